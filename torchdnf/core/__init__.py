@@ -1,0 +1,1 @@
+"""What every field is made of: grids, kernels, convolution backends, rates and integrators."""

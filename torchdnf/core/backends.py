@@ -1,0 +1,150 @@
+"""Three ways to compute the same lateral sum, and the rule that picks among them."""
+
+import itertools
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdnf.core.grid import Grid, center
+from torchdnf.core.weights import Weights, toeplitz_line
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
+    """The map ``f -> sum over y of w(x - y) f(y)`` on ``(B, C, *grid.shape)`` tensors."""
+    local = None
+    if weights.support:
+        local = _BUILDERS[choose(weights, grid) if backend == "auto" else backend](weights, grid)
+        if not weights.uniform:
+            return local
+    if not weights.uniform:
+        return torch.zeros_like
+    uniform = reduce(torch.add, weights.uniform).view(-1, *[1] * grid.ndim)
+    space = tuple(range(-grid.ndim, 0))
+
+    def apply(x: Tensor) -> Tensor:
+        everywhere = uniform * x.sum(space, keepdim=True)
+        return everywhere.expand_as(x) if local is None else local(x) + everywhere
+
+    return apply
+
+
+def choose(weights: Weights, grid: Grid) -> str:
+    """The backend that ``"auto"`` stands for: the fewest multiplications, roughly weighted."""
+    on_cpu = grid.device.type == "cpu"
+    # An open axis is padded for the transform, which makes the transform dearer.
+    padding = math.prod(_transform_shape(weights.support, grid)) / math.prod(grid.shape)
+    products = sum(grid.shape) * (len(weights.separable) if grid.ndim > 1 else 1)
+    if not weights.dense and products <= (200 if on_cpu else 512) * padding:
+        return "separable"
+    # cuDNN may round a convolution to TF32, so a GPU takes the transform for small kernels too.
+    return "conv" if on_cpu and math.prod(weights.support) <= 25 else "fft"
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[object]:
+    """Keep autocast from lowering lateral sums, which would stall a field short of its fixed point."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def _conv(weights: Weights, grid: Grid) -> Operator:
+    support = weights.support
+    # torch correlates, so the taps are mirrored.
+    taps = weights.local_taps(support).flip(tuple(range(1, grid.ndim + 1)))[:, None]
+    correlate = (F.conv1d, F.conv2d, F.conv3d)[grid.ndim - 1]
+    wrapped: list[int] = []
+    zeros: list[int] = []
+    for length, circular in zip(reversed(support), reversed(grid.circular), strict=True):
+        sides = [length - 1 - center(length), center(length)]
+        wrapped += sides if circular else [0, 0]
+        zeros += [0, 0] if circular else sides
+
+    def apply(x: Tensor) -> Tensor:
+        channels = x.shape[1]
+        x = F.pad(x, wrapped, mode="circular") if any(wrapped) else x
+        x = F.pad(x, zeros) if any(zeros) else x
+        return correlate(x, taps.expand(channels, 1, *support), groups=channels)
+
+    return apply
+
+
+def _separable(weights: Weights, grid: Grid) -> Operator:
+    terms = list(weights.separable)
+    for taps in weights.dense:
+        terms += _slices(taps)
+    matrices = [_matrices([term[axis] for term in terms], grid, axis) for axis in range(grid.ndim)]
+    if grid.ndim == 1:
+        matrix = matrices[0].sum(1).mT
+        if len(matrix) == 1:
+            return lambda x: x @ matrix[0]
+        return lambda x: (x.transpose(0, 1) @ matrix).transpose(0, 1)
+
+    # The first product lays the terms side by side and the last one sums them.
+    spread = matrices[-1].permute(0, 3, 1, 2).flatten(2).squeeze(0)
+    gather = matrices[0].permute(0, 2, 3, 1).flatten(2).squeeze(0)
+    count, (first, *rest) = len(terms), grid.shape
+
+    def apply(x: Tensor) -> Tensor:
+        lead = x.shape[:2]
+        y = x.flatten(2, -2) @ spread
+        if grid.ndim == 3:
+            y = y.view(*lead, first, rest[0], count, rest[1]).transpose(3, 4)
+            y = matrices[1][:, None] @ y
+        return (gather @ y.reshape(*lead, first * count, math.prod(rest))).view(x.shape)
+
+    return apply
+
+
+def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
+    """``(C, terms, receiver, sender)`` matrices for one axis."""
+    size = grid.shape[axis]
+    lines = [toeplitz_line(profile, size, grid.circular[axis]) for profile in profiles]
+    index = torch.arange(size, device=grid.device)
+    return torch.stack(torch.broadcast_tensors(*lines), 1)[..., index[:, None] - index + size - 1]
+
+
+def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:
+    """Any taps are a sum of separable terms: each of their rows, moved into place by impulses."""
+    impulses = [torch.eye(n, dtype=taps.dtype, device=taps.device) for n in taps.shape[1:-1]]
+    return [
+        (*(eye[i, None] for eye, i in zip(impulses, row, strict=True)), taps[(slice(None), *row)])
+        for row in itertools.product(*map(range, taps.shape[1:-1]))
+    ]
+
+
+def _fft(weights: Weights, grid: Grid) -> Operator:
+    shape = _transform_shape(weights.support, grid)
+    space = tuple(range(-grid.ndim, 0))
+    taps = weights.local_taps(shape).roll([-center(n) for n in shape], space)
+    spectrum = torch.fft.rfftn(taps, dim=space)
+    field = (..., *map(slice, grid.shape))
+
+    def apply(x: Tensor) -> Tensor:
+        if x.numel() == 0:  # which the FFT libraries refuse
+            return x * taps.sum()
+        y = torch.fft.irfftn(torch.fft.rfftn(x, shape, space) * spectrum, shape, space)
+        return y if shape == grid.shape else y[field]
+
+    return apply
+
+
+def _transform_shape(support: tuple[int, ...], grid: Grid) -> tuple[int, ...]:
+    return tuple(
+        size if circular else _fast_length(size + taps // 2)
+        for size, taps, circular in zip(grid.shape, support, grid.circular, strict=True)
+    )
+
+
+def _fast_length(minimum: int) -> int:
+    return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+
+
+_BUILDERS = {"conv": _conv, "separable": _separable, "fft": _fft}
+BACKENDS = ("auto", *_BUILDERS)

@@ -1,0 +1,52 @@
+"""Argument checks, worded the same way everywhere."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+
+import torch
+from torch import Tensor
+
+
+def one_of(name: str, value: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def whole(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def positive(name: str, value: float, *, or_zero: bool = False) -> float:
+    number = float(value) if isinstance(value, Real | Tensor) else math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {kind} and finite, got {value!r}")
+    return number
+
+
+def sizes(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
+    """A shape of one to three axes; a single number is a line of that length."""
+    axes = tuple(value) if isinstance(value, Sequence) else (value,)
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(f"{name} must have 1 to 3 axes, got {value!r}")
+    return tuple(whole(f"each axis of {name}", size) for size in axes)
+
+
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether these hold real values: not traced, compiled, fake, or under ``torch.func``."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+        return False
+    if torch.autograd.forward_ad._current_level >= 0:
+        return False
+    return all(type(t) in (Tensor, torch.nn.Parameter) and not t.is_meta for t in tensors)
+
+
+def is_eager_cpu(*tensors: Tensor) -> bool:
+    """Whether these can be read on the host at no cost."""
+    return is_eager(*tensors) and all(t.is_cpu for t in tensors)

@@ -1,0 +1,59 @@
+"""Boundaries, and the offsets between the units of a field."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.checks import one_of
+
+Boundary = str | Sequence[str]
+
+
+def boundaries(boundary: Boundary, ndim: int) -> tuple[str, ...]:
+    """One checked boundary name per axis."""
+    names = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,) * ndim
+    if len(names) != ndim:
+        raise ValueError(f"boundary needs one value or one per axis ({ndim}), got {boundary!r}")
+    return tuple(one_of("boundary", name, ("circular", "zeros")) for name in names)
+
+
+def circular_axes(boundary: Boundary, ndim: int) -> tuple[bool, ...]:
+    return tuple(name == "circular" for name in boundaries(boundary, ndim))
+
+
+def wrap(difference: Tensor, period: float) -> Tensor:
+    """The same difference, taken the short way round a circle."""
+    return difference - period * torch.round(difference / period)
+
+
+def center(length: int) -> int:
+    """Where offset 0 lies among ``length`` taps. An even count has one more positive offset."""
+    return (length - 1) // 2
+
+
+class Grid(NamedTuple):
+    """The units that a kernel is laid over, and the tensors that it should make for them."""
+
+    shape: tuple[int, ...]
+    circular: tuple[bool, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def reach(self) -> tuple[int, ...]:
+        """How many distinct offsets each axis has."""
+        return tuple(
+            n if ring else 2 * n - 1 for n, ring in zip(self.shape, self.circular, strict=True)
+        )
+
+    def offsets(self, axis: int, radius: int | None = None) -> Tensor:
+        """Receiver minus sender along one axis, in ascending order, up to ``radius`` cells."""
+        length = self.reach[axis] if radius is None else min(self.reach[axis], 2 * radius + 1)
+        first = -center(length)
+        return torch.arange(first, first + length, dtype=self.dtype, device=self.device)

@@ -1,0 +1,300 @@
+"""Kernels: the weight between two units as a function of their offset."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.backends import BACKENDS, convolution, full_precision
+from torchdnf.core.grid import Boundary, Grid, circular_axes
+from torchdnf.core.parameters import (
+    MIN_LOG_WIDTH,
+    Channelwise,
+    Device,
+    PerAxis,
+    PerChannel,
+    channel_count,
+    log_width,
+    per_channel,
+    repeated,
+    stored,
+)
+from torchdnf.core.weights import Weights, resize
+
+
+class Kernel(Channelwise):
+    """Base class of kernels, which add and subtract. A subclass defines :meth:`profile`.
+
+    Calling a kernel convolves: ``kernel(f)[x] = sum over y of w(x - y) f[y]``.
+
+    Example:
+        >>> class Cone(dnf.Kernel):
+        ...     def profile(self, *offsets):
+        ...         return (1 - sum(d**2 for d in offsets).sqrt() / 2).relu()
+        >>> Cone().taps((5,))
+        tensor([[0.0000, 0.5000, 1.0000, 0.5000, 0.0000]])
+    """
+
+    def profile(self, *offsets: Tensor) -> Tensor:
+        """The weights, ``(*taps)`` or ``(C, *taps)``, given one broadcastable offset per axis."""
+        raise NotImplementedError(f"{type(self).__name__} must define profile(*offsets)")
+
+    def forward(self, x: Tensor, boundary: Boundary = "circular", backend: str = "auto") -> Tensor:
+        """Convolve ``(B, C, *space)``, each channel by itself."""
+        if not 3 <= x.ndim <= 5:
+            raise ValueError(
+                f"a kernel expects (batch, channels, *space) with 1 to 3 spatial axes, "
+                f"got {tuple(x.shape)}"
+            )
+        ndim = x.ndim - 2
+        channels = count_channels(self, ndim)
+        if channels not in (1, x.shape[1]):
+            raise ValueError(f"this kernel has {channels} channels, got input {tuple(x.shape)}")
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        grid = Grid(tuple(x.shape[2:]), circular_axes(boundary, ndim), dtype, x.device)
+        with full_precision(x.device):
+            backend = checks.one_of("backend", backend, BACKENDS)
+            return convolution(self._weights(grid), grid, backend)(x.to(dtype))
+
+    def taps(self, shape: Sequence[int], boundary: Boundary = "circular") -> Tensor:
+        """The weight at every offset that a field of this shape has, as ``(C or 1, *offsets)``.
+
+        Offset 0 lies at index ``(length - 1) // 2`` of each axis.
+        """
+        size = checks.sizes("shape", shape)
+        like = next(self.parameters(), torch.empty(0))
+        grid = Grid(size, circular_axes(boundary, len(size)), like.dtype, like.device)
+        return self._weights(grid).taps(grid.reach)
+
+    def _weights(self, grid: Grid) -> Weights:
+        offsets = torch.meshgrid(*map(grid.offsets, range(grid.ndim)), indexing="ij")
+        return Weights(dense=(self.profile(*offsets).to(grid.dtype).reshape(-1, *grid.reach),))
+
+    def _channels(self, ndim: int) -> int:
+        # What the axes of a subclass's own parameters mean is not known here.
+        return 1
+
+    def _repeat(self, channels: int, ndim: int) -> None:
+        return
+
+    def __add__(self, other: "Kernel") -> "KernelSum":
+        return KernelSum([self, other]) if isinstance(other, Kernel) else NotImplemented
+
+    def __sub__(self, other: "Kernel") -> "KernelSum":
+        return KernelSum([self, other], [1, -1]) if isinstance(other, Kernel) else NotImplemented
+
+    def __neg__(self) -> "KernelSum":
+        return KernelSum([self], [-1])
+
+
+class KernelSum(Kernel):
+    """What ``a + b`` and ``a - b`` return. Config files name it to combine kernels.
+
+    Args:
+        terms: the kernels, which are shared and not copied.
+        signs: 1 or -1 for each; all 1 by default.
+    """
+
+    def __init__(self, terms: Sequence[Kernel], signs: Sequence[int] | None = None) -> None:
+        super().__init__()
+        signs = [1] * len(terms) if signs is None else signs
+        if not terms or len(signs) != len(terms) or set(signs) - {1, -1}:
+            raise ValueError(f"expected a sign of 1 or -1 for each of {len(terms)} terms: {signs}")
+        self.terms = nn.ModuleList()
+        self.signs: tuple[int, ...] = ()
+        for term, sign in zip(terms, signs, strict=True):
+            if isinstance(term, KernelSum):
+                self.terms.extend(term.terms)
+                self.signs += tuple(sign * inner for inner in term.signs)
+            else:
+                self.terms.append(term)
+                self.signs += (sign,)
+
+    def _weights(self, grid: Grid) -> Weights:
+        total = Weights()
+        for term, sign in zip(self.terms, self.signs, strict=True):
+            assert isinstance(term, Kernel)
+            total = total + (term._weights(grid) if sign > 0 else -term._weights(grid))
+        return total
+
+    def extra_repr(self) -> str:
+        return f"signs={self.signs}"
+
+
+class _Scaled(Kernel):
+    """A kernel with an amplitude, all of whose parameters can be per channel."""
+
+    _channels = Channelwise._channels
+    _repeat = Channelwise._repeat
+
+    def __init__(
+        self, amplitude: PerChannel, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        self.amplitude = per_channel("amplitude", amplitude, device, dtype)
+
+    def extra_repr(self) -> str:
+        return f"amplitude={brief(self.amplitude)}"
+
+
+class Uniform(_Scaled):
+    """Global coupling: the same weight between all units, each unit and itself included.
+
+    Args:
+        amplitude: the weight; negative for global inhibition.
+    """
+
+    def _weights(self, grid: Grid) -> Weights:
+        return Weights(uniform=(self.amplitude.to(grid.dtype).view(-1),))
+
+
+class _Bell(_Scaled):
+    """A product of one bell curve per axis."""
+
+    def __init__(
+        self,
+        amplitude: PerChannel,
+        sigma: PerAxis,
+        normalize: bool = False,
+        *,
+        radius: int | Sequence[int] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(amplitude, device=device, dtype=dtype)
+        self.log_sigma = log_width("sigma", sigma, device, dtype)
+        self.normalize = bool(normalize)
+        self.radius: int | tuple[int, ...] | None = None
+        if isinstance(radius, Sequence):
+            self.radius = tuple(checks.whole("radius", cells, 0) for cells in radius)
+        elif radius is not None:
+            self.radius = checks.whole("radius", radius, 0)
+        channel_count(len(p) for p in self.parameters() if p.ndim)
+
+    @property
+    def sigma(self) -> Tensor:
+        return self.log_sigma.exp()
+
+    def _distance(self, offsets: Tensor, size: int) -> Tensor:
+        raise NotImplementedError
+
+    def _channels(self, ndim: int) -> int:
+        given = {"sigma": self.log_sigma.shape[1] if self.log_sigma.ndim == 2 else ndim}
+        given["radius"] = len(self.radius) if isinstance(self.radius, tuple) else ndim
+        for name, count in given.items():
+            if count != ndim:
+                raise ValueError(f"{name} has values for {count} axes, but the field has {ndim}")
+        return super()._channels(ndim)
+
+    def _weights(self, grid: Grid) -> Weights:
+        sigma = self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH).exp()
+        per_axis = sigma.ndim == 2
+        radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
+        profiles: list[Tensor] = []
+        for axis, layout in enumerate(layouts := list(zip(*grid[:2], radii, strict=True))):
+            if axis and not per_axis and layout == layouts[axis - 1]:
+                profiles.append(profiles[-1])
+                continue
+            width = sigma[:, axis, None] if per_axis else sigma.view(-1, 1)
+            scaled = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis]) / width
+            # Tails below 1e-18 are cut: their products would be denormal, which is very slow.
+            profile = torch.threshold(torch.exp(-0.5 * scaled * scaled), 1e-18, 0.0)
+            profiles.append(profile / profile.sum(1, keepdim=True) if self.normalize else profile)
+        first = self.amplitude.to(grid.dtype).view(-1, 1) * profiles[0]
+        return Weights(separable=((first, *profiles[1:]),))
+
+    def extra_repr(self) -> str:
+        text = f"{super().extra_repr()}, sigma={brief(self.sigma)}"
+        text += ", normalize=True" if self.normalize else ""
+        return text + ("" if self.radius is None else f", radius={self.radius}")
+
+
+class Gaussian(_Bell):
+    """``amplitude * exp(-d² / 2 sigma²)``, with the distance ``d`` in cells.
+
+    Args:
+        amplitude: the central weight, or with ``normalize`` the sum of the weights.
+        sigma: the width in cells. Zero gives an impulse.
+        normalize: divide by the discrete sum before applying the amplitude.
+        radius: drop offsets beyond this many cells along each axis.
+
+    Example:
+        >>> mexican_hat = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)
+        >>> mexican_hat.taps((30, 30)).max().item()
+        0.5
+    """
+
+    def _distance(self, offsets: Tensor, size: int) -> Tensor:
+        return offsets
+
+
+class VonMises(_Bell):
+    """The Gaussian's periodic counterpart: ``amplitude * exp(kappa (cos(theta) - 1))`` per axis.
+
+    On an axis of ``N`` units, ``theta = 2 pi d / N`` and ``kappa = (N / 2 pi sigma)²``, so that
+    ``sigma`` is in cells and the peak has the curvature of a Gaussian's. The arguments are those
+    of :class:`Gaussian`.
+    """
+
+    def _distance(self, offsets: Tensor, size: int) -> Tensor:
+        return torch.sin(offsets * (math.pi / size)) * (size / math.pi)  # the chord
+
+
+class Learned(Kernel):
+    """Free taps, all of them trainable.
+
+    Args:
+        weight: the initial taps, ``(*taps)`` or ``(C, *taps)``. Index ``(length - 1) // 2`` is
+            offset 0, and a tap after it carries activity toward higher indices.
+
+    Example:
+        >>> shift = dnf.Learned(torch.tensor([0.0, 0.0, 1.0]))
+        >>> shift(torch.tensor([[[1.0, 0.0, 0.0, 0.0]]])).detach()
+        tensor([[[0., 1., 0., 0.]]])
+    """
+
+    def __init__(
+        self, weight: Tensor, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(stored("weight", weight, device, dtype))
+        if not 1 <= self.weight.ndim <= 4 or self.weight.numel() == 0:
+            raise ValueError(
+                f"Learned expects a tensor of taps such as torch.zeros(5, 5), got {weight!r}"
+            )
+
+    def _with_channels(self, ndim: int) -> Tensor:
+        if self.weight.ndim not in (ndim, ndim + 1):
+            raise ValueError(
+                f"a field with {ndim} axes needs taps with {ndim}, or {ndim + 1} with channels "
+                f"first, got {tuple(self.weight.shape)}"
+            )
+        return self.weight if self.weight.ndim > ndim else self.weight[None]
+
+    def _channels(self, ndim: int) -> int:
+        return len(self._with_channels(ndim))
+
+    def _repeat(self, channels: int, ndim: int) -> None:
+        trainable = self.weight.requires_grad
+        self.weight = repeated(self._with_channels(ndim), channels).requires_grad_(trainable)
+
+    def _weights(self, grid: Grid) -> Weights:
+        taps = self._with_channels(grid.ndim).to(grid.dtype)
+        return Weights(dense=(resize(taps, tuple(map(min, taps.shape[1:], grid.reach))),))
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.weight.shape)}"
+
+
+def count_channels(module: nn.Module, ndim: int) -> int:
+    """The channels that the kernels and rates inside ``module`` are made for; 1 means any."""
+    return channel_count(m._channels(ndim) for m in module.modules() if isinstance(m, Channelwise))
+
+
+def brief(value: Tensor) -> str:
+    """A parameter as it appears in a module's ``repr``."""
+    if value.numel() == 1 and checks.is_eager(value):
+        return f"{value.item():.4g}"
+    return f"<{' x '.join(map(str, value.shape))}>"

@@ -1,0 +1,63 @@
+"""Firing rates. Any module can be one; these are the two that ``torch.nn`` lacks."""
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core.kernels import brief
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
+
+
+class _Sloped(Channelwise):
+    threshold: Tensor
+
+    def __init__(
+        self,
+        slope: PerChannel = 1.0,
+        threshold: float = 0.0,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.log_slope = per_channel("slope", slope, device, dtype, log=True)
+        like = self.log_slope
+        self.register_buffer(
+            "threshold", stored("threshold", float(threshold), like.device, like.dtype)
+        )
+
+    @property
+    def slope(self) -> Tensor:
+        return self.log_slope.exp()
+
+    def _scaled(self, u: Tensor) -> Tensor:
+        slope = self.log_slope.to(u.dtype).exp()
+        if slope.ndim:
+            slope = slope.view(-1, *[1] * (u.ndim - 2))
+        return torch.addcmul(-slope * self.threshold, slope, u)
+
+    def extra_repr(self) -> str:
+        return f"slope={brief(self.slope)}, threshold={brief(self.threshold)}"
+
+
+class Sigmoid(_Sloped):
+    """``1 / (1 + exp(-slope (u - threshold)))``.
+
+    Args:
+        slope: the steepness, beta in dynamic field theory.
+        threshold: the potential at which the rate is one half. It is not trained.
+    """
+
+    def forward(self, u: Tensor) -> Tensor:
+        return torch.sigmoid(self._scaled(u))
+
+
+class Ramp(_Sloped):
+    """``slope (u - threshold)``, clipped to [0, 1].
+
+    Args:
+        slope: the steepness.
+        threshold: the potential below which a unit is silent. It is not trained.
+    """
+
+    def forward(self, u: Tensor) -> Tensor:
+        return nn.functional.hardtanh(self._scaled(u), 0.0, 1.0)

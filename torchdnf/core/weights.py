@@ -1,0 +1,81 @@
+"""A kernel's weights on one grid, in the structured form that the backends exploit."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchdnf.core.grid import center
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A sum of terms. Each tensor has channels first (or 1), and its taps centered on offset 0.
+
+    Attributes:
+        separable: outer products, each given as one ``(C, taps)`` profile per axis.
+        dense: ``(C, *taps)`` tensors.
+        uniform: ``(C,)`` weights between all pairs of units.
+    """
+
+    separable: tuple[tuple[Tensor, ...], ...] = ()
+    dense: tuple[Tensor, ...] = ()
+    uniform: tuple[Tensor, ...] = ()
+
+    def __add__(self, other: "Weights") -> "Weights":
+        return Weights(
+            self.separable + other.separable, self.dense + other.dense, self.uniform + other.uniform
+        )
+
+    def __neg__(self) -> "Weights":
+        return Weights(
+            tuple((-first, *rest) for first, *rest in self.separable),
+            tuple(-taps for taps in self.dense),
+            tuple(-weight for weight in self.uniform),
+        )
+
+    @property
+    def support(self) -> tuple[int, ...]:
+        """The number of taps along each axis that holds all terms but the uniform ones."""
+        shapes = [tuple(profile.shape[1] for profile in term) for term in self.separable]
+        shapes += [tuple(taps.shape[1:]) for taps in self.dense]
+        return tuple(max(lengths) for lengths in zip(*shapes, strict=True))
+
+    def local_taps(self, support: tuple[int, ...]) -> Tensor:
+        """All terms but the uniform ones, as one ``(C, *support)`` tensor."""
+        terms = [outer(term) for term in self.separable] + list(self.dense)
+        return reduce(torch.add, [resize(term, support) for term in terms])
+
+    def taps(self, support: tuple[int, ...]) -> Tensor:
+        """All terms, as one ``(C, *support)`` tensor."""
+        terms = [w.view(-1, *[1] * len(support)).expand(-1, *support) for w in self.uniform]
+        if self.support:
+            terms.append(self.local_taps(support))
+        return reduce(torch.add, terms)
+
+
+def outer(profiles: tuple[Tensor, ...]) -> Tensor:
+    """The outer product of ``(C, taps)`` profiles, channel by channel."""
+    product = profiles[0]
+    for profile in profiles[1:]:
+        product = product[..., None] * profile.view(len(profile), *[1] * (product.ndim - 1), -1)
+    return product
+
+
+def resize(taps: Tensor, support: tuple[int, ...]) -> Tensor:
+    """Pad the last axes with zeros or crop them, keeping offset 0 at the center."""
+    padding: list[int] = []
+    for have, want in zip(reversed(taps.shape), reversed(support), strict=False):
+        before = center(want) - center(have)
+        padding += [before, want - have - before]
+    return F.pad(taps, padding) if any(padding) else taps
+
+
+def toeplitz_line(profile: Tensor, size: int, circular: bool) -> Tensor:
+    """The weight for each plain index difference from ``1 - size`` to ``size - 1``."""
+    if not circular:
+        return resize(profile, (2 * size - 1,))
+    start = center(size) + 1
+    return resize(profile, (size,)).repeat(1, 3)[:, start : start + 2 * size - 1]

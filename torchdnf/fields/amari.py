@@ -1,0 +1,53 @@
+"""Amari's field."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.kernels import Gaussian, Kernel, Uniform
+from torchdnf.core.parameters import PerChannel
+from torchdnf.core.weights import Weights
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.program import Coupling, Program
+from torchdnf.fields.rollout import Lateral
+from torchdnf.fields.state import FieldState
+
+
+class FieldCell(Cell):
+    """One step of ``tau du/dt = -u + resting + x + kernel * rate(u)`` (Amari 1977).
+
+    With no arguments it is a 2-D field that selects the strongest of several inputs of about
+    unit height, and that trains well. The arguments are those of :class:`Cell`.
+
+    Example:
+        >>> kernel = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)
+        >>> cell = dnf.FieldCell(kernel, resting=-1.0, dt=0.1)
+        >>> rate, state = cell(torch.rand(4, 1, 30, 30))
+        >>> rate, state = cell(torch.rand(4, 1, 30, 30), state)
+        >>> rate.shape
+        torch.Size([4, 1, 30, 30])
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        resting: PerChannel = -0.5,
+        dt: float = 0.25,
+        **options: Any,
+    ) -> None:
+        if kernel is None:
+            kernel = _selective(options.get("dtype"))
+        super().__init__(kernel, resting=resting, dt=dt, **options)
+
+    def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
+        (u,) = state
+        return FieldState((drive - u + lateral(self.rate(u))) / self.tau)
+
+    def _program(self, kernels: dict[str, Weights]) -> Program:
+        return Program("amari", [self.rate], [Coupling(kernels["kernel"])])
+
+
+def _selective(dtype: torch.dtype | None) -> Kernel:
+    return Gaussian(2.0, sigma=1.5, normalize=True, dtype=dtype) + Uniform(-0.02, dtype=dtype)

@@ -1,0 +1,163 @@
+"""Batched inputs for fields. Positions and widths are in cells, in axis order."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks
+from torchdnf.core.grid import Boundary, circular_axes, wrap
+from torchdnf.core.parameters import MIN_LOG_WIDTH
+from torchdnf.core.weights import outer
+
+__all__ = ["add_distractors", "add_noise", "blob", "circular_path", "moving_target", "random_walk"]
+
+
+def blob(
+    center: Tensor | Sequence[float],
+    shape: Sequence[int],
+    sigma: float | Sequence[float],
+    *,
+    amplitude: float | Tensor = 1.0,
+    boundary: Boundary = "circular",
+) -> Tensor:
+    """Gaussian blobs: ``(..., ndim)`` centers give ``(..., *shape)``, differentiably.
+
+    Args:
+        center: where each blob lies.
+        shape: the size of the field.
+        sigma: the width, shared or per axis.
+        amplitude: the height, shared or ``(...)``.
+        boundary: on a circular axis a blob continues across the seam.
+
+    Example:
+        >>> dnf.stimuli.blob(torch.tensor([[[5.0, 20.0]]]), (30, 40), sigma=2.0).shape
+        torch.Size([1, 1, 30, 40])
+    """
+    shape, center = checks.sizes("shape", shape), torch.as_tensor(center)
+    center = center if center.is_floating_point() else center.to(torch.get_default_dtype())
+    widths = sigma if isinstance(sigma, Sequence) else [sigma] * len(shape)
+    if center.shape[-1:] != (len(shape),) or len(widths) != len(shape):
+        raise ValueError(
+            f"a field of size {shape} needs centers (..., {len(shape)}) and one sigma or one per "
+            f"axis, got {tuple(center.shape)} and {sigma}"
+        )
+    profiles = []
+    for axis, circular in enumerate(circular_axes(boundary, len(shape))):
+        cells = torch.arange(shape[axis], dtype=center.dtype, device=center.device)
+        offset = cells - center[..., axis].reshape(-1, 1)
+        width = max(checks.positive("sigma", widths[axis], or_zero=True), math.exp(MIN_LOG_WIDTH))
+        scaled = (wrap(offset, shape[axis]) if circular else offset) / width
+        profiles.append(torch.threshold(torch.exp(-0.5 * scaled**2), 1e-18, 0.0))
+    blobs = outer(tuple(profiles)).view(*center.shape[:-1], *shape)
+    if isinstance(amplitude, Tensor):
+        amplitude = amplitude[(..., *[None] * len(shape))]
+    return amplitude * blobs
+
+
+def add_noise(x: Tensor, variance: float, *, generator: torch.Generator | None = None) -> Tensor:
+    """``x`` plus independent Gaussian noise of this variance."""
+    deviation = math.sqrt(checks.positive("variance", variance, or_zero=True))
+    return x + deviation * torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+
+
+def add_distractors(
+    x: Tensor,
+    count: int,
+    sigma: float,
+    *,
+    ndim: int = 2,
+    amplitude: float = 1.0,
+    boundary: Boundary = "circular",
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """``x`` plus ``count`` blobs, at fresh uniform positions in each of its ``ndim``-D fields."""
+    shape = x.shape[-ndim:]
+    for _ in range(checks.whole("count", count, 0)):
+        at = torch.rand(*x.shape[:-ndim], ndim, generator=generator, dtype=x.dtype, device=x.device)
+        center = at * x.new_tensor(shape) - 0.5
+        x = x + blob(center, shape, sigma, amplitude=amplitude, boundary=boundary)
+    return x
+
+
+def circular_path(
+    length: int,
+    shape: Sequence[int],
+    *,
+    radius: float | None = None,
+    degrees: float = 3.0,
+    phase: float | Tensor = 0.0,
+) -> Tensor:
+    """Positions ``(length, *phase.shape, 2)`` on a circle round the middle of a 2-D field.
+
+    Args:
+        length: the number of frames.
+        shape: the size of the field.
+        radius: in cells; a third of the shorter side by default.
+        degrees: the advance per frame.
+        phase: the first angle of each path, in degrees.
+    """
+    if len(shape := checks.sizes("shape", shape)) != 2:
+        raise ValueError(f"a circular path needs a 2-D field, got shape {shape}")
+    phase = torch.as_tensor(phase) * 1.0
+    time = torch.arange(length, dtype=phase.dtype, device=phase.device)
+    angle = torch.deg2rad(phase + degrees * time.view(-1, *[1] * phase.ndim))
+    radius = min(shape) / 3 if radius is None else radius
+    return phase.new_tensor(shape) / 2 + radius * torch.stack([angle.sin(), angle.cos()], -1)
+
+
+def random_walk(
+    length: int,
+    batch_size: int,
+    shape: Sequence[int],
+    *,
+    speed: float = 0.5,
+    persistence: float = 20.0,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Smooth random positions ``(length, batch_size, ndim)`` that wrap round the field.
+
+    Args:
+        length: the number of frames.
+        batch_size: the number of walks.
+        shape: the size of the field.
+        speed: the root mean square of the speed, in cells per frame.
+        persistence: the frames over which a velocity is forgotten.
+    """
+    size = torch.tensor(checks.sizes("shape", shape))
+    keep = math.exp(-1 / checks.positive("persistence", persistence))
+    start = torch.rand(batch_size, len(size), generator=generator) * size
+    velocity = torch.randn(length, batch_size, len(size), generator=generator)
+    for time in range(1, length):
+        velocity[time] = keep * velocity[time - 1] + math.sqrt(1 - keep**2) * velocity[time]
+    return (start + (velocity * speed / math.sqrt(len(size))).cumsum(0)) % size
+
+
+def moving_target(
+    path: Tensor,
+    shape: Sequence[int],
+    sigma: float,
+    *,
+    distractors: int = 0,
+    variance: float = 0.0,
+    clean: int = 0,
+    boundary: Boundary = "circular",
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Frames ``(T, B, 1, *shape)`` of a blob that follows ``path``, ``(T, B, ndim)``.
+
+    As in Rougier & Vitay (2006), each frame gets ``distractors`` identical blobs at fresh
+    positions, then noise of this ``variance``, and is clipped to [0, 1]. The first ``clean``
+    frames show the target alone.
+    """
+    if path.ndim != 3:
+        raise ValueError(f"path must be (time, batch, ndim), got {tuple(path.shape)}")
+    frames = blob(path, shape, sigma, boundary=boundary)[:, :, None]
+    clean = checks.whole("clean", clean, 0)
+    cluttered = add_distractors(
+        frames[clean:], distractors, sigma, ndim=path.shape[2], boundary=boundary, generator=generator
+    )
+    if variance:
+        cluttered = add_noise(cluttered, variance, generator=generator)
+    return torch.cat([frames[:clean], cluttered.clamp(0, 1)])

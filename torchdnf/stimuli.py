@@ -37,20 +37,7 @@ def blob(
     """
     shape, center = checks.sizes("shape", shape), torch.as_tensor(center)
     center = center if center.is_floating_point() else center.to(torch.get_default_dtype())
-    widths = sigma if isinstance(sigma, Sequence) else [sigma] * len(shape)
-    if center.shape[-1:] != (len(shape),) or len(widths) != len(shape):
-        raise ValueError(
-            f"a field of size {shape} needs centers (..., {len(shape)}) and one sigma or one per "
-            f"axis, got {tuple(center.shape)} and {sigma}"
-        )
-    profiles = []
-    for axis, circular in enumerate(circular_axes(boundary, len(shape))):
-        cells = torch.arange(shape[axis], dtype=center.dtype, device=center.device)
-        offset = cells - center[..., axis].reshape(-1, 1)
-        width = max(checks.positive("sigma", widths[axis], or_zero=True), math.exp(MIN_LOG_WIDTH))
-        scaled = (wrap(offset, shape[axis]) if circular else offset) / width
-        profiles.append(torch.threshold(torch.exp(-0.5 * scaled**2), 1e-18, 0.0))
-    blobs = outer(tuple(profiles)).view(*center.shape[:-1], *shape)
+    blobs = outer(_profiles(center, shape, sigma, boundary)).view(*center.shape[:-1], *shape)
     if isinstance(amplitude, Tensor):
         amplitude = amplitude[(..., *[None] * len(shape))]
     return amplitude * blobs
@@ -73,12 +60,15 @@ def add_distractors(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """``x`` plus ``count`` blobs, at fresh uniform positions in each of its ``ndim``-D fields."""
-    shape = x.shape[-ndim:]
-    for _ in range(checks.whole("count", count, 0)):
-        at = torch.rand(*x.shape[:-ndim], ndim, generator=generator, dtype=x.dtype, device=x.device)
-        center = at * x.new_tensor(shape) - 0.5
-        x = x + blob(center, shape, sigma, amplitude=amplitude, boundary=boundary)
-    return x
+    shape, count = x.shape[-ndim:], checks.whole("count", count, 0)
+    if count == 0:
+        return x.clone()
+    size = (*x.shape[:-ndim], count, ndim)
+    at = torch.rand(size, generator=generator, dtype=x.dtype, device=x.device)
+    *leading, last = _profiles(at * x.new_tensor(shape) - 0.5, shape, sigma, boundary)
+    rows = outer(tuple(leading)) if leading else last.new_ones(len(last), 1)
+    total = rows.view(-1, count, math.prod(shape[:-1])).mT @ last.view(-1, count, shape[-1])
+    return x + amplitude * total.view(x.shape)
 
 
 def circular_path(
@@ -161,3 +151,23 @@ def moving_target(
     if variance:
         cluttered = add_noise(cluttered, variance, generator=generator)
     return torch.cat([frames[:clean], cluttered.clamp(0, 1)])
+
+
+def _profiles(
+    center: Tensor, shape: Sequence[int], sigma: float | Sequence[float], boundary: Boundary
+) -> tuple[Tensor, ...]:
+    """Each blob's ``(blobs, size)`` bell curve along each axis."""
+    widths = sigma if isinstance(sigma, Sequence) else [sigma] * len(shape)
+    if center.shape[-1:] != (len(shape),) or len(widths) != len(shape):
+        raise ValueError(
+            f"a field of size {shape} needs centers (..., {len(shape)}) and one sigma or one per "
+            f"axis, got {tuple(center.shape)} and {sigma}"
+        )
+    profiles = []
+    for axis, circular in enumerate(circular_axes(boundary, len(shape))):
+        cells = torch.arange(shape[axis], dtype=center.dtype, device=center.device)
+        offset = cells - center[..., axis].reshape(-1, 1)
+        width = max(checks.positive("sigma", widths[axis], or_zero=True), math.exp(MIN_LOG_WIDTH))
+        scaled = (wrap(offset, shape[axis]) if circular else offset) / width
+        profiles.append(torch.threshold(torch.exp(-0.5 * scaled**2), 1e-18, 0.0))
+    return tuple(profiles)

@@ -1,7 +1,7 @@
 """Argument checks, worded the same way everywhere."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
 
 import torch
@@ -50,3 +50,8 @@ def is_eager(*tensors: Tensor) -> bool:
 def is_eager_cpu(*tensors: Tensor) -> bool:
     """Whether these can be read on the host at no cost."""
     return is_eager(*tensors) and all(t.is_cpu for t in tensors)
+
+
+def is_finite(values: Iterable[Tensor]) -> bool:
+    real = (t.detach() for t in values if t.is_floating_point() and t.numel())
+    return all(math.isfinite(extreme) for t in real for extreme in torch.aminmax(t))

@@ -1,23 +1,17 @@
 """Checks at the end of a rollout: a field that diverged, or that a too long step silenced."""
 
-import math
 import warnings
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.rollout import Rollout
 from torchdnf.fields.state import tensors
 
 _PROBE_STEPS = 32
-
-
-def is_finite(values: Iterable[Tensor]) -> bool:
-    real = (t.detach() for t in values if t.is_floating_point() and t.numel())
-    return all(math.isfinite(extreme) for t in real for extreme in torch.aminmax(t))
 
 
 def require_finite(cell: nn.Module, state: object, given: object) -> None:

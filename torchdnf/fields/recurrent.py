@@ -149,25 +149,47 @@ class Recurrent(nn.Module):
         self, clip: _Clip, state: Any, generator: torch.Generator | None, steps: int
     ) -> tuple[Any, Any]:
         """The recorded outputs, time first, and the last state."""
-        cell, rollout = self.cell, None
-        if isinstance(cell, Cell) and _is_transparent(cell):
-            x, inputs = clip.frame(0)
-            state = cell._start(x, state, **inputs)
-            rollout = Rollout(cell, x, state, inputs, generator, whole=True)
-            if rollout.runs_frames:
-                return self._run_compiled(rollout, clip, state, steps)
-        seeded = {} if generator is None else {"generator": generator}
+        rollout, state = self._prepare(clip, state, generator)
+        if rollout is not None and rollout.runs_frames:
+            return self._run_compiled(rollout, clip, state, steps)
         kept: list[Any] = []
+        for output, state in self._frames(rollout, clip, state, generator, steps):  # noqa: B007, B020
+            if self.record == "last":
+                kept.clear()
+            kept.append(self.record(output) if callable(self.record) else output)
+        return _joined(torch.stack, kept), state
+
+    def _unroll(self, xs: Any) -> Iterator[tuple[Any, Any]]:
+        """The output and the state after each frame, from rest."""
+        clip = self._clip(xs, {}, None)
+        rollout, state = self._prepare(clip, None, None)
+        return self._frames(rollout, clip, state, None, self.steps)
+
+    def _prepare(
+        self, clip: _Clip, state: Any, generator: torch.Generator | None
+    ) -> tuple[Rollout | None, Any]:
+        if not (isinstance(self.cell, Cell) and _is_transparent(self.cell)):
+            return None, state
+        x, inputs = clip.frame(0)
+        state = self.cell._start(x, state, **inputs)
+        return Rollout(self.cell, x, state, inputs, generator, whole=True), state
+
+    def _frames(
+        self,
+        rollout: Rollout | None,
+        clip: _Clip,
+        state: Any,
+        generator: torch.Generator | None,
+        steps: int,
+    ) -> Iterator[tuple[Any, Any]]:
+        seeded = {} if generator is None else {"generator": generator}
         for x, inputs in clip.frames():
             if rollout is not None:
                 output, state = rollout.frame(x, state, inputs, steps)
             else:
                 for _ in range(steps):
-                    output, state = cell(x, state, **inputs, **seeded)
-            if self.record == "last":
-                kept.clear()
-            kept.append(self.record(output) if callable(self.record) else output)
-        return _joined(torch.stack, kept), state
+                    output, state = self.cell(x, state, **inputs, **seeded)
+            yield output, state
 
     def _run_compiled(self, rollout: Rollout, clip: _Clip, state: Any, steps: int) -> tuple[Any, Any]:
         size = max(1, _CHUNK // state.u.numel())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, observers
 from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
@@ -122,6 +122,7 @@ class Rollout:
             drive = self._drive(x, inputs)
             for _ in range(steps * self.substeps):
                 state = self._step(state, drive)
+            observers.notify(self.cell, x, state)
             return self.cell._output(state).to(self.dtype), state
 
     def frames(
@@ -143,7 +144,9 @@ class Rollout:
             drive = self._drive(None if xs is None else xs.flatten(0, 1), flat)
             timed = xs is not None or bool(inputs)
             drives = drive.unflatten(0, (-1, batch)) if timed else _framed(drive, state)
-            return self._compiled(state, drives, length, steps * self.substeps, outputs)
+            state = self._compiled(state, drives, length, steps * self.substeps, outputs)
+        observers.notify(self.cell, None if xs is None else xs[-1], state)
+        return state
 
     def finish(self, outputs: Tensor, state: State) -> tuple[Tensor, State]:
         """What :meth:`frames` made, as :meth:`frame` would have returned it."""

@@ -1,0 +1,19 @@
+# A field organises CIFAR-10, which is downloaded to data/.
+seed_everything: 0
+trainer:
+  accelerator: auto
+  default_root_dir: runs/cifar10
+  max_epochs: 2
+  callbacks:
+    - class_path: torchdnf.training.FieldInspector
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {filename: last}
+model:
+  class_path: torchdnf.training.MapModule
+  init_args:
+    som:
+      class_path: torchdnf.FieldMap
+      init_args: {shape: [16, 16], in_features: 3072}
+data:
+  class_path: torchdnf.training.VisionData
+  init_args: {name: CIFAR10, root: data}

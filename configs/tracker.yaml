@@ -1,0 +1,14 @@
+# A field learns by gradient descent to follow a target among distractors.
+seed_everything: 0
+trainer:
+  accelerator: auto
+  default_root_dir: runs/tracker
+  max_epochs: 6
+  callbacks:
+    - class_path: torchdnf.training.FieldInspector
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args: {filename: last}
+model:
+  class_path: torchdnf.training.TrackerModule
+data:
+  class_path: torchdnf.training.MovingTargetData

@@ -1,0 +1,31 @@
+"""The ``torchdnf`` command."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from torchdnf import __version__
+
+# Each command's module, which is imported only when the command is run, and its summary.
+_COMMANDS = {
+    "demo": ("demo", "train a map on digits and a tracker on moving targets"),
+    "fit": ("fit", "train from a config file, with Lightning"),
+    "validate": ("fit", "score a checkpoint from a config file"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser("torchdnf", description="Dynamic neural fields for PyTorch.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in _COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    command = parser.parse_args(arguments[:1]).command
+    try:
+        importlib.import_module(f"{__name__}.{_COMMANDS[command][0]}").main(arguments)
+    except (ValueError, OSError, ImportError) as error:
+        if command in ("fit", "validate"):  # these run the user's own code, so keep the traceback
+            raise
+        parser.exit(1, f"torchdnf {command}: {error}\n")

@@ -1,0 +1,24 @@
+"""``torchdnf demo``."""
+
+import argparse
+from pathlib import Path
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        "torchdnf demo",
+        description="Train a field-driven map on digits, and a tracker by gradient descent.",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("runs/demo"),
+        metavar="DIR",
+        help="each run gets a new folder in here (default: %(default)s)",
+    )
+    parser.add_argument("--quick", action="store_true", help="train only briefly, as a check")
+    options = parser.parse_args(arguments[1:])
+
+    from torchdnf.training import demo
+
+    demo.run(options.out, options.quick)

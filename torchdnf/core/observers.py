@@ -1,0 +1,30 @@
+"""A way to see what maps and cells are given, which unlike a hook leaves their fast paths on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core.checks import is_eager
+
+Observer = Callable[[nn.Module, Tensor | None, Any], None]
+_observers: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+
+
+@contextmanager
+def observing(observer: Observer) -> Iterator[None]:
+    """Within the block, and in this thread, call ``observer(module, input, state)``."""
+    _observers.set((*_observers.get(), observer))
+    try:
+        yield
+    finally:
+        _observers.set(tuple(other for other in _observers.get() if other is not observer))
+
+
+def notify(module: nn.Module, x: Tensor | None, state: Any = None) -> None:
+    if not torch.compiler.is_compiling() and _observers.get() and is_eager():
+        for observer in _observers.get():
+            observer(module, x, state)

@@ -1,0 +1,28 @@
+"""Maps that organize themselves, and the tunings and gates of a :class:`FieldMap`."""
+
+from torchdnf.maps.base import Map
+from torchdnf.maps.dsom import DSOM
+from torchdnf.maps.field import FieldMap
+from torchdnf.maps.gates import ExcitationGate, PotentialGate
+from torchdnf.maps.kohonen import KohonenMap
+from torchdnf.maps.tunings import (
+    ContrastTuning,
+    CosineTuning,
+    ExponentialTuning,
+    GaussianTuning,
+    LinearTuning,
+)
+
+__all__ = [
+    "DSOM",
+    "ContrastTuning",
+    "CosineTuning",
+    "ExcitationGate",
+    "ExponentialTuning",
+    "FieldMap",
+    "GaussianTuning",
+    "KohonenMap",
+    "LinearTuning",
+    "Map",
+    "PotentialGate",
+]

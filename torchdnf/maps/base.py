@@ -1,0 +1,321 @@
+"""What all maps share: prototypes on a lattice, and one way to move them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchdnf.core import checks, observers
+from torchdnf.core.backends import full_precision
+from torchdnf.core.grid import boundaries, circular_axes
+from torchdnf.core.lattice import Lattice
+from torchdnf.core.parameters import Device
+from torchdnf.maps import initialization
+from torchdnf.maps.space import DISTANCES, Space
+from torchdnf.maps.tunings import ContrastTuning
+
+Samples = Tensor | np.ndarray
+# New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
+Update = dict[str, Tensor]
+Reduce = Callable[[Tensor, str], Tensor]
+
+# Elements per chunk of samples, or of their distances to all units.
+_CHUNK = 2**21
+
+
+class Map(nn.Module):
+    """Base class of self-organizing maps: a prototype for each unit of a lattice.
+
+    Calling a map never changes it; :meth:`learn` and :meth:`learn_sequence` do.
+
+    Args:
+        shape: the lattice, with 1 to 3 axes.
+        in_features: the length of a sample.
+        boundary: ``"zeros"`` for a plane, ``"circular"`` for a torus, or one value per axis.
+        lattice: ``"rectangular"``, or in two dimensions ``"hexagonal"``.
+        distance: ``"euclidean"``, ``"manhattan"`` or ``"cosine"``.
+        period: the features are angles that repeat after this much.
+        missing: take NaN for a missing value and leave it out, where it would be refused.
+        generator: draws the first prototypes.
+
+    Attributes:
+        prototypes: a ``(*shape, in_features)`` buffer.
+        alive: a ``shape`` buffer, false for the units that :meth:`lesion` silenced.
+        samples_seen: how many samples the map has learned from.
+
+    Shape:
+        - Input: ``(B, in_features)``.
+        - Output: each unit's activity, ``(B, 1, *shape)``, differentiable in the input.
+    """
+
+    prototypes: Tensor
+    alive: Tensor
+    samples_seen: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        in_features: int,
+        *,
+        boundary: str | Sequence[str] = "zeros",
+        lattice: str = "rectangular",
+        distance: str = "euclidean",
+        period: float | None = None,
+        missing: bool = False,
+        generator: torch.Generator | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape = checks.sizes("shape", shape)
+        self.in_features = checks.whole("in_features", in_features)
+        self.boundary = boundaries(boundary, len(self.shape))
+        self.lattice = checks.one_of("lattice", lattice, ("rectangular", "hexagonal"))
+        self.distance = checks.one_of("distance", distance, DISTANCES)
+        self.period = None if period is None else checks.positive("period", period)
+        self.missing = bool(missing)
+        if lattice == "hexagonal" and (
+            len(self.shape) != 2 or (self.boundary[0] == "circular" and self.shape[0] % 2)
+        ):
+            raise ValueError(
+                f"a hexagonal lattice needs two axes, and on a torus an even number of rows, "
+                f"got shape {self.shape}"
+            )
+        if period and distance == "cosine":
+            raise ValueError("period cannot be combined with the cosine distance")
+        source = device if generator is None else generator.device
+        start = torch.rand(*self.shape, in_features, generator=generator, device=source, dtype=dtype)
+        self.register_buffer("prototypes", (initialization.JITTER * start).to(device))
+        device = self.prototypes.device
+        self.register_buffer("alive", torch.ones(self.shape, dtype=torch.bool, device=device))
+        self.register_buffer("samples_seen", torch.zeros((), dtype=torch.int64, device=device))
+
+    def forward(self, x: Samples) -> Tensor:
+        activity = ContrastTuning()(self._lesioned_last(self._table(self._samples(x))))
+        return activity.unflatten(1, (1, *self.shape)) * self.alive
+
+    def distances(self, x: Samples) -> Tensor:
+        """``(B, *shape)`` from each sample to each prototype; infinite for a lesioned unit."""
+        table = self._table(self._samples(x)).unflatten(1, self.shape)
+        return table.masked_fill(~self.alive, math.inf)
+
+    def winner(self, x: Samples) -> Tensor:
+        """``(B, ndim)``: the row and column of the prototype nearest to each sample."""
+        return self._lattice.indices(self._nearest(x)[0][:, 0])
+
+    @torch.no_grad()
+    def learn(
+        self,
+        x: Samples,
+        *,
+        generator: torch.Generator | None = None,
+        process_group: Any = None,
+    ) -> None:
+        """One update from a batch, ``(B, in_features)``. A batch of one is the online rule.
+
+        With a ``torch.distributed`` ``process_group``, the batch is that of all its ranks together.
+        """
+        x = self._samples(x)
+        if len(x) or process_group is not None:
+            with full_precision(x.device):
+                self._store(self._update(x, self._buffers_now(), generator, _reducer(process_group)))
+
+    @torch.no_grad()
+    def learn_sequence(self, x: Samples, *, generator: torch.Generator | None = None) -> None:
+        """The online rule on each row in turn, in a compiled loop on the CPU."""
+        state = self._buffers_now()
+        with full_precision(self.prototypes.device):
+            for rows in self._chunks(x, self.in_features):
+                if len(rows):
+                    state |= self._sequence(rows, state, generator)
+        self._store(state)
+
+    @torch.no_grad()
+    def initialize(
+        self, x: Samples, method: str = "pca", *, generator: torch.Generator | None = None
+    ) -> None:
+        """Set the prototypes from data.
+
+        Args:
+            x: ``(N, in_features)``. At most 10,000 of its rows are read.
+            method: ``"pca"`` spreads them over the main axes; ``"sample"`` draws rows.
+        """
+        checks.one_of("method", method, initialization.METHODS)
+        if len(x) == 0:
+            raise ValueError("initialize needs at least one sample")
+        rows = self._samples(initialization.subset(x, generator))
+        start = initialization.METHODS[method](rows, self._lattice, generator)
+        self._store({"prototypes": self._space.canonical(start)})
+
+    def lesion(self, mask: Tensor) -> None:
+        """Silence the units where ``mask`` is true: they neither respond, win nor learn.
+
+        It replaces any earlier lesion, so an all-false mask revives every unit.
+        """
+        mask = torch.as_tensor(mask)
+        if mask.shape != self.shape or mask.dtype != torch.bool:
+            raise ValueError(
+                f"mask must be boolean with shape {self.shape}, got {mask.dtype} {tuple(mask.shape)}"
+            )
+        if mask.all():
+            raise ValueError("the mask must leave at least one unit alive")
+        self.alive.copy_(~mask)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, in_features={self.in_features}"
+
+    # What a learning rule defines.
+
+    def _pull(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> tuple[Tensor, Tensor, Update]:
+        """Some points, how strongly each pulls on each unit, and the rule's own new buffers."""
+        raise NotImplementedError
+
+    def _saturate(self, total: Tensor) -> Tensor:
+        """The share of the way to the weighted mean that a unit goes under this much pull."""
+        return total.clamp(max=1)
+
+    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update | None:
+        return None
+
+    # Learning
+
+    def _update(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> Update:
+        state = state | {"prototypes": initialization.near(x, state, reduce)}
+        points, pull, own = self._pull(x, state, generator, reduce)
+        prototypes = state["prototypes"]
+        # Pulls this weak change nothing, and their products would be denormal, which is very slow.
+        pull = torch.threshold(pull, 1e-15, 0.0) * self.alive.flatten()
+        toward, total = self._space.attraction(points, prototypes, pull)
+        toward, total = reduce(toward, "sum"), reduce(total, "sum").clamp(min=1e-20)
+        moved = torch.addcmul(prototypes, toward, self._saturate(total) / total)
+        seen = state["samples_seen"] + reduce(torch.full_like(self.samples_seen, len(x)), "sum")
+        return own | {"prototypes": self._space.canonical(moved), "samples_seen": seen}
+
+    def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+        alone = _reducer(None)
+        if checks.is_eager_cpu(x):
+            placed = state | {"prototypes": initialization.near(x[:1], state, alone)}
+            if (update := self._compiled(x, placed, generator)) is not None:
+                return update | {"samples_seen": state["samples_seen"] + len(x)}
+        for row in x.split(1):
+            state = state | self._update(row, state, generator, alone)
+        return state
+
+    def _buffers_now(self) -> Update:
+        buffers = self.named_buffers(recurse=False)
+        state = {name: b.to(self._dtype) if b.is_floating_point() else b for name, b in buffers}
+        return state | {"prototypes": self._flat}
+
+    def _store(self, update: Update) -> None:
+        new = {name: value.to(self.get_buffer(name).dtype) for name, value in update.items()}
+        if checks.is_eager_cpu(*new.values()) and not checks.is_finite(new.values()):
+            raise RuntimeError(
+                f"{type(self).__name__} is unchanged, because this update is not finite: either "
+                f"the data overflow {self.prototypes.dtype}, or the field diverged (lower its dt "
+                f"or weaken its kernel)"
+            )
+        for name, value in new.items():
+            buffer = self.get_buffer(name)
+            buffer.copy_(value.view(buffer.shape))
+
+    # Samples and distances
+
+    @property
+    def _lattice(self) -> Lattice:
+        circular = circular_axes(self.boundary, len(self.shape))
+        return Lattice(self.shape, circular, self.lattice == "hexagonal")
+
+    @property
+    def _space(self) -> Space:
+        return Space(self.distance, self.period, self.missing)
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return torch.promote_types(self.prototypes.dtype, torch.float32)
+
+    @property
+    def _flat(self) -> Tensor:
+        return self.prototypes.flatten(0, -2).to(self._dtype)
+
+    def _samples(self, x: Samples, first_row: int = 0) -> Tensor:
+        """Checked, in the map's precision and on its device."""
+        self._check_shape(x)
+        x = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+        x = x.to(self.prototypes.device, self._dtype)
+        # Outside learning a GPU is not made to wait for this check.
+        learning = not torch.is_grad_enabled() and checks.is_eager(x)
+        if (learning or checks.is_eager_cpu(x)) and not checks.is_finite([x]):
+            blank = x.isnan()
+            bad = x.isinf() | (blank.all(1, keepdim=True) if self.missing else blank)
+            if bad.any():
+                row, column = bad.nonzero()[0].tolist()
+                advice = "a sample needs at least one value, and no infinite one"
+                advice = advice if self.missing else "if NaN marks missing values, pass missing=True"
+                raise ValueError(
+                    f"sample {first_row + row} has {x[row, column].item()} as feature {column} "
+                    f"(NaN or infinity); {advice}"
+                )
+        observers.notify(self, x)
+        return x
+
+    def _check_shape(self, x: Samples) -> None:
+        if not isinstance(x, Tensor | np.ndarray):
+            raise TypeError(f"{type(self).__name__} expects a tensor or an array, got {type(x)}")
+        if x.ndim != 2 or x.shape[1] != self.in_features:
+            hint = "; use x[None]" if x.shape == (self.in_features,) else ""
+            if x.ndim > 2 and math.prod(x.shape[1:]) == self.in_features:
+                hint = "; use x.flatten(1)"
+            raise ValueError(
+                f"{type(self).__name__} expects (batch, {self.in_features}), "
+                f"got {tuple(x.shape)}{hint}"
+            )
+
+    def _chunks(self, x: Samples, width: int) -> Iterator[Tensor]:
+        self._check_shape(x)
+        size = max(1, _CHUNK // width)
+        for start in range(0, max(1, len(x)), size):
+            yield self._samples(x[start : start + size], start)
+
+    def _table(self, x: Tensor, prototypes: Tensor | None = None) -> Tensor:
+        with full_precision(x.device):
+            return self._space.table(x, self._flat if prototypes is None else prototypes)
+
+    def _lesioned_last(self, table: Tensor) -> Tensor:
+        """Lesioned units as far as the farthest living one, so that they set no contrast."""
+        dead = ~self.alive.flatten()
+        return torch.where(dead, table.masked_fill(dead, 0).amax(1, keepdim=True), table)
+
+    def _best(self, table: Tensor) -> Tensor:
+        return table.masked_fill(~self.alive.flatten(), math.inf).min(1).indices
+
+    @torch.no_grad()
+    def _nearest(self, x: Samples, count: int = 1) -> tuple[Tensor, Tensor]:
+        """The ``count`` nearest units, ``(N, count)``, and the exact distance to the first."""
+        self._check_shape(x)
+        units = self.samples_seen.new_empty(len(x), count)
+        distances, start = self._flat.new_empty(len(x)), 0
+        for rows in self._chunks(x, max(self.in_features, self.alive.numel())):
+            table = self._table(rows).masked_fill(~self.alive.flatten(), math.inf)
+            best, stop = table.topk(count, largest=False).indices, start + len(rows)
+            units[start:stop] = best
+            distances[start:stop] = self._space.between(rows, self._flat[best[:, 0]])
+            start = stop
+        return units, distances
+
+
+def _reducer(group: Any) -> Reduce:
+    def reduce(value: Tensor, operation: str) -> Tensor:
+        if group is not None:
+            value = value.clone(memory_format=torch.contiguous_format)
+            dist.all_reduce(value, getattr(dist.ReduceOp, operation.upper()), group)
+        return value
+
+    return reduce

@@ -1,0 +1,89 @@
+"""The dynamic self-organizing map."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks
+from torchdnf.maps.base import Map, Reduce, Update
+
+# Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
+# from its winner, and the number of samples over which the usual distance is averaged.
+_REACH = 1.5
+_MEMORY = 1000
+
+
+class DSOM(Map):
+    """A map with no schedule, which follows data that drift (Rougier & Boniface 2011).
+
+    ``w += learning_rate * d * exp(-r² / (elasticity * d_winner)²) * (x - w)``, where ``d`` is the
+    distance to the sample over the largest seen so far, and ``r`` is the distance to the winner
+    over the map's diagonal. A sample that its winner fits well moves few units, and by little.
+
+    Args:
+        learning_rate: epsilon in the paper.
+        elasticity: eta in the paper; higher gives a stiffer map. A good value depends on the data,
+            so by default it follows the running mean of ``d_winner``, such that an ordinary
+            sample has ``exp(-r² / 1.5²)`` as its neighborhood, with ``r`` in units. That default
+            is not in the paper.
+        options: those of :class:`Map`.
+
+    Example:
+        >>> som = dnf.DSOM((8, 8), in_features=2)
+        >>> som.learn_sequence(torch.rand(10_000, 2))
+        >>> dnf.metrics.quantization_error(som, torch.rand(500, 2)) < 0.1
+        True
+    """
+
+    largest_distance: Tensor
+    usual_distance: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        in_features: int,
+        *,
+        learning_rate: float = 0.2,
+        elasticity: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(shape, in_features, **options)
+        self.learning_rate = checks.positive("learning_rate", learning_rate)
+        self.elasticity = None if elasticity is None else checks.positive("elasticity", elasticity)
+        self.register_buffer("largest_distance", self.prototypes.new_zeros(()))
+        self.register_buffer("usual_distance", self.prototypes.new_zeros(()))
+
+    def _axis_weights(self) -> list[float]:
+        """What turns squared offsets into ``(r / elasticity)²``."""
+        if self.elasticity is None:
+            return [_REACH**-2] * len(self.shape)
+        return [1 / (len(self.shape) * (max(1, n - 1) * self.elasticity) ** 2) for n in self.shape]
+
+    def _pull(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> tuple[Tensor, Tensor, Update]:
+        table = self._table(x, state["prototypes"]) * self.alive.flatten()
+        winners = self._best(table)
+        nearest = self._space.between(x, state["prototypes"][winners])[:, None]
+        largest = reduce(torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max")
+        total, count = reduce(torch.stack([nearest.sum(), x.new_full((), len(x))]), "sum")
+        weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
+        usual = state["usual_distance"] + weight * (total - count * state["usual_distance"])
+
+        tiny = torch.finfo(x.dtype).tiny
+        width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
+        squared = self._lattice.squared_distances(winners, self._axis_weights(), x)
+        neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
+        pull = self.learning_rate * table / largest.clamp(min=tiny) * neighborhood * (nearest > 0)
+        return x, pull, {"largest_distance": largest, "usual_distance": usual}
+
+    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+        from torchdnf.maps import compiled
+
+        names = ("largest_distance", "usual_distance", "samples_seen")
+        running = torch.stack([state[name].double() for name in names])
+        prototypes = compiled.dsom(self, x, state["prototypes"], running, _MEMORY)
+        running = running.to(x.dtype)
+        return {"prototypes": prototypes, names[0]: running[0], names[1]: running[1]}

@@ -1,0 +1,180 @@
+"""A map in which a neural field chooses who learns."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.grid import boundaries
+from torchdnf.core.kernels import Gaussian, Uniform
+from torchdnf.core.lattice import Lattice
+from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.recurrent import Recurrent
+from torchdnf.fields.rollout import Rollout
+from torchdnf.maps.base import Map, Reduce, Samples, Update
+from torchdnf.maps.gates import ExcitationGate
+from torchdnf.maps.tunings import ContrastTuning
+
+# The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid.
+SILENCE = -100.0
+P = dict(A=1.0, S=0.8, G=0.5, dt=0.5, GS=1.0)
+
+
+class FieldMap(Map):
+    """A map whose units learn where a field's bump forms. No arg-max takes part in learning.
+
+    Each sample is held for ``steps`` steps, with ``tuning(distances)`` as the field's input, and
+    in each step ``dw = learning_rate * gate(rate, state) * (x - w)``.
+
+    With ``reset=True`` (Rougier & Detorakis 2011) each sample finds the field at rest and its
+    input stays fixed, so the samples of a batch settle in parallel. With ``reset=False`` (Alecu et
+    al. 2011) one stream of activity runs through the samples in order, and the input follows the
+    prototypes from step to step. Either way a batch moves each unit toward its weighted mean.
+
+    Args:
+        cell: the field, with one channel. By default a rectified one with narrow excitation and
+            global inhibition. The map takes its boundary from it. On a hexagonal lattice it runs
+            on twice the columns, so that a column is 0.5 units wide and a row 0.87 high.
+        tuning: a function of ``(B, units)`` distances; ``ContrastTuning()`` by default.
+        gate: a function of the field's rate and state; by default an :class:`ExcitationGate`.
+        reset: start each sample from rest.
+        steps: how long each sample is held.
+        learning_rate: per step.
+        options: those of :class:`Map`.
+
+    Example:
+        >>> som = dnf.FieldMap((10, 12), in_features=64)
+        >>> som.learn(torch.rand(32, 64))
+        >>> som(torch.rand(5, 64)).shape
+        torch.Size([5, 1, 10, 12])
+    """
+
+    activity: Tensor | None
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        in_features: int,
+        cell: Cell | None = None,
+        tuning: nn.Module | Callable[[Tensor], Tensor] | None = None,
+        gate: nn.Module | Callable[[Tensor, Any], Tensor] | None = None,
+        reset: bool = True,
+        steps: int = 40,
+        *,
+        learning_rate: float = 0.003,
+        **options: Any,
+    ) -> None:
+        ndim = len(checks.sizes("shape", shape))
+        if cell is not None:
+            if not isinstance(cell, Cell) or cell.ndim != ndim or cell._channel_count() != 1:
+                raise ValueError(f"cell must be a Cell with ndim={ndim} and one channel, got {cell}")
+            if boundaries(options.setdefault("boundary", cell.boundary), ndim) != cell.boundary:
+                raise ValueError(f"boundary differs from the cell's, which is {cell.boundary}")
+        super().__init__(shape, in_features, **options)
+        like, lattice = self.prototypes, self._lattice
+        self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
+        self.tuning = ContrastTuning() if tuning is None else tuning
+        if gate is None:
+            around = Gaussian(1.0, lattice.in_field_cells(P["GS"]), dtype=like.dtype)
+            gate = ExcitationGate(around).requires_grad_(False)
+        self.gate = gate
+        if not (callable(self.tuning) and callable(gate)):
+            raise TypeError(f"tuning and gate must be modules or functions, got {tuning}, {gate}")
+        self.reset, self.steps = bool(reset), checks.whole("steps", steps)
+        self.learning_rate = checks.positive("learning_rate", learning_rate)
+        self.to(like.device, like.dtype)
+        rest = self.cell.initial_state(like.new_zeros(1, 1, *lattice.field_shape))
+        carried = None if reset else torch.cat(list(rest))[:, 0].detach().to(like.dtype)
+        self.register_buffer("activity", carried)
+
+    def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
+        """The field's rate after ``steps`` steps. Each sample starts from the same state."""
+        drive = self._input(self._table(self._samples(x)))
+        state = None if self.activity is None else self._carried(self.activity, len(drive))
+        settle = Recurrent(self.cell, self.steps, record="last")
+        rate = settle.forward(drive[None], state, generator=generator)[0]
+        return self._on_units(rate).unflatten(1, (1, *self.shape)) * self.alive
+
+    def _pull(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> tuple[Tensor, Tensor, Update]:
+        table = self._table(x, state["prototypes"])
+        if checks.is_eager_cpu(x):
+            from torchdnf.maps import compiled
+
+            if (result := compiled.field_pulls(self, table, state, generator)) is not None:
+                return x, *result
+        if self.reset:
+            return x, self._pull_from_rest(table, generator), {}
+        return x, *self._pull_in_turn(table, state["activity"], generator)
+
+    def _pull_from_rest(self, table: Tensor, generator: torch.Generator | None) -> Tensor:
+        drive = self._input(table)
+        state, total = self.cell.initial_state(drive), torch.zeros_like(drive)
+        rollout = Rollout(self.cell, drive, state, {}, generator, whole=False)
+        linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
+        for _ in range(self.steps):
+            rate, state = rollout.frame(drive, state, {}, 1)
+            total += rate if linear else self._gated(rate, state)
+        return self.learning_rate * self._on_units(self._gated(total, state) if linear else total)
+
+    def _pull_in_turn(
+        self, table: Tensor, activity: Tensor, generator: torch.Generator | None
+    ) -> tuple[Tensor, Update]:
+        state, pull = self._carried(activity, 1), torch.zeros_like(table)
+        rollout = Rollout(self.cell, state.u, state, {}, generator, whole=False)
+        for row in range(len(table)):
+            remaining = torch.ones_like(table[:1])  # the part of each distance not yet learned away
+            for _ in range(self.steps):
+                rate, state = rollout.frame(self._input(table[row] * remaining), state, {}, 1)
+                share = self.learning_rate * self._on_units(self._gated(rate, state))
+                remaining = remaining * (1 - share.clamp(0, 1))
+            pull[row] = -remaining[0].clamp(min=1e-30).log()
+        return pull, {"activity": torch.cat(list(state))[:, 0]}
+
+    def _saturate(self, total: Tensor) -> Tensor:
+        return -torch.expm1(-total)
+
+    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update | None:
+        from torchdnf.maps import compiled
+
+        return compiled.field_sequence(self, x, state, generator)
+
+    def _input(self, table: Tensor) -> Tensor:
+        tuned = self.tuning(self._lesioned_last(table)).masked_fill(~self.alive.flatten(), SILENCE)
+        lattice = self._lattice
+        if lattice.hexagonal:
+            gaps = tuned.new_full((len(tuned), 2 * lattice.units), SILENCE)
+            tuned = gaps.index_copy(1, lattice.sites(tuned.device), tuned)
+        return tuned.unflatten(1, (1, *lattice.field_shape))
+
+    def _on_units(self, field: Tensor) -> Tensor:
+        flat, lattice = field.flatten(1), self._lattice
+        return flat[:, lattice.sites(flat.device)] if lattice.hexagonal else flat
+
+    def _gated(self, rate: Tensor, state: Any) -> Tensor:
+        if isinstance(self.gate, ExcitationGate):
+            return self.gate(rate, state, self.boundary)
+        return self.gate(rate, state)
+
+    def _carried(self, activity: Tensor, batch_size: int) -> Any:
+        variables = activity.to(self._dtype).clone()
+        return self.cell.state_type(*[v.expand(batch_size, 1, *v.shape) for v in variables])
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, reset={self.reset}, steps={self.steps}"
+
+
+def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) -> Cell:
+    """A field that leaves one small bump on the best input, whatever its size."""
+    sigma, ndim = P["S"], len(lattice.shape)
+    peak = P["A"] / (math.sqrt(2 * math.pi) * sigma) ** ndim
+    kernel = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype) + Uniform(
+        -P["G"] * peak, dtype=dtype
+    )
+    cell = FieldCell(kernel, ndim=ndim, boundary=boundary, rate=nn.ReLU(), resting=0.0, dt=P["dt"])
+    return cell.requires_grad_(False)

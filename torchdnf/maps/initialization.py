@@ -1,0 +1,75 @@
+"""First prototypes, as ``(units, features)`` tensors."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks
+from torchdnf.core.lattice import Lattice
+
+# A new map starts from uniform numbers below this, and unfolds from there as it learns.
+JITTER = 0.01
+_MOST_ROWS = 10_000
+
+
+def near(x: Tensor, state: dict[str, Tensor], reduce: Callable[[Tensor, str], Tensor]) -> Tensor:
+    """A new map's prototypes, moved to its first batch if that is far from the unit scale.
+
+    Otherwise the way there would count as the extent of the data, or use up a schedule.
+    """
+    prototypes, seen = state["prototypes"], state["samples_seen"]
+    if checks.is_eager_cpu(seen) and seen > 0:
+        return prototypes
+    new = (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= JITTER)
+    counts = reduce((~x.isnan()).sum(0), "sum").clamp(min=1)
+    middle = reduce(x.nansum(0), "sum") / counts
+    size = middle.abs().amax()
+    far = (size > 10) | ((size < JITTER) & (size > 0))
+    return torch.where(new & far, middle + prototypes * (size / 100).clamp(min=size.clamp(max=1)), prototypes)
+
+
+def subset(x: Tensor | np.ndarray, generator: torch.Generator | None) -> Tensor | np.ndarray:
+    if len(x) <= _MOST_ROWS:
+        return x
+    rows = _draw(len(x), _MOST_ROWS, generator).sort().values
+    return x[rows.to(x.device)] if isinstance(x, Tensor) else x[rows.numpy()]
+
+
+def _sample(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tensor:
+    return _completed(x)[_draw(len(x), lattice.units, generator).to(x.device)]
+
+
+def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tensor:
+    """One standard deviation either way, with the longest side along the widest direction."""
+    data = _completed(x).cpu().double()
+    mean = data.mean(0)
+    _, values, directions = torch.linalg.svd(data - mean, full_matrices=False)
+    directions = directions * directions.gather(1, directions.abs().argmax(1, True)).sign()
+    at = lattice.positions(torch.arange(lattice.units, device="cpu"), torch.float64)
+    coordinates = []
+    for axis in sorted(range(at.shape[1]), key=lambda axis: -lattice.shape[axis]):
+        along, period = at[:, axis], lattice.periods[axis]
+        if period:  # a circular axis is laid round a circle
+            angle = along * (2 * torch.pi / period)
+            coordinates += [angle.cos(), angle.sin()]
+        else:
+            coordinates.append((2 * along - along.max()) / along.max().clamp(min=1))
+    used = min(len(coordinates), len(values))
+    spans = directions[:used] * values[:used, None] / len(data) ** 0.5
+    return (mean + torch.stack(coordinates[:used], 1) @ spans).to(x)
+
+
+def _completed(x: Tensor) -> Tensor:
+    return torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)
+
+
+def _draw(rows: int, count: int, generator: torch.Generator | None) -> Tensor:
+    device = "cpu" if generator is None else generator.device
+    if count <= rows <= _MOST_ROWS:
+        return torch.randperm(rows, generator=generator, device=device)[:count].cpu()
+    return torch.randint(rows, (count,), generator=generator, device=device).cpu()
+
+
+METHODS = {"pca": _pca, "sample": _sample}

@@ -1,0 +1,121 @@
+"""Measures of a map. Samples are an ``(N, features)`` tensor or array, memory-mapped or not."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks
+
+if TYPE_CHECKING:
+    from torchdnf.maps.base import Map, Samples
+
+
+def quantization_error(som: Map, x: Samples) -> float:
+    """The mean distance from a sample to its winner's prototype."""
+    return float(outlier_scores(som, _some(x)).cpu().double().mean())
+
+
+def topographic_error(som: Map, x: Samples) -> float:
+    """The share of samples whose two best units do not touch.
+
+    A unit touches 8 others on a rectangular sheet, and 6 on a hexagonal one.
+    """
+    if som.alive.sum() < 2:
+        raise ValueError("the topographic error needs a map with at least two units")
+    best, second = som._nearest(_some(x), 2)[0].unbind(1)
+    return int((~som._lattice.adjacent(best, second)).sum()) / len(x)
+
+
+def outlier_scores(som: Map, x: Samples) -> Tensor:
+    """``(N,)``: each sample's distance to its winner. Unusual samples score high."""
+    return som._nearest(x)[1]
+
+
+def hit_map(som: Map, x: Samples) -> Tensor:
+    """How many samples each unit wins, in the map's shape."""
+    return _winners(som, x).bincount(minlength=som.alive.numel()).view(som.shape)
+
+
+def label_map(som: Map, x: Samples, labels: Samples) -> Tensor:
+    """The commonest label among the samples that each unit wins, or -1 if it wins none.
+
+    Labels are whole numbers from 0.
+    """
+    units, classes = som.alive.numel(), _labels(som, _some(x), labels)
+    names, index = classes.unique(return_inverse=True)
+    votes = (_winners(som, x) * len(names) + index).bincount(minlength=units * len(names))
+    most, choice = votes.view(units, -1).max(1)
+    return names[choice].masked_fill(most == 0, -1).view(som.shape)
+
+
+def label_accuracy(som: Map, unit_labels: Tensor, x: Samples, labels: Samples) -> float:
+    """The share of samples whose winner has their label in a :func:`label_map`."""
+    answers = unit_labels.flatten()[_winners(som, _some(x))]
+    return int((answers == _labels(som, x, labels)).sum()) / len(x)
+
+
+def u_matrix(som: Map) -> Tensor:
+    """Each prototype's mean distance to those of the units it touches; NaN where lesioned."""
+    flat, alive = som._flat, som.alive.flatten()
+    a, b = _living_edges(som)
+    pieces = zip(a.split(1024), b.split(1024), strict=True)
+    lengths = torch.cat([som._space.between(flat[i], flat[j]) for i, j in pieces])
+    means = flat.new_zeros(len(flat)).index_add(0, a, lengths)
+    means /= a.bincount(minlength=len(flat)).clamp(min=1)
+    return means.masked_fill(~alive, math.nan).view(som.shape)
+
+
+def unit_clusters(som: Map, count: int) -> Tensor:
+    """Group the units into ``count`` clusters by Ward's method; -1 where lesioned.
+
+    Only touching units merge, so a cluster is one region of the map.
+    """
+    from scipy.sparse import coo_array
+    from sklearn.cluster import AgglomerativeClustering
+
+    alive, points = som.alive.flatten().cpu(), som._flat.cpu().double()
+    if checks.whole("count", count) > alive.sum():
+        raise ValueError(f"count must be at most the {int(alive.sum())} living units, got {count}")
+    if som.period:
+        angles = points * (2 * math.pi / som.period)
+        points = torch.cat([angles.cos(), angles.sin()], 1)
+    elif som.distance == "cosine":
+        points = torch.nn.functional.normalize(points)
+    clusters = torch.where(alive, 0, -1)
+    if count > 1:
+        rank = alive.cumsum(0) - 1
+        a, b = (rank[ends.cpu()].numpy() for ends in _living_edges(som))
+        links = coo_array(([1] * len(a), (a, b)), shape=(int(alive.sum()),) * 2)
+        ward = AgglomerativeClustering(count, connectivity=links.tocsr())
+        clusters[alive] = torch.as_tensor(ward.fit_predict(points[alive].numpy())).long()
+    return clusters.view(som.shape).to(som.alive.device)
+
+
+def _living_edges(som: Map) -> tuple[Tensor, Tensor]:
+    a, b = som._lattice.edges(som.alive.device)
+    keep = som.alive.flatten()[a] & som.alive.flatten()[b]
+    return a[keep], b[keep]
+
+
+def _winners(som: Map, x: Samples) -> Tensor:
+    return som._nearest(x)[0][:, 0]
+
+
+def _labels(som: Map, x: Samples, labels: Samples) -> Tensor:
+    classes = torch.as_tensor(labels, device=som.alive.device)
+    if classes.shape != (len(x),) or classes.is_floating_point() or (classes < 0).any():
+        raise ValueError(
+            f"labels must be {len(x)} whole numbers from 0, one per sample, "
+            f"got {classes.dtype} {tuple(classes.shape)}"
+        )
+    return classes.long()
+
+
+def _some(x: Samples) -> Samples:
+    if len(x) == 0:
+        raise ValueError("expected at least one sample, got none")
+    return x

@@ -1,0 +1,23 @@
+"""Training with Lightning: modules, data, and pictures in TensorBoard."""
+
+from torchdnf.training.checkpoints import AtomicCheckpointIO
+from torchdnf.training.clips import MovingTargetData
+from torchdnf.training.inspector import FieldInspector
+from torchdnf.training.maps import MapModule
+from torchdnf.training.samples import AnnulusData, AnglesData, ArrayData, DigitsData, PatchesData
+from torchdnf.training.tracker import TrackerModule
+from torchdnf.training.vision import VisionData
+
+__all__ = [
+    "AnglesData",
+    "AnnulusData",
+    "ArrayData",
+    "AtomicCheckpointIO",
+    "DigitsData",
+    "FieldInspector",
+    "MapModule",
+    "MovingTargetData",
+    "PatchesData",
+    "TrackerModule",
+    "VisionData",
+]

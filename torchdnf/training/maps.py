@@ -1,0 +1,122 @@
+"""Self-organizing maps under Lightning."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.maps import Map, initialization
+from torchdnf.training.checkpoints import Resumable
+
+
+class MapModule(Resumable):
+    """Trains a map, and logs its quantization and topographic error.
+
+    A batch is a tensor of samples, which are flattened, or a pair of samples and labels. With
+    labels, ``val/accuracy`` names each unit by the training samples that it won in this epoch.
+
+    Args:
+        som: the map.
+        online: learn from the samples of a batch one by one, and not in one update. Under DDP the
+            processes then average their prototypes after each batch.
+        initialization: ``"pca"`` or ``"sample"`` sets a new map's prototypes from the first batch.
+
+    Example:
+        >>> module = dnf.training.MapModule(dnf.FieldMap((6, 8), in_features=64))
+        >>> trainer = L.Trainer(max_epochs=1, default_root_dir=tmp_path, enable_progress_bar=False,
+        ...                     enable_model_summary=False)
+        >>> trainer.fit(module, dnf.training.DigitsData())
+    """
+
+    def __init__(self, som: Map, online: bool = False, initialization: str | None = None) -> None:
+        super().__init__()
+        if not isinstance(som, Map):
+            raise TypeError(f"som must be a map such as FieldMap, got {som!r}")
+        self.som, self.online, self.initialization = som, online, _method(initialization)
+        self.automatic_optimization = False
+        # Without an optimizer's steps Lightning saves no checkpoint, and DDP refuses a module
+        # with nothing to train. This parameter is there for both, and never changes.
+        self.placeholder = nn.Parameter(torch.zeros(()))
+        self._votes: Tensor | None = None
+        self._unit_labels: Tensor | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.som(x.flatten(1))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def on_train_epoch_start(self) -> None:
+        self._votes = None
+
+    def training_step(self, batch: Any, batch_idx: int) -> None:
+        x, labels = _unpacked(batch)
+        group = dist.group.WORLD if self.trainer.world_size > 1 else None
+        if self.initialization and self.global_step == 0 and self.som.samples_seen == 0:
+            self.som.initialize(x, self.initialization)
+            if group is not None:
+                dist.broadcast(self.som.prototypes, 0)
+        units, distances = self.som._nearest(x)
+        self.log("train/quantization_error", distances.mean(), prog_bar=True)
+        if labels is not None:
+            self._vote(units[:, 0], labels)
+        if not self.online:
+            self.som.learn(x, process_group=group)
+        else:
+            self.som.learn_sequence(x)
+            if group is not None:
+                self._average()
+        self.optimizers().step()  # type: ignore[union-attr]
+
+    def on_validation_start(self) -> None:
+        self._unit_labels = None
+        if self._votes is not None:
+            votes, strategy = self._votes, self.trainer.strategy
+            classes = strategy.all_gather(votes.new_tensor(votes.shape[1])).max()
+            votes = nn.functional.pad(votes, (0, int(classes) - votes.shape[1]))
+            most, label = strategy.reduce(votes, reduce_op="sum").max(1)
+            self._unit_labels = label.masked_fill(most == 0, -1)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        x, labels = _unpacked(batch)
+        units, distances = self.som._nearest(x, min(2, self.som.alive.numel()))
+        scores = {
+            "val/quantization_error": distances,
+            "val/topographic_error": ~self.som._lattice.adjacent(units[:, 0], units[:, -1]),
+        }
+        if labels is not None and self._unit_labels is not None:
+            scores["val/accuracy"] = self._unit_labels[units[:, 0]] == labels
+        means = {name: values.float().mean() for name, values in scores.items()}
+        self.log_dict(means, batch_size=len(x), sync_dist=True)
+
+    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self.som.winner(_unpacked(batch)[0])
+
+    def _trained(self) -> nn.Module:
+        return self.som
+
+    def _vote(self, winners: Tensor, labels: Tensor) -> None:
+        votes = winners.new_zeros(self.som.alive.numel(), 0) if self._votes is None else self._votes
+        votes = nn.functional.pad(votes, (0, max(0, int(labels.max()) + 1 - votes.shape[1])))
+        self._votes = votes.index_put_((winners, labels), torch.ones_like(winners), accumulate=True)
+
+    def _average(self) -> None:
+        """The mean of the processes' maps, taken the short way round for angles."""
+        space, mine = self.som._space, self.som.prototypes
+        anchor = mine.clone()
+        dist.broadcast(anchor, 0)
+        offset = space.canonical(mine - anchor)
+        dist.all_reduce(offset)
+        mine.copy_(space.canonical(anchor + offset / self.trainer.world_size))
+
+
+def _method(name: str | None) -> str | None:
+    return None if name is None else checks.one_of("initialization", name, initialization.METHODS)
+
+
+def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None]:
+    x, labels, *_ = (batch, None) if isinstance(batch, Tensor) else (*batch, None)
+    usable = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
+    return x.reshape(len(x), -1), labels.long() if usable and labels.min() >= 0 else None

@@ -1,0 +1,118 @@
+"""A field that learns to follow a target, by gradient descent."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchdnf import metrics, stimuli
+from torchdnf.core import checks
+from torchdnf.core.kernels import Gaussian, Uniform
+from torchdnf.core.rates import Sigmoid
+from torchdnf.fields import health
+from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.recurrent import Recurrent
+from torchdnf.readout import decode
+from torchdnf.training.checkpoints import Resumable
+
+
+class TrackerModule(Resumable):
+    """Trains a field to keep its bump on a target.
+
+    A batch is ``(frames, positions)``: ``(B, T, C, H, W)`` and ``(B, T, 2)`` in cells. The loss is
+    the cross-entropy between a softmax of the potential and a narrow blob at the target. Unlike a
+    loss on the decoded position, it still has a gradient when the field falls silent.
+
+    Args:
+        cell: a 2-D cell, or any module with its call whose state has ``.u``; the first channel
+            is read. By default a field with 9 parameters.
+        steps: the steps per frame.
+        encoder: a module applied to each frame first, such as a small CNN. It keeps the size.
+        learning_rate: Adam's first rate. It falls to 0 along a cosine over the run.
+        target_sigma: the width of the blob in the loss, in cells.
+
+    Calling it maps frames to positions.
+    """
+
+    def __init__(
+        self,
+        cell: nn.Module | None = None,
+        steps: int = 2,
+        encoder: nn.Module | None = None,
+        learning_rate: float = 0.05,
+        target_sigma: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.cell = _trainable_field() if cell is None else cell
+        self.encoder = nn.Identity() if encoder is None else encoder
+        self.steps = checks.whole("steps", steps)
+        self.learning_rate = checks.positive("learning_rate", learning_rate)
+        self.target_sigma = checks.positive("target_sigma", target_sigma)
+        self.log_sharpness = nn.Parameter(torch.tensor(1.0))
+        self._boundary = getattr(self.cell, "boundary", "circular")
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return torch.stack([self._position(logits) for logits in self._logits(frames)], 1)
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        frames, positions = batch
+        logits = torch.stack(list(self._logits(frames)), 1)
+        target = stimuli.blob(positions, logits.shape[2:], self.target_sigma, boundary=self._boundary)
+        target = F.normalize(target.flatten(2), p=1, dim=2)
+        loss = -(target * logits.flatten(2).log_softmax(2)).sum(2).mean()
+        health.require_finite(self.cell, loss, batch)  # before the weights are touched
+        self.log("train/loss", loss, prog_bar=True)
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        frames, positions = batch
+        error = metrics.tracking_error(self(frames), positions, frames.shape[-2:], self._boundary)
+        scores = {"val/error": error.mean(), "val/held": (error < 0.1).float().mean()}
+        self.log_dict(scores, prog_bar=True, batch_size=len(frames), sync_dist=True)
+
+    def configure_optimizers(self) -> dict:  # type: ignore[override]
+        if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
+            raise ValueError("the cell is frozen, as presets are: call cell.requires_grad_() first")
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        steps = self.trainer.estimated_stepping_batches
+        if not 0 < steps < float("inf"):
+            return {"optimizer": optimizer}
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * min(1, step / steps))) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # A field that changes its mind has huge gradients.
+        if self.trainer.gradient_clip_val is None:
+            nn.utils.clip_grad_norm_(self.parameters(), 1.0, error_if_nonfinite=True)
+
+    def _trained(self) -> nn.Module:
+        return self.cell
+
+    def _logits(self, frames: Tensor) -> Iterator[Tensor]:
+        if frames.ndim != 5:
+            raise ValueError(
+                f"TrackerModule expects (batch, time, channels, height, width), "
+                f"got {tuple(frames.shape)}"
+            )
+        inputs = self.encoder(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
+        layer = Recurrent(self.cell, self.steps, batch_first=True, check_finite=False)
+        for _, state in layer._unroll(inputs):
+            yield self.log_sharpness.exp() * state.u[:, 0]
+
+    def _position(self, logits: Tensor) -> Tensor:
+        belief = logits.flatten(1).softmax(1).view_as(logits)
+        return decode(belief, 2, self._boundary)
+
+
+def _trainable_field() -> FieldCell:
+    return FieldCell(
+        Gaussian(4.0, sigma=2.0, normalize=True) + Uniform(-0.02),
+        afferent=Gaussian(1.0, sigma=1.0, normalize=True),
+        rate=Sigmoid(4.0),
+        resting=-0.7,
+        dt=0.5,
+    )

@@ -1,0 +1,79 @@
+"""torchvision's data sets."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import default_collate
+
+from torchdnf.core import checks
+from torchdnf.training.batches import SeededData
+
+_NAMES = ("MNIST", "FashionMNIST", "CIFAR10", "ImageFolder")
+
+
+class VisionData(SeededData):
+    """``(image, label)`` batches in [0, 1], with a share of the training set held out.
+
+    Args:
+        name: ``"MNIST"``, ``"FashionMNIST"``, ``"CIFAR10"``, or ``"ImageFolder"`` for a folder
+            with one subfolder of images per class.
+        root: where the data set is, or is downloaded to.
+        size: scale and crop the images to this square. A folder's default is 32.
+        gray: drop the colors.
+        batch_size: per process.
+        validation: the share of images that is held out.
+        workers: the processes that decode images.
+        seed: of the split and of each epoch's order.
+    """
+
+    def __init__(
+        self,
+        name: str = "MNIST",
+        root: str = "data",
+        size: int | None = None,
+        gray: bool = False,
+        batch_size: int = 64,
+        validation: float = 0.1,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(batch_size, seed)
+        self.name, self.root, self.gray = checks.one_of("name", name, _NAMES), root, gray
+        size = 32 if size is None and name == "ImageFolder" else size
+        self.size = None if size is None else checks.whole("size", size)
+        self.validation, self.workers = validation, checks.whole("workers", workers, 0)
+
+    def prepare_data(self) -> None:
+        try:
+            self._open(download=True)
+        except (RuntimeError, OSError) as error:
+            raise RuntimeError(
+                f"cannot find or download {self.name} in {self.root!r}: {error}\n"
+                f"DigitsData and PatchesData need no download."
+            ) from error
+
+    def setup(self, stage: str) -> None:
+        self._images = self._open(download=False)
+        self._train, self._held = self._split(len(self._images), self.validation)
+
+    def train_dataloader(self) -> Any:
+        return self._loader(self._fetch, self._train, shuffle=True, workers=self.workers)
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self._fetch, self._held, workers=self.workers) if len(self._held) else []
+
+    def _fetch(self, epoch: int, rows: Tensor) -> Any:
+        return default_collate([self._images[row] for row in rows.tolist()])
+
+    def _open(self, download: bool) -> Any:
+        from torchvision import datasets
+        from torchvision.transforms import v2
+
+        steps = [v2.Resize(self.size), v2.CenterCrop(self.size)] if self.size else []
+        steps += [v2.Grayscale()] if self.gray else []
+        steps += [v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.ToPureTensor()]
+        if self.name == "ImageFolder":
+            return datasets.ImageFolder(self.root, v2.Compose(steps))
+        kind = getattr(datasets, self.name)
+        return kind(self.root, transform=v2.Compose(steps), download=download)

@@ -6,18 +6,28 @@ from types import ModuleType
 from torchdnf import maps, metrics, presets, stimuli
 from torchdnf.core.kernels import Gaussian, Kernel, KernelSum, Learned, Uniform, VonMises
 from torchdnf.core.rates import Ramp, Sigmoid
+from torchdnf.fields.adaptive import AdaptiveFieldCell, AdaptiveState
 from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.fields.recurrent import Recurrent, Settle
 from torchdnf.fields.state import FieldState, detach
+from torchdnf.fields.touchstone import TouchstoneCell
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
 from torchdnf.readout import decode
 from torchdnf.storage import load, save
+from torchdnf.velocity.cell import VelocityFieldCell
+from torchdnf.velocity.path import PathIntegrator, PathState
+from torchdnf.velocity.projection import VelocityProjection
 
 __version__ = "0.1.0"
 
 __all__ = [
     "DSOM",
+    "AdaptiveFieldCell",
+    "AdaptiveState",
+    "BINPCell",
     "Cell",
     "FieldCell",
     "FieldMap",
@@ -27,11 +37,17 @@ __all__ = [
     "KernelSum",
     "KohonenMap",
     "Learned",
+    "LocalInhibitionCell",
+    "PathIntegrator",
+    "PathState",
     "Ramp",
     "Recurrent",
     "Settle",
     "Sigmoid",
+    "TouchstoneCell",
     "Uniform",
+    "VelocityFieldCell",
+    "VelocityProjection",
     "VonMises",
     "decode",
     "detach",

@@ -5,6 +5,7 @@ arguments. Where a paper does not work as printed, ``printed=True`` gives its nu
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -12,10 +13,26 @@ from torch import nn
 
 from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian
+from torchdnf.core.rates import Ramp
+from torchdnf.fields.adaptive import AdaptiveFieldCell
 from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.local_inhibition import LocalInhibitionCell
+from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.velocity.cell import VelocityFieldCell
 
-__all__ = ["attention"]
+__all__ = [
+    "amari",
+    "attention",
+    "binp",
+    "input_fitting",
+    "local_inhibition",
+    "pinto_ermentrout",
+    "touchstone",
+    "velocity_ring",
+    "velocity_torus",
+]
 
 AnyCell = TypeVar("AnyCell", bound=Cell)
 
@@ -53,6 +70,146 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
         dt=1.0,
         update="random",
     )
+
+
+def local_inhibition(*, printed: bool = False, **options: Any) -> LocalInhibitionCell:
+    """A torus of any size that holds one target with short connections only (Rougier 2006).
+
+    Args:
+        printed: divide the weights by 12.5 and not by 14.5. The bump then dies within 20 steps.
+    """
+    alpha = 12.5 if printed else 14.5
+    return _frozen(
+        LocalInhibitionCell,
+        options,
+        kernel=_bell(3.15 / alpha, 2) - _bell(0.9 / alpha, 4),
+        afferent=_bell(1.25 / alpha, 0.5),
+        resting=0.1,
+        tau=0.75,
+        dt=1.0,
+        update="random",
+    )
+
+
+def input_fitting(
+    size: int | Sequence[int] = 100, *, printed: bool = False, **options: Any
+) -> FieldCell:
+    """A line whose one bump is as high as its input (Rougier & Detorakis 2011).
+
+    Args:
+        size: the length. Two sides give the sheet of Detorakis, Chaillet & Rougier (2020), whose
+            bump is lower than its input.
+        printed: on a line, leave out the gain of 0.1 on both inputs. The field then diverges.
+    """
+    shape = _line_or_sheet(size)
+    if len(shape) == 1:
+        zoom, gain, dt = shape[0] / 100, 1.0 if printed else 0.1, 0.2
+        near, far = (1.5 * gain / zoom, 10 * zoom), (0.75 * gain / zoom, 100 * zoom)
+    else:
+        zoom, gain, dt = math.sqrt(math.prod(shape)) / 40, 1.0, 0.02
+        near, far = (0.3 / zoom**2, 4.4 * zoom), (0.25 / zoom**2, 40 * zoom)
+    return _frozen(
+        FieldCell,
+        options,
+        kernel=Gaussian(*near, dtype=torch.float64) - Gaussian(*far, dtype=torch.float64),
+        afferent=_bell(gain, 0),
+        ndim=len(shape),
+        shape=shape,
+        boundary="zeros",
+        rate=nn.ReLU(),
+        resting=0.0,
+        dt=dt,
+    )
+
+
+def amari(size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any) -> FieldCell:
+    """Amari's field as Alecu et al. (2011) set it. It never lets go of its bump.
+
+    Args:
+        size: a ring, whose kernel follows its length, or a torus, calibrated for ``(16, 16)``.
+        printed: leave out what the paper does not state: the rate's threshold of 0.4, and the
+            weaker kernel on the torus.
+    """
+    shared, bell = _alecu(size, printed, on_torus=0.55)
+    return _frozen(FieldCell, options, kernel=bell(0.8, 0.05) - bell(0.5, 0.001), **shared)
+
+
+def pinto_ermentrout(
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
+) -> AdaptiveFieldCell:
+    """The adapting field of Alecu et al. (2011). The arguments are those of :func:`amari`."""
+    shared, bell = _alecu(size, printed, on_torus=0.7)
+    kernel = bell(0.67, 0.05) - bell(0.35, 0.001)
+    return _frozen(
+        AdaptiveFieldCell, options, kernel=kernel, adaptation=0.85, tau_adaptation=2.0, **shared
+    )
+
+
+def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any) -> BINPCell:
+    """The field of Alecu et al. (2011) that resets itself, and so can drive a map.
+
+    The arguments are those of :func:`amari`. ``printed`` also clips the two lateral sums plainly.
+    """
+    shared, near = _alecu(size, printed, on_torus=0.04)
+    _, far = _alecu(size, printed, on_torus=0.3)
+    return _frozen(
+        BINPCell,
+        options,
+        excitation=near(1, 0.15),
+        inhibition=far(1, 0.005) - far(1, 0.04),
+        saturation="clip" if printed else "calibrated",
+        **shared,
+    )
+
+
+def touchstone(
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
+) -> TouchstoneCell:
+    """The ideal field of Alecu et al. (2011). They print no numbers, so ``printed`` is the same."""
+    shape = _line_or_sheet(size)
+    sigma = 3.0 * (shape[0] / 30 if len(shape) == 1 else 1)
+    return _frozen(TouchstoneCell, options, sigma=sigma, ndim=len(shape), shape=shape)
+
+
+def velocity_ring(size: int = 128, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
+    """The ring of Sauser & Billard (2007). Its top speed is 1 rad, ``size / 2 pi`` cells, a second.
+
+    Args:
+        printed: encode commands linearly, and not by the measured response curve.
+    """
+    encoding = "linear" if printed else "inverse"
+    return _frozen(VelocityFieldCell, options, shape=(size,), encoding=encoding)
+
+
+def velocity_torus(size: int = 32, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
+    """Their torus, with 8 sublayers. The arguments are those of :func:`velocity_ring`."""
+    return velocity_ring(printed=printed, **{"shape": (size, size)} | options)
+
+
+def _alecu(
+    size: int | Sequence[int], printed: bool, on_torus: float
+) -> tuple[dict[str, Any], Callable[[float, float], Gaussian]]:
+    """What the paper's fields share, and its ``amplitude * exp(-decay r²)`` at this size."""
+    shape = _line_or_sheet(size)
+    zoom = shape[0] / 30 if len(shape) == 1 else 1
+    gain = 1 / zoom if len(shape) == 1 or printed else on_torus
+    shared = {
+        "ndim": len(shape),
+        "shape": shape,
+        "rate": Ramp(*((1.0, 0.0) if printed else (5.0, 0.4)), dtype=torch.float64),
+        "clamp": (0.0, 1.0),
+        "resting": 0.0,
+        "tau": 1 / 0.3,  # the paper's tau is a rate
+        "dt": 1.0,
+        "update": "random",
+    }
+    return shared, lambda amplitude, decay: _bell(gain * amplitude, zoom / math.sqrt(decay))
+
+
+def _line_or_sheet(size: int | Sequence[int]) -> tuple[int, ...]:
+    if len(shape := checks.sizes("size", size)) > 2:
+        raise ValueError(f"size must have one or two axes, got {size}")
+    return shape
 
 
 def _bell(amplitude: float, width: float) -> Gaussian:

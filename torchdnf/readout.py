@@ -29,12 +29,7 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
         >>> dnf.decode(rate, ndim=1)
         tensor([[[9.5000]]])
     """
-    ndim = rate.ndim - 2 if ndim is None else checks.whole("ndim", ndim)
-    if not 1 <= ndim <= min(3, rate.ndim):
-        raise ValueError(
-            f"decode expects (..., *space) with ndim from 1 to 3, got {tuple(rate.shape)} and "
-            f"ndim={ndim}"
-        )
+    ndim = checks.spatial_axes("decode", rate, ndim)
     rate = rate.to(torch.promote_types(rate.dtype, torch.float32))
     precision = torch.finfo(rate.dtype)
     positions = []

@@ -146,7 +146,12 @@ def moving_target(
     frames = blob(path, shape, sigma, boundary=boundary)[:, :, None]
     clean = checks.whole("clean", clean, 0)
     cluttered = add_distractors(
-        frames[clean:], distractors, sigma, ndim=path.shape[2], boundary=boundary, generator=generator
+        frames[clean:],
+        distractors,
+        sigma,
+        ndim=path.shape[2],
+        boundary=boundary,
+        generator=generator,
     )
     if variance:
         cluttered = add_noise(cluttered, variance, generator=generator)

@@ -1,7 +1,7 @@
 """What one unit does, for a vector of units. The cells in ``fields`` state the same in torch."""
 
 from torchdnf._compiled.jit import inline
-from torchdnf._compiled.layout import ADAPTIVE, AMARI, Array
+from torchdnf._compiled.layout import ADAPTIVE, AMARI, BINP, Array
 from torchdnf._compiled.simd import Vector, clip, exp, if_less, splat
 
 Five = tuple[float, float, float, float, float]
@@ -38,9 +38,11 @@ def derivative(
     if equation == ADAPTIVE:
         return drive + lateral - u - constants[2] * v, u - v
     _, _, alpha, beta, gamma = constants
-    excited = if_less(2.4 * lateral, 0.8, 2.4 * lateral, 0.8)
-    inhibited = if_less(2 * other, 0.15 + 0.14 * other, 2 * other, 0.15 + 0.14 * other)
-    inhibited = if_less(inhibited, 1, inhibited, 1)
+    excited, inhibited = lateral, other
+    if equation == BINP:
+        excited = if_less(2.4 * lateral, 0.8, 2.4 * lateral, 0.8)
+        inhibited = if_less(2 * other, 0.15 + 0.14 * other, 2 * other, 0.15 + 0.14 * other)
+    excited, inhibited = if_less(1, excited, 1, excited), if_less(1, inhibited, 1, inhibited)
     i = clip(drive, 0, 1)
     g1 = if_less(0.45, i, 0.18 - 0.18 * i, if_less(0.3, i, 2.5 - 5.33 * i, 1 - 0.33 * i))
     g2 = if_less(0.8, v, 0.5 + 0.5 * v, if_less(0.6, v, 3.5 * v - 1.9, 0.33 * v))

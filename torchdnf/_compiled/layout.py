@@ -17,8 +17,8 @@ from torchdnf._compiled.simd import VECTOR_BYTES
 
 Array = NDArray[Any]
 
-AMARI, ADAPTIVE, BINP, TOUCHSTONE = range(4)
-EQUATIONS = {"amari": AMARI, "adaptive": ADAPTIVE, "binp": BINP, "touchstone": TOUCHSTONE}
+AMARI, ADAPTIVE, TOUCHSTONE, BINP, BINP_CLIP = range(5)
+EQUATIONS = ("amari", "adaptive", "touchstone", "binp calibrated", "binp clip")
 
 
 class Model(NamedTuple):

@@ -16,6 +16,7 @@ CONTRAST, LINEAR, GAUSSIAN, EXPONENTIAL, COSINE = range(5)
 class Rule(NamedTuple):
     tuning: int
     setting: float  # the tuning's width, or its power
+    gain: float  # of the input
     excitation: bool  # the gate is a kernel over the rate, and not the potential
     reset: bool
     steps: int
@@ -51,7 +52,7 @@ def _tune(rule: Rule, distances: Array, drive: Array) -> None:
         else:
             value = exp(-0.5 * d * d if rule.tuning == GAUSSIAN else 0 - d)
         value = if_less(0, load(rule.alive, i), value, rule.silence)
-        store(drive, i, value + load(rule.resting, i))
+        store(drive, i, rule.gain * value + load(rule.resting, i))
 
 
 @inline

@@ -6,7 +6,18 @@ from torchdnf._compiled.equations import derivative, five, rate
 from torchdnf._compiled.jit import helper, inline
 from torchdnf._compiled.lateral import filter_vertically, gather, global_input, lateral_sums
 from torchdnf._compiled.layout import BINP, TOUCHSTONE, Array, Model, Work
-from torchdnf._compiled.simd import Vector, clip, first, lanes, load, peek, poke, splat, store, total
+from torchdnf._compiled.simd import (
+    Vector,
+    clip,
+    first,
+    lanes,
+    load,
+    peek,
+    poke,
+    splat,
+    store,
+    total,
+)
 
 _EULER = -1
 
@@ -40,7 +51,7 @@ def _integrate(work: Work, stage: int, i: int, change: Vector, low: float, high:
 
 @inline
 def _v_bounds(model: Model) -> tuple[float, float]:
-    return (0.0, 1.0) if model.equation == BINP else (-np.inf, np.inf)
+    return (0.0, 1.0) if model.equation >= BINP else (-np.inf, np.inf)
 
 
 @helper

@@ -36,6 +36,17 @@ def sizes(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(whole(f"each axis of {name}", size) for size in axes)
 
 
+def spatial_axes(name: str, field: Tensor, ndim: int | None) -> int:
+    """How many last axes of ``field`` are space: by default all but batch and channels."""
+    ndim = field.ndim - 2 if ndim is None else whole("ndim", ndim)
+    if not 1 <= ndim <= min(3, field.ndim):
+        raise ValueError(
+            f"{name} expects (..., *space) with ndim from 1 to 3, got {tuple(field.shape)} and "
+            f"ndim={ndim}"
+        )
+    return ndim
+
+
 def is_eager(*tensors: Tensor) -> bool:
     """Whether these hold real values: not traced, compiled, fake, or under ``torch.func``."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

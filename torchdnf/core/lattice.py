@@ -50,7 +50,9 @@ class Lattice(NamedTuple):
 
     def squared_distances(self, unit: Tensor, weights: Sequence[float], like: Tensor) -> Tensor:
         """``(B, units)`` from each given unit to all, with a weight on each axis's square."""
-        offsets = self.offsets(unit[:, None], torch.arange(self.units, device=unit.device), like.dtype)
+        offsets = self.offsets(
+            unit[:, None], torch.arange(self.units, device=unit.device), like.dtype
+        )
         return torch.stack([w * d * d for w, d in zip(weights, offsets, strict=True)]).sum(0)
 
     def adjacent(self, a: Tensor, b: Tensor) -> Tensor:

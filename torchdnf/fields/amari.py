@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.parameters import PerChannel
 from torchdnf.core.weights import Weights
@@ -38,7 +39,7 @@ class FieldCell(Cell):
         **options: Any,
     ) -> None:
         if kernel is None:
-            kernel = _selective(options.get("dtype"))
+            kernel = _selective(options.get("ndim", 2), options.get("dtype"))
         super().__init__(kernel, resting=resting, dt=dt, **options)
 
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
@@ -49,5 +50,7 @@ class FieldCell(Cell):
         return Program("amari", [self.rate], [Coupling(kernels["kernel"])])
 
 
-def _selective(dtype: torch.dtype | None) -> Kernel:
-    return Gaussian(2.0, sigma=1.5, normalize=True, dtype=dtype) + Uniform(-0.02, dtype=dtype)
+def _selective(ndim: int, dtype: torch.dtype | None) -> Kernel:
+    # A bump is about 5 units across, and should inhibit the field by about 0.5.
+    inhibition = Uniform(-0.5 / 5 ** checks.whole("ndim", ndim), dtype=dtype)
+    return Gaussian(2.0, sigma=1.5, normalize=True, dtype=dtype) + inhibition

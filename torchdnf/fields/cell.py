@@ -174,6 +174,10 @@ class Cell(nn.Module):
     def _drive(self, x: Tensor | None) -> Tensor:
         return self.resting if x is None else x + self.resting
 
+    def _jump(self, state: State, drive: Tensor, lateral: Lateral) -> State | None:
+        """The next state, for a model that is not a differential equation."""
+        return None
+
     def _constrain(self, state: State) -> State:
         if self.clamp is None:
             return state

@@ -69,8 +69,9 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
             uniform[:, target, source] += as_array(weight)
     bounds = (-np.inf, np.inf) if cell.clamp is None else as_array(cell.clamp)
     constants = [*bounds, *map(as_array, program.constants)]
+    mix = [[1]] * len(rates) if program.mix is None else as_array(program.mix)
     return Model(
-        equation=layout.EQUATIONS[program.equation],
+        equation=layout.EQUATIONS.index(program.equation),
         rk4=cell.integrator == "rk4",
         asynchronous=asynchronous,
         height=height,
@@ -79,7 +80,7 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
         gains=_gains(cell, grid, channels, stride, dtype),
         constants=_table(constants, channels, dtype),
         rates=np.stack([_table(rate, channels, dtype) for rate in rates if rate], 1),
-        mix=np.array([[1]] * len(rates) if program.mix is None else as_array(program.mix), dtype),
+        mix=np.ascontiguousarray(mix, dtype),
         uniform=uniform,
         routes=np.array(routes, np.int64).reshape(-1, 2),
         vertical=vertical,
@@ -151,7 +152,9 @@ def _table(values: list[float | Array], channels: int, dtype: np.dtype[np.generi
     return table
 
 
-def _gains(cell: Cell, grid: Grid, channels: int, stride: int, dtype: np.dtype[np.generic]) -> Array:
+def _gains(
+    cell: Cell, grid: Grid, channels: int, stride: int, dtype: np.dtype[np.generic]
+) -> Array:
     taus = cell.time_constants()
     gains = layout.aligned(dtype, channels, len(taus), *grid.shape[:-1], stride)
     sizes = step_sizes(cell.integrator, cell.dt.to(grid.dtype) / cell._substeps(), taus)
@@ -171,6 +174,9 @@ def _factors(weights: Weights, grid: Grid, most: float) -> list[tuple[Array, Arr
         pairs.append((down, last))
     for dense in weights.dense:
         taps = _trimmed(as_array(dense))
+        if grid.ndim == 1:
+            pairs.append((np.ones(1), taps))
+            continue
         matrices = taps.reshape(len(taps), -1, taps.shape[-1]).astype(np.float64)
         if min(matrices.shape[1:]) > 4 * most:  # not worth factoring
             return None

@@ -95,7 +95,9 @@ class Recurrent(nn.Module):
         self.cell = cell
         self.steps = checks.whole("steps", steps)
         self.batch_first = batch_first
-        self.record = record if callable(record) else checks.one_of("record", record, ("all", "last"))
+        self.record = (
+            record if callable(record) else checks.one_of("record", record, ("all", "last"))
+        )
         self.checkpoint = checkpoint
         self.check_finite = check_finite
 
@@ -191,7 +193,9 @@ class Recurrent(nn.Module):
                     output, state = self.cell(x, state, **inputs, **seeded)
             yield output, state
 
-    def _run_compiled(self, rollout: Rollout, clip: _Clip, state: Any, steps: int) -> tuple[Any, Any]:
+    def _run_compiled(
+        self, rollout: Rollout, clip: _Clip, state: Any, steps: int
+    ) -> tuple[Any, Any]:
         size = max(1, _CHUNK // state.u.numel())
         if not callable(self.record) and all(t.stride(0) == 0 for t in tensors(clip)):
             size = _CHUNK // (steps * len(state.u)) + 1  # a held frame takes no room, but seeds do
@@ -214,7 +218,9 @@ class Recurrent(nn.Module):
         kept: list[Any] = []
         for piece in clip.split(max(1, span // self.steps)):
             for done in range(0, self.steps, span):
-                outputs, state = self._segment(piece, state, generator, min(span, self.steps - done))
+                outputs, state = self._segment(
+                    piece, state, generator, min(span, self.steps - done)
+                )
             if self.record == "last":
                 kept.clear()
             kept.append(outputs)

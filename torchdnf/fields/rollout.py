@@ -156,7 +156,9 @@ class Rollout:
     def empty_outputs(self, state: State, frames: int) -> Tensor:
         return state.u.new_empty(frames, *state.u.shape[:2], *self.grid.shape)
 
-    def _compiled(self, state: State, drives: Tensor, frames: int, steps: int, out: Tensor) -> State:
+    def _compiled(
+        self, state: State, drives: Tensor, frames: int, steps: int, out: Tensor
+    ) -> State:
         from torchdnf.fields import compiled
 
         assert self.model is not None
@@ -175,6 +177,8 @@ class Rollout:
             drive = torch.addcmul(drive, white, cell.noise * (cell.dt / self.substeps).rsqrt())
         if self.model is not None:
             return self._compiled(state, _framed(drive, state), 1, 1, self.empty_outputs(state, 0))
+        if (jumped := cell._jump(state, drive, self.lateral)) is not None:
+            return jumped
 
         def derivative(state: State) -> State:
             return cell.state_type(*cell.derivative(state, drive, self.lateral))

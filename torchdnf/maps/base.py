@@ -88,7 +88,9 @@ class Map(nn.Module):
         if period and distance == "cosine":
             raise ValueError("period cannot be combined with the cosine distance")
         source = device if generator is None else generator.device
-        start = torch.rand(*self.shape, in_features, generator=generator, device=source, dtype=dtype)
+        start = torch.rand(
+            *self.shape, in_features, generator=generator, device=source, dtype=dtype
+        )
         self.register_buffer("prototypes", (initialization.JITTER * start).to(device))
         device = self.prototypes.device
         self.register_buffer("alive", torch.ones(self.shape, dtype=torch.bool, device=device))
@@ -122,7 +124,9 @@ class Map(nn.Module):
         x = self._samples(x)
         if len(x) or process_group is not None:
             with full_precision(x.device):
-                self._store(self._update(x, self._buffers_now(), generator, _reducer(process_group)))
+                self._store(
+                    self._update(x, self._buffers_now(), generator, _reducer(process_group))
+                )
 
     @torch.no_grad()
     def learn_sequence(self, x: Samples, *, generator: torch.Generator | None = None) -> None:
@@ -176,11 +180,17 @@ class Map(nn.Module):
         """Some points, how strongly each pulls on each unit, and the rule's own new buffers."""
         raise NotImplementedError
 
+    @property
+    def _starts_at_data(self) -> bool:
+        return False
+
     def _saturate(self, total: Tensor) -> Tensor:
         """The share of the way to the weighted mean that a unit goes under this much pull."""
         return total.clamp(max=1)
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update | None:
+    def _compiled(
+        self, x: Tensor, state: Update, generator: torch.Generator | None
+    ) -> Update | None:
         return None
 
     # Learning
@@ -188,7 +198,7 @@ class Map(nn.Module):
     def _update(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> Update:
-        state = state | {"prototypes": initialization.near(x, state, reduce)}
+        state = state | {"prototypes": initialization.near(x, state, reduce, self._starts_at_data)}
         points, pull, own = self._pull(x, state, generator, reduce)
         prototypes = state["prototypes"]
         # Pulls this weak change nothing, and their products would be denormal, which is very slow.
@@ -202,7 +212,7 @@ class Map(nn.Module):
     def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         alone = _reducer(None)
         if checks.is_eager_cpu(x):
-            placed = state | {"prototypes": initialization.near(x[:1], state, alone)}
+            placed = state | {"prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)}
             if (update := self._compiled(x, placed, generator)) is not None:
                 return update | {"samples_seen": state["samples_seen"] + len(x)}
         for row in x.split(1):
@@ -258,7 +268,9 @@ class Map(nn.Module):
             if bad.any():
                 row, column = bad.nonzero()[0].tolist()
                 advice = "a sample needs at least one value, and no infinite one"
-                advice = advice if self.missing else "if NaN marks missing values, pass missing=True"
+                advice = (
+                    advice if self.missing else "if NaN marks missing values, pass missing=True"
+                )
                 raise ValueError(
                     f"sample {first_row + row} has {x[row, column].item()} as feature {column} "
                     f"(NaN or infinity); {advice}"

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchdnf._compiled import layout, learning, organizing
 from torchdnf._compiled.jit import spread
 from torchdnf._compiled.layout import Array, Model
+from torchdnf.core.grid import center
 from torchdnf.fields import compiled as fields
 from torchdnf.fields.program import Coupling, Program
 from torchdnf.fields.rollout import has_hooks
@@ -84,7 +85,7 @@ def _organize(
     generator: torch.Generator | None,
 ) -> Update | None:
     zeros = state["prototypes"].new_zeros(1, 1, *som._lattice.field_shape)
-    if (models := _models(som, zeros)) is None:
+    if (gain := _input_gain(som)) is None or (models := _models(som, zeros)) is None:
         return None
     field, gate = models
     first = state.get("activity")
@@ -97,7 +98,7 @@ def _organize(
     tuning = som.tuning
     setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else vars(tuning)["width"]
     rule = organizing.Rule(
-        _TUNINGS[type(tuning)], float(setting), type(som.gate) is ExcitationGate, som.reset,
+        _TUNINGS[type(tuning)], float(setting), gain, type(som.gate) is ExcitationGate, som.reset,
         som.steps, som.learning_rate, SILENCE, sites, alive,
         _padded(field, zeros + som.cell.resting)[0],
     )  # fmt: skip
@@ -125,11 +126,20 @@ def _organize(
     return {"activity": torch.from_numpy(plain.copy()).view(first.shape)}
 
 
+def _input_gain(som: FieldMap) -> float | None:
+    """What the afferent kernel multiplies by, if that is all that it does."""
+    if som.cell.afferent is None:
+        return 1.0
+    taps = som.cell.afferent.taps(som._lattice.field_shape, som.boundary)[0]
+    gain = float(taps[tuple(map(center, taps.shape))])
+    return gain if taps.count_nonzero() == (gain != 0) else None
+
+
 def _models(som: FieldMap, zeros: Tensor) -> tuple[Model, Model] | None:
     """The field and its gate as arrays, if the loop knows all their parts."""
     cell = som.cell
     known = type(som.tuning) in _TUNINGS and type(som.gate) in (ExcitationGate, PotentialGate)
-    plain = cell.afferent is None and cell.noise is None and "_program" in vars(type(cell))
+    plain = cell.noise is None and "_program" in vars(type(cell))
     wanted = cell.update in ("async", "random") or (cell.update, cell.backend) == ("sync", "auto")
     if not (known and plain and wanted) or any(has_hooks(m) for m in som.modules() if m is not som):
         return None

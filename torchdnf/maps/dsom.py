@@ -11,7 +11,7 @@ from torchdnf.maps.base import Map, Reduce, Update
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
 # from its winner, and the number of samples over which the usual distance is averaged.
-_REACH = 1.5
+_REACH = 1.25
 _MEMORY = 1000
 
 
@@ -26,7 +26,7 @@ class DSOM(Map):
         learning_rate: epsilon in the paper.
         elasticity: eta in the paper; higher gives a stiffer map. A good value depends on the data,
             so by default it follows the running mean of ``d_winner``, such that an ordinary
-            sample has ``exp(-r² / 1.5²)`` as its neighborhood, with ``r`` in units. That default
+            sample has ``exp(-r² / 1.25²)`` as its neighborhood, with ``r`` in units. That default
             is not in the paper.
         options: those of :class:`Map`.
 
@@ -45,7 +45,7 @@ class DSOM(Map):
         shape: Sequence[int],
         in_features: int,
         *,
-        learning_rate: float = 0.2,
+        learning_rate: float = 0.3,
         elasticity: float | None = None,
         **options: Any,
     ) -> None:
@@ -54,6 +54,11 @@ class DSOM(Map):
         self.elasticity = None if elasticity is None else checks.positive("elasticity", elasticity)
         self.register_buffer("largest_distance", self.prototypes.new_zeros(()))
         self.register_buffer("usual_distance", self.prototypes.new_zeros(()))
+
+    @property
+    def _starts_at_data(self) -> bool:
+        # The automatic neighborhood is too narrow to draw a whole map in from the origin.
+        return self.elasticity is None
 
     def _axis_weights(self) -> list[float]:
         """What turns squared offsets into ``(r / elasticity)²``."""
@@ -67,7 +72,9 @@ class DSOM(Map):
         table = self._table(x, state["prototypes"]) * self.alive.flatten()
         winners = self._best(table)
         nearest = self._space.between(x, state["prototypes"][winners])[:, None]
-        largest = reduce(torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max")
+        largest = reduce(
+            torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max"
+        )
         total, count = reduce(torch.stack([nearest.sum(), x.new_full((), len(x))]), "sum")
         weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
         usual = state["usual_distance"] + weight * (total - count * state["usual_distance"])

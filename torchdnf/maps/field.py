@@ -21,7 +21,6 @@ from torchdnf.maps.tunings import ContrastTuning
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid.
 SILENCE = -100.0
-P = dict(A=1.0, S=0.8, G=0.5, dt=0.5, GS=1.0)
 
 
 class FieldMap(Map):
@@ -65,13 +64,15 @@ class FieldMap(Map):
         reset: bool = True,
         steps: int = 40,
         *,
-        learning_rate: float = 0.003,
+        learning_rate: float = 0.006,
         **options: Any,
     ) -> None:
         ndim = len(checks.sizes("shape", shape))
         if cell is not None:
             if not isinstance(cell, Cell) or cell.ndim != ndim or cell._channel_count() != 1:
-                raise ValueError(f"cell must be a Cell with ndim={ndim} and one channel, got {cell}")
+                raise ValueError(
+                    f"cell must be a Cell with ndim={ndim} and one channel, got {cell}"
+                )
             if boundaries(options.setdefault("boundary", cell.boundary), ndim) != cell.boundary:
                 raise ValueError(f"boundary differs from the cell's, which is {cell.boundary}")
         super().__init__(shape, in_features, **options)
@@ -79,7 +80,7 @@ class FieldMap(Map):
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
         self.tuning = ContrastTuning() if tuning is None else tuning
         if gate is None:
-            around = Gaussian(1.0, lattice.in_field_cells(P["GS"]), dtype=like.dtype)
+            around = Gaussian(1.0, lattice.in_field_cells(0.85), dtype=like.dtype)
             gate = ExcitationGate(around).requires_grad_(False)
         self.gate = gate
         if not (callable(self.tuning) and callable(gate)):
@@ -139,7 +140,9 @@ class FieldMap(Map):
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update | None:
+    def _compiled(
+        self, x: Tensor, state: Update, generator: torch.Generator | None
+    ) -> Update | None:
         from torchdnf.maps import compiled
 
         return compiled.field_sequence(self, x, state, generator)
@@ -171,10 +174,10 @@ class FieldMap(Map):
 
 def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) -> Cell:
     """A field that leaves one small bump on the best input, whatever its size."""
-    sigma, ndim = P["S"], len(lattice.shape)
-    peak = P["A"] / (math.sqrt(2 * math.pi) * sigma) ** ndim
+    sigma, ndim = 0.75, len(lattice.shape)
+    peak = 1.9 / (math.sqrt(2 * math.pi) * sigma) ** ndim
     kernel = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype) + Uniform(
-        -P["G"] * peak, dtype=dtype
+        -1.15 * peak, dtype=dtype
     )
-    cell = FieldCell(kernel, ndim=ndim, boundary=boundary, rate=nn.ReLU(), resting=0.0, dt=P["dt"])
+    cell = FieldCell(kernel, ndim=ndim, boundary=boundary, rate=nn.ReLU(), resting=0.0, dt=0.3)
     return cell.requires_grad_(False)

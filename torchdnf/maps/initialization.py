@@ -14,7 +14,9 @@ JITTER = 0.01
 _MOST_ROWS = 10_000
 
 
-def near(x: Tensor, state: dict[str, Tensor], reduce: Callable[[Tensor, str], Tensor]) -> Tensor:
+def near(
+    x: Tensor, state: dict[str, Tensor], reduce: Callable[[Tensor, str], Tensor], always: bool
+) -> Tensor:
     """A new map's prototypes, moved to its first batch if that is far from the unit scale.
 
     Otherwise the way there would count as the extent of the data, or use up a schedule.
@@ -23,11 +25,11 @@ def near(x: Tensor, state: dict[str, Tensor], reduce: Callable[[Tensor, str], Te
     if checks.is_eager_cpu(seen) and seen > 0:
         return prototypes
     new = (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= JITTER)
-    counts = reduce((~x.isnan()).sum(0), "sum").clamp(min=1)
-    middle = reduce(x.nansum(0), "sum") / counts
+    middle = reduce(x.nansum(0), "sum") / reduce((~x.isnan()).sum(0), "sum").clamp(min=1)
     size = middle.abs().amax()
-    far = (size > 10) | ((size < JITTER) & (size > 0))
-    return torch.where(new & far, middle + prototypes * (size / 100).clamp(min=size.clamp(max=1)), prototypes)
+    far = (size > 10) | (size < JITTER) | always
+    jitter = prototypes * torch.maximum(size / 100, size.clamp(max=1))
+    return torch.where(new & far & (size > 0), middle + jitter, prototypes)
 
 
 def subset(x: Tensor | np.ndarray, generator: torch.Generator | None) -> Tensor | np.ndarray:

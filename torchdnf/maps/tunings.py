@@ -16,7 +16,7 @@ class ContrastTuning(nn.Module):
     by. This one also makes learning independent of the scale of the data.
     """
 
-    def __init__(self, power: int = 8) -> None:
+    def __init__(self, power: int = 16) -> None:
         super().__init__()
         self.power = checks.whole("power", power)
 

@@ -1,5 +1,6 @@
 """How good a map is, and what a field is doing. Those over samples work in chunks."""
 
+from torchdnf.metrics.bumps import Bumps, find_bumps
 from torchdnf.metrics.fields import tracking_error
 from torchdnf.metrics.maps import (
     hit_map,
@@ -11,13 +12,17 @@ from torchdnf.metrics.maps import (
     u_matrix,
     unit_clusters,
 )
+from torchdnf.metrics.quality import response_quality
 
 __all__ = [
+    "Bumps",
+    "find_bumps",
     "hit_map",
     "label_accuracy",
     "label_map",
     "outlier_scores",
     "quantization_error",
+    "response_quality",
     "topographic_error",
     "tracking_error",
     "u_matrix",

@@ -4,7 +4,7 @@ from torchdnf.training.checkpoints import AtomicCheckpointIO
 from torchdnf.training.clips import MovingTargetData
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
-from torchdnf.training.samples import AnnulusData, AnglesData, ArrayData, DigitsData, PatchesData
+from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.vision import VisionData
 

@@ -73,7 +73,13 @@ def _clips(count: int, distractors: int = 0, variance: float = 0.0) -> tuple[Ten
     """The protocol of Rougier & Vitay: a target on a circle, a path that training never shows."""
     path = stimuli.circular_path(122, _SHAPE, phase=torch.arange(count) * 360 / count)
     frames = stimuli.moving_target(
-        path, _SHAPE, _SIGMA, distractors=distractors, variance=variance, clean=2, generator=seeded(7)
+        path,
+        _SHAPE,
+        _SIGMA,
+        distractors=distractors,
+        variance=variance,
+        clean=2,
+        generator=seeded(7),
     )
     return frames, path
 

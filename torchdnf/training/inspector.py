@@ -58,7 +58,9 @@ class FieldInspector(L.Callback):
     def on_train_batch_start(
         self, trainer: L.Trainer, model: L.LightningModule, *batch: Any
     ) -> None:
-        if trainer.is_last_batch and not (trainer.enable_validation and any(trainer.num_val_batches)):
+        if trainer.is_last_batch and not (
+            trainer.enable_validation and any(trainer.num_val_batches)
+        ):
             self._watch(trainer, model)
 
     def on_train_batch_end(self, trainer: L.Trainer, model: L.LightningModule, *batch: Any) -> None:
@@ -71,7 +73,9 @@ class FieldInspector(L.Callback):
         self._samples, self._fields = {}, {}
         due = trainer.sanity_checking or trainer.state.fn != "fit"
         last = trainer.current_epoch + 1 == trainer.max_epochs
-        if trainer.is_global_zero and (due or last or (trainer.current_epoch + 1) % self.every == 0):
+        if trainer.is_global_zero and (
+            due or last or (trainer.current_epoch + 1) % self.every == 0
+        ):
             self._watching.enter_context(observers.observing(self._see))
 
     def _see(self, module: nn.Module, x: Tensor | None, state: Any) -> None:

@@ -59,7 +59,9 @@ class TrackerModule(Resumable):
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         frames, positions = batch
         logits = torch.stack(list(self._logits(frames)), 1)
-        target = stimuli.blob(positions, logits.shape[2:], self.target_sigma, boundary=self._boundary)
+        target = stimuli.blob(
+            positions, logits.shape[2:], self.target_sigma, boundary=self._boundary
+        )
         target = F.normalize(target.flatten(2), p=1, dim=2)
         loss = -(target * logits.flatten(2).log_softmax(2)).sum(2).mean()
         health.require_finite(self.cell, loss, batch)  # before the weights are touched
@@ -75,7 +77,7 @@ class TrackerModule(Resumable):
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
             raise ValueError("the cell is frozen, as presets are: call cell.requires_grad_() first")
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        optimizer = self._optimizer()
         steps = self.trainer.estimated_stepping_batches
         if not 0 < steps < float("inf"):
             return {"optimizer": optimizer}
@@ -88,6 +90,13 @@ class TrackerModule(Resumable):
         # A field that changes its mind has huge gradients.
         if self.trainer.gradient_clip_val is None:
             nn.utils.clip_grad_norm_(self.parameters(), 1.0, error_if_nonfinite=True)
+
+    def _optimizer(self) -> torch.optim.Optimizer:
+        # A global weight acts once per active unit, so it has to move in much finer steps.
+        fine = [module.amplitude for module in self.modules() if isinstance(module, Uniform)]
+        rest = [p for p in self.parameters() if all(p is not other for other in fine)]
+        groups = [{"params": rest}, {"params": fine, "lr": self.learning_rate / 100}]
+        return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
 
     def _trained(self) -> nn.Module:
         return self.cell

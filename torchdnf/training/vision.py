@@ -61,7 +61,9 @@ class VisionData(SeededData):
         return self._loader(self._fetch, self._train, shuffle=True, workers=self.workers)
 
     def val_dataloader(self) -> Any:
-        return self._loader(self._fetch, self._held, workers=self.workers) if len(self._held) else []
+        return (
+            self._loader(self._fetch, self._held, workers=self.workers) if len(self._held) else []
+        )
 
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         return default_collate([self._images[row] for row in rows.tolist()])

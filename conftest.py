@@ -1,0 +1,33 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+import hypothesis
+import matplotlib
+import pytest
+import torch
+
+import torchdnf
+
+matplotlib.use("Agg")
+torch.set_num_threads(1)
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded(request):
+    torch.manual_seed(0)
+    if isinstance(request.node, pytest.DoctestItem):
+        import lightning
+
+        request.getfixturevalue("doctest_namespace").update(
+            dnf=torchdnf,
+            torch=torch,
+            nn=torch.nn,
+            L=lightning,
+            tmp_path=request.getfixturevalue("tmp_path"),
+        )

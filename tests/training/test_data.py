@@ -1,0 +1,69 @@
+import pickle
+import struct
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torchvision import datasets
+
+from torchdnf.training import ArrayData, PatchesData, VisionData
+
+
+def batches(data):
+    data.prepare_data()
+    data.setup("fit")
+    pairs = [*data.train_dataloader(), *data.val_dataloader()]
+    return [torch.cat(part) for part in zip(*pairs, strict=True)]
+
+
+@pytest.mark.parametrize("name", ["MNIST", "FashionMNIST"])
+def test_mnist_files(name, tmp_path):
+    (raw := tmp_path / name / "raw").mkdir(parents=True)
+    for part in ("train", "t10k"):
+        pixels = np.repeat(np.arange(10, dtype=np.uint8) * 20, 784).tobytes()
+        (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4i", 2051, 10, 28, 28) + pixels)
+        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 10) + bytes(range(10)))
+    images, labels = batches(VisionData(name, str(tmp_path), batch_size=4))
+    assert images.shape == (10, 1, 28, 28) and sorted(labels.tolist()) == list(range(10))
+    torch.testing.assert_close(images[:, 0, 3, 4], labels * 20 / 255)
+
+
+def test_cifar_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.cifar, "check_integrity", lambda *_: True)
+    (folder := tmp_path / "cifar-10-batches-py").mkdir()
+    red = np.zeros((2, 3072), np.uint8)
+    red[:, :1024] = 255
+    for number in range(1, 6):
+        (folder / f"data_batch_{number}").write_bytes(pickle.dumps({"data": red, "labels": [0, 1]}))
+    (folder / "batches.meta").write_bytes(pickle.dumps({"label_names": ["a", "b"]}))
+    images, _ = batches(VisionData("CIFAR10", str(tmp_path)))
+    assert images.shape == (10, 3, 32, 32) and images.mean((0, 2, 3)).tolist() == [1, 0, 0]
+
+
+def test_a_folder_of_mixed_images(tmp_path):
+    for label, mode, color in (("dark", "L", 0), ("light", "RGBA", (255,) * 4)):
+        (tmp_path / label).mkdir()
+        for number in range(3):
+            Image.new(mode, (20 + number, 41), color).save(tmp_path / label / f"{number}.png")
+    images, labels = batches(VisionData("ImageFolder", str(tmp_path), size=8, gray=True))
+    assert images.shape == (6, 1, 8, 8)
+    torch.testing.assert_close(images.mean((1, 2, 3)), labels.float(), atol=0.01, rtol=0)
+
+
+def test_missing_data_is_named(tmp_path):
+    with pytest.raises(RuntimeError, match="cannot find or download ImageFolder"):
+        VisionData("ImageFolder", str(tmp_path / "none")).prepare_data()
+
+
+def test_patches_have_no_brightness():
+    patches = next(iter(PatchesData(6, 100).train_dataloader()))
+    assert patches.shape == (64, 1, 6, 6) and patches.mean((2, 3)).abs().max() < 1e-5 < patches.std()
+
+
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "u1"])
+@pytest.mark.parametrize("order", "CF")
+def test_a_file_is_read_by_rows(dtype, order, tmp_path):
+    np.save(tmp_path / "x.npy", np.arange(60).reshape(20, 3).astype(dtype, order=order))
+    x, labels = batches(ArrayData(tmp_path / "x.npy", np.arange(20), batch_size=6))
+    assert x.tolist() == [[3 * n, 3 * n + 1, 3 * n + 2] for n in labels.tolist()] and len(x) == 20

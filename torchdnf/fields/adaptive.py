@@ -1,0 +1,61 @@
+"""A field that tires."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.parameters import PerChannel
+from torchdnf.core.weights import Weights
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.program import Coupling, Program
+from torchdnf.fields.rollout import Lateral
+
+
+class AdaptiveState(NamedTuple):
+    """The potential ``u`` and a second, slower variable ``v``, each ``(B, C, *space)``."""
+
+    u: Tensor
+    v: Tensor
+
+
+class AdaptiveFieldCell(Cell):
+    """A field with linear adaptation, whose bump lets go and travels (Pinto & Ermentrout 2001).
+
+    ``tau du/dt = -u + resting + x + kernel * rate(u) - adaptation v`` and
+    ``tau_adaptation dv/dt = u - v``. See :func:`presets.pinto_ermentrout`.
+
+    Args:
+        adaptation: beta in the papers.
+        tau_adaptation: the time constant of ``v``.
+        options: those of :class:`Cell`.
+    """
+
+    state_type = AdaptiveState
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        *,
+        adaptation: PerChannel = 0.5,
+        tau_adaptation: PerChannel = 5.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(kernel, **options)
+        self.adaptation = self._parameter("adaptation", adaptation)
+        self.log_tau_adaptation = self._parameter("tau_adaptation", tau_adaptation, log=True)
+
+    @property
+    def tau_adaptation(self) -> Tensor:
+        return self.log_tau_adaptation.exp()
+
+    def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
+        u, v = state
+        du = -u + drive + lateral(self.rate(u)) - self.adaptation * v
+        return AdaptiveState(du / self.tau, (u - v) / self.tau_adaptation)
+
+    def time_constants(self) -> tuple[Tensor, ...]:
+        return self.tau, self.tau_adaptation
+
+    def _program(self, kernels: dict[str, Weights]) -> Program:
+        return Program("adaptive", [self.rate], [Coupling(kernels["kernel"])], [self.adaptation])

@@ -1,0 +1,102 @@
+"""The back-inhibited neural population."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.parameters import PerChannel
+from torchdnf.core.rates import Ramp
+from torchdnf.core.weights import Weights
+from torchdnf.fields.adaptive import AdaptiveState
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.program import Coupling, Program
+from torchdnf.fields.rollout import Lateral
+
+
+class BINPCell(Cell):
+    """A field that puts out a bump once its input has gone, with no reset (Alecu et al. 2011).
+
+    With ``i`` the input, ``E = sigma1(excitation * rate(u))`` and ``I = sigma2(inhibition *
+    rate(u))``, it is ``tau du/dt = i + alpha E - beta I - gamma g1(i) g2(v)`` and ``dv/dt = h(E)``.
+    Both variables stay in [0, 1]. ``v`` fills under a bump, and then inhibits it where the input is
+    weak. There is no leak, so the exponential integrator is Euler's. See :func:`presets.binp`.
+
+    Args:
+        excitation, inhibition: two non-negative kernels.
+        excitation_gain, inhibition_gain, back_inhibition: alpha, beta and gamma.
+        saturation: the paper does not give sigma1 and sigma2. ``"calibrated"`` is
+            ``min(2.4 s, 0.8)`` and ``min(2 s, 0.15 + 0.14 s, 1)``; ``"clip"`` is ``min(s, 1)``.
+        options: those of :class:`Cell`.
+    """
+
+    state_type = AdaptiveState
+
+    def __init__(
+        self,
+        excitation: Kernel,
+        inhibition: Kernel,
+        *,
+        excitation_gain: PerChannel = 2.4,
+        inhibition_gain: PerChannel = 3.0,
+        back_inhibition: PerChannel = 3.0,
+        saturation: str = "calibrated",
+        rate: nn.Module | None = None,
+        tau: PerChannel = 1 / 0.3,
+        dt: float = 1.0,
+        clamp: tuple[float, float] | None = (0.0, 1.0),
+        **options: Any,
+    ) -> None:
+        rate = Ramp(5.0, 0.4, dtype=torch.float64) if rate is None else rate
+        super().__init__(excitation, rate=rate, tau=tau, dt=dt, clamp=clamp, **options)
+        self.inhibition = self._adopt("inhibition", inhibition, Kernel)
+        self.excitation_gain = self._parameter("excitation_gain", excitation_gain)
+        self.inhibition_gain = self._parameter("inhibition_gain", inhibition_gain)
+        self.back_inhibition = self._parameter("back_inhibition", back_inhibition)
+        self.saturation = checks.one_of("saturation", saturation, ("calibrated", "clip"))
+        self.integrator = "euler" if self.integrator == "exponential" else self.integrator
+
+    def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
+        u, v = state
+        rate = self.rate(u)
+        excited, inhibited = lateral(rate), lateral(rate, "inhibition")
+        if self.saturation == "calibrated":
+            # 0.8 keeps full inhibition stronger than any input plus full excitation. The steep
+            # start lets a first unit silence its rivals, and the shallow rest lets a bump grow.
+            excited = (2.4 * excited).clamp(max=0.8)
+            inhibited = torch.minimum(2 * inhibited, 0.15 + 0.14 * inhibited)
+        excited, inhibited = excited.clamp(max=1), inhibited.clamp(max=1)
+        du = drive + self.excitation_gain * excited - self.inhibition_gain * inhibited
+        du = du - self.back_inhibition * _g1(drive.clamp(0, 1)) * _g2(v)
+        return AdaptiveState(du / self.tau, _h(excited))
+
+    def time_constants(self) -> tuple[Tensor, ...]:
+        return self.tau, torch.ones_like(self.dt)
+
+    def _constrain(self, state: AdaptiveState) -> AdaptiveState:
+        return super()._constrain(state._replace(v=state.v.clamp(0, 1)))
+
+    def _program(self, kernels: dict[str, Weights]) -> Program:
+        couplings = [Coupling(kernels["kernel"]), Coupling(kernels["inhibition"], target=1)]
+        gains = [self.excitation_gain, self.inhibition_gain, self.back_inhibition]
+        return Program(f"binp {self.saturation}", [self.rate], couplings, gains)
+
+
+# The paper's three piecewise linear functions, as printed: their pieces miss by up to 0.003.
+
+
+def _g1(i: Tensor) -> Tensor:
+    return torch.where(
+        i > 0.45, 0.18 - 0.18 * i, torch.where(i > 0.3, 2.5 - 5.33 * i, 1 - 0.33 * i)
+    )
+
+
+def _g2(v: Tensor) -> Tensor:
+    return torch.where(v > 0.8, 0.5 + 0.5 * v, torch.where(v > 0.6, 3.5 * v - 1.9, 0.33 * v))
+
+
+def _h(e: Tensor) -> Tensor:
+    low = torch.where(e > 0.2, 0.62 * e - 0.175, 0.215 * e - 0.095)
+    return torch.where(e > 0.3, 0.014 * e + 0.005, low)

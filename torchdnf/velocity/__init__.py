@@ -1,0 +1,1 @@
+"""Fields that integrate a velocity (Sauser & Billard 2007)."""

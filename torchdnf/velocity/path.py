@@ -1,0 +1,228 @@
+"""Dead reckoning with a bump."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.parameters import Device
+from torchdnf.core.rates import Sigmoid
+from torchdnf.fields.recurrent import Recurrent
+from torchdnf.fields.state import FieldState
+from torchdnf.readout import decode
+from torchdnf.velocity.cell import VelocityFieldCell
+
+Q = dict(
+    size=16,
+    sigma=1.8,
+    shift=1.0,
+    slope=8.0,
+    threshold=1.0,
+    depth=0.5,
+    frame=2.0,
+    dt=0.1,
+    share=0.35,
+)
+_LONGEST_SAMPLE = 1.25  # in units of dt; a longer one is divided
+_FRAMES_AT_ONCE = 1024
+
+
+class PathState(NamedTuple):
+    """The field's potential, and where its bump last was in cells, laps included."""
+
+    u: Tensor
+    position: Tensor
+
+
+class PathIntegrator(nn.Module):
+    """Velocities in, displacement out, read from the bump of a :class:`VelocityFieldCell`.
+
+    The field is a ring or a torus that is sized from ``max_speed`` and ``dt`` alone. Its rate is a
+    sigmoid, not the paper's rectifier, whose kink pins a slow bump to the grid. The bump trails the
+    true path by half a sample.
+
+    Args:
+        ndim: 1, as for a head direction, or 2.
+        max_speed: the highest speed, in your units. A higher one gets a warning, and is cut off
+            from about twice this.
+        dt: the usual time between samples.
+
+    Attributes:
+        cell: the field. It comes frozen.
+        cell_size: the distance that one cell stands for.
+
+    Example:
+        >>> integrator = dnf.PathIntegrator(2, max_speed=1.0, dt=0.02)
+        >>> displacement, state = integrator(torch.tensor([0.3, -0.4]).expand(500, 1, 2))
+        >>> displacement[-1].round(decimals=1)
+        tensor([[ 3., -4.]])
+    """
+
+    max_speed: Tensor
+    dt: Tensor
+
+    def __init__(
+        self,
+        ndim: int,
+        max_speed: float,
+        dt: float,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if ndim not in (1, 2):
+            raise ValueError(f"ndim must be 1 or 2, got {ndim!r}")
+        self.ndim = ndim
+        for name, value in (("max_speed", max_speed), ("dt", dt)):
+            number = torch.tensor(checks.positive(name, value), device=device, dtype=dtype)
+            self.register_buffer(name, number)
+        sublayers = (2, 8)[ndim - 1]
+        self.cell = VelocityFieldCell(
+            (Q["size"],) * ndim,
+            sublayers,
+            amplitude=Q["depth"] * 8 / sublayers,
+            sigma=Q["sigma"],
+            shift=Q["shift"],
+            rate=Sigmoid(Q["slope"], Q["threshold"], device="cpu"),
+            tau=1.0,
+            dt=Q["frame"],
+            integrator="euler",
+            device=device,
+            dtype=dtype,
+        ).requires_grad_(False)
+
+    @property
+    def cell_size(self) -> Tensor:
+        return self.max_speed * self.dt / (Q["share"] * self.cell.top_speed[0] * self.cell.dt)
+
+    def initial_state(self, *, batch_size: int = 1) -> PathState:
+        u = self.cell.initial_state(batch_size=batch_size).u
+        return PathState(u, u.new_zeros(batch_size, self.ndim))
+
+    def forward(
+        self,
+        velocity: Tensor,
+        state: PathState | None = None,
+        *,
+        dt: Tensor | float | None = None,
+        landmark: Tensor | None = None,
+        landmark_mask: Tensor | None = None,
+    ) -> tuple[Tensor, PathState]:
+        """The displacement from the start after each sample, ``(T, B, ndim)``, and the state.
+
+        Args:
+            velocity: ``(T, B, ndim)``.
+            dt: how long each sample lasts, a number, ``(T,)`` or ``(T, B)``.
+            landmark: ``(T, B, ndim)``, the true displacement after a sample. A stimulus there pulls
+                the bump to it, and it settles which lap of the field the bump is on.
+            landmark_mask: ``(T,)`` or ``(T, B)``, true where a landmark is seen; all by default.
+        """
+        moves, parts = self._moves(velocity, dt)
+        state = self.initial_state(batch_size=velocity.shape[1]) if state is None else state
+        if len(state.u) != velocity.shape[1]:
+            raise ValueError(
+                f"the state has a batch of {len(state.u)}, got {tuple(velocity.shape)}"
+            )
+        stops, seen = [len(velocity)], None
+        if landmark is not None or landmark_mask is not None:
+            landmark, seen = self._landmarks(velocity, landmark, landmark_mask)
+            stops = sorted({*stops, *(seen.any(1).nonzero()[:, 0] + 1).tolist()})
+        pieces, start = [], 0
+        for stop in stops:
+            some = None if parts is None else parts[start:stop]
+            positions, state = self._travel(moves[start:stop], some, state)
+            if landmark is not None and seen is not None and seen[stop - 1].any():
+                state = self._correct(state, landmark[stop - 1], seen[stop - 1])
+                positions = torch.cat([positions[:-1], state.position[None]])
+            pieces.append(positions)
+            start = stop
+        return torch.cat(pieces) * self.cell_size, state
+
+    def _moves(self, velocity: Tensor, dt: Tensor | float | None) -> tuple[Tensor, Tensor | None]:
+        """Each sample's displacement in cells, and the frames that it takes if not one."""
+        if velocity.ndim != 3 or velocity.shape[2] != self.ndim or len(velocity) == 0:
+            raise ValueError(
+                f"PathIntegrator expects velocities (time, batch, {self.ndim}), "
+                f"got {tuple(velocity.shape)}"
+            )
+        velocity = velocity.to(self.cell._state_dtype(velocity))
+        if checks.is_eager_cpu(velocity) and velocity.numel():
+            fastest = float(velocity.detach().norm(dim=2).max())
+            if not math.isfinite(fastest):
+                raise ValueError("the velocities contain NaN or infinity")
+            if fastest > float(self.max_speed) * (1 + 1e-6):
+                warnings.warn(
+                    f"a speed of {fastest:.4g} exceeds max_speed={float(self.max_speed):.4g}, so "
+                    f"the displacement may fall short: raise max_speed",
+                    stacklevel=5,
+                )
+        if dt is None:
+            return velocity * (self.dt / self.cell_size), None
+        times = _per_sample("dt", torch.as_tensor(dt, dtype=velocity.dtype), velocity)
+        if not (times.isfinite() & (times >= 0)).all():
+            raise ValueError("each dt must be finite, and zero or positive")
+        parts = (times.detach() / self.dt / _LONGEST_SAMPLE).ceil().long().clamp(min=1)
+        return velocity * (times / self.cell_size)[..., None], parts
+
+    def _landmarks(
+        self, velocity: Tensor, landmark: Tensor | None, mask: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        if landmark is None or landmark.shape != velocity.shape:
+            given = None if landmark is None else tuple(landmark.shape)
+            raise ValueError(f"landmark must be {tuple(velocity.shape)} like velocity, got {given}")
+        seen = _per_sample(
+            "landmark_mask", torch.as_tensor(True if mask is None else mask), velocity
+        )
+        cells = landmark.masked_fill(~seen.bool()[..., None], 0) / self.cell_size
+        if not cells.isfinite().all():
+            raise ValueError("a landmark is NaN or infinite: leave it out with landmark_mask")
+        return cells, seen.bool()
+
+    def _travel(
+        self, moves: Tensor, parts: Tensor | None, state: PathState
+    ) -> tuple[Tensor, PathState]:
+        if parts is None or parts.numel() == 0:
+            return self._frames(moves, state)
+        if (parts == parts[:, :1]).all():
+            frames = (moves / parts[..., None]).repeat_interleave(parts[:, 0], 0)
+            positions, state = self._frames(frames, state)
+            return positions[parts[:, 0].cumsum(0) - 1], state
+        items = [slice(item, item + 1) for item in range(moves.shape[1])]
+        runs = [
+            self._travel(moves[:, i], parts[:, i], PathState(*(t[i] for t in state))) for i in items
+        ]
+        paths, states = zip(*runs, strict=True)
+        return torch.cat(paths, 1), PathState(*map(torch.cat, zip(*states, strict=True)))
+
+    def _frames(self, moves: Tensor, state: PathState) -> tuple[Tensor, PathState]:
+        layer, size = Recurrent(self.cell, check_finite=False), self.cell.shape[0]
+        field, pieces = FieldState(state.u), []
+        for some in moves.split(_FRAMES_AT_ONCE):
+            rates, field = layer(None, field, velocity=some / self.cell.dt)
+            pieces.append(decode(rates[:, :, 0], self.ndim))
+        within = torch.cat(pieces)
+        laps = -(within.diff(dim=0, prepend=state.position[None]) / size).detach().round().cumsum(0)
+        positions = within + size * laps
+        return positions, PathState(field.u, positions[-1])
+
+    def _correct(self, state: PathState, landmark: Tensor, seen: Tensor) -> PathState:
+        """Hold a stimulus that inhibits all but the landmark's place, until the bump is there."""
+        size, x = self.cell.shape[0], self.cell.stimulus(landmark)
+        x = 2 * (x - x.flatten(1).amax(1).view(-1, *[1] * (x.ndim - 1)))
+        layer = Recurrent(self.cell, record="last", check_finite=False)
+        rate, field = layer(torch.stack([x, x, x, 0 * x]), FieldState(state.u))
+        within = decode(rate[:, 0], self.ndim)
+        position = within + size * ((landmark - within) / size).detach().round()
+        u = torch.where(seen.view(-1, *[1] * (x.ndim - 1)), field.u, state.u)
+        return PathState(u, torch.where(seen[:, None], position, state.position))
+
+
+def _per_sample(name: str, value: Tensor, velocity: Tensor) -> Tensor:
+    time, batch = velocity.shape[:2]
+    if value.shape not in ((), (time,), (time, 1), (time, batch)):
+        raise ValueError(f"{name} must be ({time},) or ({time}, {batch}), got {tuple(value.shape)}")
+    return (value[:, None] if value.ndim == 1 else value).to(velocity.device).expand(time, batch)

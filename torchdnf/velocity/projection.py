@@ -1,0 +1,74 @@
+"""From one velocity field to another."""
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core.backends import convolution, full_precision
+from torchdnf.core.parameters import PerChannel, per_channel
+from torchdnf.core.weights import Weights
+from torchdnf.fields.state import FieldState
+from torchdnf.velocity import calibration
+from torchdnf.velocity.cell import VelocityFieldCell
+
+
+class VelocityProjection(nn.Module):
+    """The input with which one velocity field follows another, with little lag.
+
+    It passes on the source's bump, led by its motion, and tilts the target's sublayers toward the
+    source's mean direction. The two fields need the same shape and ``tau``.
+
+    Args:
+        source: the field that leads. It becomes a submodule.
+        target: the field that follows, normally with ``resting=0``.
+        amplitude: alpha_t in the paper.
+
+    Attributes:
+        direction_gain: mu in the paper, computed for these two fields.
+
+    Shape:
+        - Input: the source's state.
+        - Output: ``(B, C, target.sublayers, *shape)``.
+
+    Example:
+        >>> a, b = dnf.VelocityFieldCell((64,)), dnf.VelocityFieldCell((64,), resting=0.0)
+        >>> rate, state = b(dnf.VelocityProjection(a, b)(a.initial_state()))
+    """
+
+    directions: Tensor
+
+    def __init__(
+        self, source: VelocityFieldCell, target: VelocityFieldCell, amplitude: PerChannel = 2.0
+    ) -> None:
+        super().__init__()
+        if source.shape != target.shape:
+            raise ValueError(f"the fields need one shape, got {source.shape} and {target.shape}")
+        like = source.dt
+        self.register_buffer("directions", target.directions.clone())
+        with torch.no_grad(), torch.device("cpu"):
+            self.source, follower = calibration.plain_copy(source), calibration.plain_copy(target)
+            self.source.resting.fill_(1)
+            self.amplitude = per_channel("amplitude", amplitude, "cpu", self.source.dt.dtype)
+            self.source.bump = calibration.settled(self.source, None)
+            rest = self.source.initial_state()
+            follower.bump = calibration.settled(follower, None)
+            eta = calibration.gain_for(follower, self._bump(rest.u)[:, :, None])
+            ratio = (self.source.shift / follower.shift).nan_to_num(0, 0, 0).view(-1)
+            mu = ratio * eta / (target.response_slope.cpu() * self.source.energy(rest)[0])
+        self.source, self.direction_gain = source, nn.Parameter(mu)
+        self.to(like.device, like.dtype)
+
+    def forward(self, state: FieldState) -> Tensor:
+        source = self.source
+        u = source._start(None, state).u
+        with full_precision(u.device):
+            motion = torch.stack([moment.flatten(2).sum(2) for moment in source._moments(u)[1:]], 2)
+            tilt = self.direction_gain[:, None] * motion @ self.directions.T.to(u.dtype)
+            return self._bump(u)[:, :, None] + source._measure * source._spread(tilt)
+
+    def _bump(self, u: Tensor) -> Tensor:
+        source, scale = self.source, self.amplitude * self.source._measure
+        kernel, grid = source.kernel, source._grid(u)
+        terms = [kernel.term(grid, scale) + Weights(uniform=(-scale * kernel.mean(grid),))]
+        terms += [kernel.term(grid, -scale * source.shift.view(-1), i) for i in range(grid.ndim)]
+        pairs = zip(terms, source._moments(u), strict=True)
+        return torch.stack([convolution(w, grid, source.backend)(f) for w, f in pairs]).sum(0)

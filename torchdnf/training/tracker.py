@@ -27,7 +27,7 @@ class TrackerModule(Resumable):
 
     Args:
         cell: a 2-D cell, or any module with its call whose state has ``.u``; the first channel
-            is read. By default a field with 9 parameters.
+            is read. By default a field with 8 parameters.
         steps: the steps per frame.
         encoder: a module applied to each frame first, such as a small CNN. It keeps the size.
         learning_rate: Adam's first rate. It falls to 0 along a cosine over the run.
@@ -39,9 +39,9 @@ class TrackerModule(Resumable):
     def __init__(
         self,
         cell: nn.Module | None = None,
-        steps: int = 2,
+        steps: int = 4,
         encoder: nn.Module | None = None,
-        learning_rate: float = 0.05,
+        learning_rate: float = 0.03,
         target_sigma: float = 1.0,
     ) -> None:
         super().__init__()
@@ -119,9 +119,9 @@ class TrackerModule(Resumable):
 
 def _trainable_field() -> FieldCell:
     return FieldCell(
-        Gaussian(4.0, sigma=2.0, normalize=True) + Uniform(-0.02),
-        afferent=Gaussian(1.0, sigma=1.0, normalize=True),
-        rate=Sigmoid(4.0),
+        Gaussian(2.0, sigma=1.3, normalize=True) + Uniform(-0.025),
+        afferent=Gaussian(1.4, sigma=0.7, normalize=True),
+        rate=Sigmoid(6.0),
         resting=-0.7,
-        dt=0.5,
+        dt=0.25,
     )

@@ -15,17 +15,8 @@ from torchdnf.fields.state import FieldState
 from torchdnf.readout import decode
 from torchdnf.velocity.cell import VelocityFieldCell
 
-Q = dict(
-    size=16,
-    sigma=1.8,
-    shift=1.0,
-    slope=8.0,
-    threshold=1.0,
-    depth=0.5,
-    frame=2.0,
-    dt=0.1,
-    share=0.35,
-)
+# The share of the field's top speed that max_speed maps to. The response is nearly linear there.
+_SHARE = 0.35
 _LONGEST_SAMPLE = 1.25  # in units of dt; a longer one is divided
 _FRAMES_AT_ONCE = 1024
 
@@ -80,16 +71,15 @@ class PathIntegrator(nn.Module):
         for name, value in (("max_speed", max_speed), ("dt", dt)):
             number = torch.tensor(checks.positive(name, value), device=device, dtype=dtype)
             self.register_buffer(name, number)
-        sublayers = (2, 8)[ndim - 1]
+        # A broad bump with soft edges, which a 16-unit axis samples finely enough not to pin it.
         self.cell = VelocityFieldCell(
-            (Q["size"],) * ndim,
-            sublayers,
-            amplitude=Q["depth"] * 8 / sublayers,
-            sigma=Q["sigma"],
-            shift=Q["shift"],
-            rate=Sigmoid(Q["slope"], Q["threshold"], device="cpu"),
+            (16,) * ndim,
+            amplitude=(0.25, 0.014)[ndim - 1],
+            sigma=4.5,
+            shift=1.0,
+            rate=Sigmoid(8.0, 0.6, device="cpu"),
             tau=1.0,
-            dt=Q["frame"],
+            dt=2.0,
             integrator="euler",
             device=device,
             dtype=dtype,
@@ -97,7 +87,7 @@ class PathIntegrator(nn.Module):
 
     @property
     def cell_size(self) -> Tensor:
-        return self.max_speed * self.dt / (Q["share"] * self.cell.top_speed[0] * self.cell.dt)
+        return self.max_speed * self.dt / (_SHARE * self.cell.top_speed[0] * self.cell.dt)
 
     def initial_state(self, *, batch_size: int = 1) -> PathState:
         u = self.cell.initial_state(batch_size=batch_size).u

@@ -1,0 +1,106 @@
+"""What an experiment is given, and what it leaves behind."""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Claim:
+    """``holds`` is ``None`` for a figure that is reported with no claim attached."""
+
+    name: str
+    statement: str
+    measured: Any
+    seeds: list[int]
+    holds: bool | None
+
+
+@dataclass
+class Report:
+    """Attributes:
+    folder: where figures go; ``None`` draws nothing.
+    quick: fewer seeds and shorter runs.
+    data: the recordings that the user named, if any.
+    """
+
+    folder: Path | None = None
+    quick: bool = False
+    data: Path | None = None
+    claims: dict[str, Claim] = field(default_factory=dict)
+
+    def size(self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def claim(
+        self, name: str, statement: str, measured: Any, holds: Any, seeds: Iterable[int] = ()
+    ) -> None:
+        verdict = None if holds is None else bool(holds)
+        self.claims[name] = claim = Claim(name, statement, _plain(measured), list(seeds), verdict)
+        print(f"  {_VERDICTS[verdict]:<9} {statement}: {_text(claim.measured)}", flush=True)
+
+    def save(self, name: str, figure: Figure) -> None:
+        if self.folder is not None:
+            figure.savefig(self.folder / f"{name}.png", dpi=80)
+
+    def write(self, seconds: float) -> None:
+        assert self.folder is not None
+        claims = self.claims.values()
+        content = {"quick": self.quick, "seconds": round(seconds), "claims": [*map(asdict, claims)]}
+        (self.folder / "results.json").write_text(json.dumps(content, indent=2) + "\n")
+        rows = [
+            f"| {c.statement} | {_text(c.measured)} | {len(c.seeds) or ''} | {_VERDICTS[c.holds]} |"
+            for c in claims
+        ]
+        table = ["| Claim | Measured | Seeds | Result |", "|---|---|---|---|", *rows]
+        (self.folder / "claims.md").write_text("\n".join(table) + "\n", encoding="utf-8")
+
+
+def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
+    figure = Figure((3.6 * columns, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def seeded(seed: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed)
+
+
+def in_parallel(run: Callable[[Any], T], cases: Sequence[Any]) -> list[T]:
+    """For runs that cannot share a batch. The compiled loops release the interpreter's lock."""
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return list(pool.map(run, cases))
+
+
+def share(outcomes: Tensor | Sequence[bool]) -> float:
+    return float(torch.as_tensor(outcomes).double().mean())
+
+
+_VERDICTS = {True: "holds", False: "**fails**", None: "reported"}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.3g}") if abs(value) < float("inf") else None
+    return value
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_text(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

@@ -65,28 +65,35 @@ def variants(report: Report, preset: Preset) -> None:
     blocks = preset(update="blocks")
     error, held = trials(blocks, variance=1.0).error, trials(blocks, distractors=10).held
     text = 'Both also hold with `update="blocks"`'
-    report.claim("blocks", text, {"error": error, "held": held}, error <= 0.06 and held >= 0.9, range(5))
+    report.claim(
+        "blocks", text, {"error": error, "held": held}, error <= 0.06 and held >= 0.9, range(5)
+    )
     held = trials(preset(printed=True), distractors=3).held
-    report.claim("printed", "As printed, 90% are held with 3 distractors", held, held >= 0.9, range(5))
+    report.claim(
+        "printed", "As printed, 90% are held with 3 distractors", held, held >= 0.9, range(5)
+    )
 
 
 def symmetry(report: Report, preset: Preset) -> None:
     seeds = range(report.size(40, 12))
     x = blobs(seeds, LEFT, RIGHT).double()
     noise = 1e-4 * torch.randn_like(x)
-    cases = {
-        "asynchronous": ("Asynchronous updates pick one of two equal stimuli", "async", 0),
-        "tiny noise": ("So do synchronous updates with noise of 0.0001 in the input", "sync", noise),
-    }
-    for name, (text, update, added) in cases.items():
-        rate = hold(preset(update=update, dtype=x.dtype), x + added, 200)[0][-1]
+
+    def sides(rate: torch.Tensor) -> tuple[dict[str, float], bool]:
         left, right = share(is_near(rate, LEFT)), share(is_near(rate, RIGHT))
-        holds = left + right > 0.9 and min(left, right) > 0
-        report.claim(name, text, {"left": left, "right": right}, holds, seeds)
-    rates = hold(preset(update="sync", dtype=x.dtype), x[:1], 30)[0]
-    winners = int((bump_count(rates[:, 0]) == 1).sum())
-    text = "Synchronous updates alone pick none (steps of 30 with a single bump)"
-    report.claim("synchronous", text, winners, winners == 0)
+        return {"left": left, "right": right}, left + right > 0.9 and min(left, right) > 0
+
+    text = "Asynchronous updates pick one of two equal stimuli"
+    rate = hold(preset(update="async", dtype=x.dtype), x, 60)[0][-1]
+    report.claim("asynchronous", text, *sides(rate), seeds)
+    # With the paper's step a synchronous field flashes on and off. Much later than 60 steps,
+    # rounding alone breaks the tie.
+    synchronous = preset(update="sync", dt=0.5, dtype=x.dtype)
+    count = bump_count(hold(synchronous, x[:1], 60)[0][-1])[0]
+    text = "Synchronous updates pick none (bumps after 60 steps of `dt=0.5`)"
+    report.claim("synchronous", text, count, count == 2)
+    text = "They do once the input has noise of 0.0001"
+    report.claim("tiny noise", text, *sides(hold(synchronous, x + noise, 60)[0][-1]), seeds)
 
 
 def salience(report: Report, preset: Preset, ax: Any) -> None:
@@ -107,7 +114,10 @@ def salience(report: Report, preset: Preset, ax: Any) -> None:
 def speed(report: Report, preset: Preset, ax: Any) -> None:
     seeds, steps = range(5), [3, 10, 20, 30, 45, 60, 90]
     for count in (0, 3):
-        runs = [track(preset(), seeds, report.size(120, 20), degrees=d, distractors=count) for d in steps]
+        runs = [
+            track(preset(), seeds, report.size(120, 20), degrees=d, distractors=count)
+            for d in steps
+        ]
         held = {degrees: run.held for degrees, run in zip(steps, runs, strict=True)}
         text = f"With {count} distractors a fast target is lost (held, by degrees per trial)"
         report.claim(f"speed {count}", text, held, held[3] > 0.9 and held[90] < 0.5, seeds)

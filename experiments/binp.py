@@ -42,7 +42,9 @@ def ring_samples(count: int, generator: torch.Generator) -> Tensor:
 def carried_map(cell: dnf.Cell, features: int, tuning: Any, rate: float, **options: Any) -> Any:
     assert cell.shape is not None
     gate = dnf.maps.PotentialGate()
-    return dnf.FieldMap(cell.shape, features, cell, tuning, gate, False, 100, learning_rate=rate, **options)
+    return dnf.FieldMap(
+        cell.shape, features, cell, tuning, gate, False, 100, learning_rate=rate, **options
+    )
 
 
 def learn_ring(preset: Preset | None, protocol: tuple[float, int], seed: int) -> dnf.maps.Map:
@@ -69,7 +71,11 @@ def annulus(report: Report, fields: dict[str, Preset], axes: list[Any], deltas: 
     binp = fields["BINP"]
     claims: dict[str, tuple[Preset | None, str, Callable[[float], bool]]] = {
         "Amari": (fields["Amari"], "never", lambda rate: rate == 0),
-        "Pinto-Ermentrout": (fields["Pinto-Ermentrout"], "in at most 40%", lambda rate: rate <= 0.4),
+        "Pinto-Ermentrout": (
+            fields["Pinto-Ermentrout"],
+            "in at most 40%",
+            lambda rate: rate <= 0.4,
+        ),
         "BINP": (binp, "in at least 75%", lambda rate: rate >= 0.75),
         "touchstone": (fields["touchstone"], "in at least 95%", lambda rate: rate >= 0.95),
         "Kohonen": (None, "in at least 95%", lambda rate: rate >= 0.95),
@@ -85,7 +91,9 @@ def annulus(report: Report, fields: dict[str, Preset], axes: list[Any], deltas: 
                 report.claim(f"{name} {label}", text, rate, holds(rate), seeds)
         dnf.plot.mesh(maps[0], x, ax=ax).set_title(f"{name}, seed 0")
         if preset is not None:
-            histograms[name] = torch.cat([quality(som, x[:report.size(200, 20)]) for som in maps[:3]])
+            histograms[name] = torch.cat(
+                [quality(som, x[: report.size(200, 20)]) for som in maps[:3]]
+            )
 
     variants: dict[str, tuple[Preset, range, bool]] = {
         "as printed": (partial(binp, printed=True), short, True),
@@ -103,7 +111,9 @@ def annulus(report: Report, fields: dict[str, Preset], axes: list[Any], deltas: 
     medians = {name: values.median() for name, values in histograms.items()}
     real = [float(medians[name]) for name in list(fields)[:3]]
     text = "Delta is alike for the three fields, so it does not tell which organises (medians)"
-    report.claim("delta", text, medians, max(real) < 2 * min(real) and real[2] > min(real), range(3))
+    report.claim(
+        "delta", text, medians, max(real) < 2 * min(real) and real[2] > min(real), range(3)
+    )
     for name in list(fields)[:3]:
         deltas[0].hist(histograms[name], 40, (0, 1.6), histtype="step", density=True, label=name)
         deltas[1].plot(histograms[name][1000:1400], label=name)
@@ -156,5 +166,13 @@ def orientations(report: Report, fields: dict[str, Preset], axes: list[Any]) -> 
             ax.set(xticks=[], yticks=[], title=f"{name}, {label}")
         organized = [name for name, degrees in rough.items() if degrees < 22.5]
         who = list(rough) if label == "broad" else ["BINP"]
-        text = f"Orientations, {label} tuning: {'all' if label == 'broad' else 'only BINP'} organise"
-        report.claim(label, f"{text} (degrees between neighbours; 45 at random, under 22.5 to pass)", rough, organized == who, seeds)
+        text = (
+            f"Orientations, {label} tuning: {'all' if label == 'broad' else 'only BINP'} organise"
+        )
+        report.claim(
+            label,
+            f"{text} (degrees between neighbours; 45 at random, under 22.5 to pass)",
+            rough,
+            organized == who,
+            seeds,
+        )

@@ -60,7 +60,9 @@ def run(report: Report, fields: dict[str, Preset]) -> None:
         solved = tuple(name for name, score in scores.items() if score >= 0.75)
         report.claim(scenario, text, measured, solved == solvers, seeds)
         for column, (title, values) in enumerate({"input": x, **potentials}.items()):
-            (ax := axes[4 * index + column]).imshow(values[:, 0, index].T, "magma", aspect="auto", vmin=0, vmax=1)
+            (ax := axes[4 * index + column]).imshow(
+                values[:, 0, index].T, "magma", aspect="auto", vmin=0, vmax=1
+            )
             ax.set(xticks=[], yticks=[], title="" if index else title)
         axes[4 * index].set_ylabel(scenario.replace(" ", "\n"))
     report.save("binp_scenarios", figure)

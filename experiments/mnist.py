@@ -55,7 +55,7 @@ def run(report: Report) -> None:
             text = f"{name}: quantisation error, topographic error, accuracy"
             measured, holds = {"mean": scores.mean(0)}, None
             if limits is not None:
-                met = (torch.cat([scores, scores.mean(0)[None]]) - torch.tensor(limits))
+                met = torch.cat([scores, scores.mean(0)[None]]) - torch.tensor(limits)
                 met = (met * torch.tensor([1, 1, -1]) <= 0).all(1)
                 text += f" reach {', '.join(map(str, limits))}"
                 measured["seeds that do"], holds = met[:-1].sum(), met[-1]

@@ -83,11 +83,16 @@ def landmarks(report: Report, integrator: Integrator, ax: Any) -> None:
     length, seeds = report.size(10_000, 2000), range(report.size(8, 2))
     velocity = 0.7 * torch.cat([walk(length, 1, 2, seed) for seed in seeds], 1)
     sensed = velocity + 0.01 + 0.03 * torch.randn(velocity.shape, generator=seeded(100))
-    truth, seen = 0.02 * velocity.cumsum(0), torch.rand(length, len(seeds), generator=seeded(101)) < 0.005
+    truth, seen = (
+        0.02 * velocity.cumsum(0),
+        torch.rand(length, len(seeds), generator=seeded(101)) < 0.005,
+    )
     estimate = integrator(2, 1.0, 0.02)(sensed, landmark=truth, landmark_mask=seen)[0]
     curves = {"field with landmarks": estimate, "plain sum": 0.02 * sensed.cumsum(0)}
     errors = {name: (path - truth).norm(dim=2).mean(1) for name, path in curves.items()}
-    quarters = {name: [part.mean() for part in error.chunk(4)[1::2]] for name, error in errors.items()}
+    quarters = {
+        name: [part.mean() for part in error.chunk(4)[1::2]] for name, error in errors.items()
+    }
     (early, late), (_, drifted) = quarters.values()
     text = "With a biased sensor and a landmark every 4 s, error stays bounded (2nd, 4th quarter)"
     report.claim("landmarks", text, quarters, late < 1.5 * early and late < drifted / 4, seeds)
@@ -102,7 +107,8 @@ def alignment(report: Report, integrator: Integrator, ax: Any) -> None:
     field, seeds, misses = integrator(2, 1.0, 1.0), range(report.size(5, 1)), []
     for seed in seeds:
         truth = torch.tensor([0.7, 0.3]) + 0.7 * torch.rand(2, generator=seeded(seed))
-        velocity = 0.3 * walk(60, 4, 2, seed)[-20:]
+        velocity = 0.3 * walk(60, 4, 2, seed)[-16:]
+        velocity[-3:] = 0  # so that the bump, which trails, has arrived
         history = _descend(field, velocity, _aligned(velocity, truth).cumsum(0))
         misses.append((history[-1] / truth - 1).abs())
         ax.plot(history / truth, color=f"C{seed}")
@@ -132,18 +138,27 @@ def _descend(field: dnf.PathIntegrator, velocity: Tensor, positions: Tensor) -> 
 
 
 def trajectory(
-    report: Report, integrator: Integrator, t: Tensor, position: Tensor, axes: list[Any], units: list[Any]
+    report: Report,
+    integrator: Integrator,
+    t: Tensor,
+    position: Tensor,
+    axes: list[Any],
+    units: list[Any],
 ) -> None:
     dt, truth = t.diff(), (position[1:] - position[0]).float()
     velocity = (position.diff(dim=0) / dt[:, None]).float()[:, None]
     fastest = float(velocity.norm(dim=2).max())
-    field = integrator(2, 0.9 if 0.3 < fastest <= 0.9 else math.ceil(fastest * 100) / 100, float(dt.median()))
+    field = integrator(
+        2, 0.9 if 0.3 < fastest <= 0.9 else math.ceil(fastest * 100) / 100, float(dt.median())
+    )
     start = time.perf_counter()
     estimate = field(velocity, dt=dt)[0][:, 0]
     pace = float(t[-1] - t[0]) / (time.perf_counter() - start)
     error, kind = (estimate - truth).norm(dim=1), "generated" if report.data is None else "recorded"
     measured = {"mean": error.mean(), "last": error[-1], "never moving": truth.norm(dim=1).mean()}
-    text = f"The {kind} path of {t[-1] - t[0]:.0f} s is followed with a mean error of at most 0.03 m"
+    text = (
+        f"The {kind} path of {t[-1] - t[0]:.0f} s is followed with a mean error of at most 0.03 m"
+    )
     report.claim("trajectory", text, measured, error.mean() <= 0.03)
     report.claim("pace", "Seconds of it per second of computing", pace, None)
     axes[0].plot(*truth[:6000].T, "k", linewidth=2, label="true")

@@ -1,8 +1,12 @@
 """What an experiment is given, and what it leaves behind."""
 
+import argparse
+import itertools
 import json
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -63,6 +67,25 @@ class Report:
         ]
         table = ["| Claim | Measured | Seeds | Result |", "|---|---|---|---|", *rows]
         (self.folder / "claims.md").write_text("\n".join(table) + "\n", encoding="utf-8")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="fewer seeds and shorter runs")
+    parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
+    parser.add_argument("--data", type=Path, help="a recorded path: an .npz file with t and pos")
+
+
+@contextmanager
+def reporting(name: str, options: argparse.Namespace) -> Iterator[Report]:
+    """A report in a new folder: ``name``, or if that exists ``name-2`` and so on."""
+    folders = (options.out / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
+    folder = next(folder for folder in folders if not folder.exists())
+    folder.mkdir(parents=True)
+    print(f"{name} -> {folder}", flush=True)
+    report, start = Report(folder, options.quick, options.data), time.perf_counter()
+    torch.manual_seed(0)
+    yield report
+    report.write(time.perf_counter() - start)
 
 
 def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:

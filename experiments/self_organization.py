@@ -9,7 +9,7 @@ import torchdnf as dnf
 from experiments.attention import Preset
 from experiments.report import Report, in_parallel, panels, seeded, share
 
-STEPS = 300  # in place of running until nothing changes by 1e-4
+STEPS = 150  # in place of running until nothing changes by 1e-4
 VALUES = torch.tensor([0.0, 0.5, 1.0])
 
 
@@ -25,7 +25,7 @@ def run(report: Report, preset: Preset = dnf.presets.input_fitting) -> None:
 def line_map(cell: dnf.Cell, generator: torch.Generator) -> dnf.FieldMap:
     gate = dnf.maps.ExcitationGate(dnf.Gaussian(1.5 * 0.1, sigma=10.0))
     tuning = dnf.maps.LinearTuning()
-    som = dnf.FieldMap((100,), 1, cell, tuning, gate, steps=STEPS, learning_rate=0.02 * 0.2 / 10)
+    som = dnf.FieldMap((100,), 1, cell, tuning, gate, steps=STEPS, learning_rate=0.02 * 0.2)
     som.prototypes.uniform_(generator=generator)
     return som
 
@@ -41,7 +41,9 @@ def fitting(report: Report, preset: Preset, axes: list[Any]) -> None:
     report.claim("fitting", text, [ratio.min(), ratio.max()], holds)
     report.claim("width", "The bump's width in units", bumps.width[0, 0, 0, 0], None)
     peak = dnf.Settle(preset(printed=True), 100, check_finite=False)(x[4:5]).max()
-    report.claim("printed", "As printed, the bump fits an input of 0.5", peak, abs(peak - 0.5) < 0.05)
+    report.claim(
+        "printed", "As printed, the bump fits an input of 0.5", peak, abs(peak - 0.5) < 0.05
+    )
     axes[0].plot(rate[::4, 0].T)
     axes[0].set(xlabel="unit", ylabel="rate", title="inputs of 0.1, 0.5 and 0.9")
     axes[1].plot(levels, bumps.height[:, 0, 0], "o", levels, levels, "k:")

@@ -13,7 +13,9 @@ from torchdnf.training import MovingTargetData, TrackerModule
 
 def fit(module: L.LightningModule, data: L.LightningDataModule, **options: Any) -> None:
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    L.Trainer(devices=1, limit_val_batches=0, enable_model_summary=False, **quiet, **options).fit(module, data)
+    L.Trainer(devices=1, limit_val_batches=0, enable_model_summary=False, **quiet, **options).fit(
+        module, data
+    )
 
 
 @torch.no_grad()
@@ -30,7 +32,11 @@ def run(report: Report) -> None:
         fit(tracker := TrackerModule(), MovingTargetData(seed=seed), max_epochs=report.size(6, 1))
         scores.append([held(tracker, distractors=25), held(tracker, variance=1.0)])
     crowd, noise = torch.tensor(scores).T
-    report.claim("distractors", "At least 85% held with 25 distractors", crowd, crowd.min() >= 0.85, seeds)
-    report.claim("noise", "At least 97% held at noise variance 1", noise, noise.min() >= 0.97, seeds)
+    report.claim(
+        "distractors", "At least 85% held with 25 distractors", crowd, crowd.min() >= 0.85, seeds
+    )
+    report.claim(
+        "noise", "At least 97% held at noise variance 1", noise, noise.min() >= 0.97, seeds
+    )
     start = [held(TrackerModule(), distractors=25), held(TrackerModule(), variance=1.0)]
     report.claim("untrained", "The same two before training", start, None)

@@ -130,17 +130,27 @@ def lag(report: Report, name: str, field: Field, ax: Any) -> None:
         path = simulate(cell, seconds, stimuli=(velocity,), form=form)[0]
         return wrapped(times(seconds) * velocity - path)[-100:, :, 0].mean(0) / SIGMA
 
-    lags = {"classical": behind(classical), "multiplicative": behind(cell), "linear": behind(cell, "linear")}
+    lags = {
+        "classical": behind(classical),
+        "multiplicative": behind(cell),
+        "linear": behind(cell, "linear"),
+    }
     for form in ("multiplicative", "linear"):
         pair = [lags[form][1], lags["classical"][1]]
-        text = f"P3, {name}, {form} stimulus: at speed 0.5 the lag is at most a fifth of the classical"
-        report.claim(f"{name} {form} lag", f"{text} (both in sigmas)", pair, abs(pair[0]) <= pair[1] / 5)
+        text = (
+            f"P3, {name}, {form} stimulus: at speed 0.5 the lag is at most a fifth of the classical"
+        )
+        report.claim(
+            f"{name} {form} lag", f"{text} (both in sigmas)", pair, abs(pair[0]) <= pair[1] / 5
+        )
     if not report.quick:
         for zoom in (0.5, 2):
             lags[f"top speed {zoom}"] = behind(field(resting=0.0, shift=zoom * cell.shift))
         at_one = [lags[key][3] for key in ("top speed 0.5", "multiplicative", "top speed 2")]
         grows = lags["multiplicative"][-1] > 2 * lags["multiplicative"][2] and at_one[0] > at_one[1]
-        text = f"P3, {name}: the lag grows above the top speed (at speed 1, for tops of 0.5, 1 and 2)"
+        text = (
+            f"P3, {name}: the lag grows above the top speed (at speed 1, for tops of 0.5, 1 and 2)"
+        )
         report.claim(f"{name} lag grows", text, at_one, grows)
         pair = [follower_lag(each, velocity[1:2]) for each in (cell, classical)]
         text = f"P3, {name}: one field follows another with at most a fifth of the classical lag"
@@ -156,7 +166,9 @@ def follower_lag(cell: dnf.VelocityFieldCell, velocity: Tensor) -> float:
     project, cells = dnf.VelocityProjection(cell, cell), cell.shape[0] / (2 * math.pi)
     a = b = cell.initial_state()
     for time in times(3):
-        x = cell.stimulus(cells * (time - DT / 2) * velocity, cells * velocity * (cell.sublayers > 1))
+        x = cell.stimulus(
+            cells * (time - DT / 2) * velocity, cells * velocity * (cell.sublayers > 1)
+        )
         leader, moved = cell(x, a)
         follower, b = cell((project(a) + project(moved)) / 2, b)
         a = moved
@@ -187,7 +199,10 @@ def tuning(report: Report, name: str, field: Field, ax: Any) -> None:
 def locking(report: Report, name: str, field: Field, ax: Any) -> None:
     """P5."""
     cell, fine, seconds = field(), name == "ring" and not report.quick, report.size(20, 10)
-    commands, speeds = torch.linspace(0, 0.6, 7 if fine else 2), torch.linspace(-1, 1, 21 if fine else 11)
+    commands, speeds = (
+        torch.linspace(0, 0.6, 7 if fine else 2),
+        torch.linspace(-1, 1, 21 if fine else 11),
+    )
     command, stimulus = pairs(cell, commands, speeds)
     locked = {}
     for ratio in (1, 5, 20):
@@ -195,7 +210,9 @@ def locking(report: Report, name: str, field: Field, ax: Any) -> None:
         gap = wrapped(times(seconds) * stimulus - path).norm(dim=2)
         locked[ratio] = gap[len(gap) // 2 :].amax(0) < 2 * SIGMA
     shares = {ratio: share(outcomes) for ratio, outcomes in locked.items()}
-    text = f"P5, {name}: a strong stimulus takes control, a weak one does not (share locked, by h0/h1)"
+    text = (
+        f"P5, {name}: a strong stimulus takes control, a weak one does not (share locked, by h0/h1)"
+    )
     report.claim(f"{name} locking", text, shares, shares[1] > 0.9 and 0 < shares[20] < 0.3)
     count = torch.stack(list(locked.values())).sum(0).view(len(commands), -1)
     ax.pcolormesh(speeds, commands, count, cmap="Blues", vmin=0, vmax=3)
@@ -213,10 +230,15 @@ def discrimination(report: Report, name: str, field: Field, ax: Any) -> None:
     ours, other, apart = (values[apart >= 0.25] for values in (ours, other, apart))
     decision, items = (math.pi / apart / DT).long() - 1, torch.arange(len(apart))
     time, slow = times(13)[decision, 0], ours.norm(dim=1) < 1
-    for label, cell, amplitude in (("as printed", field(printed=True), 1.0), ("calibrated", field(), 0.2)):
+    for label, cell, amplitude in (
+        ("as printed", field(printed=True), 1.0),
+        ("calibrated", field(), 0.2),
+    ):
         at = simulate(cell, 13, ours, (ours, other), amplitude=amplitude)[0][decision, items]
         correct = wrapped(at - time * ours).norm(dim=1) < wrapped(at - time * other).norm(dim=1)
-        text = f"P6, {name}, {label}: below the top speed, the stimulus that moves as commanded wins"
+        text = (
+            f"P6, {name}, {label}: below the top speed, the stimulus that moves as commanded wins"
+        )
         report.claim(f"{name} {label}", text, share(correct[slow]), correct[slow].all())
     if name == "ring":
         text = "P6, ring: above the top speed it sometimes loses (share won)"

@@ -19,7 +19,9 @@ def test_a_receptive_field_lies_at_its_row_and_column(ax):
     assert np.argwhere(ax.images[0].get_array()[..., 0] == 1).tolist() == [[5 + 1 + 1, 10 + 1 + 3]]
 
 
-@pytest.mark.parametrize(("lattice", "center"), [("rectangular", (2, 1)), ("hexagonal", (2.5, 0.866))])
+@pytest.mark.parametrize(
+    ("lattice", "center"), [("rectangular", (2, 1)), ("hexagonal", (2.5, 0.866))]
+)
 def test_a_tile_lies_at_its_unit(lattice, center, ax):
     som = dnf.DSOM((2, 3), 4, lattice=lattice)
     tiles = plot.hit_map(som, som.prototypes[1, 2:], ax=ax).collections[0]

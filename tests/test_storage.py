@@ -20,7 +20,9 @@ def test_a_saved_module_comes_back_whole(build, shape, tmp_path):
     dnf.save(module, tmp_path / "new folder" / "saved.pt")
     twin = dnf.load(tmp_path / "new folder" / "saved.pt")
     assert repr(twin) == repr(module)
-    assert [p.requires_grad for p in twin.parameters()] == [p.requires_grad for p in module.parameters()]
+    assert [p.requires_grad for p in twin.parameters()] == [
+        p.requires_grad for p in module.parameters()
+    ]
     close(twin(x, generator=seeded(1)), module(x, generator=seeded(1)), 0)
 
 

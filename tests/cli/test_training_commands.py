@@ -17,7 +17,9 @@ OFFLINE = [c for c in CONFIGS if "VisionData" not in c.read_text() and "ddp" not
 def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     brief = ["--trainer.limit_val_batches=1", "--trainer.num_sanity_val_steps=0"]
-    main(["fit", "--config", str(config), "--trainer.max_steps=2", "--trainer.callbacks=[]", *brief])
+    main(
+        ["fit", "--config", str(config), "--trainer.max_steps=2", "--trainer.callbacks=[]", *brief]
+    )
     (checkpoint,) = tmp_path.rglob("*.ckpt")
     assert torch.load(checkpoint, weights_only=True)["global_step"] == 2
     (saved,) = tmp_path.rglob("config.yaml")
@@ -38,7 +40,10 @@ def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
     main(["demo", "--quick", "--out", str(tmp_path)])
     printed, run = capsys.readouterr().out, tmp_path / "run-2"
     assert not any(earlier.iterdir()) and f"tensorboard --logdir {run}" in printed
-    assert all(f"{value:.3f}" in printed for value in json.loads((run / "figures.json").read_text()).values())
+    assert all(
+        f"{value:.3f}" in printed
+        for value in json.loads((run / "figures.json").read_text()).values()
+    )
     assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True, True]
     assert len([*run.rglob("*.ckpt")]) == len([*run.rglob("events.*")]) == 2
     assert dnf.load(run / "map.pt").samples_seen == 1438

@@ -35,7 +35,9 @@ def test_backends_agree_with_a_dense_sum(backend, shape, boundary, taps):
 
 
 @given(
-    st.lists(st.tuples(st.integers(1, 6), st.integers(1, 12), st.booleans()), min_size=1, max_size=3),
+    st.lists(
+        st.tuples(st.integers(1, 6), st.integers(1, 12), st.booleans()), min_size=1, max_size=3
+    ),
     st.sampled_from(BACKENDS),
 )
 def test_any_taps_on_any_grid(axes, backend):
@@ -43,7 +45,9 @@ def test_any_taps_on_any_grid(axes, backend):
     boundary = ["circular" if ring else "zeros" for ring in rings]
     free = torch.randn(taps, generator=seeded(1), **F64)
     x = torch.randn(1, 1, *shape, generator=seeded(2), **F64)
-    close(dnf.Learned(free)(x, boundary, backend), applied(dense(taps_at(free), shape, boundary), x))
+    close(
+        dnf.Learned(free)(x, boundary, backend), applied(dense(taps_at(free), shape, boundary), x)
+    )
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

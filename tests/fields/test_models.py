@@ -55,7 +55,9 @@ def test_amari_and_pinto_ermentrout(shape, gains):
 
 
 def pieces(x, joins, *lines):
-    slope, offset = torch.tensor(lines, **F64)[torch.bucketize(x, torch.tensor(joins, **F64))].unbind(-1)
+    slope, offset = torch.tensor(lines, **F64)[
+        torch.bucketize(x, torch.tensor(joins, **F64))
+    ].unbind(-1)
     return slope * x + offset
 
 

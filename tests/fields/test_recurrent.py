@@ -60,7 +60,9 @@ def test_recurrent_equals_a_loop_over_the_cell(gradient):
         close(dnf.Recurrent(cell, 3, record=dnf.decode)(xs)[0], dnf.decode(expected, 2), 1e-8)
         close(dnf.Recurrent(cell, 3, True)(xs.transpose(0, 1))[0], expected.transpose(0, 1))
         close(dnf.Settle(cell, 3)(xs[0]), expected[0])
-        close(dnf.Recurrent(cell)(None, state, length=2)[0], dnf.Recurrent(cell)(0 * xs[:2], state)[0])
+        close(
+            dnf.Recurrent(cell)(None, state, length=2)[0], dnf.Recurrent(cell)(0 * xs[:2], state)[0]
+        )
 
 
 def test_detach_cuts_the_graph():
@@ -80,7 +82,10 @@ def test_hooks_see_every_step():
 @pytest.mark.parametrize("gradient", [False, True])
 def test_a_diverging_field_names_its_causes(gradient):
     cell = dnf.FieldCell(dnf.Gaussian(5.0, 2.0), rate=nn.ReLU(), dt=1.0)
-    with torch.set_grad_enabled(gradient), pytest.raises(RuntimeError, match="diverged.*dt.*kernel"):
+    with (
+        torch.set_grad_enabled(gradient),
+        pytest.raises(RuntimeError, match="diverged.*dt.*kernel"),
+    ):
         dnf.Settle(cell, 100)(torch.ones(1, 1, 8, 9))
 
 

@@ -116,3 +116,29 @@ def test_a_preset_trains_once_unfrozen():
     assert not any(p.requires_grad for p in cell.parameters())
     dnf.Settle(cell.requires_grad_(), 3)(torch.rand(1, 1, 30, 30)).sum().backward()
     assert all(p.grad.abs() > 0 for p in cell.parameters())
+
+
+@given(
+    kind=st.sampled_from(KINDS),
+    shape=st.tuples(*[st.sampled_from([40, 41, 47, 48, 63, 64, 65, 66, 100])] * 2),
+    boundary=st.tuples(*[st.sampled_from(["circular", "zeros"])] * 2),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+)
+def test_the_compiled_transform_equals_torch(kind, shape, boundary, dtype):
+    cell = build(kind, 2, boundary=boundary, channels=2).to(dtype).requires_grad_(False)
+    for parameter in cell.parameters():
+        parameter += 0.002 * torch.rand(parameter.shape, generator=seeded(4))
+    xs = torch.rand(2, 1, 2, *shape, generator=seeded(5), dtype=dtype)
+    start = cell.state_type(*[xs[0] - 0.3] * len(cell.state_type._fields))
+    with pytest.MonkeyPatch.context() as patch:
+        costs, run = [], compiled.run
+
+        def forced(model, *arguments):
+            costs.append(model.transform_cost)
+            return run(model._replace(transform_cost=1), *arguments)
+
+        patch.setattr(compiled, "run", forced)
+        fast = dnf.Recurrent(cell)(xs, start)
+    cell.backend = "fft"
+    assert min(costs) > 0
+    close(fast, dnf.Recurrent(cell)(xs, start), 1e-10 if dtype == torch.float64 else 2e-4)

@@ -47,7 +47,9 @@ class TestTheOnlineRules:
         close(online(som, samples, how), w)
 
     def test_kohonen(self, how):
-        som = dnf.KohonenMap((3, 4), 5, sigma=(2, 0.5), learning_rate=(0.5, 0.1), duration=12, **F64)
+        som = dnf.KohonenMap(
+            (3, 4), 5, sigma=(2, 0.5), learning_rate=(0.5, 0.1), duration=12, **F64
+        )
         w, samples = self.start(som)
         for t, x in enumerate(samples):
             r, done = (GRID - GRID[(x - w).norm(dim=1).argmin()]).norm(dim=1), min(1, t / 12)
@@ -84,13 +86,23 @@ SPACES = [
     {"missing": True, "distance": "cosine"},
     {"missing": True, "distance": "manhattan", "period": 0.7},
 ]
-TUNINGS = [maps.ContrastTuning(3), maps.LinearTuning(9), maps.ExponentialTuning(), maps.CosineTuning(4)]
+TUNINGS = [
+    maps.ContrastTuning(3),
+    maps.LinearTuning(9),
+    maps.ExponentialTuning(),
+    maps.CosineTuning(4),
+]
 
 
 @given(
     kind=st.sampled_from([*KINDS, dnf.FieldMap]),
     layout=st.sampled_from(
-        [((7,), "rectangular"), ((4, 5), "rectangular"), ((4, 3), "hexagonal"), ((2, 3, 2), "rectangular")]
+        [
+            ((7,), "rectangular"),
+            ((4, 5), "rectangular"),
+            ((4, 3), "hexagonal"),
+            ((2, 3, 2), "rectangular"),
+        ]
     ),
     boundary=st.sampled_from(["zeros", "circular"]),
     features=st.sampled_from([3, 21]),
@@ -102,7 +114,11 @@ def test_the_compiled_loop_equals_torch(kind, layout, boundary, features, space,
     options = space | (field | {"steps": 4} if kind is dnf.FieldMap else {})
     fast = spread(kind(layout[0], features, lattice=layout[1], boundary=boundary, **options, **F64))
     fast.lesion((torch.arange(fast.alive.numel()) % 4 == 1).view(fast.shape) & lesion)
-    x, start, slow = torch.rand(12, features, generator=seeded(1), **F64), copy.deepcopy(fast), copy.deepcopy(fast)
+    x, start, slow = (
+        torch.rand(12, features, generator=seeded(1), **F64),
+        copy.deepcopy(fast),
+        copy.deepcopy(fast),
+    )
     if fast.missing:
         x[::2, 1] = math.nan
     if kind is dnf.FieldMap:
@@ -117,7 +133,7 @@ def test_the_compiled_loop_equals_torch(kind, layout, boundary, features, space,
 def test_a_kohonen_batch_adds_moves_up_to_the_weighted_mean(count):
     som = spread(dnf.KohonenMap((3, 4), 5, sigma=(1, 1), learning_rate=(0.1, 0.1), **F64))
     w, x = som.prototypes.view(12, 5).clone(), torch.rand(count, 5, **F64)
-    h = 0.1 * torch.exp(-torch.cdist(GRID, GRID[torch.cdist(x, w).argmin(1)]) ** 2 / 2)
+    h = 0.1 * torch.exp(-(torch.cdist(GRID, GRID[torch.cdist(x, w).argmin(1)]) ** 2) / 2)
     som.learn(x)
     total = h.sum(1, keepdim=True)
     close(som.prototypes.view(12, 5), w + total.clamp(max=1) * (h @ x / total - w))
@@ -154,7 +170,9 @@ class TestEveryMap:
     def test_calling_is_differentiable_and_never_learns(self, kind):
         som = spread(kind((3, 4), 6, **F64))
         before = copy.deepcopy(som.state_dict())
-        assert torch.autograd.gradcheck(som, torch.rand(2, 6, requires_grad=True, **F64), fast_mode=True)
+        assert torch.autograd.gradcheck(
+            som, torch.rand(2, 6, requires_grad=True, **F64), fast_mode=True
+        )
         som(x := som.prototypes[0].clone().requires_grad_()).sum().backward()
         assert x.grad.isfinite().all()
         close(som.state_dict(), before, 0)

@@ -59,4 +59,7 @@ def test_delta_for_several_bumps_matches_an_exhaustive_search(spacing):
             if nearest.min() >= spacing[0] and nearest.max() <= spacing[1]:
                 members.append(single[centers].sum(0))
     x, u = torch.rand(2, 8, 1, 24, **F64)
-    close(response_quality(x, u, 1.5, spacing=spacing, normalize=False), delta(x, u, torch.stack(members)))
+    close(
+        response_quality(x, u, 1.5, spacing=spacing, normalize=False),
+        delta(x, u, torch.stack(members)),
+    )

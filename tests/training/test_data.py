@@ -22,8 +22,12 @@ def test_mnist_files(name, tmp_path):
     (raw := tmp_path / name / "raw").mkdir(parents=True)
     for part in ("train", "t10k"):
         pixels = np.repeat(np.arange(10, dtype=np.uint8) * 20, 784).tobytes()
-        (raw / f"{part}-images-idx3-ubyte").write_bytes(struct.pack(">4i", 2051, 10, 28, 28) + pixels)
-        (raw / f"{part}-labels-idx1-ubyte").write_bytes(struct.pack(">2i", 2049, 10) + bytes(range(10)))
+        (raw / f"{part}-images-idx3-ubyte").write_bytes(
+            struct.pack(">4i", 2051, 10, 28, 28) + pixels
+        )
+        (raw / f"{part}-labels-idx1-ubyte").write_bytes(
+            struct.pack(">2i", 2049, 10) + bytes(range(10))
+        )
     images, labels = batches(VisionData(name, str(tmp_path), batch_size=4))
     assert images.shape == (10, 1, 28, 28) and sorted(labels.tolist()) == list(range(10))
     torch.testing.assert_close(images[:, 0, 3, 4], labels * 20 / 255)
@@ -58,7 +62,9 @@ def test_missing_data_is_named(tmp_path):
 
 def test_patches_have_no_brightness():
     patches = next(iter(PatchesData(6, 100).train_dataloader()))
-    assert patches.shape == (64, 1, 6, 6) and patches.mean((2, 3)).abs().max() < 1e-5 < patches.std()
+    assert (
+        patches.shape == (64, 1, 6, 6) and patches.mean((2, 3)).abs().max() < 1e-5 < patches.std()
+    )
 
 
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "u1"])

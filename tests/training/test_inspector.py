@@ -35,7 +35,9 @@ def test_a_field_deep_in_any_model_is_drawn_in_color(trainer):
     log = events(run)
     assert set(log.Tags()["images"]) == {"layers.1.cell/activity", "layers.1.cell/kernel"}
     assert log.Scalars("layers.1.cell/parameters/resting")[0].value == pytest.approx(-3, abs=0.01)
-    picture = np.array(Image.open(io.BytesIO(log.Images("layers.1.cell/activity")[0].encoded_image_string)))
+    picture = np.array(
+        Image.open(io.BytesIO(log.Images("layers.1.cell/activity")[0].encoded_image_string))
+    )
     potential = picture[100:150, 400:450].astype(int)  # all below zero, which would clip to black
     assert (potential[..., 2] - potential[..., 0]).min() > 40
 

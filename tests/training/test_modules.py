@@ -17,8 +17,12 @@ def test_a_map_trains_logs_and_leaves_a_checkpoint(trainer, tmp_path):
     (run := trainer(4)).fit(module, data)
     x = torch.cat([batch[0] for batch in data.val_dataloader()]).flatten(1)
     logged = {name: float(value) for name, value in run.callback_metrics.items()}
-    assert logged["val/quantization_error"] == pytest.approx(dnf.metrics.quantization_error(module.som, x))
-    assert logged["val/topographic_error"] == pytest.approx(dnf.metrics.topographic_error(module.som, x))
+    assert logged["val/quantization_error"] == pytest.approx(
+        dnf.metrics.quantization_error(module.som, x)
+    )
+    assert logged["val/topographic_error"] == pytest.approx(
+        dnf.metrics.topographic_error(module.som, x)
+    )
     assert logged["val/accuracy"] > 0.8
     (path,) = tmp_path.rglob("*.ckpt")
     assert torch.load(path, weights_only=True)["global_step"] == 4 * 23
@@ -30,7 +34,10 @@ def small_clips():
 
 
 RUNS = {
-    "kohonen": lambda: (MapModule(dnf.KohonenMap((3, 4), 64), initialization="sample"), DigitsData(400)),
+    "kohonen": lambda: (
+        MapModule(dnf.KohonenMap((3, 4), 64), initialization="sample"),
+        DigitsData(400),
+    ),
     "dsom": lambda: (MapModule(dnf.DSOM((3, 4), 64), online=True), DigitsData(400)),
     "binp": lambda: (
         MapModule(dnf.FieldMap((30,), 64, dnf.presets.binp(), reset=False, steps=3)),
@@ -61,7 +68,9 @@ def test_a_truncated_checkpoint_is_named(trainer, tmp_path):
 def test_training_improves_a_poor_tracker(trainer):
     kernel = dnf.Gaussian(1.0, 2.0, normalize=True) + dnf.Uniform(-0.005)
     module = TrackerModule(dnf.FieldCell(kernel, resting=-1.0, dt=0.5))
-    data = MovingTargetData(size=20, length=12, distractors=6, variance=0.5, clips=480, batch_size=8)
+    data = MovingTargetData(
+        size=20, length=12, distractors=6, variance=0.5, clips=480, batch_size=8
+    )
     before = trainer().validate(module, data, verbose=False)[0]["val/held"]
     (run := trainer()).fit(module, data)
     assert before < 0.6 < 0.85 < run.callback_metrics["val/held"]

@@ -50,14 +50,20 @@ def test_the_projection_matches_a_dense_matrix():
     matrix, measure = paper_weights(cell, 2, float(mean))
     s = torch.tensor([-1.0, 1], **F64)
     tilt = project.direction_gain * measure * (u.relu().sum(3) @ s)[..., None] * s
-    close(project(dnf.FieldState(u)), (u.relu().flatten(1) @ matrix.T)[:, None, None] + tilt[..., None])
+    close(
+        project(dnf.FieldState(u)),
+        (u.relu().flatten(1) @ matrix.T)[:, None, None] + tilt[..., None],
+    )
 
 
 @pytest.mark.parametrize("sublayers", [3, 16])
 def test_an_evaluation_takes_one_convolution_per_axis_and_one_more(sublayers, monkeypatch):
     cell = dnf.VelocityFieldCell((8, 9), sublayers, backend="conv", integrator="euler", dt=0.001)
     shapes, conv = [], torch.nn.functional.conv2d
-    monkeypatch.setattr("torch.nn.functional.conv2d", lambda x, *a, **k: shapes.append(x.shape[:2]) or conv(x, *a, **k))
+    monkeypatch.setattr(
+        "torch.nn.functional.conv2d",
+        lambda x, *a, **k: shapes.append(x.shape[:2]) or conv(x, *a, **k),
+    )
     cell()
     assert shapes == [(1, 1)] * 3
 
@@ -78,7 +84,9 @@ def speed(cell, velocity, frames=100):
     return ((path.diff(dim=0) + size / 2) % size - size / 2).mean(0) / (layer.steps * cell.dt)
 
 
-@pytest.mark.parametrize("options", [{}, {"size": 77, "sigma": 7.0, "shift": 0.8, "tau": 0.07}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"size": 77, "sigma": 7.0, "shift": 0.8, "tau": 0.07}], ids=str
+)
 def test_a_ring_meets_its_command_within_two_percent(options):
     cell = ring(**options)
     command = cell.top_speed * torch.tensor([-0.9, -0.3, 0.1, 0.2, 0.5, 0.7, 0.8, 0.9])[:, None]
@@ -86,7 +94,9 @@ def test_a_ring_meets_its_command_within_two_percent(options):
 
 
 def test_each_channel_is_calibrated_by_itself():
-    cell = dnf.presets.velocity_ring(shift=torch.tensor([1.0, 3.0]), sigma=torch.tensor([7.0, 10.0]))
+    cell = dnf.presets.velocity_ring(
+        shift=torch.tensor([1.0, 3.0]), sigma=torch.tensor([7.0, 10.0])
+    )
     close(speed(cell, torch.tensor([[6.0]])), torch.full((1, 2, 1), 6.0), 0.12)
 
 
@@ -110,9 +120,13 @@ def test_gradcheck_includes_the_velocity():
             return super().forward(xs, velocity=velocity)
 
     cell = dnf.VelocityFieldCell((8, 9), 4, **F64)
-    assert gradcheck(Driven(cell), torch.rand(2, 2, 1, 8, 9, **F64), 0.3 * torch.randn(2, 2, 2, **F64))
+    assert gradcheck(
+        Driven(cell), torch.rand(2, 2, 1, 8, 9, **F64), 0.3 * torch.randn(2, 2, 2, **F64)
+    )
     (velocity := torch.zeros(1, 1, requires_grad=True))
-    dnf.decode(dnf.Recurrent(ring())(velocity=velocity.expand(20, 1, 1))[0][-1].roll(9, 2)).backward()
+    dnf.decode(
+        dnf.Recurrent(ring())(velocity=velocity.expand(20, 1, 1))[0][-1].roll(9, 2)
+    ).backward()
     assert velocity.grad > 0.01
 
 

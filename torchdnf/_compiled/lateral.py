@@ -1,6 +1,10 @@
-"""Lateral sums as products with Toeplitz matrices, skipping silent rows and columns."""
+"""Lateral sums as products with Toeplitz matrices, skipping silent rows and columns.
+
+A step with too much activity for that to pay takes Fourier transforms.
+"""
 
 from torchdnf._compiled.equations import five, rate
+from torchdnf._compiled.fourier import convolve
 from torchdnf._compiled.jit import helper, inline
 from torchdnf._compiled.layout import Array, Model, Work
 from torchdnf._compiled.simd import (
@@ -103,6 +107,10 @@ def filter_vertically(model: Model, work: Work, channel: int) -> None:
     for term in range(len(model.routes)):
         p = model.routes[term, 0]
         line, columns = model.vertical[channel, term], work.columns[p]
+        if model.height == 1:
+            for x in range(0, stride, step):
+                store(work.filtered[term], x, load(work.sources[p], x) * peek(line, 0))
+            continue
         for left in range(0, stride, 2 * step):
             right = min(left + step, stride - step)
             count = work.counts[p, 0] * nonzero(load(columns, left) + load(columns, right))
@@ -123,15 +131,57 @@ def global_input(model: Model, work: Work, channel: int, target: int) -> float:
 @helper
 def lateral_sums(model: Model, work: Work, channel: int) -> None:
     """From the sources that :func:`gather` left."""
-    filter_vertically(model, work, channel)
-    stride, step = model.stride, lanes(work.sources)
     for target in range(len(work.sums)):
         fill(work.sums[target], global_input(model, work, channel, target))
-    for term in range(len(model.routes)):
-        p, target = model.routes[term, 0], model.routes[term, 1]
-        line = model.horizontal[channel, term, 0]
+    stride, step, routes = model.stride, lanes(work.sources), model.routes
+    if 0 < model.transform_cost < _product_cost(model, work):
+        first = 0
+        for last in range(1, len(routes) + 1):
+            if (
+                last == len(routes)
+                or routes[last, 0] != routes[first, 0]
+                or routes[last, 1] != routes[first, 1]
+            ):
+                convolve(model, work, channel, first, last)
+                first = last
+        return
+    filter_vertically(model, work, channel)
+    for term in range(len(routes)):
+        p, target = routes[term, 0], routes[term, 1]
+        out, filtered, line = (
+            work.sums[target],
+            work.filtered[term],
+            model.horizontal[channel, term, 0],
+        )
+        if model.height == 1:
+            _row(out, filtered, line, work.active[p, 1], work.counts[p, 1])
+            continue
         for left in range(0, stride, 2 * step):
             _panel(
-                work.sums[target], True, work.filtered[term], model.rows[2], line,
-                work.active[p, 1], work.counts[p, 1], stride, left, min(left + step, stride - step),
+                out, True, filtered, model.rows[2], line, work.active[p, 1], work.counts[p, 1],
+                stride, left, min(left + step, stride - step),
             )  # fmt: skip
+
+
+@inline
+def _product_cost(model: Model, work: Work) -> int:
+    step, cost = lanes(work.sources), 0
+    for term in range(len(model.routes)):
+        rows, columns = work.counts[model.routes[term, 0], 0], work.counts[model.routes[term, 0], 1]
+        cost += rows * min(columns + 2 * step, model.stride) + (columns + 8) * model.stride
+    return cost * model.height // step
+
+
+@inline
+def _row(out: Array, a: Array, b: Array, inner: Array, count: int) -> None:
+    """What :func:`_panel` adds for a single row, four vectors at a time."""
+    step, last = lanes(out), len(out) - lanes(out)
+    for j0 in range(0, len(out), 4 * step):
+        j1, j2, j3 = min(j0 + step, last), min(j0 + 2 * step, last), min(j0 + 3 * step, last)
+        s0, s1, s2, s3 = load(out, j0), load(out, j1), load(out, j2), load(out, j3)
+        for k in range(count):
+            w, kb = peek(a, peek(inner[0], k)), peek(inner[1], k)
+            s0, s1 = s0 + w * load(b, kb + j0), s1 + w * load(b, kb + j1)
+            s2, s3 = s2 + w * load(b, kb + j2), s3 + w * load(b, kb + j3)
+        for j, value in ((j0, s0), (j1, s1), (j2, s2), (j3, s3)):
+            store(out, j, value)

@@ -21,6 +21,15 @@ AMARI, ADAPTIVE, TOUCHSTONE, BINP, BINP_CLIP = range(5)
 EQUATIONS = ("amari", "adaptive", "touchstone", "binp calibrated", "binp clip")
 
 
+class Transform(NamedTuple):
+    """A Fourier transform along one axis."""
+
+    radices: Array
+    roots: Array  # (length, 2): of unity
+    pairs: Array  # (half the length, 2): where each frequency and its negative end up
+    spectra: Array  # (C, terms, 2, frequencies): the real and the imaginary parts
+
+
 class Model(NamedTuple):
     """Read-only. ``C`` is the number of channels that have parameters of their own."""
 
@@ -40,6 +49,9 @@ class Model(NamedTuple):
     horizontal: Array  # (C, terms, 2, width + stride): by receiver - sender, and mirrored
     rows: Array  # (3, height): the two offsets above, and where each row starts
     inside: Array  # (stride,): 1 for a unit and 0 for padding
+    down: Transform
+    across: Transform
+    transform_cost: int  # in vector multiplications; 0 where there is no transform
 
 
 class Work(NamedTuple):
@@ -57,6 +69,9 @@ class Work(NamedTuple):
     filtered: Array  # (terms, map): the source after the term's vertical profile
     sums: Array  # (sums, map)
     order: Array  # (units,): the order of an asynchronous step
+    strips: Array  # (pairs of vectors in a row, elements): the transform down the columns
+    line: Array  # the transform along the rows
+    spare: Array
 
 
 def padded(width: int, dtype: np.dtype[Any]) -> int:
@@ -83,6 +98,8 @@ def workspace(model: Model) -> Work:
     for length in lengths:
         parts.append(maps[:length])
         maps = maps[length:]
+    pair = 2 * padded(1, dtype)
+    strips = -(-model.stride // pair) * (model.transform_cost > 0)
     return Work(
         *parts[:5],
         totals=np.zeros(sources, dtype),
@@ -92,4 +109,8 @@ def workspace(model: Model) -> Work:
         filtered=parts[5],
         sums=parts[6],
         order=np.zeros(sublayers * model.height * model.width * model.asynchronous, np.int64),
+        # One element more, so that the strips do not all fall on the same cache sets.
+        strips=aligned(dtype, strips, pair * (len(model.down.roots) + 1)),
+        line=aligned(dtype, pair * max(strips * pair, len(model.across.roots))),
+        spare=aligned(dtype, pair * max(pair, 13)),
     )

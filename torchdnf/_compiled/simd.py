@@ -118,6 +118,33 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def transpose(typing: Any, to: Any, to_offset: Any, array: Any, offset: Any) -> Any:
+    """Copy a square of vectors, transposed. In both arrays every other vector belongs to it."""
+    vector = VectorType(array.dtype)
+    count = vector.lanes
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def places(start: int) -> list[Any]:
+            part = signature.replace(args=signature.args[start:])
+            base = _address(context, builder, part, args[start:])
+            base = builder.bitcast(base, context.get_value_type(vector).as_pointer())
+            return [builder.gep(base, [_INDEX(2 * row)]) for row in range(count)]
+
+        rows, half = [builder.load(place, align=4) for place in places(2)], count // 2
+        masks = [[start + k // 2 + k % 2 * count for k in range(count)] for start in (0, half)]
+        for _ in range(half.bit_length()):  # so many perfect shuffles are a transpose
+            rows = [
+                builder.shuffle_vector(rows[k], rows[k + half], ir.VectorType(_INDEX, count)(mask))
+                for k in range(half)
+                for mask in masks
+            ]
+        for row, place in zip(rows, places(0), strict=True):
+            builder.store(row, place, align=4)
+
+    return types.void(to, to_offset, array, offset), lower
+
+
+@intrinsic
 def first(typing: Any, vector: Any) -> Any:
     return vector.dtype(vector), lambda _, builder, __, args: builder.extract_element(
         args[0], _INDEX(0)

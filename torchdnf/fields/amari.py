@@ -5,7 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.parameters import PerChannel
 from torchdnf.core.weights import Weights
@@ -51,6 +50,6 @@ class FieldCell(Cell):
 
 
 def _selective(ndim: int, dtype: torch.dtype | None) -> Kernel:
-    # A bump is about 5 units across, and should inhibit the field by about 0.5.
-    inhibition = Uniform(-0.5 / 5 ** checks.whole("ndim", ndim), dtype=dtype)
+    # Each active unit inhibits all others, by less where a bump has more units.
+    inhibition = Uniform({1: -0.25, 3: -0.004}.get(ndim, -0.02), dtype=dtype)
     return Gaussian(2.0, sigma=1.5, normalize=True, dtype=dtype) + inhibition

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdnf._compiled import layout
+from torchdnf._compiled import layout, spectra
 from torchdnf._compiled.jit import spread
 from torchdnf._compiled.layout import Array, Model
 from torchdnf._compiled.rollout import rollout
@@ -18,19 +18,34 @@ from torchdnf.core.grid import Grid, center
 from torchdnf.core.integrators import State, step_sizes
 from torchdnf.core.rates import Ramp, Sigmoid
 from torchdnf.core.weights import Weights
+from torchdnf.fields import memo
 from torchdnf.fields.program import Program
 
 if TYPE_CHECKING:
     from torchdnf.fields.cell import Cell
 
-# Multiplications per unit and step, above which the FFT is faster than matrix products.
+# Multiplications per unit and step, above which torch's FFT is faster than matrix products.
 _MOST_PRODUCTS = 1100
+# A sheet has transforms of its own from this side up, for kernels of this many separable terms.
+_LEAST_SIDE, _MOST_TERMS = 40, 24
 # Unit updates that pay for starting a thread.
 _WORK_PER_THREAD = 200_000
 
 
 def as_array(tensor: Tensor) -> Array:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+
+
+def model_of(cell: Cell, grid: Grid, asynchronous: bool) -> Model | None:
+    """:func:`build` for the cell's own program, reusing the result for equal values."""
+    if "_program" not in vars(type(cell)):
+        return None
+
+    def make() -> Model | None:
+        program = cell._program(cell._kernels(grid))
+        return None if program is None else build(cell, program, grid, asynchronous)
+
+    return memo.recall(cell, (grid, asynchronous), cell._extent[0] * math.prod(grid.shape), make)
 
 
 def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model | None:
@@ -40,7 +55,9 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
     if None in rates or per_unit or (asynchronous and cell.integrator == "rk4"):
         return None
     height, width = math.prod(grid.shape[:-1]), grid.shape[-1]
-    most_terms = math.inf if asynchronous else _MOST_PRODUCTS // (height + width)
+    transforms = grid.ndim == 2 and not asynchronous and min(grid.shape) >= _LEAST_SIDE
+    most_terms = max(_MOST_PRODUCTS // (height + width), _MOST_TERMS * transforms)
+    most_terms = math.inf if asynchronous else most_terms
     terms, routes = [], []
     for weights, source, target in program.couplings:
         factors = _factors(weights, grid, most_terms - len(terms))
@@ -70,6 +87,11 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
     bounds = (-np.inf, np.inf) if cell.clamp is None else as_array(cell.clamp)
     constants = [*bounds, *map(as_array, program.constants)]
     mix = [[1]] * len(rates) if program.mix is None else as_array(program.mix)
+    plans, cost = [spectra.unused(dtype)] * 2, 0
+    if transforms and terms:
+        lines = (vertical, horizontal[:, :, 0, : 2 * width - 1])
+        plans = list(map(spectra.plan, lines, grid.circular, (True, False)))
+        cost = len(set(routes)) * spectra.cost(plans[0], plans[1], stride)
     return Model(
         equation=layout.EQUATIONS.index(program.equation),
         rk4=cell.integrator == "rk4",
@@ -87,6 +109,9 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
         horizontal=horizontal,
         rows=np.array([positions + positions[-1], positions, np.arange(height) * stride]),
         inside=(np.arange(stride) < width).astype(dtype),
+        down=plans[0],
+        across=plans[1],
+        transform_cost=cost,
     )
 
 

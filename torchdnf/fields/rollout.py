@@ -68,20 +68,19 @@ class Rollout:
 
         given = [*inputs.values(), *([] if x is None else [x])]
         with full_precision(self.grid.device):
-            kernels = cell._kernels(self.grid)
             self.afferent: Operator | None = None
             if cell.afferent is not None:
                 self.afferent = convolution(cell.afferent._weights(self.grid), self.grid, backend)
             if self.update in ("async", "random") or (
                 self.update == "sync" and whole and backend == "auto"
             ):
-                self._try_compiled(kernels, given, state)
+                self._try_compiled(given, state)
             if self.model is None:
-                self.lateral = Lateral(kernels, self.grid, backend)
+                self.lateral = Lateral(cell._kernels(self.grid), self.grid, backend)
                 dt = cell.dt.to(self.grid.dtype) / self.substeps
                 self.sizes = step_sizes(cell.integrator, dt, cell.time_constants())
 
-    def _try_compiled(self, kernels: dict[str, Weights], given: list[Tensor], state: State) -> None:
+    def _try_compiled(self, given: list[Tensor], state: State) -> None:
         cell = self.cell
         everything = [*given, *state, *cell.parameters()]
         on_host = checks.is_eager_cpu(*everything)
@@ -97,14 +96,11 @@ class Rollout:
             self.refuses_backward = gradient
         elif gradient or not on_host:
             return
-        if "_program" not in vars(type(cell)) or state.u.numel() == 0:
-            return
-        program = cell._program(kernels)
         asynchronous = self.update != "sync"
-        if program is not None and (asynchronous or not any(map(has_hooks, cell.modules()))):
+        if state.u.numel() and (asynchronous or not any(map(has_hooks, cell.modules()))):
             from torchdnf.fields import compiled
 
-            self.model = compiled.build(cell, program, self.grid, asynchronous)
+            self.model = compiled.model_of(cell, self.grid, asynchronous)
 
     @property
     def runs_frames(self) -> bool:

@@ -176,9 +176,17 @@ class Map(nn.Module):
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
-        """Some points, how strongly each pulls on each unit, and the rule's own new buffers."""
+    ) -> tuple[Tensor, Update]:
+        """How strongly each sample pulls on each unit, and the rule's own new buffers."""
         raise NotImplementedError
+
+    def _attraction(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> tuple[Tensor, Tensor, Update]:
+        pull, own = self._pull(x, state, generator, reduce)
+        # Pulls this weak change nothing, and their products would be denormal, which is very slow.
+        pull = torch.threshold(pull, 1e-15, 0.0)
+        return *self._space.attraction(x, state["prototypes"], pull), own
 
     @property
     def _starts_at_data(self) -> bool:
@@ -199,20 +207,19 @@ class Map(nn.Module):
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> Update:
         state = state | {"prototypes": initialization.near(x, state, reduce, self._starts_at_data)}
-        points, pull, own = self._pull(x, state, generator, reduce)
-        prototypes = state["prototypes"]
-        # Pulls this weak change nothing, and their products would be denormal, which is very slow.
-        pull = torch.threshold(pull, 1e-15, 0.0) * self.alive.flatten()
-        toward, total = self._space.attraction(points, prototypes, pull)
+        toward, total, own = self._attraction(x, state, generator, reduce)
         toward, total = reduce(toward, "sum"), reduce(total, "sum").clamp(min=1e-20)
-        moved = torch.addcmul(prototypes, toward, self._saturate(total) / total)
+        share = self._saturate(total) / total * self.alive.view(-1, 1)
+        moved = torch.addcmul(state["prototypes"], toward, share)
         seen = state["samples_seen"] + reduce(torch.full_like(self.samples_seen, len(x)), "sum")
         return own | {"prototypes": self._space.canonical(moved), "samples_seen": seen}
 
     def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         alone = _reducer(None)
         if checks.is_eager_cpu(x):
-            placed = state | {"prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)}
+            placed = state | {
+                "prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)
+            }
             if (update := self._compiled(x, placed, generator)) is not None:
                 return update | {"samples_seen": state["samples_seen"] + len(x)}
         for row in x.split(1):

@@ -14,13 +14,14 @@ from torchdnf._compiled.jit import spread
 from torchdnf._compiled.layout import Array, Model
 from torchdnf.core.grid import center
 from torchdnf.fields import compiled as fields
+from torchdnf.fields import memo
 from torchdnf.fields.program import Coupling, Program
 from torchdnf.fields.rollout import has_hooks
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.field import SILENCE, FieldMap
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
-from torchdnf.maps.space import DISTANCES
+from torchdnf.maps.space import DISTANCES, PLAIN
 
 if TYPE_CHECKING:
     from torchdnf.maps.dsom import DSOM
@@ -139,18 +140,22 @@ def _models(som: FieldMap, zeros: Tensor) -> tuple[Model, Model] | None:
     """The field and its gate as arrays, if the loop knows all their parts."""
     cell = som.cell
     known = type(som.tuning) in _TUNINGS and type(som.gate) in (ExcitationGate, PotentialGate)
-    plain = cell.noise is None and "_program" in vars(type(cell))
+    plain = cell.noise is None
     wanted = cell.update in ("async", "random") or (cell.update, cell.backend) == ("sync", "auto")
     if not (known and plain and wanted) or any(has_hooks(m) for m in som.modules() if m is not som):
         return None
     grid = cell._grid(zeros)
-    program = cell._program(cell._kernels(grid))
-    field = program and fields.build(cell, program, grid, cell.update != "sync")
-    if field is None or not isinstance(som.gate, ExcitationGate):
+    field, gate = fields.model_of(cell, grid, cell.update != "sync"), som.gate
+    if field is None or not isinstance(gate, ExcitationGate):
         return field and (field, field)
-    spreading = Program("amari", [nn.Identity()], [Coupling(som.gate.kernel._weights(grid))])
-    gate = fields.build(cell, spreading, grid, False)
-    return gate and (field, gate)
+
+    def make() -> Model | None:
+        program = Program("amari", [nn.Identity()], [Coupling(gate.kernel._weights(grid))])
+        return fields.build(cell, program, grid, False)
+
+    # Of the cell, only the size of its arrays matters to a gate.
+    spreading = memo.recall(gate, grid, zeros.numel(), make)
+    return spreading and (field, spreading)
 
 
 def _padded(model: Model, maps: Tensor) -> Array:
@@ -175,7 +180,7 @@ def _codebook(som: Map, prototypes: Tensor) -> learning.Codebook:
         alive=som.alive.flatten().numpy().copy(),
         distance=DISTANCES.index(som.distance),
         period=som.period or 0.0,
-        plain=som._space == ("euclidean", None, False),
+        plain=som._space == PLAIN,
         sample=sample,
         present=present,
         distances=np.zeros(units, values.dtype),

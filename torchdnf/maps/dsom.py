@@ -68,7 +68,7 @@ class DSOM(Map):
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
+    ) -> tuple[Tensor, Update]:
         table = self._table(x, state["prototypes"]) * self.alive.flatten()
         winners = self._best(table)
         nearest = self._space.between(x, state["prototypes"][winners])[:, None]
@@ -84,7 +84,7 @@ class DSOM(Map):
         squared = self._lattice.squared_distances(winners, self._axis_weights(), x)
         neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
         pull = self.learning_rate * table / largest.clamp(min=tiny) * neighborhood * (nearest > 0)
-        return x, pull, {"largest_distance": largest, "usual_distance": usual}
+        return pull, {"largest_distance": largest, "usual_distance": usual}
 
     def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         from torchdnf.maps import compiled

@@ -102,16 +102,16 @@ class FieldMap(Map):
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
+    ) -> tuple[Tensor, Update]:
         table = self._table(x, state["prototypes"])
         if checks.is_eager_cpu(x):
             from torchdnf.maps import compiled
 
             if (result := compiled.field_pulls(self, table, state, generator)) is not None:
-                return x, *result
+                return result
         if self.reset:
-            return x, self._pull_from_rest(table, generator), {}
-        return x, *self._pull_in_turn(table, state["activity"], generator)
+            return self._pull_from_rest(table, generator), {}
+        return self._pull_in_turn(table, state["activity"], generator)
 
     def _pull_from_rest(self, table: Tensor, generator: torch.Generator | None) -> Tensor:
         drive = self._input(table)

@@ -28,7 +28,7 @@ def near(
     middle = reduce(x.nansum(0), "sum") / reduce((~x.isnan()).sum(0), "sum").clamp(min=1)
     size = middle.abs().amax()
     far = (size > 10) | (size < JITTER) | always
-    jitter = prototypes * torch.maximum(size / 100, size.clamp(max=1))
+    jitter = prototypes * size / 1000  # still a hundred times the rounding of float32
     return torch.where(new & far & (size > 0), middle + jitter, prototypes)
 
 

@@ -1,5 +1,6 @@
 """Kohonen's map."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.grid import wrap
 from torchdnf.maps.base import Map, Reduce, Update
+from torchdnf.maps.space import PLAIN
 
 
 class KohonenMap(Map):
@@ -52,19 +55,34 @@ class KohonenMap(Map):
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
+    ) -> tuple[Tensor, Update]:
         winners = self._best(self._table(x, state["prototypes"]))
         sigma, rate = self._schedule(state["samples_seen"])
-        units = self._lattice.units
-        if len(x) > units and not (self.missing or self.period):
-            # The samples of one winner pull alike, so their mean can stand for them.
-            middle = state["prototypes"].mean(0)
-            counts = x.new_zeros(units, 1).index_add_(0, winners, x.new_ones(len(x), 1))
-            sums = x.new_zeros(units, x.shape[1]).index_add_(0, winners, x - middle)
-            x, winners = middle + sums / counts.clamp(min=1), torch.arange(units, device=x.device)
-            rate = rate * counts
         squared = self._lattice.squared_distances(winners, [1.0] * len(self.shape), x)
-        return x, rate * torch.exp((squared / (-2 * sigma**2)).clamp(min=-60)), {}
+        return rate * torch.exp((squared / (-2 * sigma**2)).clamp(min=-60)), {}
+
+    def _attraction(
+        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    ) -> tuple[Tensor, Tensor, Update]:
+        if self._space != PLAIN or self.lattice != "rectangular" or len(x) < 2 * sum(self.shape):
+            return super()._attraction(x, state, generator, reduce)
+        # The samples of one winner pull alike, so they are summed first. The sums are then
+        # smoothed with one small matrix per axis.
+        middle = state["prototypes"].mean(0)
+        x, prototypes = x - middle, state["prototypes"] - middle
+        sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2
+        sizes = sizes.masked_fill(~self.alive.flatten(), math.inf)
+        winners = torch.addmm(sizes, x, prototypes.T, alpha=-1).min(1).indices
+        sums = torch.zeros_like(prototypes).index_add_(0, winners, x)
+        counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
+        sigma, rate = self._schedule(state["samples_seen"])
+        for axis, (size, period) in enumerate(zip(self.shape, self._lattice.periods, strict=True)):
+            cells = torch.arange(size, dtype=x.dtype, device=x.device)
+            offsets = wrap(cells[:, None] - cells, period) if period else cells[:, None] - cells
+            bell = torch.threshold(torch.exp(offsets**2 / (-2 * sigma**2)), 1e-12, 0.0)
+            bell, before = bell if axis else rate * bell, math.prod(self.shape[:axis])
+            sums, counts = ((bell @ t.view(before, size, -1)).view_as(t) for t in (sums, counts))
+        return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 
     def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         from torchdnf.maps import compiled

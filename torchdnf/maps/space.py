@@ -77,3 +77,6 @@ class Space(NamedTuple):
             return x, None
         absent = x.isnan()
         return x.masked_fill(absent, 0), (~absent).to(x.dtype)
+
+
+PLAIN = Space("euclidean", None, False)

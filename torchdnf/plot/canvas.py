@@ -19,7 +19,7 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def color_bar(ax: Axes, colors: ScalarMappable) -> None:
-    ax.figure.colorbar(colors, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+    ax.figure.colorbar(colors, ax=ax, fraction=0.046, pad=0.02)
 
 
 def literal(text: object) -> str:

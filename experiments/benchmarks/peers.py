@@ -1,0 +1,109 @@
+"""The same field, written the ways that people write it without torchdnf.
+
+Each takes centered taps and an input, and returns a function from a number of steps to ``u``.
+Kernels and spectra are prepared outside the timing, which torchdnf's are not.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Loop = Callable[[int], Any]
+RESTING, DT = -0.1, 0.1
+
+
+def _euler(lateral: Callable[[Tensor], Tensor], x: Tensor, sigmoid: bool) -> Loop:
+    def run(steps: int) -> Tensor:
+        u, drive = torch.full_like(x, RESTING), x + RESTING
+        for _ in range(steps):
+            u = torch.lerp(u, drive + lateral(torch.sigmoid(4 * u) if sigmoid else u.relu()), DT)
+        return u
+
+    return run
+
+
+def conv_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
+    padding = [side for n in reversed(taps.shape) for side in (n // 2, (n - 1) // 2)]
+    weight = taps.flip(0, 1)[None, None]
+    return _euler(lambda f: F.conv2d(F.pad(f, padding, "circular"), weight), x, sigmoid)
+
+
+def _spectrum(taps: Tensor) -> Tensor:
+    return torch.fft.rfftn(
+        taps.roll([-((n - 1) // 2) for n in taps.shape], tuple(range(taps.ndim)))
+    )
+
+
+def fft_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
+    spectrum, axes = _spectrum(taps), tuple(range(2, x.ndim))
+    return _euler(
+        lambda f: torch.fft.irfftn(torch.fft.rfftn(f, dim=axes) * spectrum, taps.shape, axes),
+        x,
+        sigmoid,
+    )
+
+
+def jax_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
+    import jax
+    import jax.numpy as jnp
+
+    axes = tuple(range(2, x.ndim))
+
+    @jax.jit
+    def run(spectrum: Any, drive: Any, steps: int) -> Any:
+        def step(_: int, u: Any) -> Any:
+            f = jnp.fft.rfftn(jax.nn.sigmoid(4 * u) if sigmoid else jnp.maximum(u, 0), axes=axes)
+            return u + DT * (drive - u + jnp.fft.irfftn(f * spectrum, taps.shape, axes))
+
+        return jax.lax.fori_loop(0, steps, step, jnp.full_like(drive, RESTING))
+
+    spectrum, drive = (jnp.asarray(t.cpu().numpy()) for t in (_spectrum(taps), x + RESTING))
+    return lambda steps: run(spectrum, drive, steps).block_until_ready()
+
+
+def canns_loop(side: int, mode: str) -> Loop:
+    """Its own model, with divisive inhibition and one Gaussian, so only the time compares."""
+    import brainpy.math as bm
+    from canns.models.basic import CANN2D
+
+    bm.set_dt(DT)
+    model = CANN2D(length=side)
+    model.x = bm.linspace(-bm.pi, bm.pi, side, endpoint=False)  # which its FFT mode needs
+    model.conn_mat = model.make_conn()
+    model.set_accl_mode(mode)
+    x = model.get_stimulus_by_pos([0.0, 0.0])
+
+    @functools.partial(bm.jit, static_argnums=0)
+    def run(steps: int) -> Any:
+        bm.for_loop(lambda _: model.update(x), bm.arange(steps), progress_bar=False)
+        return model.u.value
+
+    return lambda steps: np.asarray(run(steps))
+
+
+def dense_asynchronous(taps: Tensor, x: Tensor) -> Loop:
+    """Each unit in random order takes a dot product with all others, compiled and vectorized."""
+    import numba
+
+    @numba.njit(fastmath=True)
+    def run(weights: np.ndarray, drive: np.ndarray, steps: int) -> np.ndarray:
+        u = np.full_like(drive, RESTING)
+        f = np.maximum(u, np.float32(0))
+        for _ in range(steps):
+            for i in np.random.permutation(len(u)):
+                total = np.float32(0)
+                for j in range(len(u)):
+                    total += weights[i, j] * f[j]
+                u[i] += DT * (drive[i] - u[i] + total)
+                f[i] = max(u[i], 0)
+        return u
+
+    n = len(taps)
+    index = (torch.arange(n)[:, None] - torch.arange(n) + (n - 1) // 2) % n
+    weights = taps[index[:, None, :, None], index[None, :, None, :]].reshape(n * n, -1).numpy()
+    return functools.partial(run, weights, (x + RESTING).flatten().numpy())

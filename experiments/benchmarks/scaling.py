@@ -1,0 +1,82 @@
+"""How time and memory grow, and what the first call costs. Each case runs in a new process."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+from experiments.benchmarks import fields
+from experiments.benchmarks.timing import Bench
+from experiments.report import Report
+
+BASE = {"side": 320, "steps": 50, "batch_size": 1}
+
+
+def in_new_process(case: dict[str, int], **environment: str) -> dict[str, float]:
+    command = [sys.executable, "-m", __name__, json.dumps(case)]
+    root, env = Path(__file__).parents[2], os.environ | environment
+    return json.loads(
+        subprocess.run(command, cwd=root, env=env, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def growth(report: Report, bench: Bench) -> None:
+    base = in_new_process(BASE)
+    limit = 10 * math.log(10 * 320**2) / math.log(320**2)
+    for name, change in {
+        "units": {"side": 1024},
+        "steps": {"steps": 500},
+        "batch": {"batch_size": 10},
+    }.items():
+        large = in_new_process(BASE | change)
+        ratios = {
+            "time": large["seconds"] / base["seconds"],
+            "peak memory": large["MB"] / base["MB"],
+        }
+        text = (
+            f"Ten times the {name} of a 320 × 320 rollout: at most {limit:.0f}×, which is N log N"
+        )
+        report.claim(f"ten times the {name}", text, ratios, max(ratios.values()) <= limit)
+    memory = in_new_process(BASE | {"side": 2048, "steps": 10})["MB"]
+    report.claim(
+        "memory", "2048 × 2048 runs in under 1,000 MB beyond the import", memory, memory < 1000
+    )
+
+
+def first_call(report: Report, bench: Bench) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (
+            in_new_process(BASE | {"side": 30}, NUMBA_CACHE_DIR=cache)["first"] for _ in range(2)
+        )
+    text = "Seconds for the first compiled rollout"
+    report.claim("first call", text, {"ever": cold, "in later processes": warm}, None)
+
+
+def _peak_megabytes() -> float:
+    # getrusage would report the parent's peak if that is higher.
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) / 1000 for line in lines if line.startswith("VmHWM"))
+
+
+def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
+    torch.set_num_threads(1)
+    before, times = _peak_megabytes(), []
+    cell, x = (
+        fields.field((side, side), sigmoid=True),
+        fields.stimulus((side, side), batch_size, True),
+    )
+    for _ in range(6):
+        start = time.perf_counter()
+        fields.ours(cell, x, steps)
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "seconds": sorted(times[1:])[2], "MB": _peak_megabytes() - before}
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(**json.loads(sys.argv[1]))))

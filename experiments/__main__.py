@@ -14,6 +14,8 @@ NAMES = (
     "velocity",
     "path_integration",
     "mnist",
+    "small_data",
+    "lifelong",
     "tracker",
 )
 

@@ -59,7 +59,7 @@ __all__ = [
     "stimuli",
 ]
 
-_LOADED_ON_USE = ("plot", "training")
+_LOADED_ON_USE = ("plot", "sklearn", "training")
 
 
 def __getattr__(name: str) -> ModuleType:

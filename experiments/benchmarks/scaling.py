@@ -58,7 +58,7 @@ def first_call(report: Report, bench: Bench) -> None:
     report.claim("first call", text, {"ever": cold, "in later processes": warm}, None)
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     # getrusage would report the parent's peak if that is higher.
     lines = Path("/proc/self/status").read_text().splitlines()
     return next(int(line.split()[1]) / 1000 for line in lines if line.startswith("VmHWM"))
@@ -66,7 +66,7 @@ def _peak_megabytes() -> float:
 
 def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
     torch.set_num_threads(1)
-    before, times = _peak_megabytes(), []
+    before, times = peak_megabytes(), []
     cell, x = (
         fields.field((side, side), sigmoid=True),
         fields.stimulus((side, side), batch_size, True),
@@ -75,7 +75,7 @@ def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
         start = time.perf_counter()
         fields.ours(cell, x, steps)
         times.append(time.perf_counter() - start)
-    return {"first": times[0], "seconds": sorted(times[1:])[2], "MB": _peak_megabytes() - before}
+    return {"first": times[0], "seconds": sorted(times[1:])[2], "MB": peak_megabytes() - before}
 
 
 if __name__ == "__main__":

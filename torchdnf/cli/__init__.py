@@ -12,6 +12,7 @@ _COMMANDS = {
     "demo": ("demo", "train a map on digits and a tracker on moving targets"),
     "fit": ("fit", "train from a config file, with Lightning"),
     "validate": ("fit", "score a checkpoint from a config file"),
+    "organize": ("organize", "lay a table, an array or a folder of images out on a map"),
 }
 
 

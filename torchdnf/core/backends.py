@@ -107,7 +107,10 @@ def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
     size = grid.shape[axis]
     lines = [toeplitz_line(profile, size, grid.circular[axis]) for profile in profiles]
     index = torch.arange(size, device=grid.device)
-    return torch.stack(torch.broadcast_tensors(*lines), 1)[..., index[:, None] - index + size - 1]
+    differences = (index[:, None] - index + size - 1).flatten()
+    stacked = torch.stack(torch.broadcast_tensors(*lines), 1)
+    gathered = stacked.gather(2, differences.expand(*stacked.shape[:2], -1))
+    return gathered.unflatten(2, (size, size))
 
 
 def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:

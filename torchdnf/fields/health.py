@@ -51,7 +51,7 @@ def warn_if_stiff(
         suspect |= silent & (cell._drive(x, **inputs).max() > 0)
     if _ratio(cell) < 2 and not suspect.any():
         return
-    rollout = Rollout(cell, x, state, inputs, None, whole=False)
+    rollout = Rollout(cell, x, state, inputs, None, whole=True)
     before = torch.zeros_like(u)
     for _ in range(min(_PROBE_STEPS, steps // 4)):
         state = rollout.frame(x, state, inputs, steps=1)[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precisi
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.weights import Weights
+from torchdnf.fields import memo
 
 if TYPE_CHECKING:
     from torchdnf._compiled.layout import Model
@@ -68,17 +70,27 @@ class Rollout:
 
         given = [*inputs.values(), *([] if x is None else [x])]
         with full_precision(self.grid.device):
-            self.afferent: Operator | None = None
-            if cell.afferent is not None:
-                self.afferent = convolution(cell.afferent._weights(self.grid), self.grid, backend)
             if self.update in ("async", "random") or (
                 self.update == "sync" and whole and backend == "auto"
             ):
                 self._try_compiled(given, state)
+            self.afferent = self._afferent(backend)
             if self.model is None:
                 self.lateral = Lateral(cell._kernels(self.grid), self.grid, backend)
                 dt = cell.dt.to(self.grid.dtype) / self.substeps
                 self.sizes = step_sizes(cell.integrator, dt, cell.time_constants())
+
+    def _afferent(self, backend: str) -> Operator | None:
+        kernel, grid = self.cell.afferent, self.grid
+        if kernel is None:
+            return None
+
+        def make() -> Operator:
+            return convolution(kernel._weights(grid), grid, backend)
+
+        if self.model is None:
+            return make()
+        return memo.recall(kernel, (grid, backend), math.prod(grid.shape), torch.no_grad()(make))
 
     def _try_compiled(self, given: list[Tensor], state: State) -> None:
         cell = self.cell

@@ -40,6 +40,8 @@ class Map(nn.Module):
         distance: ``"euclidean"``, ``"manhattan"`` or ``"cosine"``.
         period: the features are angles that repeat after this much.
         missing: take NaN for a missing value and leave it out, where it would be refused.
+        standardize: shift and scale each feature by the mean and deviation that
+            :meth:`initialize` finds. Prototypes and distances are then in those units.
         generator: draws the first prototypes.
 
     Attributes:
@@ -55,6 +57,8 @@ class Map(nn.Module):
     prototypes: Tensor
     alive: Tensor
     samples_seen: Tensor
+    center: Tensor | None
+    scale: Tensor | None
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Map(nn.Module):
         distance: str = "euclidean",
         period: float | None = None,
         missing: bool = False,
+        standardize: bool = False,
         generator: torch.Generator | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -85,8 +90,8 @@ class Map(nn.Module):
                 f"a hexagonal lattice needs two axes, and on a torus an even number of rows, "
                 f"got shape {self.shape}"
             )
-        if period and distance == "cosine":
-            raise ValueError("period cannot be combined with the cosine distance")
+        if period and (distance == "cosine" or standardize):
+            raise ValueError("period cannot be combined with the cosine distance or standardize")
         source = device if generator is None else generator.device
         start = torch.rand(
             *self.shape, in_features, generator=generator, device=source, dtype=dtype
@@ -95,6 +100,9 @@ class Map(nn.Module):
         device = self.prototypes.device
         self.register_buffer("alive", torch.ones(self.shape, dtype=torch.bool, device=device))
         self.register_buffer("samples_seen", torch.zeros((), dtype=torch.int64, device=device))
+        blank = self.prototypes.new_zeros(in_features)  # a scale of 0 means not yet measured
+        self.register_buffer("center", blank if standardize else None)
+        self.register_buffer("scale", blank.clone() if standardize else None)
 
     def forward(self, x: Samples) -> Tensor:
         activity = ContrastTuning()(self._lesioned_last(self._table(self._samples(x))))
@@ -145,15 +153,19 @@ class Map(nn.Module):
         """Set the prototypes from data.
 
         Args:
-            x: ``(N, in_features)``. At most 10,000 of its rows are read.
+            x: ``(N, in_features)``. The prototypes come from at most 10,000 of its rows.
             method: ``"pca"`` spreads them over the main axes; ``"sample"`` draws rows.
         """
         checks.one_of("method", method, initialization.METHODS)
         if len(x) == 0:
             raise ValueError("initialize needs at least one sample")
-        rows = self._samples(initialization.subset(x, generator))
+        self._check_shape(x)
+        rows, update = self._checked(initialization.subset(x, generator)), {}
+        if self.center is not None:
+            update = initialization.moments(self._chunks(x, self.in_features, self._checked))
+            rows = (rows - update["center"]) / update["scale"]
         start = initialization.METHODS[method](rows, self._lattice, generator)
-        self._store({"prototypes": self._space.canonical(start)})
+        self._store(update | {"prototypes": self._space.canonical(start)})
 
     def lesion(self, mask: Tensor) -> None:
         """Silence the units where ``mask`` is true: they neither respond, win nor learn.
@@ -263,9 +275,25 @@ class Map(nn.Module):
         return self.prototypes.flatten(0, -2).to(self._dtype)
 
     def _samples(self, x: Samples, first_row: int = 0) -> Tensor:
+        """In the units of the prototypes."""
+        x = self._checked(x, first_row)
+        observers.notify(self, x)
+        if self.center is None or self.scale is None:
+            return x
+        if checks.is_eager_cpu(self.scale) and self.scale[0] == 0:
+            raise RuntimeError(
+                "with standardize=True, call initialize(x) first to measure the data"
+            )
+        return (x - self.center) / self.scale
+
+    def _checked(self, x: Samples, first_row: int = 0) -> Tensor:
         """Checked, in the map's precision and on its device."""
         self._check_shape(x)
-        x = x if isinstance(x, Tensor) else torch.from_numpy(np.array(x))
+        x = (
+            x
+            if isinstance(x, Tensor)
+            else torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C"))
+        )
         x = x.to(self.prototypes.device, self._dtype)
         # Outside learning a GPU is not made to wait for this check.
         learning = not torch.is_grad_enabled() and checks.is_eager(x)
@@ -282,7 +310,6 @@ class Map(nn.Module):
                     f"sample {first_row + row} has {x[row, column].item()} as feature {column} "
                     f"(NaN or infinity); {advice}"
                 )
-        observers.notify(self, x)
         return x
 
     def _check_shape(self, x: Samples) -> None:
@@ -297,11 +324,13 @@ class Map(nn.Module):
                 f"got {tuple(x.shape)}{hint}"
             )
 
-    def _chunks(self, x: Samples, width: int) -> Iterator[Tensor]:
+    def _chunks(
+        self, x: Samples, width: int, convert: Callable[[Samples, int], Tensor] | None = None
+    ) -> Iterator[Tensor]:
         self._check_shape(x)
         size = max(1, _CHUNK // width)
         for start in range(0, max(1, len(x)), size):
-            yield self._samples(x[start : start + size], start)
+            yield (convert or self._samples)(x[start : start + size], start)
 
     def _table(self, x: Tensor, prototypes: Tensor | None = None) -> Tensor:
         with full_precision(x.device):

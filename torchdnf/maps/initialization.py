@@ -1,6 +1,6 @@
 """First prototypes, as ``(units, features)`` tensors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
@@ -32,6 +32,21 @@ def near(
     return torch.where(new & far & (size > 0), middle + jitter, prototypes)
 
 
+def moments(chunks: Iterable[Tensor]) -> dict[str, Tensor]:
+    """Each feature's mean and deviation. A constant feature gets a scale of 1."""
+    origin, sums = None, torch.zeros((), dtype=torch.float64)
+    for chunk in chunks:
+        origin = chunk.nanmean(0).nan_to_num().cpu().double() if origin is None else origin
+        offsets = chunk.cpu().double() - origin
+        sums = sums + torch.stack(
+            [(~offsets.isnan()).sum(0), offsets.nansum(0), offsets.square().nansum(0)]
+        )
+    mean, square = sums[1:] / sums[0].clamp(min=1)
+    scale = (square - mean**2).clamp(min=0).sqrt()
+    constant = scale <= 4 * torch.finfo(chunk.dtype).eps * (mean + origin).abs()
+    return {"center": (mean + origin).to(chunk), "scale": scale.masked_fill(constant, 1).to(chunk)}
+
+
 def subset(x: Tensor | np.ndarray, generator: torch.Generator | None) -> Tensor | np.ndarray:
     if len(x) <= _MOST_ROWS:
         return x
@@ -60,7 +75,9 @@ def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tens
             coordinates.append((2 * along - along.max()) / along.max().clamp(min=1))
     used = min(len(coordinates), len(values))
     spans = directions[:used] * values[:used, None] / len(data) ** 0.5
-    return (mean + torch.stack(coordinates[:used], 1) @ spans).to(x)
+    # Where the data have fewer directions than the map, this keeps units from being twins.
+    jitter = (_sample(data, lattice, generator) - mean) / 1000
+    return (mean + torch.stack(coordinates[:used], 1) @ spans + jitter).to(x)
 
 
 def _completed(x: Tensor) -> Tensor:

@@ -78,9 +78,12 @@ def hit_map(som: Map, x: Samples, *, ax: Axes | None = None) -> Axes:
 def component_plane(
     som: Map, feature: int, *, title: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """One feature of every prototype."""
+    """One feature of every prototype, in the units of the data."""
     title = f"feature {feature}" if title is None else title
-    return _scale(som, som.prototypes[..., feature], literal(title), "viridis", ax)
+    values = som.prototypes[..., feature]
+    if som.center is not None and som.scale is not None:
+        values = values * som.scale[feature] + som.center[feature]
+    return _scale(som, values, literal(title), "viridis", ax)
 
 
 def label_map(

@@ -54,10 +54,10 @@ class MapModule(Resumable):
     def training_step(self, batch: Any, batch_idx: int) -> None:
         x, labels = _unpacked(batch)
         group = dist.group.WORLD if self.trainer.world_size > 1 else None
-        if self.initialization and self.global_step == 0 and self.som.samples_seen == 0:
-            self.som.initialize(x, self.initialization)
-            if group is not None:
-                dist.broadcast(self.som.prototypes, 0)
+        if self.global_step == 0 and self._needs_initializing():
+            self.som.initialize(x, self.initialization or "pca")
+            for buffer in self.som.buffers(recurse=False) if group else ():
+                dist.broadcast(buffer, 0)
         units, distances = self.som._nearest(x)
         self.log("train/quantization_error", distances.mean(), prog_bar=True)
         if labels is not None:
@@ -80,6 +80,8 @@ class MapModule(Resumable):
             self._unit_labels = label.masked_fill(most == 0, -1)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if self.trainer.sanity_checking and self._unmeasured():
+            return
         x, labels = _unpacked(batch)
         units, distances = self.som._nearest(x, min(2, self.som.alive.numel()))
         scores = {
@@ -93,6 +95,12 @@ class MapModule(Resumable):
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self.som.winner(_unpacked(batch)[0])
+
+    def _needs_initializing(self) -> bool:
+        return self._unmeasured() or bool(self.initialization and self.som.samples_seen == 0)
+
+    def _unmeasured(self) -> bool:
+        return self.som.scale is not None and bool(self.som.scale[0] == 0)
 
     def _trained(self) -> nn.Module:
         return self.som

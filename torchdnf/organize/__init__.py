@@ -1,0 +1,1 @@
+"""From a data file to a map, its assignments and a report."""

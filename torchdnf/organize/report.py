@@ -1,0 +1,121 @@
+"""One HTML file that needs nothing else. All text in it is escaped."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from html import escape
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchdnf import plot, storage
+from torchdnf.maps import Map
+from torchdnf.readers.dataset import Dataset
+
+_MOST_PLANES, _MOST_DRAWN = 24, 100_000
+_STYLE = """body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
+padding: 0 1rem; color: #222; overflow-wrap: anywhere }
+figure { display: inline-block; margin: .5rem; vertical-align: top; width: min-content }
+figcaption { color: #555; font-size: .85rem; padding: 0 .5rem }
+table { border-collapse: collapse } td, th { padding: .2rem 1.5rem .2rem 0; text-align: left;
+border-bottom: 1px solid #ddd }"""
+
+
+def write_report(
+    path: Path,
+    title: str,
+    som: Map,
+    data: Dataset,
+    known: np.ndarray,
+    distances: Tensor,
+    errors: dict[str, float],
+) -> None:
+    samples = np.flatnonzero(known)
+    facts = {
+        "Samples": f"{len(known):,}",
+        "Features": f"{som.in_features:,}" + ", standardised" * (som.center is not None),
+        "Map": f"{type(som).__name__}, {' × '.join(map(str, som.shape))}, {som.lattice}",
+        **{name: f"{value:.4g}" for name, value in errors.items()},
+    }
+    worst = distances.topk(min(10, len(distances)))
+    outliers = [
+        [row + 1, *(cells[row] for cells in data.text.values()), f"{distance:.4g}"]
+        for row, distance in zip(samples[worst.indices.numpy()], worst.values, strict=True)
+    ]
+    roles = dict.fromkeys(data.features, "used") | {
+        k: f"not used: {v}" for k, v in data.unused.items()
+    }
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
+        f"<style>{_STYLE}</style><h1>{escape(title)}</h1>",
+        _table([], facts.items()),
+        *(f"<p>{escape(note)}</p>" for note in data.notes),
+        "<h2>The map</h2>",
+        *_overview(som, data, samples[:: 1 + len(samples) // _MOST_DRAWN]),
+        *_features(som, data),
+        "<h2>The samples that fit worst</h2>",
+        _table(["Sample", *data.text, "Distance"], outliers),
+        "<h2>Columns</h2>" + _table([], roles.items()) if roles else "",
+    ]
+    with storage.replacing(path) as unfinished:
+        unfinished.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _overview(som: Map, data: Dataset, rows: np.ndarray) -> list[str]:
+    x, groups = data.values[rows], min(6, int(som.alive.sum()))
+    pictures = []
+    if data.label is not None:
+        texts = np.array([data.text[data.label][row] for row in rows], object)
+        names, labels = np.unique(texts, return_inverse=True)
+        groups = min(len(names), 12, int(som.alive.sum()))
+        if len(names) <= 1000:
+            draw = partial(
+                plot.label_map, som, x, labels, names=[name or "(none)" for name in names]
+            )
+            pictures.append(_picture(draw, f"The commonest {data.label} on each unit."))
+    return [
+        _picture(partial(plot.u_matrix, som), "Dark ridges separate groups of similar samples."),
+        _picture(partial(plot.hit_map, som, x), "The samples that fall on each unit."),
+        *pictures,
+        _picture(partial(plot.unit_clusters, som, groups), "Regions of similar units."),
+        _picture(
+            partial(plot.outlier_scores, som, x), "Samples far to the right fit no unit well."
+        ),
+    ]
+
+
+def _features(som: Map, data: Dataset) -> list[str]:
+    if data.image_shape is not None:
+        draw = partial(plot.receptive_fields, som, data.image_shape)
+        return ["<h2>Prototypes</h2>", _picture(draw, "What each unit responds to.", 10)]
+    names = data.features or [f"feature {index}" for index in range(som.in_features)]
+    planes = [
+        _picture(partial(plot.component_plane, som, index, title=""), name, 3.2)
+        for index, name in enumerate(names[:_MOST_PLANES])
+    ]
+    return [
+        f"<h2>{'Each feature' if len(names) == len(planes) else 'The first features'} across the map</h2>",
+        *planes,
+    ]
+
+
+def _picture(draw: Callable[..., Axes], caption: str, width: float = 4.3) -> str:
+    figure, file = Figure((width, 0.82 * width), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.add_subplot())
+        figure.savefig(file, format="png", dpi=80, metadata={"Software": None})
+    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def line(tag: str, cells: Sequence[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table>"

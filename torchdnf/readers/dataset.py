@@ -1,0 +1,32 @@
+"""What every reader of samples returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass
+class Dataset:
+    """Attributes:
+    values: ``(samples, features)``, with NaN for a missing value.
+    features: their names; empty where the source has none.
+    text: the columns that say which sample is which.
+    label: the one of those that holds a class.
+    unused: why each other column is no feature.
+    notes: what the reader decided, for the user to check.
+    image_shape: ``(channels, height, width)`` if the samples are images.
+    """
+
+    values: np.ndarray
+    features: list[str] = field(default_factory=list)
+    text: dict[str, list[str]] = field(default_factory=dict)
+    label: str | None = None
+    unused: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    image_shape: tuple[int, ...] | None = None
+
+
+def require_at_most(path: Path, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"{path} has {count:,}, which is over the limit of {limit:,} {what}")

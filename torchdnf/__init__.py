@@ -3,7 +3,8 @@
 import importlib
 from types import ModuleType
 
-from torchdnf import maps, metrics, presets, stimuli
+from torchdnf import architecture, maps, metrics, presets, stimuli
+from torchdnf.architecture import Architecture
 from torchdnf.core.kernels import Gaussian, Kernel, KernelSum, Learned, Uniform, VonMises
 from torchdnf.core.rates import Ramp, Sigmoid
 from torchdnf.fields.adaptive import AdaptiveFieldCell, AdaptiveState
@@ -27,6 +28,7 @@ __all__ = [
     "DSOM",
     "AdaptiveFieldCell",
     "AdaptiveState",
+    "Architecture",
     "BINPCell",
     "Cell",
     "FieldCell",
@@ -49,6 +51,7 @@ __all__ = [
     "VelocityFieldCell",
     "VelocityProjection",
     "VonMises",
+    "architecture",
     "decode",
     "detach",
     "load",
@@ -59,7 +62,7 @@ __all__ = [
     "stimuli",
 ]
 
-_LOADED_ON_USE = ("plot", "sklearn", "training")
+_LOADED_ON_USE = ("cosivina", "plot", "sklearn", "training", "video")
 
 
 def __getattr__(name: str) -> ModuleType:

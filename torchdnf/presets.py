@@ -11,8 +11,10 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from torchdnf.architecture import Architecture, Convolve
 from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian
+from torchdnf.core.parameters import Device
 from torchdnf.core.rates import Ramp
 from torchdnf.fields.adaptive import AdaptiveFieldCell
 from torchdnf.fields.amari import FieldCell
@@ -29,6 +31,7 @@ __all__ = [
     "input_fitting",
     "local_inhibition",
     "pinto_ermentrout",
+    "switching_attention",
     "touchstone",
     "velocity_ring",
     "velocity_torus",
@@ -184,6 +187,44 @@ def velocity_ring(size: int = 128, *, printed: bool = False, **options: Any) -> 
 def velocity_torus(size: int = 32, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
     """Their torus, with 8 sublayers. The arguments are those of :func:`velocity_ring`."""
     return velocity_ring(printed=printed, **{"shape": (size, size)} | options)
+
+
+def switching_attention(*, device: Device = None, dtype: torch.dtype | None = None) -> Architecture:
+    """Visits several identical moving targets once each (Vitay, Rougier & Alexandre 2005).
+
+    The ``"focus"`` holds one target. The ``"memory"`` keeps following each that was in focus. When
+    told to switch, the ``"inhibitor"`` puts out the focus wherever the memory is active.
+
+    Its inputs are ``"input"``, ``(B, 1, 40, 40)`` with blobs about 4 cells wide, and ``"switch"``,
+    ``(B, 1, 1)``: set that to 1 for each switch, and let it decay by 5% a step.
+    """
+
+    def bell(amplitude: float, sigma: float) -> Gaussian:
+        return Gaussian(amplitude, sigma, dtype=torch.float64)
+
+    model = Architecture(0.5, device=device, dtype=dtype)
+    model.add("input", 1.0, shape=(40, 40)).add("switch", 20 / 28, shape=(1,))
+    # The projections come first, so that all three fields read the last step's rates.
+    inputs = {"focus": [], "memory": [], "inhibitor": ["switch"]}
+    for source, target, kernel in (
+        ("input", "focus", bell(0.25 / 30, 2)),
+        ("inhibitor", "focus", bell(-0.2 / 30, 4)),
+        ("input", "memory", bell(0.35 / 31, 2)),
+        ("focus", "memory", bell(0.2 / 31, 2)),
+        ("memory", "inhibitor", bell(0.5 / 28, 2.5)),
+    ):
+        model.add(name := f"{source} -> {target}", Convolve(kernel, "zeros"), source)
+        inputs[target].append(name)
+    for name, lateral, resting, ceiling in (
+        ("focus", bell(1.7 / 30, 4) - bell(0.65 / 30, 40), -0.05, math.inf),
+        ("memory", bell(3 / 31, 2) - bell(0.5 / 31, 4), -0.2, 1.0),
+        ("inhibitor", bell(2.5 / 28, 2) - bell(1 / 28, 4), -0.3, math.inf),
+    ):
+        field = FieldCell(
+            lateral, boundary="zeros", rate=nn.ReLU(), resting=resting, dt=0.5, clamp=(0, ceiling)
+        )
+        model.add(name, field, inputs[name], shape=(40, 40))
+    return model.requires_grad_(False)
 
 
 def _alecu(

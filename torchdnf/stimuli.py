@@ -132,6 +132,7 @@ def moving_target(
     distractors: int = 0,
     variance: float = 0.0,
     clean: int = 0,
+    visible: Tensor | None = None,
     boundary: Boundary = "circular",
     generator: torch.Generator | None = None,
 ) -> Tensor:
@@ -139,11 +140,13 @@ def moving_target(
 
     As in Rougier & Vitay (2006), each frame gets ``distractors`` identical blobs at fresh
     positions, then noise of this ``variance``, and is clipped to [0, 1]. The first ``clean``
-    frames show the target alone.
+    frames show the target alone. Where ``visible``, ``(T, B)``, is false, the target is left out.
     """
     if path.ndim != 3:
         raise ValueError(f"path must be (time, batch, ndim), got {tuple(path.shape)}")
-    frames = blob(path, shape, sigma, boundary=boundary)[:, :, None]
+    frames = blob(
+        path, shape, sigma, amplitude=1.0 if visible is None else visible, boundary=boundary
+    )[:, :, None]
     clean = checks.whole("clean", clean, 0)
     cluttered = add_distractors(
         frames[clean:],

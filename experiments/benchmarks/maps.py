@@ -47,11 +47,11 @@ def torchsom(x: Tensor, device: torch.device, seed: int) -> Any:
 
 def batch_kohonen(x: Tensor, device: torch.device, seed: int) -> Tensor:
     som = dnf.KohonenMap(
-        SHAPE, 784, sigma=(4.0, 0.6), learning_rate=(1.0, 0.15), duration=18_000, device=device
+        SHAPE, 784, sigma=(7.0, 0.63), learning_rate=(1.0, 0.4), duration=42_000, device=device
     )
     som.initialize(x, "sample", generator=seeded(seed))
-    for _ in range(5):
-        for batch in x.split(1000):
+    for _ in range(11):
+        for batch in x.split(2000):
             som.learn(batch)
     return som.prototypes
 

@@ -6,7 +6,7 @@ their side, and transformed along the rows. Nothing is put in natural order: the
 is stored in the order that the transform leaves.
 """
 
-from torchdnf._compiled.jit import helper, inline
+from torchdnf._compiled.jit import entry, helper, inline
 from torchdnf._compiled.layout import Array, Model, Transform, Work
 from torchdnf._compiled.simd import Vector, lanes, load, peek, splat, store, transpose
 
@@ -194,3 +194,36 @@ def _turn_back(down: Transform, work: Work, block: int) -> None:
             )
             _put(work.strips[strip], minus, (left[0] + right[1], right[0] - left[1]))
             _put(work.strips[strip], plus, (left[0] - right[1], left[1] + right[0]))
+
+
+@entry
+def convolve_lines(plan: Transform, lines: Array, out: Array, work: Array, spare: Array) -> None:
+    """Convolve each row of ``lines`` with one kernel: two rows to a lane, as real and imaginary.
+
+    There are at least two vectors' worth of rows and one of columns. At the edges, some rows and
+    columns are done twice.
+    """
+    (count, width), step, spectrum = lines.shape, lanes(lines), plan.spectra[0, 0]
+    for group in range(0, count, 2 * step):
+        top = min(group, count - 2 * step)
+        for column in range(0, width, step):
+            x = min(column, width - step)
+            for lane in range(step):
+                at = (top + lane) * width + x
+                _put(spare, lane, (load(lines, at), load(lines, at + step * width)))
+            for part in (0, step):
+                transpose(work, 2 * step * x + part, spare, part)
+        for x in range(width, len(plan.roots)):
+            _put(work, x, (splat(work, 0), splat(work, 0)))
+        _forward(plan.radices, plan.roots, work, spare)
+        for x in range(len(plan.roots)):
+            _put(work, x, _times(_get(work, x), (peek(spectrum[0], x), peek(spectrum[1], x))))
+        _backward(plan.radices, plan.roots, work, spare)
+        for column in range(0, width, step):
+            x = min(column, width - step)
+            for part in (0, step):
+                transpose(spare, part, work, 2 * step * x + part)
+            for lane in range(step):
+                at, (first, second) = (top + lane) * width + x, _get(spare, lane)
+                store(out, at, first)
+                store(out, at + step * width, second)

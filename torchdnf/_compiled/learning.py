@@ -107,7 +107,8 @@ def by_winner(
     """Kohonen's rule with a ``(rows, 2)`` schedule of widths and rates, or else DSOM's.
 
     ``dsom`` holds the largest and the usual distance and the samples seen, which are updated, then
-    the memory of the average, the learning rate, and whether the elasticity is automatic.
+    the memory of the average, the learning rate, whether the elasticity is automatic, and the
+    most that the neighborhood may stretch.
     """
     distances, units = book.distances, len(book.distances)
     for t in range(len(rows)):
@@ -124,7 +125,10 @@ def by_winner(
             dsom[2] += 1
             if nearest == 0:
                 continue
-            sharpness, rate = ((dsom[1] if dsom[5] else dsom[0]) / nearest) ** 2, dsom[4] / dsom[0]
+            sharpness, rate = (
+                1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2,
+                dsom[4] / dsom[0],
+            )
         else:
             sharpness, rate = 0.5 / schedule[t, 0] ** 2, schedule[t, 1]
         for unit in range(units):

@@ -13,6 +13,7 @@ _COMMANDS = {
     "fit": ("fit", "train from a config file, with Lightning"),
     "validate": ("fit", "score a checkpoint from a config file"),
     "organize": ("organize", "lay a table, an array or a folder of images out on a map"),
+    "track": ("track", "follow a target through a video"),
 }
 
 

@@ -257,6 +257,17 @@ class Cell(nn.Module):
 
     # Calls
 
+    def _begin(
+        self,
+        x: Tensor | None,
+        state: State | None,
+        inputs: dict[str, Tensor],
+        generator: torch.Generator | None,
+    ) -> tuple[Rollout, State]:
+        """For many steps."""
+        state = self._start(x, state, **inputs)
+        return Rollout(self, x, state, inputs, generator, whole=True), state
+
     def _single_step(
         self,
         x: Tensor | None,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf._compiled import layout, spectra
+from torchdnf._compiled.fourier import convolve_lines
 from torchdnf._compiled.jit import spread
 from torchdnf._compiled.layout import Array, Model
 from torchdnf._compiled.rollout import rollout
@@ -113,6 +115,28 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
         across=plans[1],
         transform_cost=cost,
     )
+
+
+def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor] | None:
+    """For many lines that share a kernel. ``None`` where torch is as fast."""
+    taps, (width,) = (
+        as_array(weights.taps(grid.reach if weights.uniform else weights.support)),
+        grid.shape,
+    )
+    if len(taps) > 1 or width < _LEAST_SIDE:
+        return None
+    plan = spectra.plan(_lines(taps, grid, 0)[:, None], grid.circular[0], halved=False)
+    pair = 2 * layout.padded(1, taps.dtype)
+    scratch = [layout.aligned(taps.dtype, pair * n) for n in (len(plan.roots), max(pair, 13))]
+
+    def apply(x: Tensor) -> Tensor:
+        lines = x.detach().to(grid.dtype).contiguous().view(-1, width)
+        assert len(lines) >= pair
+        out = torch.empty_like(lines)
+        convolve_lines(plan, lines.numpy(), out.numpy(), *scratch)
+        return out.view(x.shape)
+
+    return apply
 
 
 def draw_seeds(steps: int, fields: int, generator: torch.Generator | None) -> Array:

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 from torchdnf.core import checks
 from torchdnf.fields import health
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.rollout import Rollout, has_hooks
+from torchdnf.fields.rollout import Rollout, is_transparent
 from torchdnf.fields.state import tensors
 
 # Elements of drive that the compiled loop takes at a time, so that memory does not grow with length.
@@ -170,11 +170,10 @@ class Recurrent(nn.Module):
     def _prepare(
         self, clip: _Clip, state: Any, generator: torch.Generator | None
     ) -> tuple[Rollout | None, Any]:
-        if not (isinstance(self.cell, Cell) and _is_transparent(self.cell)):
+        if not is_transparent(self.cell):
             return None, state
         x, inputs = clip.frame(0)
-        state = self.cell._start(x, state, **inputs)
-        return Rollout(self.cell, x, state, inputs, generator, whole=True), state
+        return self.cell._begin(x, state, inputs, generator)  # type: ignore[operator]
 
     def _frames(
         self,
@@ -244,7 +243,7 @@ class Recurrent(nn.Module):
         if not (checks.is_eager_cpu(*tensors(state)) if automatic else self.check_finite):
             return
         health.require_finite(self.cell, state, (clip, start))
-        if isinstance(self.cell, Cell) and _is_transparent(self.cell):
+        if isinstance(self.cell, Cell) and is_transparent(self.cell):
             x, inputs = clip.frame(-1)
             health.warn_if_stiff(self.cell, x, state, inputs, clip.length * self.steps)
 
@@ -291,11 +290,6 @@ class Settle(nn.Module):
 
     def _recurrent(self) -> Recurrent:
         return Recurrent(self.cell, self.steps, False, "last", self.checkpoint, self.check_finite)
-
-
-def _is_transparent(cell: Cell) -> bool:
-    """Whether its steps may be taken without calling it."""
-    return type(cell).forward.__module__.startswith("torchdnf.") and not has_hooks(cell)
 
 
 def _joined(join: Callable[[list[Tensor]], Tensor], trees: list[Any]) -> Any:

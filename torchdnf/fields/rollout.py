@@ -224,6 +224,12 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
+def is_transparent(cell: nn.Module) -> bool:
+    """Whether a cell's steps may be taken without calling it."""
+    ours = type(cell).forward.__module__.startswith("torchdnf.") and hasattr(cell, "_begin")
+    return ours and not has_hooks(cell)
+
+
 def _framed(drive: Tensor, state: State) -> Tensor:
     """A drive that broadcasts against ``state.u``, as a sequence of one frame."""
     return drive[(None,) * (state.u.ndim + 1 - drive.ndim)]

@@ -40,9 +40,11 @@ def kohonen(som: Map, x: Tensor, prototypes: Tensor, schedule: Tensor) -> Tensor
     return _by_winner(som, x, prototypes, [1.0] * len(som.shape), schedule.numpy(), np.empty(0))
 
 
-def dsom(som: DSOM, x: Tensor, prototypes: Tensor, running: Tensor, memory: int) -> Tensor:
+def dsom(
+    som: DSOM, x: Tensor, prototypes: Tensor, running: Tensor, memory: int, stretch: float
+) -> Tensor:
     """``running`` is the largest distance, the usual one and the samples seen. It is updated."""
-    rule = np.array([*running.tolist(), memory, som.learning_rate, som.elasticity is None])
+    rule = np.array([*running.tolist(), memory, som.learning_rate, som.elasticity is None, stretch])
     no_schedule = x.new_empty(0, 2).numpy()
     moved = _by_winner(som, x, prototypes, som._axis_weights(), no_schedule, rule)
     running.copy_(torch.from_numpy(rule[:3]))

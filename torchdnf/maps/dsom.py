@@ -13,6 +13,8 @@ from torchdnf.maps.base import Map, Reduce, Update
 # from its winner, and the number of samples over which the usual distance is averaged.
 _REACH = 1.25
 _MEMORY = 1000
+# And the most that a far sample widens it. With no limit, one outlier can collapse the map.
+_MOST_STRETCH = 1.75
 
 
 class DSOM(Map):
@@ -81,6 +83,7 @@ class DSOM(Map):
 
         tiny = torch.finfo(x.dtype).tiny
         width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
+        width = width.clamp(max=_MOST_STRETCH)  # an explicit elasticity never gets above 1
         squared = self._lattice.squared_distances(winners, self._axis_weights(), x)
         neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
         pull = self.learning_rate * table / largest.clamp(min=tiny) * neighborhood * (nearest > 0)
@@ -91,6 +94,6 @@ class DSOM(Map):
 
         names = ("largest_distance", "usual_distance", "samples_seen")
         running = torch.stack([state[name].double() for name in names])
-        prototypes = compiled.dsom(self, x, state["prototypes"], running, _MEMORY)
+        prototypes = compiled.dsom(self, x, state["prototypes"], running, _MEMORY, _MOST_STRETCH)
         running = running.to(x.dtype)
         return {"prototypes": prototypes, names[0]: running[0], names[1]: running[1]}

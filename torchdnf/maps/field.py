@@ -64,7 +64,8 @@ class FieldMap(Map):
         reset: bool = True,
         steps: int = 40,
         *,
-        learning_rate: float = 0.006,
+        learning_rate: float = 0.005,
+        boundary: str | Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         ndim = len(checks.sizes("shape", shape))
@@ -73,14 +74,15 @@ class FieldMap(Map):
                 raise ValueError(
                     f"cell must be a Cell with ndim={ndim} and one channel, got {cell}"
                 )
-            if boundaries(options.setdefault("boundary", cell.boundary), ndim) != cell.boundary:
+            boundary = boundary or cell.boundary
+            if boundaries(boundary, ndim) != cell.boundary:
                 raise ValueError(f"boundary differs from the cell's, which is {cell.boundary}")
-        super().__init__(shape, in_features, **options)
+        super().__init__(shape, in_features, boundary=boundary or "zeros", **options)
         like, lattice = self.prototypes, self._lattice
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
         self.tuning = ContrastTuning() if tuning is None else tuning
         if gate is None:
-            around = Gaussian(1.0, lattice.in_field_cells(0.85), dtype=like.dtype)
+            around = Gaussian(1.0, lattice.in_field_cells(0.8), dtype=like.dtype)
             gate = ExcitationGate(around).requires_grad_(False)
         self.gate = gate
         if not (callable(self.tuning) and callable(gate)):
@@ -175,9 +177,9 @@ class FieldMap(Map):
 def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) -> Cell:
     """A field that leaves one small bump on the best input, whatever its size."""
     sigma, ndim = 0.75, len(lattice.shape)
-    peak = 1.9 / (math.sqrt(2 * math.pi) * sigma) ** ndim
+    peak = 2.15 / (math.sqrt(2 * math.pi) * sigma) ** ndim
     kernel = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype) + Uniform(
-        -1.15 * peak, dtype=dtype
+        -1.14 * peak, dtype=dtype
     )
     cell = FieldCell(kernel, ndim=ndim, boundary=boundary, rate=nn.ReLU(), resting=0.0, dt=0.3)
     return cell.requires_grad_(False)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core import checks
@@ -72,7 +73,7 @@ class KohonenMap(Map):
         x, prototypes = x - middle, state["prototypes"] - middle
         sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2
         sizes = sizes.masked_fill(~self.alive.flatten(), math.inf)
-        winners = torch.addmm(sizes, x, prototypes.T, alpha=-1).min(1).indices
+        winners = _affine(x, prototypes, -sizes).max(1).indices
         sums = torch.zeros_like(prototypes).index_add_(0, winners, x)
         counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
         sigma, rate = self._schedule(state["samples_seen"])
@@ -89,6 +90,13 @@ class KohonenMap(Map):
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)
         return {"prototypes": compiled.kohonen(self, x, state["prototypes"], schedule)}
+
+
+def _affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    if not (x.is_cpu and x.dtype == torch.float32):
+        return F.linear(x, weight, bias)
+    # As a 1 x 1 convolution the product goes to oneDNN, which is twice as fast on AMD processors.
+    return F.conv2d(x[None, None].permute(0, 3, 1, 2), weight[..., None, None], bias)[0, :, 0].T
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

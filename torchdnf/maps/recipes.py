@@ -17,7 +17,6 @@ from torchdnf.maps.kohonen import KohonenMap
 from torchdnf.maps.tunings import ContrastTuning
 
 METHODS = ("field", "dsom", "kohonen", "binp")
-B = dict(zoom=0.45, gain=0.04, steps=20, rate=0.005, power=4)
 
 
 def shape_for(samples: int) -> tuple[int, int]:
@@ -42,7 +41,7 @@ def build(method: str, shape: Sequence[int], in_features: int, updates: int, **o
     som = FieldMap(shape, in_features, **options)
     if method == "field":
         return som
-    cell, tuning = _binp(som), ContrastTuning(B["power"])
+    cell, tuning = _binp(som), ContrastTuning(4)
     return FieldMap(
         shape,
         in_features,
@@ -50,8 +49,8 @@ def build(method: str, shape: Sequence[int], in_features: int, updates: int, **o
         tuning,
         PotentialGate(),
         False,
-        B["steps"],
-        learning_rate=B["rate"],
+        60,
+        learning_rate=0.001,
         **options,
     )
 
@@ -66,7 +65,7 @@ def train(som: Map, x: Samples, updates: int, generator: torch.Generator) -> Ite
 
 def _binp(som: Map) -> BINPCell:
     """The torus of Alecu et al. with a smaller bump, and inhibition that reaches across the map."""
-    ndim, zoom = len(som.shape), B["zoom"]
+    ndim, zoom = len(som.shape), 0.45
 
     def bell(on_ring: float, on_torus: float, sigma: float) -> Kernel:
         amplitude = (on_ring if ndim == 1 else on_torus) / zoom**ndim
@@ -74,4 +73,4 @@ def _binp(som: Map) -> BINPCell:
 
     inhibition = bell(1, 0.3, max(5, *som.shape)) - bell(1, 0.3, 3.54 * zoom)
     options = {"ndim": ndim, "boundary": som.boundary, "update": "random"}
-    return BINPCell(bell(1, B["gain"], 1.83 * zoom), inhibition, **options).requires_grad_(False)
+    return BINPCell(bell(1, 0.04, 1.83 * zoom), inhibition, **options).requires_grad_(False)

@@ -11,6 +11,7 @@ from torchdnf.plot.maps import (
     u_matrix,
     unit_clusters,
 )
+from torchdnf.plot.wiring import wiring
 
 __all__ = [
     "activity",
@@ -23,4 +24,5 @@ __all__ = [
     "receptive_fields",
     "u_matrix",
     "unit_clusters",
+    "wiring",
 ]

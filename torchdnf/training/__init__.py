@@ -1,7 +1,7 @@
 """Training with Lightning: modules, data, and pictures in TensorBoard."""
 
 from torchdnf.training.checkpoints import AtomicCheckpointIO
-from torchdnf.training.clips import MovingTargetData
+from torchdnf.training.clips import MovingDigitsData, MovingTargetData
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
@@ -16,6 +16,7 @@ __all__ = [
     "DigitsData",
     "FieldInspector",
     "MapModule",
+    "MovingDigitsData",
     "MovingTargetData",
     "PatchesData",
     "TrackerModule",

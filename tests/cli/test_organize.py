@@ -1,0 +1,105 @@
+import csv
+import re
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from sklearn.datasets import load_digits, load_wine
+
+import torchdnf as dnf
+from torchdnf.cli import main
+
+
+def organize(data, out, *options):
+    main(["organize", str(data), "--out", str(out), *map(str, options)])
+    with (out / "assignments.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def places(rows):
+    return [[int(row["row"]), int(row["column"])] for row in rows]
+
+
+def write(path, rows):
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(rows)
+    return path
+
+
+def test_a_table_is_organized_applied_and_trained_further(tmp_path, capsys):
+    wine = load_wine()
+    x, names = wine.data[:, [0, 6, 9, 12]], ["alcohol", "<script>$a^$", "color", "proline"]
+    table = [["row", *names, "kind"]]
+    table += [[f"=cmd|{n}", *x[n], f"<b>{wine.target[n]}$^$"] for n in range(len(x))]
+    rows = organize(write(tmp_path / "wine.csv", table), out := tmp_path / "out", "--shape", "5x7")
+    assert "Not used: row (identifier), kind (label)" in capsys.readouterr().out
+    som = dnf.load(out / "map.pt")
+    scaled = (x - x.mean(0)) / x.std(0)
+    nearest = torch.cdist(torch.tensor(scaled), som.prototypes.view(35, 4)).argmin(1)
+    assert (
+        places(rows)
+        == som.winner(x).tolist()
+        == [list(divmod(unit, 7)) for unit in nearest.tolist()]
+    )
+    assert (
+        dnf.metrics.label_accuracy(som, dnf.metrics.label_map(som, x, wine.target), x, wine.target)
+        > 0.9
+    )
+    assert rows[3]["data row"] == "'=cmd|3" and any((out / "logs").iterdir())
+    report = (out / "report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in report and not re.search(r"<script|<b>|https?:", report)
+
+    shuffled = write(tmp_path / "new.csv", [row[::-1] for row in table[:6]])
+    assert places(organize(shuffled, tmp_path / "applied", "--map", out / "map.pt")) == places(
+        rows[:5]
+    )
+    organize(shuffled, tmp_path / "more", "--map", out / "map.pt", "--train", "--updates", 9)
+    assert dnf.load(tmp_path / "more" / "map.pt").samples_seen == som.samples_seen + 9
+    with pytest.raises(SystemExit):
+        organize(shuffled, out)
+    assert "exists already" in capsys.readouterr().err
+
+
+def test_an_array_with_missing_values_keeps_a_row_per_sample(tmp_path):
+    x = np.random.default_rng(0).random((60, 3)).astype(">f4")
+    x[5], x[9, 1] = np.nan, np.nan
+    np.save(tmp_path / "x.npy", x)
+    rows = organize(
+        tmp_path / "x.npy", tmp_path / "out", "--method", "dsom", "--lattice", "hexagonal"
+    )
+    assert [n for n, row in enumerate(rows) if row["row"] == ""] == [5] and len(rows) == 60
+
+
+def test_a_folder_of_images(tmp_path):
+    digits = load_digits(n_class=2)
+    for n in range(24):
+        (folder := tmp_path / "images" / f"digit {digits.target[n]}").mkdir(
+            parents=True, exist_ok=True
+        )
+        depth = (np.uint8, 15) if n % 3 else (np.uint16, 15 * 257)
+        Image.fromarray(digits.images[n].astype(depth[0]) * depth[1]).save(folder / f"{n}.png")
+    (folder / "._0.png").write_text("metadata")
+    rows = organize(tmp_path / "images", tmp_path / "out")
+    assert [row["file"] for row in rows[4:6]] == ["digit 0/7.png", "digit 0/10.png"]
+    numbers = [int(re.search(r"(\d+).png", row["file"])[1]) for row in rows]
+    assert (
+        places(rows)
+        == dnf.load(tmp_path / "out" / "map.pt").winner(digits.data[numbers] * 15 / 255).tolist()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("x.npy", b"\x93NUMPY", "not a whole .npy"),
+        ("x.csv", b"a,b\n", "no column"),
+        ("f/x.png", b"no", "x.png cannot be read"),
+    ],
+)
+def test_a_bad_file_is_named_and_nothing_is_written(name, content, message, tmp_path, capsys):
+    (tmp_path / "f").mkdir()
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(SystemExit, match="1"):
+        organize(tmp_path / name.split("/")[0], tmp_path / "out")
+    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()

@@ -1,0 +1,77 @@
+"""The runs that test_processes.py starts as programs of their own."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import lightning as L
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+import torchdnf as dnf
+from torchdnf.training import DigitsData, MapModule, MovingTargetData, TrackerModule
+
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def runs(ranks):
+    def digits():
+        return DigitsData(batch_size=64 // ranks)
+
+    torch.manual_seed(0)
+    carried = dnf.FieldMap((30,), 64, dnf.presets.binp(), reset=False, steps=3)
+    return {
+        "field": (MapModule(dnf.FieldMap((4, 5), 64)), digits()),
+        "dsom": (MapModule(dnf.DSOM((4, 5), 64)), digits()),
+        "kohonen": (MapModule(dnf.KohonenMap((4, 5), 64, duration=500)), digits()),
+        "tracker": (TrackerModule(), MovingTargetData(12, 4, 2, clips=40, batch_size=4 // ranks)),
+        "carried": (MapModule(carried), digits()),
+        "online": (MapModule(dnf.DSOM((4, 5), 64, standardize=True), online=True), digits()),
+    }
+
+
+def fit_all(ranks):
+    weights = {}
+    for name, (module, data) in runs(ranks).items():
+        parallel = {"strategy": "ddp", "devices": ranks} if ranks > 1 else {}
+        options = {"max_steps": 10, "val_check_interval": 10, "enable_checkpointing": False}
+        (trainer := L.Trainer(**options, **parallel, **QUIET)).fit(module, data)
+        learned = module.parameters() if name == "tracker" else [module.som.prototypes]
+        weights[name] = torch.cat([value.detach().flatten() for value in learned])
+    return trainer.global_rank, weights
+
+
+def fit_with_checkpoints(folder, resume=None):
+    module, data = runs(1)["kohonen"]
+    saver = ModelCheckpoint(folder, "last")
+    L.Trainer(max_epochs=4, callbacks=[saver], **QUIET).fit(module, data, ckpt_path=resume)
+    return module.som.prototypes
+
+
+def die_in_the_third_save():
+    save, calls = torch.save, []
+
+    def fatal(content, file):
+        calls.append(save(content, file))
+        if len(calls) == 3:
+            file.truncate(file.tell() // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    torch.save = fatal
+
+
+if __name__ == "__main__":
+    task, folder = sys.argv[1], Path(sys.argv[2])
+    if task == "ddp":
+        rank, weights = fit_all(2)
+        torch.save(weights, folder / f"{rank}.pt")
+        torch.distributed.barrier()
+    else:
+        die_in_the_third_save()
+        fit_with_checkpoints(folder)

@@ -1,0 +1,38 @@
+"""Several fields wired together, and the elements that go between them."""
+
+from torchdnf.architecture.dynamics import Hebbian, LeakyCell, MemoryTrace, Node
+from torchdnf.architecture.element import Element
+from torchdnf.architecture.model import Architecture
+from torchdnf.architecture.projections import (
+    Convolve,
+    Diagonal,
+    Expand,
+    Product,
+    Reshape,
+    Resize,
+    Scale,
+    Sum,
+    Transpose,
+)
+from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
+
+__all__ = [
+    "Architecture",
+    "Convolve",
+    "Diagonal",
+    "Element",
+    "Expand",
+    "GaussianStimulus",
+    "Hebbian",
+    "LeakyCell",
+    "MemoryTrace",
+    "Node",
+    "Noise",
+    "Product",
+    "Reshape",
+    "Resize",
+    "Scale",
+    "Stimulus",
+    "Sum",
+    "Transpose",
+]

@@ -1,0 +1,118 @@
+"""Elements with a state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.architecture.element import Context, Element, Shape, Step, spread
+from torchdnf.core import checks
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.rollout import Lateral
+from torchdnf.fields.state import FieldState
+
+
+class LeakyCell(Cell):
+    """``tau du/dt = -u + resting + x``: a field whose connections are all elements of their own.
+
+    The options are those of :class:`Cell`.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], *, tau: PerChannel = 10.0, dt: float = 1.0, **options: Any
+    ) -> None:
+        shape = checks.sizes("shape", shape)
+        super().__init__(None, ndim=len(shape), shape=shape, tau=tau, dt=dt, **options)
+
+    def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
+        return FieldState((drive - state.u) / self.tau)
+
+
+class Node(LeakyCell):
+    """A single unit. It reaches every unit of what it feeds."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__((1,), **options)
+
+
+class MemoryTrace(Element):
+    """A slow record ``u`` of where its input has been active.
+
+    Where the input is above ``threshold``, ``u`` approaches it with ``tau_build``. Elsewhere it
+    decays with ``tau_decay``, but only while some unit is above. Both are in steps.
+    """
+
+    threshold: Tensor
+    _channels = Channelwise._channels
+
+    def __init__(
+        self,
+        tau_build: PerChannel = 100.0,
+        tau_decay: PerChannel = 1000.0,
+        threshold: float = 0.5,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.log_tau_build = per_channel("tau_build", tau_build, device, dtype, log=True)
+        self.log_tau_decay = per_channel("tau_decay", tau_decay, device, dtype, log=True)
+        self.register_buffer("threshold", stored("threshold", float(threshold), device, dtype))
+
+    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> FieldState:
+        return FieldState(zeros)
+
+    def _prepare(self, context: Context) -> Step:
+        ndim = len(context.full) - 2
+        build, decay = (spread(t.exp(), ndim) for t in (self.log_tau_build, self.log_tau_decay))
+
+        def step(
+            inputs: list[Tensor], state: FieldState, time: Tensor
+        ) -> tuple[Tensor, FieldState]:
+            (x,), (u,) = inputs, state
+            above = x > self.threshold
+            awake = above.flatten(2).any(2)[(..., *[None] * ndim)]
+            u = u + torch.where(above, (x - u) / build, -u / decay * awake)
+            return u, FieldState(u)
+
+        return step
+
+
+class HebbianState(NamedTuple):
+    """The last output, and the ``(B, C, receivers, senders)`` weights of each trial."""
+
+    output: Tensor
+    weights: Tensor
+
+
+class Hebbian(Element):
+    """Weights from its first input to the units of its second, which learn when both are active.
+
+    ``tau dw/dt = receiver * (sender - w)``, from 0. The output is ``w @ sender``.
+    """
+
+    _arity = 2
+    _channels = Channelwise._channels
+
+    def __init__(
+        self, tau: PerChannel = 100.0, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        self.log_tau = per_channel("tau", tau, device, dtype, log=True)
+
+    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> HebbianState:
+        return HebbianState(zeros, zeros.new_zeros(*zeros.shape[:2], *map(math.prod, shapes[::-1])))
+
+    def _prepare(self, context: Context) -> Step:
+        rate = context.dt / spread(self.log_tau.exp(), 2)
+
+        def step(inputs: list[Tensor], state: HebbianState, time: Tensor) -> tuple[Tensor, Any]:
+            sender, receiver = inputs[0].flatten(2)[:, :, None], inputs[1].flatten(2)[..., None]
+            weights = state.weights + rate * receiver * (sender - state.weights)
+            output = (weights * sender).sum(3).view(state.output.shape)
+            return output, HebbianState(output, weights)
+
+        return step

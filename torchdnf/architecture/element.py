@@ -1,0 +1,64 @@
+"""The base class of what an architecture holds besides cells."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.parameters import Channelwise
+
+Shape = tuple[int, ...]
+
+
+class Context(NamedTuple):
+    """What an element knows of the run. ``full`` is its input's ``(B, C, *space)``."""
+
+    full: Shape
+    dt: Tensor
+    backend: str
+    generator: torch.Generator | None
+    gradient: bool
+
+
+# From the inputs, the element's own state and the time, to its output and its new state.
+Step = Callable[[list[Tensor], Any, Tensor], tuple[Tensor, Any]]
+
+
+class Element(Channelwise):
+    """A projection of your own is a subclass with a ``forward(x)`` on the sum of its inputs.
+
+    If it changes the spatial shape, it also defines :meth:`output_shape`.
+
+    Example:
+        >>> class Mirror(dnf.architecture.Element):
+        ...     def forward(self, x):
+        ...         return x.flip(-1)
+    """
+
+    # How many inputs it takes apart; None sums any number of them.
+    _arity: ClassVar[int | None] = None
+    # Whether it can work on an input that is only broadcastable to the full shape.
+    _pointwise: ClassVar[bool] = False
+
+    def output_shape(self, shape: Shape) -> Shape:
+        """The spatial shape of the output, given that of the input."""
+        return shape
+
+    def _channels(self, ndim: int) -> int:
+        return 1  # what the axes of a subclass's parameters mean is not known here
+
+    def _own_shape(self) -> Shape | None:
+        return None
+
+    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> Any:
+        """A NamedTuple that starts with the output, for an element with a state of its own."""
+        return None
+
+    def _prepare(self, context: Context) -> Step:
+        return lambda inputs, state, time: (self(*inputs), None)
+
+
+def spread(value: Tensor, ndim: int) -> Tensor:
+    """A shared or per-channel parameter, against ``(B, C, *space)``."""
+    return value.view(-1, *[1] * ndim)

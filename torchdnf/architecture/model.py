@@ -1,0 +1,246 @@
+"""Named elements and their connections."""
+
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.architecture import wiring
+from torchdnf.architecture.element import Element, Shape
+from torchdnf.architecture.projections import Convolve, Scale
+from torchdnf.architecture.run import CLOCK, Run, State
+from torchdnf.architecture.sources import Stimulus
+from torchdnf.architecture.wiring import Source, Wire
+from torchdnf.core import checks
+from torchdnf.core.backends import BACKENDS
+from torchdnf.core.kernels import Kernel, count_channels
+from torchdnf.core.parameters import Device, channel_count, stored
+from torchdnf.fields.cell import Cell
+
+Part = Cell | Element | Kernel | float
+
+
+class Architecture(nn.Module):
+    """Fields, stimuli and projections that step together. It is called like any cell.
+
+    Elements step in the order in which they were added. So an element reads this step's value from
+    an earlier one, and the last step's from a later one or from itself. At the start cells are at
+    rest, stimuli have their values, and everything else is zero.
+
+    Args:
+        dt: the time that a step covers. Each cell must have the same.
+        start: the time before the first step.
+        outputs: the elements whose output is returned. By default those that have a state.
+        backend: for the projections' kernels. Cells have their own.
+
+    Shape:
+        - Input: ``None``, or a dict of ``(B, C, *space)`` tensors that add to the named elements'
+          inputs.
+        - Output: a dict of ``(B, C, *space)`` tensors.
+        - State: a dict with each cell's state by its name, the values that are read a step late,
+          and ``"clock"``, the ``(B,)`` steps taken.
+
+    Example:
+        >>> from torchdnf.architecture import GaussianStimulus, LeakyCell
+        >>> model = dnf.Architecture()
+        >>> _ = model.add("cue", GaussianStimulus((50,), 20.0, 3.0, amplitude=8.0, times=[(0, 40)]))
+        >>> _ = model.add("u", LeakyCell((50,), resting=-5.0), inputs="cue")
+        >>> _ = model.connect("u", "u", dnf.Gaussian(20.0, 3.0, normalize=True) + dnf.Uniform(-0.9))
+        >>> outputs, state = dnf.Recurrent(model)(length=200)
+        >>> dnf.decode(outputs["u"][-1]).round().item()  # remembered long after the cue
+        20.0
+    """
+
+    dt: Tensor
+    start: Tensor
+
+    def __init__(
+        self,
+        dt: float = 1.0,
+        *,
+        start: float = 0.0,
+        outputs: Sequence[str] | None = None,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("dt", stored("dt", checks.positive("dt", dt), device, dtype))
+        self.register_buffer("start", stored("start", float(start), device, dtype))
+        self.outputs = (
+            None if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
+        )
+        self.backend = checks.one_of("backend", backend, BACKENDS)
+        self.elements = nn.Module()
+        self._given: dict[str, tuple[tuple[Source, ...], Shape | None]] = {}
+
+    def add(
+        self,
+        name: str,
+        element: Part,
+        inputs: str | Sequence[str | Source] = (),
+        *,
+        shape: Sequence[int] | None = None,
+    ) -> Self:
+        """Append an element. It gets this architecture's device and dtype.
+
+        Args:
+            element: a cell, an :class:`Element`, a kernel or a number.
+            inputs: the names of elements, which may be added later. In the list, a pair such as
+                ``("field", "u")`` reads a cell's variable or its ``"resting"`` level.
+            shape: of its input. By default its own, or else that of its inputs.
+        """
+        module = self._module(name, element)
+        own = module.shape if isinstance(module, Cell) else module._own_shape()
+        size = own if shape is None else checks.sizes("shape", shape)
+        if own not in (None, size) or (
+            isinstance(module, Cell) and len(size or ()) not in (0, module.ndim)
+        ):
+            raise ValueError(f"{name!r} cannot have the shape {size}")
+        sources = tuple(map(_source, [inputs] if isinstance(inputs, str) else inputs))
+        self.elements.add_module(_key(name), module.to(self.dt.device, self.dt.dtype))
+        self._given[name] = (sources, size)
+        return self
+
+    def connect(self, source: str | Source, target: str, *projections: Part) -> Self:
+        """Feed ``source`` to ``target`` through some projections, which step just before it.
+
+        They are named ``"source -> target"``, then ``"source -> target (2)"`` and so on.
+        """
+        if target not in self._given:
+            raise ValueError(f"add {target!r} before connecting to it")
+        first, last = len(self._given), _source(source)
+        stem = f"{last[0]} -> {target}"
+        names = (f"{stem} ({n})" if n > 1 else stem for n in range(1, 2 + first + len(projections)))
+        free = [name for name in names if name not in self._given]
+        for name, module in [
+            (n, self._module(n, p)) for n, p in zip(free, projections, strict=False)
+        ]:
+            self.add(name, module, [last])
+            last = (name, "output")
+        sources, shape = self._given[target]
+        self._given[target] = ((*sources, last), shape)
+        order = list(self._given)
+        at = order.index(target)
+        self._given = {
+            name: self._given[name] for name in order[:at] + order[first:] + order[at:first]
+        }
+        return self
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._given:
+            raise KeyError(f"there is no element {name!r}, only {list(self._given)}")
+        return self.elements._modules[_key(name)]
+
+    def items(self) -> Iterator[tuple[str, Any]]:
+        """The names and elements, in the order in which they step."""
+        return ((name, self[name]) for name in self._given)
+
+    def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
+        wires, order = self._wires(), list(self._given)
+        batch_size = next((len(value) for value in (x or {}).values()), batch_size)
+        late = {
+            s
+            for index, name in enumerate(order)
+            for s, _ in wires[name].sources
+            if s not in order[:index]
+        }
+        dtype = torch.promote_types(self.dt.dtype, torch.float32)
+        state: State = {CLOCK: self.dt.new_zeros(batch_size, dtype=torch.int64)}
+        channels = self._channel_count()
+        for name, element in self.items():
+            zeros = self.dt.new_zeros(batch_size, channels, *wires[name].output_shape, dtype=dtype)
+            if isinstance(element, Cell):
+                state[name] = element.initial_state(zeros)
+                continue
+            own = element._initial(zeros, [wires[s].output_shape for s, _ in wires[name].sources])
+            if own is not None or (name in late and not isinstance(element, Stimulus)):
+                state[name] = zeros if own is None else own
+        return state
+
+    def forward(
+        self,
+        x: dict[str, Tensor] | None = None,
+        state: State | None = None,
+        *,
+        generator: torch.Generator | None = None,
+    ) -> tuple[dict[str, Tensor], State]:
+        run, state = self._begin(x, state, {}, generator)
+        return run.frame(x, state, {}, 1)
+
+    def _begin(
+        self,
+        x: dict[str, Tensor] | None,
+        state: State | None,
+        inputs: dict[str, Tensor],
+        generator: torch.Generator | None,
+    ) -> tuple[Run, State]:
+        if inputs or not (x is None or isinstance(x, dict)):
+            raise TypeError("an Architecture takes its inputs as one dict, by element name")
+        fresh = self.initial_state(x, batch_size=1 if state is None else len(state[CLOCK]))
+        state = fresh if state is None else state
+        if state.keys() != fresh.keys():
+            raise ValueError(
+                f"the state is another model's: it differs in {state.keys() ^ fresh.keys()}"
+            )
+        for name, value in (x or {}).items():
+            if name not in self._given or getattr(self[name], "_arity", None) is not None:
+                raise ValueError(f"there is no element {name!r} that can take an input")
+            full = (len(state[CLOCK]), self._channel_count(), *self._wires()[name].input_shape)
+            if value.ndim != len(full) or any(
+                n not in (1, m) for n, m in zip(value.shape, full, strict=True)
+            ):
+                raise ValueError(f"{name!r} expects an input of {full}, got {tuple(value.shape)}")
+        return Run(self, x or {}, state, generator), state
+
+    def _module(self, name: str, part: Part) -> Cell | Element:
+        if not isinstance(name, str) or not name or name == CLOCK or name in self._given:
+            raise ValueError(
+                f"an element needs a name of its own, other than 'clock', got {name!r}"
+            )
+        if isinstance(part, Real):
+            return Scale(float(part), device=self.dt.device, dtype=self.dt.dtype)
+        module = Convolve(part) if isinstance(part, Kernel) else part
+        if not isinstance(module, Cell | Element):
+            raise TypeError(
+                f"{name!r} must be a cell, an element, a kernel or a number, got {part!r}"
+            )
+        if isinstance(module, Cell) and checks.is_eager(module.dt, self.dt):
+            if not math.isclose(module.dt, self.dt, rel_tol=1e-6):
+                raise ValueError(f"{name!r} has dt={module.dt:g}, and the architecture {self.dt:g}")
+        return module
+
+    def _wires(self) -> dict[str, Wire]:
+        return wiring.resolve(dict(self.items()), self._given)
+
+    def _channel_count(self) -> int:
+        wires = self._wires()
+        return channel_count(
+            element._channel_count()
+            if isinstance(element, Cell)
+            else count_channels(element, len(wires[name].input_shape))
+            for name, element in self.items()
+        )
+
+    def _recorded(self, state: State) -> list[str]:
+        if self.outputs is None:
+            return [name for name in self._given if isinstance(state.get(name), tuple)]
+        if unknown := [name for name in self.outputs if name not in self._given]:
+            raise ValueError(f"outputs names {unknown[0]!r}, but there is no such element")
+        return self.outputs
+
+
+def _source(source: str | Source) -> Source:
+    return (source, "output") if isinstance(source, str) else (source[0], source[1])
+
+
+_TAKEN = frozenset(dir(nn.Module()))
+
+
+def _key(name: str) -> str:
+    """A name that a submodule may have."""
+    key = name.replace("%", "%25").replace(".", "%2E")
+    return f"{key}%" if key in _TAKEN else key

@@ -1,0 +1,97 @@
+"""The shapes along an architecture's connections, checked before it runs."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from torch import nn
+
+from torchdnf.architecture.element import Element, Shape
+from torchdnf.fields.cell import Cell
+
+# An element's name, and which of its values is read.
+Source = tuple[str, str]
+
+
+class Wire(NamedTuple):
+    """An element's place in the architecture."""
+
+    sources: tuple[Source, ...]
+    input_shape: Shape
+    output_shape: Shape
+
+
+def resolve(
+    elements: Mapping[str, nn.Module], given: Mapping[str, tuple[tuple[Source, ...], Shape | None]]
+) -> dict[str, Wire]:
+    for name, (sources, _) in given.items():
+        _check_sources(name, sources, elements)
+    wires: dict[str, Wire] = {}
+    while len(wires) < len(given):
+        known = len(wires)
+        for name, (sources, shape) in given.items():
+            if name not in wires and (shape or all(source in wires for source, _ in sources)):
+                wires[name] = _wire(name, elements[name], sources, shape, wires)
+        if len(wires) == known:
+            loop = ", ".join(repr(name) for name in given if name not in wires)
+            raise ValueError(f"the shapes of {loop} depend on each other: give one of them shape=")
+    for name, wire in wires.items():
+        for source, _ in () if _keeps_apart(elements[name]) else wire.sources:
+            if not _fits(wires[source].output_shape, wire.input_shape):
+                raise ValueError(
+                    f"{source!r} has shape {wires[source].output_shape}, which does not fit the "
+                    f"{wire.input_shape} of {name!r}; put a projection such as Sum, Expand or "
+                    f"Resize between them"
+                )
+    return {name: wires[name] for name in given}
+
+
+def _keeps_apart(element: nn.Module) -> bool:
+    return isinstance(element, Element) and element._arity == 2
+
+
+def _fits(shape: Shape, target: Shape) -> bool:
+    if len(shape) != len(target):
+        return math.prod(shape) == 1
+    return all(size in (1, wanted) for size, wanted in zip(shape, target, strict=True))
+
+
+def _check_sources(
+    name: str, sources: tuple[Source, ...], elements: Mapping[str, nn.Module]
+) -> None:
+    arity = getattr(elements[name], "_arity", None)
+    if arity is not None and (len(sources) != arity if arity >= 0 else not sources):
+        wanted = "at least one input" if arity < 0 else f"{arity} inputs"
+        raise ValueError(f"{name!r} takes {wanted}, got {len(sources)}")
+    for source, value in sources:
+        if source not in elements:
+            raise ValueError(f"{name!r} reads from {source!r}, but there is no such element")
+        element = elements[source]
+        values = (
+            "output",
+            *((*element.state_type._fields, "resting") if isinstance(element, Cell) else ()),
+        )
+        if value not in values:
+            raise ValueError(f"{name!r} reads {value!r} of {source!r}, which has only {values}")
+
+
+def _wire(
+    name: str,
+    element: nn.Module,
+    sources: tuple[Source, ...],
+    shape: Shape | None,
+    wires: dict[str, Wire],
+) -> Wire:
+    if shape is None:
+        if not sources:
+            raise ValueError(f"{name!r} has no input to take its shape from: give it shape=")
+        shapes = [wires[source].output_shape for source, _ in sources[_keeps_apart(element) :]]
+        ndim = max(map(len, shapes))
+        shape = tuple(map(max, zip(*(s for s in shapes if len(s) == ndim), strict=True)))
+    if not isinstance(element, Element):
+        return Wire(sources, shape, shape)
+    try:
+        return Wire(sources, shape, element.output_shape(shape))
+    except ValueError as error:
+        senders = ", ".join(repr(source) for source, _ in sources)
+        raise ValueError(f"{name!r} cannot take the shape {shape} of {senders}: {error}") from error

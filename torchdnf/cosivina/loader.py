@@ -1,0 +1,113 @@
+"""From a file's records to a wired architecture."""
+
+import os
+import warnings
+from pathlib import Path
+
+import torch
+
+from torchdnf.architecture import Architecture, Expand, Sum
+from torchdnf.architecture.element import Shape
+from torchdnf.architecture.wiring import Source
+from torchdnf.core.parameters import Device
+from torchdnf.cosivina.elements import BUILDERS, EXACT, shape_of, sum_dimension
+from torchdnf.cosivina.records import Record, read_records
+
+# Sums of its input that an element offers beside its output, by the axis of a sheet that goes.
+_SUMS = {"verticalSum": 0, "horizontalSum": 1, "fullSum": None}
+_OFFER_SUMS = ("SumAllDimensions", "LateralInteractions1D", "LateralInteractions2D")
+_OF_A_FIELD = {"activation": "u", "h": "resting"}
+_MANY_INPUTS = ("NeuralField", "SumInputs", "PointwiseProduct")
+# These give their input another shape, so it must not be broadcast to theirs.
+_RESHAPING = ("SumDimension", "ExpandDimension2D", "Transpose")
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    backend: str = "auto",
+    device: Device = None,
+    dtype: torch.dtype | None = None,
+) -> Architecture:
+    """The model in a cosivina JSON file, with each element under its label.
+
+    It comes frozen; ``requires_grad_()`` makes it, or any element, trainable. A size of ``[1, N]``
+    becomes a line of ``N``, and positions count from 0. The file is only read, never run.
+    """
+    settings, records = read_records(path := Path(path))
+    by_label, record = {record.label: record for record in records}, settings
+    try:
+        dt = settings.number("deltaT")
+        model = Architecture(
+            dt, start=settings.number("tZero"), backend=backend, device="cpu", dtype=EXACT
+        )
+        wanted = {source for record in records for source in record.inputs}
+        for record in records:
+            _add(model, record, by_label, wanted, dt)
+    except (ValueError, TypeError, KeyError) as error:
+        raise ValueError(f"{path}, element {record.label!r}: {error}") from error
+    try:
+        model._wires()
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return model.to(
+        device or torch.get_default_device(), dtype or torch.get_default_dtype()
+    ).requires_grad_(False)
+
+
+def _add(
+    model: Architecture, record: Record, by_label: dict[str, Record], wanted: set[Source], dt: float
+) -> None:
+    label, kind = record.label, record.kind
+    if kind not in (*BUILDERS, "SumDimension"):
+        raise ValueError(
+            f"the class {kind!r} is not supported, only {', '.join(sorted([*BUILDERS, 'SumDimension']))}"
+        )
+    if kind == "MemoryTrace" and len(record.inputs) > 1:
+        message = f"as in cosivina, the memory trace {label!r} reads only the first of its inputs"
+        warnings.warn(message, stacklevel=3)
+        record = record._replace(inputs=record.inputs[:1])
+    if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
+        raise ValueError(f"a {kind} takes one input, got {len(record.inputs)}")
+    shape, sources, sizes = shape_of(record.size), [], []
+    for index, (sender, component) in enumerate(record.inputs, 1):
+        source, size = _source(sender, component, by_label)
+        if len(shape) == 2 and len(shape_of(size)) == 1 < size[1] and kind not in _RESHAPING:
+            model.add(row := f"{label} (input {index})", Expand(0), [source])  # a row repeats
+            source = (row, "output")
+        sources.append(source)
+        sizes.append(size)
+    if kind in _RESHAPING and not sources:
+        raise ValueError(f"a {kind} needs an input")
+    for component, axis in _SUMS.items():
+        if kind in _OFFER_SUMS and (label, component) in wanted:
+            axes = axis if len(shape) == 2 or axis is None else [0] * axis
+            model.add(f"{label} ({component})", Sum(axes), sources, shape=shape)
+    *steps, last = (
+        sum_dimension(record, sizes[0]) if kind == "SumDimension" else BUILDERS[kind](record, dt)
+    )
+    for number, step in enumerate(steps, 1):
+        model.add(name := f"{label} (step {number})", step, sources)
+        sources = [(name, "output")]
+    model.add(
+        label, last, sources, shape=shape_of(record.size[::-1]) if kind == "Transpose" else shape
+    )
+
+
+def _source(label: str, component: str, by_label: dict[str, Record]) -> tuple[Source, Shape]:
+    """What stands for a component, and its size as cosivina has it."""
+    if label not in by_label:
+        raise ValueError(f"its input {label!r} does not exist")
+    sender = by_label[label]
+    try:
+        size = sender.size
+    except ValueError as error:
+        raise ValueError(f"its input {label!r} is broken: {error}") from error
+    if sender.kind in _OFFER_SUMS and component in _SUMS:
+        axis = _SUMS[component]
+        return (f"{label} ({component})", "output"), (1, 1 if axis is None else size[1 - axis])
+    if sender.kind == "NeuralField" and component in _OF_A_FIELD:
+        return (label, _OF_A_FIELD[component]), size
+    if component != "output" or sender.kind == "SumAllDimensions":
+        raise ValueError(f"its input {label!r} has no component {component!r} that can be read")
+    return (label, "output"), size

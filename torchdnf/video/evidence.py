@@ -1,0 +1,145 @@
+"""Where the target might be: features from a backbone, and a filter that adapts online."""
+
+import importlib
+import math
+from types import ModuleType
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+DEFAULT_BACKBONE = "resnet18.a1_in1k"
+STRIDE = 8
+# The filter is 3 x 3 positions, smaller than the target: a larger one learns a pose, and loses a
+# target that turns.
+_SIDE, _RIDGE = 3, 5.0
+# The windows that it remembers, the weight of a new one, and the least that the first ones keep.
+_MEMORY, _NEW_SHARE, _FIRST_SHARE = 20, 0.04, 0.3
+
+
+def require(package: str) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(f"this needs {package}: pip install 'torchdnf[video]'") from error
+
+
+def pretrained(name: str, device: torch.device) -> nn.Module:
+    """A timm model that returns its maps at strides 4, 8 and 16."""
+    timm = require("timm")
+    if not timm.is_model(name):
+        raise ValueError(f"timm has no model {name!r}; see timm.list_models(pretrained=True)")
+    try:
+        strides = timm.create_model(name, features_only=True).feature_info.reduction()
+        stages = [index for index, stride in enumerate(strides) if 4 <= stride <= 16]
+        model = timm.create_model(name, pretrained=True, features_only=True, out_indices=stages)
+    except Exception as error:  # the hub's clients share no base class
+        raise OSError(
+            f"cannot load the weights of {name} ({error}). They are downloaded once from "
+            f"huggingface.co/timm/{name}: go online, or copy ~/.cache/huggingface from a machine "
+            f"that has them"
+        ) from error
+    model = _without_normalization(model.eval()).to(memory_format=torch.channels_last)
+    # Twice as fast where the processor has it, and the filter does not notice.
+    return (
+        model.bfloat16()
+        if device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        else model
+    )
+
+
+def _without_normalization(model: nn.Module) -> nn.Module:
+    """With each batch norm folded into the convolution before it, if the model can be traced."""
+    from torch.fx.experimental.optimization import fuse
+
+    try:
+        return fuse(model)
+    except Exception:  # tracing fails in as many ways as there are models
+        return model
+
+
+def features(backbone: nn.Module, images: Tensor) -> Tensor:
+    """``(B, cells, cells, channels)``: each of the backbone's maps has one length everywhere."""
+    mean, spread = images.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[
+        ..., None, None
+    ]
+    like = next(backbone.parameters(), images)
+    maps = backbone(
+        ((images - mean) / spread).to(like.dtype).contiguous(memory_format=torch.channels_last)
+    )
+    maps = (
+        [maps]
+        if isinstance(maps, Tensor)
+        else list(maps.values() if isinstance(maps, dict) else maps)
+    )
+    if any(m.ndim != 4 for m in maps):
+        raise ValueError(
+            "the backbone must return one or more (batch, channels, height, width) maps"
+        )
+    cells, maps = images.shape[-1] // STRIDE, [m.float() for m in maps]
+    resized = [
+        F.adaptive_avg_pool2d(m, cells)
+        if m.shape[-1] >= cells
+        else F.interpolate(m, cells, mode="bilinear")
+        for m in maps
+    ]
+    return torch.cat([F.normalize(m.permute(0, 2, 3, 1), dim=3) for m in resized], 3)
+
+
+class OnlineFilter:
+    """A ridge regression from a patch of features to a blob at the target.
+
+    It is fitted to a fixed number of remembered windows. The first ones, which are known to be
+    right, always keep a share of the weight. Scores below zero on the background cost nothing.
+
+    Args:
+        samples: ``(N, cells, cells, channels)``.
+        labels: ``(N, cells, cells)``.
+    """
+
+    def __init__(self, samples: Tensor, labels: Tensor) -> None:
+        self.first, self.seen = len(samples), 0
+        room = (0, 0) * 2 + (0, _MEMORY - self.first)
+        self.samples, self.labels = F.pad(samples, (0, 0, *room)), F.pad(labels, room)
+        self.shares = F.pad(labels.new_full((self.first,), 1 / self.first), room[-2:])
+        self.weight = samples.new_zeros(samples.shape[3], _SIDE**2)
+        self.fit(25)
+
+    def __call__(self, samples: Tensor, weight: Tensor | None = None) -> Tensor:
+        # One matrix product and a sum of shifted maps: much faster than a one-channel convolution.
+        votes = samples.flatten(0, 2) @ (self.weight if weight is None else weight)
+        return F.fold(
+            votes.unflatten(0, (len(samples), -1)).mT, samples.shape[1:3], _SIDE, padding=1
+        )[:, 0]
+
+    def remember(self, sample: Tensor, label: Tensor) -> None:
+        recent = self.shares[self.first :]
+        slot = self.first + int(recent.argmin())
+        self.samples[slot], self.labels[slot] = sample, label
+        recent *= 1 - _NEW_SHARE
+        self.shares[slot] = _NEW_SHARE
+        total = recent.sum().clamp(max=1 - _FIRST_SHARE)
+        recent *= total / recent.sum()
+        self.shares[: self.first] = (1 - total) / self.first
+        self.seen += 1
+
+    def fit(self, iterations: int) -> None:
+        """Conjugate gradients, each with the step that is best for the current hinge."""
+        used = min(len(self.samples), self.first + self.seen)
+        samples, labels, shares = (
+            self.samples[:used],
+            self.labels[:used],
+            self.shares[:used, None, None],
+        )
+        scores, direction, before = self(samples), torch.zeros_like(self.weight), math.inf
+        for _ in range(iterations):
+            weights = shares * ((labels > 0.05) | (scores > 0)) * (1 + 3 * labels)
+            errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=1)
+            gradient = (errors.transpose(0, 1).flatten(1) @ samples.flatten(0, 2)).T
+            gradient = gradient + _RIDGE * self.weight
+            size = gradient.square().sum().clamp(min=1e-20)
+            direction, before = direction * (size / before) - gradient, size
+            change = self(samples, direction)
+            curvature = (weights * change.square()).sum() + _RIDGE * direction.square().sum()
+            step = -(gradient * direction).sum() / curvature.clamp(min=1e-20)
+            self.weight, scores = self.weight + step * direction, scores + step * change

@@ -1,0 +1,53 @@
+"""Changes of size, by a correlation filter along a ladder of scales (Danelljan et al. 2014)."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+_SCALES, _STEP, _RATE = 21, 1.03, 0.025
+_BINS, _CELL = 8, 4
+
+
+class SizeFilter:
+    """Args:
+    extent: the target's height and width, as shares of the window that it is seen in.
+    """
+
+    def __init__(self, extent: tuple[float, float], device: torch.device) -> None:
+        rungs = torch.arange(_SCALES, device=device) - _SCALES // 2
+        aspect = math.sqrt(extent[0] / extent[1])
+        rows, columns = (_CELL * min(12, max(2, round(6 * a))) for a in (aspect, 1 / aspect))
+        zoom = torch.diag(torch.tensor(extent[::-1], device=device)) * _STEP ** rungs[:, None, None]
+        self.grid = F.affine_grid(F.pad(zoom, (0, 1)), [_SCALES, 1, rows + 2, columns + 2], False)
+        self.taper = torch.hann_window(_SCALES + 2, False, device=device)[1:-1, None]
+        self.goal = torch.fft.rfft(torch.exp(-0.5 * (rungs / 1.1) ** 2))[:, None]
+        self.numerator = self.denominator = torch.zeros((), device=device)
+
+    def measure(self, image: Tensor, center: tuple[float, float], zoom: float = 1.0) -> Tensor:
+        """The spectrum of oriented gradients across scales. ``center`` runs from -1 to 1."""
+        grid = zoom * self.grid + image.new_tensor(center[::-1])
+        gray = image.mean(1, keepdim=True).expand(_SCALES, -1, -1, -1)
+        patches = F.grid_sample(gray, grid, padding_mode="border", align_corners=False)
+        down = patches[..., 2:, 1:-1] - patches[..., :-2, 1:-1]
+        across = patches[..., 1:-1, 2:] - patches[..., 1:-1, :-2]
+        angles = torch.arange(_BINS, device=image.device)[:, None, None] * (2 * math.pi / _BINS)
+        length = torch.hypot(down, across) + 1e-6
+        aligned = ((down * angles.sin() + across * angles.cos()) / length).relu().square().square()
+        cells = F.avg_pool2d(length * aligned, _CELL)
+        energy = F.avg_pool2d(cells.square().sum(1, keepdim=True), 3, 1, 1, count_include_pad=False)
+        return torch.fft.rfft(
+            (cells / (energy.sqrt() + 0.01)).clamp(max=0.5).flatten(1) * self.taper, dim=0
+        )
+
+    def growth(self, spectrum: Tensor) -> float:
+        """By what factor the target is larger than it was; 1 if no scale matches well."""
+        response = (self.numerator * spectrum).sum(1) / (self.denominator + 0.01)
+        match, rung = (8 * torch.fft.irfft(response, 8 * _SCALES)).max(0)
+        return _STEP ** (int(rung) / 8 - _SCALES // 2) if match > 0.35 else 1.0
+
+    def learn(self, spectrum: Tensor) -> None:
+        rate = _RATE if self.numerator.ndim else 1.0
+        self.numerator = (1 - rate) * self.numerator + rate * self.goal * spectrum.conj()
+        self.denominator = (1 - rate) * self.denominator + rate * spectrum.abs().square().sum(1)

@@ -1,0 +1,72 @@
+"""Annotated boxes, and how close a track comes to them."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from torchdnf.readers import numbers
+from torchdnf.readers.text import read_text
+
+
+def read_boxes(path: Path) -> np.ndarray:
+    """``(frames, 4)`` from a line per frame: a box, or a polygon whose bounds are taken.
+
+    A frame with no annotation, or with an empty one, is NaN. Lines of text before the first box
+    are headings. With a heading that starts with ``frame``, the file is a ``boxes.csv``.
+    """
+    boxes: list[list[float]] = []
+    numbered = False
+    for number, line in enumerate(read_text(path)[0].splitlines(), 1):
+        cells = _cells(line)
+        if not cells or line.lstrip().startswith("#"):
+            continue
+        if (
+            not boxes
+            and not any(numbers.is_missing(cell) for cell in cells)
+            and not all(map(numbers.is_number, cells[:2]))
+        ):
+            numbered = cells[0].lower() == "frame"
+            continue
+        try:
+            boxes.append(_box(numbers.parse(cells[1:5] if numbered else cells, ".").tolist()))
+        except ValueError as error:
+            raise ValueError(
+                f"{path}, line {number}: expected x, y, width and height, or the corners of a "
+                f"polygon, got {line.strip()[:60]!r}"
+            ) from error
+    if np.isnan(boxes).all():
+        raise ValueError(f"{path} holds no boxes")
+    return np.array(boxes)
+
+
+def scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """The share of annotated frames with the center within 20 pixels, and the mean overlap."""
+    count = min(len(boxes), len(truth))
+    a, b = (part[:count][np.isfinite(truth[:count]).all(1)] for part in (boxes, truth))
+    gaps = np.linalg.norm(a[:, :2] + a[:, 2:] / 2 - b[:, :2] - b[:, 2:] / 2, axis=1)
+    corner = np.minimum(a[:, :2] + a[:, 2:], b[:, :2] + b[:, 2:])
+    shared = (corner - np.maximum(a[:, :2], b[:, :2])).clip(0).prod(1)
+    return float((gaps <= 20).mean()), float(
+        (shared / (a[:, 2:].prod(1) + b[:, 2:].prod(1) - shared)).mean()
+    )
+
+
+def _cells(line: str) -> list[str]:
+    line = line.replace('"', "").replace("\u200b", "")
+    parts = [part.strip() for part in re.split(r"[;\t|]", line) if part.strip()]
+    if len(parts) >= 4:  # the commas that are left are decimal ones
+        return [part.replace(",", ".") for part in parts]
+    return re.sub(r"[,;|]", " ", line).split()
+
+
+def _box(values: list[float]) -> list[float]:
+    if len(values) == 1 or any(map(math.isnan, values)):  # how benchmarks mark a hidden target
+        return [math.nan] * 4
+    if len(values) >= 6 and len(values) % 2 == 0:
+        xs, ys = values[::2], values[1::2]
+        values = [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
+    if len(values) != 4:
+        raise ValueError("neither a box nor a polygon")
+    return values if min(values[2:]) > 0 else [math.nan] * 4

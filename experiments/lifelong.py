@@ -44,10 +44,13 @@ def digits(classes: range) -> Stream:
     return lambda count, generator: x[torch.randint(len(x), (count,), generator=generator)]
 
 
-def live(kind: Any, before: Stream, after: Stream, lesion: bool, seed: int) -> Run:
-    """Learn one stream, then the other, beside a new map that sees only the second."""
+def live(kind: Any, before: Stream, after: Stream, lesion: str | None, seed: int) -> Run:
+    """Learn one stream, then the other, beside a new map with all its units that sees only the second."""
     generator, dead = seeded(seed), torch.zeros(SHAPE, dtype=torch.bool)
-    dead[3:7, 3:8] = lesion
+    if lesion == "block":
+        dead[3:7, 3:8] = True
+    elif lesion == "scattered":
+        dead.view(-1)[torch.randperm(100, generator=generator)[:20]] = True
     first, second, probe = (
         before(SAMPLES, generator),
         after(SAMPLES, generator),
@@ -58,8 +61,7 @@ def live(kind: Any, before: Stream, after: Stream, lesion: bool, seed: int) -> R
     for learner, x in ((som, first), (new, second)):
         learner.initialize(x, generator=generator)
     som.learn_sequence(first)
-    for learner in (som, new):
-        learner.lesion(dead)
+    som.lesion(dead)
     new.learn_sequence(second)
     curve = [dnf.metrics.quantization_error(som, probe)]
     for part in second.chunk(CHECKS):
@@ -69,11 +71,13 @@ def live(kind: Any, before: Stream, after: Stream, lesion: bool, seed: int) -> R
 
 
 def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
+    every = digits(range(10))
     events = {
-        "A square becomes a ring": (square, ring, False),
-        "A block of 20 units dies": (square, square, True),
-        "Digits 0-4 become 5-9": (digits(range(5)), digits(range(5, 10)), False),
-        "20 units die on the digits": (digits(range(10)), digits(range(10)), True),
+        "A square becomes a ring": (square, ring, None),
+        "Digits 0-4 become 5-9": (digits(range(5)), digits(range(5, 10)), None),
+        "Square, 20 scattered units die": (square, square, "scattered"),
+        "Square, a block of 20 dies": (square, square, "block"),
+        "Digits, a block of 20 dies": (every, every, "block"),
     }
     seeds, (figure, axes) = range(report.size(5, 1)), panels(len(events), 4)
     for row, (event, (before, after, lesion)) in enumerate(events.items()):
@@ -87,7 +91,7 @@ def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
             report.claim(
                 f"{event}, {name}", f"{event}: {name}", [ratios[0], ratios[-1]], holds, seeds
             )
-            curves.semilogy(torch.linspace(0, SAMPLES, CHECKS + 1), ratios, label=name)
+            curves.plot(torch.linspace(0, SAMPLES, CHECKS + 1), ratios, label=name)
             if runs[0].som.in_features == 2:
                 dnf.plot.mesh(runs[0].som, after(2000, seeded(0)), ax=ax).set_title(name)
             else:

@@ -123,10 +123,8 @@ def _expand(record: Record, dt: float) -> Chain:
     (rows, columns), along = record.size, record.number("expandDimension")
     if along not in (1, 2):
         raise ValueError(f"expandDimension must be 1 or 2, got {along:g}")
-    return [
-        parts.Reshape(shape_of((1, columns) if along == 1 else (rows, 1))),
-        parts.Scale(dtype=EXACT),
-    ]
+    line = (1, columns) if along == 1 else (rows, 1)
+    return [parts.Reshape(line if rows > 1 else shape_of(line)), parts.Scale(dtype=EXACT)]
 
 
 def _trace(record: Record, dt: float) -> Chain:

@@ -63,12 +63,10 @@ def _add(
         raise ValueError(
             f"the class {kind!r} is not supported, only {', '.join(sorted([*BUILDERS, 'SumDimension']))}"
         )
-    if kind == "MemoryTrace" and len(record.inputs) > 1:
-        message = f"as in cosivina, the memory trace {label!r} reads only the first of its inputs"
+    if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
+        message = f"as in cosivina, the {kind} {label!r} reads only the first of its inputs"
         warnings.warn(message, stacklevel=3)
         record = record._replace(inputs=record.inputs[:1])
-    if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
-        raise ValueError(f"a {kind} takes one input, got {len(record.inputs)}")
     shape, sources, sizes = shape_of(record.size), [], []
     for index, (sender, component) in enumerate(record.inputs, 1):
         source, size = _source(sender, component, by_label)

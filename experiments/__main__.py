@@ -6,28 +6,33 @@ from collections.abc import Sequence
 
 from experiments.report import add_options, reporting
 
-NAMES = (
-    "attention",
-    "local_inhibition",
-    "self_organization",
-    "binp",
-    "velocity",
+PAPERS = ("attention", "local_inhibition", "self_organization", "binp", "velocity", "switching")
+OTHERS = (
     "path_integration",
     "mnist",
     "small_data",
     "lifelong",
     "tracker",
+    "comparison",
+    "digit_tracking",
+    "video",
 )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m experiments", description="Rerun an experiment.")
     parser.add_argument(
-        "names", nargs="+", choices=(*NAMES, "all"), type=lambda name: name.replace("-", "_")
+        "names",
+        nargs="+",
+        choices=(*PAPERS, *OTHERS, "all"),
+        help="all is every paper",
+        type=lambda name: name.replace("-", "_"),
     )
     add_options(parser)
     options = parser.parse_args(argv)
-    for name in NAMES if "all" in options.names else options.names:
+    for name in [
+        name for given in options.names for name in (PAPERS if given == "all" else [given])
+    ]:
         try:
             with reporting(name, options) as report:
                 importlib.import_module(f"experiments.{name}").run(report)

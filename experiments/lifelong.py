@@ -27,6 +27,7 @@ Stream = Callable[[int, torch.Generator], Tensor]
 class Run(NamedTuple):
     curve: list[float]
     afresh: float
+    intact: float
     som: dnf.maps.Map
 
 
@@ -45,7 +46,7 @@ def digits(classes: range) -> Stream:
 
 
 def live(kind: Any, before: Stream, after: Stream, lesion: str | None, seed: int) -> Run:
-    """Learn one stream, then the other, beside a new map with all its units that sees only the second."""
+    """Learn one stream, then the other, beside new maps that see only the second."""
     generator, dead = seeded(seed), torch.zeros(SHAPE, dtype=torch.bool)
     if lesion == "block":
         dead[3:7, 3:8] = True
@@ -61,13 +62,16 @@ def live(kind: Any, before: Stream, after: Stream, lesion: str | None, seed: int
     for learner, x in ((som, first), (new, second)):
         learner.initialize(x, generator=generator)
     som.learn_sequence(first)
-    som.lesion(dead)
-    new.learn_sequence(second)
+    intact = copy.deepcopy(new)
+    for learner in (som, new):
+        learner.lesion(dead)
+    for learner in (new, intact):
+        learner.learn_sequence(second)
     curve = [dnf.metrics.quantization_error(som, probe)]
     for part in second.chunk(CHECKS):
         som.learn_sequence(part)
         curve.append(dnf.metrics.quantization_error(som, probe))
-    return Run(curve, dnf.metrics.quantization_error(new, probe), som)
+    return Run(curve, *(dnf.metrics.quantization_error(m, probe) for m in (new, intact)), som)
 
 
 def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
@@ -91,6 +95,10 @@ def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
             report.claim(
                 f"{event}, {name}", f"{event}: {name}", [ratios[0], ratios[-1]], holds, seeds
             )
+            if lesion:
+                ratio = sum(run.curve[-1] / run.intact for run in runs) / len(runs)
+                text = f"{event}: {name}, against a new map with all 100 units"
+                report.claim(text, text, ratio, None if holds is None else ratio <= 1.15, seeds)
             curves.plot(torch.linspace(0, SAMPLES, CHECKS + 1), ratios, label=name)
             if runs[0].som.in_features == 2:
                 dnf.plot.mesh(runs[0].som, after(2000, seeded(0)), ax=ax).set_title(name)

@@ -45,7 +45,7 @@ def trained(kind: type[dnf.maps.Map], online: bool, seed: int) -> tuple[dnf.maps
 
 
 def run(report: Report) -> None:
-    seeds, (figure, axes) = range(report.size(10, 3)), panels(1, 3, height=3.9)
+    seeds, (figure, axes) = range(10), panels(1, 3, height=3.9)
     _digits()
     for ax, (kind, limits) in zip(axes, LIMITS.items(), strict=True):
         for online in report.size((True, False), (True,)):

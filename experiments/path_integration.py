@@ -22,14 +22,18 @@ def run(report: Report, integrator: Integrator = dnf.PathIntegrator) -> None:
     walks(report, integrator)
     landmarks(report, integrator, axes[2])
     alignment(report, integrator, axes[3])
-    if report.data is None:
-        print("  No --data given, so a generated walk stands in for a recorded one.")
+    if (file := recording(report)) is None:
+        print("  No trajectory in --data, so a generated walk stands in for a recorded one.")
         velocity = walk(report.size(30_000, 1000), 1, 2, 0)[:, 0].double() * 0.4
         t, position = 0.02 * torch.arange(len(velocity)).double(), 0.02 * velocity.cumsum(0)
     else:
-        t, position = read_trajectory(report.data)
+        t, position = read_trajectory(file)
     trajectory(report, integrator, t, position, axes[:2], axes[4:])
     report.save("path_integration", figure)
+
+
+def recording(report: Report) -> Path | None:
+    return report.data if report.data and report.data.is_file() else report.find("sargolini.npz")
 
 
 def read_trajectory(path: Path) -> tuple[Tensor, Tensor]:
@@ -154,7 +158,10 @@ def trajectory(
     start = time.perf_counter()
     estimate = field(velocity, dt=dt)[0][:, 0]
     pace = float(t[-1] - t[0]) / (time.perf_counter() - start)
-    error, kind = (estimate - truth).norm(dim=1), "generated" if report.data is None else "recorded"
+    error, kind = (
+        (estimate - truth).norm(dim=1),
+        "generated" if recording(report) is None else "recorded",
+    )
     measured = {"mean": error.mean(), "last": error[-1], "never moving": truth.norm(dim=1).mean()}
     text = (
         f"The {kind} path of {t[-1] - t[0]:.0f} s is followed with a mean error of at most 0.03 m"

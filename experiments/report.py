@@ -45,6 +45,12 @@ class Report:
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
+    def find(self, pattern: str) -> Path | None:
+        """The file that the user named, or the first match below the folder that they named."""
+        if self.data is None or self.data.is_file():
+            return self.data if self.data and self.data.match(pattern) else None
+        return min(self.data.rglob(pattern), default=None)
+
     def claim(
         self, name: str, statement: str, measured: Any, holds: Any, seeds: Iterable[int] = ()
     ) -> None:
@@ -72,12 +78,14 @@ class Report:
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="fewer seeds and shorter runs")
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
-    parser.add_argument("--data", type=Path, help="a recorded path: an .npz file with t and pos")
+    parser.add_argument("--data", type=Path, help="a recording, or a folder of them; see the docs")
 
 
 @contextmanager
 def reporting(name: str, options: argparse.Namespace) -> Iterator[Report]:
     """A report in a new folder: ``name``, or if that exists ``name-2`` and so on."""
+    if options.data is not None and not options.data.exists():
+        raise FileNotFoundError(f"{options.data} does not exist")
     folders = (options.out / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
     folder = next(folder for folder in folders if not folder.exists())
     folder.mkdir(parents=True)

@@ -95,7 +95,11 @@ def load(clip: Path, most: int | None = None) -> tuple[list[np.ndarray], np.ndar
 
 
 def run(report: Report) -> None:
-    clips = sorted(path.parent for path in (report.data or Path()).glob("*/groundtruth*.txt"))
+    clips = (
+        sorted({path.parent for path in report.data.rglob("groundtruth*.txt")})
+        if report.data
+        else []
+    )
     if not clips:
         print("  Left out: give --data a folder of clips, each with frames and a groundtruth file.")
         return

@@ -10,11 +10,17 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks import fields, maps, scaling
+from experiments.benchmarks import architectures, fields, maps, scaling
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
 
-ANY_DEVICE = [fields.synchronous, fields.backends, fields.training, maps.batch]
+ANY_DEVICE = [
+    fields.synchronous,
+    fields.backends,
+    fields.training,
+    maps.batch,
+    architectures.cosivina,
+]
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 LINUX_ONLY = [scaling.growth, scaling.first_call]
 

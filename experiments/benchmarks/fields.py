@@ -156,8 +156,8 @@ def training(report: Report, bench: Bench) -> None:
 
 def path(report: Report, bench: Bench) -> None:
     velocity, dt = 0.9 * path_integration.walk(report.size(30_000, 500), 1, 2, 0), None
-    if report.data is not None:
-        t, position = path_integration.read_trajectory(report.data)
+    if (file := path_integration.recording(report)) is not None:
+        t, position = path_integration.read_trajectory(file)
         velocity, dt = (position.diff(dim=0) / t.diff()[:, None]).float()[:, None], t.diff().float()
     lengths = torch.full((len(velocity),), 0.02) if dt is None else dt
     integrate = partial(dnf.PathIntegrator(2, 0.9, 0.02), velocity, dt=dt)

@@ -10,12 +10,15 @@ from experiments import (
     attention,
     binp,
     binp_scenarios,
+    comparison,
     lifelong,
     local_inhibition,
     mnist,
     path_integration,
     self_organization,
     small_data,
+    switching,
+    tracker,
     velocity,
 )
 from experiments.__main__ import main
@@ -155,3 +158,21 @@ def test_the_benchmark_runs_and_its_contenders_agree(tmp_path):
     benchmarks(["--quick", "--only", "synchronous", "training", "--out", str(tmp_path)])
     times = json.loads((tmp_path / "benchmarks" / "microseconds.json").read_text())
     assert {"torchdnf", "torch FFT", "conv2d"} <= set(times["30 × 30, bump"])
+
+
+def test_switching_needs_the_memory():
+    def forgetful():
+        model = presets.switching_attention()
+        model["focus -> memory"].kernel.amplitude.zero_()
+        return model
+
+    needs(["3 targets", "5 targets"], switching.run, presets.switching_attention, forgetful)
+
+
+@pytest.mark.parametrize("name", [*comparison.FIELDS, *comparison.BASELINES, "digits"])
+def test_each_model_of_the_comparison_learns(name):
+    model, data, _ = comparison.configured(name, 0)
+    data.length, before = 6, [p.clone() for p in model.parameters()]
+    tracker.fit(model, data, max_steps=3)
+    assert not any(map(torch.equal, before, model.parameters()))
+    assert (sum(p.numel() for p in before) < 200) == (name in comparison.FIELDS)

@@ -6,6 +6,7 @@ import torch
 
 import torchdnf as dnf
 from experiments.path_integration import read_trajectory, walk
+from tests.outside import recorded
 from tests.reference import close
 
 
@@ -76,3 +77,10 @@ def test_a_file_that_is_no_trajectory_is_named(tmp_path):
     Path(path := tmp_path / "path.npz").write_text("t,x,y")
     with pytest.raises(ValueError, match="path.npz must be an .npz"):
         read_trajectory(path)
+
+
+def test_the_rats_path_is_followed_within_three_centimeters():
+    t, position = read_trajectory(recorded("trajectories/sargolini.npz"))
+    velocity = (position.diff(dim=0) / t.diff()[:, None]).float()[:, None]
+    path = dnf.PathIntegrator(2, 0.9, 0.02)(velocity, dt=t.diff())[0][:, 0]
+    assert (path - (position[1:] - position[0])).norm(dim=1).mean() <= 0.03

@@ -1,0 +1,18 @@
+# A convolutional GRU.
+# From the checkout: python -m torchdnf fit --config configs/comparison/conv_gru.yaml
+seed_everything: 0
+trainer:
+  accelerator: auto
+  default_root_dir: runs/conv_gru
+  max_epochs: 6
+  callbacks:
+    - class_path: torchdnf.training.FieldInspector
+model:
+  class_path: torchdnf.training.TrackerModule
+  init_args:
+    cell: {class_path: experiments.trackers.ConvGRU}
+    steps: 1
+    learning_rate: 0.01
+data:
+  class_path: torchdnf.training.MovingTargetData
+  init_args: {batch_size: 8, occlusion: 4}

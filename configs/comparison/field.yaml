@@ -1,0 +1,16 @@
+# One field.
+# From the checkout: python -m torchdnf fit --config configs/comparison/field.yaml
+seed_everything: 0
+trainer:
+  accelerator: auto
+  default_root_dir: runs/field
+  max_epochs: 5
+  callbacks:
+    - class_path: torchdnf.training.FieldInspector
+model:
+  class_path: torchdnf.training.TrackerModule
+  init_args:
+    steps: 4
+data:
+  class_path: torchdnf.training.MovingTargetData
+  init_args: {batch_size: 8, occlusion: 4}

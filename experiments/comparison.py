@@ -1,0 +1,119 @@
+"""Trained fields against a ConvGRU and a ConvLSTM, on the same clips."""
+
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch
+import yaml
+from jsonargparse import ArgumentParser
+from torch import Tensor
+
+import torchdnf as dnf
+from experiments.report import Report, panels, seeded
+from experiments.targets import SIGMA
+from experiments.tracker import fit
+from torchdnf.training import TrackerModule
+
+CONFIGS = Path(__file__).parents[1] / "configs" / "comparison"
+FIELDS, BASELINES = ("field", "coupled_fields", "sublayers"), ("conv_gru", "conv_lstm")
+CONDITIONS: dict[str, dict[str, Any]] = {
+    "clean": {},
+    "noise variance 1": {"variance": 1.0},
+    **{f"{count} distractors": {"distractors": count} for count in (5, 10, 25)},
+    "hidden 4 frames in 30, 3 distractors": {"distractors": 3, "hidden": 4},
+    "twice the side, 100 distractors": {"distractors": 100, "side": 60, "count": 16},
+    "ten times the length, 25 distractors": {"distractors": 25, "length": 240},
+}
+
+
+def configured(name: str, seed: int) -> tuple[TrackerModule, Any, int]:
+    """A config file's model, its data and its epochs."""
+    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
+    config["data"].setdefault("init_args", {})["seed"] = seed
+    parser = ArgumentParser()
+    parser.add_subclass_arguments(L.LightningModule, "model")
+    parser.add_subclass_arguments(L.LightningDataModule, "data")
+    torch.manual_seed(seed)
+    built = parser.instantiate(parser.parse_object({key: config[key] for key in ("model", "data")}))
+    return built.model, built.data, config["trainer"]["max_epochs"]
+
+
+@torch.no_grad()
+def held(
+    tracker: TrackerModule,
+    side: int = 30,
+    length: int = 120,
+    hidden: int = 0,
+    count: int = 32,
+    **clutter: Any,
+) -> float:
+    """The share of frames within 3 cells of a target on a circle."""
+    shape = (side, side)
+    path = dnf.stimuli.circular_path(
+        length, shape, radius=10, phase=torch.arange(count) * 360 / count
+    )
+    visible = (torch.arange(length) % 30 < 30 - hidden)[:, None].expand(-1, count)
+    frames = dnf.stimuli.moving_target(
+        path, shape, SIGMA, clean=2, visible=visible, generator=seeded(0), **clutter
+    )
+    positions = tracker(frames.transpose(0, 1)).transpose(0, 1)
+    return float(
+        (side * dnf.metrics.tracking_error(positions, path, shape)[2:] < 3).double().mean()
+    )
+
+
+def trial(name: str, seed: int, quick: bool) -> list[float]:
+    """The parameters, the processor's seconds of training, and the share held in each condition."""
+    torch.set_num_threads(1)
+    tracker, data, epochs = configured(name, seed)
+    start = time.process_time()
+    fit(tracker, data, max_epochs=epochs, max_steps=20 if quick else -1)
+    seconds, few = time.process_time() - start, {"count": 4} if quick else {}
+    scores = [held(tracker, **condition | few) for condition in CONDITIONS.values()]
+    return [sum(p.numel() for p in tracker.parameters()), seconds, *scores]
+
+
+def run(report: Report) -> None:
+    seeds, names = range(report.size(3, 1)), FIELDS + BASELINES
+    with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
+        jobs = [[pool.submit(trial, name, seed, report.quick) for seed in seeds] for name in names]
+        table: Tensor = torch.tensor([[job.result() for job in row] for row in jobs]).mean(1)
+    order = "one field, coupled fields, sublayers, ConvGRU, ConvLSTM"
+    counts, seconds, scores = table[:, 0].long(), table[:, 1], table[:, 2:]
+    report.claim(
+        "parameters",
+        f"Parameters ({order}); the fields have under 200",
+        counts,
+        counts[:3].max() < 200,
+    )
+    report.claim(
+        "seconds",
+        "Seconds of training; the baselines get no less",
+        seconds,
+        seconds[3:].min() >= seconds[:3].max(),
+        seeds,
+    )
+    for condition, column in zip(CONDITIONS, scores.T, strict=True):
+        text = f"Held, {condition}; the coupled fields are within 2 points of the better baseline"
+        report.claim(condition, text, column, column[1] >= column[3:].max() - 0.02, seeds)
+    crowd = scores[1, list(CONDITIONS).index("25 distractors")]
+    report.claim(
+        "crowd",
+        "The coupled fields hold at least 93% with 25 distractors",
+        crowd,
+        crowd >= 0.93,
+        seeds,
+    )
+    figure, (ax,) = panels(1, 1, height=3.6)
+    figure.set_figwidth(10)
+    for name, row, marker in zip(order.split(", "), scores, "ooo+x", strict=True):
+        ax.plot(row, list(CONDITIONS), marker, label=name)
+    ax.invert_yaxis()
+    ax.grid(color="0.9")
+    ax.set(xlabel="share of frames held")
+    ax.legend()
+    report.save("comparison", figure)

@@ -1,0 +1,250 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import torchdnf as dnf
+from tests.outside import recorded
+from tests.reference import F64
+
+Y, X = np.mgrid[1:8, 1:11]
+SHEET = 2 * np.exp(-((Y - 2) ** 2) / 2 - np.minimum(abs(X - 9), 10 - abs(X - 9)) ** 2 / 8)
+LINE = 3 * np.exp(-((np.arange(1, 11) - 3) ** 2) / 2)
+LINE_KERNEL = {"size": [1, 10], "circular": 1, "normalized": 1, "cutoffFactor": 2}
+SHEET_KERNEL = {"size": [7, 10], "circularY": 0, "circularX": 1, "normalized": 1, "cutoffFactor": 2}
+HAT = {"sigmaExc": 1, "amplitudeExc": 2, "sigmaInh": 1.5, "amplitudeInh": 1}
+
+
+def element(label, kind, parameters, *inputs):
+    reads = [
+        {"label": name.split(":")[0], "component": [*name.split(":"), "output"][1]}
+        for name in inputs
+    ]
+    empty = {"_ArrayType_": "double", "_ArraySize_": [0, 0], "_ArrayData_": None}
+    listed = reads if len(reads) > 1 else [*reads, empty][0]
+    return {
+        "label": label,
+        "class": kind,
+        "param": parameters,
+        "nInputs": len(reads),
+        "input": listed,
+    }
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(*elements):
+        sheet = {
+            "sigmaY": 1,
+            "sigmaX": 2,
+            "positionY": 2,
+            "positionX": 9,
+            "amplitude": 2,
+            "normalized": 0,
+        }
+        line = {
+            "size": [1, 10],
+            "sigma": 1,
+            "position": 3,
+            "amplitude": 3,
+            "circular": 0,
+            "normalized": 0,
+        }
+        given = [
+            element("sheet", "GaussStimulus2D", SHEET_KERNEL | sheet),
+            element("line", "GaussStimulus1D", line),
+        ]
+        content = {"simulator": {"deltaT": 2, "tZero": 0, "elements": [*given, *elements]}}
+        (tmp_path / "m.json").write_text(json.dumps(content, indent=1), encoding="utf-8-sig")
+        return dnf.cosivina.load(tmp_path / "m.json", **F64)
+
+    return run
+
+
+def smooth(x, sigma, radius, mode="wrap"):
+    return ndimage.gaussian_filter(x, sigma, mode=mode, radius=radius)
+
+
+MIXED = ("constant", "wrap")
+CASES = [
+    (
+        "GaussKernel1D",
+        LINE_KERNEL | {"sigma": 1.2, "amplitude": 2},
+        ["line"],
+        2 * smooth(LINE, 1.2, 3),
+    ),
+    ("GaussKernel1D", LINE_KERNEL | {"sigma": 0, "amplitude": 2}, ["line"], 2 * LINE),
+    (
+        "MexicanHatKernel1D",
+        LINE_KERNEL | HAT,
+        ["line"],
+        2 * smooth(LINE, 1, 3) - smooth(LINE, 1.5, 3),
+    ),
+    (
+        "LateralInteractions1D",
+        LINE_KERNEL | HAT | {"amplitudeInh": 0, "amplitudeGlobal": -0.1},
+        ["line"],
+        2 * smooth(LINE, 1, 2) - 0.1 * LINE.sum(),
+    ),
+    (
+        "GaussKernel2D",
+        SHEET_KERNEL | {"sigmaY": 1, "sigmaX": 2, "amplitude": 1},
+        ["sheet"],
+        smooth(SHEET, (1, 2), (2, 4), MIXED),
+    ),
+    (
+        "LateralInteractions2D",
+        SHEET_KERNEL
+        | HAT
+        | {"sigmaExcY": 1, "sigmaExcX": 0.5, "sigmaInhY": 2, "sigmaInhX": 2, "amplitudeGlobal": 1},
+        ["sheet"],
+        2 * smooth(SHEET, (1, 0.5), (2, 1), MIXED) - smooth(SHEET, 2, 4, MIXED) + SHEET.sum(),
+    ),
+    (
+        "KernelFFT",
+        LINE_KERNEL
+        | HAT
+        | {"sigmaInh": 6, "circular": 0, "paddingFactor": 5, "amplitudeGlobal": 0.5},
+        ["line"],
+        2 * smooth(LINE, 1, 35, "constant") - smooth(LINE, 6, 35, "constant") + 0.5 * LINE.sum(),
+    ),
+    ("SumInputs", {"size": [7, 10]}, ["sheet", "line"], SHEET + LINE),
+    ("PointwiseProduct", {"size": [7, 10]}, ["sheet", "line"], SHEET * LINE),
+    ("ScaleInput", {"size": [1, 10], "amplitude": -2}, ["line"], -2 * LINE),
+    (
+        "SumDimension",
+        {"size": [1, 7], "sumDimensions": 2, "amplitude": 3},
+        ["sheet"],
+        3 * SHEET.sum(1),
+    ),
+    (
+        "SumDimension",
+        {"size": [1, 1], "sumDimensions": [1, 2], "amplitude": 1},
+        ["line"],
+        [LINE.sum()],
+    ),
+    ("ExpandDimension2D", {"size": [3, 10], "expandDimension": 1}, ["line"], [LINE] * 3),
+    (
+        "ExpandDimension2D",
+        {"size": [10, 3], "expandDimension": 2},
+        ["line"],
+        np.transpose([LINE] * 3),
+    ),
+    ("Transpose", {"size": [10, 7]}, ["sheet"], SHEET.T),
+    ("Transpose", {"size": [10, 1]}, ["line"], LINE[:, None]),
+    ("BoostStimulus", {"amplitude": 4}, [], [4]),
+    ("NormalNoise", {"size": [1, 3], "amplitude": 0}, [], [0, 0, 0]),
+    (
+        "MemoryTrace",
+        {"size": [1, 10], "tauBuild": 4, "tauDecay": 9, "threshold": 0.5},
+        ["line"],
+        LINE * (LINE > 0.5) / 4,
+    ),
+    (
+        "NeuralField",
+        {"size": [1, 10], "tau": 8, "h": -1, "beta": 3},
+        ["line"],
+        1 / (1 + np.exp(3 - 0.75 * LINE)),
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("kind", "parameters", "inputs", "expected"), CASES, ids=[case[0] for case in CASES]
+)
+def test_each_class_against_scipy(load, kind, parameters, inputs, expected):
+    model = load(element("it", kind, parameters, *inputs))
+    model.outputs = ["it"]
+    np.testing.assert_allclose(
+        model()[0]["it"][0, 0], np.array(expected, float), atol=1e-7, strict=True
+    )
+
+
+@pytest.mark.parametrize(
+    ("component", "expected"),
+    [("verticalSum", SHEET.sum(0)), ("horizontalSum", SHEET.sum(1)), ("fullSum", [SHEET.sum()])],
+)
+def test_sums_that_are_read_before_they_step_start_at_zero(load, component, expected):
+    reader = element("it", "SumInputs", {"size": [1, len(expected)]}, f"sums:{component}")
+    model = load(reader, element("sums", "SumAllDimensions", {"size": [7, 10]}, "sheet"))
+    model.outputs = ["it"]
+    np.testing.assert_allclose(
+        dnf.Recurrent(model)(length=2)[0]["it"][:, 0, 0], [np.zeros(len(expected)), expected]
+    )
+
+
+def test_inputs_that_cosivina_ignores_are_named(load):
+    with pytest.warns(UserWarning, match="'it' reads only the first"):
+        load(element("it", "ScaleInput", {"size": [1, 10], "amplitude": 1}, "line", "line"))
+
+
+@pytest.mark.parametrize(
+    ("broken", "message"),
+    [
+        (element("it", "system('ls')", {}), "'it'.*class \"system.*not supported"),
+        (
+            element("it", "NeuralField", {"size": [1, 10], "h": 0, "beta": 1}),
+            "'it'.*tau is missing",
+        ),
+        (
+            element("it", "NeuralField", {"size": [1, 10], "tau": 0, "h": 0, "beta": 1}),
+            "'it'.*positive",
+        ),
+        (element("it", "BoostStimulus", {"amplitude": "eval(1)"}), "'it'.*amplitude must be"),
+        (
+            element("it", "SumInputs", {"size": [1, 10]}, "nothing"),
+            "'it'.*'nothing' does not exist",
+        ),
+        (
+            element("it", "SumInputs", {"size": [1, 10]}, "line:kernel"),
+            "'it'.*no component 'kernel'",
+        ),
+        (element("it", "SumInputs", {"size": [1, 9]}, "line"), "'line'.*does not fit.*'it'"),
+        (
+            element("it", "SumInputs", {"size": [1, 10]}, "line") | {"nInputs": 2},
+            "'it'.*1 of its 2",
+        ),
+        (element("line", "BoostStimulus", {"amplitude": 1}), "'line'.*name of its own"),
+        ({"class": "SumInputs"}, "element 3"),
+    ],
+)
+def test_a_broken_element_is_named(load, broken, message):
+    with pytest.raises(ValueError, match=message):
+        load(broken)
+
+
+@pytest.mark.parametrize("text", ["", '{"simulator": {"elem', "[1]", '{"simulator": 3}'])
+def test_a_file_that_is_no_model_is_named(tmp_path, text):
+    (tmp_path / "m.json").write_text(text)
+    with pytest.raises(ValueError, match="m.json is not"):
+        dnf.cosivina.load(tmp_path / "m.json")
+
+
+def test_published_presets_match_cosivinas_own_results():
+    references = sorted(recorded("cosivina").glob("*.npz"))
+    assert references
+    for path in references:
+        layer, state, done = (
+            dnf.Recurrent(dnf.cosivina.load(path.with_suffix(".json"), **F64), record="last"),
+            None,
+            0,
+        )
+        for steps in (1, 2, 20, 200):
+            outputs, state = layer(None, state, length=steps - done)
+            done = steps
+            for label in outputs:
+                expected = np.load(path)[f"{steps}/{label}"]
+                np.testing.assert_allclose(
+                    state[label].u.view(expected.shape), expected, atol=1e-6, rtol=0
+                )
+
+
+@pytest.mark.filterwarnings("ignore:as in cosivina")
+def test_presets_as_matlab_saved_them_run():
+    paths = sorted(recorded("cosivina/unchanged").glob("*.json"))
+    assert paths
+    for path in paths:
+        outputs = dnf.Recurrent(dnf.cosivina.load(path), record="last")(length=20)[0]
+        assert outputs and all(torch.isfinite(value).all() for value in outputs.values())

@@ -1,0 +1,188 @@
+"""Patches of photographs that move over another photograph, seen through a random backbone."""
+
+import csv
+import sys
+
+import av
+import numpy as np
+import pytest
+from PIL import Image
+from sklearn.datasets import load_sample_images
+from torch import nn
+
+from tests.outside import recorded
+from torchdnf.cli import main
+from torchdnf.video import Tracker, evidence
+from torchdnf.video.files import Frames
+from torchdnf.video.truth import read_boxes, scores
+
+CHINA, FLOWER = map(Image.fromarray, load_sample_images().images)
+BOXES = np.array([[20 + 4 * t, 40 + t, 36, 30] for t in range(20)], float)
+
+
+def backbone(*_):
+    layers = [nn.Conv2d(3, 48, 7, 4, 3), nn.ReLU(), nn.Conv2d(48, 128, 3, padding=1), nn.ReLU()]
+    return nn.Sequential(*layers)
+
+
+def frame(*boxes, size=(321, 161)):
+    picture = CHINA.crop((0, 200, size[0], 200 + size[1]))
+    for x, y, w, h in np.round(boxes).astype(int).reshape(-1, 4):
+        picture.paste(FLOWER.crop((200, 110, 430, 340)).resize((w, h)), (x, y))
+    return np.asarray(picture)
+
+
+def follow(frames, box):
+    (tracker := Tracker(backbone())).init(frames[0], box)
+    return [tracker.update(each) for each in frames[1:]]
+
+
+def test_the_box_follows_place_and_size():
+    truth = np.array([[40 + 2 * t, 40, 36 * 1.01**t, 30 * 1.01**t] for t in range(50)])
+    boxes = np.array([estimate.box for estimate in follow([frame(box) for box in truth], truth[0])])
+    precision, overlap = scores(boxes, truth[1:])
+    assert precision == 1 and overlap > 0.75
+    assert boxes[-1, 2] == pytest.approx(truth[-1, 2], rel=0.12)
+
+
+def test_the_field_keeps_its_target_when_a_clearer_twin_appears():
+    target, twin = (150, 60, 36, 30), (95, 70, 36, 30)
+    dimmed = frame(target, twin).copy()
+    dimmed[60:90, 150:156] = frame()[60:90, 150:156]
+    estimates = follow([frame(target)] * 3 + [dimmed] * 10, target)
+    assert estimates[-1].box[0] == pytest.approx(150, abs=6)
+
+
+def test_a_lost_target_is_reported_and_found_again_far_away():
+    start, far = (20, 40, 36, 30), (270, 110, 36, 30)
+    estimates = follow([frame(start)] * 4 + [frame()] * 6 + [frame(far)] * 8, start)
+    assert [estimates[t].lost for t in (2, 8, -1)] == [False, True, False]
+    assert estimates[8].confidence < 0.1 < estimates[2].confidence
+    assert estimates[-1].box == pytest.approx(far, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("box", "message"),
+    [
+        ((400, 10, 20, 20), "outside the frame"),
+        ((5, 5, 0, 9), "positive"),
+        ((1, 2, 3), "four numbers"),
+    ],
+)
+def test_a_bad_box_is_named(box, message):
+    with pytest.raises(ValueError, match=message):
+        Tracker(backbone()).init(frame(), box)
+
+
+def encode(path, frames, pixels="rgb24", rotation=0):
+    with av.open(str(path), "w", options={"movflags": "faststart"}) as container:
+        stream = container.add_stream("png", 25)
+        stream.height, stream.width, stream.pix_fmt = *frames[0].shape[:2], pixels
+        if rotation:
+            stream.set_display_rotation(rotation)
+        for each in frames:
+            container.mux(
+                stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(each), "rgb24"))
+            )
+        container.mux(stream.encode())
+    return path
+
+
+@pytest.fixture
+def track(tmp_path, monkeypatch):
+    monkeypatch.setattr(evidence, "pretrained", backbone)
+    return lambda source, *more: main(
+        ["track", str(source), "--out", str(tmp_path / "out"), *map(str, more)]
+    )
+
+
+@pytest.mark.parametrize("kind", ["odd-sized", "gray", "rotated", "folder"])
+def test_the_command_writes_boxes_a_video_and_scores(kind, track, tmp_path, capsys):
+    frames, source = [frame(box) for box in BOXES], tmp_path / "clip.mov"
+    if kind == "folder":
+        (source := tmp_path / "frames").mkdir()
+        for number, each in enumerate(frames):
+            Image.fromarray(each).save(source / f"shot{number}.png")
+    elif kind == "rotated":
+        encode(source, [np.rot90(each, -1) for each in frames], rotation=90)
+    else:
+        encode(source, frames, "gray" if kind == "gray" else "rgb24")
+    np.savetxt(tmp_path / "truth.txt", BOXES, "%d")
+    track(source, "--box", "20,40,36,30", "--truth", tmp_path / "truth.txt")
+    assert "Precision at 20 pixels: 1.000" in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "out" / "boxes.csv").read_text().splitlines()))
+    assert list(rows[0]) == ["frame", "x", "y", "w", "h", "confidence"]
+    assert [float(rows[-1][key]) for key in ("frame", "x", "y")] == pytest.approx(
+        [19, 96, 59], abs=4
+    )
+    assert [each.shape for each in Frames(tmp_path / "out" / "tracked.mp4")] == [(162, 482, 3)] * 20
+
+
+def test_a_video_that_breaks_off_keeps_its_boxes(track, tmp_path, capsys):
+    path = encode(tmp_path / "clip.mov", [frame(box) for box in BOXES])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    with pytest.raises(SystemExit, match="1"):
+        track(path, "--box", "20,40,36,30")
+    kept = read_boxes(tmp_path / "out" / "boxes.csv")
+    assert 8 <= len(kept) <= 10 and f"first {len(kept)} frames are kept" in capsys.readouterr().err
+    assert len(list(Frames(tmp_path / "out" / "tracked.mp4"))) == len(kept)
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "clip.mp4"])
+def test_a_file_that_is_no_video_is_named(name, track, tmp_path, capsys):
+    (tmp_path / name).write_text("some words\n" * 200)
+    with pytest.raises(SystemExit, match="1"):
+        track(tmp_path / name, "--box", "1,1,5,5")
+    assert f"{name} is not a video" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_missing_extra_or_model_says_how_to_get_it(monkeypatch):
+    import timm
+
+    def offline(name, pretrained=False, create=timm.create_model, **options):
+        if pretrained:
+            raise ConnectionError("no route")
+        return create(name, **options)
+
+    monkeypatch.setattr(timm, "create_model", offline)
+    with pytest.raises(OSError, match="huggingface.co/timm/resnet18"):
+        Tracker()
+    monkeypatch.setitem(sys.modules, "timm", None)
+    with pytest.raises(ImportError, match=r"torchdnf\[video\]"):
+        Tracker()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,2,3.5,4\n\n0,0,0,0\n",
+        "x\ty\tw\th\r\n1\t2\t3.5\t4\r\nNaN\tNaN\tNaN\tNaN",
+        "\ufeff1;2;3,5;4\n0",
+        "1 6  4.5 6 4.5 2 1 2\nnan,nan,nan,nan",
+    ],
+)
+def test_truth_reads_the_same_in_every_form(text, tmp_path):
+    (tmp_path / "t.txt").write_text(text, encoding="utf-8")
+    np.testing.assert_equal(read_boxes(tmp_path / "t.txt"), [[1, 2, 3.5, 4], [np.nan] * 4])
+
+
+def test_scores_by_hand():
+    truth = np.array([[0, 0, 40, 40], [0, 0, 40, 40], [np.nan] * 4])
+    assert scores(np.array([[20, 0, 40, 40], [50, 0, 40, 40], [0, 0, 1, 1]]), truth) == (
+        0.5,
+        pytest.approx(1 / 6),
+    )
+
+
+def test_the_default_backbone_follows_a_real_pedestrian():
+    clip = recorded("tracking/Crossing")
+    frames, truth = list(Frames(clip)), read_boxes(clip / "groundtruth_rect.txt")
+    try:
+        tracker = Tracker()
+    except OSError as error:
+        pytest.skip(str(error))
+    tracker.init(frames[0], truth[0])
+    precision, overlap = scores(
+        np.array([tracker.update(each).box for each in frames[1:]]), truth[1:]
+    )
+    assert precision > 0.95 and overlap > 0.65

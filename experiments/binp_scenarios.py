@@ -55,7 +55,8 @@ def run(report: Report, fields: dict[str, Preset]) -> None:
             single = dnf.metrics.find_bumps(late, ndim=1).count == 1
             scores[name] = float((single & ~far).double().mean())
             deltas.append(dnf.metrics.response_quality(x[200:, :, index], late, ndim=1).mean())
-        text = f"{scenario.capitalize()}: solved by {'all' if solvers == ALL else ' and '.join(solvers)}"
+        who = "all" if solvers == ALL else " and ".join(solvers)
+        text = f"{scenario.capitalize()}: solved by {who}"
         measured = {"on target": list(scores.values()), "Delta": deltas}
         solved = tuple(name for name, score in scores.items() if score >= 0.75)
         report.claim(scenario, text, measured, solved == solvers, seeds)

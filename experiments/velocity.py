@@ -1,4 +1,4 @@
-"""Sauser & Billard (2007), A dynamic neural field with velocity tuning: protocols P1 to P6.
+"""The velocity-integrating field of Sauser & Billard (2007), in six protocols.
 
 Positions are in radians and speeds in radians a second, so that the top speed is 1.
 """

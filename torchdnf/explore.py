@@ -1,5 +1,6 @@
 """A running field with stimuli to drag and sliders, made of matplotlib's widgets."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,7 +40,7 @@ _HELP = "Drag a stimulus. Right-click to add one or to remove one."
 
 
 class Explorer:
-    """Fills a figure. Something else calls :meth:`advance` at intervals."""
+    """Fills a figure. Something else calls ``advance`` at intervals."""
 
     def __init__(self, figure: Figure, model: str = "attention") -> None:
         self.figure, self.dragged = figure, -1
@@ -86,7 +87,7 @@ class Explorer:
         """The preset afresh, with the sliders applied. The activity carries on."""
         self.cell = cell = self.build()
         excitation, inhibition, width, resting, *_rest = (s.val for s in self.sliders.values())
-        cell.resting += resting
+        cell.resting.add_(resting)
         for name in ("kernel", "inhibition")[: 1 + isinstance(cell, BINPCell)]:
             kernel = KernelSum([getattr(cell, name)])
             terms: list[Any] = list(kernel.terms)
@@ -95,7 +96,7 @@ class Explorer:
                     excitation if name == "kernel" and sign * term.amplitude > 0 else inhibition
                 )
                 if isinstance(term, Gaussian):
-                    term.log_sigma += torch.tensor(width).log()
+                    term.log_sigma.add_(math.log(width))
         assert cell.kernel is not None
         self.kernel_ax.clear()
         shown = cell.kernel - cell.inhibition if isinstance(cell, BINPCell) else cell.kernel

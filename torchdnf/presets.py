@@ -140,7 +140,7 @@ def amari(size: int | Sequence[int] = 30, *, printed: bool = False, **options: A
 def pinto_ermentrout(
     size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
 ) -> AdaptiveFieldCell:
-    """The adapting field of Alecu et al. (2011). The arguments are those of :func:`amari`."""
+    """The adapting field of Alecu et al. (2011). The arguments are those of ``amari``."""
     shared, bell = _alecu(size, printed, on_torus=0.7)
     kernel = bell(0.67, 0.05) - bell(0.35, 0.001)
     return _frozen(
@@ -151,7 +151,7 @@ def pinto_ermentrout(
 def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any) -> BINPCell:
     """The field of Alecu et al. (2011) that resets itself, and so can drive a map.
 
-    The arguments are those of :func:`amari`. ``printed`` also clips the two lateral sums plainly.
+    The arguments are those of ``amari``. ``printed`` also clips the two lateral sums plainly.
     """
     shared, near = _alecu(size, printed, on_torus=0.04)
     _, far = _alecu(size, printed, on_torus=0.3)
@@ -185,8 +185,9 @@ def velocity_ring(size: int = 128, *, printed: bool = False, **options: Any) -> 
 
 
 def velocity_torus(size: int = 32, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
-    """Their torus, with 8 sublayers. The arguments are those of :func:`velocity_ring`."""
-    return velocity_ring(printed=printed, **{"shape": (size, size)} | options)
+    """Their torus, with 8 sublayers. The arguments are those of ``velocity_ring``."""
+    options.setdefault("shape", (size, size))
+    return velocity_ring(printed=printed, **options)
 
 
 def switching_attention(*, device: Device = None, dtype: torch.dtype | None = None) -> Architecture:

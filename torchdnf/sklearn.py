@@ -24,7 +24,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     Args:
         shape: the lattice.
         method: ``"field"``, ``"dsom"``, ``"kohonen"`` or ``"binp"``.
-        lattice, boundary, distance, missing: as for :class:`torchdnf.maps.Map`.
+        lattice, boundary, distance, missing: as for ``torchdnf.maps.Map``.
         initialization: ``"pca"`` or ``"sample"``.
         updates: the samples that ``fit`` learns from, and the length of Kohonen's schedule. By
             default one pass over the data, but from 100 to 500 per unit.
@@ -32,7 +32,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     Attributes:
         cluster_centers_: ``(units, features)``, row-major, in the data's own units.
-        map_: the map itself, for :mod:`torchdnf.metrics`, :mod:`torchdnf.plot` and saving.
+        map_: the map itself, for ``torchdnf.metrics``, ``torchdnf.plot`` and saving.
 
     Example:
         >>> from sklearn.datasets import load_iris
@@ -137,8 +137,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             else:
                 sum(recipes.train(self.map_, X, updates, generator))
         except BaseException:  # the earlier fit, if any, stays whole
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self
 

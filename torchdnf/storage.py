@@ -18,7 +18,7 @@ _BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
-    """Write a map or a cell, so that :func:`load` needs nothing but the file.
+    """Write a map or a cell, so that ``load`` needs nothing but the file.
 
     An existing file is replaced only once the new one is complete. The file holds no code, so a
     module with parts of your own is refused: store its ``state_dict()``.
@@ -34,7 +34,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
 def load(
     path: str | os.PathLike[str], *, device: Device = None, dtype: torch.dtype | None = None
 ) -> Any:
-    """The module that :func:`save` wrote, on the CPU unless a device is given.
+    """The module that ``save`` wrote, on the CPU unless a device is given.
 
     It also takes the trained module out of a checkpoint of ``torchdnf.training``.
     """

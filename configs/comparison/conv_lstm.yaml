@@ -4,7 +4,7 @@ seed_everything: 0
 trainer:
   accelerator: auto
   default_root_dir: runs/conv_lstm
-  max_epochs: 6
+  max_epochs: 5
   callbacks:
     - class_path: torchdnf.training.FieldInspector
 model:
@@ -12,7 +12,7 @@ model:
   init_args:
     cell: {class_path: experiments.trackers.ConvLSTM}
     steps: 1
-    learning_rate: 0.01
+    learning_rate: 0.005
 data:
   class_path: torchdnf.training.MovingTargetData
   init_args: {batch_size: 8, occlusion: 4}

@@ -1,4 +1,4 @@
-"""``python -m experiments.benchmarks [--only NAME ...] [--device DEVICE] [--quick] [--out DIR]``."""
+"""``python -m experiments.benchmarks [--only NAME ...] [--device DEVICE] [--out DIR]``."""
 
 import argparse
 import json

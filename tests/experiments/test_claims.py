@@ -4,6 +4,7 @@ import json
 from functools import partial
 
 import pytest
+import torch
 
 import torchdnf as dnf
 from experiments import (

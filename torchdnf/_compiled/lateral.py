@@ -130,7 +130,7 @@ def global_input(model: Model, work: Work, channel: int, target: int) -> float:
 
 @helper
 def lateral_sums(model: Model, work: Work, channel: int) -> None:
-    """From the sources that :func:`gather` left."""
+    """From the sources that ``gather`` left."""
     for target in range(len(work.sums)):
         fill(work.sums[target], global_input(model, work, channel, target))
     stride, step, routes = model.stride, lanes(work.sources), model.routes
@@ -174,7 +174,7 @@ def _product_cost(model: Model, work: Work) -> int:
 
 @inline
 def _row(out: Array, a: Array, b: Array, inner: Array, count: int) -> None:
-    """What :func:`_panel` adds for a single row, four vectors at a time."""
+    """What ``_panel`` adds for a single row, four vectors at a time."""
     step, last = lanes(out), len(out) - lanes(out)
     for j0 in range(0, len(out), 4 * step):
         j1, j2, j3 = min(j0 + step, last), min(j0 + 2 * step, last), min(j0 + 3 * step, last)

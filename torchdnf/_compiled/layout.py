@@ -101,7 +101,11 @@ def workspace(model: Model) -> Work:
     pair = 2 * padded(1, dtype)
     strips = -(-model.stride // pair) * (model.transform_cost > 0)
     return Work(
-        *parts[:5],
+        state=parts[0],
+        stage=parts[1],
+        change=parts[2],
+        drive=parts[3],
+        sources=parts[4],
         totals=np.zeros(sources, dtype),
         columns=np.zeros((sources, model.stride), dtype),
         active=np.zeros((sources, 2, 2, max(model.height, model.width)), np.int64),

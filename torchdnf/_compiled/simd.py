@@ -10,14 +10,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 VECTOR_BYTES = 64 if "+avx512f" in get_host_cpu_features() else 32
 
 Vector = Any  # for annotations: a value of VectorType inside compiled code
+intrinsic: Any = extending.intrinsic  # its stubs keep the first argument, which callers leave out
 _INDEX = ir.IntType(32)
 
 

@@ -18,7 +18,7 @@ from torchdnf.fields.state import FieldState
 class LeakyCell(Cell):
     """``tau du/dt = -u + resting + x``: a field whose connections are all elements of their own.
 
-    The options are those of :class:`Cell`.
+    The options are those of ``Cell``.
     """
 
     def __init__(

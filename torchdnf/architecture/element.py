@@ -28,7 +28,7 @@ Step = Callable[[list[Tensor], Any, Tensor], tuple[Tensor, Any]]
 class Element(Channelwise):
     """A projection of your own is a subclass with a ``forward(x)`` on the sum of its inputs.
 
-    If it changes the spatial shape, it also defines :meth:`output_shape`.
+    If it changes the spatial shape, it also defines ``output_shape``.
 
     Example:
         >>> class Mirror(dnf.architecture.Element):

@@ -88,7 +88,7 @@ class Architecture(nn.Module):
         """Append an element. It gets this architecture's device and dtype.
 
         Args:
-            element: a cell, an :class:`Element`, a kernel or a number.
+            element: a cell, an ``Element``, a kernel or a number.
             inputs: the names of elements, which may be added later. In the list, a pair such as
                 ``("field", "u")`` reads a cell's variable or its ``"resting"`` level.
             shape: of its input. By default its own, or else that of its inputs.
@@ -208,9 +208,9 @@ class Architecture(nn.Module):
             raise TypeError(
                 f"{name!r} must be a cell, an element, a kernel or a number, got {part!r}"
             )
-        if isinstance(module, Cell) and checks.is_eager(module.dt, self.dt):
-            if not math.isclose(module.dt, self.dt, rel_tol=1e-6):
-                raise ValueError(f"{name!r} has dt={module.dt:g}, and the architecture {self.dt:g}")
+        timed = isinstance(module, Cell) and checks.is_eager(module.dt, self.dt)
+        if timed and not math.isclose(dt := float(module.get_buffer("dt")), self.dt, rel_tol=1e-6):
+            raise ValueError(f"{name!r} has dt={dt:g}, and the architecture {self.dt:g}")
         return module
 
     def _wires(self) -> dict[str, Wire]:

@@ -43,11 +43,11 @@ class Convolve(Element):
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         weights = self.kernel._weights(grid)
         plain = fast = convolution(weights, grid, context.backend)
-        if context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like):
-            if grid.ndim == 1 and batch * channels >= _MANY_LINES and weights.support:
-                from torchdnf.fields import compiled
+        compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
+        if compiles and grid.ndim == 1 and batch * channels >= _MANY_LINES and weights.support:
+            from torchdnf.fields import compiled
 
-                fast = compiled.line_convolution(weights, grid) or plain
+            fast = compiled.line_convolution(weights, grid) or plain
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
             x = inputs[0].expand(-1, channels, *space)
@@ -86,7 +86,7 @@ class Product(Element):
 
 
 class Sum(Element):
-    """The sum over some spatial ``axes``, counted from 0, or over all, which gives a node's shape."""
+    """The sum over some spatial ``axes``, counted from 0. Over all, it has the shape of a node."""
 
     def __init__(self, axes: int | Sequence[int] | None = None) -> None:
         super().__init__()

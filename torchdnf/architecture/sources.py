@@ -72,9 +72,9 @@ class GaussianStimulus(Stimulus):
     """A blob whose ``center`` and ``amplitude`` can be trained.
 
     Args:
-        shape, center, sigma, boundary: as for :func:`torchdnf.stimuli.blob`.
+        shape, center, sigma, boundary: as for ``torchdnf.stimuli.blob``.
         normalize: make the amplitude the sum, and not the peak.
-        amplitude, times: as for :class:`Stimulus`.
+        amplitude, times: as for ``Stimulus``.
     """
 
     def __init__(
@@ -152,7 +152,9 @@ class Noise(Element):
             return lambda inputs, state, time: (silence, None)
         scale = spread(self.amplitude, ndim) * like.rsqrt()
         smooth = None if self.smooth is None else self.smooth._prepare(context)
-        seeded = {} if context.generator is None else {"generator": context.generator}
+        seeded: dict[str, Any] = (
+            {} if context.generator is None else {"generator": context.generator}
+        )
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
             white = scale * torch.randn(

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -48,7 +49,7 @@ def choose(weights: Weights, grid: Grid) -> str:
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Keep autocast from lowering lateral sums, which would stall a field short of its fixed point."""
+    """Keep autocast from lowering lateral sums, which stalls a field before it settles."""
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
@@ -127,7 +128,7 @@ def _fft(weights: Weights, grid: Grid) -> Operator:
     space = tuple(range(-grid.ndim, 0))
     taps = weights.local_taps(shape).roll([-center(n) for n in shape], space)
     spectrum = torch.fft.rfftn(taps, dim=space)
-    field = (..., *map(slice, grid.shape))
+    field: Any = (..., *map(slice, grid.shape))
 
     def apply(x: Tensor) -> Tensor:
         if x.numel() == 0:  # which the FFT libraries refuse

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 
-def one_of(name: str, value: str, options: Collection[str]) -> str:
+def one_of(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
     return value

@@ -25,7 +25,7 @@ from torchdnf.core.weights import Weights, resize
 
 
 class Kernel(Channelwise):
-    """Base class of kernels, which add and subtract. A subclass defines :meth:`profile`.
+    """Base class of kernels, which add and subtract. A subclass defines ``profile``.
 
     Calling a kernel convolves: ``kernel(f)[x] = sum over y of w(x - y) f[y]``.
 
@@ -235,7 +235,7 @@ class VonMises(_Bell):
 
     On an axis of ``N`` units, ``theta = 2 pi d / N`` and ``kappa = (N / 2 pi sigma)²``, so that
     ``sigma`` is in cells and the peak has the curvature of a Gaussian's. The arguments are those
-    of :class:`Gaussian`.
+    of ``Gaussian``.
     """
 
     def _distance(self, offsets: Tensor, size: int) -> Tensor:
@@ -278,7 +278,8 @@ class Learned(Kernel):
 
     def _repeat(self, channels: int, ndim: int) -> None:
         trainable = self.weight.requires_grad
-        self.weight = repeated(self._with_channels(ndim), channels).requires_grad_(trainable)
+        self.weight = repeated(self._with_channels(ndim), channels)
+        self.weight.requires_grad_(trainable)
 
     def _weights(self, grid: Grid) -> Weights:
         taps = self._with_channels(grid.ndim).to(grid.dtype)

@@ -60,10 +60,16 @@ def _stimulus(record: Record, dt: float) -> Chain:
     center = [position - 1 for position in _per_axis(record, "position")]
     return [
         parts.GaussianStimulus(
-            shape_of(record.size), center, _per_axis(record, "sigma"), record.number("amplitude"), times,
-            boundary=_boundary(_per_axis(record, "circular")), normalize=bool(record.number("normalized")), dtype=EXACT,
+            shape_of(record.size),
+            center,
+            _per_axis(record, "sigma"),
+            record.number("amplitude"),
+            times,
+            boundary=_boundary(_per_axis(record, "circular")),
+            normalize=bool(record.number("normalized")),
+            dtype=EXACT,
         )
-    ]  # fmt: skip
+    ]
 
 
 def _gaussian(record: Record, part: str, reach: list[float]) -> Kernel:
@@ -73,9 +79,12 @@ def _gaussian(record: Record, part: str, reach: list[float]) -> Kernel:
     ]
     sigma = _per_axis(record, f"sigma{part}")
     return Gaussian(
-        record.number(f"amplitude{part}"), sigma if len(sigma) > 1 else sigma[0],
-        bool(record.number("normalized")), radius=radius, dtype=EXACT,
-    )  # fmt: skip
+        record.number(f"amplitude{part}"),
+        sigma if len(sigma) > 1 else sigma[0],
+        bool(record.number("normalized")),
+        radius=radius,
+        dtype=EXACT,
+    )
 
 
 def _gauss_kernel(record: Record, dt: float) -> Chain:

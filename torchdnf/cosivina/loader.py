@@ -59,10 +59,8 @@ def _add(
     model: Architecture, record: Record, by_label: dict[str, Record], wanted: set[Source], dt: float
 ) -> None:
     label, kind = record.label, record.kind
-    if kind not in (*BUILDERS, "SumDimension"):
-        raise ValueError(
-            f"the class {kind!r} is not supported, only {', '.join(sorted([*BUILDERS, 'SumDimension']))}"
-        )
+    if kind not in (known := sorted([*BUILDERS, "SumDimension"])):
+        raise ValueError(f"the class {kind!r} is not supported, only {', '.join(known)}")
     if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
         message = f"as in cosivina, the {kind} {label!r} reads only the first of its inputs"
         warnings.warn(message, stacklevel=3)

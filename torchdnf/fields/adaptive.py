@@ -23,12 +23,12 @@ class AdaptiveFieldCell(Cell):
     """A field with linear adaptation, whose bump lets go and travels (Pinto & Ermentrout 2001).
 
     ``tau du/dt = -u + resting + x + kernel * rate(u) - adaptation v`` and
-    ``tau_adaptation dv/dt = u - v``. See :func:`presets.pinto_ermentrout`.
+    ``tau_adaptation dv/dt = u - v``. See ``presets.pinto_ermentrout``.
 
     Args:
         adaptation: beta in the papers.
         tau_adaptation: the time constant of ``v``.
-        options: those of :class:`Cell`.
+        options: those of ``Cell``.
     """
 
     state_type = AdaptiveState

@@ -18,7 +18,7 @@ class FieldCell(Cell):
     """One step of ``tau du/dt = -u + resting + x + kernel * rate(u)`` (Amari 1977).
 
     With no arguments it is a 2-D field that selects the strongest of several inputs of about
-    unit height, and that trains well. The arguments are those of :class:`Cell`.
+    unit height, and that trains well. The arguments are those of ``Cell``.
 
     Example:
         >>> kernel = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)

@@ -22,14 +22,14 @@ class BINPCell(Cell):
     With ``i`` the input, ``E = sigma1(excitation * rate(u))`` and ``I = sigma2(inhibition *
     rate(u))``, it is ``tau du/dt = i + alpha E - beta I - gamma g1(i) g2(v)`` and ``dv/dt = h(E)``.
     Both variables stay in [0, 1]. ``v`` fills under a bump, and then inhibits it where the input is
-    weak. There is no leak, so the exponential integrator is Euler's. See :func:`presets.binp`.
+    weak. There is no leak, so the exponential integrator is Euler's. See ``presets.binp``.
 
     Args:
         excitation, inhibition: two non-negative kernels.
         excitation_gain, inhibition_gain, back_inhibition: alpha, beta and gamma.
         saturation: the paper does not give sigma1 and sigma2. ``"calibrated"`` is
             ``min(2.4 s, 0.8)`` and ``min(2 s, 0.15 + 0.14 s, 1)``; ``"clip"`` is ``min(s, 1)``.
-        options: those of :class:`Cell`.
+        options: those of ``Cell``.
     """
 
     state_type = AdaptiveState

@@ -24,7 +24,7 @@ _AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 class Cell(nn.Module):
-    """One step of a field. A subclass states its equation in :meth:`derivative`.
+    """One step of a field. A subclass states its equation in ``derivative``.
 
     Batches, boundaries, integrators, update schemes and backends then come from here. A model with
     more variables than ``u`` also sets ``state_type`` to a NamedTuple that starts with ``u``.
@@ -58,7 +58,8 @@ class Cell(nn.Module):
         >>> class Shunting(dnf.Cell):
         ...     def derivative(self, state, drive, lateral):
         ...         (u,) = state
-        ...         return dnf.FieldState((-u + (1 - u) * (drive + lateral(self.rate(u)))) / self.tau)
+        ...         total = drive + lateral(self.rate(u))
+        ...         return dnf.FieldState((-u + (1 - u) * total) / self.tau)
         >>> rate, state = Shunting(dnf.Gaussian(0.1, 2.0), ndim=1)(torch.rand(4, 1, 30))
         >>> rate.shape
         torch.Size([4, 1, 30])

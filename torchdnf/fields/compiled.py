@@ -39,7 +39,7 @@ def as_array(tensor: Tensor) -> Array:
 
 
 def model_of(cell: Cell, grid: Grid, asynchronous: bool) -> Model | None:
-    """:func:`build` for the cell's own program, reusing the result for equal values."""
+    """``build`` for the cell's own program, reusing the result for equal values."""
     if "_program" not in vars(type(cell)):
         return None
 
@@ -58,9 +58,10 @@ def build(cell: Cell, program: Program, grid: Grid, asynchronous: bool) -> Model
         return None
     height, width = math.prod(grid.shape[:-1]), grid.shape[-1]
     transforms = grid.ndim == 2 and not asynchronous and min(grid.shape) >= _LEAST_SIDE
-    most_terms = max(_MOST_PRODUCTS // (height + width), _MOST_TERMS * transforms)
+    most_terms: float = max(_MOST_PRODUCTS // (height + width), _MOST_TERMS * transforms)
     most_terms = math.inf if asynchronous else most_terms
-    terms, routes = [], []
+    terms: list[tuple[Array, Array]] = []
+    routes: list[tuple[int, int]] = []
     for weights, source, target in program.couplings:
         factors = _factors(weights, grid, most_terms - len(terms))
         if factors is None:

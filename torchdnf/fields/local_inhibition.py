@@ -20,8 +20,8 @@ class LocalInhibitionCell(Cell):
 
     An inhibited unit passes its negative potential on through the excitatory weights, so inhibition
     spreads as a wave, and a kernel a few cells wide leaves one bump in a field of any size. ``u``
-    starts at 0. The arguments are those of :class:`Cell`, with a rectifying ``rate`` and a
-    ``clamp`` of (-1, 1) by default. See :func:`presets.local_inhibition`.
+    starts at 0. The arguments are those of ``Cell``, with a rectifying ``rate`` and a
+    ``clamp`` of (-1, 1) by default. See ``presets.local_inhibition``.
     """
 
     def __init__(

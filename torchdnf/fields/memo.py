@@ -42,7 +42,7 @@ def _content(module: nn.Module) -> Hashable | None:
         value is None or type(value) in (bool, int, float, str, tuple) for value in settings
     ):
         return None
-    content: list[Hashable] = [type(module), *settings]
+    content: list[Any] = [type(module), *settings]
     for tensor in (*module._parameters.values(), *module._buffers.values()):
         if tensor is not None and tensor.numel() > _MOST_NUMBERS:
             return None

@@ -15,7 +15,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.rollout import Rollout, is_transparent
 from torchdnf.fields.state import tensors
 
-# Elements of drive that the compiled loop takes at a time, so that memory does not grow with length.
+# Elements of drive that the compiled loop takes at a time, so that memory stays constant.
 _CHUNK = 2**19
 
 
@@ -56,7 +56,7 @@ class Recurrent(nn.Module):
     """Run a cell over a sequence.
 
     Args:
-        cell: a :class:`Cell`, or any module that maps ``(x, state)`` to ``(output, state)``.
+        cell: a ``Cell``, or any module that maps ``(x, state)`` to ``(output, state)``.
         steps: the steps for which each frame is held.
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
         record: ``"all"`` frames, the ``"last"`` one alone, or a function of each frame's output,
@@ -254,7 +254,7 @@ class Settle(nn.Module):
     Args:
         cell: the field.
         steps: how many steps it takes.
-        checkpoint, check_finite: as for :class:`Recurrent`.
+        checkpoint, check_finite: as for ``Recurrent``.
 
     Shape:
         - Input and output: ``(B, C, *space)``.

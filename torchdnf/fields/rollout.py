@@ -29,7 +29,7 @@ _NO_GRADIENT = (
 
 
 class Lateral:
-    """A cell's kernels as operators: ``lateral(f)``, or ``lateral(f, "name")`` for another kernel."""
+    """A cell's kernels as operators: ``lateral(f)``, or ``lateral(f, "name")`` for a second one."""
 
     def __init__(self, kernels: dict[str, Weights], grid: Grid, backend: str) -> None:
         self._operators = {name: convolution(w, grid, backend) for name, w in kernels.items()}
@@ -116,7 +116,7 @@ class Rollout:
 
     @property
     def runs_frames(self) -> bool:
-        """Whether :meth:`frames` can be used."""
+        """Whether ``frames`` can be used."""
         return self.model is not None and self.cell.noise is None
 
     def frame(
@@ -157,7 +157,7 @@ class Rollout:
         return state
 
     def finish(self, outputs: Tensor, state: State) -> tuple[Tensor, State]:
-        """What :meth:`frames` made, as :meth:`frame` would have returned it."""
+        """What ``frames`` made, as ``frame`` would have returned it."""
         outputs = outputs.to(self.dtype)
         return _guarded(outputs, state) if self.refuses_backward else (outputs, state)
 

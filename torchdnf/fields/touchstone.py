@@ -21,10 +21,11 @@ class TouchstoneCell(Cell):
 
     Args:
         sigma: the width of the bump, in cells.
-        ndim, channels, backend, shape: as for :class:`Cell`.
+        ndim, channels, backend, shape: as for ``Cell``.
 
     Example:
-        >>> rate, _ = dnf.TouchstoneCell(1.0, ndim=1)(torch.tensor([[[0.9, 0, 0, 0.6, 0.7, 0.6, 0]]]))
+        >>> x = torch.tensor([[[0.9, 0, 0, 0.6, 0.7, 0.6, 0]]])
+        >>> rate, _ = dnf.TouchstoneCell(1.0, ndim=1)(x)
         >>> rate.argmax().item()
         4
     """

@@ -1,4 +1,4 @@
-"""Maps that organize themselves, and the tunings and gates of a :class:`FieldMap`."""
+"""Maps that organize themselves, and the tunings and gates of a ``FieldMap``."""
 
 from torchdnf.maps.base import Map
 from torchdnf.maps.dsom import DSOM

@@ -30,7 +30,7 @@ _CHUNK = 2**21
 class Map(nn.Module):
     """Base class of self-organizing maps: a prototype for each unit of a lattice.
 
-    Calling a map never changes it; :meth:`learn` and :meth:`learn_sequence` do.
+    Calling a map never changes it; ``learn`` and ``learn_sequence`` do.
 
     Args:
         shape: the lattice, with 1 to 3 axes.
@@ -41,12 +41,12 @@ class Map(nn.Module):
         period: the features are angles that repeat after this much.
         missing: take NaN for a missing value and leave it out, where it would be refused.
         standardize: shift and scale each feature by the mean and deviation that
-            :meth:`initialize` finds. Prototypes and distances are then in those units.
+            ``initialize`` finds. Prototypes and distances are then in those units.
         generator: draws the first prototypes.
 
     Attributes:
         prototypes: a ``(*shape, in_features)`` buffer.
-        alive: a ``shape`` buffer, false for the units that :meth:`lesion` silenced.
+        alive: a ``shape`` buffer, false for the units that ``lesion`` silenced.
         samples_seen: how many samples the map has learned from.
 
     Shape:
@@ -175,7 +175,7 @@ class Map(nn.Module):
         mask = torch.as_tensor(mask)
         if mask.shape != self.shape or mask.dtype != torch.bool:
             raise ValueError(
-                f"mask must be boolean with shape {self.shape}, got {mask.dtype} {tuple(mask.shape)}"
+                f"mask must be {self.shape} booleans, got {mask.dtype} {tuple(mask.shape)}"
             )
         if mask.all():
             raise ValueError("the mask must leave at least one unit alive")

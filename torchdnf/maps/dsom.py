@@ -30,7 +30,7 @@ class DSOM(Map):
             so by default it follows the running mean of ``d_winner``, such that an ordinary
             sample has ``exp(-r² / 1.25²)`` as its neighborhood, with ``r`` in units. That default
             is not in the paper.
-        options: those of :class:`Map`.
+        options: those of ``Map``.
 
     Example:
         >>> som = dnf.DSOM((8, 8), in_features=2)

@@ -39,11 +39,11 @@ class FieldMap(Map):
             global inhibition. The map takes its boundary from it. On a hexagonal lattice it runs
             on twice the columns, so that a column is 0.5 units wide and a row 0.87 high.
         tuning: a function of ``(B, units)`` distances; ``ContrastTuning()`` by default.
-        gate: a function of the field's rate and state; by default an :class:`ExcitationGate`.
+        gate: a function of the field's rate and state; by default an ``ExcitationGate``.
         reset: start each sample from rest.
         steps: how long each sample is held.
         learning_rate: per step.
-        options: those of :class:`Map`.
+        options: those of ``Map``.
 
     Example:
         >>> som = dnf.FieldMap((10, 12), in_features=64)

@@ -16,7 +16,7 @@ class ExcitationGate(nn.Module):
     """``kernel * rate``: the excitation round the bump (Rougier & Detorakis 2011).
 
     Args:
-        kernel: a non-negative kernel. A :class:`FieldMap` applies it with its own boundary.
+        kernel: a non-negative kernel. A ``FieldMap`` applies it with its own boundary.
     """
 
     def __init__(self, kernel: Kernel) -> None:

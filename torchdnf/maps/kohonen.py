@@ -26,7 +26,7 @@ class KohonenMap(Map):
             side to 1.
         learning_rate: the first and the last rate.
         duration: the length of the schedule, in samples. Its position is in ``state_dict()``.
-        options: those of :class:`Map`.
+        options: those of ``Map``.
 
     Example:
         >>> som = dnf.KohonenMap((4, 6), in_features=3, duration=1000)

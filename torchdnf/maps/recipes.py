@@ -56,7 +56,7 @@ def build(method: str, shape: Sequence[int], in_features: int, updates: int, **o
 
 
 def train(som: Map, x: Samples, updates: int, generator: torch.Generator) -> Iterator[int]:
-    """Learn online from shuffled passes over ``x``. Yields the number of updates as they are made."""
+    """Learn online from shuffled passes over ``x``. Yields the updates made since the last."""
     passes = [torch.randperm(len(x), generator=generator) for _ in range(-(-updates // len(x)))]
     for rows in torch.cat(passes)[:updates].split(1000):
         som.learn_sequence(x[rows.numpy()], generator=generator)
@@ -72,5 +72,5 @@ def _binp(som: Map) -> BINPCell:
         return Gaussian(amplitude, som._lattice.in_field_cells(sigma), dtype=som.prototypes.dtype)
 
     inhibition = bell(1, 0.3, max(5, *som.shape)) - bell(1, 0.3, 3.54 * zoom)
-    options = {"ndim": ndim, "boundary": som.boundary, "update": "random"}
+    options: dict[str, Any] = {"ndim": ndim, "boundary": som.boundary, "update": "random"}
     return BINPCell(bell(1, 0.04, 1.83 * zoom), inhibition, **options).requires_grad_(False)

@@ -53,7 +53,7 @@ def label_map(som: Map, x: Samples, labels: Samples) -> Tensor:
 
 
 def label_accuracy(som: Map, unit_labels: Tensor, x: Samples, labels: Samples) -> float:
-    """The share of samples whose winner has their label in a :func:`label_map`."""
+    """The share of samples whose winner has their label in a ``label_map``."""
     answers = unit_labels.flatten()[_winners(som, _some(x))]
     return int((answers == _labels(som, x, labels)).sum()) / len(x)
 

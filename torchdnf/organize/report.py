@@ -98,10 +98,8 @@ def _features(som: Map, data: Dataset) -> list[str]:
         _picture(partial(plot.component_plane, som, index, title=""), name, 3.2)
         for index, name in enumerate(names[:_MOST_PLANES])
     ]
-    return [
-        f"<h2>{'Each feature' if len(names) == len(planes) else 'The first features'} across the map</h2>",
-        *planes,
-    ]
+    which = "Each feature" if len(names) == len(planes) else "The first features"
+    return [f"<h2>{which} across the map</h2>", *planes]
 
 
 def _picture(draw: Callable[..., Axes], caption: str, width: float = 4.3) -> str:
@@ -110,7 +108,8 @@ def _picture(draw: Callable[..., Axes], caption: str, width: float = 4.3) -> str
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(ax=figure.add_subplot())
         figure.savefig(file, format="png", dpi=80, metadata={"Software": None})
-    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    encoded = base64.b64encode(file.getvalue()).decode()
+    image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{encoded}">'
     return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
 
 

@@ -59,10 +59,17 @@ def organize(
         require_at_most(Path("the map"), shape[0] * shape[1], MOST_UNITS, "units")
         updates = recipes.updates_for(len(x), shape) if updates is None else updates
         som = recipes.build(
-            start.method, shape, x.shape[1], updates, lattice=start.lattice, boundary=start.boundary,
-            distance=start.distance, standardize=start.scale and data.image_shape is None,
-            generator=generator, dtype=torch.float32 if data.image_shape else torch.float64,
-        )  # fmt: skip
+            start.method,
+            shape,
+            x.shape[1],
+            updates,
+            lattice=start.lattice,
+            boundary=start.boundary,
+            distance=start.distance,
+            standardize=start.scale and data.image_shape is None,
+            generator=generator,
+            dtype=torch.float32 if data.image_shape else torch.float64,
+        )
     som.missing |= _count_missing(data) > 0
     _describe(data, som)
     if isinstance(start, NewMap):

@@ -38,7 +38,9 @@ def kernel(
 ) -> Axes:
     """A kernel's weights along the last axis of a field of this shape, one curve per channel."""
     ax, taps = axes(ax), array(kernel.taps(shape, boundary))
-    lines = taps[(slice(None), *map(center, taps.shape[1:-1]))]
+    lines = taps
+    while lines.ndim > 2:
+        lines = lines[:, center(lines.shape[1])]
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.plot(np.arange(lines.shape[1]) - center(lines.shape[1]), lines.T)
     ax.set(xlabel="offset (cells)", ylabel="weight", title="lateral kernel")

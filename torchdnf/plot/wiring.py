@@ -45,7 +45,14 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
         text = f"{literal(name)}\n{' x '.join(map(str, wires[name].output_shape))}"
         size = 9 if len(nodes) < 16 else 5
         boxes[name] = ax.text(
-            *places[name], text, ha="center", va="center", size=size, bbox=style, zorder=4
+            places[name][0],
+            places[name][1],
+            text,
+            ha="center",
+            va="center",
+            size=size,
+            bbox=style,
+            zorder=4,
         )
     for name in nodes:
         for source, sign in dict.fromkeys(senders(name, 1, frozenset())):

@@ -38,7 +38,7 @@ class _Batches(DistributedSampler):
         rows, size = self.rows, self.data.batch_size * self.ranks
         trainer = self.data.trainer
         # A resumed run makes its first iterator before it sets the epoch.
-        epoch = trainer.fit_loop.epoch_progress.current.processed if trainer else self.epoch
+        epoch = trainer.current_epoch if trainer else self.epoch
         if self.shuffle:
             rows = rows[torch.randperm(len(rows), generator=seeded(self.data.seed, epoch))]
         for start in range(0, len(self) * size, size):

@@ -104,7 +104,8 @@ def _draw(som: Map, digits: DigitsData, tracker: TrackerModule, folder: Path) ->
     frames, path = _clips(1, distractors=25)
     rates = Recurrent(tracker.cell, tracker.steps)(frames)[0]
     figure = Figure((12, 4.2), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(1, 2))
+    grid = figure.add_gridspec(1, 3)
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1:])
     plot.receptive_fields(som, ax=left.add_subplot()).set_title("Digits, organized by a field")
     right.suptitle("A trained field holds its target (ring) among 25 identical distractors")
     for time, pair in zip((10, 40, 70, 100), right.subplots(2, 4).T, strict=True):

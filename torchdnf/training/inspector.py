@@ -29,7 +29,7 @@ class FieldInspector(L.Callback):
 
     Args:
         every: draw after every this many epochs.
-        image_shape: how a prototype is drawn, as for :func:`torchdnf.plot.receptive_fields`.
+        image_shape: how a prototype is drawn, as for ``torchdnf.plot.receptive_fields``.
     """
 
     def __init__(self, every: int = 1, image_shape: tuple[int, ...] | None = None) -> None:

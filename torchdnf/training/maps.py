@@ -125,6 +125,8 @@ def _method(name: str | None) -> str | None:
 
 
 def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None]:
-    x, labels, *_ = (batch, None) if isinstance(batch, Tensor) else (*batch, None)
-    usable = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
-    return x.reshape(len(x), -1), labels.long() if usable and labels.min() >= 0 else None
+    x, *rest = [batch] if isinstance(batch, Tensor) else batch
+    labels = rest[0] if rest and isinstance(rest[0], Tensor) else None
+    if labels is None or labels.ndim != 1 or labels.is_floating_point() or labels.min() < 0:
+        return x.reshape(len(x), -1), None
+    return x.reshape(len(x), -1), labels.long()

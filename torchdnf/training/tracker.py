@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -95,7 +96,10 @@ class TrackerModule(Resumable):
         # A global weight acts once per active unit, so it has to move in much finer steps.
         fine = [module.amplitude for module in self.modules() if isinstance(module, Uniform)]
         rest = [p for p in self.parameters() if all(p is not other for other in fine)]
-        groups = [{"params": rest}, {"params": fine, "lr": self.learning_rate / 100}]
+        groups: list[dict[str, Any]] = [
+            {"params": rest},
+            {"params": fine, "lr": self.learning_rate / 100},
+        ]
         return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
 
     def _trained(self) -> nn.Module:

@@ -77,5 +77,5 @@ class VisionData(SeededData):
         steps += [v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.ToPureTensor()]
         if self.name == "ImageFolder":
             return datasets.ImageFolder(self.root, v2.Compose(steps))
-        kind = getattr(datasets, self.name)
+        kind = getattr(datasets, str(self.name))
         return kind(self.root, transform=v2.Compose(steps), download=download)

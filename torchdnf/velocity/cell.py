@@ -27,7 +27,7 @@ class VelocityFieldCell(Cell):
     The command tilts the background by ``h``, so that the sublayers that point its way outweigh
     the others. The sum takes ``1 + ndim`` convolutions, however many sublayers there are.
 
-    A new cell measures its own response. After changing its parameters, :meth:`calibrate` does so
+    A new cell measures its own response. After changing its parameters, ``calibrate`` does so
     again; until then, commands are encoded as before.
 
     Args:
@@ -40,7 +40,7 @@ class VelocityFieldCell(Cell):
             paper's ``h = velocity tau / (shift gamma)``, which is too fast above a third of the
             top speed.
         dt: a step that is long enough to lose the bump is subdivided.
-        options: those of :class:`Cell`, but for ``ndim``, ``boundary`` and ``afferent``.
+        options: those of ``Cell``, but for ``ndim``, ``boundary`` and ``afferent``.
 
     Attributes:
         directions: ``(sublayers, ndim)``.
@@ -51,7 +51,7 @@ class VelocityFieldCell(Cell):
     Shape:
         - Input: ``(B, C, *shape)``, ``(B, C, sublayers, *shape)`` or ``None``.
         - ``velocity``: ``(B, ndim)`` or ``(B, C, ndim)``, in cells per unit time.
-        - Output: the rate summed over sublayers, ``(B, C, *shape)``, which :func:`decode` reads.
+        - Output: the rate summed over sublayers, ``(B, C, *shape)``, which ``decode`` reads.
         - State: ``u`` is ``(B, C, sublayers, *shape)``. It starts as a settled bump on unit 0.
 
     Example:

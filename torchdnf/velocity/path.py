@@ -29,7 +29,7 @@ class PathState(NamedTuple):
 
 
 class PathIntegrator(nn.Module):
-    """Velocities in, displacement out, read from the bump of a :class:`VelocityFieldCell`.
+    """Velocities in, displacement out, read from the bump of a ``VelocityFieldCell``.
 
     The field is a ring or a torus that is sized from ``max_speed`` and ``dt`` alone. Its rate is a
     sigmoid, not the paper's rectifier, whose kink pins a slow bump to the grid. The bump trails the

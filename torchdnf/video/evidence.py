@@ -1,7 +1,6 @@
 """Where the target might be: features from a backbone, and a filter that adapts online."""
 
 import importlib
-import math
 from types import ModuleType
 
 import torch
@@ -131,7 +130,11 @@ class OnlineFilter:
             self.labels[:used],
             self.shares[:used, None, None],
         )
-        scores, direction, before = self(samples), torch.zeros_like(self.weight), math.inf
+        scores, direction, before = (
+            self(samples),
+            torch.zeros_like(self.weight),
+            self.weight.new_ones(()),
+        )
         for _ in range(iterations):
             weights = shares * ((labels > 0.05) | (scores > 0)) * (1 + 3 * labels)
             errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=1)

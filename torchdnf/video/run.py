@@ -60,9 +60,7 @@ def track(
     print(f"{done} frames, with the target lost in {lost}. See {table} and {video}.")
     if annotated is not None:
         if len(annotated) != done:
-            print(
-                f"{truth} has {len(annotated)} boxes, so the first {min(done, len(annotated))} are scored."
-            )
+            print(f"{truth} has {len(annotated)} boxes, so only frames with one are scored.")
         precision, overlap = scores(read_boxes(table), annotated)
         print(f"Precision at 20 pixels: {precision:.3f}\nMean overlap: {overlap:.3f}")
 
@@ -81,4 +79,4 @@ def _annotated(frame: np.ndarray, estimate: Estimate, tracker: Tracker) -> np.nd
     field = field.resize((height, height), Image.Resampling.NEAREST)
     text = "lost" if estimate.lost else f"confidence {estimate.confidence:.2f}"
     ImageDraw.Draw(field).text((8, 6), text, color, font_size=max(10, height // 18))
-    return np.hstack([picture, field])
+    return np.hstack([np.asarray(picture), np.asarray(field)])

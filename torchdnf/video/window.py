@@ -1,4 +1,4 @@
-"""Frames, and square windows on them. Pixel ``k`` covers ``[k, k + 1)``; points are (row, column)."""
+"""Square windows on frames. Pixel ``k`` covers ``[k, k + 1)``; points are (row, column)."""
 
 from typing import Any, NamedTuple
 

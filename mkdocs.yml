@@ -1,0 +1,45 @@
+site_name: torchdnf
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - index.md
+  - Guide:
+      - choosing.md
+      - own-network.md
+      - lightning.md
+      - maps.md
+      - organize.md
+      - tracking.md
+      - path-integration.md
+      - architectures.md
+      - migrating.md
+      - speed.md
+      - extending.md
+  - Papers:
+      - papers/index.md
+      - papers/attention.md
+      - papers/local-inhibition.md
+      - papers/self-organization.md
+      - papers/binp.md
+      - papers/velocity.md
+      - papers/switching.md
+  - reference.md
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: true
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}

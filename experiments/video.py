@@ -15,9 +15,7 @@ from torch import Tensor, nn
 
 import torchdnf as dnf
 from experiments.report import Report, panels
-from torchdnf.video import Tracker
-from torchdnf.video.files import Frames
-from torchdnf.video.truth import read_boxes, scores
+from torchdnf.video import Frames, Tracker, box_scores, read_boxes
 
 FIELD = (40, 40)
 
@@ -109,7 +107,7 @@ def run(report: Report) -> None:
         frames, truth = load(clip, report.size(None, 30))
         for name, build in TRACKERS.items():
             boxes, pace = follow(build(), frames, truth[0])
-            results[name].append((*scores(boxes, truth), pace))
+            results[name].append((*box_scores(boxes, truth), pace))
             gaps = boxes[:, :2] + boxes[:, 2:] / 2 - truth[:, :2] - truth[:, 2:] / 2
             ax.semilogy(np.linalg.norm(gaps, axis=1).clip(1), label=name, linewidth=1)
         ax.axhline(20, color="k", linestyle=":")

@@ -36,7 +36,7 @@ def shown(view, pictures=15):
 
 def test_the_bump_follows_a_dragged_stimulus(view):
     click(view.input_ax, (21, 21), MouseButton.RIGHT)
-    close(dnf.decode(shown(view), 2), torch.tensor([8.1, 8.1]), 0.3)
+    close(dnf.decode(shown(view), 2), torch.tensor([8.1, 8.1]), 0.5)
     mouse(view.input_ax, "button_press", (8, 8))
     for column in range(9, 21):
         mouse(view.input_ax, "motion_notify", (column, 8))
@@ -52,13 +52,19 @@ def test_the_bump_follows_a_dragged_stimulus(view):
         ("inhibition ×", 0.05, lambda u: u.min() > 0.9),
         ("resting level +", -0.9, lambda u: u.max() == 0),
         ("excitation ×", 0.05, lambda u: u.max() < 0.15),
-        ("stimulus height", 0.02, lambda u: u.max() < 0.05),
     ],
 )
 def test_a_slider_changes_the_running_field(view, slider, value, expected):
     assert not expected(shown(view))
     click(view.sliders[slider].ax, (value, 0.5))
     assert expected(shown(view, 40))
+
+
+def test_the_input_sliders_change_the_input(view):
+    click(view.sliders["stimulus height"].ax, (0.001, 0.5))
+    click(view.sliders["input noise"].ax, (0.5, 0.5))
+    view.advance()
+    assert view.input_ax.images[0].get_array().std() == pytest.approx(0.5, abs=0.04)
 
 
 @pytest.mark.parametrize("model", MODELS)

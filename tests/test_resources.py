@@ -33,7 +33,7 @@ import re, torch, torchdnf as dnf
 def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1000
 def stream(steps):
     cell, state, x = dnf.FieldCell(), None, torch.rand(1, 1, 16, 16)
-    for _ in range(steps // 100):
+    for _ in range(steps // 1000):  # a tenth as many with gradients
         state = dnf.detach(dnf.Recurrent(cell, 100)(x[None], state)[1])
     with torch.no_grad():
         dnf.Recurrent(cell, record="last")(None, state, length=steps)

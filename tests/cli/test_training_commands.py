@@ -47,3 +47,35 @@ def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
     assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True, True]
     assert len([*run.rglob("*.ckpt")]) == len([*run.rglob("events.*")]) == 2
     assert dnf.load(run / "map.pt").samples_seen == 1438
+
+
+OWN_FIELD = """
+trainer: {max_steps: 1, limit_val_batches: 0}
+data: {class_path: torchdnf.training.MovingTargetData, init_args: {size: 8, length: 3}}
+model:
+  class_path: torchdnf.training.TrackerModule
+  init_args:
+    cell:
+      class_path: torchdnf.FieldCell
+      init_args:
+        tau: 2.0
+        boundary: zeros
+        clamp: [-3, 3]
+        rate: {class_path: torch.nn.Softplus}
+        kernel:
+          class_path: torchdnf.KernelSum
+          init_args:
+            signs: [1, -1]
+            terms:
+              - {class_path: torchdnf.Gaussian, init_args: {amplitude: 1.0, sigma: [1.0, 2.0]}}
+              - {class_path: torchdnf.Uniform, init_args: {amplitude: 0.1}}
+"""
+
+
+def test_a_config_can_spell_out_a_field(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("own.yaml").write_text(OWN_FIELD)
+    main(["fit", "--config", "own.yaml"])
+    cell = dnf.load(next(tmp_path.rglob("*.ckpt")))
+    assert cell.boundary == ("zeros", "zeros") and cell.kernel.signs == (1, -1)
+    assert cell.tau.item() == pytest.approx(2, rel=0.05)

@@ -115,7 +115,7 @@ CELLS = {
     "LeakyCell": (lambda: parts.LeakyCell((5, 6)), (1, 5, 6), {}),
     "Node": (parts.Node, (2, 1), {}),
     "attention": (presets.attention, (1, 30, 30), RANDOM),
-    "attention, sync": (lambda: presets.attention(12, update="sync", dt=0.2), (1, 12, 12), {}),
+    "attention, sync": (lambda: presets.attention(12, update="sync", dt=0.02), (1, 12, 12), {}),
     "local_inhibition": (presets.local_inhibition, (1, 7, 8), RANDOM),
     "input_fitting": (presets.input_fitting, (1, 100), NO_SHIFT),
     **{

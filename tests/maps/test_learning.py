@@ -230,3 +230,7 @@ def test_a_diverging_field_leaves_the_map_unchanged(method):
     with pytest.raises(RuntimeError, match="diverged"):
         getattr(som, method)(torch.rand(5, 6))
     close(som.state_dict(), before, 0)
+
+
+def test_a_map_keeps_its_cells_precision():
+    assert dnf.FieldMap((30,), 2, dnf.presets.binp(**F64)).prototypes.dtype == torch.float64

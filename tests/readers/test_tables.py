@@ -42,6 +42,7 @@ FORMS = {
     "title": "Survey of 2024, spring\n\n" + CLEAN,
     "padded title": "Survey;;;\n;;;\n" + EUROPEAN,
     "units": CLEAN.replace("kind\n", "kind\n,cm,kg,\n"),
+    "no units": CLEAN.replace("kind\n", "kind\n-,-,-,-\n"),
     "blank rows": CLEAN.replace("\n", "\n,,,\n\n"),
     "trailing commas": CLEAN.replace("\n", ",\n"),
     "footer": CLEAN + "Total,8.5,1251.25,\n# exported today\n",
@@ -99,6 +100,10 @@ def test_roles_and_choices(read):
     assert read(text, columns=["class", "x"]).values[1].tolist() == [1, 1 / 3]
 
 
+def test_a_date_saved_as_a_number_is_no_feature(read):
+    assert read("Date,x\n45361,1.5\n45365,2.5\n45400,0.5\n").unused == {"Date": "date"}
+
+
 def test_years_are_a_header(read):
     assert read("land,2019,2020\nA,1.5,2\nB,3,4.5\nC,9,1\n").features == ["2019", "2020"]
 
@@ -124,6 +129,11 @@ def test_years_are_a_header(read):
         (CLEAN.replace("Ana", "Lee, Ana"), "row 4, column 5", None),
         (CLEAN.replace("René", '"René'), "row 3.*quote", None),
         ("a,b\nx,y\n", "no column of numbers", None),
+        (
+            CLEAN.encode().replace(b"Bo", b"B\xff"),
+            "line 5: this is not utf-8",
+            {"encoding": "latin-1"},
+        ),
         ("", "no column of numbers", None),
         (b"PK\x03\x04", "save it as CSV", None),
     ],

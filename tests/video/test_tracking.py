@@ -14,7 +14,7 @@ from tests.outside import recorded
 from torchdnf.cli import main
 from torchdnf.video import Tracker, evidence
 from torchdnf.video.files import Frames
-from torchdnf.video.truth import read_boxes, scores
+from torchdnf.video.truth import box_scores, read_boxes
 
 CHINA, FLOWER = map(Image.fromarray, load_sample_images().images)
 BOXES = np.array([[20 + 4 * t, 40 + t, 36, 30] for t in range(20)], float)
@@ -40,7 +40,7 @@ def follow(frames, box):
 def test_the_box_follows_place_and_size():
     truth = np.array([[40 + 2 * t, 40, 36 * 1.01**t, 30 * 1.01**t] for t in range(50)])
     boxes = np.array([estimate.box for estimate in follow([frame(box) for box in truth], truth[0])])
-    precision, overlap = scores(boxes, truth[1:])
+    precision, overlap = box_scores(boxes, truth[1:])
     assert precision == 1 and overlap > 0.75
     assert boxes[-1, 2] == pytest.approx(truth[-1, 2], rel=0.12)
 
@@ -166,9 +166,15 @@ def test_truth_reads_the_same_in_every_form(text, tmp_path):
     np.testing.assert_equal(read_boxes(tmp_path / "t.txt"), [[1, 2, 3.5, 4], [np.nan] * 4])
 
 
+def test_a_damaged_first_box_is_not_taken_for_a_heading(tmp_path):
+    (tmp_path / "t.txt").write_text("#DIV/0!,2,3,4\n1,2,3,4\n")
+    with pytest.raises(ValueError, match="line 1"):
+        read_boxes(tmp_path / "t.txt")
+
+
 def test_scores_by_hand():
     truth = np.array([[0, 0, 40, 40], [0, 0, 40, 40], [np.nan] * 4])
-    assert scores(np.array([[20, 0, 40, 40], [50, 0, 40, 40], [0, 0, 1, 1]]), truth) == (
+    assert box_scores(np.array([[20, 0, 40, 40], [50, 0, 40, 40], [0, 0, 1, 1]]), truth) == (
         0.5,
         pytest.approx(1 / 6),
     )
@@ -182,7 +188,7 @@ def test_the_default_backbone_follows_a_real_pedestrian():
     except OSError as error:
         pytest.skip(str(error))
     tracker.init(frames[0], truth[0])
-    precision, overlap = scores(
+    precision, overlap = box_scores(
         np.array([tracker.update(each).box for each in frames[1:]]), truth[1:]
     )
     assert precision > 0.95 and overlap > 0.65

@@ -88,8 +88,9 @@ def _separable(weights: Weights, grid: Grid) -> Operator:
         return lambda x: (x.transpose(0, 1) @ matrix).transpose(0, 1)
 
     # The first product lays the terms side by side and the last one sums them.
-    spread = matrices[-1].permute(0, 3, 1, 2).flatten(2).squeeze(0)
-    gather = matrices[0].permute(0, 2, 3, 1).flatten(2).squeeze(0)
+    spread = matrices[-1].permute(0, 3, 1, 2).flatten(2)
+    gather = matrices[0].permute(0, 2, 3, 1).flatten(2)
+    spread, gather = (m[0] if len(m) == 1 else m for m in (spread, gather))
     count, (first, *rest) = len(terms), grid.shape
 
     def apply(x: Tensor) -> Tensor:
@@ -118,7 +119,7 @@ def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:
     """Any taps are a sum of separable terms: each of their rows, moved into place by impulses."""
     impulses = [torch.eye(n, dtype=taps.dtype, device=taps.device) for n in taps.shape[1:-1]]
     return [
-        (*(eye[i, None] for eye, i in zip(impulses, row, strict=True)), taps[(slice(None), *row)])
+        (*(eye[i, None] for eye, i in zip(impulses, row, strict=True)), taps.movedim(0, -2)[row])
         for row in itertools.product(*map(range, taps.shape[1:-1]))
     ]
 

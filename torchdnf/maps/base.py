@@ -294,7 +294,7 @@ class Map(nn.Module):
             if isinstance(x, Tensor)
             else torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C"))
         )
-        x = x.to(self.prototypes.device, self._dtype)
+        x = x.to(self.prototypes.device, self._dtype).contiguous()
         # Outside learning a GPU is not made to wait for this check.
         learning = not torch.is_grad_enabled() and checks.is_eager(x)
         if (learning or checks.is_eager_cpu(x)) and not checks.is_finite([x]):

@@ -11,6 +11,7 @@ from torchdnf.core import checks
 from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
+from torchdnf.core.parameters import Device
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.recurrent import Recurrent
@@ -36,8 +37,8 @@ class FieldMap(Map):
 
     Args:
         cell: the field, with one channel. By default a rectified one with narrow excitation and
-            global inhibition. The map takes its boundary from it. On a hexagonal lattice it runs
-            on twice the columns, so that a column is 0.5 units wide and a row 0.87 high.
+            global inhibition. The map takes its boundary, device and dtype from it. On a hexagonal
+            lattice it runs on twice the columns: a column is 0.5 units wide and a row 0.87 high.
         tuning: a function of ``(B, units)`` distances; ``ContrastTuning()`` by default.
         gate: a function of the field's rate and state; by default an ``ExcitationGate``.
         reset: start each sample from rest.
@@ -66,6 +67,8 @@ class FieldMap(Map):
         *,
         learning_rate: float = 0.005,
         boundary: str | Sequence[str] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
         ndim = len(checks.sizes("shape", shape))
@@ -77,7 +80,10 @@ class FieldMap(Map):
             boundary = boundary or cell.boundary
             if boundaries(boundary, ndim) != cell.boundary:
                 raise ValueError(f"boundary differs from the cell's, which is {cell.boundary}")
-        super().__init__(shape, in_features, boundary=boundary or "zeros", **options)
+            device, dtype = device or cell.dt.device, dtype or cell.dt.dtype
+        super().__init__(
+            shape, in_features, boundary=boundary or "zeros", device=device, dtype=dtype, **options
+        )
         like, lattice = self.prototypes, self._lattice
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
         self.tuning = ContrastTuning() if tuning is None else tuning

@@ -93,10 +93,10 @@ class KohonenMap(Map):
 
 
 def _affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    if not (x.is_cpu and x.dtype == torch.float32):
-        return F.linear(x, weight, bias)
-    # As a 1 x 1 convolution the product goes to oneDNN, which is twice as fast on AMD processors.
-    return F.conv2d(x[None, None].permute(0, 3, 1, 2), weight[..., None, None], bias)[0, :, 0].T
+    if x.dtype == torch.float32 and checks.is_eager_cpu(x) and torch.backends.mkldnn.is_available():
+        # oneDNN's product is much faster than the default one on AMD processors.
+        return F.linear(x.to_mkldnn(), weight, bias).to_dense()
+    return F.linear(x, weight, bias)
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

@@ -121,6 +121,8 @@ def _with_blank_samples(rows: list[Row], start: int, numeric: list[int]) -> int:
         cells = [_cell(rows[start - 1], k) for k in numeric]
         if not all(numbers.is_missing(cell) or numbers.is_number(cell) for cell in cells):
             break
+        if not any(map(numbers.is_number, cells)):
+            break
         if not any(len(row.filled) >= len(numeric) for row in rows[: start - 1]):
             break
         start -= 1

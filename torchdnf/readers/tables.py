@@ -121,6 +121,8 @@ def _role(name: str, cells: list[str]) -> str | None:
         return "identifier"
     if _LABEL.fullmatch(name):
         return "label"
+    if name.casefold() in ("date", "datetime", "timestamp"):  # spreadsheets save them as numbers
+        return "date"
     if not mostly_numbers(cells):
         if len(distinct) == len(cells):
             return "identifier"

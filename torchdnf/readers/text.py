@@ -22,14 +22,20 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]
         try:
             raw.decode(encoding := "utf-8")
         except UnicodeDecodeError:
-            encoding = guessed = _code_page(raw)
+            # Damaged UTF-8 is reported below. Read as a code page, its accents would be garbled.
+            lenient = raw.decode(errors="replace")
+            intact = len(re.findall("[^\x00-\x7f\ufffd]", lenient))
+            if intact < lenient.count("\ufffd"):
+                encoding = guessed = _code_page(raw)
     try:
         text = raw.decode(encoding)
     except LookupError as error:
         raise ValueError(f"there is no encoding named {encoding!r}") from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: this is not {encoding} text") from error
+        raise ValueError(
+            f"{path}, line {line}: this is not {encoding} text (see --encoding)"
+        ) from error
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"{path} is not a text file")

@@ -109,7 +109,8 @@ class VelocityFieldCell(Cell):
                 kernel, ndim=ndim, shape=shape, rate=nn.ReLU() if rate is None else rate,
                 resting=resting, tau=tau, dt=dt, integrator=integrator, **options,
             )  # fmt: skip
-            self.sublayers, self._measure, self._steps = sublayers, measure, 1
+            self.sublayers, self._measure = sublayers, measure
+            self._steps, self._loaded = 1, False
             self.encoding = checks.one_of("encoding", encoding, ("inverse", "linear"))
             self.shift = self._parameter("shift", 0.1 * radian if shift is None else shift)
             if math.prod(self.shift.shape[1:]) > 1:
@@ -252,13 +253,14 @@ class VelocityFieldCell(Cell):
         return Program("amari", [self.rate] * len(couplings), couplings, mix=self._mix())
 
     def _substeps(self) -> int:
-        if checks.is_eager_cpu(self.dt):  # elsewhere, reading the parameters would make a step wait
-            self._steps = calibration.substeps(self)
+        # On another device reading the parameters makes a step wait, so it is done once per load.
+        if checks.is_eager_cpu(self.dt) or (self._loaded and checks.is_eager(self.dt)):
+            self._steps, self._loaded = calibration.substeps(self), False
         return self._steps
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self._substeps()
+        self._loaded = True
 
     def _start(
         self, x: Tensor | None, state: FieldState | None, velocity: Tensor | None = None

@@ -1,5 +1,6 @@
 """Reading and writing video, a frame at a time."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
@@ -20,7 +21,8 @@ class Frames:
         rate: frames per second.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        path = Path(path)
         self.path, self.rate, self._files = path, Fraction(25), []
         if path.is_dir():
             paths = sort_images(path, path.rglob("*"))[0]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torchdnf.video.files import Frames, video_writer
 from torchdnf.video.tracker import Estimate, Tracker
-from torchdnf.video.truth import read_boxes, scores
+from torchdnf.video.truth import box_scores, read_boxes
 
 _MOST_HEIGHT = 720
 
@@ -61,7 +61,7 @@ def track(
     if annotated is not None:
         if len(annotated) != done:
             print(f"{truth} has {len(annotated)} boxes, so only frames with one are scored.")
-        precision, overlap = scores(read_boxes(table), annotated)
+        precision, overlap = box_scores(read_boxes(table), annotated)
         print(f"Precision at 20 pixels: {precision:.3f}\nMean overlap: {overlap:.3f}")
 
 

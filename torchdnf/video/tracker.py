@@ -27,9 +27,11 @@ Box = tuple[float, float, float, float]
 # The backbone sees the target at 32 pixels, in a window 5 times as wide. The field has two units
 # for each position of the filter.
 _TARGET, _PIXELS, _CELLS = 32, 160, 40
-# Heights of the bump: the least that counts as seeing the target, the least at which the filter
-# may adapt, and the least that a search must raise away from where the target was lost.
-_SEEN, _SAFE, _FOUND = 0.05, 0.22, 0.45
+# Heights of the bump: the least that counts as seeing the target, and the least at which the
+# filter may adapt.
+_SEEN, _SAFE = 0.05, 0.22
+# Away from where the target was lost, a new bump must reach this share of its usual height.
+_FOUND = 0.75
 _FRAMES_PER_FIT = 4
 
 
@@ -113,6 +115,7 @@ class Tracker:
         self._sizer = SizeFilter((float(extent[0]), float(extent[1])), self._device)
         self._sizer.learn(self._sizer.measure(image, self._within(window)))
         self.activity, self._state = self._settle(samples[:1], None)
+        self._usual_height = float(self.activity.max())
 
     @torch.no_grad()
     def update(self, frame: Any) -> Estimate:
@@ -140,6 +143,7 @@ class Tracker:
             self._move_to(window, self.activity)
         self._velocity += 0.2 * (self._center - last - self._velocity)
         if height > _SAFE:
+            self._usual_height += 0.1 * (height - self._usual_height)
             self._adapt(image, sample[0], window)
         elif height <= _SEEN:
             height = self._search(pixels) or height
@@ -167,7 +171,8 @@ class Tracker:
         return F.interpolate(self._filter(sample)[None], scale_factor=2, mode="bicubic").cpu()
 
     def _settle(self, sample: Tensor, state: Any) -> tuple[Tensor, Any]:
-        rate, state = self._field(self._evidence(sample)[None], state)
+        frames = 3 if state is None else 1  # from rest, a bump needs longer to reach its height
+        rate, state = self._field(self._evidence(sample).expand(frames, -1, -1, -1, -1), state)
         return rate[0, 0], state
 
     def _move_to(self, window: Window, activity: Tensor) -> None:
@@ -205,12 +210,12 @@ class Tracker:
         )[0, 0]
         peak = np.array(np.unravel_index(int(scores.argmax()), scores.shape))
         window = Window.around(wide.to_pixels(peak, len(scores)).clip(0, self._shape), side / 2)
-        if scores.max() < _FOUND / 2:
+        if scores.max() < _SAFE:
             return None
         activity, state = self._settle(
             evidence.features(self._backbone, self._crop(pixels, window)), None
         )
-        if (height := float(activity.max())) < _FOUND:
+        if (height := float(activity.max())) < max(_SAFE, _FOUND * self._usual_height):
             return None
         self.activity, self._state, self.window, self._lost_for = activity, state, window, 0
         self._move_to(window, activity)

@@ -1,6 +1,7 @@
 """Annotated boxes, and how close a track comes to them."""
 
 import math
+import os
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from torchdnf.readers import numbers
 from torchdnf.readers.text import read_text
 
 
-def read_boxes(path: Path) -> np.ndarray:
+def read_boxes(path: str | os.PathLike[str]) -> np.ndarray:
     """``(frames, 4)`` from a line per frame: a box, or a polygon whose bounds are taken.
 
     A frame with no annotation, or with an empty one, is NaN. Lines of text before the first box
@@ -18,14 +19,12 @@ def read_boxes(path: Path) -> np.ndarray:
     """
     boxes: list[list[float]] = []
     numbered = False
-    for number, line in enumerate(read_text(path)[0].splitlines(), 1):
+    for number, line in enumerate(read_text(Path(path))[0].splitlines(), 1):
         cells = _cells(line)
-        if not cells or line.lstrip().startswith("#"):
-            continue
-        if (
-            not boxes
-            and not any(numbers.is_missing(cell) for cell in cells)
-            and not all(map(numbers.is_number, cells[:2]))
+        if not cells or re.match(r"\s*#(?![A-Z/0]+[!?,;\t])", line):
+            continue  # a comment, but not a spreadsheet's #N/A
+        if not boxes and sum(numbers.is_number(c) or numbers.is_missing(c) for c in cells) < min(
+            3, len(cells)
         ):
             numbered = cells[0].lower() == "frame"
             continue
@@ -41,7 +40,7 @@ def read_boxes(path: Path) -> np.ndarray:
     return np.array(boxes)
 
 
-def scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+def box_scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The share of annotated frames with the center within 20 pixels, and the mean overlap."""
     count = min(len(boxes), len(truth))
     a, b = (part[:count][np.isfinite(truth[:count]).all(1)] for part in (boxes, truth))

@@ -46,13 +46,17 @@ def torchsom(x: Tensor, device: torch.device, seed: int) -> Any:
 
 
 def batch_kohonen(x: Tensor, device: torch.device, seed: int) -> Tensor:
+    """Kohonen's two phases: one pass to order the map, and seven to refine it."""
     som = dnf.KohonenMap(
-        SHAPE, 784, sigma=(7.0, 0.63), learning_rate=(1.0, 0.4), duration=42_000, device=device
+        SHAPE, 784, sigma=(7, 1.5), learning_rate=(1, 1), duration=3500, device=device
     )
     som.initialize(x, "sample", generator=seeded(seed))
-    for _ in range(11):
-        for batch in x.split(2000):
-            som.learn(batch)
+    for batch in x.split(500):
+        som.learn(batch)
+    som.sigma, som.learning_rate, som.duration = (1.5, 0.655), (1, 0.3), 26_000
+    som.samples_seen.zero_()
+    for batch in x.split(2000) * 7:
+        som.learn(batch)
     return som.prototypes
 
 

@@ -234,3 +234,11 @@ def test_a_diverging_field_leaves_the_map_unchanged(method):
 
 def test_a_map_keeps_its_cells_precision():
     assert dnf.FieldMap((30,), 2, dnf.presets.binp(**F64)).prototypes.dtype == torch.float64
+
+
+def test_a_large_kohonen_batch_keeps_its_precision_far_from_the_origin():
+    x, pair = torch.rand(2000, 6), [dnf.KohonenMap((4, 5), 6) for _ in range(2)]
+    for som, shift in zip(pair, (0, 10_000), strict=True):
+        som.initialize(x + shift, generator=seeded(0))
+        som.learn(x + shift)
+    close(pair[1].prototypes - 10_000, pair[0].prototypes, 0.02)

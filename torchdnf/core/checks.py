@@ -65,4 +65,5 @@ def is_eager_cpu(*tensors: Tensor) -> bool:
 
 def is_finite(values: Iterable[Tensor]) -> bool:
     real = (t.detach() for t in values if t.is_floating_point() and t.numel())
-    return all(math.isfinite(extreme) for t in real for extreme in torch.aminmax(t))
+    # A finite sum settles it in the fastest pass; one that is not may only have overflowed.
+    return all(math.isfinite(t.sum()) or bool(t.isfinite().all()) for t in real)

@@ -81,6 +81,8 @@ def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tens
 
 
 def _completed(x: Tensor) -> Tensor:
+    if checks.is_eager_cpu(x) and checks.is_finite([x]):
+        return x
     return torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)
 
 

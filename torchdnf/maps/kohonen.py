@@ -70,12 +70,13 @@ class KohonenMap(Map):
         # The samples of one winner pull alike, so they are summed first. The sums are then
         # smoothed with one small matrix per axis.
         middle = state["prototypes"].mean(0)
-        x, prototypes = x - middle, state["prototypes"] - middle
-        sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2
+        prototypes = state["prototypes"] - middle  # which keeps far-off data precise
+        sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2 + prototypes @ middle
         sizes = sizes.masked_fill(~self.alive.flatten(), math.inf)
-        winners = _affine(x, prototypes, -sizes).max(1).indices
+        winners = F.linear(x, prototypes, -sizes).max(1).indices
         sums = torch.zeros_like(prototypes).index_add_(0, winners, x)
         counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
+        sums.addcmul_(counts, middle, value=-1)
         sigma, rate = self._schedule(state["samples_seen"])
         for axis, (size, period) in enumerate(zip(self.shape, self._lattice.periods, strict=True)):
             cells = torch.arange(size, dtype=x.dtype, device=x.device)
@@ -90,13 +91,6 @@ class KohonenMap(Map):
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)
         return {"prototypes": compiled.kohonen(self, x, state["prototypes"], schedule)}
-
-
-def _affine(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    if x.dtype == torch.float32 and checks.is_eager_cpu(x) and torch.backends.mkldnn.is_available():
-        # oneDNN's product is much faster than the default one on AMD processors.
-        return F.linear(x.to_mkldnn(), weight, bias).to_dense()
-    return F.linear(x, weight, bias)
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

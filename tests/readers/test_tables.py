@@ -104,6 +104,11 @@ def test_a_date_saved_as_a_number_is_no_feature(read):
     assert read("Date,x\n45361,1.5\n45365,2.5\n45400,0.5\n").unused == {"Date": "date"}
 
 
+@pytest.mark.parametrize("above", ["", "a,b\n", "A title\na,b\n"])
+def test_a_single_sample(read, above):
+    assert read(above + "1.5,2\n").values.tolist() == [[1.5, 2]]
+
+
 def test_years_are_a_header(read):
     assert read("land,2019,2020\nA,1.5,2\nB,3,4.5\nC,9,1\n").features == ["2019", "2020"]
 

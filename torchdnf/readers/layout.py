@@ -37,7 +37,7 @@ def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     delimiter = delimiter or max("\t;|, ", key=lambda mark: _fit(text, mark))
     rows = list(_rows(text, delimiter))
-    sample = rows[len(rows) // 4 :: 1 + len(rows) // _SAMPLE] or rows
+    sample = rows[max(1, len(rows) // 4) :: 1 + len(rows) // _SAMPLE] or rows
     width = max((len(row.cells) for row in sample), default=0)
     numeric = [k for k in range(width) if mostly_numbers([_cell(row, k) for row in sample])]
     if not numeric:
@@ -76,7 +76,7 @@ def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
 def mostly_numbers(cells: list[str]) -> bool:
     known = [cell for cell in cells if not numbers.is_missing(cell)]
     known = known[:: 1 + len(known) // _SAMPLE]
-    return 2 * sum(map(numbers.is_number, known)) > len(known)
+    return 2 * sum(map(numbers.is_number, known)) >= max(1, len(known))
 
 
 def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:

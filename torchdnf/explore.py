@@ -174,6 +174,7 @@ def show(model: str, page: bool) -> None:
 
     if page or matplotlib.get_backend().lower() == "agg":
         matplotlib.rcParams["webagg.address"] = "127.0.0.1"
+        matplotlib.rcParams["webagg.open_in_browser"] = False  # so that it prints the address
         plt.switch_backend("webagg")
     explorer = Explorer(figure := plt.figure("torchdnf", figsize=(11, 6)), model)
     print("Starting. The very first time, compiling the field takes half a minute.", flush=True)

@@ -45,31 +45,15 @@ def organize(
     saved = storage.read(start) if isinstance(start, Path) else {}
     data = _read(source, table, saved)
     known = _known_rows(source, data)
-    x, generator = (
-        data.values if known.all() else data.values[known],
-        torch.Generator().manual_seed(seed),
-    )
-    if isinstance(start, Path):
-        som = storage.rebuild(saved, start)
-        if not isinstance(som, Map) or som.in_features != x.shape[1]:
-            raise ValueError(f"{start} is not a map for the {x.shape[1]} features of {source}")
-        updates = recipes.updates_for(len(x), som.shape) if updates is None else updates
-    else:
+    x = data.values if known.all() else data.values[known]
+    generator = torch.Generator().manual_seed(seed)
+    if isinstance(start, NewMap):
         shape = start.shape or recipes.shape_for(len(x))
-        require_at_most(Path("the map"), shape[0] * shape[1], MOST_UNITS, "units")
-        updates = recipes.updates_for(len(x), shape) if updates is None else updates
-        som = recipes.build(
-            start.method,
-            shape,
-            x.shape[1],
-            updates,
-            lattice=start.lattice,
-            boundary=start.boundary,
-            distance=start.distance,
-            standardize=start.scale and data.image_shape is None,
-            generator=generator,
-            dtype=torch.float32 if data.image_shape else torch.float64,
-        )
+        updates = updates or recipes.updates_for(len(x), shape)
+        som = _new_map(start, shape, data, updates, generator)
+    else:
+        som = _saved_map(saved, start, x.shape[1])
+        updates = recipes.updates_for(len(x), som.shape) if updates is None else updates
     som.missing |= _count_missing(data) > 0
     _describe(data, som)
     if isinstance(start, NewMap):
@@ -90,6 +74,35 @@ def organize(
     write_report(out / "report.html", source.resolve().name, som, data, known, distances, errors)
     print(*(f"{name}: {value:.4g}" for name, value in errors.items()), sep="\n")
     print(f"Open {out / 'report.html'}. The map, assignments.csv and the logs are beside it.")
+
+
+def _new_map(
+    settings: NewMap,
+    shape: tuple[int, int],
+    data: Dataset,
+    updates: int,
+    generator: torch.Generator,
+) -> Map:
+    require_at_most("the map", shape[0] * shape[1], MOST_UNITS, "units")
+    return recipes.build(
+        settings.method,
+        shape,
+        data.values.shape[1],
+        updates,
+        lattice=settings.lattice,
+        boundary=settings.boundary,
+        distance=settings.distance,
+        standardize=settings.scale and data.image_shape is None,
+        generator=generator,
+        dtype=torch.float32 if data.image_shape else torch.float64,
+    )
+
+
+def _saved_map(saved: dict[str, Any], path: Path, features: int) -> Map:
+    som = storage.rebuild(saved, path)
+    if not isinstance(som, Map) or som.in_features != features:
+        raise ValueError(f"{path} is not a map for data with {features} features")
+    return som
 
 
 def _read(source: Path, table: TableOptions, saved: dict[str, Any]) -> Dataset:

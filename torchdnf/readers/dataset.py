@@ -27,6 +27,6 @@ class Dataset:
     image_shape: tuple[int, ...] | None = None
 
 
-def require_at_most(path: Path, count: int, limit: int, what: str) -> None:
+def require_at_most(path: Path | str, count: int, limit: int, what: str) -> None:
     if count > limit:
         raise ValueError(f"{path} has {count:,}, which is over the limit of {limit:,} {what}")

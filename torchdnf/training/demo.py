@@ -30,6 +30,7 @@ _SHAPE, _SIGMA = (30, 30), 2.12
 def run(out: Path, quick: bool) -> None:
     folder = storage.new_folder(out)
     torch.manual_seed(0)
+    print("The very first run pauses for half a minute, to compile the field.")
     print("1/2  A neural field organizes a map of handwritten digits.", flush=True)
     som, digits = FieldMap((14, 14), in_features=64), DigitsData()
     figures = _fit(MapModule(som), digits, folder, "map", 1 if quick else 15)

@@ -31,10 +31,12 @@ class Claim:
 
 @dataclass
 class Report:
-    """Attributes:
-    folder: where figures go; ``None`` draws nothing.
-    quick: fewer seeds and shorter runs.
-    data: the recordings that the user named, if any.
+    """One experiment's settings and claims.
+
+    Attributes:
+        folder: where figures go; ``None`` draws nothing.
+        quick: fewer seeds and shorter runs.
+        data: the recordings that the user named, if any.
     """
 
     folder: Path | None = None

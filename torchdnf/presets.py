@@ -49,7 +49,7 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
         size: the side of the field. Widths and amplitudes follow it.
         printed: use the afferent amplitude 1 and not 1/13. The input then overwhelms the bump.
 
-    Example:
+    Examples:
         >>> x = dnf.stimuli.blob([[[10.0, 20.0]]], (30, 30), sigma=2.1)
         >>> rate = dnf.Settle(dnf.presets.attention(), steps=20)(x)
         >>> dnf.decode(rate).round()

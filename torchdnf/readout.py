@@ -23,7 +23,7 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
     Returns:
         ``(..., ndim)``, in axis order, from 0 up to but not including the size.
 
-    Example:
+    Examples:
         >>> rate = torch.zeros(1, 1, 10)
         >>> rate[..., [9, 0]] = 1  # a bump across the seam
         >>> dnf.decode(rate, ndim=1)

@@ -34,7 +34,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         cluster_centers_: ``(units, features)``, row-major, in the data's own units.
         map_: the map itself, for ``torchdnf.metrics``, ``torchdnf.plot`` and saving.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_iris
         >>> from torchdnf.sklearn import SelfOrganizingMap
         >>> som = SelfOrganizingMap(shape=(4, 6), random_state=0).fit(load_iris().data)

@@ -31,7 +31,7 @@ def blob(
         amplitude: the height, shared or ``(...)``.
         boundary: on a circular axis a blob continues across the seam.
 
-    Example:
+    Examples:
         >>> dnf.stimuli.blob(torch.tensor([[[5.0, 20.0]]]), (30, 40), sigma=2.0).shape
         torch.Size([1, 1, 30, 40])
     """

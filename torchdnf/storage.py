@@ -23,7 +23,7 @@ def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
     An existing file is replaced only once the new one is complete. The file holds no code, so a
     module with parts of your own is refused: store its ``state_dict()``.
 
-    Example:
+    Examples:
         >>> dnf.save(dnf.DSOM((4, 6), in_features=3), tmp_path / "map.pt")
         >>> dnf.load(tmp_path / "map.pt").prototypes.shape
         torch.Size([4, 6, 3])

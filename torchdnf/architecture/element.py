@@ -30,7 +30,7 @@ class Element(Channelwise):
 
     If it changes the spatial shape, it also defines ``output_shape``.
 
-    Example:
+    Examples:
         >>> class Mirror(dnf.architecture.Element):
         ...     def forward(self, x):
         ...         return x.flip(-1)

@@ -43,7 +43,7 @@ class Architecture(nn.Module):
         - State: a dict with each cell's state by its name, the values that are read a step late,
           and ``"clock"``, the ``(B,)`` steps taken.
 
-    Example:
+    Examples:
         >>> from torchdnf.architecture import GaussianStimulus, LeakyCell
         >>> model = dnf.Architecture()
         >>> _ = model.add("cue", GaussianStimulus((50,), 20.0, 3.0, amplitude=8.0, times=[(0, 40)]))

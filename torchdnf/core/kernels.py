@@ -29,7 +29,7 @@ class Kernel(Channelwise):
 
     Calling a kernel convolves: ``kernel(f)[x] = sum over y of w(x - y) f[y]``.
 
-    Example:
+    Examples:
         >>> class Cone(dnf.Kernel):
         ...     def profile(self, *offsets):
         ...         return (1 - sum(d**2 for d in offsets).sqrt() / 2).relu()
@@ -220,7 +220,7 @@ class Gaussian(_Bell):
         normalize: divide by the discrete sum before applying the amplitude.
         radius: drop offsets beyond this many cells along each axis.
 
-    Example:
+    Examples:
         >>> mexican_hat = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)
         >>> mexican_hat.taps((30, 30)).max().item()
         0.5
@@ -249,7 +249,7 @@ class Learned(Kernel):
         weight: the initial taps, ``(*taps)`` or ``(C, *taps)``. Index ``(length - 1) // 2`` is
             offset 0, and a tap after it carries activity toward higher indices.
 
-    Example:
+    Examples:
         >>> shift = dnf.Learned(torch.tensor([0.0, 0.0, 1.0]))
         >>> shift(torch.tensor([[[1.0, 0.0, 0.0, 0.0]]])).detach()
         tensor([[[0., 1., 0., 0.]]])

@@ -20,7 +20,7 @@ class FieldCell(Cell):
     With no arguments it is a 2-D field that selects the strongest of several inputs of about
     unit height, and that trains well. The arguments are those of ``Cell``.
 
-    Example:
+    Examples:
         >>> kernel = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)
         >>> cell = dnf.FieldCell(kernel, resting=-1.0, dt=0.1)
         >>> rate, state = cell(torch.rand(4, 1, 30, 30))

@@ -54,7 +54,7 @@ class Cell(nn.Module):
         - Input: ``(B, C, *space)``, or ``None`` for no input.
         - Output: the rate after the step, ``(B, C, *space)``, and the new state.
 
-    Example:
+    Examples:
         >>> class Shunting(dnf.Cell):
         ...     def derivative(self, state, drive, lateral):
         ...         (u,) = state

@@ -17,7 +17,8 @@ class Coupling(NamedTuple):
 
 
 class Program(NamedTuple):
-    """
+    """A model as sources, kernels and a rule.
+
     Attributes:
         equation: the name of a unit's rule in ``_compiled.equations``.
         sources: the rates that are convolved. The first is also the output.

@@ -71,7 +71,7 @@ class Recurrent(nn.Module):
           along time too, and passed to the cell.
         - Output: ``(T, B, C, *space)``, without ``T`` for ``record="last"``, and the last state.
 
-    Example:
+    Examples:
         >>> layer = dnf.Recurrent(dnf.FieldCell(), steps=5, record=lambda r: dnf.decode(r, ndim=2))
         >>> positions, state = layer(torch.rand(20, 4, 1, 16, 16))
         >>> positions.shape
@@ -259,7 +259,7 @@ class Settle(nn.Module):
     Shape:
         - Input and output: ``(B, C, *space)``.
 
-    Example:
+    Examples:
         >>> model = nn.Sequential(nn.Conv2d(3, 8, 3), dnf.Settle(dnf.FieldCell(channels=8)))
         >>> model(torch.rand(2, 3, 16, 16)).shape
         torch.Size([2, 8, 14, 14])

@@ -23,7 +23,7 @@ class TouchstoneCell(Cell):
         sigma: the width of the bump, in cells.
         ndim, channels, backend, shape: as for ``Cell``.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[[0.9, 0, 0, 0.6, 0.7, 0.6, 0]]])
         >>> rate, _ = dnf.TouchstoneCell(1.0, ndim=1)(x)
         >>> rate.argmax().item()

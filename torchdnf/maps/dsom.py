@@ -32,7 +32,7 @@ class DSOM(Map):
             is not in the paper.
         options: those of ``Map``.
 
-    Example:
+    Examples:
         >>> som = dnf.DSOM((8, 8), in_features=2)
         >>> som.learn_sequence(torch.rand(10_000, 2))
         >>> dnf.metrics.quantization_error(som, torch.rand(500, 2)) < 0.1

@@ -46,7 +46,7 @@ class FieldMap(Map):
         learning_rate: per step.
         options: those of ``Map``.
 
-    Example:
+    Examples:
         >>> som = dnf.FieldMap((10, 12), in_features=64)
         >>> som.learn(torch.rand(32, 64))
         >>> som(torch.rand(5, 64)).shape

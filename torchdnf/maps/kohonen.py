@@ -28,7 +28,7 @@ class KohonenMap(Map):
         duration: the length of the schedule, in samples. Its position is in ``state_dict()``.
         options: those of ``Map``.
 
-    Example:
+    Examples:
         >>> som = dnf.KohonenMap((4, 6), in_features=3, duration=1000)
         >>> som.learn_sequence(torch.rand(1000, 3))
         >>> som.winner(torch.rand(5, 3)).shape

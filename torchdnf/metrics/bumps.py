@@ -37,7 +37,7 @@ def find_bumps(
         field: ``(..., *space)``, potentials or rates.
         ndim: the number of spatial axes. By default ``field`` is ``(B, C, *space)``.
 
-    Example:
+    Examples:
         >>> bumps = dnf.metrics.find_bumps(torch.tensor([[[1.0, 0, 0, 0.8, 0, 1]]]))
         >>> bumps.count.item(), bumps.position.flatten().tolist(), bumps.width.flatten().tolist()
         (2, [5.5, 3.0], [2.0, 1.0])

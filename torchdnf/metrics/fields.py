@@ -16,7 +16,7 @@ def tracking_error(
 
     A random answer scores 0.38 on a torus. A target counts as *held* below 0.1.
 
-    Example:
+    Examples:
         >>> dnf.metrics.tracking_error(torch.tensor([29.0, 0]), torch.tensor([2.0, 0]), (30, 30))
         tensor(0.1000)
     """

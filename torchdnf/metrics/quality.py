@@ -39,7 +39,7 @@ def response_quality(
         normalize: divide by the size of one bump, so that a silent field scores about 1.
         ndim: the number of spatial axes. By default the tensors are ``(B, C, *space)``.
 
-    Example:
+    Examples:
         >>> x = dnf.stimuli.blob([[[7.0]]], (30,), sigma=3.0)
         >>> dnf.metrics.response_quality(x, 0 * x).round(decimals=2)
         tensor([[1.4100]])

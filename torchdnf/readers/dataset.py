@@ -8,14 +8,16 @@ import numpy as np
 
 @dataclass
 class Dataset:
-    """Attributes:
-    values: ``(samples, features)``, with NaN for a missing value.
-    features: their names; empty where the source has none.
-    text: the columns that say which sample is which.
-    label: the one of those that holds a class.
-    unused: why each other column is no feature.
-    notes: what the reader decided, for the user to check.
-    image_shape: ``(channels, height, width)`` if the samples are images.
+    """Samples, and what is known about them.
+
+    Attributes:
+        values: ``(samples, features)``, with NaN for a missing value.
+        features: their names; empty where the source has none.
+        text: the columns that say which sample is which.
+        label: the one of those that holds a class.
+        unused: why each other column is no feature.
+        notes: what the reader decided, for the user to check.
+        image_shape: ``(channels, height, width)`` if the samples are images.
     """
 
     values: np.ndarray

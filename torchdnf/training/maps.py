@@ -23,7 +23,7 @@ class MapModule(Resumable):
             processes then average their prototypes after each batch.
         initialization: ``"pca"`` or ``"sample"`` sets a new map's prototypes from the first batch.
 
-    Example:
+    Examples:
         >>> module = dnf.training.MapModule(dnf.FieldMap((6, 8), in_features=64))
         >>> trainer = L.Trainer(max_epochs=1, default_root_dir=tmp_path, enable_progress_bar=False,
         ...                     enable_model_summary=False)

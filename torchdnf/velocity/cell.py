@@ -54,7 +54,7 @@ class VelocityFieldCell(Cell):
         - Output: the rate summed over sublayers, ``(B, C, *shape)``, which ``decode`` reads.
         - State: ``u`` is ``(B, C, sublayers, *shape)``. It starts as a settled bump on unit 0.
 
-    Example:
+    Examples:
         >>> ring = dnf.VelocityFieldCell((128,))
         >>> rates, _ = dnf.Recurrent(ring)(velocity=torch.full((400, 1, 1), 10.0))  # for 2 s
         >>> dnf.decode(rates[-1]).round().item()

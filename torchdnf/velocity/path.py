@@ -45,7 +45,7 @@ class PathIntegrator(nn.Module):
         cell: the field. It comes frozen.
         cell_size: the distance that one cell stands for.
 
-    Example:
+    Examples:
         >>> integrator = dnf.PathIntegrator(2, max_speed=1.0, dt=0.02)
         >>> displacement, state = integrator(torch.tensor([0.3, -0.4]).expand(500, 1, 2))
         >>> displacement[-1].round(decimals=1)

@@ -29,7 +29,7 @@ class VelocityProjection(nn.Module):
         - Input: the source's state.
         - Output: ``(B, C, target.sublayers, *shape)``.
 
-    Example:
+    Examples:
         >>> a, b = dnf.VelocityFieldCell((64,)), dnf.VelocityFieldCell((64,), resting=0.0)
         >>> rate, state = b(dnf.VelocityProjection(a, b)(a.initial_state()))
     """

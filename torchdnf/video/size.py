@@ -11,9 +11,7 @@ _BINS, _CELL = 8, 4
 
 
 class SizeFilter:
-    """Args:
-    extent: the target's height and width, as shares of the window that it is seen in.
-    """
+    """``extent`` is the target's height and width, as shares of the window that it is seen in."""
 
     def __init__(self, extent: tuple[float, float], device: torch.device) -> None:
         rungs = torch.arange(_SCALES, device=device) - _SCALES // 2

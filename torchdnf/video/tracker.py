@@ -66,7 +66,7 @@ class Tracker:
         activity: the field's rate after the last frame.
         window: where in the frame the field lies, ``(top, left, side)``.
 
-    Example:
+    Examples:
         >>> frame = torch.zeros(120, 160, 3)
         >>> frame[40:60, 50:70, 0] = 1
         >>> tracker = dnf.video.Tracker(nn.Conv2d(3, 32, 8, stride=4, padding=2))

@@ -126,6 +126,8 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
     )
     if len(taps) > 1 or width < _LEAST_SIDE:
         return None
+    if not taps.any():  # published models switch many connections off
+        return lambda x: x.new_zeros(1, 1, width)
     plan = spectra.plan(_lines(taps, grid, 0)[:, None], grid.circular[0], halved=False)
     pair = 2 * layout.padded(1, taps.dtype)
     scratch = [layout.aligned(taps.dtype, pair * n) for n in (len(plan.roots), max(pair, 13))]

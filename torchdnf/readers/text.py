@@ -19,8 +19,9 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]
         raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
     encoding = encoding or _marked(raw)
     if encoding is None:
+        encoding = "utf-8"
         try:
-            raw.decode(encoding := "utf-8")
+            raw.decode(encoding)
         except UnicodeDecodeError:
             # Damaged UTF-8 is reported below. Read as a code page, its accents would be garbled.
             lenient = raw.decode(errors="replace")

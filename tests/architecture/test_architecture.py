@@ -163,3 +163,11 @@ def test_the_wiring_shows_each_connection_with_its_sign():
     ax = dnf.plot.wiring(dnf.presets.switching_attention(), ax=Figure().add_subplot())
     colors = [text.arrowprops["color"] for text in ax.texts if hasattr(text, "arrowprops")]
     assert sorted(colors) == ["tab:green"] * 5 + ["tab:red"]
+
+
+@pytest.mark.parametrize("taps", [4, 9, 46, 200])
+@pytest.mark.parametrize("size", [47, 94])
+def test_many_rings_of_an_awkward_length(size, taps):
+    kernel = dnf.Learned(torch.randn(taps, **F64)).requires_grad_(False)
+    x = torch.randn(33, 1, size, **F64)
+    close(through(kernel, x), kernel(x, backend="conv"))

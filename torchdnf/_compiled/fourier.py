@@ -197,11 +197,13 @@ def _turn_back(down: Transform, work: Work, block: int) -> None:
 
 
 @entry
-def convolve_lines(plan: Transform, lines: Array, out: Array, work: Array, spare: Array) -> None:
+def convolve_lines(
+    plan: Transform, lines: Array, out: Array, work: Array, spare: Array, wrap: int
+) -> None:
     """Convolve each row of ``lines`` with one kernel: two rows to a lane, as real and imaginary.
 
     There are at least two vectors' worth of rows and one of columns. At the edges, some rows and
-    columns are done twice.
+    columns are done twice. The padding repeats ``wrap`` columns of each end, which closes a ring.
     """
     (count, width), step, spectrum = lines.shape, lanes(lines), plan.spectra[0, 0]
     for group in range(0, count, 2 * step):
@@ -215,6 +217,9 @@ def convolve_lines(plan: Transform, lines: Array, out: Array, work: Array, spare
                 transpose(work, 2 * step * x + part, spare, part)
         for x in range(width, len(plan.roots)):
             _put(work, x, (splat(work, 0), splat(work, 0)))
+        for x in range(wrap):
+            _put(work, width + x, _get(work, x))
+            _put(work, len(plan.roots) - 1 - x, _get(work, width - 1 - x))
         _forward(plan.radices, plan.roots, work, spare)
         for x in range(len(plan.roots)):
             _put(work, x, _times(_get(work, x), (peek(spectrum[0], x), peek(spectrum[1], x))))

@@ -128,7 +128,12 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
         return None
     if not taps.any():  # published models switch many connections off
         return lambda x: x.new_zeros(1, 1, width)
-    plan = spectra.plan(_lines(taps, grid, 0)[:, None], grid.circular[0], halved=False)
+    plan, wrap = spectra.plan(_lines(taps, grid, 0)[:, None], grid.circular[0], halved=False), 0
+    if grid.circular[0] and len(plan.roots) > width:
+        # A ring of an awkward length is cheaper as a line that repeats its ends.
+        wrap = taps.shape[1] // 2
+        line = grid._replace(shape=(width + wrap,), circular=(False,))
+        plan = spectra.plan(_lines(taps, line, 0)[:, None], circular=False, halved=False)
     pair = 2 * layout.padded(1, taps.dtype)
     scratch = [layout.aligned(taps.dtype, pair * n) for n in (len(plan.roots), max(pair, 13))]
 
@@ -136,7 +141,7 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
         lines = x.detach().to(grid.dtype).contiguous().view(-1, width)
         assert len(lines) >= pair
         out = torch.empty_like(lines)
-        convolve_lines(plan, lines.numpy(), out.numpy(), *scratch)
+        convolve_lines(plan, lines.numpy(), out.numpy(), *scratch, wrap)
         return out.view(x.shape)
 
     return apply

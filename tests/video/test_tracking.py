@@ -128,6 +128,20 @@ def test_a_video_that_breaks_off_keeps_its_boxes(track, tmp_path, capsys):
     assert len(list(Frames(tmp_path / "out" / "tracked.mp4"))) == len(kept)
 
 
+def test_an_avi_with_dropped_frames_is_whole_until_it_is_cut(tmp_path):
+    with av.open(str(path := tmp_path / "clip.avi"), "w") as container:
+        stream = container.add_stream("mpeg4", 25, width=320, height=160)
+        for number, box in enumerate(BOXES):
+            picture = av.VideoFrame.from_ndarray(frame(box, size=(320, 160)), "rgb24")
+            picture.pts = 3 * number
+            container.mux(stream.encode(picture))
+        container.mux(stream.encode())
+    assert Frames(path).count > len(list(Frames(path))) == len(BOXES)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(ValueError, match="ends after"):
+        list(Frames(path))
+
+
 @pytest.mark.parametrize("name", ["notes.txt", "clip.mp4"])
 def test_a_file_that_is_no_video_is_named(name, track, tmp_path, capsys):
     (tmp_path / name).write_text("some words\n" * 200)

@@ -42,13 +42,15 @@ class Frames:
             yield from (np.asarray(read_image(file)) for file in self._files)
             return
         with self._opened() as stream:
-            packets = 0
+            reached, in_slots = 0, stream.container.format.name == "avi"
             for packet in stream.container.demux(stream):
-                packets += packet.size > 0
+                # An AVI counts time slots, and those of dropped or repeated frames are empty.
+                if packet.size:
+                    reached = max(reached, packet.dts or 0) + 1 if in_slots else reached + 1
                 for frame in packet.decode():
                     yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
-            if self.count and packets < 0.95 * self.count:
-                raise ValueError(f"{self.path} ends after {packets} of its {self.count} frames")
+            if self.count and reached < 0.95 * self.count:
+                raise ValueError(f"{self.path} ends after {reached} of its {self.count} frames")
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:

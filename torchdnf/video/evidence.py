@@ -11,7 +11,9 @@ DEFAULT_BACKBONE = "resnet18.a1_in1k"
 STRIDE = 8
 # The filter is 3 x 3 positions, smaller than the target: a larger one learns a pose, and loses a
 # target that turns.
-_SIDE, _RIDGE = 3, 5.0
+_SIDE = 3
+# The penalty on the filter's weights, and the extra weight of an error at the target.
+_RIDGE, _EMPHASIS = 2.0, 6.0
 # The windows that it remembers, the weight of a new one, and the least that the first ones keep.
 _MEMORY, _NEW_SHARE, _FIRST_SHARE = 20, 0.04, 0.3
 
@@ -75,14 +77,15 @@ def features(backbone: nn.Module, images: Tensor) -> Tensor:
         raise ValueError(
             "the backbone must return one or more (batch, channels, height, width) maps"
         )
-    cells, maps = images.shape[-1] // STRIDE, [m.float() for m in maps]
+    cells = images.shape[-1] // STRIDE
     resized = [
         F.adaptive_avg_pool2d(m, cells)
         if m.shape[-1] >= cells
         else F.interpolate(m, cells, mode="bilinear")
         for m in maps
     ]
-    return torch.cat([F.normalize(m.permute(0, 2, 3, 1), dim=3) for m in resized], 3)
+    unit = [F.normalize(m.permute(0, 2, 3, 1).float(), dim=3) for m in resized]
+    return torch.cat(unit, 3).to(torch.bfloat16 if like.dtype == torch.bfloat16 else torch.float32)
 
 
 class OnlineFilter:
@@ -98,23 +101,21 @@ class OnlineFilter:
 
     def __init__(self, samples: Tensor, labels: Tensor) -> None:
         self.first, self.seen = len(samples), 0
+        # Rectified features share a large mean, which would slow the fit.
+        self.mean = samples[0].mean((0, 1))
         room = (0, 0) * 2 + (0, _MEMORY - self.first)
-        self.samples, self.labels = F.pad(samples, (0, 0, *room)), F.pad(labels, room)
+        self.samples, self.labels = F.pad(samples - self.mean, (0, 0, *room)), F.pad(labels, room)
         self.shares = F.pad(labels.new_full((self.first,), 1 / self.first), room[-2:])
-        self.weight = samples.new_zeros(samples.shape[3], _SIDE**2)
+        self.weight = labels.new_zeros(_SIDE**2, samples.shape[3])
         self.fit(25)
 
-    def __call__(self, samples: Tensor, weight: Tensor | None = None) -> Tensor:
-        # One matrix product and a sum of shifted maps: much faster than a one-channel convolution.
-        votes = samples.flatten(0, 2) @ (self.weight if weight is None else weight)
-        return F.fold(
-            votes.unflatten(0, (len(samples), -1)).mT, samples.shape[1:3], _SIDE, padding=1
-        )[:, 0]
+    def __call__(self, samples: Tensor) -> Tensor:
+        return _correlate(samples - self.mean, self.weight)
 
     def remember(self, sample: Tensor, label: Tensor) -> None:
         recent = self.shares[self.first :]
         slot = self.first + int(recent.argmin())
-        self.samples[slot], self.labels[slot] = sample, label
+        self.samples[slot], self.labels[slot] = sample - self.mean, label
         recent *= 1 - _NEW_SHARE
         self.shares[slot] = _NEW_SHARE
         total = recent.sum().clamp(max=1 - _FIRST_SHARE)
@@ -125,24 +126,27 @@ class OnlineFilter:
     def fit(self, iterations: int) -> None:
         """Conjugate gradients, each with the step that is best for the current hinge."""
         used = min(len(self.samples), self.first + self.seen)
-        samples, labels, shares = (
-            self.samples[:used],
-            self.labels[:used],
-            self.shares[:used, None, None],
+        samples, labels = self.samples[:used], self.labels[:used]
+        importance, on_target = (
+            self.shares[:used, None, None] * (1 + _EMPHASIS * labels),
+            labels > 0.05,
         )
-        scores, direction, before = (
-            self(samples),
-            torch.zeros_like(self.weight),
-            self.weight.new_ones(()),
-        )
+        scores = _correlate(samples, self.weight)
+        direction, before = torch.zeros_like(self.weight), self.weight.new_ones(())
         for _ in range(iterations):
-            weights = shares * ((labels > 0.05) | (scores > 0)) * (1 + 3 * labels)
+            weights = importance * (on_target | (scores > 0))
             errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=1)
-            gradient = (errors.transpose(0, 1).flatten(1) @ samples.flatten(0, 2)).T
+            gradient = errors.transpose(0, 1).flatten(1).to(samples) @ samples.flatten(0, 2)
             gradient = gradient + _RIDGE * self.weight
             size = gradient.square().sum().clamp(min=1e-20)
             direction, before = direction * (size / before) - gradient, size
-            change = self(samples, direction)
+            change = _correlate(samples, direction)
             curvature = (weights * change.square()).sum() + _RIDGE * direction.square().sum()
             step = -(gradient * direction).sum() / curvature.clamp(min=1e-20)
             self.weight, scores = self.weight + step * direction, scores + step * change
+
+
+def _correlate(samples: Tensor, weight: Tensor) -> Tensor:
+    # One matrix product and a sum of shifted maps: much faster than a one-channel convolution.
+    votes = F.linear(samples.flatten(1, 2), weight.to(samples)).mT.to(weight)
+    return F.fold(votes, samples.shape[1:3], _SIDE, padding=1)[:, 0]

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_SCALES, _STEP, _RATE = 21, 1.03, 0.025
+_SCALES, _STEP, _RATE, _MATCH = 21, 1.03, 0.025, 0.35
 _BINS, _CELL = 8, 4
 
 
@@ -20,13 +20,13 @@ class SizeFilter:
         zoom = torch.diag(torch.tensor(extent[::-1], device=device)) * _STEP ** rungs[:, None, None]
         self.grid = F.affine_grid(F.pad(zoom, (0, 1)), [_SCALES, 1, rows + 2, columns + 2], False)
         self.taper = torch.hann_window(_SCALES + 2, False, device=device)[1:-1, None]
-        self.goal = torch.fft.rfft(torch.exp(-0.5 * (rungs / 1.1) ** 2))[:, None]
+        self.rungs = rungs
         self.numerator = self.denominator = torch.zeros((), device=device)
 
-    def measure(self, image: Tensor, center: tuple[float, float], zoom: float = 1.0) -> Tensor:
+    def measure(self, image: Tensor, center: tuple[float, float]) -> Tensor:
         """The spectrum of oriented gradients across scales. ``center`` runs from -1 to 1."""
-        grid = zoom * self.grid + image.new_tensor(center[::-1])
-        gray = image.mean(1, keepdim=True).expand(_SCALES, -1, -1, -1)
+        grid = self.grid + image.new_tensor(center[::-1])
+        gray = image[:, :1].add(image[:, 1:2]).add(image[:, 2:]).div(3).expand(_SCALES, -1, -1, -1)
         patches = F.grid_sample(gray, grid, padding_mode="border", align_corners=False)
         down = patches[..., 2:, 1:-1] - patches[..., :-2, 1:-1]
         across = patches[..., 1:-1, 2:] - patches[..., 1:-1, :-2]
@@ -43,9 +43,12 @@ class SizeFilter:
         """By what factor the target is larger than it was; 1 if no scale matches well."""
         response = (self.numerator * spectrum).sum(1) / (self.denominator + 0.01)
         match, rung = (8 * torch.fft.irfft(response, 8 * _SCALES)).max(0)
-        return _STEP ** (int(rung) / 8 - _SCALES // 2) if match > 0.35 else 1.0
+        return _STEP ** (int(rung) / 8 - _SCALES // 2) if match > _MATCH else 1.0
 
-    def learn(self, spectrum: Tensor) -> None:
+    def learn(self, spectrum: Tensor, growth: float = 1.0) -> None:
+        """``growth`` says on which rung of this spectrum the target is."""
+        peak = torch.exp(-0.5 * ((self.rungs - math.log(growth, _STEP)) / 1.1) ** 2)
+        goal = torch.fft.rfft(peak)[:, None]
         rate = _RATE if self.numerator.ndim else 1.0
-        self.numerator = (1 - rate) * self.numerator + rate * self.goal * spectrum.conj()
+        self.numerator = (1 - rate) * self.numerator + rate * goal * spectrum.conj()
         self.denominator = (1 - rate) * self.denominator + rate * spectrum.abs().square().sum(1)

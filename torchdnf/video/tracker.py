@@ -91,6 +91,7 @@ class Tracker:
         self._field = Recurrent(
             _field() if cell is None else cell, steps, record="last", check_finite=False
         )
+        self._gain = _expectation() if cell is None else 1.0
         self.activity = torch.zeros(_CELLS, _CELLS)
         self.window: Window | None = None
 
@@ -172,28 +173,28 @@ class Tracker:
 
     def _settle(self, sample: Tensor, state: Any) -> tuple[Tensor, Any]:
         frames = 3 if state is None else 1  # from rest, a bump needs longer to reach its height
-        rate, state = self._field(self._evidence(sample).expand(frames, -1, -1, -1, -1), state)
+        drive = self._gain * self._evidence(sample)
+        rate, state = self._field(drive.expand(frames, -1, -1, -1, -1), state)
         return rate[0, 0], state
 
     def _move_to(self, window: Window, activity: Tensor) -> None:
         """Go to the highest bump, should an old one still be fading."""
-        peak = torch.stack(torch.unravel_index(activity.argmax(), activity.shape))
-        around = stimuli.blob(peak, activity.shape, 3.0, boundary="zeros")
-        cell = decode(activity * (around > 0.3), 2, "zeros").numpy()
+        top, left = (max(0, at - 4) for at in divmod(int(activity.argmax()), activity.shape[1]))
+        cell = decode(activity[top : top + 9, left : left + 9], 2, "zeros").numpy() + (top, left)
         self._center = window.to_pixels(cell, len(activity)).clip(0, self._shape)
 
     def _adapt(self, image: Tensor, sample: Tensor, window: Window) -> None:
-        at = self._within(window)
-        growth = self._sizer.growth(self._sizer.measure(image, at)) ** 0.7
+        spectrum = self._sizer.measure(image, self._within(window))
+        growth = self._sizer.growth(spectrum) ** 0.7
         growth = float(
             np.clip(growth, min(1, 6 / self._size.min()), max(1, min(self._shape / self._size)))
         )
         self._size = self._size * growth
-        self._sizer.learn(self._sizer.measure(image, at, growth))
+        self._sizer.learn(spectrum, growth)
         self._adapted += 1
         if self._adapted % _FRAMES_PER_FIT == 0:
             self._filter.remember(sample, self._label(window))
-            self._filter.fit(2)
+            self._filter.fit(3)
 
     def _search(self, pixels: np.ndarray) -> float | None:
         """Look at one double window, nearest first. Returns the height of a bump that it raises."""
@@ -229,9 +230,14 @@ def _field() -> FieldCell:
     """
     kernel = Gaussian(1.35, 1.2, normalize=True) + Gaussian(0.012, 7.0) + Uniform(-0.03)
     return FieldCell(
-        kernel, boundary="zeros", rate=nn.ReLU(), resting=-0.07, dt=0.3,
-        afferent=Gaussian(0.6, 0.0), clamp=(-0.3, 2.0),
-    ).requires_grad_(False)  # fmt: skip
+        kernel, boundary="zeros", rate=nn.ReLU(), resting=-0.07, dt=0.2, clamp=(-0.3, 2.0)
+    ).requires_grad_(False)
+
+
+def _expectation() -> Tensor:
+    """The field's gain on the evidence, which is highest where the target's motion leads."""
+    middle = torch.full((2,), (_CELLS - 1) / 2)
+    return 0.36 + 0.24 * stimuli.blob(middle, (_CELLS, _CELLS), 6.0, boundary="zeros")
 
 
 def _variations(image: Tensor) -> Tensor:

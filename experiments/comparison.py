@@ -19,7 +19,8 @@ from experiments.tracker import fit
 from torchdnf.training import TrackerModule
 
 CONFIGS = Path(__file__).parents[1] / "configs" / "comparison"
-FIELDS, BASELINES = ("field", "coupled_fields", "sublayers"), ("conv_gru", "conv_lstm")
+FIELDS = ("field", "coupled_fields", "sublayers", "normalized_field")
+BASELINES = ("conv_gru", "conv_lstm")
 CONDITIONS: dict[str, dict[str, Any]] = {
     "clean": {},
     "noise variance 1": {"variance": 1.0},
@@ -82,35 +83,36 @@ def run(report: Report) -> None:
     with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
         jobs = [[pool.submit(trial, name, seed, report.quick) for seed in seeds] for name in names]
         table: Tensor = torch.tensor([[job.result() for job in row] for row in jobs]).mean(1)
-    order = "one field, coupled fields, sublayers, ConvGRU, ConvLSTM"
+    order = "one field, coupled fields, sublayers, normalised field, ConvGRU, ConvLSTM"
+    split, ours = len(FIELDS), names.index("normalized_field")
     counts, seconds, scores = table[:, 0].long(), table[:, 1], table[:, 2:]
     report.claim(
         "parameters",
         f"Parameters ({order}); the fields have under 200",
         counts,
-        counts[:3].max() < 200,
+        counts[:split].max() < 200,
     )
     report.claim(
         "seconds",
         "Seconds of training; the baselines get no less",
         seconds,
-        seconds[3:].min() >= seconds[:3].max(),
+        seconds[split:].min() >= seconds[:split].max(),
         seeds,
     )
     for condition, column in zip(CONDITIONS, scores.T, strict=True):
-        text = f"Held, {condition}; the coupled fields are within 2 points of the better baseline"
-        report.claim(condition, text, column, column[1] >= column[3:].max() - 0.02, seeds)
-    crowd = scores[1, list(CONDITIONS).index("25 distractors")]
+        text = f"Held, {condition}; the normalised field is within 2 points of the better baseline"
+        report.claim(condition, text, column, column[ours] >= column[split:].max() - 0.02, seeds)
+    crowd = scores[ours, list(CONDITIONS).index("25 distractors")]
     report.claim(
         "crowd",
-        "The coupled fields hold at least 93% with 25 distractors",
+        "The normalised field holds at least 93% with 25 distractors",
         crowd,
         crowd >= 0.93,
         seeds,
     )
     figure, (ax,) = panels(1, 1, height=3.6)
     figure.set_figwidth(10)
-    for name, row, marker in zip(order.split(", "), scores, "ooo+x", strict=True):
+    for name, row, marker in zip(order.split(", "), scores, "...o+x", strict=True):
         ax.plot(row, list(CONDITIONS), marker, label=name)
     ax.invert_yaxis()
     ax.grid(color="0.9")

@@ -173,7 +173,8 @@ def test_switching_needs_the_memory():
 @pytest.mark.parametrize("name", [*comparison.FIELDS, *comparison.BASELINES, "digits"])
 def test_each_model_of_the_comparison_learns(name):
     model, data, _ = comparison.configured(name, 0)
-    data.length, before = 6, [p.clone() for p in model.parameters()]
+    trained = [p for p in model.parameters() if p.requires_grad]
+    data.length, before = 6, [p.clone() for p in trained]
     tracker.fit(model, data, max_steps=3)
-    assert not any(map(torch.equal, before, model.parameters()))
-    assert (sum(p.numel() for p in before) < 200) == (name in comparison.FIELDS)
+    assert not any(map(torch.equal, before, trained))
+    assert (sum(p.numel() for p in model.parameters()) < 200) == (name in comparison.FIELDS)

@@ -136,7 +136,7 @@ class OnlineFilter:
         for _ in range(iterations):
             weights = importance * (on_target | (scores > 0))
             errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=1)
-            gradient = errors.transpose(0, 1).flatten(1).to(samples) @ samples.flatten(0, 2)
+            gradient = (errors.to(samples) @ samples.flatten(1, 2)).to(self.weight).sum(0)
             gradient = gradient + _RIDGE * self.weight
             size = gradient.square().sum().clamp(min=1e-20)
             direction, before = direction * (size / before) - gradient, size
@@ -148,5 +148,5 @@ class OnlineFilter:
 
 def _correlate(samples: Tensor, weight: Tensor) -> Tensor:
     # One matrix product and a sum of shifted maps: much faster than a one-channel convolution.
-    votes = F.linear(samples.flatten(1, 2), weight.to(samples)).mT.to(weight)
+    votes = weight.to(samples).expand(len(samples), -1, -1).bmm(samples.flatten(1, 2).mT).to(weight)
     return F.fold(votes, samples.shape[1:3], _SIDE, padding=1)[:, 0]

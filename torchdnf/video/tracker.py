@@ -24,9 +24,11 @@ from torchdnf.video.window import Window, as_rgb
 
 Box = tuple[float, float, float, float]
 
-# The backbone sees the target at 32 pixels, in a window 5 times as wide. The field has two units
-# for each position of the filter.
-_TARGET, _PIXELS, _CELLS = 32, 160, 40
+# The target is scaled to 32 pixels, and the field's window is 5 times as wide. The backbone sees
+# only its middle: the rim would cost half as much again, and adds no precision. The field has two
+# units for each position of the filter.
+_TARGET, _PIXELS, _VIEW, _CELLS = 32, 160, 128, 40
+_RIM = (_PIXELS - _VIEW) // 2
 # Heights of the bump: the least that counts as seeing the target, and the least at which the
 # filter may adapt.
 _SEEN, _SAFE = 0.05, 0.22
@@ -109,7 +111,7 @@ class Tracker:
         self._velocity = np.zeros(2)
         self.window = window = self._window()
         image, extent = self._crop(pixels, window), self._size / window.side
-        samples = evidence.features(self._backbone, _variations(image))
+        samples = self._features(_variations(image))
         labels = self._label(window).repeat(len(samples), 1, 1)
         labels[1] = labels[1].flip(1)
         self._filter = evidence.OnlineFilter(samples, labels)
@@ -132,7 +134,7 @@ class Tracker:
         last, lead = self._center, self._velocity.round().astype(int).tolist()
         window, before = self._window().moved(lead), self.window.moved(lead)
         image = self._crop(pixels, window)
-        sample = evidence.features(self._backbone, image)
+        sample = self._features(image)
 
         def carry(maps: Tensor) -> Tensor:
             return window.carry(maps, before) if maps.shape[-2:] == (_CELLS, _CELLS) else maps
@@ -159,13 +161,16 @@ class Tracker:
     def _crop(self, pixels: np.ndarray, window: Window, size: int = _PIXELS) -> Tensor:
         return window.crop(pixels, size).to(self._device)
 
+    def _features(self, images: Tensor) -> Tensor:
+        return evidence.features(self._backbone, images[..., _RIM:-_RIM, _RIM:-_RIM])
+
     def _within(self, window: Window) -> tuple[float, float]:
         row, column = (2 * window.to_cells(self._center, 1)).tolist()
         return row, column
 
     def _label(self, window: Window) -> Tensor:
-        cells = _PIXELS // evidence.STRIDE
-        center = torch.tensor(window.to_cells(self._center, cells), dtype=torch.float32)
+        at = window.to_cells(self._center, _PIXELS // evidence.STRIDE) - _RIM // evidence.STRIDE
+        center, cells = torch.tensor(at, dtype=torch.float32), _VIEW // evidence.STRIDE
         return stimuli.blob(center, (cells, cells), 0.8, boundary="zeros").to(self._device)
 
     def _evidence(self, sample: Tensor) -> Tensor:
@@ -173,7 +178,7 @@ class Tracker:
 
     def _settle(self, sample: Tensor, state: Any) -> tuple[Tensor, Any]:
         frames = 3 if state is None else 1  # from rest, a bump needs longer to reach its height
-        drive = self._gain * self._evidence(sample)
+        drive = self._gain * F.pad(self._evidence(sample), [_RIM * _CELLS // _PIXELS] * 4)
         rate, state = self._field(drive.expand(frames, -1, -1, -1, -1), state)
         return rate[0, 0], state
 
@@ -197,8 +202,9 @@ class Tracker:
             self._filter.fit(3)
 
     def _search(self, pixels: np.ndarray) -> float | None:
-        """Look at one double window, nearest first. Returns the height of a bump that it raises."""
-        side = 2 * self._window().side
+        """Look at one double view, nearest first. Returns the height of a bump that it raises."""
+        usual = self._window().side
+        side = 2 * usual * _VIEW / _PIXELS
         axes = [np.linspace(0, n, 2 * math.ceil(n / (0.8 * side)) + 1)[1::2] for n in self._shape]
         tiles = sorted(
             map(np.array, itertools.product(*axes)), key=lambda at: np.hypot(*at - self._center)
@@ -207,15 +213,13 @@ class Tracker:
         wide = Window.around(places[self._lost_for % len(places)], side)
         self._lost_for += 1
         scores = self._evidence(
-            evidence.features(self._backbone, self._crop(pixels, wide, 2 * _PIXELS))
+            evidence.features(self._backbone, self._crop(pixels, wide, 2 * _VIEW))
         )[0, 0]
         peak = np.array(np.unravel_index(int(scores.argmax()), scores.shape))
-        window = Window.around(wide.to_pixels(peak, len(scores)).clip(0, self._shape), side / 2)
+        window = Window.around(wide.to_pixels(peak, len(scores)).clip(0, self._shape), usual)
         if scores.max() < _SAFE:
             return None
-        activity, state = self._settle(
-            evidence.features(self._backbone, self._crop(pixels, window)), None
-        )
+        activity, state = self._settle(self._features(self._crop(pixels, window)), None)
         if (height := float(activity.max())) < max(_SAFE, _FOUND * self._usual_height):
             return None
         self.activity, self._state, self.window, self._lost_for = activity, state, window, 0

@@ -32,8 +32,9 @@ _RIM = (_PIXELS - _VIEW) // 2
 # Heights of the bump: the least that counts as seeing the target, and the least at which the
 # filter may adapt.
 _SEEN, _SAFE = 0.05, 0.22
-# Away from where the target was lost, a new bump must reach this share of its usual height.
-_FOUND = 0.75
+# Shares of the bump's usual height. Below the first the target is lost, below the second the bump
+# may be on something else and the frame is searched, and a bump found there must reach the third.
+_FADED, _DOUBTED, _FOUND = 0.15, 0.5, 0.9
 _FRAMES_PER_FIT = 4
 
 
@@ -53,8 +54,8 @@ class Tracker:
 
     A filter on a backbone's features gives evidence in a window round the target. A field takes it
     as input and keeps one bump. The bump's place is the target's and centers the next window, and
-    its height says whether the filter may adapt. While there is no bump the frame is searched, a
-    part per frame, for evidence strong enough to raise a new one.
+    its height says whether the filter may adapt. While the bump is weak or gone the frame is
+    searched, a part per frame, for evidence strong enough to raise a new one.
 
     Args:
         backbone: the name of a timm model, or a module that maps ImageNet-normalized images to one
@@ -107,7 +108,7 @@ class Tracker:
         x, y, width, height = _checked(box, pixels.shape)
         self._shape, self._size = pixels.shape[:2], np.array([height, width])
         self._center = np.array([y, x]) + self._size / 2
-        self._lost_for = self._adapted = 0
+        self._searched = self._adapted = 0
         self._velocity = np.zeros(2)
         self.window = window = self._window()
         image, extent = self._crop(pixels, window), self._size / window.side
@@ -141,17 +142,20 @@ class Tracker:
 
         self.activity, self._state = self._settle(sample, tree_map_only(Tensor, carry, self._state))
         self.window, height = window, float(self.activity.max())
-        if height > _SEEN:
-            self._lost_for = 0
+        usual = self._usual_height
+        seen = height > max(_SEEN, _FADED * usual)
+        if seen:
             self._move_to(window, self.activity)
         self._velocity += 0.2 * (self._center - last - self._velocity)
-        if height > _SAFE:
-            self._usual_height += 0.1 * (height - self._usual_height)
+        if seen and height > _SAFE:
+            self._usual_height += 0.03 * (height - usual)
             self._adapt(image, sample[0], window)
-        elif height <= _SEEN:
-            height = self._search(pixels) or height
+        if seen and height > _DOUBTED * usual:
+            self._searched = 0
+        elif found := self._search(pixels):
+            height, seen = found, True
         (top, left), (rows, columns) = (self._center - self._size / 2).tolist(), self._size.tolist()
-        return Estimate((left, top, columns, rows), min(1.0, height), height <= _SEEN)
+        return Estimate((left, top, columns, rows), min(1.0, height), not seen)
 
     def _window(self) -> Window:
         # A long, thin target still has to fit.
@@ -210,8 +214,8 @@ class Tracker:
             map(np.array, itertools.product(*axes)), key=lambda at: np.hypot(*at - self._center)
         )
         places = [self._center, *tiles] if len(tiles) > 1 else tiles
-        wide = Window.around(places[self._lost_for % len(places)], side)
-        self._lost_for += 1
+        wide = Window.around(places[self._searched % len(places)], side)
+        self._searched += 1
         scores = self._evidence(
             evidence.features(self._backbone, self._crop(pixels, wide, 2 * _VIEW))
         )[0, 0]
@@ -222,7 +226,7 @@ class Tracker:
         activity, state = self._settle(self._features(self._crop(pixels, window)), None)
         if (height := float(activity.max())) < max(_SAFE, _FOUND * self._usual_height):
             return None
-        self.activity, self._state, self.window, self._lost_for = activity, state, window, 0
+        self.activity, self._state, self.window, self._searched = activity, state, window, 0
         self._move_to(window, activity)
         return height
 

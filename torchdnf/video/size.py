@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_SCALES, _STEP, _RATE, _MATCH = 21, 1.03, 0.025, 0.35
+_SCALES, _STEP, _RATE, _MATCH = 21, 1.03, 0.025, 0.2
 _BINS, _CELL = 8, 4
 
 

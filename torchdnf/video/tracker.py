@@ -32,9 +32,12 @@ _RIM = (_PIXELS - _VIEW) // 2
 # Heights of the bump: the least that counts as seeing the target, and the least at which the
 # filter may adapt.
 _SEEN, _SAFE = 0.05, 0.22
-# Shares of the bump's usual height. Below the first the target is lost, below the second the bump
-# may be on something else and the frame is searched, and a bump found there must reach the third.
-_FADED, _DOUBTED, _FOUND = 0.15, 0.5, 0.9
+# Shares of the bump's usual height. Below the first the target is lost, and below the second the
+# bump may be on something else, so the frame is searched.
+_FADED, _DOUBTED = 0.15, 0.5
+# The share that a bump found there must reach. It falls with each frame of searching, since a
+# target that comes back later, before another background, looks less like itself.
+_FOUND_AT_ONCE, _FOUND_LATE, _FALL = 0.9, 0.6, 0.02
 _FRAMES_PER_FIT = 4
 
 
@@ -224,7 +227,8 @@ class Tracker:
         if scores.max() < _SAFE:
             return None
         activity, state = self._settle(self._features(self._crop(pixels, window)), None)
-        if (height := float(activity.max())) < max(_SAFE, _FOUND * self._usual_height):
+        share = max(_FOUND_LATE, _FOUND_AT_ONCE - _FALL * self._searched)
+        if (height := float(activity.max())) < max(_SAFE, share * self._usual_height):
             return None
         self.activity, self._state, self.window, self._searched = activity, state, window, 0
         self._move_to(window, activity)

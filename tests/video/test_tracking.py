@@ -61,6 +61,22 @@ def test_a_lost_target_is_reported_and_found_again_far_away():
     assert estimates[-1].box == pytest.approx(far, abs=5)
 
 
+def test_a_faint_look_alike_does_not_keep_the_bump_from_the_target():
+    start, far = (20, 40, 36, 30), (150, 60, 36, 30)
+    ghost = (0.3 * frame(start, far) + 0.7 * frame(far)).astype(np.uint8)
+    estimates = follow([frame(start)] * 4 + [ghost] * 10, start)
+    assert not any(estimate.lost for estimate in estimates)
+    assert estimates[-1].box == pytest.approx(far, abs=5)
+
+
+def test_a_target_that_comes_back_changed_is_accepted_only_after_a_while():
+    start, far = (20, 40, 36, 30), (270, 110, 36, 30)
+    faint = (0.6 * frame(far) + 0.4 * frame()).astype(np.uint8)
+    estimates = follow([frame(start)] * 4 + [faint] * 30, start)
+    assert estimates[6].lost and not estimates[-1].lost
+    assert estimates[-1].box == pytest.approx(far, abs=5)
+
+
 @pytest.mark.parametrize(
     ("box", "message"),
     [

@@ -135,7 +135,7 @@ class OnlineFilter:
         direction, before = torch.zeros_like(self.weight), self.weight.new_ones(())
         for _ in range(iterations):
             weights = importance * (on_target | (scores > 0))
-            errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=1)
+            errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=_SIDE // 2)
             gradient = (errors.to(samples) @ samples.flatten(1, 2)).to(self.weight).sum(0)
             gradient = gradient + _RIDGE * self.weight
             size = gradient.square().sum().clamp(min=1e-20)
@@ -149,4 +149,4 @@ class OnlineFilter:
 def _correlate(samples: Tensor, weight: Tensor) -> Tensor:
     # One matrix product and a sum of shifted maps: much faster than a one-channel convolution.
     votes = weight.to(samples).expand(len(samples), -1, -1).bmm(samples.flatten(1, 2).mT).to(weight)
-    return F.fold(votes, samples.shape[1:3], _SIDE, padding=1)[:, 0]
+    return F.fold(votes, samples.shape[1:3], _SIDE, padding=_SIDE // 2)[:, 0]

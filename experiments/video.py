@@ -18,6 +18,8 @@ from experiments.report import Report, panels
 from torchdnf.video import Frames, Tracker, box_scores, read_boxes
 
 FIELD = (40, 40)
+# One swap to a look-alike decides a clip, so the scores from nearby first boxes are given too.
+NUDGES = [(1, 0, 0, 0), (-1, 0, 0, 0), (0, 1, 0, 0), (0, -1, 0, 0)]
 
 
 class ArgMax(nn.Module):
@@ -102,12 +104,17 @@ def run(report: Report) -> None:
         print("  Left out: give --data a folder of clips, each with frames and a groundtruth file.")
         return
     results: dict[str, list[tuple[float, ...]]] = {name: [] for name in TRACKERS}
+    nudged: dict[str, list[list[float]]] = {name: [] for name in TRACKERS}
     figure, axes = panels(1, len(clips))
     for clip, ax in zip(clips, axes, strict=True):
         frames, truth = load(clip, report.size(None, 30))
         for name, build in TRACKERS.items():
             boxes, pace = follow(build(), frames, truth[0])
             results[name].append((*box_scores(boxes, truth), pace))
+            starts = truth[0] + NUDGES[: report.size(4, 1)]
+            nudged[name].append(
+                [box_scores(follow(build(), frames, box)[0], truth)[0] for box in starts]
+            )
             gaps = boxes[:, :2] + boxes[:, 2:] / 2 - truth[:, :2] - truth[:, 2:] / 2
             ax.semilogy(np.linalg.norm(gaps, axis=1).clip(1), label=name, linewidth=1)
         ax.axhline(20, color="k", linestyle=":")
@@ -120,6 +127,12 @@ def run(report: Report) -> None:
             **dict(zip(("mean", "overlap", "frames/s"), means[name], strict=True)),
         }
         report.claim(name, name[0].upper() + name[1:], measured, None)
+    report.claim(
+        "nudged",
+        "Mean precision with the first box a pixel to the right, left, down and up",
+        {name: np.mean(rows, 0).tolist() for name, rows in nudged.items()},
+        None,
+    )
     precision, _, pace = means["field"]
     report.claim("precision", "Mean precision is at least 0.88", precision, precision >= 0.88)
     for name in ("CSRT", "arg-max", "window"):

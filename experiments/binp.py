@@ -34,11 +34,6 @@ def run(report: Report, fields: dict[str, Preset] = FIELDS) -> None:
     binp_scenarios.run(report, {name: fields[name] for name in list(fields)[:3]})
 
 
-def ring_samples(count: int, generator: torch.Generator) -> Tensor:
-    area, turn = torch.rand(2, count, generator=generator)
-    return torch.view_as_real(torch.polar((0.25 + 0.75 * area).sqrt(), 2 * math.pi * turn))
-
-
 def carried_map(cell: dnf.Cell, features: int, tuning: Any, rate: float, **options: Any) -> Any:
     assert cell.shape is not None
     gate = dnf.maps.PotentialGate()
@@ -55,7 +50,7 @@ def learn_ring(preset: Preset | None, protocol: tuple[float, int], seed: int) ->
     else:
         som = carried_map(preset(), 2, TUNING, rate)
     som.prototypes.uniform_(-1, 1, generator=generator)
-    som.learn_sequence(ring_samples(samples, generator), generator=generator)
+    som.learn_sequence(dnf.stimuli.annulus(samples, generator=generator), generator=generator)
     return som
 
 
@@ -81,7 +76,7 @@ def annulus(report: Report, fields: dict[str, Preset], axes: list[Any], deltas: 
         "Kohonen": (None, "in at least 95%", lambda rate: rate >= 0.95),
     }
     short, full, histograms = range(report.size(100, 12)), range(report.size(20, 0)), {}
-    x = ring_samples(1000, seeded(1000))
+    x = dnf.stimuli.annulus(1000, generator=seeded(1000))
     for ax, (name, (preset, often, holds)) in zip(axes, claims.items(), strict=True):
         for label, protocol, seeds in (("short", SHORT, short), ("full", FULL, full)):
             if seeds:
@@ -126,7 +121,10 @@ def loops_in_one_batch(cell: dnf.Cell, count: int) -> list[bool]:
     """The short protocol as the paper writes it, with the seeds as a batch, for any cell."""
     generators = [seeded(seed) for seed in range(count)]
     w = torch.stack([torch.empty(30, 2).uniform_(-1, 1, generator=g) for g in generators])
-    samples, state = torch.stack([ring_samples(SHORT[1], g) for g in generators], 1), None
+    samples, state = (
+        torch.stack([dnf.stimuli.annulus(SHORT[1], generator=g) for g in generators], 1),
+        None,
+    )
     for sample in samples[:, :, None]:
         for _ in range(100):
             state = cell(TUNING((sample - w).norm(dim=2))[:, None], state)[1]

@@ -10,7 +10,6 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchdnf as dnf
-from experiments.binp import ring_samples
 from experiments.report import Report, in_parallel, panels, seeded
 
 SHAPE, SAMPLES, CHECKS = (10, 10), 20_000, 10
@@ -36,7 +35,7 @@ def square(count: int, generator: torch.Generator) -> Tensor:
 
 
 def ring(count: int, generator: torch.Generator) -> Tensor:
-    return ring_samples(count, generator) / 2 + 1
+    return dnf.stimuli.annulus(count, generator=generator) / 2 + 1
 
 
 def digits(classes: range) -> Stream:

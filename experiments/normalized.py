@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import torchdnf as dnf
 from torchdnf.core.grid import Grid
-from torchdnf.core.weights import Weights
+from torchdnf.core.weights import Separable, Weights
 
 # The rate that reaches every unit, which is what lets a lost target raise a new bump.
 _FLOOR = 1e-8
@@ -27,11 +27,12 @@ class Drifting(dnf.Kernel):
         self.log_sigma = nn.Parameter(torch.full((len(shift), 1), math.log(sigma)))
         self.shift = nn.Parameter(shift)
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         sigma = self.log_sigma.exp()
         scaled = [(grid.offsets(axis) - self.shift[:, axis, None]) / sigma for axis in (0, 1)]
         # The tails are held up: their products would be denormal, which is very slow.
-        return Weights(separable=(tuple((-0.5 * d**2).clamp(min=-25).softmax(1) for d in scaled),))
+        profiles = tuple((-0.5 * d**2).clamp(min=-25).softmax(1) for d in scaled)
+        return Weights((Separable(sigma.new_ones(1), profiles),))
 
 
 class NormalizedField(dnf.Cell):

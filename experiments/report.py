@@ -1,7 +1,6 @@
 """What an experiment is given, and what it leaves behind."""
 
 import argparse
-import itertools
 import json
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,6 +13,8 @@ from typing import Any, TypeVar
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+
+from torchdnf.storage import new_folder
 
 T = TypeVar("T")
 
@@ -88,9 +89,7 @@ def reporting(name: str, options: argparse.Namespace) -> Iterator[Report]:
     """A report in a new folder: ``name``, or if that exists ``name-2`` and so on."""
     if options.data is not None and not options.data.exists():
         raise FileNotFoundError(f"{options.data} does not exist")
-    folders = (options.out / (f"{name}-{n}" if n > 1 else name) for n in itertools.count(1))
-    folder = next(folder for folder in folders if not folder.exists())
-    folder.mkdir(parents=True)
+    folder = new_folder(options.out / name)
     print(f"{name} -> {folder}", flush=True)
     report, start = Report(folder, options.quick, options.data), time.perf_counter()
     torch.manual_seed(0)

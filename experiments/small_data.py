@@ -12,7 +12,6 @@ from sklearn import datasets
 from sklearn.preprocessing import scale
 
 import torchdnf as dnf
-from experiments.binp import ring_samples
 from experiments.report import Report, in_parallel, panels, seeded
 from torchdnf.sklearn import SelfOrganizingMap
 
@@ -20,7 +19,7 @@ DATA = {
     "iris": lambda: scale(datasets.load_iris().data),
     "wine": lambda: scale(datasets.load_wine().data),
     "digits": lambda: datasets.load_digits().data / 16,
-    "ring": lambda: ring_samples(2000, seeded(0)).double().numpy(),
+    "ring": lambda: dnf.stimuli.annulus(2000, generator=seeded(0)).double().numpy(),
 }
 METHODS = ("field", "dsom", "kohonen", "binp")
 

@@ -25,6 +25,11 @@ def signature(function):
     return str(inspect.Signature(plain))
 
 
+def is_internal(classes, name):
+    members = [vars(kind).get(name) for kind in classes]
+    return any(hasattr(getattr(member, "fget", member), "is_internal") for member in members)
+
+
 def public_api():
     for space in [dnf, *(importlib.import_module(f"torchdnf.{name}") for name in MODULES.split())]:
         for name in space.__all__:
@@ -35,7 +40,7 @@ def public_api():
             if space.__name__ == "torchdnf.training":  # their methods are Lightning's hooks
                 continue
             for member in sorted({key for kind in ours for key in vars(kind)} - {"extra_repr"}):
-                if not member.startswith("_"):
+                if not member.startswith("_") and not is_internal(ours, member):
                     found = getattr(value, member)
                     yield f"{path}.{member}" + (
                         signature(found) if inspect.isfunction(found) else ""

@@ -90,7 +90,7 @@ def test_the_loops_compile_where_no_cache_can_be_written(tmp_path):
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     # A file where a folder is needed stops even root.
-    (blocked := package / "_compiled" / "__pycache__").touch()
+    (blocked := package / "maps" / "loops" / "__pycache__").touch()
     env = os.environ | {
         name: str(blocked) for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     }

@@ -12,10 +12,12 @@ from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
-from torchdnf.fields.recurrent import Recurrent, Settle
 from torchdnf.fields.state import FieldState, detach
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.layers.recurrent import Recurrent
+from torchdnf.layers.settle import Settle
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
+from torchdnf.moved import keep_old_paths as _keep_old_paths
 from torchdnf.readout import decode
 from torchdnf.storage import load, save
 from torchdnf.velocity.cell import VelocityFieldCell
@@ -61,6 +63,8 @@ __all__ = [
     "save",
     "stimuli",
 ]
+
+_keep_old_paths()
 
 _LOADED_ON_USE = ("cosivina", "plot", "sklearn", "training", "video")
 

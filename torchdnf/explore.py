@@ -15,7 +15,7 @@ from torchdnf.core.kernels import Gaussian, KernelSum
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.recurrent import Recurrent
+from torchdnf.layers.recurrent import Recurrent
 
 # Each model, and its steps per picture.
 MODELS: dict[str, tuple[Callable[[], Cell], int]] = {

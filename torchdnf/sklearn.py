@@ -80,7 +80,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def predict(self, X: Any) -> np.ndarray:
         """Each row's winner, as an index into ``cluster_centers_``."""
         X = self._checked(X)
-        return self.map_._nearest(X)[0][:, 0].numpy()
+        return self.map_.nearest_units(X)[0][:, 0].numpy()
 
     def transform(self, X: Any) -> np.ndarray:
         """The distance from each row to each unit."""
@@ -98,7 +98,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     @property
     def cluster_centers_(self) -> np.ndarray:
-        return self.map_._flat.numpy().copy()
+        return self.map_.flat_prototypes.numpy().copy()
 
     @property
     def _n_features_out(self) -> int:

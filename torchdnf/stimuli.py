@@ -11,7 +11,15 @@ from torchdnf.core.grid import Boundary, circular_axes, wrap
 from torchdnf.core.parameters import MIN_LOG_WIDTH
 from torchdnf.core.weights import outer
 
-__all__ = ["add_distractors", "add_noise", "blob", "circular_path", "moving_target", "random_walk"]
+__all__ = [
+    "add_distractors",
+    "add_noise",
+    "annulus",
+    "blob",
+    "circular_path",
+    "moving_target",
+    "random_walk",
+]
 
 
 def blob(
@@ -159,6 +167,12 @@ def moving_target(
     if variance:
         cluttered = add_noise(cluttered, variance, generator=generator)
     return torch.cat([frames[:clean], cluttered.clamp(0, 1)])
+
+
+def annulus(count: int, *, generator: torch.Generator | None = None) -> Tensor:
+    """``(count, 2)`` points spread evenly over ``0.5 <= |x| < 1``, for maps (Alecu et al. 2011)."""
+    area, turn = torch.rand(2, checks.whole("count", count), generator=generator)
+    return torch.view_as_real(torch.polar((0.25 + 0.75 * area).sqrt(), 2 * math.pi * turn))
 
 
 def _profiles(

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.modules import BOOKKEEPING
 from torchdnf.core.parameters import Device
 
 FORMAT_VERSION = 1
 _KEY = "torchdnf_format"
-_BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -93,7 +93,7 @@ def describe(module: nn.Module) -> list[dict[str, Any]]:
     index = {id(part): number for number, part in enumerate(parts.values())}
     records = []
     for where, part in parts.items():
-        settings = {key: value for key, value in vars(part).items() if key not in _BOOKKEEPING}
+        settings = {key: value for key, value in vars(part).items() if key not in BOOKKEEPING}
         foreign = [key for key, value in settings.items() if not _is_plain(value)]
         if foreign or type(part) not in names:
             culprit = ".".join(filter(None, [type(module).__name__, where, *foreign[:1]]))
@@ -156,14 +156,15 @@ def _is_plain(value: object) -> bool:
     return value is None or type(value) in (bool, int, float, str, Tensor)
 
 
-def new_folder(parent: Path) -> Path:
-    """``parent/run-N`` with the first free number, so that no result is overwritten."""
-    parent.mkdir(parents=True, exist_ok=True)
-    number = 1
+def new_folder(wanted: Path) -> Path:
+    """Make a folder. If ``name`` or ``name-1`` is taken, make ``name-2`` or the next free one."""
+    wanted.parent.mkdir(parents=True, exist_ok=True)
+    folder, number = wanted, 1
     while True:
         try:
-            (folder := parent / f"run-{number}").mkdir()
+            folder.mkdir()
         except FileExistsError:
             number += 1
+            folder = wanted.with_name(f"{wanted.name.removesuffix('-1')}-{number}")
         else:
             return folder

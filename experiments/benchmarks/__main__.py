@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks import architectures, fields, maps, scaling
+from experiments.benchmarks import architectures, fields, learning, maps, scaling
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
 
@@ -18,10 +18,12 @@ ANY_DEVICE = [
     fields.synchronous,
     fields.backends,
     fields.training,
+    learning.backward,
     maps.batch,
     architectures.cosivina,
 ]
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
+CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
 LINUX_ONLY = [scaling.growth, scaling.first_call]
 
 

@@ -66,6 +66,79 @@ def jax_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
     return lambda steps: run(spectrum, drive, steps).block_until_ready()
 
 
+def jax_gradients(cell: Any, xs: Tensor, steps: int, form: str) -> Callable[[], Any]:
+    """For a default ``FieldCell`` with channels: those of the input and then of each parameter.
+
+    The kernel is built inside the timing here, since its gradient is wanted.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    shape, dt = xs.shape[3:], float(cell.dt)
+    axes, names = tuple(range(2, 2 + len(shape))), [name for name, _ in cell.named_parameters()]
+
+    def loss(xs: Any, *values: Any) -> Any:
+        named = zip(names, values, strict=True)
+        p = {
+            name.removeprefix("kernel.terms."): v.reshape(-1, *[1] * len(shape))
+            for name, v in named
+        }
+        offsets = (jnp.arange(shape[0]) + shape[0] // 2) % shape[0] - shape[0] // 2
+        bell = jnp.exp(-0.5 * (offsets / jnp.exp(p["0.log_sigma"]).reshape(-1, 1)) ** 2)
+        bell = jnp.where(bell > 1e-18, bell, 0) / bell.sum(1, keepdims=True)  # no denormals
+        matrix = bell[:, (jnp.arange(shape[0])[:, None] - jnp.arange(shape[0])) % shape[0]]
+        taps = bell if len(shape) == 1 else bell[:, :, None] * bell[:, None]
+        spectrum = jnp.fft.rfftn(taps, axes=tuple(range(1, taps.ndim)))
+        gain, slope = dt / jnp.exp(p["log_tau"]), jnp.exp(p["rate.log_slope"])
+
+        def near(f: Any) -> Any:
+            if form == "FFT":
+                return jnp.fft.irfftn(jnp.fft.rfftn(f, axes=axes) * spectrum, shape, axes)
+            if len(shape) == 1:
+                return jnp.einsum("cij,bcj->bci", matrix, f)
+            return jnp.einsum("cij,bcjl->bcil", matrix, jnp.einsum("bcjk,clk->bcjl", f, matrix))
+
+        def frame(carried: Any, x: Any) -> Any:
+            def step(carried: Any, _: None) -> Any:
+                u, f = carried
+                lateral = p["0.amplitude"] * near(f) + p["1.amplitude"] * f.sum(axes, keepdims=True)
+                u = u + gain * (x + p["resting"] - u + lateral)
+                return (u, jax.nn.sigmoid(slope * u)), None
+
+            carried = (
+                step(carried, None) if steps == 1 else jax.lax.scan(step, carried, length=steps)
+            )[0]
+            return carried, carried[1]
+
+        rest = jnp.zeros(xs.shape[1:]) + p["resting"]
+        return jnp.square(jax.lax.scan(frame, (rest, jax.nn.sigmoid(slope * rest)), xs)[1]).sum()
+
+    given = [jnp.asarray(t.numpy(force=True)) for t in (xs, *cell.parameters())]
+    run = jax.jit(jax.value_and_grad(loss, tuple(range(len(given)))))
+    return lambda: jax.block_until_ready(run(*given))[1]
+
+
+def step_by_hand(cell: Any, x: Tensor, u: Tensor, form: str) -> Callable[[], tuple[Tensor, Tensor]]:
+    """One step of a default ``FieldCell`` on a square, in as few operations as we could find."""
+    near, far = cell.kernel.terms
+    side, spectrum = x.shape[-1], _spectrum(cell.kernel.taps(x.shape[2:])[0])
+    index = (torch.arange(side)[:, None] - torch.arange(side) + (side - 1) // 2) % side
+    left = near.taps((side,))[0][index]
+    right, inhibition = left / near.amplitude, far.amplitude.detach()
+    slope, resting, dt = cell.rate.slope, cell.resting.detach(), float(cell.dt)
+
+    def step() -> tuple[Tensor, Tensor]:
+        f = torch.sigmoid(slope * u)
+        if form == "FFT":
+            goal = torch.fft.irfft2(torch.fft.rfft2(f) * spectrum, (side, side)) + resting
+        else:
+            goal = left @ f @ right + torch.addcmul(resting, inhibition, f.sum((2, 3), True))
+        new = torch.lerp(u, goal + x, dt)
+        return torch.sigmoid(slope * new), new
+
+    return step
+
+
 def canns_loop(side: int, mode: str) -> Loop:
     """Its own model, with divisive inhibition and one Gaussian, so only the time compares."""
     import brainpy.math as bm

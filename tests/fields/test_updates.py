@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
+from tests.engine.spies import launches, only
 from tests.reference import F64, close, seeded
-from torchdnf.fields import compiled
 
 RATES = [nn.ReLU(), nn.Sigmoid(), dnf.Sigmoid(3.0, 0.2), dnf.Ramp(2.0, 0.1)]
 
@@ -46,9 +46,7 @@ def test_the_compiled_loop_equals_torch(kind, axes, integrator, rate, channels, 
     for parameter in cell.parameters():
         parameter += 0.02 * torch.rand(parameter.shape, generator=seeded(4))
     xs = torch.rand(3, 2, 2, *shape, generator=seeded(5), dtype=dtype) - 0.3
-    with pytest.MonkeyPatch.context() as patch:
-        calls, run = [], compiled.run
-        patch.setattr(compiled, "run", lambda *a: calls.append(1) or run(*a))
+    with launches() as calls:
         fast = dnf.Recurrent(cell, 2)(xs)
     cell.backend = "conv"
     assert calls
@@ -130,15 +128,8 @@ def test_the_compiled_transform_equals_torch(kind, shape, boundary, dtype):
         parameter += 0.002 * torch.rand(parameter.shape, generator=seeded(4))
     xs = torch.rand(2, 1, 2, *shape, generator=seeded(5), dtype=dtype)
     start = cell.state_type(*[xs[0] - 0.3] * len(cell.state_type._fields))
-    with pytest.MonkeyPatch.context() as patch:
-        costs, run = [], compiled.run
-
-        def forced(model, *arguments):
-            costs.append(model.transform_cost)
-            return run(model._replace(transform_cost=1), *arguments)
-
-        patch.setattr(compiled, "run", forced)
+    with only("fourier") as stages:
         fast = dnf.Recurrent(cell)(xs, start)
     cell.backend = "fft"
-    assert min(costs) > 0
+    assert stages == {"fourier"}
     close(fast, dnf.Recurrent(cell)(xs, start), 1e-10 if dtype == torch.float64 else 2e-4)

@@ -125,7 +125,7 @@ def test_the_compiled_loop_equals_torch(kind, layout, boundary, features, space,
         slow.cell.backend = "conv"
     close(online(fast, x, "learn_sequence"), online(slow, x, "learn"), 1e-8)
     close(fast.state_dict(), slow.state_dict(), 1e-8)
-    moved = fast._space.between(fast.prototypes, start.prototypes) > 1e-13
+    moved = fast.sample_space.between(fast.prototypes, start.prototypes) > 1e-13
     assert moved.any() and not (moved & ~fast.alive).any()
 
 

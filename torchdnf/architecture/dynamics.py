@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
 from torchdnf.core import checks
+from torchdnf.core.backends import Lateral
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.rollout import Lateral
 from torchdnf.fields.state import FieldState
 
 
@@ -46,7 +46,7 @@ class MemoryTrace(Element):
     """
 
     threshold: Tensor
-    _channels = Channelwise._channels
+    own_channels = Channelwise.own_channels
 
     def __init__(
         self,
@@ -62,10 +62,10 @@ class MemoryTrace(Element):
         self.log_tau_decay = per_channel("tau_decay", tau_decay, device, dtype, log=True)
         self.register_buffer("threshold", stored("threshold", float(threshold), device, dtype))
 
-    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> FieldState:
+    def first_state(self, zeros: Tensor, shapes: list[Shape]) -> FieldState:
         return FieldState(zeros)
 
-    def _prepare(self, context: Context) -> Step:
+    def make_step(self, context: Context) -> Step:
         ndim = len(context.full) - 2
         build, decay = (spread(t.exp(), ndim) for t in (self.log_tau_build, self.log_tau_decay))
 
@@ -95,7 +95,7 @@ class Hebbian(Element):
     """
 
     _arity = 2
-    _channels = Channelwise._channels
+    own_channels = Channelwise.own_channels
 
     def __init__(
         self, tau: PerChannel = 100.0, *, device: Device = None, dtype: torch.dtype | None = None
@@ -103,10 +103,10 @@ class Hebbian(Element):
         super().__init__()
         self.log_tau = per_channel("tau", tau, device, dtype, log=True)
 
-    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> HebbianState:
+    def first_state(self, zeros: Tensor, shapes: list[Shape]) -> HebbianState:
         return HebbianState(zeros, zeros.new_zeros(*zeros.shape[:2], *map(math.prod, shapes[::-1])))
 
-    def _prepare(self, context: Context) -> Step:
+    def make_step(self, context: Context) -> Step:
         rate = context.dt / spread(self.log_tau.exp(), 2)
 
         def step(inputs: list[Tensor], state: HebbianState, time: Tensor) -> tuple[Tensor, Any]:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise
 
 Shape = tuple[int, ...]
@@ -45,17 +46,30 @@ class Element(Channelwise):
         """The spatial shape of the output, given that of the input."""
         return shape
 
-    def _channels(self, ndim: int) -> int:
+    @property
+    @internal
+    def input_arity(self) -> int | None:
+        return self._arity
+
+    @property
+    @internal
+    def takes_broadcast(self) -> bool:
+        return self._pointwise
+
+    def own_channels(self, ndim: int) -> int:
         return 1  # what the axes of a subclass's parameters mean is not known here
 
-    def _own_shape(self) -> Shape | None:
+    @internal
+    def fixed_shape(self) -> Shape | None:
         return None
 
-    def _initial(self, zeros: Tensor, shapes: list[Shape]) -> Any:
+    @internal
+    def first_state(self, zeros: Tensor, shapes: list[Shape]) -> Any:
         """A NamedTuple that starts with the output, for an element with a state of its own."""
         return None
 
-    def _prepare(self, context: Context) -> Step:
+    @internal
+    def make_step(self, context: Context) -> Step:
         return lambda inputs, state, time: (self(*inputs), None)
 
 

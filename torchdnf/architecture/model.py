@@ -9,15 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.architecture import wiring
+from torchdnf.architecture.circuit import CLOCK, Circuit, State
 from torchdnf.architecture.element import Element, Shape
 from torchdnf.architecture.projections import Convolve, Scale
-from torchdnf.architecture.run import CLOCK, Run, State
 from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.wiring import Source, Wire
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
 from torchdnf.core.kernels import Kernel, count_channels
+from torchdnf.core.modules import internal, tensors
 from torchdnf.core.parameters import Device, channel_count, stored
+from torchdnf.engine.choice import choose
+from torchdnf.engine.description import Stepper
+from torchdnf.engine.protocol import ONE_STEP, Clip
 from torchdnf.fields.cell import Cell
 
 Part = Cell | Element | Kernel | float
@@ -94,7 +98,7 @@ class Architecture(nn.Module):
             shape: of its input. By default its own, or else that of its inputs.
         """
         module = self._module(name, element)
-        own = module.shape if isinstance(module, Cell) else module._own_shape()
+        own = module.shape if isinstance(module, Cell) else module.fixed_shape()
         size = own if shape is None else checks.sizes("shape", shape)
         if own not in (None, size) or (
             isinstance(module, Cell) and len(size or ()) not in (0, module.ndim)
@@ -140,7 +144,7 @@ class Architecture(nn.Module):
         return ((name, self[name]) for name in self._given)
 
     def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
-        wires, order = self._wires(), list(self._given)
+        wires, order = self.resolved_wires(), list(self._given)
         batch_size = next((len(value) for value in (x or {}).values()), batch_size)
         late = {
             s
@@ -156,7 +160,9 @@ class Architecture(nn.Module):
             if isinstance(element, Cell):
                 state[name] = element.initial_state(zeros)
                 continue
-            own = element._initial(zeros, [wires[s].output_shape for s, _ in wires[name].sources])
+            own = element.first_state(
+                zeros, [wires[s].output_shape for s, _ in wires[name].sources]
+            )
             if own is not None or (name in late and not isinstance(element, Stimulus)):
                 state[name] = zeros if own is None else own
         return state
@@ -168,16 +174,13 @@ class Architecture(nn.Module):
         *,
         generator: torch.Generator | None = None,
     ) -> tuple[dict[str, Tensor], State]:
-        run, state = self._begin(x, state, {}, generator)
-        return run.frame(x, state, {}, 1)
+        frame = Clip(x, {})
+        model, state = self.describe_run(frame, state)
+        return choose(model, state, frame).run(state, frame, ONE_STEP, generator)
 
-    def _begin(
-        self,
-        x: dict[str, Tensor] | None,
-        state: State | None,
-        inputs: dict[str, Tensor],
-        generator: torch.Generator | None,
-    ) -> tuple[Run, State]:
+    @internal
+    def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:
+        x, inputs, _, _ = clip.frame(0)
         if inputs or not (x is None or isinstance(x, dict)):
             raise TypeError("an Architecture takes its inputs as one dict, by element name")
         fresh = self.initial_state(x, batch_size=1 if state is None else len(state[CLOCK]))
@@ -187,14 +190,22 @@ class Architecture(nn.Module):
                 f"the state is another model's: it differs in {state.keys() ^ fresh.keys()}"
             )
         for name, value in (x or {}).items():
-            if name not in self._given or getattr(self[name], "_arity", None) is not None:
+            if name not in self._given or getattr(self[name], "input_arity", None) is not None:
                 raise ValueError(f"there is no element {name!r} that can take an input")
-            full = (len(state[CLOCK]), self._channel_count(), *self._wires()[name].input_shape)
+            full = (
+                len(state[CLOCK]),
+                self._channel_count(),
+                *self.resolved_wires()[name].input_shape,
+            )
             if value.ndim != len(full) or any(
                 n not in (1, m) for n, m in zip(value.shape, full, strict=True)
             ):
                 raise ValueError(f"{name!r} expects an input of {full}, got {tuple(value.shape)}")
-        return Run(self, x or {}, state, generator), state
+        circuit = Circuit(
+            dict(self.items()), self.resolved_wires(), self._recorded(state), self._channel_count(),
+            self.dt, self.start, self.backend, [*tensors(x), *self.parameters()],
+        )  # fmt: skip
+        return Stepper(circuit.start), state
 
     def _module(self, name: str, part: Part) -> Cell | Element:
         if not isinstance(name, str) or not name or name == CLOCK or name in self._given:
@@ -213,13 +224,14 @@ class Architecture(nn.Module):
             raise ValueError(f"{name!r} has dt={dt:g}, and the architecture {self.dt:g}")
         return module
 
-    def _wires(self) -> dict[str, Wire]:
+    @internal
+    def resolved_wires(self) -> dict[str, Wire]:
         return wiring.resolve(dict(self.items()), self._given)
 
     def _channel_count(self) -> int:
-        wires = self._wires()
+        wires = self.resolved_wires()
         return channel_count(
-            element._channel_count()
+            element.channels_needed()
             if isinstance(element, Cell)
             else count_channels(element, len(wires[name].input_shape))
             for name, element in self.items()

@@ -15,6 +15,7 @@ from torchdnf.core.backends import convolution
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
 from torchdnf.core.kernels import Kernel, count_channels
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel
+from torchdnf.engine.choice import loops_exist
 
 # From this many lines up, the compiled transform takes a line in each lane of a vector.
 _MANY_LINES = 32
@@ -38,16 +39,22 @@ class Convolve(Element):
         count_channels(self.kernel, len(shape))
         return shape
 
-    def _prepare(self, context: Context) -> Step:
+    def make_step(self, context: Context) -> Step:
         like, (batch, channels, *space) = context.dt, context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
-        weights = self.kernel._weights(grid)
+        weights = self.kernel.weights_on(grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
-        if compiles and grid.ndim == 1 and batch * channels >= _MANY_LINES and weights.support:
-            from torchdnf.fields import compiled
+        if (
+            compiles
+            and grid.ndim == 1
+            and batch * channels >= _MANY_LINES
+            and weights.support
+            and loops_exist()
+        ):
+            from torchdnf.engine.cpu.lateral.lines import line_convolution
 
-            fast = compiled.line_convolution(weights, grid) or plain
+            fast = line_convolution(weights, grid) or plain
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
             x = inputs[0].expand(-1, channels, *space)
@@ -60,7 +67,7 @@ class Scale(Element):
     """Multiplication by ``amplitude``. A bare number in an architecture stands for this."""
 
     _pointwise = True
-    _channels = Channelwise._channels
+    own_channels = Channelwise.own_channels
 
     def __init__(
         self,

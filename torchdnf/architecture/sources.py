@@ -46,16 +46,16 @@ class Stimulus(Element):
             raise ValueError(f"times must be pairs (on, off) with on <= off, got {times}")
         self.register_buffer("times", None if times is None else like.new_tensor(times).view(-1, 2))
 
-    def _own_shape(self) -> Shape:
+    def fixed_shape(self) -> Shape:
         return tuple(self.pattern.shape)
 
-    def _channels(self, ndim: int) -> int:
+    def own_channels(self, ndim: int) -> int:
         return self.amplitude.numel()
 
     def _pattern(self) -> Tensor:
         return self.pattern
 
-    def _prepare(self, context: Context) -> Step:
+    def make_step(self, context: Context) -> Step:
         ndim, times, slack = self.pattern.ndim, self.times, 1e-3 * context.dt
         value = (spread(self.amplitude, ndim) * self._pattern())[None].to(context.dt.dtype)
 
@@ -102,7 +102,7 @@ class GaussianStimulus(Stimulus):
         self.sigma = tuple(sigma) if isinstance(sigma, Sequence) else sigma
         self._pattern()
 
-    def _own_shape(self) -> Shape:
+    def fixed_shape(self) -> Shape:
         return self.shape
 
     def _pattern(self) -> Tensor:
@@ -139,19 +139,19 @@ class Noise(Element):
         )
         self.smooth = None if kernel is None else Convolve(kernel, boundary).to(self.amplitude)
 
-    def _own_shape(self) -> Shape:
+    def fixed_shape(self) -> Shape:
         return self.shape
 
-    def _channels(self, ndim: int) -> int:
+    def own_channels(self, ndim: int) -> int:
         return self.amplitude.numel()
 
-    def _prepare(self, context: Context) -> Step:
+    def make_step(self, context: Context) -> Step:
         like, ndim = context.dt, len(self.shape)
         if checks.is_eager_cpu(self.amplitude) and not self.amplitude.any():
             silence = like.new_zeros(1, 1, *self.shape)  # a batch of one, so what follows is cheap
             return lambda inputs, state, time: (silence, None)
         scale = spread(self.amplitude, ndim) * like.rsqrt()
-        smooth = None if self.smooth is None else self.smooth._prepare(context)
+        smooth = None if self.smooth is None else self.smooth.make_step(context)
         seeded: dict[str, Any] = (
             {} if context.generator is None else {"generator": context.generator}
         )

@@ -47,7 +47,7 @@ def resolve(
 
 
 def _keeps_apart(element: nn.Module) -> bool:
-    return isinstance(element, Element) and element._arity == 2
+    return isinstance(element, Element) and element.input_arity == 2
 
 
 def _fits(shape: Shape, target: Shape) -> bool:
@@ -59,7 +59,7 @@ def _fits(shape: Shape, target: Shape) -> bool:
 def _check_sources(
     name: str, sources: tuple[Source, ...], elements: Mapping[str, nn.Module]
 ) -> None:
-    arity = getattr(elements[name], "_arity", None)
+    arity = getattr(elements[name], "input_arity", None)
     if arity is not None and (len(sources) != arity if arity >= 0 else not sources):
         wanted = "at least one input" if arity < 0 else f"{arity} inputs"
         raise ValueError(f"{name!r} takes {wanted}, got {len(sources)}")

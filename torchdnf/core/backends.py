@@ -36,6 +36,18 @@ def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
     return apply
 
 
+class Lateral:
+    """A cell's kernels as operators: ``lateral(f)``, or ``lateral(f, "name")`` for a second one."""
+
+    def __init__(self, kernels: dict[str, Weights], grid: Grid, backend: str) -> None:
+        self._operators = {name: convolution(w, grid, backend) for name, w in kernels.items()}
+
+    def __call__(self, rate: Tensor, kernel: str = "kernel") -> Tensor:
+        if kernel not in self._operators:
+            raise ValueError(f"the cell has no kernel {kernel!r}, only {list(self._operators)}")
+        return self._operators[kernel](rate)
+
+
 def choose(weights: Weights, grid: Grid) -> str:
     """The backend that ``"auto"`` stands for: the fewest multiplications, roughly weighted."""
     on_cpu = grid.device.type == "cpu"
@@ -77,7 +89,7 @@ def _conv(weights: Weights, grid: Grid) -> Operator:
 
 
 def _separable(weights: Weights, grid: Grid) -> Operator:
-    terms = list(weights.separable)
+    terms = [term.scaled() for term in weights.separable]
     for taps in weights.dense:
         terms += _slices(taps)
     matrices = [_matrices([term[axis] for term in terms], grid, axis) for axis in range(grid.ndim)]

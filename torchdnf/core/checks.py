@@ -3,9 +3,13 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
+from operator import attrgetter
 
 import torch
 from torch import Tensor
+
+_PLAIN = frozenset([Tensor, torch.nn.Parameter])
+_IS_META, _IS_CPU = attrgetter("is_meta"), attrgetter("is_cpu")
 
 
 def one_of(name: str, value: object, options: Collection[str]) -> str:
@@ -55,12 +59,12 @@ def is_eager(*tensors: Tensor) -> bool:
         return False
     if torch.autograd.forward_ad._current_level >= 0:
         return False
-    return all(type(t) in (Tensor, torch.nn.Parameter) and not t.is_meta for t in tensors)
+    return _PLAIN.issuperset(map(type, tensors)) and not any(map(_IS_META, tensors))
 
 
 def is_eager_cpu(*tensors: Tensor) -> bool:
     """Whether these can be read on the host at no cost."""
-    return is_eager(*tensors) and all(t.is_cpu for t in tensors)
+    return is_eager(*tensors) and all(map(_IS_CPU, tensors))
 
 
 def is_finite(values: Iterable[Tensor]) -> bool:

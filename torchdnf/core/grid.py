@@ -41,6 +41,12 @@ class Grid(NamedTuple):
     dtype: torch.dtype
     device: torch.device
 
+    @classmethod
+    def under(cls, u: Tensor, boundary: Sequence[str]) -> "Grid":
+        """That of the last axes of ``u``, given a checked boundary for each."""
+        circular = tuple([name == "circular" for name in boundary])
+        return cls(tuple(u.shape[-len(boundary) :]), circular, u.dtype, u.device)
+
     @property
     def ndim(self) -> int:
         return len(self.shape)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS, convolution, full_precision
 from torchdnf.core.grid import Boundary, Grid, circular_axes
+from torchdnf.core.modules import internal
 from torchdnf.core.parameters import (
     MIN_LOG_WIDTH,
     Channelwise,
@@ -21,7 +22,7 @@ from torchdnf.core.parameters import (
     repeated,
     stored,
 )
-from torchdnf.core.weights import Weights, resize
+from torchdnf.core.weights import Separable, Weights, resize
 
 
 class Kernel(Channelwise):
@@ -56,7 +57,7 @@ class Kernel(Channelwise):
         grid = Grid(tuple(x.shape[2:]), circular_axes(boundary, ndim), dtype, x.device)
         with full_precision(x.device):
             backend = checks.one_of("backend", backend, BACKENDS)
-            return convolution(self._weights(grid), grid, backend)(x.to(dtype))
+            return convolution(self.weights_on(grid), grid, backend)(x.to(dtype))
 
     def taps(self, shape: Sequence[int], boundary: Boundary = "circular") -> Tensor:
         """The weight at every offset that a field of this shape has, as ``(C or 1, *offsets)``.
@@ -66,17 +67,18 @@ class Kernel(Channelwise):
         size = checks.sizes("shape", shape)
         like = next(self.parameters(), torch.empty(0))
         grid = Grid(size, circular_axes(boundary, len(size)), like.dtype, like.device)
-        return self._weights(grid).taps(grid.reach)
+        return self.weights_on(grid).taps(grid.reach)
 
-    def _weights(self, grid: Grid) -> Weights:
+    @internal
+    def weights_on(self, grid: Grid) -> Weights:
         offsets = torch.meshgrid(*map(grid.offsets, range(grid.ndim)), indexing="ij")
         return Weights(dense=(self.profile(*offsets).to(grid.dtype).reshape(-1, *grid.reach),))
 
-    def _channels(self, ndim: int) -> int:
+    def own_channels(self, ndim: int) -> int:
         # What the axes of a subclass's own parameters mean is not known here.
         return 1
 
-    def _repeat(self, channels: int, ndim: int) -> None:
+    def repeat_channels(self, channels: int, ndim: int) -> None:
         return
 
     def __add__(self, other: "Kernel") -> "KernelSum":
@@ -112,11 +114,12 @@ class KernelSum(Kernel):
                 self.terms.append(term)
                 self.signs += (sign,)
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         total = Weights()
         for term, sign in zip(self.terms, self.signs, strict=True):
             assert isinstance(term, Kernel)
-            total = total + (term._weights(grid) if sign > 0 else -term._weights(grid))
+            weights = term.weights_on(grid)
+            total = total.plus(weights if sign > 0 else weights.negated())
         return total
 
     def extra_repr(self) -> str:
@@ -126,8 +129,8 @@ class KernelSum(Kernel):
 class _Scaled(Kernel):
     """A kernel with an amplitude, all of whose parameters can be per channel."""
 
-    _channels = Channelwise._channels
-    _repeat = Channelwise._repeat
+    own_channels = Channelwise.own_channels
+    repeat_channels = Channelwise.repeat_channels
 
     def __init__(
         self, amplitude: PerChannel, *, device: Device = None, dtype: torch.dtype | None = None
@@ -146,7 +149,7 @@ class Uniform(_Scaled):
         amplitude: the weight; negative for global inhibition.
     """
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         return Weights(uniform=(self.amplitude.to(grid.dtype).view(-1),))
 
 
@@ -180,15 +183,15 @@ class _Bell(_Scaled):
     def _distance(self, offsets: Tensor, size: int) -> Tensor:
         raise NotImplementedError
 
-    def _channels(self, ndim: int) -> int:
+    def own_channels(self, ndim: int) -> int:
         given = {"sigma": self.log_sigma.shape[1] if self.log_sigma.ndim == 2 else ndim}
         given["radius"] = len(self.radius) if isinstance(self.radius, tuple) else ndim
         for name, count in given.items():
             if count != ndim:
                 raise ValueError(f"{name} has values for {count} axes, but the field has {ndim}")
-        return super()._channels(ndim)
+        return super().own_channels(ndim)
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         sigma = self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH).exp()
         per_axis = sigma.ndim == 2
         radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
@@ -202,8 +205,7 @@ class _Bell(_Scaled):
             # Tails below 1e-18 are cut: their products would be denormal, which is very slow.
             profile = torch.threshold(torch.exp(-0.5 * scaled * scaled), 1e-18, 0.0)
             profiles.append(profile / profile.sum(1, keepdim=True) if self.normalize else profile)
-        first = self.amplitude.to(grid.dtype).view(-1, 1) * profiles[0]
-        return Weights(separable=((first, *profiles[1:]),))
+        return Weights((Separable(self.amplitude.to(grid.dtype).view(-1), tuple(profiles)),))
 
     def extra_repr(self) -> str:
         text = f"{super().extra_repr()}, sigma={brief(self.sigma)}"
@@ -273,15 +275,15 @@ class Learned(Kernel):
             )
         return self.weight if self.weight.ndim > ndim else self.weight[None]
 
-    def _channels(self, ndim: int) -> int:
+    def own_channels(self, ndim: int) -> int:
         return len(self._with_channels(ndim))
 
-    def _repeat(self, channels: int, ndim: int) -> None:
+    def repeat_channels(self, channels: int, ndim: int) -> None:
         trainable = self.weight.requires_grad
         self.weight = repeated(self._with_channels(ndim), channels)
         self.weight.requires_grad_(trainable)
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         taps = self._with_channels(grid.ndim).to(grid.dtype)
         return Weights(dense=(resize(taps, tuple(map(min, taps.shape[1:], grid.reach))),))
 
@@ -291,7 +293,9 @@ class Learned(Kernel):
 
 def count_channels(module: nn.Module, ndim: int) -> int:
     """The channels that the kernels and rates inside ``module`` are made for; 1 means any."""
-    return channel_count(m._channels(ndim) for m in module.modules() if isinstance(m, Channelwise))
+    return channel_count(
+        m.own_channels(ndim) for m in module.modules() if isinstance(m, Channelwise)
+    )
 
 
 def brief(value: Tensor) -> str:

@@ -24,7 +24,11 @@ def observing(observer: Observer) -> Iterator[None]:
         _observers.set(tuple(other for other in _observers.get() if other is not observer))
 
 
+def is_watched() -> bool:
+    return not torch.compiler.is_compiling() and bool(_observers.get()) and is_eager()
+
+
 def notify(module: nn.Module, x: Tensor | None, state: Any = None) -> None:
-    if not torch.compiler.is_compiling() and _observers.get() and is_eager():
+    if is_watched():
         for observer in _observers.get():
             observer(module, x, state)

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.modules import internal
+
 Device = torch.device | str | None
 PerChannel = float | Tensor
 PerAxis = float | Sequence[float] | Tensor
@@ -85,9 +87,11 @@ def repeated(parameter: Tensor, channels: int) -> nn.Parameter:
 class Channelwise(nn.Module):
     """A module whose own parameters are shared, or have channels as their first axis."""
 
-    def _channels(self, ndim: int) -> int:
+    @internal
+    def own_channels(self, ndim: int) -> int:
         return channel_count(len(p) for p in self.parameters(recurse=False) if p.ndim)
 
-    def _repeat(self, channels: int, ndim: int) -> None:
+    @internal
+    def repeat_channels(self, channels: int, ndim: int) -> None:
         for name, parameter in list(self.named_parameters(recurse=False)):
             setattr(self, name, repeated(parameter, channels))

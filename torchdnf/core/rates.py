@@ -1,5 +1,8 @@
 """Firing rates. Any module can be one; these are the two that ``torch.nn`` lacks."""
 
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -61,3 +64,40 @@ class Ramp(_Sloped):
 
     def forward(self, u: Tensor) -> Tensor:
         return nn.functional.hardtanh(self._scaled(u), 0.0, 1.0)
+
+
+class Curve(NamedTuple):
+    """A rate as numbers: a sigmoid of ``slope (u - threshold)``, or that clipped to two bounds.
+
+    No gradient passes on a bound, unless the curve is ``closed``: then it does on a ``high`` of 0.
+    """
+
+    sigmoid: bool = False
+    slope: Tensor | float = 1.0
+    threshold: Tensor | float = 0.0
+    low: float = -math.inf
+    high: float = math.inf
+    closed: bool = False
+
+    def apply(self, u: Tensor) -> Tensor:
+        slope = self.slope
+        slope = slope.view(-1, *[1] * (u.ndim - 2)) if isinstance(slope, Tensor) else slope
+        scaled = slope * (u - self.threshold)
+        if self.sigmoid:
+            return scaled.sigmoid()
+        if self.closed:
+            return scaled - scaled.relu()
+        return nn.functional.hardtanh(scaled, self.low, self.high)
+
+
+IDENTITY, RECTIFIER = Curve(), Curve(low=0.0)
+_FIXED = {nn.Identity: IDENTITY, nn.ReLU: RECTIFIER, nn.Sigmoid: Curve(sigmoid=True)}
+
+
+def curve_of(rate: nn.Module, dtype: torch.dtype) -> Curve | None:
+    """``None`` for any other rate, and for a subclass."""
+    if type(rate) is Sigmoid or type(rate) is Ramp:
+        return Curve(type(rate) is Sigmoid, rate.log_slope.to(dtype).exp(), rate.threshold, 0, 1)
+    if type(rate) is nn.Hardtanh:
+        return Curve(low=rate.min_val, high=rate.max_val)
+    return _FIXED.get(type(rate))

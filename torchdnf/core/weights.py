@@ -1,7 +1,7 @@
 """A kernel's weights on one grid, in the structured form that the backends exploit."""
 
-from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -10,28 +10,40 @@ from torch import Tensor
 from torchdnf.core.grid import center
 
 
-@dataclass(frozen=True)
-class Weights:
+class Separable(NamedTuple):
+    """A ``(C,)`` scale times the outer product of one ``(C, taps)`` profile per axis.
+
+    Where a profile is negligible beside its peak, so is its gradient, as in the tails of a bell.
+    """
+
+    scale: Tensor
+    profiles: tuple[Tensor, ...]
+
+    def scaled(self) -> tuple[Tensor, ...]:
+        return self.scale[:, None] * self.profiles[0], *self.profiles[1:]
+
+
+class Weights(NamedTuple):
     """A sum of terms. Each tensor has channels first (or 1), and its taps centered on offset 0.
 
     Attributes:
-        separable: outer products, each given as one ``(C, taps)`` profile per axis.
+        separable: outer products.
         dense: ``(C, *taps)`` tensors.
         uniform: ``(C,)`` weights between all pairs of units.
     """
 
-    separable: tuple[tuple[Tensor, ...], ...] = ()
+    separable: tuple[Separable, ...] = ()
     dense: tuple[Tensor, ...] = ()
     uniform: tuple[Tensor, ...] = ()
 
-    def __add__(self, other: "Weights") -> "Weights":
+    def plus(self, other: "Weights") -> "Weights":
         return Weights(
             self.separable + other.separable, self.dense + other.dense, self.uniform + other.uniform
         )
 
-    def __neg__(self) -> "Weights":
+    def negated(self) -> "Weights":
         return Weights(
-            tuple((-first, *rest) for first, *rest in self.separable),
+            tuple(Separable(-scale, profiles) for scale, profiles in self.separable),
             tuple(-taps for taps in self.dense),
             tuple(-weight for weight in self.uniform),
         )
@@ -39,13 +51,13 @@ class Weights:
     @property
     def support(self) -> tuple[int, ...]:
         """The number of taps along each axis that holds all terms but the uniform ones."""
-        shapes = [tuple(profile.shape[1] for profile in term) for term in self.separable]
+        shapes = [tuple(profile.shape[1] for profile in term.profiles) for term in self.separable]
         shapes += [tuple(taps.shape[1:]) for taps in self.dense]
         return tuple(max(lengths) for lengths in zip(*shapes, strict=True))
 
     def local_taps(self, support: tuple[int, ...]) -> Tensor:
         """All terms but the uniform ones, as one ``(C, *support)`` tensor."""
-        terms = [outer(term) for term in self.separable] + list(self.dense)
+        terms = [outer(term.scaled()) for term in self.separable] + list(self.dense)
         return reduce(torch.add, [resize(term, support) for term in terms])
 
     def taps(self, support: tuple[int, ...]) -> Tensor:

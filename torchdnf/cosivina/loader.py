@@ -47,7 +47,7 @@ def load(
     except (ValueError, TypeError, KeyError) as error:
         raise ValueError(f"{path}, element {record.label!r}: {error}") from error
     try:
-        model._wires()
+        model.resolved_wires()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     return model.to(

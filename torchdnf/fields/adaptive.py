@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchdnf.core.backends import Lateral
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
+from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
+from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.program import Coupling, Program
-from torchdnf.fields.rollout import Lateral
 
 
 class AdaptiveState(NamedTuple):
@@ -57,5 +58,5 @@ class AdaptiveFieldCell(Cell):
     def time_constants(self) -> tuple[Tensor, ...]:
         return self.tau, self.tau_adaptation
 
-    def _program(self, kernels: dict[str, Weights]) -> Program:
-        return Program("adaptive", [self.rate], [Coupling(kernels["kernel"])], [self.adaptation])
+    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
+        return Rule("adaptive", [rate], [Coupling(kernels["kernel"])], [self.adaptation])

@@ -5,12 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdnf.core.backends import Lateral
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.parameters import PerChannel
+from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
+from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.program import Coupling, Program
-from torchdnf.fields.rollout import Lateral
 from torchdnf.fields.state import FieldState
 
 
@@ -45,8 +46,8 @@ class FieldCell(Cell):
         (u,) = state
         return FieldState((drive - u + lateral(self.rate(u))) / self.tau)
 
-    def _program(self, kernels: dict[str, Weights]) -> Program:
-        return Program("amari", [self.rate], [Coupling(kernels["kernel"])])
+    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
+        return Rule("amari", [rate], [Coupling(kernels["kernel"])])
 
 
 def _selective(ndim: int, dtype: torch.dtype | None) -> Kernel:

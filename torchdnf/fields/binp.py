@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.backends import Lateral
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
-from torchdnf.core.rates import Ramp
+from torchdnf.core.rates import Curve, Ramp
 from torchdnf.core.weights import Weights
+from torchdnf.engine.description import Bounds, Coupling, Rule
 from torchdnf.fields.adaptive import AdaptiveState
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.program import Coupling, Program
-from torchdnf.fields.rollout import Lateral
 
 
 class BINPCell(Cell):
@@ -75,13 +75,13 @@ class BINPCell(Cell):
     def time_constants(self) -> tuple[Tensor, ...]:
         return self.tau, torch.ones_like(self.dt)
 
-    def _constrain(self, state: AdaptiveState) -> AdaptiveState:
-        return super()._constrain(state._replace(v=state.v.clamp(0, 1)))
+    def _bounds(self, dtype: torch.dtype) -> list[Bounds]:
+        return [super()._bounds(dtype)[0], (0.0, 1.0)]
 
-    def _program(self, kernels: dict[str, Weights]) -> Program:
+    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
         couplings = [Coupling(kernels["kernel"]), Coupling(kernels["inhibition"], target=1)]
         gains = [self.excitation_gain, self.inhibition_gain, self.back_inhibition]
-        return Program(f"binp {self.saturation}", [self.rate], couplings, gains)
+        return Rule("binp", [rate], couplings, [*gains, float(self.saturation == "calibrated")])
 
 
 # The paper's three piecewise linear functions, as printed: their pieces miss by up to 0.003.

@@ -1,26 +1,28 @@
 """The base class that turns an equation into a layer."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.backends import BACKENDS
-from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
-from torchdnf.core.integrators import INTEGRATORS, State
+from torchdnf.core.backends import BACKENDS, Lateral
+from torchdnf.core.grid import Grid, boundaries
+from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, count_channels
-from torchdnf.core.parameters import Channelwise, Device, PerChannel, channel_count, stored
-from torchdnf.core.rates import Sigmoid
+from torchdnf.core.modules import internal
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
+from torchdnf.core.rates import Curve, Sigmoid, curve_of
 from torchdnf.core.weights import Weights
-from torchdnf.fields.program import Program
-from torchdnf.fields.rollout import UPDATES, Lateral, Rollout
-from torchdnf.fields.state import FieldState
+from torchdnf.engine.description import UPDATES, Bounds, Equation, Field, Rule
+from torchdnf.engine.protocol import Clip
+from torchdnf.engine.repeats import single_step
+from torchdnf.fields import shapes
+from torchdnf.fields.state import FieldState, state_dtype
 
 Part = TypeVar("Part", bound=nn.Module)
-_AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
 
 
 class Cell(nn.Module):
@@ -95,7 +97,7 @@ class Cell(nn.Module):
         self.ndim = checks.whole("ndim", ndim)
         if ndim > 3:
             raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
-        self.boundary: Boundary = boundaries(boundary, ndim)
+        self.boundary = boundaries(boundary, ndim)
         self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
         self.update = checks.one_of("update", update, UPDATES)
         self.backend = checks.one_of("backend", backend, BACKENDS)
@@ -110,7 +112,7 @@ class Cell(nn.Module):
         if like is not None:
             device, dtype = device or like.device, dtype or like.dtype
         self.register_buffer("dt", stored("dt", checks.positive("dt", dt), device, dtype))
-        self.register_buffer("clamp", None if clamp is None else self._bounds(clamp))
+        self.register_buffer("clamp", None if clamp is None else self._clamp(clamp))
         silent = noise is None or (not isinstance(noise, Tensor) and noise == 0)
         self.register_buffer("noise", None if silent else self._noise(noise))
         self.resting = self._parameter("resting", resting)
@@ -154,7 +156,7 @@ class Cell(nn.Module):
         *,
         generator: torch.Generator | None = None,
     ) -> tuple[Tensor, State]:
-        return self._single_step(x, state, {}, generator)
+        return single_step(self, Clip(x, {}), state, generator)
 
     def extra_repr(self) -> str:
         return (
@@ -163,37 +165,120 @@ class Cell(nn.Module):
             f"update={self.update!r}"
         )
 
+    @internal
+    def describe_run(self, clip: Clip, state: State | None) -> tuple[Field, State]:
+        """What the engine runs, and the state that it starts from."""
+        x, inputs, _, _ = clip.frame(0) if clip.timed else clip
+        state = self.checked_state(x, state, **inputs)
+        u = state[0]
+        # A subclass of the user's may have changed the equation, so it does not inherit the rule.
+        ours = type(self).__module__.startswith("torchdnf.") and "derivative" not in vars(self)
+        return Field(
+            self,
+            Grid.under(u, self.boundary),
+            torch.promote_types((u if x is None else x).dtype, self.dt.dtype),
+            checks.one_of("update", self.update, UPDATES),
+            checks.one_of("backend", self.backend, BACKENDS),
+            self._drive,
+            self._equation,
+            self._fused if ours and self._rule is not None else None,
+        ), state
+
+    @internal
+    def checked_state(self, x: Tensor | None, state: State | None) -> State:
+        """The state that a call with this input starts from."""
+        if state is None:
+            return self.initial_state(x)
+        kind = self.state_type
+        if not isinstance(state, tuple) or len(state) != len(kind._fields):
+            raise TypeError(
+                f"{type(self).__name__} expects the state that it returned, a "
+                f"{kind.__name__}{kind._fields}, got {type(state).__name__}"
+            )
+        like = state[0] if x is None else x
+        expected = self._state_shape(like)
+        if state[0].shape != expected:
+            raise ValueError(
+                f"the input needs a state of shape {expected}, got {tuple(state[0].shape)}; "
+                f"pass state=None to start afresh"
+            )
+        dtype = torch.promote_types(state_dtype(like, self.dt), state[0].dtype)
+        return kind(*[v if v.dtype == dtype else v.to(dtype) for v in state])
+
+    @internal
+    def output_of(self, state: State) -> Tensor:
+        u = state.u
+        return self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
+
+    @internal
+    def channels_needed(self) -> int:
+        """The channels that the parameters are made for; 1 means any."""
+        return max(self._extent[0], count_channels(self, self.ndim))
+
+    @internal
+    def step_ratio(self) -> float:
+        return float(self.dt) / float(self.tau.detach().min()) / self._substeps()
+
     # What the built-in models may override, besides the public methods.
+
+    # The next state, in place of ``derivative``, for a model that is not a differential equation.
+    _jump: Callable[..., State] | None = None
+    # The same equation for the fused loops: ``_rule(kernels, curve)`` returns a ``Rule``.
+    _rule: Callable[..., Rule | None] | None = None
 
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
         return {
-            name: child._weights(grid)
+            name: child.weights_on(grid)
             for name, child in self._modules.items()
             if isinstance(child, Kernel) and name != "afferent"
         }
 
-    def _drive(self, x: Tensor | None) -> Tensor:
-        return self.resting if x is None else x + self.resting
+    def _drive(self, clip: Clip) -> tuple[Tensor | None, Tensor]:
+        return clip.x, self.resting
 
-    def _jump(self, state: State, drive: Tensor, lateral: Lateral) -> State | None:
-        """The next state, for a model that is not a differential equation."""
-        return None
-
-    def _constrain(self, state: State) -> State:
-        if self.clamp is None:
-            return state
-        return state._replace(u=state.u.clamp(*self.clamp.to(state.u.dtype)))
-
-    def _output(self, state: State) -> Tensor:
-        u = state.u
-        return self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
+    def _bounds(self, dtype: torch.dtype) -> list[Bounds]:
+        first: Any = None if self.clamp is None else self.clamp.to(dtype).unbind()
+        return [first] + [None] * (len(self.state_type._fields) - 1)
 
     def _substeps(self) -> int:
         return 1
 
-    def _program(self, kernels: dict[str, Weights]) -> Program | None:
-        """The same equation for the compiled loops. A subclass does not inherit it."""
-        return None
+    # Calls
+
+    def _equation(self, grid: Grid) -> Equation:
+        integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
+        substeps, taus, dt = self._substeps(), self.time_constants(), self.dt.to(grid.dtype)
+        dt = dt if substeps == 1 else dt / substeps
+        return Equation(
+            kernels=self._kernels(grid),
+            afferent=None if self.afferent is None else self.afferent.weights_on(grid),
+            derivative=self.derivative,
+            jump=self._jump,
+            output=self.output_of,
+            integrator=integrator,
+            substeps=substeps,
+            sizes=step_sizes(integrator, dt, taus),
+            time_constants=taus,
+            bounds=self._bounds(grid.dtype),
+            noise=None if self.noise is None else self.noise * dt.rsqrt(),
+        )
+
+    def _fused(self, kernels: dict[str, Weights], dtype: torch.dtype) -> Rule | None:
+        curve: Curve | None = curve_of(self.rate, dtype)
+        return None if curve is None or self._rule is None else self._rule(kernels, curve)
+
+    def _zeros(self, x: Tensor | None, batch_size: int) -> Tensor:
+        if x is None:
+            if self.shape is None:
+                raise ValueError(
+                    f"{type(self).__name__} takes its size from its input: pass an input or a "
+                    f"state, or build it with shape="
+                )
+            x = self.dt.expand(batch_size, self._extent[0], *self.shape)
+        return x.new_zeros(self._state_shape(x), dtype=state_dtype(x, self.dt))
+
+    def _state_shape(self, x: Tensor) -> tuple[int, ...]:
+        return shapes.of_input(type(self).__name__, x, self._extent, self.channels, self.shape)
 
     # Construction
 
@@ -206,28 +291,12 @@ class Cell(nn.Module):
 
     def _broadcastable(self, name: str, value: Any, *, log: bool = False) -> Tensor:
         tensor = stored(name, value, self.dt.device, self.dt.dtype, log=log)
-        if isinstance(value, Sequence) or tensor.ndim not in (0, 1, self.ndim + 1):
-            raise ValueError(
-                f"{name} must be a number, a (channels,) tensor or a (channels or 1, "
-                f"{_AXES[self.ndim]}) tensor, got shape {tuple(tensor.shape)}"
-            )
-        if tensor.ndim == 1:
-            tensor = tensor.view(-1, *[1] * self.ndim)
+        tensor = shapes.broadcastable(name, value, tensor, self.ndim)
         self._require(name, tuple(tensor.shape) or (1,))
         return tensor
 
     def _require(self, name: str, extent: tuple[int, ...]) -> None:
-        count = channel_count([self._extent[0], extent[0]])
-        if self.channels not in (None, count):
-            raise ValueError(f"{name} has {extent[0]} channels, but channels={self.channels}")
-        try:
-            space = torch.broadcast_shapes(self._extent[1:], extent[1:])
-        except RuntimeError as error:
-            raise ValueError(
-                f"{name} is for a field of size {extent[1:]}, another parameter for "
-                f"{self._extent[1:]}"
-            ) from error
-        self._extent = (count, *space)
+        self._extent = shapes.joint_extent(name, self._extent, extent, self.channels)
 
     def _adopt(self, name: str, part: Part, kind: type[nn.Module] = nn.Module) -> Part:
         """Check a kernel or a rate, and give it this cell's channels, device and dtype."""
@@ -238,10 +307,10 @@ class Cell(nn.Module):
             part = copy.deepcopy(part)
             for module in part.modules():
                 if isinstance(module, Channelwise):
-                    module._repeat(self.channels, self.ndim)
+                    module.repeat_channels(self.channels, self.ndim)
         return part.to(self.dt.device, self.dt.dtype)
 
-    def _bounds(self, clamp: tuple[float, float]) -> Tensor:
+    def _clamp(self, clamp: tuple[float, float]) -> Tensor:
         try:
             low, high = map(float, clamp)
         except (TypeError, ValueError):
@@ -255,87 +324,3 @@ class Cell(nn.Module):
         if not strength.is_meta and (strength < 0).any():
             raise ValueError(f"noise must be zero or positive, got {noise!r}")
         return strength
-
-    # Calls
-
-    def _begin(
-        self,
-        x: Tensor | None,
-        state: State | None,
-        inputs: dict[str, Tensor],
-        generator: torch.Generator | None,
-    ) -> tuple[Rollout, State]:
-        """For many steps."""
-        state = self._start(x, state, **inputs)
-        return Rollout(self, x, state, inputs, generator, whole=True), state
-
-    def _single_step(
-        self,
-        x: Tensor | None,
-        state: State | None,
-        inputs: dict[str, Tensor],
-        generator: torch.Generator | None,
-    ) -> tuple[Tensor, State]:
-        state = self._start(x, state, **inputs)
-        rollout = Rollout(self, x, state, inputs, generator, whole=False)
-        return rollout.frame(x, state, inputs, steps=1)
-
-    def _start(self, x: Tensor | None, state: State | None) -> State:
-        """The checked state that a call with this input starts from."""
-        if state is None:
-            return self.initial_state(x)
-        if not isinstance(state, tuple) or len(state) != len(self.state_type._fields):
-            raise TypeError(
-                f"{type(self).__name__} expects the state that it returned, a "
-                f"{self.state_type.__name__}{self.state_type._fields}, got {type(state).__name__}"
-            )
-        like = state[0] if x is None else x
-        expected = self._state_shape(like)
-        if state[0].shape != expected:
-            raise ValueError(
-                f"the input needs a state of shape {expected}, got {tuple(state[0].shape)}; "
-                f"pass state=None to start afresh"
-            )
-        dtype = torch.promote_types(self._state_dtype(like), state[0].dtype)
-        return self.state_type(*[variable.to(dtype) for variable in state])
-
-    def _zeros(self, x: Tensor | None, batch_size: int) -> Tensor:
-        if x is None:
-            if self.shape is None:
-                raise ValueError(
-                    f"{type(self).__name__} takes its size from its input: pass an input or a "
-                    f"state, or build it with shape="
-                )
-            x = self.dt.expand(batch_size, self._extent[0], *self.shape)
-        return x.new_zeros(self._state_shape(x), dtype=self._state_dtype(x))
-
-    def _state_dtype(self, x: Tensor) -> torch.dtype:
-        # In half precision small steps round away, and a field stalls short of its fixed point.
-        return torch.promote_types(torch.promote_types(x.dtype, self.dt.dtype), torch.float32)
-
-    def _state_shape(self, x: Tensor) -> tuple[int, ...]:
-        name = f"{type(self).__name__}(ndim={self.ndim})"
-        if not isinstance(x, Tensor) or x.is_complex():
-            raise TypeError(f"{name} expects a real tensor, got {getattr(x, 'dtype', type(x))}")
-        shape, missing = tuple(x.shape), self.ndim + 2 - x.ndim
-        if missing or 0 in shape[1:]:
-            hint = f"; use x[{', '.join(['None'] * missing)}]" if missing in (1, 2) else ""
-            if missing < 0:
-                hint = "; for a sequence use Recurrent, and for more axes raise ndim"
-            raise ValueError(
-                f"{name} expects (batch, channels, {_AXES[self.ndim]}), got {shape}{hint}"
-            )
-        if (self.channels or self._extent[0] > 1) and shape[1] != self._extent[0]:
-            raise ValueError(f"{name} has parameters for {self._extent[0]} channels, got {shape}")
-        free = zip(self._extent[1:], shape[2:], strict=True)
-        space = self.shape or tuple(given if fixed == 1 else fixed for fixed, given in free)
-        if shape[2:] != space:
-            raise ValueError(f"{name} was built for a field of size {space}, got {shape}")
-        return shape
-
-    def _channel_count(self) -> int:
-        return max(self._extent[0], count_channels(self, self.ndim))
-
-    def _grid(self, u: Tensor) -> Grid:
-        space = tuple(u.shape[-self.ndim :])
-        return Grid(space, circular_axes(self.boundary, self.ndim), u.dtype, u.device)

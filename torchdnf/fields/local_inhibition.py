@@ -1,17 +1,17 @@
 """Competition without long-range connections."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.backends import Lateral
 from torchdnf.core.grid import Grid
 from torchdnf.core.kernels import Kernel
+from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
+from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.program import Coupling, Program
-from torchdnf.fields.rollout import Lateral
 from torchdnf.fields.state import FieldState
 
 
@@ -48,8 +48,8 @@ class LocalInhibitionCell(Cell):
         taps = whole.taps(grid.reach if whole.uniform else whole.support)
         return {"kernel": whole, "excitation": Weights(dense=(torch.relu(taps),))}
 
-    def _program(self, kernels: dict[str, Weights]) -> Program | None:
+    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule | None:
         if type(self.rate) is not nn.ReLU:
             return None
         couplings = [Coupling(kernels["kernel"]), Coupling(kernels["excitation"], source=1)]
-        return Program("amari", [self.rate, nn.Hardtanh(-math.inf, 0.0)], couplings)
+        return Rule("amari", [rate, Curve(high=0.0, closed=True)], couplings)

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple, TypeVar, cast
 
+import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 Tree = TypeVar("Tree")
 
@@ -19,5 +20,6 @@ def detach(state: Tree) -> Tree:
     return cast(Tree, tree_map_only(Tensor, Tensor.detach, state))
 
 
-def tensors(*trees: object) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(trees) if isinstance(leaf, Tensor)]
+def state_dtype(x: Tensor, parameter: Tensor) -> torch.dtype:
+    # In half precision small steps round away, and a field stalls short of its fixed point.
+    return torch.promote_types(torch.promote_types(x.dtype, parameter.dtype), torch.float32)

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.backends import Lateral
 from torchdnf.core.kernels import Gaussian
 from torchdnf.core.parameters import Device, PerAxis
+from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
+from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.program import Coupling, Program
-from torchdnf.fields.rollout import Lateral
 from torchdnf.fields.state import FieldState
 
 
@@ -58,5 +59,5 @@ class TouchstoneCell(Cell):
         # A sum that is NaN must show, as it does in every other field.
         return FieldState(lateral((best + 0 * match).view(state.u.shape)))
 
-    def _program(self, kernels: dict[str, Weights]) -> Program:
-        return Program("touchstone", [self.rate], [Coupling(kernels["kernel"])])
+    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
+        return Rule("touchstone", [rate], [Coupling(kernels["kernel"])])

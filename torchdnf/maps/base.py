@@ -13,7 +13,9 @@ from torchdnf.core import checks, observers
 from torchdnf.core.backends import full_precision
 from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
+from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device
+from torchdnf.engine.choice import loops_exist
 from torchdnf.maps import initialization
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import ContrastTuning
@@ -105,17 +107,17 @@ class Map(nn.Module):
         self.register_buffer("scale", blank.clone() if standardize else None)
 
     def forward(self, x: Samples) -> Tensor:
-        activity = ContrastTuning()(self._lesioned_last(self._table(self._samples(x))))
+        activity = ContrastTuning()(self._lesioned_last(self._table(self.in_prototype_units(x))))
         return activity.unflatten(1, (1, *self.shape)) * self.alive
 
     def distances(self, x: Samples) -> Tensor:
         """``(B, *shape)`` from each sample to each prototype; infinite for a lesioned unit."""
-        table = self._table(self._samples(x)).unflatten(1, self.shape)
+        table = self._table(self.in_prototype_units(x)).unflatten(1, self.shape)
         return table.masked_fill(~self.alive, math.inf)
 
     def winner(self, x: Samples) -> Tensor:
         """``(B, ndim)``: the row and column of the prototype nearest to each sample."""
-        return self._lattice.indices(self._nearest(x)[0][:, 0])
+        return self.unit_lattice.indices(self.nearest_units(x)[0][:, 0])
 
     @torch.no_grad()
     def learn(
@@ -129,7 +131,7 @@ class Map(nn.Module):
 
         With a ``torch.distributed`` ``process_group``, the batch is that of all its ranks together.
         """
-        x = self._samples(x)
+        x = self.in_prototype_units(x)
         if len(x) or process_group is not None:
             with full_precision(x.device):
                 self._store(
@@ -164,8 +166,8 @@ class Map(nn.Module):
         if self.center is not None:
             update = initialization.moments(self._chunks(x, self.in_features, self._checked))
             rows = (rows - update["center"]) / update["scale"]
-        start = initialization.METHODS[method](rows, self._lattice, generator)
-        self._store(update | {"prototypes": self._space.canonical(start)})
+        start = initialization.METHODS[method](rows, self.unit_lattice, generator)
+        self._store(update | {"prototypes": self.sample_space.canonical(start)})
 
     def lesion(self, mask: Tensor) -> None:
         """Silence the units where ``mask`` is true: they neither respond, win nor learn.
@@ -198,7 +200,7 @@ class Map(nn.Module):
         pull, own = self._pull(x, state, generator, reduce)
         # Pulls this weak change nothing, and their products would be denormal, which is very slow.
         pull = torch.threshold(pull, 1e-15, 0.0)
-        return *self._space.attraction(x, state["prototypes"], pull), own
+        return *self.sample_space.attraction(x, state["prototypes"], pull), own
 
     @property
     def _starts_at_data(self) -> bool:
@@ -224,11 +226,11 @@ class Map(nn.Module):
         share = self._saturate(total) / total * self.alive.view(-1, 1)
         moved = torch.addcmul(state["prototypes"], toward, share)
         seen = state["samples_seen"] + reduce(torch.full_like(self.samples_seen, len(x)), "sum")
-        return own | {"prototypes": self._space.canonical(moved), "samples_seen": seen}
+        return own | {"prototypes": self.sample_space.canonical(moved), "samples_seen": seen}
 
     def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         alone = _reducer(None)
-        if checks.is_eager_cpu(x):
+        if checks.is_eager_cpu(x) and loops_exist():
             placed = state | {
                 "prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)
             }
@@ -241,7 +243,7 @@ class Map(nn.Module):
     def _buffers_now(self) -> Update:
         buffers = self.named_buffers(recurse=False)
         state = {name: b.to(self._dtype) if b.is_floating_point() else b for name, b in buffers}
-        return state | {"prototypes": self._flat}
+        return state | {"prototypes": self.flat_prototypes}
 
     def _store(self, update: Update) -> None:
         new = {name: value.to(self.get_buffer(name).dtype) for name, value in update.items()}
@@ -258,12 +260,14 @@ class Map(nn.Module):
     # Samples and distances
 
     @property
-    def _lattice(self) -> Lattice:
+    @internal
+    def unit_lattice(self) -> Lattice:
         circular = circular_axes(self.boundary, len(self.shape))
         return Lattice(self.shape, circular, self.lattice == "hexagonal")
 
     @property
-    def _space(self) -> Space:
+    @internal
+    def sample_space(self) -> Space:
         return Space(self.distance, self.period, self.missing)
 
     @property
@@ -271,10 +275,12 @@ class Map(nn.Module):
         return torch.promote_types(self.prototypes.dtype, torch.float32)
 
     @property
-    def _flat(self) -> Tensor:
+    @internal
+    def flat_prototypes(self) -> Tensor:
         return self.prototypes.flatten(0, -2).to(self._dtype)
 
-    def _samples(self, x: Samples, first_row: int = 0) -> Tensor:
+    @internal
+    def in_prototype_units(self, x: Samples, first_row: int = 0) -> Tensor:
         """In the units of the prototypes."""
         x = self._checked(x, first_row)
         observers.notify(self, x)
@@ -330,11 +336,13 @@ class Map(nn.Module):
         self._check_shape(x)
         size = max(1, _CHUNK // width)
         for start in range(0, max(1, len(x)), size):
-            yield (convert or self._samples)(x[start : start + size], start)
+            yield (convert or self.in_prototype_units)(x[start : start + size], start)
 
     def _table(self, x: Tensor, prototypes: Tensor | None = None) -> Tensor:
         with full_precision(x.device):
-            return self._space.table(x, self._flat if prototypes is None else prototypes)
+            return self.sample_space.table(
+                x, self.flat_prototypes if prototypes is None else prototypes
+            )
 
     def _lesioned_last(self, table: Tensor) -> Tensor:
         """Lesioned units as far as the farthest living one, so that they set no contrast."""
@@ -344,17 +352,20 @@ class Map(nn.Module):
     def _best(self, table: Tensor) -> Tensor:
         return table.masked_fill(~self.alive.flatten(), math.inf).min(1).indices
 
+    @internal
     @torch.no_grad()
-    def _nearest(self, x: Samples, count: int = 1) -> tuple[Tensor, Tensor]:
+    def nearest_units(self, x: Samples, count: int = 1) -> tuple[Tensor, Tensor]:
         """The ``count`` nearest units, ``(N, count)``, and the exact distance to the first."""
         self._check_shape(x)
         units = self.samples_seen.new_empty(len(x), count)
-        distances, start = self._flat.new_empty(len(x)), 0
+        distances, start = self.flat_prototypes.new_empty(len(x)), 0
         for rows in self._chunks(x, max(self.in_features, self.alive.numel())):
             table = self._table(rows).masked_fill(~self.alive.flatten(), math.inf)
             best, stop = table.topk(count, largest=False).indices, start + len(rows)
             units[start:stop] = best
-            distances[start:stop] = self._space.between(rows, self._flat[best[:, 0]])
+            distances[start:stop] = self.sample_space.between(
+                rows, self.flat_prototypes[best[:, 0]]
+            )
             start = stop
         return units, distances
 

@@ -73,7 +73,7 @@ class DSOM(Map):
     ) -> tuple[Tensor, Update]:
         table = self._table(x, state["prototypes"]) * self.alive.flatten()
         winners = self._best(table)
-        nearest = self._space.between(x, state["prototypes"][winners])[:, None]
+        nearest = self.sample_space.between(x, state["prototypes"][winners])[:, None]
         largest = reduce(
             torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max"
         )
@@ -84,16 +84,19 @@ class DSOM(Map):
         tiny = torch.finfo(x.dtype).tiny
         width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
         width = width.clamp(max=_MOST_STRETCH)  # an explicit elasticity never gets above 1
-        squared = self._lattice.squared_distances(winners, self._axis_weights(), x)
+        squared = self.unit_lattice.squared_distances(winners, self._axis_weights(), x)
         neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
         pull = self.learning_rate * table / largest.clamp(min=tiny) * neighborhood * (nearest > 0)
         return pull, {"largest_distance": largest, "usual_distance": usual}
 
     def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
-        from torchdnf.maps import compiled
+        from torchdnf.maps.loops import calls
 
         names = ("largest_distance", "usual_distance", "samples_seen")
-        running = torch.stack([state[name].double() for name in names])
-        prototypes = compiled.dsom(self, x, state["prototypes"], running, _MEMORY, _MOST_STRETCH)
-        running = running.to(x.dtype)
+        settings = [_MEMORY, self.learning_rate, self.elasticity is None, _MOST_STRETCH]
+        rule = x.new_tensor(
+            [*(state[name].item() for name in names), *settings], dtype=torch.float64
+        )
+        prototypes = calls.by_winner(self, x, state["prototypes"], self._axis_weights(), dsom=rule)
+        running = rule.to(x.dtype)
         return {"prototypes": prototypes, names[0]: running[0], names[1]: running[1]}

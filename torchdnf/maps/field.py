@@ -12,10 +12,11 @@ from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.parameters import Device
+from torchdnf.engine.choice import choose, loops_exist
+from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Runner
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.recurrent import Recurrent
-from torchdnf.fields.rollout import Rollout
+from torchdnf.layers.rollout import roll_out
 from torchdnf.maps.base import Map, Reduce, Samples, Update
 from torchdnf.maps.gates import ExcitationGate
 from torchdnf.maps.tunings import ContrastTuning
@@ -73,7 +74,7 @@ class FieldMap(Map):
     ) -> None:
         ndim = len(checks.sizes("shape", shape))
         if cell is not None:
-            if not isinstance(cell, Cell) or cell.ndim != ndim or cell._channel_count() != 1:
+            if not isinstance(cell, Cell) or cell.ndim != ndim or cell.channels_needed() != 1:
                 raise ValueError(
                     f"cell must be a Cell with ndim={ndim} and one channel, got {cell}"
                 )
@@ -84,7 +85,7 @@ class FieldMap(Map):
         super().__init__(
             shape, in_features, boundary=boundary or "zeros", device=device, dtype=dtype, **options
         )
-        like, lattice = self.prototypes, self._lattice
+        like, lattice = self.prototypes, self.unit_lattice
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
         self.tuning = ContrastTuning() if tuning is None else tuning
         if gate is None:
@@ -102,20 +103,21 @@ class FieldMap(Map):
 
     def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""
-        drive = self._input(self._table(self._samples(x)))
+        drive = self._input(self._table(self.in_prototype_units(x)))
         state = None if self.activity is None else self._carried(self.activity, len(drive))
-        settle = Recurrent(self.cell, self.steps, record="last")
-        rate = settle.forward(drive[None], state, generator=generator)[0]
+        request = Request(checks.whole("steps", self.steps), last=True)
+        rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
         return self._on_units(rate).unflatten(1, (1, *self.shape)) * self.alive
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> tuple[Tensor, Update]:
         table = self._table(x, state["prototypes"])
-        if checks.is_eager_cpu(x):
-            from torchdnf.maps import compiled
+        if checks.is_eager_cpu(x) and loops_exist():
+            from torchdnf.maps.loops import calls
 
-            if (result := compiled.field_pulls(self, table, state, generator)) is not None:
+            rule = calls.FieldRule(*self._rule())
+            if (result := calls.field_pulls(self, rule, table, state, generator)) is not None:
                 return result
         if self.reset:
             return self._pull_from_rest(table, generator), {}
@@ -123,11 +125,11 @@ class FieldMap(Map):
 
     def _pull_from_rest(self, table: Tensor, generator: torch.Generator | None) -> Tensor:
         drive = self._input(table)
-        state, total = self.cell.initial_state(drive), torch.zeros_like(drive)
-        rollout = Rollout(self.cell, drive, state, {}, generator, whole=False)
+        frame, total = Clip(drive, {}), torch.zeros_like(drive)
+        runner, state = self._runner(frame, None)
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
         for _ in range(self.steps):
-            rate, state = rollout.frame(drive, state, {}, 1)
+            rate, state = runner.run(state, frame, ONE_STEP, generator)
             total += rate if linear else self._gated(rate, state)
         return self.learning_rate * self._on_units(self._gated(total, state) if linear else total)
 
@@ -135,11 +137,12 @@ class FieldMap(Map):
         self, table: Tensor, activity: Tensor, generator: torch.Generator | None
     ) -> tuple[Tensor, Update]:
         state, pull = self._carried(activity, 1), torch.zeros_like(table)
-        rollout = Rollout(self.cell, state.u, state, {}, generator, whole=False)
+        runner, state = self._runner(Clip(state.u, {}), state)
         for row in range(len(table)):
             remaining = torch.ones_like(table[:1])  # the part of each distance not yet learned away
             for _ in range(self.steps):
-                rate, state = rollout.frame(self._input(table[row] * remaining), state, {}, 1)
+                frame = Clip(self._input(table[row] * remaining), {})
+                rate, state = runner.run(state, frame, ONE_STEP, generator)
                 share = self.learning_rate * self._on_units(self._gated(rate, state))
                 remaining = remaining * (1 - share.clamp(0, 1))
             pull[row] = -remaining[0].clamp(min=1e-30).log()
@@ -151,20 +154,35 @@ class FieldMap(Map):
     def _compiled(
         self, x: Tensor, state: Update, generator: torch.Generator | None
     ) -> Update | None:
-        from torchdnf.maps import compiled
+        from torchdnf.maps.loops import calls
 
-        return compiled.field_sequence(self, x, state, generator)
+        return calls.field_sequence(self, calls.FieldRule(*self._rule()), x, state, generator)
+
+    def _rule(self) -> tuple[Any, ...]:
+        return (
+            self.cell,
+            self.tuning,
+            self.gate,
+            self.reset,
+            self.steps,
+            self.learning_rate,
+            SILENCE,
+        )
+
+    def _runner(self, frame: Clip, state: Any) -> tuple[Runner, Any]:
+        field, state = self.cell.describe_run(frame, state)
+        return choose(field, state, frame, single=True), state
 
     def _input(self, table: Tensor) -> Tensor:
         tuned = self.tuning(self._lesioned_last(table)).masked_fill(~self.alive.flatten(), SILENCE)
-        lattice = self._lattice
+        lattice = self.unit_lattice
         if lattice.hexagonal:
             gaps = tuned.new_full((len(tuned), 2 * lattice.units), SILENCE)
             tuned = gaps.index_copy(1, lattice.sites(tuned.device), tuned)
         return tuned.unflatten(1, (1, *lattice.field_shape))
 
     def _on_units(self, field: Tensor) -> Tensor:
-        flat, lattice = field.flatten(1), self._lattice
+        flat, lattice = field.flatten(1), self.unit_lattice
         return flat[:, lattice.sites(flat.device)] if lattice.hexagonal else flat
 
     def _gated(self, rate: Tensor, state: Any) -> Tensor:

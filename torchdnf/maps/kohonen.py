@@ -59,13 +59,17 @@ class KohonenMap(Map):
     ) -> tuple[Tensor, Update]:
         winners = self._best(self._table(x, state["prototypes"]))
         sigma, rate = self._schedule(state["samples_seen"])
-        squared = self._lattice.squared_distances(winners, [1.0] * len(self.shape), x)
+        squared = self.unit_lattice.squared_distances(winners, [1.0] * len(self.shape), x)
         return rate * torch.exp((squared / (-2 * sigma**2)).clamp(min=-60)), {}
 
     def _attraction(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> tuple[Tensor, Tensor, Update]:
-        if self._space != PLAIN or self.lattice != "rectangular" or len(x) < 2 * sum(self.shape):
+        if (
+            self.sample_space != PLAIN
+            or self.lattice != "rectangular"
+            or len(x) < 2 * sum(self.shape)
+        ):
             return super()._attraction(x, state, generator, reduce)
         # The samples of one winner pull alike, so they are summed first. The sums are then
         # smoothed with one small matrix per axis.
@@ -78,7 +82,9 @@ class KohonenMap(Map):
         counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
         sums.addcmul_(counts, middle, value=-1)
         sigma, rate = self._schedule(state["samples_seen"])
-        for axis, (size, period) in enumerate(zip(self.shape, self._lattice.periods, strict=True)):
+        for axis, (size, period) in enumerate(
+            zip(self.shape, self.unit_lattice.periods, strict=True)
+        ):
             cells = torch.arange(size, dtype=x.dtype, device=x.device)
             offsets = wrap(cells[:, None] - cells, period) if period else cells[:, None] - cells
             bell = torch.threshold(torch.exp(offsets**2 / (-2 * sigma**2)), 1e-12, 0.0)
@@ -87,10 +93,13 @@ class KohonenMap(Map):
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 
     def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
-        from torchdnf.maps import compiled
+        from torchdnf.maps.loops import calls
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)
-        return {"prototypes": compiled.kohonen(self, x, state["prototypes"], schedule)}
+        plain = [1.0] * len(self.shape)
+        return {
+            "prototypes": calls.by_winner(self, x, state["prototypes"], plain, schedule=schedule)
+        }
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

@@ -69,7 +69,9 @@ def _binp(som: Map) -> BINPCell:
 
     def bell(on_ring: float, on_torus: float, sigma: float) -> Kernel:
         amplitude = (on_ring if ndim == 1 else on_torus) / zoom**ndim
-        return Gaussian(amplitude, som._lattice.in_field_cells(sigma), dtype=som.prototypes.dtype)
+        return Gaussian(
+            amplitude, som.unit_lattice.in_field_cells(sigma), dtype=som.prototypes.dtype
+        )
 
     inhibition = bell(1, 0.3, max(5, *som.shape)) - bell(1, 0.3, 3.54 * zoom)
     options: dict[str, Any] = {"ndim": ndim, "boundary": som.boundary, "update": "random"}

@@ -1,17 +1,12 @@
 """Measures of a map. Samples are an ``(N, features)`` tensor or array, memory-mapped or not."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchdnf.core import checks
-
-if TYPE_CHECKING:
-    from torchdnf.maps.base import Map, Samples
+from torchdnf.maps.base import Map, Samples
 
 
 def quantization_error(som: Map, x: Samples) -> float:
@@ -26,13 +21,13 @@ def topographic_error(som: Map, x: Samples) -> float:
     """
     if som.alive.sum() < 2:
         raise ValueError("the topographic error needs a map with at least two units")
-    best, second = som._nearest(_some(x), 2)[0].unbind(1)
-    return int((~som._lattice.adjacent(best, second)).sum()) / len(x)
+    best, second = som.nearest_units(_some(x), 2)[0].unbind(1)
+    return int((~som.unit_lattice.adjacent(best, second)).sum()) / len(x)
 
 
 def outlier_scores(som: Map, x: Samples) -> Tensor:
     """``(N,)``: each sample's distance to its winner. Unusual samples score high."""
-    return som._nearest(x)[1]
+    return som.nearest_units(x)[1]
 
 
 def hit_map(som: Map, x: Samples) -> Tensor:
@@ -60,10 +55,10 @@ def label_accuracy(som: Map, unit_labels: Tensor, x: Samples, labels: Samples) -
 
 def u_matrix(som: Map) -> Tensor:
     """Each prototype's mean distance to those of the units it touches; NaN where lesioned."""
-    flat, alive = som._flat, som.alive.flatten()
+    flat, alive = som.flat_prototypes, som.alive.flatten()
     a, b = _living_edges(som)
     pieces = zip(a.split(1024), b.split(1024), strict=True)
-    lengths = torch.cat([som._space.between(flat[i], flat[j]) for i, j in pieces])
+    lengths = torch.cat([som.sample_space.between(flat[i], flat[j]) for i, j in pieces])
     means = flat.new_zeros(len(flat)).index_add(0, a, lengths)
     means /= a.bincount(minlength=len(flat)).clamp(min=1)
     return means.masked_fill(~alive, math.nan).view(som.shape)
@@ -77,7 +72,7 @@ def unit_clusters(som: Map, count: int) -> Tensor:
     from scipy.sparse import coo_array
     from sklearn.cluster import AgglomerativeClustering
 
-    alive, points = som.alive.flatten().cpu(), som._flat.cpu().double()
+    alive, points = som.alive.flatten().cpu(), som.flat_prototypes.cpu().double()
     if checks.whole("count", count) > alive.sum():
         raise ValueError(f"count must be at most the {int(alive.sum())} living units, got {count}")
     if som.period:
@@ -96,13 +91,13 @@ def unit_clusters(som: Map, count: int) -> Tensor:
 
 
 def _living_edges(som: Map) -> tuple[Tensor, Tensor]:
-    a, b = som._lattice.edges(som.alive.device)
+    a, b = som.unit_lattice.edges(som.alive.device)
     keep = som.alive.flatten()[a] & som.alive.flatten()[b]
     return a[keep], b[keep]
 
 
 def _winners(som: Map, x: Samples) -> Tensor:
-    return som._nearest(x)[0][:, 0]
+    return som.nearest_units(x)[0][:, 0]
 
 
 def _labels(som: Map, x: Samples, labels: Samples) -> Tensor:

@@ -63,9 +63,9 @@ def organize(
     _train(som, x, updates, generator, data, out / "logs")
     about = {"features": saved.get("features", data.features), "image_shape": data.image_shape}
     storage.write(storage.stamped({"module": storage.describe(som), **about}), out / "map.pt")
-    units, distances = som._nearest(x)
+    units, distances = som.nearest_units(x)
     _write_assignments(
-        out / "assignments.csv", data, known, som._lattice.indices(units[:, 0]), distances
+        out / "assignments.csv", data, known, som.unit_lattice.indices(units[:, 0]), distances
     )
     errors = {
         "Quantisation error": float(distances.mean()),

@@ -38,7 +38,7 @@ def receptive_fields(
             f"image_shape must be (height, width) or (1 or 3, height, width) with "
             f"{som.in_features} values, got {image_shape}"
         )
-    tiles = som._flat.detach().cpu()
+    tiles = som.flat_prototypes.detach().cpu()
     tiles = (tiles - tiles.min()) / (tiles.max() - tiles.min()).clamp(min=1e-30)
     tiles = tiles.masked_fill(~som.alive.cpu().view(-1, 1), 0.25)
     sheet = make_grid(tiles.view(-1, *shape), som.shape[-1], padding=1, pad_value=0.25)
@@ -52,12 +52,18 @@ def mesh(som: Map, x: Samples | None = None, *, ax: Axes | None = None) -> Axes:
     """The lattice drawn through the first two features, over the samples ``x``."""
     if som.in_features < 2:
         raise ValueError("a mesh needs two features; for one use component_plane")
-    ax, points, lattice = axes(ax), array(som._flat)[:, :2], som._lattice
+    ax, points, lattice = axes(ax), array(som.flat_prototypes)[:, :2], som.unit_lattice
     a, b = lattice.edges(torch.device("cpu"))
     alive = som.alive.flatten().cpu()
     drawn = (torch.stack(lattice.offsets(a, b)).norm(dim=0) < 1.01) & (a < b) & alive[a] & alive[b]
     if x is not None:
-        ax.plot(*array(som._samples(x[:5000]))[:, :2].T, ".", color="0.8", markersize=2, zorder=0)
+        ax.plot(
+            *array(som.in_prototype_units(x[:5000]))[:, :2].T,
+            ".",
+            color="0.8",
+            markersize=2,
+            zorder=0,
+        )
     segments = points[torch.stack([a, b], 1)[drawn].numpy()]
     ax.add_collection(LineCollection(list(segments), colors="C0", linewidths=0.8))
     ax.plot(*points[alive.numpy()].T, "o", color="C0", markersize=2.5)
@@ -134,7 +140,7 @@ def _categories(
 
 
 def _units(som: Map, title: str, ax: Axes, **style: Any) -> PolyCollection:
-    lattice = som._lattice
+    lattice = som.unit_lattice
     if not lattice.hexagonal:  # a line is one row, and a volume stacks its planes
         lattice = lattice._replace(shape=(lattice.units // som.shape[-1], som.shape[-1]))
     centers = lattice.positions(torch.arange(lattice.units)).numpy()[:, None, ::-1]

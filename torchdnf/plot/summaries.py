@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchdnf import metrics, plot
 from torchdnf.core.kernels import Kernel
-from torchdnf.fields import health
+from torchdnf.core.modules import tensors
+from torchdnf.engine import health
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.state import tensors
 from torchdnf.maps import Map
 from torchdnf.maps.field import SILENCE
 
@@ -42,7 +42,7 @@ def of_map(
 
 def of_field(cell: Cell, x: Tensor | None, state: Any) -> Iterator[tuple[str, Figure | float]]:
     health.require_finite(cell, state, tensors(x))
-    rate = cell._output(state)
+    rate = cell.output_of(state)
     columns = {"input": x, "potential": state.u, "rate": rate}
     shown = {title: value[0] for title, value in columns.items() if value is not None}
     channels = min(_MOST_CHANNELS, rate.shape[1])

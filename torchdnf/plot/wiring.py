@@ -18,7 +18,7 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
 
     An arrow is green if the chain excites at offset 0, red if it inhibits, and gray if it is off.
     """
-    ax, wires = axes(ax), model._wires()
+    ax, wires = axes(ax), model.resolved_wires()
     kinds = (Cell, MemoryTrace, Hebbian, Product)
     nodes = [
         name for name, part in model.items() if isinstance(part, kinds) or not wires[name].sources

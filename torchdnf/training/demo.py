@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdnf import metrics, plot, stimuli, storage
-from torchdnf.fields.recurrent import Recurrent
+from torchdnf.layers.recurrent import Recurrent
 from torchdnf.maps import FieldMap, Map
 from torchdnf.training.batches import seeded
 from torchdnf.training.clips import MovingTargetData
@@ -28,9 +28,8 @@ _SHAPE, _SIGMA = (30, 30), 2.12
 
 
 def run(out: Path, quick: bool) -> None:
-    folder = storage.new_folder(out)
+    folder = storage.new_folder(out / "run-1")
     torch.manual_seed(0)
-    print("The very first run pauses for half a minute, to compile the field.")
     print("1/2  A neural field organizes a map of handwritten digits.", flush=True)
     som, digits = FieldMap((14, 14), in_features=64), DigitsData()
     figures = _fit(MapModule(som), digits, folder, "map", 1 if quick else 15)

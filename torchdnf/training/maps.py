@@ -58,7 +58,7 @@ class MapModule(Resumable):
             self.som.initialize(x, self.initialization or "pca")
             for buffer in self.som.buffers(recurse=False) if group else ():
                 dist.broadcast(buffer, 0)
-        units, distances = self.som._nearest(x)
+        units, distances = self.som.nearest_units(x)
         self.log("train/quantization_error", distances.mean(), prog_bar=True)
         if labels is not None:
             self._vote(units[:, 0], labels)
@@ -83,10 +83,10 @@ class MapModule(Resumable):
         if self.trainer.sanity_checking and self._unmeasured():
             return
         x, labels = _unpacked(batch)
-        units, distances = self.som._nearest(x, min(2, self.som.alive.numel()))
+        units, distances = self.som.nearest_units(x, min(2, self.som.alive.numel()))
         scores = {
             "val/quantization_error": distances,
-            "val/topographic_error": ~self.som._lattice.adjacent(units[:, 0], units[:, -1]),
+            "val/topographic_error": ~self.som.unit_lattice.adjacent(units[:, 0], units[:, -1]),
         }
         if labels is not None and self._unit_labels is not None:
             scores["val/accuracy"] = self._unit_labels[units[:, 0]] == labels
@@ -112,7 +112,7 @@ class MapModule(Resumable):
 
     def _average(self) -> None:
         """The mean of the processes' maps, taken the short way round for angles."""
-        space, mine = self.som._space, self.som.prototypes
+        space, mine = self.som.sample_space, self.som.prototypes
         anchor = mine.clone()
         dist.broadcast(anchor, 0)
         offset = space.canonical(mine - anchor)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.readers.arrays import open_npy
+from torchdnf.stimuli import annulus
 from torchdnf.training.batches import SeededData, seeded
 
 Source = str | os.PathLike | np.ndarray | Tensor
@@ -110,9 +111,7 @@ class AnnulusData(ArrayData):
     def __init__(
         self, count: int = 20_000, batch_size: int = 100, validation: float = 0.2, seed: int = 0
     ) -> None:
-        area, turn = torch.rand(2, checks.whole("count", count), generator=seeded(seed))
-        points = torch.polar((0.25 + 0.75 * area).sqrt(), 2 * math.pi * turn)
-        super().__init__(torch.view_as_real(points), None, batch_size, validation, seed)
+        super().__init__(annulus(count, generator=seeded(seed)), None, batch_size, validation, seed)
 
 
 class AnglesData(ArrayData):

@@ -12,11 +12,14 @@ from torchdnf import metrics, stimuli
 from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.rates import Sigmoid
-from torchdnf.fields import health
+from torchdnf.engine import health
+from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.amari import FieldCell
-from torchdnf.fields.recurrent import Recurrent
+from torchdnf.layers.rollout import roll_out
 from torchdnf.readout import decode
 from torchdnf.training.checkpoints import Resumable
+
+_FRAMES_AT_ONCE = 256
 
 
 class TrackerModule(Resumable):
@@ -55,11 +58,11 @@ class TrackerModule(Resumable):
         self._boundary = getattr(self.cell, "boundary", "circular")
 
     def forward(self, frames: Tensor) -> Tensor:
-        return torch.stack([self._position(logits) for logits in self._logits(frames)], 1)
+        return torch.cat([self._position(logits) for logits in self._logits(frames)], 1)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         frames, positions = batch
-        logits = torch.stack(list(self._logits(frames)), 1)
+        logits = torch.cat(list(self._logits(frames)), 1)
         target = stimuli.blob(
             positions, logits.shape[2:], self.target_sigma, boundary=self._boundary
         )
@@ -112,12 +115,14 @@ class TrackerModule(Resumable):
                 f"got {tuple(frames.shape)}"
             )
         inputs = self.encoder(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
-        layer = Recurrent(self.cell, self.steps, batch_first=True, check_finite=False)
-        for _, state in layer._unroll(inputs):
-            yield self.log_sharpness.exp() * state.u[:, 0]
+        clip = Clip(inputs.transpose(0, 1), {}, inputs.shape[1], timed=True)
+        state, request = None, Request(self.steps, potentials=True)
+        for piece in clip.split(_FRAMES_AT_ONCE):
+            potentials, state = roll_out(self.cell, piece, state, request)
+            yield self.log_sharpness.exp() * potentials[:, :, 0].transpose(0, 1)
 
     def _position(self, logits: Tensor) -> Tensor:
-        belief = logits.flatten(1).softmax(1).view_as(logits)
+        belief = logits.flatten(2).softmax(2).view_as(logits)
         return decode(belief, 2, self._boundary)
 
 

@@ -1,22 +1,17 @@
 """The constants of a velocity field, measured by running a copy of it on the CPU."""
 
-from __future__ import annotations
-
 import copy
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdnf.core.grid import wrap
-from torchdnf.fields.recurrent import Recurrent
+from torchdnf.core.grid import Grid, wrap
 from torchdnf.fields.state import FieldState
+from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
-
-if TYPE_CHECKING:
-    from torchdnf.velocity.cell import VelocityFieldCell
+from torchdnf.velocity.sublayers import SublayerCell
 
 # The longest step, over tau: for accuracy, and times the decay rate with all units active. The
 # second is above the textbook limit because an overshoot silences units, which ends it.
@@ -25,10 +20,10 @@ _CURVE_POINTS = 129
 
 
 @torch.no_grad()
-def substeps(cell: VelocityFieldCell) -> int:
+def substeps(cell: SublayerCell) -> int:
     """Into how many parts a step must be divided for the bump to survive it."""
     accurate, stable = _LIMITS[cell.integrator]
-    mean = cell.kernel.mean(cell._grid(cell.dt.float().expand(cell.shape)))
+    mean = cell.kernel.mean(Grid.under(cell.dt.float().expand(cell.shape), cell.boundary))
     units = cell.sublayers * math.prod(cell.shape)
     # A rate with a slope of its own is taken at its steepest: a quarter of it for a sigmoid.
     steepest = float(getattr(cell.rate, "slope", torch.ones(())).max())
@@ -41,7 +36,7 @@ def substeps(cell: VelocityFieldCell) -> int:
 
 
 @torch.no_grad()
-def measure(original: VelocityFieldCell) -> dict[str, Tensor]:
+def measure(original: SublayerCell) -> dict[str, Tensor]:
     with torch.device("cpu"):
         cell = plain_copy(original)
         top_speed = (cell.shift / cell.tau).reshape(len(cell.bump), -1).mean(1)
@@ -64,7 +59,7 @@ def measure(original: VelocityFieldCell) -> dict[str, Tensor]:
         }
 
 
-def plain_copy(original: VelocityFieldCell) -> VelocityFieldCell:
+def plain_copy(original: SublayerCell) -> SublayerCell:
     """A copy with no noise and no hooks, a background to hold a bump, and a seed for one."""
     hooks = [m._forward_hooks for m in original.modules()]
     hooks += [m._forward_pre_hooks for m in original.modules()]
@@ -72,21 +67,20 @@ def plain_copy(original: VelocityFieldCell) -> VelocityFieldCell:
     cell = cell.to("cpu", torch.promote_types(cell.dt.dtype, torch.float32)).requires_grad_(False)
     cell.update, cell.backend, cell.encoding, cell.noise = "sync", "auto", "linear", None
     cell.resting.masked_fill_(cell.resting <= 0, 1)
-    channels = cell._channel_count()
-    cell._extent = (channels, *cell._extent[1:])
+    channels = cell.channels_needed()
     cell.bump = cell.dt.new_zeros(channels, *cell.shape)
     cell.top_speed = cell.response_slope = cell.dt.new_ones(channels)
     cell.bump = (cell.stimulus(torch.zeros(cell.ndim))[:, 0] - 0.4) * cell.resting / 2
     return cell
 
 
-def settled(cell: VelocityFieldCell, x: Tensor | None) -> Tensor:
+def settled(cell: SublayerCell, x: Tensor | None) -> Tensor:
     """The ``(C, *shape)`` potential that the cell's bump relaxes to."""
     layer = Recurrent(cell, _steps(cell, 50), record="last", check_finite=False)
     return layer(None if x is None else x[None], cell.initial_state(), length=1)[1].u[0].mean(1)
 
 
-def gain_for(cell: VelocityFieldCell, x: Tensor) -> Tensor:
+def gain_for(cell: SublayerCell, x: Tensor) -> Tensor:
     """Eta: how much of the resting bump's gradient the field adds to that of a stimulus ``x``."""
     driven = copy.deepcopy(cell)
     driven.resting.zero_()
@@ -95,11 +89,11 @@ def gain_for(cell: VelocityFieldCell, x: Tensor) -> Tensor:
     return (a * b).flatten(1).sum(1) / (b * b).flatten(1).sum(1)
 
 
-def _steps(cell: VelocityFieldCell, time_constants: float) -> int:
+def _steps(cell: SublayerCell, time_constants: float) -> int:
     return math.ceil(time_constants * float(cell.tau.max() / cell.dt))
 
 
-def _response(cell: VelocityFieldCell) -> tuple[np.ndarray, Tensor]:
+def _response(cell: SublayerCell) -> tuple[np.ndarray, Tensor]:
     """Some tilts, and the ``(tilts, C)`` steady speed that each gives, over the top speed."""
     ring = cell.ndim == 1
     tilts = np.concatenate(

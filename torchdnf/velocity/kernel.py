@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdnf.core.grid import Grid
 from torchdnf.core.kernels import VonMises
 from torchdnf.core.parameters import MIN_LOG_WIDTH
-from torchdnf.core.weights import Weights
+from torchdnf.core.weights import Separable, Weights
 
 
 class VelocityKernel(VonMises):
@@ -39,9 +39,9 @@ class VelocityKernel(VonMises):
 
     def term(self, grid: Grid, scale: Tensor, slope_axis: int | None = None) -> Weights:
         """``scale`` times the bell, or times its slope along one axis."""
-        first, *rest = [pair[axis == slope_axis] for axis, pair in enumerate(self.on_grid(grid))]
-        return Weights(separable=((scale.to(grid.dtype).view(-1, 1) * first, *rest),))
+        profiles = [pair[axis == slope_axis] for axis, pair in enumerate(self.on_grid(grid))]
+        return Weights((Separable(scale.to(grid.dtype).view(-1), tuple(profiles)),))
 
-    def _weights(self, grid: Grid) -> Weights:
+    def weights_on(self, grid: Grid) -> Weights:
         amplitude = self.amplitude.to(grid.dtype).view(-1)
-        return self.term(grid, amplitude) + Weights(uniform=(-amplitude,))
+        return self.term(grid, amplitude).plus(Weights(uniform=(-amplitude,)))

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 from torchdnf.core.parameters import Device
 from torchdnf.core.rates import Sigmoid
-from torchdnf.fields.recurrent import Recurrent
-from torchdnf.fields.state import FieldState
+from torchdnf.fields.state import FieldState, state_dtype
+from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
 from torchdnf.velocity.cell import VelocityFieldCell
 
@@ -139,7 +139,7 @@ class PathIntegrator(nn.Module):
                 f"PathIntegrator expects velocities (time, batch, {self.ndim}), "
                 f"got {tuple(velocity.shape)}"
             )
-        velocity = velocity.to(self.cell._state_dtype(velocity))
+        velocity = velocity.to(state_dtype(velocity, self.cell.dt))
         if checks.is_eager_cpu(velocity) and velocity.numel():
             fastest = float(velocity.detach().norm(dim=2).max())
             if not math.isfinite(fastest):

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import convolution, full_precision
+from torchdnf.core.grid import Grid
 from torchdnf.core.parameters import PerChannel, per_channel
 from torchdnf.core.weights import Weights
 from torchdnf.fields.state import FieldState
 from torchdnf.velocity import calibration
 from torchdnf.velocity.cell import VelocityFieldCell
+from torchdnf.velocity.sublayers import spread
 
 
 class VelocityProjection(nn.Module):
@@ -59,16 +61,16 @@ class VelocityProjection(nn.Module):
 
     def forward(self, state: FieldState) -> Tensor:
         source = self.source
-        u = source._start(None, state).u
+        u = source.checked_state(None, state).u
         with full_precision(u.device):
-            motion = torch.stack([moment.flatten(2).sum(2) for moment in source._moments(u)[1:]], 2)
+            motion = torch.stack([moment.flatten(2).sum(2) for moment in source.moments(u)[1:]], 2)
             tilt = self.direction_gain[:, None] * motion @ self.directions.T.to(u.dtype)
-            return self._bump(u)[:, :, None] + source._measure * source._spread(tilt)
+            return self._bump(u)[:, :, None] + source.unit_area * spread(tilt, source.ndim)
 
     def _bump(self, u: Tensor) -> Tensor:
-        source, scale = self.source, self.amplitude * self.source._measure
-        kernel, grid = source.kernel, source._grid(u)
-        terms = [kernel.term(grid, scale) + Weights(uniform=(-scale * kernel.mean(grid),))]
+        source, scale = self.source, self.amplitude * self.source.unit_area
+        kernel, grid = source.kernel, Grid.under(u, source.boundary)
+        terms = [kernel.term(grid, scale).plus(Weights(uniform=(-scale * kernel.mean(grid),)))]
         terms += [kernel.term(grid, -scale * source.shift.view(-1), i) for i in range(grid.ndim)]
-        pairs = zip(terms, source._moments(u), strict=True)
+        pairs = zip(terms, source.moments(u), strict=True)
         return torch.stack([convolution(w, grid, source.backend)(f) for w, f in pairs]).sum(0)

@@ -16,7 +16,7 @@ from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.parameters import Device
 from torchdnf.fields.amari import FieldCell
-from torchdnf.fields.recurrent import Recurrent
+from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
 from torchdnf.video import evidence
 from torchdnf.video.size import SizeFilter

@@ -1,0 +1,229 @@
+"""The fused forward and backward loops against `backend="conv"`, which autograd differentiates."""
+
+import copy
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import torchdnf as dnf
+from tests.engine.spies import launches, only
+from tests.reference import F64, seeded
+from torchdnf.engine.protocol import Clip, Request
+from torchdnf.layers.rollout import roll_out
+
+
+class Cone(dnf.Kernel):
+    def __init__(self):
+        super().__init__()
+        self.height = nn.Parameter(torch.tensor(0.1, **F64))
+
+    def profile(self, *offsets):
+        return self.height * (1 - sum((d - 0.3).abs() for d in offsets) / 3).relu()
+
+
+def free(ndim, scale=0.1):
+    return dnf.Learned(scale * torch.randn((4, 3, 2)[:ndim], generator=seeded(3), **F64))
+
+
+KERNELS = {
+    "bell": lambda ndim: (
+        dnf.Gaussian(1.5, (1.1, 0.6, 1.4)[:ndim], True, **F64) + dnf.Uniform(-0.02, **F64)
+    ),
+    "hat": lambda ndim: dnf.VonMises(0.2, 1.2, **F64) - dnf.Gaussian(0.03, 5.0, radius=6, **F64),
+    "free": lambda ndim: free(ndim) + dnf.Gaussian(0.1, 0.0, **F64),
+    "zero": lambda ndim: free(ndim, 0.0) + dnf.Gaussian(0.0, 2.0, **F64),
+    "global": lambda ndim: dnf.Uniform(-0.02, **F64) - dnf.Uniform(0.01, **F64),
+    "own": lambda ndim: Cone(),
+}
+RATES = [
+    dnf.Sigmoid(3.0, 0.2),
+    dnf.Ramp(2.0, 0.1),
+    nn.ReLU(),
+    nn.Sigmoid(),
+    nn.Identity(),
+    nn.Hardtanh(-0.1, 0.3),
+]
+AXES = st.lists(st.tuples(st.integers(1, 21), st.booleans()), min_size=1, max_size=2) | st.lists(
+    st.tuples(st.integers(1, 5), st.booleans()), min_size=3, max_size=3
+)
+OPTIONS = st.fixed_dictionaries(
+    {"integrator": st.sampled_from(["euler", "exponential", "rk4"])},
+    optional={"channels": st.just(2), "clamp": st.just((-0.1, 0.4)), "noise": st.just(0.05)},
+)
+LAYERS = st.fixed_dictionaries(
+    {
+        "steps": st.integers(1, 4),
+        "record": st.sampled_from(["all", "last", torch.tanh]),
+        "checkpoint": st.booleans(),
+    }
+)
+
+
+def gradients(cell, run, *inputs):
+    """The results, and the gradients of a random sum of them for the inputs and all parameters."""
+    outputs, state = run(cell, *inputs)
+    results, generator = [outputs, *state], seeded(7)
+    loss = sum((r * torch.randn(r.shape, generator=generator, **F64)).sum() for r in results)
+    leaves = [*inputs, *cell.parameters()]
+    return *results, *torch.autograd.grad(loss, leaves, materialize_grads=True)
+
+
+def agree(cell, run, *inputs, tolerance=1e-8):
+    inputs = [value.requires_grad_() for value in inputs]
+    reference = copy.deepcopy(cell)
+    reference.backend = "conv"
+    with launches() as loops:
+        fused = gradients(cell, run, *inputs)
+    assert "roll_back" in loops
+    for ours, theirs in zip(fused, gradients(reference, run, *inputs), strict=True):
+        scale = 1 if tolerance < 1e-6 else max(1, float(theirs.detach().abs().max()))
+        torch.testing.assert_close(ours, theirs, atol=tolerance * scale, rtol=1e-12)
+
+
+def varied(cell):
+    for parameter in cell.parameters():
+        parameter.data *= 1 + 0.1 * torch.rand(parameter.shape, generator=seeded(4), **F64)
+    return cell
+
+
+def from_state(**options):
+    def run(cell, xs, *state):
+        return dnf.Recurrent(cell, **options)(xs, cell.state_type(*state), generator=seeded(1))
+
+    return run
+
+
+def inputs_for(cell, shape, frames=3, dtype=torch.float64):
+    count = len(cell.state_type._fields)
+    values = torch.rand(frames + count, 3, 2, *shape, generator=seeded(5), dtype=dtype) - 0.3
+    return values[:frames], *values[frames:]
+
+
+@settings(max_examples=250)
+@given(
+    kind=st.sampled_from([dnf.FieldCell, dnf.AdaptiveFieldCell, dnf.LocalInhibitionCell]),
+    axes=AXES,
+    kernel=st.sampled_from(list(KERNELS)),
+    afferent=st.sampled_from([None, None, "bell", "free"]),
+    rate=st.sampled_from(RATES),
+    per_unit=st.booleans(),
+    options=OPTIONS,
+    layer=LAYERS,
+    frames=st.integers(1, 5),
+    method=st.sampled_from(["bands", "products", "fourier"]),
+)
+def test_results_and_gradients_equal_those_of_conv(
+    kind, axes, kernel, afferent, rate, per_unit, options, layer, frames, method
+):
+    shape, rings = zip(*axes, strict=True)
+    ndim, options = len(shape), {"resting": 0.1, "tau": 1.3, "dt": 0.3} | options
+    if per_unit:
+        options["tau"] = 1 + torch.rand(1, *shape, generator=seeded(1), **F64)
+        options["resting"] = 0.1 * torch.rand(2, *[1] * (ndim - 1), shape[-1], generator=seeded(2))
+    cell = kind(
+        KERNELS[kernel](ndim),
+        ndim=ndim,
+        boundary=["circular" if ring else "zeros" for ring in rings],
+        rate=nn.ReLU() if kind is dnf.LocalInhibitionCell else copy.deepcopy(rate),
+        afferent=afferent and KERNELS[afferent](ndim),
+        **options,
+    )
+    with only(method):
+        agree(varied(cell), from_state(**layer), *inputs_for(cell, shape, frames))
+
+
+@pytest.mark.parametrize("method", ["bands", "products", "fourier"])
+@pytest.mark.parametrize("boundary", ["circular", "zeros"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
+def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
+    kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64) + free(2)
+    cell = varied(dnf.FieldCell(kernel, boundary=boundary, channels=2)).to(dtype)
+    with only(method) as taken:
+        agree(cell, from_state(), *inputs_for(cell, (47, 36), 2, dtype), tolerance=tolerance)
+    assert taken == {method}
+
+
+@settings(max_examples=30)
+@given(
+    shape=st.sampled_from([(16,), (21,), (8, 9)]),
+    sublayers=st.sampled_from([None, 1, 3]),
+    options=OPTIONS,
+    dt=st.sampled_from([0.005, 0.04]),
+    layer=LAYERS,
+    given=st.sampled_from(["none", "plain", "layered"]),
+    sigmoid=st.booleans(),
+)
+def test_a_velocity_field(shape, sublayers, options, dt, layer, given, sigmoid):
+    clamp, rate = options.pop("clamp", None), dnf.Sigmoid(8.0, 0.6) if sigmoid else None
+    cell = dnf.VelocityFieldCell(shape, sublayers, dt=dt, **options, **F64)
+    cell.rate = rate.double() if rate else cell.rate
+    cell.clamp = clamp and torch.tensor(clamp, **F64)
+    u = cell.initial_state(torch.zeros(3, 2, *shape, **F64)).u.detach()
+    xs = 0.1 * torch.rand(3, *(u if given == "layered" else u[:, :, 0]).shape, **F64)
+
+    def run(cell, xs, velocity, u):
+        xs, layered = None if given == "none" else xs, dnf.Recurrent(cell, **layer)
+        return layered(xs, dnf.FieldState(u), velocity=velocity, generator=seeded(1))
+
+    agree(varied(cell), run, xs, torch.randn(3, 3, len(shape), **F64), u)
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+@pytest.mark.parametrize("afferent", [None, "bell"])
+def test_settle_from_rest(checkpoint, afferent):
+    cell = dnf.FieldCell(afferent=afferent and KERNELS[afferent](2), channels=2, **F64)
+
+    def run(cell, x):
+        return dnf.Settle(cell, 11, checkpoint=checkpoint)(x), ()
+
+    agree(varied(cell), run, torch.rand(3, 2, 7, 10, **F64))
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda xs: xs.transpose(0, 1).contiguous().transpose(0, 1),
+        lambda xs: xs.movedim(2, -1).contiguous().movedim(-1, 2),
+        lambda xs: xs[:1].expand_as(xs),
+        lambda xs: xs[..., :1, :1].expand_as(xs),
+        lambda xs: xs[:, :1, :, :1].expand_as(xs),
+        lambda xs: xs.float(),
+    ],
+    ids=["batch first", "channels last", "held", "flat", "rows", "float32"],
+)
+def test_any_layout_of_the_input(view):
+    cell = dnf.FieldCell(**F64)
+    xs, u = inputs_for(cell, (5, 12))
+    agree(cell, from_state(steps=2), view(xs), u.mT.contiguous().mT, tolerance=1e-7)
+
+
+def test_potentials_as_outputs():
+    cell = dnf.AdaptiveFieldCell(KERNELS["bell"](2), clamp=(-0.1, 0.2))
+
+    def run(cell, xs):
+        return roll_out(cell, Clip(xs, {}, len(xs), True), None, Request(2, potentials=True))
+
+    agree(cell, run, inputs_for(cell, (5, 12))[0])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda kernel: dnf.FieldCell(kernel, rate=nn.ReLU(), resting=0.0, clamp=(0.0, 1.0)),
+        lambda kernel: dnf.FieldCell(kernel, rate=dnf.Ramp(3.0, 0.1), resting=0.1),
+        lambda kernel: dnf.LocalInhibitionCell(kernel),
+    ],
+    ids=["bound", "threshold", "zero"],
+)
+def test_units_that_sit_exactly_on_a_kink(build):
+    cell, xs = build(dnf.Gaussian(0.3, 1.0, radius=1, **F64)), torch.zeros(3, 1, 1, 9, 12, **F64)
+    xs[..., 2, 3] = 1
+    agree(cell, from_state(), xs, cell.initial_state(xs[0]).u.detach())
+
+
+def test_an_afferent_kernel_that_stays_in_torch():
+    cell = dnf.FieldCell(ndim=1, afferent=dnf.Gaussian(0.001, 400.0, **F64), **F64)
+    agree(cell, from_state(), *inputs_for(cell, (1500,), 2))

@@ -1,1 +1,0 @@
-"""numba loops: arrays in, arrays out. Importing a module from here imports numba."""

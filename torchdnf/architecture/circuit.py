@@ -1,0 +1,133 @@
+"""The steps of an architecture."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.architecture.element import Context, Element, Step
+from torchdnf.architecture.sources import Stimulus
+from torchdnf.architecture.wiring import Wire
+from torchdnf.core.backends import full_precision
+from torchdnf.core.modules import tensors
+from torchdnf.engine.choice import choose, describe
+from torchdnf.engine.description import Hold
+from torchdnf.engine.protocol import ONE_STEP, Clip
+from torchdnf.fields.cell import Cell
+
+CLOCK = "clock"
+State = dict[str, Any]
+
+
+class Circuit(NamedTuple):
+    """An architecture as plain data. ``given`` are its parameters, and inputs like the run's."""
+
+    elements: dict[str, Any]
+    wires: dict[str, Wire]
+    recorded: list[str]
+    channels: int
+    dt: Tensor
+    first_time: Tensor
+    backend: str
+    given: list[Tensor]
+
+    def start(self, state: State, generator: torch.Generator | None) -> Hold:
+        return _Signals(self, state, generator).hold
+
+
+class _Signals:
+    """Values keep a size of 1 along the axes in which they do not vary, which saves their work."""
+
+    def __init__(self, circuit: Circuit, state: State, generator: torch.Generator | None) -> None:
+        self.circuit, self.wires, self.elements = circuit, circuit.wires, circuit.elements
+        everything = [*circuit.given, *tensors(state)]
+        floats = [t.dtype for t in everything if t.is_floating_point()]
+        self.dt = circuit.dt.to(reduce(torch.promote_types, floats, torch.float32))
+        self.lead = (len(state[CLOCK]), circuit.channels)
+        gradient = torch.is_grad_enabled() and any(t.requires_grad for t in everything)
+        self.steps: dict[str, Step] = {}
+        self.values: dict[str, Tensor] = {}
+        with full_precision(self.dt.device):
+            for name, element in self.elements.items():
+                full = (*self.lead, *self.wires[name].input_shape)
+                context = Context(full, self.dt, circuit.backend, generator, gradient)
+                if isinstance(element, Cell):
+                    self.steps[name] = _cell_step(element, state[name], context)
+                    self.values[name] = element.output_of(state[name])
+                    continue
+                self.steps[name] = element.make_step(context)
+                if isinstance(element, Stimulus):
+                    self.values[name] = self.steps[name]([], None, self._time(state))[0]
+                elif name in state:
+                    self.values[name] = (
+                        state[name] if isinstance(state[name], Tensor) else state[name][0]
+                    )
+
+    def hold(self, frame: Clip, state: State, steps: int) -> tuple[dict[str, Tensor], State]:
+        """Continues from the state that the last call returned."""
+        state = dict(state)
+        with full_precision(self.dt.device):
+            for _step in range(steps):
+                state[CLOCK] = state[CLOCK] + 1
+                time = self._time(state)
+                for name, wire in self.wires.items():
+                    given = self._inputs(name, wire, state, (frame.x or {}).get(name))
+                    self.values[name], own = self.steps[name](given, state.get(name), time)
+                    if own is not None:
+                        state[name] = own
+        for name, value in state.items():
+            if isinstance(value, Tensor) and name != CLOCK:
+                state[name] = self._whole(name)
+        return {name: self._whole(name) for name in self.circuit.recorded}, state
+
+    def _time(self, state: State) -> Tensor:
+        return self.circuit.first_time + self.dt * state[CLOCK]
+
+    def _whole(self, name: str) -> Tensor:
+        return self.values[name].expand(*self.lead, *self.wires[name].output_shape)
+
+    def _inputs(self, name: str, wire: Wire, state: State, outside: Tensor | None) -> list[Tensor]:
+        element, ndim = self.elements[name], len(wire.input_shape)
+        arity = element.input_arity if isinstance(element, Element) else None
+        if arity == 0:
+            return []
+        if arity == 2:
+            return [
+                self._whole(source) if value == "output" else self._read(source, value, state)
+                for source, value in wire.sources
+            ]
+        parts = [self._read(source, value, state) for source, value in wire.sources]
+        parts += [] if outside is None else [outside.to(self.dt.dtype)]
+        parts = [p if p.ndim == ndim + 2 else p.view(*p.shape[:2], *[1] * ndim) for p in parts]
+        if arity is not None:
+            return parts
+        total = reduce(
+            torch.add, sorted(parts, key=Tensor.numel) or [self.dt.new_zeros([1] * (ndim + 2))]
+        )
+        if isinstance(element, Element) and element.takes_broadcast:
+            return [total]
+        return [total.expand(-1, -1, *wire.input_shape)]
+
+    def _read(self, source: str, value: str, state: State) -> Tensor:
+        if value == "output":
+            return self.values[source]
+        shape = self.wires[source].output_shape
+        if value == "resting":
+            resting = self.elements[source].resting
+            return resting.expand(1, len(resting) if resting.ndim else 1, *shape)
+        variable = getattr(state[source], value)
+        return variable if variable.ndim == len(shape) + 2 else variable.mean(2)  # over sublayers
+
+
+def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
+    full, generator = context.full, context.generator
+    like = Clip(context.dt.new_zeros(()).expand(full), {})
+    spread = type(start)(*[v.expand(*full[:2], *v.shape[2:]) for v in start])
+    field, first = describe(cell, like, spread)
+    # An element of the user's may bring a gradient that no parameter shows.
+    gradient = context.gradient or cell.update == "sync"
+    runner = choose(field, first, like, single=True, gradient=gradient)
+    return lambda inputs, state, time: runner.run(
+        first if state is start else state, Clip(inputs[0].expand(full), {}), ONE_STEP, generator
+    )

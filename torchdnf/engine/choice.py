@@ -1,0 +1,103 @@
+"""From a module to its description, and from that to a runner."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.modules import has_hooks
+from torchdnf.engine import memo, refusal
+from torchdnf.engine.description import Field, Hold, Stepper
+from torchdnf.engine.frames import FrameRunner
+from torchdnf.engine.protocol import Clip, FieldRunner, Runner
+from torchdnf.engine.steps import TorchRunner
+
+
+def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper, Any]:
+    """Any module that maps ``(x, state)`` to ``(output, state)``, and its checked first state.
+
+    One of ours describes itself, unless hooks or a ``forward`` of the user's need it to be called.
+    """
+    ours = type(module).forward.__module__.startswith("torchdnf.")
+    if ours and hasattr(module, "describe_run") and not has_hooks(module):
+        return module.describe_run(clip, state)  # type: ignore[operator]
+
+    def start(_: Any, generator: torch.Generator | None) -> Hold:
+        seeded = {} if generator is None else {"generator": generator}
+
+        def hold(frame: Clip, state: Any, steps: int) -> tuple[Any, Any]:
+            for _ in range(steps):
+                output, state = module(frame.x, state, **frame.inputs, **seeded)
+            return output, state
+
+        return hold
+
+    return Stepper(start), state
+
+
+def choose(
+    model: Field | Stepper, state: Any, clip: Clip, *, single: bool = False, gradient: bool = False
+) -> Runner:
+    """The fastest runner that can do what the call needs.
+
+    Args:
+        state, clip: only their kind matters: their device, and whether they need a gradient.
+        single: each run will be one step.
+        gradient: inputs that are still to come may need one.
+    """
+    if isinstance(model, Stepper):
+        return FrameRunner(model.start)
+    if model.update != "async" and (model.rule is None or not _may_compile(model)):
+        return TorchRunner(model)
+
+    given = clip.tensors()
+    contents = memo.Contents(model.module) if checks.is_eager_cpu(*given, *state) else None
+    if contents is None or not checks.is_eager_cpu(*contents.tensors):
+        if model.update == "async":
+            raise RuntimeError(refusal.ONLY_ON_THE_CPU)
+        return TorchRunner(model)
+
+    recording = torch.is_grad_enabled()
+    gradient = recording and (gradient or _any_needs_gradient(given))
+    if gradient and model.update == "async":
+        raise RuntimeError(refusal.NO_GRADIENT)
+    gradient = gradient or (recording and _any_needs_gradient([*state, *contents.tensors]))
+    runner = _compiled(model, contents, state, single, gradient) or TorchRunner(model)
+    return refusal.Refusing(runner) if gradient and model.update == "async" else runner
+
+
+@functools.cache
+def loops_exist() -> bool:
+    """With numba's switch for debugging they would be Python, so torch runs everything instead."""
+    import numba
+
+    return not vars(numba.config)["DISABLE_JIT"]
+
+
+def _may_compile(field: Field) -> bool:
+    """Whether its settings ask for the compiled loops."""
+    return field.update in ("async", "random") or (field.update, field.backend) == ("sync", "auto")
+
+
+def _compiled(
+    field: Field, contents: memo.Contents, state: Any, single: bool, gradient: bool
+) -> FieldRunner | None:
+    if field.rule is None or state[0].numel() == 0 or (gradient and field.update == "random"):
+        return None
+    training = gradient and field.update == "sync"
+    key = None if training else contents.key()
+    # A plan takes longer to make than one step in torch, so it has to be one that is remembered.
+    if field.update == "sync" and (contents.hooked or (single and key is None)):
+        return None
+    if (training and contents.trains_buffers()) or not loops_exist():
+        return None
+    from torchdnf.engine.cpu import runner
+
+    return runner.compile_field(field, state[0].shape[1], key, training)
+
+
+def _any_needs_gradient(values: Sequence[Tensor]) -> bool:
+    return any(value.requires_grad for value in values)

@@ -1,0 +1,135 @@
+"""Plans for ``bands``: which taps matter, and where they reach."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdnf.core.grid import center
+from torchdnf.engine.cpu.lateral import bands
+from torchdnf.engine.cpu.lateral.method import Couplings, Gradients, Method
+from torchdnf.engine.cpu.lateral.taps import Window, window
+from torchdnf.engine.cpu.layout import Geometry, padded
+from torchdnf.engine.cpu.packing import Array, Packed
+
+# In vector multiplications: a tap that reads whole vectors, one that reads across their borders,
+# and giving a map its margin.
+_ALIGNED, _UNALIGNED, _MARGIN = 1.1, 1.5, 8
+_IMPULSE = (0, 1)
+
+
+class _Pass(NamedTuple):
+    """One stencil: the taps within some windows, times a scale."""
+
+    taps: Array
+    windows: tuple[Window, ...]  # one for each axis of the field
+    inside: tuple[slice, ...]
+    scale: Array | None
+
+    @property
+    def length(self) -> int:
+        return math.prod(stop - start for start, stop in self.windows)
+
+
+class Stencils:
+    """The kernels as chains of stencils. In ``training`` a dense tap counts even if it is zero."""
+
+    def __init__(
+        self, couplings: Couplings, geometry: Geometry, channels: int, training: bool
+    ) -> None:
+        self._geometry, self._channels, ndim = geometry, channels, len(geometry.shape)
+        self._terms: list[tuple[int, int, list[_Pass]]] = []
+        for weights, source, target in couplings:
+            for scale, profiles in weights.separable:
+                chain = [
+                    _pass(profile, axis, ndim, None if axis else scale, whole=False)
+                    for axis, profile in enumerate(profiles)
+                ]
+                self._terms.append((source, target, chain))
+            for taps in weights.dense:
+                self._terms.append((source, target, [_pass(taps, 0, ndim, None, training)]))
+        self._passes = [one for *_, chain in self._terms for one in chain]
+        self.taps = sum(one.length for one in self._passes)
+        self.cost = geometry.vectors * sum(
+            one.length * (_ALIGNED if one.windows[-1] == _IMPULSE else _UNALIGNED) + _MARGIN
+            for one in self._passes
+        )
+
+    def method(self, backward: bool) -> Method:
+        kernels, room = self._packed
+        if not backward:
+            return Method(bands.convolve, kernels, self.cost, room)
+        cost, tallies = 2 * self.cost, self.taps
+        return Method(bands.convolve_back, kernels, cost, room, 0, tallies, 0, self._gradients)
+
+    @functools.cached_property
+    def _packed(self) -> tuple[Packed, int]:
+        """The kernels, which serve both ways, and the scratch space that they need."""
+        terms, tally, room = [], 0, 0
+        for source, target, chain in self._terms:
+            stencils = []
+            for one in chain:
+                frame, size = _frame(self._geometry, one.windows)
+                weights = np.empty((self._channels, one.length), self._geometry.precision)
+                weights[:] = one.taps[one.inside].reshape(-1, one.length)
+                if one.scale is not None:
+                    weights *= one.scale[:, None]
+                stencils.append(bands.Stencil(frame, weights, tally))  # type: ignore[arg-type]
+                tally, room = tally + one.length, max(room, size)
+            terms.append(bands.Term(source, target, len(chain), stencils))
+        kernels = Packed(bands.Bands(len(terms), terms), self._geometry.precision)
+        return kernels, room + bands.SCRATCH_MAPS * self._geometry.size
+
+    def _gradients(self, tallies: Array) -> Gradients:
+        for one, tally in zip(self._passes, self._split(tallies), strict=True):
+            if one.scale is not None:
+                yield one.scale, (tally * one.taps[one.inside]).sum(1)
+                tally = tally * one.scale[:, None]
+            gradient = np.zeros((len(tally), *one.taps.shape[1:]), tally.dtype)
+            gradient[one.inside] = tally.reshape(gradient[one.inside].shape)
+            yield one.taps, gradient
+
+    def _split(self, tallies: Array) -> Iterator[Array]:
+        for one in self._passes:
+            yield tallies[:, : one.length]
+            tallies = tallies[:, one.length :]
+
+
+def _pass(taps: Array, first_axis: int, ndim: int, scale: Array | None, whole: bool) -> _Pass:
+    windows, inside = [_IMPULSE] * ndim, [slice(None)]
+    for axis, length in enumerate(taps.shape[1:]):
+        start, stop = windows[first_axis + axis] = window(taps, 1 + axis, whole)
+        inside.append(slice(start + center(length), stop + center(length)))
+    return _Pass(taps, tuple(windows), tuple(inside), scale)
+
+
+@functools.lru_cache(32)
+def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int]:
+    """A frame, and the room that a map with its margin takes."""
+    *margins, margin = (max(-start, stop - 1) for start, stop in windows)
+    pitch = padded(geometry.stride + 2 * margin, geometry.precision)
+    if pitch * geometry.precision.itemsize % 512 == 0:  # the rows would share their cache sets
+        pitch += geometry.lanes
+    origins, starts, offsets = (np.zeros(1, np.int64) for _ in range(3))
+    for size, circular, extra, reach in zip(*geometry[:2], margins, windows, strict=False):
+        rows, length = np.arange(-extra, size + extra), size + 2 * extra
+        present = (origins[:, None] >= 0) & (circular | (rows == rows % size))
+        origins = np.where(present, origins[:, None] * size + rows % size, -1).ravel()
+        starts = (starts[:, None] * length + np.arange(extra, extra + size)).ravel()
+        offsets = (offsets[:, None] * length - np.arange(*reach)).ravel()
+    offsets = (offsets[:, None] * pitch - np.arange(*windows[-1])).ravel()
+    places = starts[:, None] * pitch + margin + np.arange(0, geometry.stride, geometry.lanes)
+    frame = bands.Frame(
+        taps=len(offsets),
+        offsets=offsets,
+        vectors=geometry.vectors,
+        places=np.resize(places, geometry.vectors),  # a last tile repeats the first vectors
+        rows=len(origins),
+        origins=origins * geometry.stride,
+        pitch=pitch,
+        margin=margin,
+        circular=geometry.circular[-1],
+    )
+    return Packed(frame, geometry.precision), len(origins) * pitch + geometry.lanes

@@ -1,0 +1,159 @@
+"""A whole rollout as one autograd node.
+
+The node knows plain numbers only: taps, gains, slopes, the drive and the first state. Autograd
+carries their gradients on to amplitudes and widths, so any kernel trains, a user's own too.
+"""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks
+from torchdnf.core.modules import with_leaves
+from torchdnf.engine.cpu import jobs
+from torchdnf.engine.cpu.jobs import Arguments, Course
+from torchdnf.engine.cpu.packing import Array
+from torchdnf.engine.cpu.replay import replay
+
+
+def differentiable(
+    course: Course,
+    given: Arguments,
+    arrays: Sequence[Array],
+    numbers: Sequence[Tensor],
+    generator: torch.Generator | None,
+    checkpoint: bool,
+) -> tuple[Tensor, ...]:
+    """As ``jobs.run_forward``. The plan was made of ``arrays``, and those of ``numbers``."""
+    x, watched = given.x, None
+    # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
+    # unless a kernel or a checkpoint has to keep it.
+    if x is not None and not checkpoint and not course.plan.model.afferent:
+        if course.plan.rk4 or course.span > 1:  # the backward loop reads it
+            x = x.clone()
+        else:
+            x, watched = _Unwatched.apply(x), _Watch(x)
+    call = _Call(course, arrays, len(given.state), generator, watched)
+    return _Rollout.apply(call, x, given.bias, *given.state, *numbers)
+
+
+class _Unwatched(torch.autograd.Function):
+    """The same memory, but autograd does not notice when the original changes."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return x.data
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+class _Watch:
+    """Tells whether a tensor has been changed in place, without keeping its memory."""
+
+    def __init__(self, x: Tensor) -> None:
+        self._twin = None if x.is_inference() else x.detach()
+        if self._twin is not None:
+            self._twin.data, self._seen = x.new_empty(0), x._version
+
+    def require_unchanged(self) -> None:
+        if self._twin is not None and self._twin._version != self._seen:
+            raise RuntimeError(
+                "this derivative of a field needs its input, which has since been changed in "
+                "place: pass the field a clone"
+            )
+
+
+class _Call(NamedTuple):
+    course: Course
+    arrays: Sequence[Array]
+    variables: int
+    generator: torch.Generator | None
+    watched: _Watch | None
+
+
+class _Rollout(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: _Call, x: Tensor | None, bias: Tensor, *rest: Tensor) -> Any:
+        # Noise is drawn again from the same state, which takes less room than keeping it.
+        source = None if call.course.noise is None else call.generator or torch.default_generator
+        ctx.call = call._replace(generator=source and source.clone_state())
+        tape = jobs.new_tape(call.course, rest[0])
+        ctx.save_for_backward(tape, x, bias, *rest)
+        ctx.set_materialize_grads(False)
+        given = Arguments(x, bias, rest[: call.variables])
+        return jobs.run_forward(call.course, given, call.generator, tape)
+
+    @staticmethod
+    def backward(ctx: Any, *of_results: Tensor | None) -> Any:
+        call, wanted, (tape, *inputs) = ctx.call, ctx.needs_input_grad[1:], ctx.saved_tensors
+        generator, count = call.generator and call.generator.clone_state(), 2 + call.variables
+        present = [gradient for gradient in of_results if gradient is not None]
+        if not present:
+            return (None,) * (1 + len(inputs))
+        batched = any(map(torch._C._functorch.is_legacy_batchedtensor, present))
+        if torch.is_grad_enabled() or batched or not checks.is_eager_cpu(*present):
+            return None, *_through_torch(call, inputs, wanted, of_results, generator)
+        given = Arguments(inputs[0], inputs[1], inputs[2:count])
+        of_given, pairs = jobs.run_backward(
+            call.course, given, generator, tape, of_results, wanted[:count]
+        )
+        found: dict[int, Any] = {}
+        for array, gradient in pairs:
+            found[id(array)] = found.get(id(array), 0) + gradient
+        return None, *of_given, *[
+            _like(array, found[id(array)]) if want and id(array) in found else None
+            for array, want in zip(call.arrays, wanted[count:], strict=True)
+        ]  # fmt: skip
+
+
+def _like(array: Array, by_channel: Array) -> Tensor:
+    gradient = by_channel if by_channel.size == array.size else by_channel.sum(0, keepdims=True)
+    return torch.from_numpy(gradient.astype(array.dtype).reshape(array.shape))
+
+
+def _through_torch(
+    call: _Call,
+    inputs: Sequence[Any],
+    wanted: Sequence[bool],
+    of_results: Sequence[Tensor | None],
+    generator: torch.Generator | None,
+) -> list[Tensor | None]:
+    """For a gradient that is itself differentiated, batched or traced: the same run in torch."""
+    if call.watched is not None:
+        call.watched.require_unchanged()
+
+    @torch.enable_grad()
+    def run() -> tuple[list[Any], tuple[Tensor, ...]]:
+        # An input may depend on another, or be the same. Its alias gets only the direct gradient.
+        aliases: list[Any] = [t if t is None else t.view_as(t) for t in inputs]
+        x, bias, *rest = aliases
+        given, fused = Arguments(x, bias, rest[: call.variables]), rest[call.variables :]
+        return aliases, replay(
+            call.course, with_leaves(call.course.plan.fused, fused), given, generator
+        )
+
+    if generator is None:
+        aliases, results = run()
+    else:  # vmap refuses random numbers, but only in its own thread
+        with ThreadPoolExecutor(1) as pool:
+            aliases, results = pool.submit(run).result()
+    used = [
+        (r, g)
+        for r, g in zip(results, of_results, strict=True)
+        if g is not None and r.requires_grad
+    ]
+    gradients = iter(
+        torch.autograd.grad(
+            [result for result, _ in used],
+            [alias for alias, want in zip(aliases, wanted, strict=True) if want],
+            [gradient for _, gradient in used],
+            create_graph=torch.is_grad_enabled(),
+            allow_unused=True,
+        )
+    )
+    return [next(gradients) if want else None for want in wanted]

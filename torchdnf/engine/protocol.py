@@ -1,0 +1,103 @@
+"""The one way to run anything over time. A single step is a run of length one."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map, tree_map_only
+
+from torchdnf.core.modules import tensors
+
+
+class Clip(NamedTuple):
+    """A model's inputs over time.
+
+    Attributes:
+        x: a tensor, a tree of tensors, or ``None``.
+        inputs: further ones, by keyword.
+        length: the number of frames.
+        timed: each tensor has time as its first axis. Otherwise one frame is held throughout.
+    """
+
+    x: Any
+    inputs: dict[str, Any]
+    length: int = 1
+    timed: bool = False
+
+    def tensors(self) -> list[Tensor]:
+        return tensors(self.x, *self.inputs.values())
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> tuple[Any, dict[str, Any]]:
+        if isinstance(self.x, Tensor) and not self.inputs:
+            return function(self.x), {}
+        return tree_map_only(Tensor, function, (self.x, self.inputs))
+
+    def frame(self, time: int) -> "Clip":
+        return Clip(*self.map(lambda t: t[time])) if self.timed else Clip(self.x, self.inputs)
+
+    def split(self, size: int) -> Iterator["Clip"]:
+        if size >= self.length:
+            yield self
+            return
+        # One split, not many slices: each slice's gradient would be as large as the whole.
+        pieces = iter(zip(*(t.split(size) for t in self.tensors() if self.timed), strict=True))
+        for start in range(0, self.length, size):
+            part, length = iter(next(pieces, ())), min(size, self.length - start)
+            x, inputs = self.map(lambda t: next(part, t))  # noqa: B023
+            yield Clip(x, inputs, length, self.timed)
+
+    def frames(self) -> Iterator["Clip"]:
+        for piece in self.split(1024):
+            if self.timed and isinstance(piece.x, Tensor) and not piece.inputs:
+                yield from (Clip(x, {}) for x in piece.x.unbind())
+            else:
+                yield from (single.frame(0) for single in piece.split(1))
+
+
+class Request(NamedTuple):
+    """How to run, and what to keep.
+
+    Attributes:
+        steps: for which each frame is held.
+        last: keep only the last frame, with no axis for time.
+        record: keep this function of each frame.
+        potentials: a frame's output is the state's ``u``, and not the model's own output.
+        checkpoint: keep less for the backward pass, and compute the rest again.
+        screen: ``health`` will check the result, which a runner may make needless.
+    """
+
+    steps: int = 1
+    last: bool = False
+    record: Callable[[Any], Any] | None = None
+    potentials: bool = False
+    checkpoint: bool = False
+    screen: bool = False
+
+
+ONE_STEP = Request(last=True)
+Run = Callable[[Any, Clip, Request, torch.Generator | None], tuple[Any, Any]]
+
+
+class Runner(Protocol):
+    """Lives for one call of a layer, so nothing that it has built can go stale."""
+
+    def run(
+        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+    ) -> tuple[Any, Any]:
+        """The outputs, time first, and the last state."""
+
+
+class FieldRunner(Runner, Protocol):
+    noisy: bool
+    cleared: bool  # its last run has shown the field to be finite, and not stiff
+
+    @property
+    def largest_gain(self) -> float:
+        """The longest step of the potential, in time constants."""
+
+
+def joined(join: Callable[[list[Tensor]], Tensor], trees: list[Any]) -> Any:
+    if isinstance(trees[0], Tensor):
+        return join(trees)
+    return tree_map(lambda *leaves: join([torch.as_tensor(leaf) for leaf in leaves]), *trees)

@@ -1,0 +1,47 @@
+"""The exact asynchronous update has no gradient. Only asking for one is an error."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from torchdnf.engine.protocol import Clip, Request, Runner
+
+NO_GRADIENT = (
+    'update="async" has no gradient: use update="blocks", or update="random", which is "async" '
+    "whenever no gradient is needed"
+)
+ONLY_ON_THE_CPU = (
+    'update="async" runs only in plain calls on the CPU: use update="blocks" or "random" on other '
+    "devices, and under tracing or torch.func"
+)
+
+
+class Refusing:
+    """Runs without gradients, and returns results whose backward pass says why."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+
+    def run(
+        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+    ) -> tuple[Any, Any]:
+        with torch.no_grad():
+            outputs, state = self.runner.run(state, clip, request, generator)
+        return _guarded(outputs), _guarded(state)
+
+
+class _RefuseBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, anchor: Tensor, value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise RuntimeError(NO_GRADIENT)
+
+
+def _guarded(tree: Any) -> Any:
+    anchor = torch.zeros((), requires_grad=True)
+    return tree_map_only(Tensor, lambda value: _RefuseBackward.apply(anchor, value), tree)

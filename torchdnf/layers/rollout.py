@@ -1,0 +1,43 @@
+"""The way of one call, which all layers share."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchdnf.core import checks
+from torchdnf.core.modules import tensors
+from torchdnf.engine import health
+from torchdnf.engine.choice import choose, describe
+from torchdnf.engine.description import Field
+from torchdnf.engine.protocol import Clip, Request
+
+
+def roll_out(
+    cell: nn.Module,
+    clip: Clip,
+    start: Any,
+    request: Request,
+    generator: torch.Generator | None = None,
+    check_finite: bool | str = False,
+) -> tuple[Any, Any]:
+    """The outputs, time first, and the last state."""
+    model, state = describe(cell, clip, start)
+    runner: Any = choose(model, state, clip)
+    probed = bool(check_finite) and isinstance(model, Field) and health.is_long(clip, request)
+    outputs, state = runner.run(state, clip, request._replace(screen=probed), generator)
+    if probed and runner.cleared:
+        return outputs, state
+    if checks.is_eager_cpu(*tensors(state)) if check_finite == "auto" else check_finite:
+        health.require_finite(cell, state, (clip, start))
+        if probed and isinstance(model, Field):
+            health.warn_if_stiff(model, runner, clip, state, clip.length * request.steps)
+    return outputs, state
+
+
+def check_options(cell: nn.Module, steps: int, check_finite: bool | str) -> None:
+    if not isinstance(cell, nn.Module):
+        raise TypeError(f"cell must be a module, got {cell!r}")
+    checks.whole("steps", steps)
+    if check_finite not in (True, False, "auto"):
+        raise ValueError(f"check_finite must be True, False or 'auto', got {check_finite!r}")

@@ -1,0 +1,1 @@
+"""The compiled loops of learning. Importing a module from here imports numba."""

@@ -1,0 +1,147 @@
+"""Online learning: find a sample's distances, move the prototypes, and the rules with a winner."""
+
+import math
+from typing import NamedTuple
+
+from torchdnf.engine.cpu.jit import helper, inline
+from torchdnf.engine.cpu.simd import Vector, if_less, lanes, load, magnitude, splat, store, total
+from torchdnf.engine.cpu.structs import Doubles, Ints, Reals, is_raised
+from torchdnf.engine.cpu.threads import STOP
+
+EUCLIDEAN, MANHATTAN, COSINE = range(3)
+
+
+class Codebook(NamedTuple):
+    """A map's prototypes with zeros after the last feature, and room for one sample."""
+
+    units: int
+    features: int
+    stride: int
+    prototypes: Reals  # (units, stride)
+    alive: Ints  # (units,)
+    distance: int
+    period: float  # 0 for none
+    plain: bool  # Euclidean, with no period and no missing values
+    negligible: float  # a pull below the rounding of a step
+    sample: Reals  # (stride,)
+    present: Reals  # (stride,): 1 for a feature that the sample has
+    distances: Reals  # (units,)
+    pull: Reals  # (units,): the share of the way that each unit goes
+
+
+@inline
+def _wrapped(value: Vector, period: float) -> Vector:
+    value = if_less(0.5 * period, value, value - period, value)
+    return if_less(value, -0.5 * period, value + period, value)
+
+
+@helper
+def measure(book: Codebook, row: Reals, backward: bool) -> None:
+    """Take ``row`` as the sample. Going back and forth reuses what the last pass left in cache."""
+    prototypes, sample, present = book.prototypes, book.sample, book.present
+    units, stride, step, count = book.units, book.stride, lanes(sample), 0
+    if book.plain:
+        for j in range(book.features):
+            sample[j] = row[j]
+        for k in range(0, units, 2):
+            a = units - 1 - k if backward else k
+            b = max(a - 1, 0) if backward else min(a + 1, units - 1)
+            first = second = splat(sample, 0)
+            for j in range(0, stride, step):
+                x = load(sample, j)
+                da, db = x - load(prototypes, a * stride + j), x - load(prototypes, b * stride + j)
+                first, second = first + da * da, second + db * db
+            book.distances[a] = math.sqrt(total(first))
+            book.distances[b] = math.sqrt(total(second))
+        return
+    for j in range(book.features):
+        known = row[j] == row[j]
+        sample[j], present[j], count = row[j] if known else 0, known, count + known
+    for unit in range(units):
+        first = second = third = splat(sample, 0)
+        for j in range(0, stride, step):
+            x, w = load(sample, j), load(prototypes, unit * stride + j) * load(present, j)
+            if book.distance == COSINE:
+                first, second, third = first + x * w, second + x * x, third + w * w
+            else:
+                d = _wrapped(x - w, book.period)
+                first += magnitude(d) if book.distance == MANHATTAN else d * d
+        if book.distance == COSINE:
+            norms = max(math.sqrt(total(second)) * math.sqrt(total(third)), 1e-30)
+            book.distances[unit] = max(1 - total(first) / norms, 0)
+        else:
+            whole = total(first) * book.features / count
+            book.distances[unit] = whole if book.distance == MANHATTAN else math.sqrt(whole)
+
+
+@helper
+def move(book: Codebook) -> None:
+    prototypes, sample = book.prototypes, book.sample
+    units, stride = book.units, book.stride
+    for unit in range(units):
+        if book.pull[unit] < book.negligible or not book.alive[unit]:
+            continue
+        share, start = splat(sample, book.pull[unit]), unit * stride
+        if book.plain:
+            for j in range(0, stride, lanes(sample)):
+                w = load(prototypes, start + j)
+                store(prototypes, start + j, w + share * (load(sample, j) - w))
+        else:
+            for j in range(0, stride, lanes(sample)):
+                w = load(prototypes, start + j)
+                way = _wrapped(load(sample, j) - w, book.period) * load(book.present, j)
+                store(prototypes, start + j, _wrapped(w + share * way, book.period))
+
+
+class Sequence(NamedTuple):
+    """Samples for Kohonen's rule, with a schedule, or else for DSOM's.
+
+    ``dsom`` holds the largest and the usual distance and the samples seen, which are updated, then
+    the memory of the average, the learning rate, whether the elasticity is automatic, and the
+    most that the neighborhood may stretch.
+    """
+
+    crew: Ints
+    book: Codebook
+    length: int
+    rows: Reals  # (length, features)
+    axes: int
+    positions: Doubles  # (units, axes)
+    periods: Doubles
+    schedule: Reals  # (length, 2): widths and rates
+    dsom: Doubles
+
+
+def by_winner(job: Sequence) -> None:
+    book, positions, periods, dsom = job.book, job.positions, job.periods, job.dsom
+    distances, units, axes = book.distances, book.units, job.axes
+    for t in range(job.length):
+        if is_raised(job.crew, STOP):
+            return
+        measure(book, job.rows + t * book.features, t % 2 == 1)
+        winner, nearest, farthest = 0, math.inf, 0.0
+        for unit in range(units):
+            if book.alive[unit]:
+                farthest = max(farthest, distances[unit])
+                if distances[unit] < nearest:
+                    winner, nearest = unit, distances[unit]
+        if dsom:
+            dsom[0] = max(dsom[0], farthest)
+            dsom[1] += (nearest - dsom[1]) / (min(dsom[2], dsom[3]) + 1)
+            dsom[2] += 1
+            if nearest == 0:
+                continue
+            sharpness, rate = (
+                1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2,
+                dsom[4] / dsom[0],
+            )
+        else:
+            sharpness, rate = 0.5 / job.schedule[2 * t] ** 2, job.schedule[2 * t + 1]
+        for unit in range(units):
+            squared = 0.0
+            for axis in range(axes):
+                offset = abs(positions[unit * axes + axis] - positions[winner * axes + axis])
+                squared += (min(offset, periods[axis] - offset) if periods[axis] else offset) ** 2
+            pull = rate * math.exp(-squared * sharpness) if squared * sharpness < 36 else 0.0
+            book.pull[unit] = min(pull * distances[unit] if dsom else pull, 1)
+        move(book)

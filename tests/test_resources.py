@@ -62,8 +62,8 @@ def saved_for_backward(steps, checkpoint):
     return sum(storage.nbytes() for storage in storages.values()) / x.nbytes
 
 
-def test_backward_stores_a_few_fields_per_step_or_with_checkpoints_per_root_step():
-    assert 100 < saved_for_backward(100, False) < 500
+def test_backward_stores_one_field_per_step_or_with_checkpoints_per_root_step():
+    assert 100 < saved_for_backward(100, False) < 105
     assert 8 < saved_for_backward(100, True) < 15 and saved_for_backward(900, True) < 35
 
 

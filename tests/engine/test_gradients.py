@@ -191,8 +191,9 @@ def test_settle_from_rest(checkpoint, afferent):
         lambda xs: xs[..., :1, :1].expand_as(xs),
         lambda xs: xs[:, :1, :, :1].expand_as(xs),
         lambda xs: xs.float(),
+        lambda xs: xs._neg_view(),
     ],
-    ids=["batch first", "channels last", "held", "flat", "rows", "float32"],
+    ids=["batch first", "channels last", "held", "flat", "rows", "float32", "negated"],
 )
 def test_any_layout_of_the_input(view):
     cell = dnf.FieldCell(**F64)

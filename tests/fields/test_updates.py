@@ -133,3 +133,16 @@ def test_the_compiled_transform_equals_torch(kind, shape, boundary, dtype):
     cell.backend = "fft"
     assert stages == {"fourier"}
     close(fast, dnf.Recurrent(cell)(xs, start), 1e-10 if dtype == torch.float64 else 2e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_compiled_sigmoid_is_right_to_its_last_digits_over_its_whole_range(dtype):
+    u = torch.cat([torch.linspace(-80, 80, 4001), torch.tensor([-1e30, -1e3, 1e3, 1e30])]).to(dtype)
+    cell = dnf.FieldCell(dnf.Uniform(0.0), ndim=1, rate=nn.Sigmoid(), resting=0.0, dt=1.0)
+    with torch.no_grad():
+        rate = dnf.Settle(cell.to(dtype), 1)(u[None, None])[0, 0]
+    # Rounding the exponent costs as many digits as it has before the point.
+    allowed = (4 + u.abs().clamp(max=80)) * torch.finfo(dtype).eps
+    expected = u.double().sigmoid()
+    floor = 1e-34  # it stops short of the denormal numbers
+    assert ((rate - expected).abs() <= allowed * expected + floor).all()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchdnf.engine.protocol import Clip, Request, Runner
+from torchdnf.engine.protocol import Clip, Request, Runner, joined
 
 NO_GRADIENT = (
     'update="async" has no gradient: use update="blocks", or update="random", which is "async" '
@@ -27,9 +27,19 @@ class Refusing:
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
+        record, kept = request.record, []
+
+        @torch.enable_grad()
+        def keep(frame: Tensor) -> tuple[()]:
+            """A readout's own parameters do have a gradient."""
+            assert record is not None
+            kept.append(record(_guarded(frame)))
+            return ()
+
         with torch.no_grad():
+            request = request._replace(record=None if record is None else keep)
             outputs, state = self.runner.run(state, clip, request, generator)
-        return _guarded(outputs), _guarded(state)
+        return joined(torch.stack, kept) if kept else _guarded(outputs), _guarded(state)
 
 
 class _RefuseBackward(torch.autograd.Function):

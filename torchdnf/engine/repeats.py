@@ -40,5 +40,7 @@ def _key(cell: nn.Module, x: Any, state: Any) -> Hashable | None:
         return None
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in everything):
         return None
+    if any(map(Tensor.is_neg, given)):
+        return None
     kinds = [(tensor.shape, tensor.stride(), tensor.dtype) for tensor in given]
     return (key := contents.key()) and (key, type(state), x is None, *kinds)

@@ -140,7 +140,7 @@ def run_backward(
         job.crew,
         job,
         *_strided(of_outputs, _output_shape(course, u), ndim, u.dtype, per_unit=True),
-        *_pair([g if g is None else g.to(u.dtype).contiguous() for g in of_last]),
+        *_pair([g if g is None else _plain(g, u) for g in of_last]),
         *_pair(of_state),
         of_x if wanted[0] else None,
         of_x_strides,
@@ -192,10 +192,10 @@ def _job(
     shape, dtype, ndim = u.shape, u.dtype, len(geometry.shape)
     assert (shape[-ndim:], dtype.itemsize) == (geometry.shape, geometry.precision.itemsize)
     full = (course.frames, *shape)
-    v = given.state[1].to(dtype).expand(shape).contiguous() if len(given.state) > 1 else None
+    v = _plain(given.state[1].expand(shape), u) if len(given.state) > 1 else None
     return forward.Job(
         threads.new_crew(), model, works, shape[0] * shape[1], shape[1], course.frames, course.hold,
-        u.contiguous(), v,
+        _plain(u, u), v,
         *_strided(given.x, full, ndim, dtype), *_strided(given.bias, full, ndim, dtype),
         *draws, course.span, tape, 1 if course.last else course.frames, course.potentials, *results,
     )  # fmt: skip
@@ -204,6 +204,11 @@ def _job(
 def _output_shape(course: Course, u: Tensor) -> tuple[int, ...]:
     shape = u.shape if course.potentials else (*u.shape[:2], *course.plan.geometry.shape)
     return 1 if course.last else course.frames, *shape
+
+
+def _plain(tensor: Tensor, u: Tensor) -> Tensor:
+    """Its memory holds its values in order. That of ``z.conj().imag`` holds their negatives."""
+    return (tensor if tensor.dtype is u.dtype else tensor.to(u.dtype)).resolve_neg().contiguous()
 
 
 def _pair(variables: Sequence[Tensor | None]) -> list[Tensor | None]:
@@ -220,6 +225,7 @@ def _strided(
     """A tensor that broadcasts to ``full`` and its five strides, copied only if it must be."""
     if tensor is None:
         return _ABSENT
+    tensor = tensor.resolve_neg()
     strides = _strides(tensor.shape, tensor.stride(), full, ndim)
     if strides is not None and tensor.dtype is dtype and (strides[forward.UNIT] or not per_unit):
         return tensor, strides

@@ -177,6 +177,62 @@ def test_a_readout_trains_behind_an_asynchronous_field():
     outputs = run(cell, xs := frames().detach(), record=head)
     with torch.no_grad():
         rates = run(cell, xs)
-    close(torch.autograd.grad(outputs.sum(), head.weight)[0][0], rates.sum((0, 1, 2)))
+    (gradient,) = torch.autograd.grad(outputs.sum(), head.weight, retain_graph=True)
+    close(gradient[0], rates.sum((0, 1, 2)))
     with pytest.raises(RuntimeError, match="has no gradient"):
         outputs.sum().backward()
+
+
+@every_cell
+def test_gradients_stay_right_while_every_parameter_changes(name):
+    """A later call reuses an earlier one's plan. Widths grow enough here to need more taps."""
+    cell, twin = both(name)
+    for _ in range(4):
+        with torch.no_grad():
+            for (key, ours), theirs in zip(cell.named_parameters(), twin.parameters(), strict=True):
+                theirs.copy_(ours.add_(0.3 if "sigma" in key else 0.01))
+        ours, theirs = (
+            torch.autograd.grad(run(each, xs := frames()).square().sum(), [xs, *each.parameters()])
+            for each in (cell, twin)
+        )
+        torch.testing.assert_close(ours, theirs, rtol=1e-8, atol=1e-8)
+
+
+def test_a_narrow_kernel_may_widen_and_narrow_again():
+    cell = dnf.FieldCell(dnf.Gaussian(1.0, 1.0, **F64), ndim=1)
+    for log_sigma in (-2.0, -2.0, 0.0, -2.0, -1.0):
+        cell.kernel.log_sigma.data.fill_(log_sigma)
+        found = []
+        for cell.backend in ("auto", "conv"):
+            found.append(torch.autograd.grad(run(cell, frames()).sum(), list(cell.parameters())))
+        torch.testing.assert_close(*found, rtol=1e-8, atol=1e-8)
+
+
+def test_graphs_that_live_at_once_keep_their_own_numbers():
+    def gradients(backend):
+        options = {"ndim": 1, "backend": backend, **F64}
+        cells = [dnf.FieldCell(tau=1.0 + k, resting=-0.1 * k, **options) for k in range(6)]
+        ys = xs = frames()
+        for cell in cells:
+            ys = run(cell, ys)
+        return torch.autograd.grad(ys.sum(), [xs, *nn.ModuleList(cells).parameters()])
+
+    for _ in range(2):
+        torch.testing.assert_close(gradients("auto"), gradients("conv"), rtol=1e-8, atol=1e-8)
+
+
+@every_cell
+@pytest.mark.parametrize("poisoned", ["input", "gradient"])
+def test_nan_reaches_no_other_field_and_no_later_call(name, poisoned):
+    def gradients(poison):
+        spoil = torch.ones(2, 1, 1, **F64)
+        spoil[0] = poison
+        xs = frames()
+        given = xs * spoil if poisoned == "input" else xs
+        loss = (run(cell, given, check_finite=False) * spoil).sum()
+        return torch.autograd.grad(loss, [xs, *cell.parameters()])
+
+    cell = CELLS[name]()
+    before, during, after = map(gradients, (1.0, torch.nan, 1.0))
+    assert during[0][:, 0].isnan().any() and torch.equal(during[0][:, 1], before[0][:, 1])
+    assert all(map(torch.equal, before, after))

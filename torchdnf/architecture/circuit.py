@@ -46,6 +46,10 @@ class _Signals:
         self.dt = circuit.dt.to(reduce(torch.promote_types, floats, torch.float32))
         self.lead = (len(state[CLOCK]), circuit.channels)
         gradient = torch.is_grad_enabled() and any(t.requires_grad for t in everything)
+        self.kinds = {
+            name: (e.input_arity, e.takes_broadcast) if isinstance(e, Element) else (None, False)
+            for name, e in self.elements.items()
+        }
         self.steps: dict[str, Step] = {}
         self.values: dict[str, Tensor] = {}
         with full_precision(self.dt.device):
@@ -85,11 +89,11 @@ class _Signals:
         return self.circuit.first_time + self.dt * state[CLOCK]
 
     def _whole(self, name: str) -> Tensor:
-        return self.values[name].expand(*self.lead, *self.wires[name].output_shape)
+        value, shape = self.values[name], self.lead + self.wires[name].output_shape
+        return value if value.shape == shape else value.expand(shape)
 
     def _inputs(self, name: str, wire: Wire, state: State, outside: Tensor | None) -> list[Tensor]:
-        element, ndim = self.elements[name], len(wire.input_shape)
-        arity = element.input_arity if isinstance(element, Element) else None
+        (arity, takes_broadcast), ndim = self.kinds[name], len(wire.input_shape)
         if arity == 0:
             return []
         if arity == 2:
@@ -98,14 +102,15 @@ class _Signals:
                 for source, value in wire.sources
             ]
         parts = [self._read(source, value, state) for source, value in wire.sources]
+        if len(parts) == 1 and outside is None and parts[0].shape[2:] == wire.input_shape:
+            return parts
         parts += [] if outside is None else [outside.to(self.dt.dtype)]
         parts = [p if p.ndim == ndim + 2 else p.view(*p.shape[:2], *[1] * ndim) for p in parts]
         if arity is not None:
             return parts
-        total = reduce(
-            torch.add, sorted(parts, key=Tensor.numel) or [self.dt.new_zeros([1] * (ndim + 2))]
-        )
-        if isinstance(element, Element) and element.takes_broadcast:
+        parts = sorted(parts, key=Tensor.numel)
+        total = reduce(torch.add, parts or [self.dt.new_zeros([1] * (ndim + 2))])
+        if takes_broadcast or total.shape[2:] == wire.input_shape:
             return [total]
         return [total.expand(-1, -1, *wire.input_shape)]
 
@@ -128,6 +133,9 @@ def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
     # An element of the user's may bring a gradient that no parameter shows.
     gradient = context.gradient or cell.update == "sync"
     runner = choose(field, first, like, single=True, gradient=gradient)
-    return lambda inputs, state, time: runner.run(
-        first if state is start else state, Clip(inputs[0].expand(full), {}), ONE_STEP, generator
-    )
+
+    def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, Any]:
+        x = inputs[0] if inputs[0].shape == full else inputs[0].expand(full)
+        return runner.run(first if state is start else state, Clip(x, {}), ONE_STEP, generator)
+
+    return step

@@ -57,8 +57,9 @@ class Convolve(Element):
             fast = line_convolution(weights, grid) or plain
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
-            x = inputs[0].expand(-1, channels, *space)
-            return (plain if len(x) == 1 and batch > 1 else fast)(x), None
+            (x,) = inputs
+            x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
+            return (plain if batch > 1 and len(x) == 1 else fast)(x), None
 
         return step
 

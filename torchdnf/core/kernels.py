@@ -138,6 +138,10 @@ class _Scaled(Kernel):
         super().__init__()
         self.amplitude = per_channel("amplitude", amplitude, device, dtype)
 
+    def _amplitudes(self, grid: Grid) -> Tensor:
+        amplitude = self.amplitude.to(grid.dtype)
+        return amplitude if amplitude.ndim else amplitude[None]
+
     def extra_repr(self) -> str:
         return f"amplitude={brief(self.amplitude)}"
 
@@ -150,7 +154,7 @@ class Uniform(_Scaled):
     """
 
     def weights_on(self, grid: Grid) -> Weights:
-        return Weights(uniform=(self.amplitude.to(grid.dtype).view(-1),))
+        return Weights(uniform=(self._amplitudes(grid),))
 
 
 class _Bell(_Scaled):
@@ -192,20 +196,21 @@ class _Bell(_Scaled):
         return super().own_channels(ndim)
 
     def weights_on(self, grid: Grid) -> Weights:
-        sigma = self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH).exp()
-        per_axis = sigma.ndim == 2
+        precision = (-2 * self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)).exp()
+        per_axis = precision.ndim == 2
         radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
         profiles: list[Tensor] = []
         for axis, layout in enumerate(layouts := list(zip(*grid[:2], radii, strict=True))):
             if axis and not per_axis and layout == layouts[axis - 1]:
                 profiles.append(profiles[-1])
                 continue
-            width = sigma[:, axis, None] if per_axis else sigma.view(-1, 1)
-            scaled = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis]) / width
+            distance = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis])
+            sharpness = precision[:, axis, None] if per_axis else precision.view(-1, 1)
+            logits = sharpness * (-0.5 * distance * distance)
             # Tails below 1e-18 are cut: their products would be denormal, which is very slow.
-            profile = torch.threshold(torch.exp(-0.5 * scaled * scaled), 1e-18, 0.0)
-            profiles.append(profile / profile.sum(1, keepdim=True) if self.normalize else profile)
-        return Weights((Separable(self.amplitude.to(grid.dtype).view(-1), tuple(profiles)),))
+            profile = logits.softmax(1) if self.normalize else logits.exp()
+            profiles.append(torch.threshold(profile, 1e-18, 0.0))
+        return Weights((Separable(self._amplitudes(grid), tuple(profiles)),))
 
     def extra_repr(self) -> str:
         text = f"{super().extra_repr()}, sigma={brief(self.sigma)}"

@@ -1,9 +1,8 @@
 """What can be known of any ``nn.Module``, and of any tree of tensors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
@@ -12,6 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The attributes that every module has. All others are a module's own settings.
 BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
+_SIMPLE = frozenset([bool, int, float, str, type(None)])  # asking if one is a Tensor is slow
 
 
 def internal(method: Function) -> Function:
@@ -38,24 +38,42 @@ def tensors(*trees: object) -> list[Tensor]:
     for tree in trees:
         if isinstance(tree, Tensor):
             found.append(tree)
-        elif isinstance(tree, tuple | list):
+        elif isinstance(tree, (tuple, list)):
             found += tensors(*tree)
         elif not (tree is None or isinstance(tree, int | float | str)):
             found += [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
     return found
 
 
-def with_leaves(tree: Any, leaves: Iterable[Any]) -> Any:
-    """Nested tuples and lists, with others in place of their tensors or arrays.
+def flatten(tree: Any) -> tuple[list[Tensor], tuple[Hashable, ...]]:
+    """The distinct tensors of nested tuples and lists, and all else about them but their values.
 
-    torch's pytrees do the same, ten times as slowly.
+    torch's pytrees do much the same, ten times as slowly.
     """
-    given = iter(leaves)
+    leaves: list[Tensor] = []
+    places: dict[int, int] = {}
+    outline, nodes = list[Hashable](), [tree]
+    for node in nodes:  # which grows meanwhile
+        if isinstance(node, (tuple, list)):
+            outline.append((len(node),))
+            nodes += node
+        elif type(node) in _SIMPLE or not isinstance(node, Tensor):
+            outline.append(node)
+        else:
+            if (place := places.setdefault(id(node), len(leaves))) == len(leaves):
+                leaves.append(node)
+            outline.append((place, node.shape))
+    return leaves, tuple(outline)
+
+
+def replaced(tree: Any, old: Iterable[Any], new: Iterable[Any]) -> Any:
+    """Nested tuples and lists, with other leaves."""
+    others = dict(zip(map(id, old), new, strict=True))
 
     def rebuilt(node: Any) -> Any:
-        if isinstance(node, tuple | list):
+        if isinstance(node, (tuple, list)):
             parts = [rebuilt(part) for part in node]
             return type(node)(*parts) if hasattr(node, "_fields") else parts
-        return next(given) if isinstance(node, np.ndarray | Tensor) else node
+        return others.get(id(node), node)
 
     return rebuilt(tree)

@@ -20,7 +20,8 @@ from torchdnf.core.modules import BOOKKEEPING, has_hooks
 T = TypeVar("T")
 Reader = tuple[str, Callable[[dict[str, Any]], Any]]
 
-_MOST_ENTRIES, _MOST_UNITS, _MOST_NUMBERS = 32, 2**16, 2**14
+MOST_UNITS = 2**16
+_MOST_ENTRIES, _MOST_NUMBERS = 32, 2**14
 _PLAIN = frozenset([bool, int, float, str, tuple, type(None), type])
 _MISSING = object()
 _entries: dict[Hashable, Any] = {}
@@ -98,7 +99,7 @@ def keep(key: Hashable, value: object) -> None:
 
 def recall(contents: Hashable | None, grid: Grid, make: Callable[[], T]) -> T:
     """What ``make`` returns for a module with these contents on this grid."""
-    if contents is None or math.prod(grid.shape) > _MOST_UNITS:
+    if contents is None or math.prod(grid.shape) > MOST_UNITS:
         return make()
     value: Any = _entries.get(key := (contents, grid), _MISSING)
     if value is _MISSING:

@@ -5,6 +5,7 @@ row, and a change of its rate touches one column.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from types import ModuleType
 
@@ -35,6 +36,7 @@ def advance_for(rule: ModuleType) -> Callable[..., None]:
         order, state, bounds = work.indices + products.indices, work.state, model.bounds
         constants, second = constants_of(model, channel), model.layers - model.sublayers
         gain_u, gain_v, varies = gains_of(model, channel)
+        floor = _flat_below(model, channel)
         for turn in range(_shuffle(model, order, seed)):
             if turn & 255 == 255 and is_raised(crew, STOP):
                 return
@@ -47,11 +49,21 @@ def advance_for(rule: ModuleType) -> Callable[..., None]:
             new = clip(u + du * gain_u[i * varies], bounds[0], bounds[1])
             if second:
                 state[k] = first(clip(v + dv * gain_v[i * varies], bounds[2], bounds[3]))
-            if first(new) != first(u):
-                state[j] = first(new)
+            state[j] = first(new)
+            if first(new) != first(u) and not (first(new) < floor and first(u) < floor):
                 _pass_on(products, model, work, channel, layer, y, x, u, new)
 
     return advance_in_turn
+
+
+@inline
+def _flat_below(model: Model, channel: int) -> float:
+    """The potential below which no rate changes, where most units of a rectified field stay."""
+    floor = math.inf
+    for index in range(model.curves):
+        is_sigmoid, slope, threshold, low, _, _ = curve_of(model, channel, index)
+        floor = min(floor, -math.inf if is_sigmoid else threshold + low / slope)
+    return floor
 
 
 @inline

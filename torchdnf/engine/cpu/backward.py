@@ -20,7 +20,7 @@ from torchdnf.engine.cpu.forward import (
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.lateral.sums import lateral_sums_back
 from torchdnf.engine.cpu.layout import Model, Work
-from torchdnf.engine.cpu.moves import add, clamp, copy, fill, pad, summed, unpad
+from torchdnf.engine.cpu.moves import add, clamp, copy, expect, fill, pad, summed, unpad
 from torchdnf.engine.cpu.simd import (
     FLUSH_DENORMALS,
     if_less,
@@ -113,6 +113,7 @@ def _load_taped(job: Job, work: Work, field: int, n: int) -> None:
     else:
         pad(job.model, work.state, tape_entry(job, field, n), job.model.layers, 0.0)
         clamp(job.model, work.state)
+        expect(job.model, tape_entry(job, field, n - 1))
 
 
 @inline
@@ -145,6 +146,7 @@ def _between_frames(back: Reversal, work: Work, place: Place, frame: int) -> Non
         for layer in range(model.sublayers if job.potentials else 1):
             given = locate(back.of_outputs, back.of_outputs_strides, output, place, layer)
             add_plain(model, work, to + layer * model.size, given)
+            expect(model, given + -back.of_outputs_strides[TIME])
 
 
 @helper
@@ -171,6 +173,8 @@ def _write(model: Model, to: Reals, strides: Ints, frame: int, place: Place, map
     for layer in range(model.sublayers):
         target = locate(to, strides, frame, place, layer)
         _write_map(model, target, maps + layer * model.size, strides[UNIT] != 0)
+        if strides[TIME]:
+            expect(model, target + -strides[TIME])
 
 
 @helper

@@ -27,7 +27,7 @@ class Filter:
         self, rule: Any, geometry: Geometry, channels: int, training: bool, in_turn: bool = False
     ) -> None:
         self.rule, self.geometry, precision = rule, geometry, geometry.precision
-        mix = np.ones((len(rule.curves), 1), precision) if rule.mix is None else rule.mix.copy()
+        mix = np.ones((len(rule.curves), 1), precision) if rule.mix is None else rule.mix
         (sources, sublayers), sums = mix.shape, 1 + max(c.target for c in rule.couplings)
         self._curves = list(rule.curves) * sublayers
         self._methods = Methods(rule.couplings, geometry, channels, training)
@@ -37,16 +37,7 @@ class Filter:
             method = self._methods.forward(sources, not rule.curves[0].sigmoid)
         if method is None or (training and not self._methods.can_go_back):
             raise Unsuitable
-        table = np.empty((channels, len(self._curves), RATE), precision)
-        for index, (*numbers, high, closed) in enumerate(self._curves):
-            fill_columns(
-                table[:, index], [*numbers, high, np.finfo(precision).tiny if closed else high]
-            )
-        uniform = np.zeros((channels, sums, sources), precision)
-        for weights, source, target in rule.couplings:
-            for weight in weights.uniform:
-                uniform[:, target, source] += weight
-        self.forward = method
+        self.forward, self.reusable = method, self._methods.reusable
         self.model = Model(
             height=geometry.height,
             width=geometry.width,
@@ -57,16 +48,32 @@ class Filter:
             sublayers=sublayers,
             layers=sublayers,
             curves=len(self._curves),
-            rates=table,
+            rates=np.empty((channels, len(self._curves), RATE), precision),
             mixed=rule.mix is not None,
             mix=mix,
             sources=sources,
             gather=rates.gather,
             sums=sums,
-            uniform=uniform,
+            uniform=np.empty((channels, sums, sources), precision),
             convolve=method.stage,
             kernels=method.kernels,
         )
+        self._fill()
+
+    def reload(self) -> bool:
+        """After the rule's arrays have changed. ``False`` if they need another method."""
+        self._fill()
+        return self._methods.reload()
+
+    def _fill(self) -> None:
+        table, uniform = self.model.rates, self.model.uniform
+        for index, (*numbers, high, closed) in enumerate(self._curves):
+            passes_below = np.finfo(table.dtype).tiny if closed else high
+            fill_columns(table[:, index], [*numbers, high, passes_below])
+        uniform.fill(0)
+        for weights, source, target in self.rule.couplings:
+            for weight in weights.uniform:
+                uniform[:, target, source] += weight
 
     @classmethod
     def of(cls, weights: Weights, geometry: Geometry, channels: int, training: bool) -> Self:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.lateral.sums import lateral_sums
 from torchdnf.engine.cpu.layout import Model, Work
-from torchdnf.engine.cpu.moves import add, clamp, fill, pad, unpad
+from torchdnf.engine.cpu.moves import add, clamp, expect, fill, pad, unpad
 from torchdnf.engine.cpu.simd import FLUSH_DENORMALS, swap_float_mode
 from torchdnf.engine.cpu.structs import Code, Ints, Reals, call, is_raised, null, take_next
 from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
@@ -62,11 +62,13 @@ def rollout(job: Job) -> None:
             entry = null(job.tape)
             if job.tape and ((n + 1) % job.span == 0 or n + 1 == steps):
                 entry = tape_entry(job, field, n + 1)
+                expect(model, entry)
             take_step(job, work, place, n, n == 0, entry)
             frame = n // job.hold - (job.frames - job.kept)
             if frame >= 0 and (n + 1) % job.hold == 0:
                 to = job.outputs + (frame * job.fields + field) * recorded * units
                 unpad(model, to, work.state if job.potentials else work.sources, recorded)
+                expect(model, to + job.fields * recorded * units)
         unpad(model, job.last_u + field * model.sublayers * units, work.state, model.sublayers)
         unpad(
             model,
@@ -152,6 +154,7 @@ def read(
     source = locate(data, strides, frame, place, layer)
     if strides[UNIT]:
         pad(model, to, source, 1, plus)
+        expect(model, source + strides[TIME])
     else:
         fill(to, model.size, source[0] + plus)
 

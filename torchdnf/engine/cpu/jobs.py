@@ -6,9 +6,11 @@ from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchdnf.engine import memo
 from torchdnf.engine.cpu import backward, forward, threads
 from torchdnf.engine.cpu.packing import Array, Packed
 from torchdnf.engine.cpu.plan import Plan, Reversed
@@ -70,7 +72,7 @@ def run_forward(
         *last,
     )
     threads.launch(forward.rollout, job, plan.geometry.precision, count, work)
-    if tape is None:
+    if tape is None or plan.geometry.size <= memo.MOST_UNITS:  # a graph would hold on to them
         plan.idle[count] = works
     return outputs, *last
 
@@ -116,11 +118,11 @@ def run_backward(
     wanted: Sequence[bool],
 ) -> tuple[list[Tensor | None], Any]:
     """The gradients of ``x``, the bias and the state where ``wanted``, and those of the plan."""
-    plan, back, u = course.plan, Reversed(course.plan), given.state[0]
+    plan, u = course.plan, given.state[0]
     ndim, fields, model = len(plan.geometry.shape), u.shape[0] * u.shape[1], plan.model
     work = 3 * fields * course.frames * course.hold * plan.cost
     count = threads.count_for(fields, work)
-    works = [back.work(course.span) for _ in range(count)]
+    back, works = plan.idle.pop(key := (count, course.span), None) or _reversed(plan, *key)
     replays = plan.rk4 or course.span > 1
     draws = _draw(course, u, generator) if replays else (None, None)
     job = _job(course, given, back.packed, works, draws, tape.contiguous())
@@ -131,10 +133,8 @@ def run_backward(
     rooms[1] = rooms[1] if wanted[1] else None
     of_state = [u.new_empty(u.shape) if want else None for want in wanted[2:]]
     space = plan.geometry.shape if model.gain_size == model.size else [1] * ndim
-    of_gains, tallies = (
-        u.new_empty(fields, model.layers, *space),
-        u.new_empty(fields, back.tally_size),
-    )
+    of_gains = np.empty((fields, model.layers, *space), plan.geometry.precision)
+    tallies = np.empty((fields, back.tally_size), plan.geometry.precision)
     of_x, of_x_strides = _strided(rooms[0], full, ndim, u.dtype)
     members: list[Any] = [
         job.crew,
@@ -151,6 +151,8 @@ def run_backward(
     ]
     reversal = backward.Reversal(*members)
     threads.launch(backward.roll_back, reversal, plan.geometry.precision, count, work)
+    if course.span == 1:  # otherwise memory is short
+        plan.idle[key] = back, works
     of_drive = [
         _summed_to(room, like) if want else None
         for room, like, want in zip(rooms, given[:2], wanted, strict=False)
@@ -158,6 +160,11 @@ def run_backward(
     return [*of_drive, *of_state], back.gradients(
         *(_by_channel(t, model.channels) for t in (tallies, of_gains))
     )
+
+
+def _reversed(plan: Plan, count: int, span: int) -> tuple[Reversed, Packed]:
+    back = Reversed(plan)
+    return back, Packed([back.work(span) for _ in range(count)], plan.geometry.precision)
 
 
 def draw_seeds(steps: int, fields: int, generator: torch.Generator | None) -> Tensor:
@@ -263,11 +270,14 @@ def _room_for(tensor: Tensor | None, full: tuple[int, ...], ndim: int, u: Tensor
 
 
 def _summed_to(gradient: Any, like: Any) -> Tensor:
+    if gradient.shape == like.shape:
+        return gradient
     whole = gradient.numel() == like.numel()
     return gradient.view(like.shape) if whole else gradient.sum_to_size(like.shape)
 
 
-def _by_channel(per_field: Tensor, channels: int) -> Array:
+def _by_channel(per_field: Array, channels: int) -> Array:
     """Added up in one order, whichever thread ran each field."""
-    values = per_field.numpy()
-    return values.reshape(-1, channels, *values.shape[1:]).sum(0, "float64")
+    if len(per_field) == channels:
+        return per_field
+    return per_field.reshape(-1, channels, *per_field.shape[1:]).sum(0, "float64")

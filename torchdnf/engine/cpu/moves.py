@@ -2,8 +2,10 @@
 
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.layout import Model
-from torchdnf.engine.cpu.simd import clip, lanes, load, splat, store, total
+from torchdnf.engine.cpu.simd import clip, lanes, load, prefetch, splat, store, total
 from torchdnf.engine.cpu.structs import Reals
+
+_AHEAD, _LINE = 1024, 16  # in numbers
 
 
 @inline
@@ -30,6 +32,13 @@ def summed(source: Reals, count: int) -> float:
     for i in range(0, count, lanes(source)):
         result += load(source, i)
     return total(result)
+
+
+@inline
+def expect(model: Model, field: Reals) -> None:
+    """Have the start of a field fetched meanwhile. The processor follows up by itself."""
+    for i in range(0, min(model.height * model.width, _AHEAD), _LINE):
+        prefetch(field, i)
 
 
 @helper

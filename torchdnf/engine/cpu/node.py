@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
-from torchdnf.core.modules import with_leaves
+from torchdnf.core.modules import replaced
 from torchdnf.engine.cpu import jobs
 from torchdnf.engine.cpu.jobs import Arguments, Course
+from torchdnf.engine.cpu.loans import Loan
 from torchdnf.engine.cpu.packing import Array
 from torchdnf.engine.cpu.replay import replay
 
@@ -22,12 +23,11 @@ from torchdnf.engine.cpu.replay import replay
 def differentiable(
     course: Course,
     given: Arguments,
-    arrays: Sequence[Array],
-    numbers: Sequence[Tensor],
+    loan: Loan,
     generator: torch.Generator | None,
     checkpoint: bool,
 ) -> tuple[Tensor, ...]:
-    """As ``jobs.run_forward``. The plan was made of ``arrays``, and those of ``numbers``."""
+    """As ``jobs.run_forward``."""
     x, watched = given.x, None
     # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
     # unless a kernel or a checkpoint has to keep it.
@@ -35,21 +35,10 @@ def differentiable(
         if course.plan.rk4 or course.span > 1:  # the backward loop reads it
             x = x.clone()
         else:
-            x, watched = _Unwatched.apply(x), _Watch(x)
-    call = _Call(course, arrays, len(given.state), generator, watched)
-    return _Rollout.apply(call, x, given.bias, *given.state, *numbers)
-
-
-class _Unwatched(torch.autograd.Function):
-    """The same memory, but autograd does not notice when the original changes."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor) -> Tensor:
-        return x.data
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return gradient
+            # The same memory, but autograd does not notice when the original changes.
+            x, watched = torch.ops.aten._unsafe_view.default(x, x.shape), _Watch(x)
+    call = _Call(course, loan, len(given.state), generator, watched)
+    return _Rollout.apply(call, x, given.bias, *given.state, *loan.numbers)
 
 
 class _Watch:
@@ -70,7 +59,7 @@ class _Watch:
 
 class _Call(NamedTuple):
     course: Course
-    arrays: Sequence[Array]
+    loan: Loan
     variables: int
     generator: torch.Generator | None
     watched: _Watch | None
@@ -104,10 +93,10 @@ class _Rollout(torch.autograd.Function):
         )
         found: dict[int, Any] = {}
         for array, gradient in pairs:
-            found[id(array)] = found.get(id(array), 0) + gradient
+            found[id(array)] = found[id(array)] + gradient if id(array) in found else gradient
         return None, *of_given, *[
             _like(array, found[id(array)]) if want and id(array) in found else None
-            for array, want in zip(call.arrays, wanted[count:], strict=True)
+            for array, want in zip(call.loan.plan.arrays, wanted[count:], strict=True)
         ]  # fmt: skip
 
 
@@ -132,10 +121,9 @@ def _through_torch(
         # An input may depend on another, or be the same. Its alias gets only the direct gradient.
         aliases: list[Any] = [t if t is None else t.view_as(t) for t in inputs]
         x, bias, *rest = aliases
-        given, fused = Arguments(x, bias, rest[: call.variables]), rest[call.variables :]
-        return aliases, replay(
-            call.course, with_leaves(call.course.plan.fused, fused), given, generator
-        )
+        given, plan = Arguments(x, bias, rest[: call.variables]), call.course.plan
+        fused = replaced(plan.fused, plan.arrays, rest[call.variables :])
+        return aliases, replay(call.course, fused, given, generator)
 
     if generator is None:
         aliases, results = run()

@@ -3,18 +3,21 @@
 import functools
 import importlib
 import math
-from collections.abc import Iterator, Sequence
+import weakref
+from collections.abc import Hashable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from torchdnf.core.modules import replaced
+from torchdnf.core.parameters import channel_count
 from torchdnf.core.weights import Weights
 from torchdnf.engine.cpu import asynchronous, rates, steps
 from torchdnf.engine.cpu.filters import Filter, Unsuitable, fill_columns
 from torchdnf.engine.cpu.layout import CONSTANTS, Geometry, Model
-from torchdnf.engine.cpu.packing import Array, Packed, aligned
+from torchdnf.engine.cpu.packing import Array, Packed, aligned, as_array
 from torchdnf.engine.cpu.workspace import workspace
 from torchdnf.engine.description import Bounds, Rule
 
@@ -36,11 +39,19 @@ def rule_named(name: str) -> ModuleType:
 
 
 class Plan:
-    """A field as the forward loop reads it, or ``Unsuitable``. It holds no tensor or module."""
+    """A field as the forward loop reads it, or ``Unsuitable``. It holds no tensor or module.
 
-    def __init__(self, fused: Any, geometry: Geometry, channels: int, training: bool) -> None:
-        self.geometry, self.fused, self.rule = geometry, fused, rule_named(fused.rule.name)
-        self.asynchronous, self.rk4 = fused.asynchronous, fused.rk4
+    ``numbers`` are the distinct tensors in ``fused``, of which it keeps copies in ``arrays``.
+    """
+
+    def __init__(
+        self, fused: Any, numbers: Sequence[Tensor], geometry: Geometry, training: bool
+    ) -> None:
+        counts = [t.shape[0] for t in numbers if t.ndim and t is not fused.rule.mix]
+        self.arrays = [as_array(number, geometry.precision).copy() for number in numbers]
+        self.fused = fused = replaced(fused, numbers, self.arrays)
+        self.geometry, self.rule = geometry, rule_named(fused.rule.name)
+        self.asynchronous, self.rk4, channels = fused.asynchronous, fused.rk4, channel_count(counts)
         trainable = hasattr(self.rule, "adjoint") or hasattr(self.rule, "step_back")
         per_unit = any(math.prod(np.shape(value)[1:]) > 1 for value in fused.rule.constants)
         if per_unit or (training and not trainable) or (self.asynchronous and self.rk4):
@@ -48,13 +59,14 @@ class Plan:
         self.filters = [Filter(fused.rule, geometry, channels, training, self.asynchronous)]
         if fused.afferent is not None:
             self.filters.append(Filter.of(fused.afferent, geometry, channels, training))
+        self.reusable = all(part.reusable for part in self.filters)
         ndim = len(geometry.shape)
         # As (C or 1, *space or ones).
         self.gains = [g.reshape(-1, *(g.shape[-ndim:] or [1] * ndim)) for g in fused.gains]
-        self.largest_gain = float(self.gains[0].max())
         self.model = self._with_dynamics(self.filters[0].model)
+        self._fill()
         self.packed = Packed(self.model, geometry.precision)
-        self.idle: dict[int, Packed] = {}  # workspaces that no call is using, by their number
+        self.idle: dict[Hashable, Any] = {}  # what ``jobs`` has made of it, and no call is using
 
         # Of one field's step at the most, in vector multiplications.
         self.cost = sum(part.forward.cost for part in self.filters)
@@ -62,32 +74,49 @@ class Plan:
         self.cost *= 2 * geometry.lanes * self.model.sublayers if self.asynchronous else 1
         self.cost *= 4 if self.rk4 else 1
 
+    @property
+    def largest_gain(self) -> float:
+        return float(self.gains[0].max())
+
+    def load(self, numbers: Sequence[Tensor]) -> bool:
+        """Take other numbers of the same outline. ``False`` if they need a plan of their own."""
+        for own, number in zip(self.arrays, numbers, strict=True):
+            own[...] = as_array(number, own.dtype)
+        self._fill()
+        return all(part.reload() for part in self.filters)
+
+    def _fill(self) -> None:
+        model, geometry = self.model, self.geometry
+        for index, gain in enumerate(self.gains):
+            if model.gain_size == geometry.lanes:
+                model.gains[:, index] = gain.reshape(-1, 1)
+            else:
+                whole = np.broadcast_to(gain, (len(gain), *geometry.shape))
+                model.gains[:, index] = geometry.maps(whole)
+        fill_columns(model.constants, self.fused.rule.constants)
+        if model.clamped:
+            bounds = [pair or (-np.inf, np.inf) for pair in self.fused.bounds]
+            model.bounds[:] = bounds[:1] * model.sublayers + bounds[1:]
+
     def _with_dynamics(self, model: Model) -> Model:
         geometry, precision = self.geometry, self.geometry.precision
         per_unit = any(gain.size > len(gain) for gain in self.gains)
         gain_size = geometry.size if per_unit else geometry.lanes
-        gains = aligned(precision, model.channels, len(self.gains), gain_size)
-        for index, gain in enumerate(self.gains):
-            whole = (len(gain), *geometry.shape)
-            each = geometry.maps(np.broadcast_to(gain, whole)) if per_unit else gain.reshape(-1, 1)
-            gains[:, index] = each
-        constants = np.zeros((model.channels, CONSTANTS), precision)
-        fill_columns(constants, self.fused.rule.constants)
-        bounds = [pair or (-np.inf, np.inf) for pair in self.fused.bounds]
+        layers = model.sublayers + len(self.gains) - 1
         step, advance = getattr(self.rule, "step", None), None
         if step is None and self.asynchronous:
             step, advance = asynchronous.step, asynchronous.advance_for(self.rule)
         elif step is None:
             step, advance = steps.rk4 if self.rk4 else steps.euler, steps.advance_for(self.rule)
         return model._replace(
-            layers=model.sublayers + len(self.gains) - 1,
+            layers=layers,
             gather=getattr(self.rule, "gather", model.gather),
             afferent=self.filters[1].model if self.filters[1:] else None,
-            gains=gains,
+            gains=aligned(precision, model.channels, len(self.gains), gain_size),
             gain_size=gain_size,
-            constants=constants,
+            constants=np.zeros((model.channels, CONSTANTS), precision),
             clamped=any(self.fused.bounds),
-            bounds=np.array(bounds[:1] * model.sublayers + bounds[1:], precision),
+            bounds=np.array([(-np.inf, np.inf)] * layers, precision),
             advance=advance,
             step=step,
         )
@@ -108,7 +137,7 @@ class Reversed:
     """A plan as the backward loop reads it."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, rule = plan, plan.rule
+        self.plan, rule = weakref.proxy(plan), plan.rule  # which keeps this, in ``idle``
         self._methods, members = zip(*[part.backward() for part in plan.filters], strict=True)
         forward = [plan.model, plan.model.afferent]
         self._models = [m._replace(**more) for m, more in zip(forward, members, strict=False) if m]
@@ -145,4 +174,6 @@ class Reversed:
             self.plan.fused.gains, self.plan.gains, variables, strict=False
         ):
             shared = [1 + axis for axis in range(1, gain.ndim) if gain.shape[axis] == 1]
-            yield given, tally.sum((1, *shared), keepdims=True)[:, 0] / np.where(gain == 0, 1, gain)
+            if tally[0].size > gain[0].size:
+                tally = tally.sum((1, *shared), keepdims=True)
+            yield given, tally[:, 0] / (gain + (gain == 0))

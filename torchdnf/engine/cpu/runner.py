@@ -13,13 +13,13 @@ from torchdnf.core.backends import Operator, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.kernels import Kernel
-from torchdnf.core.modules import tensors, with_leaves
-from torchdnf.core.parameters import channel_count
+from torchdnf.core.modules import flatten, replaced, tensors
 from torchdnf.engine import memo, pieces
 from torchdnf.engine.cpu import jobs, node, threads
 from torchdnf.engine.cpu.filters import Filter, Unsuitable
 from torchdnf.engine.cpu.layout import Geometry
-from torchdnf.engine.cpu.packing import Array, as_array
+from torchdnf.engine.cpu.loans import Loan
+from torchdnf.engine.cpu.packing import as_array
 from torchdnf.engine.cpu.plan import Fused, Plan
 from torchdnf.engine.description import Field
 from torchdnf.engine.protocol import Clip, Request, joined
@@ -35,9 +35,7 @@ class Compiled(NamedTuple):
     substeps: int
     noise: Tensor | None
     afferent: Operator | None  # one that is faster in torch
-    # For gradients: what the plan was made from.
-    arrays: list[Array] | None
-    numbers: list[Tensor]
+    loan: Loan | None  # for gradients
 
 
 def compile_field(
@@ -60,9 +58,10 @@ def compile_kernel(kernel: Kernel, grid: Grid) -> Filter | None:
 
     def make() -> Filter | None:
         geometry, weights = Geometry.of(grid), kernel.weights_on(grid)
-        arrays = [as_array(tensor, geometry.precision) for tensor in tensors(weights)]
+        numbers = tensors(weights)
+        arrays = [as_array(number, geometry.precision) for number in numbers]
         try:
-            return Filter.of(with_leaves(weights, arrays), geometry, 1, training=False)
+            return Filter.of(replaced(weights, numbers, arrays), geometry, 1, training=False)
         except Unsuitable:
             return None
 
@@ -81,39 +80,35 @@ def _compile(field: Field, training: bool) -> Compiled | None:
         rk4, asynchronous = equation.integrator == "rk4", field.update != "sync"
         fused = Fused(rule, equation.afferent, gains, equation.bounds, rk4, asynchronous)
         for inside in (fused, fused._replace(afferent=None))[: 1 + bool(fused.afferent)]:
-            numbers = tensors(inside)
-            arrays = [as_array(number, geometry.precision) for number in numbers]
+            numbers, outline = flatten(inside)
             # A user's kernel may depend on tensors that are no parameters of the field.
             if not (training or asynchronous) and torch.is_grad_enabled():
                 training = any(number.requires_grad for number in numbers)
             try:
-                plan = Plan(
-                    with_leaves(inside, arrays), geometry, _channels(inside, numbers), training
-                )
+                loan = Loan(inside, numbers, outline, geometry) if training else None
+                plan = loan.plan if loan else Plan(inside, numbers, geometry, training=False)
             except Unsuitable:
                 continue
             outside = None if inside is fused else fused.afferent
             afferent = outside and convolution(outside, grid, field.backend)
-            kept = (arrays, numbers) if training else (None, [])
-            return Compiled(plan, equation.substeps, equation.noise, afferent, *kept)
+            return Compiled(plan, equation.substeps, equation.noise, afferent, loan)
     return None
-
-
-def _channels(fused: Fused, numbers: list[Tensor]) -> int:
-    return channel_count([t.shape[0] for t in numbers if t.ndim and t is not fused.rule.mix])
 
 
 class CompiledRunner:
     def __init__(self, field: Field, compiled: Compiled) -> None:
         self.field, self.compiled = field, compiled
-        self.noisy, self.largest_gain = compiled.noise is not None, compiled.plan.largest_gain
-        self.cleared = False
+        self.noisy, self.cleared = compiled.noise is not None, False
+
+    @property
+    def largest_gain(self) -> float:
+        return self.compiled.plan.largest_gain
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
         run, compiled = self._run_at_once, self.compiled
-        if compiled.arrays is not None and torch.is_grad_enabled():
+        if compiled.loan is not None and torch.is_grad_enabled():
             # With the loop's own checkpoints, all noise or all outputs would exist at once.
             if request.checkpoint and (self.noisy or request.record is not None):
                 return pieces.checkpointed(run, state, clip, request, generator)
@@ -128,10 +123,10 @@ class CompiledRunner:
 
     def repeatable(self, state: State, frame: Clip) -> jobs.Repeat | None:
         """One small step with no gradient, if the loop can take these tensors just as they are."""
-        (plan, substeps, _, afferent, arrays, _), dtype = self.compiled, self.field.grid.dtype
+        (plan, substeps, _, afferent, loan), dtype = self.compiled, self.field.grid.dtype
         same = all(v.shape == state[0].shape for v in state) and self.field.dtype == dtype
         plain = all(t.dtype == dtype and t.is_contiguous() for t in tensors(frame.x, state))
-        if self.noisy or plan.asynchronous or afferent or arrays or not (same and plain):
+        if self.noisy or plan.asynchronous or afferent or loan or not (same and plain):
             return None
         small = threads.is_small(math.prod(state[0].shape[:2]) * substeps * plan.cost)
         if not small:
@@ -156,7 +151,7 @@ class CompiledRunner:
         generator: torch.Generator | None,
         doubts: Any = None,
     ) -> tuple[Any, State]:
-        field, (plan, substeps, noise, afferent, arrays, numbers) = self.field, self.compiled
+        field, (plan, substeps, noise, afferent, loan) = self.field, self.compiled
         with full_precision(field.grid.device):
             x, bias = field.drive(clip)
             if x is not None and afferent is not None:
@@ -165,12 +160,10 @@ class CompiledRunner:
         course = jobs.Course(
             plan, clip.length, hold, request.last, request.potentials, noise, doubts
         )
-        if arrays is not None and torch.is_grad_enabled():
+        if loan is not None and torch.is_grad_enabled():
             apart = math.isqrt(clip.length * request.steps) if request.checkpoint else 1
             course = course._replace(span=apart * substeps)
-            results = node.differentiable(
-                course, given, arrays, numbers, generator, request.checkpoint
-            )
+            results = node.differentiable(course, given, loan, generator, request.checkpoint)
         else:
             results = jobs.run_forward(course, given, generator)
         outputs, state = results[0], type(state)(*results[1:])

@@ -105,6 +105,19 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line. Any address will do."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.bitcast(address(context, builder, signature, args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, _INDEX(0), _INDEX(2), _INDEX(1)])
+
+    return types.void(array, offset), lower
+
+
+@intrinsic
 def transpose(typing: Any, to: Any, to_offset: Any, array: Any, offset: Any) -> Any:
     """Copy a square of vectors, transposed. In both arrays every other vector belongs to it."""
     vector = VectorType(array.dtype)

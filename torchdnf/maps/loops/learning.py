@@ -35,6 +35,21 @@ def _wrapped(value: Vector, period: float) -> Vector:
     return if_less(value, -0.5 * period, value + period, value)
 
 
+@inline
+def _measure_four(book: Codebook, a: int) -> None:
+    """Euclidean distances from unit ``a`` on, whose four sums the processor can overlap."""
+    rows, stride, last = book.prototypes, book.stride, book.units - 1
+    b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+    to_a = to_b = to_c = to_d = splat(rows, 0)
+    for j in range(0, stride, lanes(rows)):
+        x = load(book.sample, j)
+        da, db = x - load(rows + a * stride, j), x - load(rows + b * stride, j)
+        dc, dd = x - load(rows + c * stride, j), x - load(rows + d * stride, j)
+        to_a, to_b, to_c, to_d = to_a + da * da, to_b + db * db, to_c + dc * dc, to_d + dd * dd
+    for unit, squares in ((a, to_a), (b, to_b), (c, to_c), (d, to_d)):
+        book.distances[unit] = math.sqrt(total(squares))
+
+
 @helper
 def measure(book: Codebook, row: Reals, backward: bool) -> None:
     """Take ``row`` as the sample. Going back and forth reuses what the last pass left in cache."""
@@ -43,16 +58,8 @@ def measure(book: Codebook, row: Reals, backward: bool) -> None:
     if book.plain:
         for j in range(book.features):
             sample[j] = row[j]
-        for k in range(0, units, 2):
-            a = units - 1 - k if backward else k
-            b = max(a - 1, 0) if backward else min(a + 1, units - 1)
-            first = second = splat(sample, 0)
-            for j in range(0, stride, step):
-                x = load(sample, j)
-                da, db = x - load(prototypes, a * stride + j), x - load(prototypes, b * stride + j)
-                first, second = first + da * da, second + db * db
-            book.distances[a] = math.sqrt(total(first))
-            book.distances[b] = math.sqrt(total(second))
+        for k in range(0, units, 4):
+            _measure_four(book, max(units - 4 - k, 0) if backward else k)
         return
     for j in range(book.features):
         known = row[j] == row[j]

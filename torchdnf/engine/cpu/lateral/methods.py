@@ -34,6 +34,14 @@ class Methods:
                 self._spectra = spectra
         self.can_go_back = self._spectra is not None or stencils.taps <= _MOST_TAPS_BACK
 
+    @property
+    def reusable(self) -> bool:
+        """Stencils take new taps in place. The factors of the other methods are made anew."""
+        return self._factors is None
+
+    def reload(self) -> bool:
+        return self._stencils.reload()
+
     def forward(self, sources: int, falls_silent: bool) -> Method | None:
         """``falls_silent`` says that a source can be exactly zero, which the products exploit."""
         cost = (self._spectra or self._stencils).cost

@@ -154,7 +154,7 @@ def _factors(length: int) -> tuple[int, ...] | None:
     for radix in _RADICES:
         if length % radix == 0:
             rest = _factors(length // radix)
-            return None if rest is None else (radix, *rest)
+            return None if rest is None else (*rest, radix)
     return () if length == 1 else None
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +25,8 @@ class _Pass(NamedTuple):
     taps: Array
     windows: tuple[Window, ...]  # one for each axis of the field
     inside: tuple[slice, ...]
+    length: int
     scale: Array | None
-
-    @property
-    def length(self) -> int:
-        return math.prod(stop - start for start, stop in self.windows)
 
 
 class Stencils:
@@ -41,21 +37,39 @@ class Stencils:
     ) -> None:
         self._geometry, self._channels, ndim = geometry, channels, len(geometry.shape)
         self._terms: list[tuple[int, int, list[_Pass]]] = []
+        self._windows: dict[int, tuple[Array, Window]] = {}  # of each distinct profile
+        self._weights: list[Array] = []
         for weights, source, target in couplings:
             for scale, profiles in weights.separable:
                 chain = [
-                    _pass(profile, axis, ndim, None if axis else scale, whole=False)
+                    _pass(profile, [self._window(profile)], axis, ndim, None if axis else scale)
                     for axis, profile in enumerate(profiles)
                 ]
                 self._terms.append((source, target, chain))
             for taps in weights.dense:
-                self._terms.append((source, target, [_pass(taps, 0, ndim, None, training)]))
+                windows = [window(taps, 1 + axis, training) for axis in range(ndim)]
+                self._terms.append((source, target, [_pass(taps, windows, 0, ndim, None)]))
         self._passes = [one for *_, chain in self._terms for one in chain]
         self.taps = sum(one.length for one in self._passes)
         self.cost = geometry.vectors * sum(
             one.length * (_ALIGNED if one.windows[-1] == _IMPULSE else _UNALIGNED) + _MARGIN
             for one in self._passes
         )
+
+    def _window(self, profile: Array) -> Window:
+        if id(profile) not in self._windows:
+            self._windows[id(profile)] = profile, window(profile, 1)
+        return self._windows[id(profile)][1]
+
+    def reload(self) -> bool:
+        """In training, after the taps have changed. ``False`` if others matter now."""
+        self._fill()
+        return all(window(profile, 1) == before for profile, before in self._windows.values())
+
+    def _fill(self) -> None:
+        for one, weights in zip(self._passes, self._weights, strict=True):
+            taps = one.taps[one.inside].reshape(-1, weights.shape[1])
+            weights[:] = taps if one.scale is None else taps * one.scale[:, None]
 
     def method(self, backward: bool) -> Method:
         kernels, room = self._packed
@@ -73,36 +87,34 @@ class Stencils:
             for one in chain:
                 frame, size = _frame(self._geometry, one.windows)
                 weights = np.empty((self._channels, one.length), self._geometry.precision)
-                weights[:] = one.taps[one.inside].reshape(-1, one.length)
-                if one.scale is not None:
-                    weights *= one.scale[:, None]
+                self._weights.append(weights)
                 stencils.append(bands.Stencil(frame, weights, tally))  # type: ignore[arg-type]
                 tally, room = tally + one.length, max(room, size)
             terms.append(bands.Term(source, target, len(chain), stencils))
+        self._fill()
         kernels = Packed(bands.Bands(len(terms), terms), self._geometry.precision)
         return kernels, room + bands.SCRATCH_MAPS * self._geometry.size
 
     def _gradients(self, tallies: Array) -> Gradients:
-        for one, tally in zip(self._passes, self._split(tallies), strict=True):
-            if one.scale is not None:
-                yield one.scale, (tally * one.taps[one.inside]).sum(1)
-                tally = tally * one.scale[:, None]
-            gradient = np.zeros((len(tally), *one.taps.shape[1:]), tally.dtype)
-            gradient[one.inside] = tally.reshape(gradient[one.inside].shape)
-            yield one.taps, gradient
-
-    def _split(self, tallies: Array) -> Iterator[Array]:
-        for one in self._passes:
-            yield tallies[:, : one.length]
-            tallies = tallies[:, one.length :]
+        for taps, _, inside, length, scale in self._passes:
+            tally, tallies = tallies[:, :length], tallies[:, length:]
+            if scale is not None:
+                yield scale, (tally * taps[inside]).sum(1)
+                tally = tally * scale[:, None]
+            gradient = np.zeros((len(tally), *taps.shape[1:]))
+            gradient[inside] = tally.reshape(gradient[inside].shape)
+            yield taps, gradient
 
 
-def _pass(taps: Array, first_axis: int, ndim: int, scale: Array | None, whole: bool) -> _Pass:
-    windows, inside = [_IMPULSE] * ndim, [slice(None)]
-    for axis, length in enumerate(taps.shape[1:]):
-        start, stop = windows[first_axis + axis] = window(taps, 1 + axis, whole)
-        inside.append(slice(start + center(length), stop + center(length)))
-    return _Pass(taps, tuple(windows), tuple(inside), scale)
+def _pass(
+    taps: Array, windows: list[Window], first_axis: int, ndim: int, scale: Array | None
+) -> _Pass:
+    """``windows`` are for the axes that the taps have, from ``first_axis`` of the field on."""
+    pairs = zip(windows, map(center, taps.shape[1:]), strict=True)
+    inside = [slice(start + middle, stop + middle) for (start, stop), middle in pairs]
+    length = math.prod(stop - start for start, stop in windows)
+    everywhere = ([_IMPULSE] * first_axis + windows + [_IMPULSE] * ndim)[:ndim]
+    return _Pass(taps, tuple(everywhere), (slice(None), *inside), length, scale)
 
 
 @functools.lru_cache(32)

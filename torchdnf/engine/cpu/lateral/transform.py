@@ -71,6 +71,14 @@ def _stage(
     """Split each run of ``span`` elements into ``radix`` shorter transforms, or join them."""
     length, roots, gap = plan.length, plan.roots, span // radix
     runs = length // span
+    if span == 4:  # the shortest transforms turn nothing, and need no inner loop
+        for i in range(0, length, 4):
+            a, b, c, d = _four(get(data, i), get(data, i + 1), get(data, i + 2), get(data, i + 3))
+            put(data, i, a)
+            put(data, i + 1, d if backward else b)
+            put(data, i + 2, c)
+            put(data, i + 3, b if backward else d)
+        return
     for start in range(0, length, span):
         if radix == 4:
             for j in range(gap):

@@ -4,7 +4,6 @@ import importlib.util
 import math
 import statistics
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -169,25 +168,10 @@ def path(report: Report, bench: Bench) -> None:
 
 
 def threads(report: Report, bench: Bench) -> None:
-    def run(count: int) -> None:
-        torch.set_num_threads(count)
-        ours(cell, x, 1000)
-        torch.set_num_threads(1)
-
-    cell, x = field((30, 30)), stimulus((30, 30), 64, True)
-    a = torch.rand(500, 500).numpy()
-
-    def control(count: int) -> None:
-        """Work that is perfectly parallel, to show what the machine's second core is worth."""
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda _: a @ a, range(60)))
-
-    seconds = bench.race(
-        {f"{job.__name__} {n}": (partial(job, n), 1) for job in (run, control) for n in (1, 2)}
-    )
-    ratio, machine = (seconds[f"{name} 1"] / seconds[f"{name} 2"] for name in ("run", "control"))
-    measured = {"ratio": ratio, "independent matrix products": machine}
-    report.claim("threads", "Batch of 64: two threads at least 1.6× one", measured, ratio >= 1.6)
+    job = partial(ours, field((30, 30)), stimulus((30, 30), 64, True), 1000)
+    gain = bench.second_thread(job, 7)
+    text = "Batch of 64: two threads at least 1.6× one"
+    report.claim("threads", text, gain, gain["ratio"] >= 1.6)
 
 
 def peak(report: Report, bench: Bench) -> None:

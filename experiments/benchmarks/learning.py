@@ -3,7 +3,6 @@
 import math
 import statistics
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from torch import Tensor
 import torchdnf as dnf
 from experiments.benchmarks import peers
 from experiments.benchmarks.fields import installed
-from experiments.benchmarks.timing import Bench, require_agreement
+from experiments.benchmarks.timing import Bench, repeated, require_agreement
 from experiments.report import Report, seeded
 
 
@@ -70,7 +69,7 @@ def backward(report: Report, bench: Bench) -> None:
         for name, job in jobs.items():
             for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
                 require_agreement(name, theirs, ours, 1e-2)
-        seconds = bench.race({name: (job, 1) for name, job in jobs.items()}, 9)
+        seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
         measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
         if peer := min((s for name, s in seconds.items() if "JAX" in name), default=None):
             ratios.append(peer / seconds["torchdnf"])
@@ -84,31 +83,12 @@ def backward(report: Report, bench: Bench) -> None:
 
 
 def backward_threads(report: Report, bench: Bench) -> None:
-    def train(layer: dnf.Recurrent, xs: Tensor, count: int) -> None:
-        torch.set_num_threads(count)
-        for _ in range(5):
-            gradients(layer, xs)
-        torch.set_num_threads(1)
-
-    def control(count: int) -> None:
-        """Work that is perfectly parallel, to show what the machine's second core is worth."""
-        with ThreadPoolExecutor(count) as pool:
-            list(pool.map(lambda _: a @ a, range(20)))
-
-    a = torch.rand(500, 500).numpy()
     for workload in (each for each in WORKLOADS if each.batch_size == 16):
         cell, xs = workload.build()
-        jobs = {
-            "train": partial(train, dnf.Recurrent(cell, workload.steps), xs),
-            "control": control,
-        }
-        seconds = bench.race(
-            {f"{name} {n}": (partial(job, n), 1) for name, job in jobs.items() for n in (1, 2)}, 15
-        )
-        ratio, machine = (seconds[f"{name} 1"] / seconds[f"{name} 2"] for name in jobs)
+        job, _ = repeated(partial(gradients, dnf.Recurrent(cell, workload.steps), xs), 10)
+        gain = bench.second_thread(job, 15)
         text = f"Forward and backward, {workload}: two threads at least 1.6× one"
-        measured = {"ratio": ratio, "independent matrix products": machine}
-        report.claim(f"threads {workload}", text, measured, ratio >= 1.6)
+        report.claim(f"threads {workload}", text, gain, gain["ratio"] >= 1.6)
 
 
 def backward_memory(report: Report, bench: Bench) -> None:
@@ -153,14 +133,6 @@ def kept_for_backward(layer: dnf.Recurrent, xs: Tensor) -> int:
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         layer(xs)
     return sum(storage.nbytes() for at, storage in storages.items() if at != xs.data_ptr())
-
-
-def repeated(job: Callable[[], Any], count: int) -> tuple[Callable[[], None], int]:
-    def run() -> None:
-        for _ in range(count):
-            job()
-
-    return run, count
 
 
 @torch.no_grad()

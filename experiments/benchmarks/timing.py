@@ -3,7 +3,9 @@
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -34,6 +36,34 @@ class Bench:
             for name, (job, units) in jobs.items():
                 times[name].append(self.once(job) / units)
         return {name: statistics.median(values) for name, values in times.items()}
+
+    def second_thread(self, job: Job, rounds: int) -> dict[str, float]:
+        """What it gains for ``job``, and for work that is perfectly parallel."""
+        a = torch.rand(500, 500).numpy()
+
+        def ours(count: int) -> None:
+            torch.set_num_threads(count)
+            job()
+            torch.set_num_threads(1)
+
+        def control(count: int) -> None:
+            with ThreadPoolExecutor(count) as pool:
+                list(pool.map(lambda _: a @ a, range(40)))
+
+        runs = {"ratio": ours, "independent matrix products": control}
+        jobs = {f"{name} {n}": (partial(run, n), 1) for name, run in runs.items() for n in (1, 2)}
+        seconds = self.race(jobs, rounds)
+        return {name: seconds[f"{name} 1"] / seconds[f"{name} 2"] for name in runs}
+
+
+def repeated(job: Job, count: int) -> tuple[Job, int]:
+    """For a race of short jobs, each of which would otherwise find the last one's code in cache."""
+
+    def run() -> None:
+        for _ in range(count):
+            job()
+
+    return run, count
 
 
 def require_agreement(name: str, theirs: Any, ours: torch.Tensor, tolerance: float = 2e-3) -> None:

@@ -12,8 +12,11 @@ from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
+from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState, detach
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.layers.filter import FieldFilter
+from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
@@ -34,6 +37,7 @@ __all__ = [
     "BINPCell",
     "Cell",
     "FieldCell",
+    "FieldFilter",
     "FieldMap",
     "FieldState",
     "Gaussian",
@@ -42,6 +46,7 @@ __all__ = [
     "KohonenMap",
     "Learned",
     "LocalInhibitionCell",
+    "NormalizedFieldCell",
     "PathIntegrator",
     "PathState",
     "Ramp",
@@ -59,6 +64,7 @@ __all__ = [
     "load",
     "maps",
     "metrics",
+    "parameter_groups",
     "presets",
     "save",
     "stimuli",

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks import architectures, fields, learning, maps, scaling
+from experiments.benchmarks import architectures, fields, filters, learning, maps, scaling
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
 
@@ -19,6 +19,7 @@ ANY_DEVICE = [
     fields.backends,
     fields.training,
     learning.backward,
+    filters.filters,
     maps.batch,
     architectures.cosivina,
 ]

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from array import array
 from unittest import mock
 
 import pytest
@@ -13,6 +14,7 @@ from torch import nn
 import torchdnf as dnf
 from tests.reference import F64, seeded
 from torchdnf.engine import health
+from torchdnf.engine.cpu import runner
 
 
 def verdict(cell, x, steps):
@@ -47,7 +49,16 @@ def test_the_verdict_is_that_of_the_full_checks(
         return cell.requires_grad_(gradient)
 
     x = torch.rand(1, 1, 9, 12, generator=seeded(0), **F64)
-    assert verdict(build("auto"), x, steps) == verdict(build("fft"), x, steps)
+    quick = verdict(build("auto"), x, steps)
+    with mock.patch.object(runner, "array", lambda *_: array("q", [1])):  # always in doubt
+        assert quick == verdict(build("auto"), x, steps)
+    # A chaotic field amplifies rounding, so that two backends end in different states.
+    ends = [
+        dnf.Recurrent(build(backend), steps, check_finite=False)(x[None])[1].u
+        for backend in ("auto", "fft")
+    ]
+    if torch.allclose(*ends, equal_nan=True):
+        assert quick == verdict(build("fft"), x, steps)
 
 
 @pytest.mark.parametrize("height", [0.0, 0.3, 1.0])

@@ -35,6 +35,25 @@ class Circuit(NamedTuple):
     def start(self, state: State, generator: torch.Generator | None) -> Hold:
         return _Signals(self, state, generator).hold
 
+    def shown(self, state: State) -> dict[str, Tensor]:
+        """The outputs that a state holds, and zeros for those that it does not."""
+        values, lead = self.held(state), (len(state[CLOCK]), self.channels)
+        return {
+            name: values.get(name, self.dt.new_zeros(())).expand(
+                *lead, *self.wires[name].output_shape
+            )
+            for name in self.recorded
+        }
+
+    def held(self, state: State) -> dict[str, Tensor]:
+        return {
+            name: element.output_of(own)
+            if isinstance(element := self.elements[name], Cell)
+            else tensors(own)[0]
+            for name, own in state.items()
+            if name != CLOCK
+        }
+
 
 class _Signals:
     """Values keep a size of 1 along the axes in which they do not vary, which saves their work."""
@@ -51,27 +70,22 @@ class _Signals:
             for name, e in self.elements.items()
         }
         self.steps: dict[str, Step] = {}
-        self.values: dict[str, Tensor] = {}
         with full_precision(self.dt.device):
             for name, element in self.elements.items():
                 full = (*self.lead, *self.wires[name].input_shape)
                 context = Context(full, self.dt, circuit.backend, generator, gradient)
                 if isinstance(element, Cell):
                     self.steps[name] = _cell_step(element, state[name], context)
-                    self.values[name] = element.output_of(state[name])
-                    continue
-                self.steps[name] = element.make_step(context)
-                if isinstance(element, Stimulus):
-                    self.values[name] = self.steps[name]([], None, self._time(state))[0]
-                elif name in state:
-                    self.values[name] = (
-                        state[name] if isinstance(state[name], Tensor) else state[name][0]
-                    )
+                else:
+                    self.steps[name] = element.make_step(context)
+        self.values: dict[str, Tensor] = {}
+        self.latest: State | None = None  # the state that the values belong to
 
     def hold(self, frame: Clip, state: State, steps: int) -> tuple[dict[str, Tensor], State]:
-        """Continues from the state that the last call returned."""
-        state = dict(state)
         with full_precision(self.dt.device):
+            if state is not self.latest:
+                self._take_values(state)
+            state = self.latest = dict(state)
             for _step in range(steps):
                 state[CLOCK] = state[CLOCK] + 1
                 time = self._time(state)
@@ -84,6 +98,12 @@ class _Signals:
             if isinstance(value, Tensor) and name != CLOCK:
                 state[name] = self._whole(name)
         return {name: self._whole(name) for name in self.circuit.recorded}, state
+
+    def _take_values(self, state: State) -> None:
+        self.values = self.circuit.held(state)
+        for name, element in self.elements.items():
+            if isinstance(element, Stimulus):
+                self.values[name] = self.steps[name]([], None, self._time(state))[0]
 
     def _time(self, state: State) -> Tensor:
         return self.circuit.first_time + self.dt * state[CLOCK]

@@ -19,6 +19,7 @@ from torchdnf.core.backends import BACKENDS
 from torchdnf.core.kernels import Kernel, count_channels
 from torchdnf.core.modules import internal, tensors
 from torchdnf.core.parameters import Device, channel_count, stored
+from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import choose
 from torchdnf.engine.description import Stepper
 from torchdnf.engine.protocol import ONE_STEP, Clip
@@ -27,7 +28,7 @@ from torchdnf.fields.cell import Cell
 Part = Cell | Element | Kernel | float
 
 
-class Architecture(nn.Module):
+class Architecture(Resettable):
     """Fields, stimuli and projections that step together. It is called like any cell.
 
     Elements step in the order in which they were added. So an element reads this step's value from
@@ -180,7 +181,7 @@ class Architecture(nn.Module):
 
     @internal
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:
-        x, inputs, _, _ = clip.frame(0)
+        x, inputs, *_ = clip.frame(0)
         if inputs or not (x is None or isinstance(x, dict)):
             raise TypeError("an Architecture takes its inputs as one dict, by element name")
         fresh = self.initial_state(x, batch_size=1 if state is None else len(state[CLOCK]))
@@ -205,7 +206,7 @@ class Architecture(nn.Module):
             dict(self.items()), self.resolved_wires(), self._recorded(state), self._channel_count(),
             self.dt, self.start, self.backend, [*tensors(x), *self.parameters()],
         )  # fmt: skip
-        return Stepper(circuit.start), state
+        return Stepper(circuit.start, lambda *_: fresh, circuit.shown), state
 
     def _module(self, name: str, part: Part) -> Cell | Element:
         if not isinstance(name, str) or not name or name == CLOCK or name in self._given:

@@ -13,6 +13,7 @@ from torchdnf.core import checks
 from torchdnf.core.grid import Boundary, boundaries
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import Device, PerChannel, per_channel, stored
+from torchdnf.core.resetting import placed
 
 
 class Stimulus(Element):
@@ -44,7 +45,9 @@ class Stimulus(Element):
         self.amplitude = per_channel("amplitude", amplitude, like.device, like.dtype)
         if times is not None and any(len(pair) != 2 or not pair[0] <= pair[1] for pair in times):
             raise ValueError(f"times must be pairs (on, off) with on <= off, got {times}")
-        self.register_buffer("times", None if times is None else like.new_tensor(times).view(-1, 2))
+        pairs = torch.tensor([] if times is None else times, dtype=torch.float64, device="cpu")
+        pairs = placed(pairs, like.device, like.dtype).view(-1, 2)
+        self.register_buffer("times", None if times is None else pairs)
 
     def fixed_shape(self) -> Shape:
         return tuple(self.pattern.shape)

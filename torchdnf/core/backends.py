@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core.grid import Grid, center
-from torchdnf.core.weights import Weights, toeplitz_line
+from torchdnf.core.weights import PEAK_FROM, Weights, toeplitz_line
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -27,10 +27,13 @@ def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
     if not weights.uniform:
         return torch.zeros_like
     uniform = reduce(torch.add, weights.uniform).view(-1, *[1] * grid.ndim)
+    peak = reduce(torch.add, weights.peak).view(-1, *[1] * grid.ndim) if weights.peak else None
     space = tuple(range(-grid.ndim, 0))
 
     def apply(x: Tensor) -> Tensor:
         everywhere = uniform * x.sum(space, keepdim=True)
+        if peak is not None:
+            everywhere = everywhere + peak * (x.amax(space, keepdim=True) - PEAK_FROM).relu()
         return everywhere.expand_as(x) if local is None else local(x) + everywhere
 
     return apply

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from torchdnf.core.parameters import (
     repeated,
     stored,
 )
+from torchdnf.core.resetting import FIRST, placed
 from torchdnf.core.weights import Separable, Weights, resize
 
 
@@ -151,10 +153,55 @@ class Uniform(_Scaled):
 
     Args:
         amplitude: the weight; negative for global inhibition.
+        most_units: for rates between 0 and 1, the largest field that this weight suits. A field of
+            ``N`` units beyond that would be silenced by its own resting activity. There the weight
+            is ``share = most_units / N`` times as large, and since a bump then hardly counts, all
+            units also get ``0.15 amplitude most_units (1 - share) max(highest rate - 1/2, 0)``.
+            That last term is not linear, and is no part of ``taps``.
     """
 
+    # The buffer, as a number that can be read with no wait for a device.
+    _most_units: int | None = None
+
+    def __init__(
+        self,
+        amplitude: PerChannel,
+        *,
+        most_units: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(amplitude, device=device, dtype=dtype)
+        self._limit(most_units)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._limit(vars(self)[FIRST].get("most_units"))
+
     def weights_on(self, grid: Grid) -> Weights:
-        return Weights(uniform=(self._amplitudes(grid),))
+        amplitude, most = self._amplitudes(grid), self._most_units
+        if most is None or (share := most / math.prod(grid.shape)) >= 1:
+            return Weights(uniform=(amplitude,))
+        return Weights(uniform=(share * amplitude,), peak=(0.15 * most * (1 - share) * amplitude,))
+
+    def extra_repr(self) -> str:
+        limit = "" if self._most_units is None else f", most_units={self._most_units}"
+        return super().extra_repr() + limit
+
+    def _limit(self, most_units: int | None) -> None:
+        self._most_units = None if most_units is None else checks.whole("most_units", most_units)
+        value = torch.tensor(most_units or 0, device="cpu")
+        device = next(self.parameters()).device
+        self.register_buffer("most_units", most_units and placed(value, device, torch.int64))
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A weight comes with its limit or with none, so that it gives the outputs that it gave."""
+        limit = saved.get(prefix + "most_units")
+        if limit is None and prefix + "amplitude" in saved:
+            self._limit(None)
+        elif limit is not None and checks.is_eager(limit):
+            self._limit(round(float(limit)))
+        super()._load_from_state_dict(saved, prefix, *rest)
 
 
 class _Bell(_Scaled):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.modules import internal
+from torchdnf.core.resetting import Device, Resettable, placed
 
-Device = torch.device | str | None
 PerChannel = float | Tensor
 PerAxis = float | Sequence[float] | Tensor
 
@@ -43,8 +43,7 @@ def stored(
             raise ValueError(f"{name} must be {kind}, got {value!r}")
     if log:
         exact = exact.log() if floor is None else exact.log().clamp(min=floor)
-    device = device or torch.get_default_device()
-    return exact.to(device=device, dtype=dtype or torch.get_default_dtype(), copy=True)
+    return placed(exact, device, dtype)
 
 
 def per_channel(
@@ -84,7 +83,7 @@ def repeated(parameter: Tensor, channels: int) -> nn.Parameter:
     return nn.Parameter(copies, parameter.requires_grad)
 
 
-class Channelwise(nn.Module):
+class Channelwise(Resettable):
     """A module whose own parameters are shared, or have channels as their first axis."""
 
     @internal

@@ -1,5 +1,6 @@
 """A kernel's weights on one grid, in the structured form that the backends exploit."""
 
+import operator
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core.grid import center
+
+PEAK_FROM = 0.5
 
 
 class Separable(NamedTuple):
@@ -30,22 +33,24 @@ class Weights(NamedTuple):
         separable: outer products.
         dense: ``(C, *taps)`` tensors.
         uniform: ``(C,)`` weights between all pairs of units.
+        peak: ``(C,)`` weights from the highest rate, as far as it exceeds ``PEAK_FROM``, to all
+            units. They come with uniform ones, and are no part of the taps.
     """
 
     separable: tuple[Separable, ...] = ()
     dense: tuple[Tensor, ...] = ()
     uniform: tuple[Tensor, ...] = ()
+    peak: tuple[Tensor, ...] = ()
 
     def plus(self, other: "Weights") -> "Weights":
-        return Weights(
-            self.separable + other.separable, self.dense + other.dense, self.uniform + other.uniform
-        )
+        return Weights._make(map(operator.add, self, other))
 
     def negated(self) -> "Weights":
         return Weights(
             tuple(Separable(-scale, profiles) for scale, profiles in self.separable),
             tuple(-taps for taps in self.dense),
             tuple(-weight for weight in self.uniform),
+            tuple(-weight for weight in self.peak),
         )
 
     @property

@@ -21,21 +21,33 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
 
     One of ours describes itself, unless hooks or a ``forward`` of the user's need it to be called.
     """
-    ours = type(module).forward.__module__.startswith("torchdnf.")
-    if ours and hasattr(module, "describe_run") and not has_hooks(module):
-        return module.describe_run(clip, state)  # type: ignore[operator]
+    dt, model = clip.timing and clip.timing.dt, None
+    called = not describes_itself(module) or has_hooks(module)
+    if not called or (clip.timing is not None and describes_itself(module)):
+        model, state = module.describe_run(clip, state)  # type: ignore[operator]
+    if dt is not None and getattr(model, "pace", None) is None:
+        advice = "" if model else ": give its forward a dt argument, and it will receive it"
+        raise ValueError(f"{type(module).__name__} has no time step that dt could set{advice}")
+    if model is not None and not called:
+        return model, state
 
     def start(_: Any, generator: torch.Generator | None) -> Hold:
         seeded = {} if generator is None else {"generator": generator}
 
         def hold(frame: Clip, state: Any, steps: int) -> tuple[Any, Any]:
+            paced = {} if dt is None or frame.timing is None else {"dt": frame.timing.dt}
             for _ in range(steps):
-                output, state = module(frame.x, state, **frame.inputs, **seeded)
+                output, state = module(frame.x, state, **frame.inputs, **seeded, **paced)
             return output, state
 
         return hold
 
-    return Stepper(start), state
+    return Stepper(start) if model is None else Stepper(start, model.fresh, model.shown), state
+
+
+def describes_itself(module: nn.Module) -> bool:
+    ours = type(module).forward.__module__.startswith("torchdnf.")
+    return ours and hasattr(module, "describe_run")
 
 
 def choose(
@@ -49,7 +61,7 @@ def choose(
         gradient: inputs that are still to come may need one.
     """
     if isinstance(model, Stepper):
-        return FrameRunner(model.start)
+        return FrameRunner(model)
     if model.update != "async" and (model.rule is None or not _may_compile(model)):
         return TorchRunner(model)
 
@@ -65,7 +77,11 @@ def choose(
     if gradient and model.update == "async":
         raise RuntimeError(refusal.NO_GRADIENT)
     gradient = gradient or (recording and _any_needs_gradient([*state, *contents.tensors]))
-    runner = _compiled(model, contents, state, single, gradient) or TorchRunner(model)
+    # The loops know the gradient of a step's length only where that is not zero.
+    dt = clip.timing.dt if recording and clip.timing else None
+    through_dt = dt is not None and dt.requires_grad
+    compiled = None if through_dt else _compiled(model, contents, state, single, gradient)
+    runner = compiled or TorchRunner(model)
     return refusal.Refusing(runner) if gradient and model.update == "async" else runner
 
 
@@ -89,6 +105,7 @@ def _compiled(
         return None
     training = gradient and field.update == "sync"
     key = None if training else contents.key()
+    key = key and (key, field.variant)
     # A plan takes longer to make than one step in torch, so it has to be one that is remembered.
     if field.update == "sync" and (contents.hooked or (single and key is None)):
         return None

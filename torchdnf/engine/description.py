@@ -1,6 +1,6 @@
 """How a model describes itself: plain data and functions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,29 +20,25 @@ Bounds = tuple[Any, Any] | None  # two numbers or two tensors
 Hold = Callable[[Clip, Any, int], tuple[Any, Any]]
 
 
-class Equation(NamedTuple):
-    """A field on one grid.
+class Pace(NamedTuple):
+    """How far a step goes. For a given ``dt``, the tensors start with its axes.
 
     Attributes:
-        derivative: from the state, the drive and the kernels to each variable's rate of change.
-        jump: from the same to the next state, for a model that is no differential equation.
-        output: from the state to what the field puts out.
         substeps: into how many parts a step is divided.
-        sizes: of a part, for each variable, which also has ``time_constants`` and ``bounds``.
+        sizes: of a part, for each variable, which also has ``time_constants``.
         noise: the deviation of the noise in the drive of a part.
+        parts: for each item of the batch, where some take fewer than ``substeps``.
     """
 
-    kernels: dict[str, Weights]
-    afferent: Weights | None
-    derivative: Callable[[State, Tensor, Lateral], State]
-    jump: Callable[[State, Tensor, Lateral], State] | None
-    output: Callable[[State], Tensor]
-    integrator: str
     substeps: int
     sizes: Sequence[Tensor]
     time_constants: Sequence[Tensor]
-    bounds: Sequence[Bounds]
-    noise: Tensor | None
+    noise: Tensor | None = None
+    parts: Tensor | None = None
+
+    @property
+    def largest_gain(self) -> float:
+        return float((self.sizes[0] / self.time_constants[0]).detach().max())
 
 
 class Coupling(NamedTuple):
@@ -51,6 +47,26 @@ class Coupling(NamedTuple):
     weights: Weights
     source: int = 0
     target: int = 0
+
+
+class Joint(NamedTuple):
+    """What a rule needs whose units do not act each by itself, and which has its own stages.
+
+    Attributes:
+        table: ``(C, *)`` numbers.
+        maps: ``(C, count, *space)`` numbers, or none.
+        drives: how many sublayers the drive has: 1 for all, or one for each.
+        jump: the same step in torch, for second derivatives. It takes the rule, ``u``, the drive,
+            and a function that applies each coupling to its own sublayer.
+        output: from ``u`` to the output.
+    """
+
+    sublayers: int
+    table: Tensor
+    maps: Tensor | None
+    drives: int
+    jump: Callable[["Rule", Tensor, Tensor, Callable[[Tensor], Tensor]], Tensor]
+    output: Callable[[Tensor], Tensor]
 
 
 class Rule(NamedTuple):
@@ -68,17 +84,44 @@ class Rule(NamedTuple):
     couplings: Sequence[Coupling]
     constants: Sequence[Tensor | float] = ()
     mix: Tensor | None = None
+    joint: Joint | None = None
+
+
+class Equation(NamedTuple):
+    """A field on one grid.
+
+    Attributes:
+        derivative: from the state, the drive and the kernels to each variable's rate of change.
+        jump: from the same to the next state, for a model that is no differential equation.
+        bounds: for each variable.
+        tails: the logarithm of a lateral sum is taken, so that its smallest values matter.
+        rule: what has already been worked out of its rule.
+    """
+
+    kernels: dict[str, Weights]
+    pace: Pace
+    derivative: Callable[[State, Tensor, Lateral], State] | None = None
+    jump: Callable[[State, Tensor, Lateral], State] | None = None
+    afferent: Weights | None = None
+    integrator: str = "euler"
+    bounds: Sequence[Bounds] = (None,)
+    tails: bool = False
+    rule: Rule | None = None
 
 
 class Field(NamedTuple):
     """One field. What is dear to compute is a function, which a remembered plan makes needless.
 
     Attributes:
-        module: holds all that ``equation`` and ``rule`` depend on. Only its values are read.
+        module: holds all that ``equation`` and ``rule`` depend on, besides ``variant``. Only its
+            values are read.
         dtype: of the outputs.
         drive: from a clip to the input and the bias, which both broadcast against the state, after
             the clip's axis for time. The drive is ``afferent * input + bias + noise``.
-        rule: from the equation's kernels and their dtype to its rule, if it has one.
+        rule: from the equation and its dtype to its rule, if it has one.
+        fresh: from a frame and a state to the state that a reset puts in its place.
+        shown: from a state to its output.
+        pace: from ``(..., B)`` times to their pace. A field that has no ``dt`` has none.
     """
 
     module: nn.Module
@@ -88,10 +131,25 @@ class Field(NamedTuple):
     backend: str
     drive: Callable[[Clip], tuple[Tensor | None, Tensor]]
     equation: Callable[[Grid], Equation]
-    rule: Callable[[dict[str, Weights], torch.dtype], Rule | None] | None
+    rule: Callable[[Equation, torch.dtype], Rule | None] | None
+    fresh: Callable[[Clip, State], State]
+    shown: Callable[[State], Tensor]
+    pace: Callable[[Tensor], Pace] | None
+    variant: Hashable = None
+
+    def pace_of(self, clip: Clip) -> Pace | None:
+        """``None`` unless the clip has its own ``dt``."""
+        if clip.timing is None or clip.timing.dt is None or self.pace is None:
+            return None
+        return self.pace(clip.timing.dt.to(self.grid.dtype))
 
 
 class Stepper(NamedTuple):
-    """A model that takes its own steps. ``start(state, generator)`` begins a run."""
+    """A model that takes its own steps. ``start(state, generator)`` begins a run.
+
+    ``fresh`` and ``shown`` are as for a ``Field``. A module of the user's has neither.
+    """
 
     start: Callable[[Any, torch.Generator | None], Hold]
+    fresh: Callable[[Clip, Any], Any] | None = None
+    shown: Callable[[Any], Any] | None = None

@@ -1,25 +1,36 @@
 """The loop over frames in Python, for whatever takes its steps in torch."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from torchdnf.engine import pieces
-from torchdnf.engine.description import Hold
+from torchdnf.engine import pieces, timing
+from torchdnf.engine.description import Stepper
 from torchdnf.engine.protocol import Clip, Request, joined
 
 
 class FrameRunner:
-    def __init__(self, start: Callable[[Any, torch.Generator | None], Hold]) -> None:
-        self._start = start
+    def __init__(self, model: Stepper) -> None:
+        self._model = model
 
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
+        if clip.timing is None:
+            return self._run(state, clip, request, generator)
+        outputs, carried = self._run(timing.Carried(state), clip, request, generator)
+        return outputs, carried.state
+
+    def _run(
+        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+    ) -> tuple[Any, Any]:
         if request.checkpoint and torch.is_grad_enabled():
-            return pieces.checkpointed(self.run, state, clip, request, generator)
-        hold, kept = self._start(state, generator), []
+            return pieces.checkpointed(self._run, state, clip, request, generator)
+        if clip.timing is None:
+            hold = self._model.start(state, generator)
+        else:
+            hold = timing.carrying(self._model, self._model.start(state.state, generator))
+        kept = []
         for frame in clip.frames() if clip.length > 1 else [clip.frame(0)]:
             output, state = hold(frame, state, request.steps)
             output = state.u if request.potentials else output

@@ -1,27 +1,45 @@
-"""Checks at the end of a rollout: a field that diverged, or that a too long step silenced."""
+"""Checks at the end of a rollout: a field that diverged, overshoots, or silences itself."""
 
+import math
 import warnings
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
-from torchdnf.engine.description import Field
-from torchdnf.engine.protocol import Clip, FieldRunner, Request
+from torchdnf.engine.description import Field, Stepper
+from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
 
 _PROBE_STEPS = 32
 _POTENTIALS = Request(potentials=True)
+# The default field, which works, reaches 5.5 on a ring of 100.
+_DEEP = 8
 
 
-def require_finite(module: nn.Module, state: object, given: object) -> None:
+@dataclass
+class _Verdict:
+    inhibition: float
+    warned: bool = False
+
+
+_at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKeyDictionary()
+
+
+def require_finite(module: nn.Module, state: object, given: object, start: object = None) -> None:
     """Raise if ``state`` is not finite, and name the cause."""
     if is_finite(tensors(state)):
         return
     name = type(module).__name__
-    if not is_finite(tensors(given)):
+    if hasattr(module, "check_input"):  # for a model that takes some infinite inputs
+        module.check_input(given)  # type: ignore[operator]
+        given = None
+    if not is_finite(tensors(given, start)):
         raise ValueError(f"the input or the starting state of {name} contains NaN or infinity")
     for key, parameter in module.named_parameters():
         if not is_finite([parameter]):
@@ -33,9 +51,51 @@ def require_finite(module: nn.Module, state: object, given: object) -> None:
     )
 
 
-def is_long(clip: Clip, request: Request) -> bool:
-    """Whether a run is long enough to repay the search for stiffness."""
-    return clip.length * request.steps >= _PROBE_STEPS
+def may_be_stiff(model: Field | Stepper, clip: Clip, request: Request) -> bool:
+    """Whether it has a time step, and the run is long enough to repay the search."""
+    long = clip.length * request.steps >= _PROBE_STEPS
+    return long and isinstance(model, Field) and model.pace is not None
+
+
+def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
+    """Whether the activity of its units at rest has kept the field silent despite its input.
+
+    That activity grows with the size, so a kernel that suits one size may fail at another. Each
+    module is weighed, and warned of, once for each size.
+    """
+    module, u, verdicts = field.module, state[0], _at_rest.setdefault(field.module, {})
+    if (verdict := verdicts.get(field.grid.shape)) is None and u.numel():
+        verdict = verdicts[field.grid.shape] = _Verdict(_inhibition_at_rest(field, state))
+    if verdict is None or not verdict.inhibition or u.numel() == 0 or u.detach().max() > 0:
+        return False
+    x, bias = field.drive(clip._replace(timing=None).frame(-1))
+    if x is None or not 0 < (x + bias).detach().max() < verdict.inhibition:
+        return False
+    if not verdict.warned:
+        verdict.warned = True
+        warnings.warn(
+            f"{type(module).__name__} stays silent despite its input, because of its own resting "
+            f"activity: that of its {math.prod(field.grid.shape):,} units inhibits each by "
+            f"{verdict.inhibition:.3g}. Weaken the global inhibition, give Uniform the most_units "
+            f"that it suits, lower the resting level, or use a rate that is zero at rest.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return True
+
+
+@torch.no_grad()
+def _inhibition_at_rest(field: Field, state: State) -> float:
+    """0 unless it is many times as deep as the resting level itself."""
+    rest = field.fresh(Clip(None, {}), type(state)(*[variable[:1] for variable in state]))
+    if rest.u.ndim != field.grid.ndim + 2:
+        return 0.0
+    with full_precision(field.grid.device):
+        if (kernel := field.equation(field.grid).kernels.get("kernel")) is None:
+            return 0.0
+        rate = field.shown(rest).to(field.grid.dtype)
+        inhibition = -float(convolution(kernel, field.grid, "fft")(rate).mean())
+    return inhibition if inhibition > _DEEP * float(rest.u.abs().mean()) else 0.0
 
 
 @torch.no_grad()
@@ -48,19 +108,20 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
     """
     if field.update != "sync" or runner.noisy or state.u.numel() == 0:
         return
-    u, frame = state.u.flatten(2), clip.frame(-1)
+    u, frame, dt = state.u.flatten(2), clip.frame(-1), clip.timing and clip.timing.dt
+    frame = frame._replace(timing=None if dt is None else Timing(dt=dt.amax(0)))
     suspect = u.amin(2) > 0
     if (silent := u.amax(2) <= 0).any():
         x, bias = field.drive(frame)
         suspect |= silent & ((bias if x is None else x + bias).max() > 0)
-    if runner.largest_gain < 2 and not suspect.any():
+    if (field.pace_of(frame) or runner).largest_gain < 2 and not suspect.any():
         return
     further = frame._replace(length=min(_PROBE_STEPS, steps // 4))
     if _overshoots(u, runner.run(state, further, _POTENTIALS, None)[0].flatten(3)):
+        ratio = _ratio(field.module) if dt is None else ""
         warnings.warn(
             f"{type(field.module).__name__} overshoots from step to step, which loses its bump: dt "
-            f"is too large for this kernel{_ratio(field.module)}. Lower dt, or weaken the "
-            f"inhibition.",
+            f"is too large for this kernel{ratio}. Lower dt, or weaken the inhibition.",
             RuntimeWarning,
             stacklevel=2,
         )

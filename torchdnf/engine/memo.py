@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from torchdnf.core.grid import Grid
 from torchdnf.core.modules import BOOKKEEPING, has_hooks
+from torchdnf.core.resetting import FIRST
 
 T = TypeVar("T")
 Reader = tuple[str, Callable[[dict[str, Any]], Any]]
@@ -79,7 +80,10 @@ class Contents:
 
 def _new_reader(kind: type, attributes: dict[str, Any]) -> Reader:
     """The names of a module's settings, and a function that reads them all."""
-    names = ("training", *[name for name in attributes if name not in BOOKKEEPING])
+    names = (
+        "training",
+        *[name for name in attributes if name not in BOOKKEEPING and name != FIRST],
+    )
     if not kind.__module__.startswith(("torchdnf.", "torch.nn.modules.")):
         raise KeyError(kind)
     reader = _readers[kind, len(attributes)] = " ".join(names), operator.itemgetter(*names)

@@ -24,6 +24,8 @@ def in_pieces(
             part = request._replace(steps=min(span, left))
             part = part if left <= span else part._replace(record=None)
             outputs, state = run(state, piece, part, generator)
+            if piece.timing is not None:  # the rest of this frame goes on from here
+                piece = piece._replace(timing=piece.timing._replace(reset=None))
         if request.last:
             kept.clear()
         kept.append(outputs)

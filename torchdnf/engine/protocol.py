@@ -10,6 +10,20 @@ from torch.utils._pytree import tree_map, tree_map_only
 from torchdnf.core.modules import tensors
 
 
+class Timing(NamedTuple):
+    """For each item of the batch, in each frame. A reset comes first, in a skipped frame too.
+
+    Attributes:
+        mask: where it is false, the frame is skipped.
+        reset: where it is true, the state starts afresh.
+        dt: the time that each of the frame's steps covers.
+    """
+
+    mask: Tensor | None = None
+    reset: Tensor | None = None
+    dt: Tensor | None = None
+
+
 class Clip(NamedTuple):
     """A model's inputs over time.
 
@@ -24,17 +38,20 @@ class Clip(NamedTuple):
     inputs: dict[str, Any]
     length: int = 1
     timed: bool = False
+    timing: Timing | None = None
 
     def tensors(self) -> list[Tensor]:
-        return tensors(self.x, *self.inputs.values())
+        return tensors(self.x, *self.inputs.values(), self.timing)
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> tuple[Any, dict[str, Any]]:
-        if isinstance(self.x, Tensor) and not self.inputs:
-            return function(self.x), {}
-        return tree_map_only(Tensor, function, (self.x, self.inputs))
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Clip":
+        if isinstance(self.x, Tensor) and not self.inputs and self.timing is None:
+            return Clip(function(self.x), {}, self.length, self.timed)
+        x, inputs, timing = tree_map_only(Tensor, function, (self.x, self.inputs, self.timing))
+        return Clip(x, inputs, self.length, self.timed, timing)
 
     def frame(self, time: int) -> "Clip":
-        return Clip(*self.map(lambda t: t[time])) if self.timed else Clip(self.x, self.inputs)
+        x, inputs, _, _, timing = self.map(lambda t: t[time]) if self.timed else self
+        return Clip(x, inputs, 1, False, timing)
 
     def split(self, size: int) -> Iterator["Clip"]:
         if size >= self.length:
@@ -44,12 +61,11 @@ class Clip(NamedTuple):
         pieces = iter(zip(*(t.split(size) for t in self.tensors() if self.timed), strict=True))
         for start in range(0, self.length, size):
             part, length = iter(next(pieces, ())), min(size, self.length - start)
-            x, inputs = self.map(lambda t: next(part, t))  # noqa: B023
-            yield Clip(x, inputs, length, self.timed)
+            yield self.map(lambda t: next(part, t))._replace(length=length)  # noqa: B023
 
     def frames(self) -> Iterator["Clip"]:
         for piece in self.split(1024):
-            if self.timed and isinstance(piece.x, Tensor) and not piece.inputs:
+            if self.timed and isinstance(piece.x, Tensor) and not (piece.inputs or piece.timing):
                 yield from (Clip(x, {}) for x in piece.x.unbind())
             else:
                 yield from (single.frame(0) for single in piece.split(1))

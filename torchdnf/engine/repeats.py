@@ -13,12 +13,18 @@ from torch import Tensor, nn
 from torchdnf.core import checks, observers
 from torchdnf.engine import memo
 from torchdnf.engine.choice import choose
-from torchdnf.engine.protocol import ONE_STEP, Clip
+from torchdnf.engine.protocol import ONE_STEP, Clip, Timing
 
 
 def single_step(
-    cell: Any, frame: Clip, state: Any, generator: torch.Generator | None
+    cell: Any,
+    frame: Clip,
+    state: Any,
+    generator: torch.Generator | None = None,
+    dt: Tensor | float | None = None,
 ) -> tuple[Any, Any]:
+    if dt is not None:
+        return _step_of(dt, cell, frame, state, generator)
     key = None if frame.inputs else _key(cell, frame.x, state)
     if key is not None and (again := memo.find(key)) is not None:
         return again(frame.x, state)
@@ -28,6 +34,22 @@ def single_step(
     if repeatable is not None and (again := repeatable(state, frame)) is not None:
         memo.keep(key, again)
     return runner.run(checked, frame, ONE_STEP, generator)
+
+
+def _step_of(
+    dt: Tensor | float, cell: Any, frame: Clip, state: Any, generator: torch.Generator | None
+) -> tuple[Any, Any]:
+    field, state = cell.describe_run(frame, state)
+    if field.pace is None:
+        raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
+    u = state.u
+    if not isinstance(dt, Tensor):
+        dt = u.new_full((), checks.positive("dt", dt, or_zero=True))
+    if dt.shape not in ((), (1,), u.shape[:1]):
+        raise ValueError(f"dt must be a number or ({len(u)},), got {tuple(dt.shape)}")
+    checks.durations(dt)
+    frame = frame._replace(timing=Timing(dt=dt.to(u.device).expand(len(u))))
+    return choose(field, state, frame, single=True).run(state, frame, ONE_STEP, generator)
 
 
 def _key(cell: nn.Module, x: Any, state: Any) -> Hashable | None:

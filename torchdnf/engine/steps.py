@@ -10,9 +10,10 @@ from torchdnf.core import observers
 from torchdnf.core.backends import Lateral, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import INTEGRATORS, State
-from torchdnf.engine.description import Equation, Field, Hold
+from torchdnf.engine.description import Equation, Field, Hold, Pace, Stepper
 from torchdnf.engine.frames import FrameRunner
 from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.timing import select
 
 _BLOCKS = 8
 
@@ -23,25 +24,33 @@ class TorchRunner:
         with full_precision(field.grid.device):
             self.equation = field.equation(field.grid)
             self.steps = Steps(self.equation, field.grid, field.update, field.backend)
-        self.noisy, self.cleared = self.equation.noise is not None, False
+        self.noisy, self.cleared = self.equation.pace.noise is not None, False
 
     @property
     def largest_gain(self) -> float:
-        return float((self.equation.sizes[0] / self.equation.time_constants[0]).detach().max())
+        return self.equation.pace.largest_gain
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        return FrameRunner(self._start).run(state, clip, request, generator)
+        model = Stepper(self._start, self.field.fresh, self._shown)
+        return FrameRunner(model).run(state, clip, request, generator)
 
     def _start(self, _: State, generator: torch.Generator | None) -> Hold:
+        field = self.field
+
         def hold(frame: Clip, state: State, steps: int) -> tuple[Tensor, State]:
-            with full_precision(self.field.grid.device):
-                state = self.steps.take(state, *self.field.drive(frame), steps, generator)
-                observers.notify(self.field.module, frame.x, state)
-                return self.equation.output(state).to(self.field.dtype), state
+            with full_precision(field.grid.device):
+                pace = field.pace_of(frame) or self.equation.pace
+                state = self.steps.take(state, *field.drive(frame), steps, pace, generator)
+                observers.notify(field.module, frame.x, state)
+                return field.shown(state).to(field.dtype), state
 
         return hold
+
+    def _shown(self, state: State) -> Tensor:
+        with full_precision(self.field.grid.device):
+            return self.field.shown(state).to(self.field.dtype)
 
 
 class Steps:
@@ -49,6 +58,8 @@ class Steps:
 
     def __init__(self, equation: Equation, grid: Grid, update: str, backend: str) -> None:
         self.equation, self.dtype, self.update = equation, grid.dtype, update
+        if equation.tails and backend == "auto":  # which may be an FFT
+            backend = "separable"
         self.lateral = Lateral(equation.kernels, grid, backend)
         afferent = equation.afferent
         self.afferent = None if afferent is None else convolution(afferent, grid, backend)
@@ -59,33 +70,38 @@ class Steps:
         x: Tensor | None,
         bias: Tensor,
         steps: int,
+        pace: Pace,
         generator: torch.Generator | None,
     ) -> State:
         drive = bias
         if x is not None:
             x = x.to(self.dtype)
             drive = bias + (x if self.afferent is None else self.afferent(x))
-        for _ in range(steps * self.equation.substeps):
-            state = self._step(state, drive, generator)
+        for part in range(steps * pace.substeps):
+            new = self._step(state, drive, pace, generator)
+            state = new if pace.parts is None else select(part < steps * pace.parts, new, state)
         return state
 
-    def _step(self, state: State, drive: Tensor, generator: torch.Generator | None) -> State:
+    def _step(
+        self, state: State, drive: Tensor, pace: Pace, generator: torch.Generator | None
+    ) -> State:
         equation, u = self.equation, state.u
-        if equation.noise is not None:
+        if pace.noise is not None:
             white = torch.randn(u.shape, generator=generator, device=u.device, dtype=u.dtype)
-            drive = torch.addcmul(drive, white, equation.noise)
+            drive = torch.addcmul(drive, white, pace.noise)
         if equation.jump is not None:
             return equation.jump(state, drive, self.lateral)
 
         def derivative(state: State) -> State:
+            assert equation.derivative is not None
             return type(state)(*equation.derivative(state, drive, self.lateral))
 
         if self.update == "sync":
-            return self._advance(derivative, state, equation.sizes)
+            return self._advance(derivative, state, pace.sizes)
         turns, count = self._turns(u, generator)
         for turn in range(count):
             chosen = turns == turn
-            new = self._advance(derivative, state, [size * chosen for size in equation.sizes])
+            new = self._advance(derivative, state, [size * chosen for size in pace.sizes])
             pairs = zip(new, state, strict=True)
             state = type(state)(*[torch.where(chosen, moved, old) for moved, old in pairs])
         return state

@@ -19,7 +19,7 @@ class FieldCell(Cell):
     """One step of ``tau du/dt = -u + resting + x + kernel * rate(u)`` (Amari 1977).
 
     With no arguments it is a 2-D field that selects the strongest of several inputs of about
-    unit height, and that trains well. The arguments are those of ``Cell``.
+    unit height, and that trains well, at any size: see ``Uniform``. The arguments are ``Cell``'s.
 
     Examples:
         >>> kernel = dnf.Gaussian(1.0, sigma=2.0) - dnf.Gaussian(0.5, sigma=6.0)
@@ -52,5 +52,6 @@ class FieldCell(Cell):
 
 def _selective(ndim: int, dtype: torch.dtype | None) -> Kernel:
     # Each active unit inhibits all others, by less where a bump has more units.
-    inhibition = Uniform({1: -0.25, 3: -0.004}.get(ndim, -0.02), dtype=dtype)
+    weight, units = {1: (-0.25, 100), 3: (-0.004, 16**3)}.get(ndim, (-0.02, 32**2))
+    inhibition = Uniform(weight, most_units=units, dtype=dtype)
     return Gaussian(2.0, sigma=1.5, normalize=True, dtype=dtype) + inhibition

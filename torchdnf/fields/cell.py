@@ -15,8 +15,9 @@ from torchdnf.core.kernels import Kernel, brief, count_channels
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
 from torchdnf.core.rates import Curve, Sigmoid, curve_of
+from torchdnf.core.resetting import Resettable, expanded, placed
 from torchdnf.core.weights import Weights
-from torchdnf.engine.description import UPDATES, Bounds, Equation, Field, Rule
+from torchdnf.engine.description import UPDATES, Bounds, Equation, Field, Pace, Rule
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.repeats import single_step
 from torchdnf.fields import shapes
@@ -25,7 +26,7 @@ from torchdnf.fields.state import FieldState, state_dtype
 Part = TypeVar("Part", bound=nn.Module)
 
 
-class Cell(nn.Module):
+class Cell(Resettable):
     """One step of a field. A subclass states its equation in ``derivative``.
 
     Batches, boundaries, integrators, update schemes and backends then come from here. A model with
@@ -54,6 +55,7 @@ class Cell(nn.Module):
 
     Shape:
         - Input: ``(B, C, *space)``, or ``None`` for no input.
+        - ``dt``: a number or ``(B,)``, in place of the cell's own for this step.
         - Output: the rate after the step, ``(B, C, *space)``, and the new state.
 
     Examples:
@@ -94,9 +96,7 @@ class Cell(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.ndim = checks.whole("ndim", ndim)
-        if ndim > 3:
-            raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
+        self.ndim = shapes.axes(ndim)
         self.boundary = boundaries(boundary, ndim)
         self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
         self.update = checks.one_of("update", update, UPDATES)
@@ -155,8 +155,9 @@ class Cell(nn.Module):
         state: State | None = None,
         *,
         generator: torch.Generator | None = None,
+        dt: Tensor | float | None = None,
     ) -> tuple[Tensor, State]:
-        return single_step(self, Clip(x, {}), state, generator)
+        return single_step(self, Clip(x, {}), state, generator, dt)
 
     def extra_repr(self) -> str:
         return (
@@ -168,7 +169,7 @@ class Cell(nn.Module):
     @internal
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Field, State]:
         """What the engine runs, and the state that it starts from."""
-        x, inputs, _, _ = clip.frame(0) if clip.timed else clip
+        x, inputs, *_ = clip.frame(0) if clip.timed else clip
         state = self.checked_state(x, state, **inputs)
         u = state[0]
         # A subclass of the user's may have changed the equation, so it does not inherit the rule.
@@ -182,6 +183,9 @@ class Cell(nn.Module):
             self._drive,
             self._equation,
             self._fused if ours and self._rule is not None else None,
+            self._fresh,
+            self.output_of,
+            self._pace if self._jump is None else None,
         ), state
 
     @internal
@@ -189,21 +193,7 @@ class Cell(nn.Module):
         """The state that a call with this input starts from."""
         if state is None:
             return self.initial_state(x)
-        kind = self.state_type
-        if not isinstance(state, tuple) or len(state) != len(kind._fields):
-            raise TypeError(
-                f"{type(self).__name__} expects the state that it returned, a "
-                f"{kind.__name__}{kind._fields}, got {type(state).__name__}"
-            )
-        like = state[0] if x is None else x
-        expected = self._state_shape(like)
-        if state[0].shape != expected:
-            raise ValueError(
-                f"the input needs a state of shape {expected}, got {tuple(state[0].shape)}; "
-                f"pass state=None to start afresh"
-            )
-        dtype = torch.promote_types(state_dtype(like, self.dt), state[0].dtype)
-        return kind(*[v if v.dtype == dtype else v.to(dtype) for v in state])
+        return shapes.of_state(self, self.state_type, x, state, self._state_shape, self.dt)
 
     @internal
     def output_of(self, state: State) -> Tensor:
@@ -243,29 +233,46 @@ class Cell(nn.Module):
     def _substeps(self) -> int:
         return 1
 
+    def _parts(self, dt: Tensor) -> Tensor | None:
+        """The substeps for each of these times, if steps are ever divided."""
+        return None
+
+    def _against_state(self, per_item: Tensor) -> Tensor:
+        return per_item[(..., *[None] * (1 + self.ndim))]
+
     # Calls
 
     def _equation(self, grid: Grid) -> Equation:
-        integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
-        substeps, taus, dt = self._substeps(), self.time_constants(), self.dt.to(grid.dtype)
-        dt = dt if substeps == 1 else dt / substeps
+        substeps, dt = self._substeps(), self.dt.to(grid.dtype)
         return Equation(
             kernels=self._kernels(grid),
-            afferent=None if self.afferent is None else self.afferent.weights_on(grid),
+            pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
             derivative=self.derivative,
             jump=self._jump,
-            output=self.output_of,
-            integrator=integrator,
-            substeps=substeps,
-            sizes=step_sizes(integrator, dt, taus),
-            time_constants=taus,
+            afferent=None if self.afferent is None else self.afferent.weights_on(grid),
+            integrator=self.integrator,
             bounds=self._bounds(grid.dtype),
-            noise=None if self.noise is None else self.noise * dt.rsqrt(),
         )
 
-    def _fused(self, kernels: dict[str, Weights], dtype: torch.dtype) -> Rule | None:
+    def _pace(self, dt: Tensor) -> Pace:
+        if (parts := self._parts(dt)) is None:
+            return self._paced(1, self._against_state(dt))
+        substeps = int(parts.max()) if parts.numel() else 1
+        return self._paced(substeps, self._against_state(dt / parts))._replace(parts=parts)
+
+    def _paced(self, substeps: int, dt: Tensor) -> Pace:
+        integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
+        taus, noise = self.time_constants(), self.noise
+        if noise is not None:  # a step of no length adds none
+            noise = noise * dt.clamp(min=1e-18).rsqrt()
+        return Pace(substeps, step_sizes(integrator, dt, taus), taus, noise)
+
+    def _fused(self, equation: Equation, dtype: torch.dtype) -> Rule | None:
         curve: Curve | None = curve_of(self.rate, dtype)
-        return None if curve is None or self._rule is None else self._rule(kernels, curve)
+        return None if curve is None or self._rule is None else self._rule(equation.kernels, curve)
+
+    def _fresh(self, frame: Clip, state: State) -> State:
+        return self.initial_state(state.u if frame.x is None else frame.x)
 
     def _zeros(self, x: Tensor | None, batch_size: int) -> Tensor:
         if x is None:
@@ -286,7 +293,7 @@ class Cell(nn.Module):
         """A parameter that broadcasts against ``(B, C, *space)``."""
         tensor = self._broadcastable(name, value, log=log)
         if self.channels is not None:
-            tensor = tensor.expand(self.channels, *(tensor.shape[1:] or [1] * self.ndim)).clone()
+            tensor = expanded(tensor, self.channels, *(tensor.shape[1:] or [1] * self.ndim))
         return nn.Parameter(tensor)
 
     def _broadcastable(self, name: str, value: Any, *, log: bool = False) -> Tensor:
@@ -317,7 +324,11 @@ class Cell(nn.Module):
             low = high = 0.0
         if not low < high:
             raise ValueError(f"clamp must be a pair (low, high) with low < high, got {clamp!r}")
-        return torch.tensor([low, high], device=self.dt.device, dtype=self.dt.dtype)
+        return placed(
+            torch.tensor([low, high], dtype=torch.float64, device="cpu"),
+            self.dt.device,
+            self.dt.dtype,
+        )
 
     def _noise(self, noise: Any) -> Tensor:
         strength = self._broadcastable("noise", noise)

@@ -3,16 +3,25 @@
 A cell's *extent* is the ``(channels, *space)`` that its parameters fix; 1 leaves an axis free.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdnf.core import checks
 from torchdnf.core.parameters import channel_count
+from torchdnf.fields.state import state_dtype
 
 Shape = tuple[int, ...]
 
 _AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
+
+
+def axes(ndim: int) -> int:
+    if checks.whole("ndim", ndim) > 3:
+        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
+    return int(ndim)
 
 
 def broadcastable(name: str, given: object, tensor: Tensor, ndim: int) -> Tensor:
@@ -59,3 +68,38 @@ def of_input(
     if space is not None and shape[2:] != space:
         raise ValueError(f"{name} was built for a field of size {space}, got {shape}")
     return shape
+
+
+def with_sublayers(x: Tensor, ndim: int, count: int, plain: Callable[[Tensor], Shape]) -> Shape:
+    """The shape of a state with ``count`` sublayers, for an input that may have them too."""
+    if isinstance(x, Tensor) and x.ndim == ndim + 3:
+        if x.shape[2] not in (1, count):
+            raise ValueError(f"expected {count} sublayers on axis 2, got {tuple(x.shape)}")
+        x = x[:, :, 0]
+    batch, channels, *space = plain(x)
+    return batch, channels, count, *space
+
+
+def of_state(
+    cell: object,
+    kind: Any,
+    x: Tensor | None,
+    state: Any,
+    shape_for: Callable[[Tensor], Shape],
+    parameter: Tensor,
+) -> Any:
+    """A state that was passed in, checked, and in the dtype that the call needs."""
+    if not isinstance(state, tuple) or len(state) != len(kind._fields):
+        raise TypeError(
+            f"{type(cell).__name__} expects the state that it returned, a "
+            f"{kind.__name__}{kind._fields}, got {type(state).__name__}"
+        )
+    like = state[0] if x is None else x
+    expected = shape_for(like)
+    if state[0].shape != expected:
+        raise ValueError(
+            f"the input needs a state of shape {expected}, got {tuple(state[0].shape)}; "
+            f"pass state=None to start afresh"
+        )
+    dtype = torch.promote_types(state_dtype(like, parameter), state[0].dtype)
+    return kind(*[v if v.dtype == dtype else v.to(dtype) for v in state])

@@ -1,5 +1,6 @@
 """A cell over a sequence."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,14 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import checks
-from torchdnf.engine.protocol import Clip, Request
-from torchdnf.fields.cell import Cell
+from torchdnf.core.resetting import Resettable
+from torchdnf.engine.choice import describes_itself
+from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.layers.rollout import check_options, roll_out
+from torchdnf.layers.sequences import clip_of
 
 
-class Recurrent(nn.Module):
+class Recurrent(Resettable):
     """Run a cell over a sequence.
 
     Args:
@@ -30,6 +33,11 @@ class Recurrent(nn.Module):
     Shape:
         - Input: ``(T, B, C, *space)``, or ``None`` with ``length=``. Keyword tensors are sliced
           along time too, and passed to the cell.
+        - ``mask``: ``(T, B)`` booleans. Where false the frame is skipped: the state stays, and the
+          output repeats.
+        - ``reset``: ``(T, B)`` booleans. Where true the state starts afresh before the frame.
+        - ``dt``: ``(T, B)``, the time that each of a frame's steps covers. A cell of your own whose
+          ``forward`` takes any of these three receives it, like any other keyword.
         - Output: ``(T, B, C, *space)``, without ``T`` for ``record="last"``, and the last state.
 
     Examples:
@@ -66,9 +74,13 @@ class Recurrent(nn.Module):
         *,
         length: int | None = None,
         generator: torch.Generator | None = None,
+        mask: Tensor | None = None,
+        reset: Tensor | None = None,
+        dt: Tensor | None = None,
         **inputs: Any,
     ) -> tuple[Any, Any]:
-        clip, last = self._clip(xs, inputs, length), self.record == "last"
+        given, last = self._given(xs, inputs, Timing(mask, reset, dt)), self.record == "last"
+        clip = clip_of("Recurrent", given, state, self.batch_first, length)
         record = self.record if callable(self.record) else None
         request = Request(checks.whole("steps", self.steps), last, record, False, self.checkpoint)
         outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)
@@ -79,24 +91,30 @@ class Recurrent(nn.Module):
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
-    def _clip(self, xs: Any, inputs: dict[str, Any], length: int | None) -> Clip:
-        axes = "batch, time" if self.batch_first else "time, batch"
+    def _given(self, xs: Any, inputs: dict[str, Any], timing: Timing) -> Clip:
+        axes, cell = "batch, time" if self.batch_first else "time, batch", self.cell
         if not (xs is None or isinstance(xs, Tensor | dict)):
             raise TypeError(f"Recurrent expects a ({axes}, ...) tensor, got {type(xs).__name__}")
-        if isinstance(self.cell, Cell) and isinstance(xs, Tensor) and xs.ndim < self.cell.ndim + 3:
+        ndim = getattr(cell, "ndim", None) if hasattr(cell, "describe_run") else None
+        if ndim is not None and isinstance(xs, Tensor) and xs.ndim < ndim + 3:
             raise ValueError(
-                f"Recurrent expects ({axes}, channels, *space) with {self.cell.ndim} spatial axes, "
+                f"Recurrent expects ({axes}, channels, *space) with {ndim} spatial axes, "
                 f"got {tuple(xs.shape)}; to hold a single input use Settle"
             )
-        clip = Clip(xs, {name: value for name, value in inputs.items() if value is not None})
-        if any(t.ndim < 1 + self.batch_first for t in clip.tensors()):
-            raise ValueError(f"Recurrent slices every tensor along time, so each is ({axes}, ...)")
-        if self.batch_first:
-            clip = Clip(*clip.map(lambda t: t.transpose(0, 1)))
-        lengths = [t.shape[0] for t in clip.tensors()]
-        lengths += [] if length is None else [checks.whole("length", length)]
-        if not lengths:
-            raise ValueError("Recurrent needs length= when there is no input")
-        if lengths[0] == 0 or any(other != lengths[0] for other in lengths):
-            raise ValueError(f"the inputs need one length in time, of at least 1, got {lengths}")
-        return Clip(clip.x, clip.inputs, lengths[0], timed=True)
+        inputs = {name: value for name, value in inputs.items() if value is not None}
+        ours = {}
+        for name, value in zip(Timing._fields, timing, strict=True):
+            if value is not None:
+                (inputs if _takes(cell, name) else ours)[name] = value
+        return Clip(xs, inputs, timing=Timing(**ours) if ours else None)
+
+
+def _takes(cell: nn.Module, name: str) -> bool:
+    """Whether the ``forward`` of a user's cell takes this keyword."""
+    if describes_itself(cell):
+        return False
+    inner = cell._modules.get("_orig_mod")  # what torch.compile has wrapped
+    if inner is not None:
+        return _takes(inner, name) or (name == "dt" and describes_itself(inner))
+    parameters = inspect.signature(cell.forward).parameters.values()
+    return any(p.name == name or p.kind is p.VAR_KEYWORD for p in parameters)

@@ -24,13 +24,17 @@ def roll_out(
     """The outputs, time first, and the last state."""
     model, state = describe(cell, clip, start)
     runner: Any = choose(model, state, clip)
-    probed = bool(check_finite) and isinstance(model, Field) and health.is_long(clip, request)
+    probed = bool(check_finite) and health.may_be_stiff(model, clip, request)
     outputs, state = runner.run(state, clip, request._replace(screen=probed), generator)
-    if probed and runner.cleared:
+    if not (checks.is_eager_cpu(*tensors(state)) if check_finite == "auto" else check_finite):
         return outputs, state
-    if checks.is_eager_cpu(*tensors(state)) if check_finite == "auto" else check_finite:
-        health.require_finite(cell, state, (clip, start))
-        if probed and isinstance(model, Field):
+    if not (cleared := probed and runner.cleared):
+        # A reset wipes out a divergence, which then shows in the outputs alone.
+        wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
+        health.require_finite(cell, (state, outputs) if wiped else state, clip, start)
+    if isinstance(model, Field) and model.pace is not None:
+        silenced = health.warn_if_silenced(model, clip, state)
+        if probed and not (cleared or silenced):
             health.warn_if_stiff(model, runner, clip, state, clip.length * request.steps)
     return outputs, state
 

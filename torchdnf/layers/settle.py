@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.resetting import Resettable
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import check_options, roll_out
 
 
-class Settle(nn.Module):
+class Settle(Resettable):
     """Hold an input for some steps from rest, and return the rate: a field as a feed-forward layer.
 
     Args:

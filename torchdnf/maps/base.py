@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdnf.core import checks, observers
 from torchdnf.core.backends import full_precision
@@ -15,6 +15,7 @@ from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device
+from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import loops_exist
 from torchdnf.maps import initialization
 from torchdnf.maps.space import DISTANCES, Space
@@ -29,7 +30,7 @@ Reduce = Callable[[Tensor, str], Tensor]
 _CHUNK = 2**21
 
 
-class Map(nn.Module):
+class Map(Resettable):
     """Base class of self-organizing maps: a prototype for each unit of a lattice.
 
     Calling a map never changes it; ``learn`` and ``learn_sequence`` do.
@@ -105,6 +106,15 @@ class Map(nn.Module):
         blank = self.prototypes.new_zeros(in_features)  # a scale of 0 means not yet measured
         self.register_buffer("center", blank if standardize else None)
         self.register_buffer("scale", blank.clone() if standardize else None)
+
+    def reset_parameters(self) -> None:
+        """Forget all that it has learned, and draw new first prototypes."""
+        super().reset_parameters()
+        self.prototypes.uniform_(0, initialization.JITTER)
+        self.alive.fill_(True)
+        for blank in (self.samples_seen, self.center, self.scale):
+            if blank is not None:
+                blank.zero_()
 
     def forward(self, x: Samples) -> Tensor:
         activity = ContrastTuning()(self._lesioned_last(self._table(self.in_prototype_units(x))))

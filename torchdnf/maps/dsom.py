@@ -57,6 +57,11 @@ class DSOM(Map):
         self.register_buffer("largest_distance", self.prototypes.new_zeros(()))
         self.register_buffer("usual_distance", self.prototypes.new_zeros(()))
 
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self.largest_distance.zero_()
+        self.usual_distance.zero_()
+
     @property
     def _starts_at_data(self) -> bool:
         # The automatic neighborhood is too narrow to draw a whole map in from the origin.

@@ -97,9 +97,16 @@ class FieldMap(Map):
         self.reset, self.steps = bool(reset), checks.whole("steps", steps)
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.to(like.device, like.dtype)
-        rest = self.cell.initial_state(like.new_zeros(1, 1, *lattice.field_shape))
-        carried = None if reset else torch.cat(list(rest))[:, 0].detach().to(like.dtype)
-        self.register_buffer("activity", carried)
+        self.register_buffer("activity", None if reset else self._at_rest())
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        if self.activity is not None:
+            self.activity.copy_(self._at_rest())
+
+    def _at_rest(self) -> Tensor:
+        zeros = self.prototypes.new_zeros(1, 1, *self.unit_lattice.field_shape)
+        return torch.cat(list(self.cell.initial_state(zeros)))[:, 0].detach().to(zeros.dtype)
 
     def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""

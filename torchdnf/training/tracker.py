@@ -15,6 +15,7 @@ from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.amari import FieldCell
+from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.rollout import roll_out
 from torchdnf.readout import decode
 from torchdnf.training.checkpoints import Resumable
@@ -96,13 +97,9 @@ class TrackerModule(Resumable):
             nn.utils.clip_grad_norm_(self.parameters(), 1.0, error_if_nonfinite=True)
 
     def _optimizer(self) -> torch.optim.Optimizer:
-        # A global weight acts once per active unit, so it has to move in much finer steps.
-        fine = [module.amplitude for module in self.modules() if isinstance(module, Uniform)]
-        rest = [p for p in self.parameters() if all(p is not other for other in fine)]
-        groups: list[dict[str, Any]] = [
-            {"params": rest},
-            {"params": fine, "lr": self.learning_rate / 100},
-        ]
+        groups = parameter_groups(self, self.learning_rate)
+        if len(groups) == 1:  # checkpoints have a second one even if it is empty
+            groups.append({"params": [], "lr": self.learning_rate / 100})
         return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
 
     def _trained(self) -> nn.Module:

@@ -19,9 +19,13 @@ _LIMITS = {"euler": (0.11, 4.9), "exponential": (0.11, 4.9), "rk4": (0.26, 12.5)
 _CURVE_POINTS = 129
 
 
-@torch.no_grad()
 def substeps(cell: SublayerCell) -> int:
-    """Into how many parts a step must be divided for the bump to survive it."""
+    return int(parts(cell, cell.dt))
+
+
+@torch.no_grad()
+def parts(cell: SublayerCell, dt: Tensor) -> Tensor:
+    """Into how many parts each step must be divided for the bump to survive it."""
     accurate, stable = _LIMITS[cell.integrator]
     mean = cell.kernel.mean(Grid.under(cell.dt.float().expand(cell.shape), cell.boundary))
     units = cell.sublayers * math.prod(cell.shape)
@@ -29,10 +33,12 @@ def substeps(cell: SublayerCell) -> int:
     steepest = float(getattr(cell.rate, "slope", torch.ones(())).max())
     steepest /= 4 if type(cell.rate).__name__ == "Sigmoid" else 1
     fastest = 1 + steepest * units * float((cell.kernel.amplitude * (1 - mean)).abs().max())
-    parts = float(cell.dt / cell.tau.min()) * max(1 / accurate, fastest / stable)
-    if not parts < 1e5:
-        raise ValueError(f"dt is too large for this field: each step would need {parts:.0f} parts")
-    return math.ceil(parts)
+    needed = (dt / cell.tau.min()).cpu().double() * max(1 / accurate, fastest / stable)
+    if not (needed < 1e5).all():
+        raise ValueError(
+            f"dt is too large for this field: a step would need {needed.max():.0f} parts"
+        )
+    return needed.ceil().long().clamp(min=1).to(dt.device)
 
 
 @torch.no_grad()

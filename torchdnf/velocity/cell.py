@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.parameters import Device, PerAxis, PerChannel
+from torchdnf.core.resetting import placed
+from torchdnf.fields.motion import directions
 from torchdnf.velocity import calibration
 from torchdnf.velocity.kernel import VelocityKernel
 from torchdnf.velocity.sublayers import SublayerCell, layered
@@ -102,15 +104,21 @@ class VelocityFieldCell(SublayerCell):
                 raise ValueError("shift must be a number or a (channels,) tensor")
             if self.noise is not None:
                 self.noise = layered(self.noise)
-            self.register_buffer("directions", _directions(ndim, sublayers).to(self.dt.dtype))
+            self.register_buffer(
+                "directions", placed(_directions(ndim, sublayers), "cpu", self.dt.dtype)
+            )
         self.calibrate()
         self.to(device)
 
     def calibrate(self) -> None:
         """Measure the settled bump, the response curve, gamma and eta, by running the field."""
         for name, value in calibration.measure(self).items():
-            self.register_buffer(name, value.to(self.dt, copy=True))
+            self.register_buffer(name, placed(value, self.dt.device, self.dt.dtype))
         self._steps = calibration.substeps(self)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._loaded = True
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sublayers={self.sublayers}, {super().extra_repr()}"
@@ -120,6 +128,9 @@ class VelocityFieldCell(SublayerCell):
         if checks.is_eager_cpu(self.dt) or (self._loaded and checks.is_eager(self.dt)):
             self._steps, self._loaded = calibration.substeps(self), False
         return self._steps
+
+    def _parts(self, dt: Tensor) -> Tensor:
+        return calibration.parts(self, dt)
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
@@ -131,5 +142,4 @@ def _directions(ndim: int, count: int) -> Tensor:
         return torch.zeros(1, ndim)
     if ndim == 1:
         return torch.linspace(-1, 1, count, dtype=torch.float64)[:, None]
-    angle = torch.arange(count, dtype=torch.float64) * (2 * math.pi / count)
-    return torch.stack([angle.cos(), angle.sin()], 1)
+    return directions(ndim, count)

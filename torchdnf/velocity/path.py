@@ -5,11 +5,12 @@ import warnings
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdnf.core import checks
-from torchdnf.core.parameters import Device
+from torchdnf.core.parameters import Device, stored
 from torchdnf.core.rates import Sigmoid
+from torchdnf.core.resetting import Resettable
 from torchdnf.fields.state import FieldState, state_dtype
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
@@ -28,7 +29,7 @@ class PathState(NamedTuple):
     position: Tensor
 
 
-class PathIntegrator(nn.Module):
+class PathIntegrator(Resettable):
     """Velocities in, displacement out, read from the bump of a ``VelocityFieldCell``.
 
     The field is a ring or a torus that is sized from ``max_speed`` and ``dt`` alone. Its rate is a
@@ -69,7 +70,7 @@ class PathIntegrator(nn.Module):
             raise ValueError(f"ndim must be 1 or 2, got {ndim!r}")
         self.ndim = ndim
         for name, value in (("max_speed", max_speed), ("dt", dt)):
-            number = torch.tensor(checks.positive(name, value), device=device, dtype=dtype)
+            number = stored(name, checks.positive(name, value), device, dtype)
             self.register_buffer(name, number)
         # A broad bump with soft edges, which a 16-unit axis samples finely enough not to pin it.
         self.cell = VelocityFieldCell(

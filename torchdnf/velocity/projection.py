@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.parameters import PerChannel, per_channel
+from torchdnf.core.resetting import Resettable, start_from_here
 from torchdnf.core.weights import Weights
 from torchdnf.fields.state import FieldState
 from torchdnf.velocity import calibration
@@ -13,7 +14,7 @@ from torchdnf.velocity.cell import VelocityFieldCell
 from torchdnf.velocity.sublayers import spread
 
 
-class VelocityProjection(nn.Module):
+class VelocityProjection(Resettable):
     """The input with which one velocity field follows another, with little lag.
 
     It passes on the source's bump, led by its motion, and tilts the target's sublayers toward the
@@ -45,7 +46,7 @@ class VelocityProjection(nn.Module):
         if source.shape != target.shape:
             raise ValueError(f"the fields need one shape, got {source.shape} and {target.shape}")
         like = source.dt
-        self.register_buffer("directions", target.directions.clone())
+        self.register_buffer("directions", target.directions.cpu().clone())
         with torch.no_grad(), torch.device("cpu"):
             self.source, follower = calibration.plain_copy(source), calibration.plain_copy(target)
             self.source.resting.fill_(1)
@@ -57,6 +58,7 @@ class VelocityProjection(nn.Module):
             ratio = (self.source.shift / follower.shift).nan_to_num(0, 0, 0).view(-1)
             mu = ratio * eta / (target.response_slope.cpu() * self.source.energy(rest)[0])
         self.source, self.direction_gain = source, nn.Parameter(mu)
+        start_from_here(self)
         self.to(like.device, like.dtype)
 
     def forward(self, state: FieldState) -> Tensor:

@@ -12,6 +12,7 @@ from torchdnf.core.weights import Weights, outer
 from torchdnf.engine.description import Coupling, Rule
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.repeats import single_step
+from torchdnf.fields import shapes
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
 from torchdnf.velocity.kernel import VelocityKernel
@@ -49,9 +50,10 @@ class SublayerCell(Cell):
         *,
         velocity: Tensor | None = None,
         generator: torch.Generator | None = None,
+        dt: Tensor | float | None = None,
     ) -> tuple[Tensor, FieldState]:
         inputs = {} if velocity is None else {"velocity": velocity}
-        return single_step(self, Clip(x, inputs), state, generator)
+        return single_step(self, Clip(x, inputs), state, generator, dt)
 
     def initial_state(self, x: Tensor | None = None, *, batch_size: int = 1) -> FieldState:
         return FieldState(self._zeros(x, batch_size) + self.bump[:, None])
@@ -182,18 +184,14 @@ class SublayerCell(Cell):
         couplings = [Coupling(weights, source) for source, weights in enumerate(kernels.values())]
         return Rule("amari", [rate], couplings, mix=self._mix())
 
+    def _against_state(self, per_item: Tensor) -> Tensor:
+        return super()._against_state(per_item)[..., None]
+
     def _spread(self, value: Tensor) -> Tensor:
         return spread(value, self.ndim)
 
     def _state_shape(self, x: Tensor) -> tuple[int, ...]:
-        if isinstance(x, Tensor) and x.ndim == self.ndim + 3:
-            if x.shape[2] not in (1, self.sublayers):
-                raise ValueError(
-                    f"expected {self.sublayers} sublayers on axis 2, got {tuple(x.shape)}"
-                )
-            x = x[:, :, 0]
-        batch, channels, *space = super()._state_shape(x)
-        return batch, channels, self.sublayers, *space
+        return shapes.with_sublayers(x, self.ndim, self.sublayers, super()._state_shape)
 
 
 def layered(parameter: Tensor) -> Tensor:

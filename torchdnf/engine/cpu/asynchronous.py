@@ -11,9 +11,10 @@ from types import ModuleType
 
 import numpy as np
 
+from torchdnf.core.weights import PEAK_FROM
 from torchdnf.engine.cpu.jit import inline
 from torchdnf.engine.cpu.lateral.products import Products, filter_vertically, list_activity
-from torchdnf.engine.cpu.lateral.sums import global_input
+from torchdnf.engine.cpu.lateral.sums import find_peak, global_input
 from torchdnf.engine.cpu.layout import Model, Work
 from torchdnf.engine.cpu.rates import curve_of, rate
 from torchdnf.engine.cpu.simd import Vector, clip, first, lanes, load, splat, total
@@ -33,9 +34,11 @@ def advance_for(rule: ModuleType) -> Callable[..., None]:
     ) -> None:
         list_activity(products, model, work)
         filter_vertically(products, model, work, channel)
+        if model.globals > model.sources:
+            find_peak(model, work)
         order, state, bounds = work.indices + products.indices, work.state, model.bounds
         constants, second = constants_of(model, channel), model.layers - model.sublayers
-        gain_u, gain_v, varies = gains_of(model, channel)
+        gain_u, gain_v, varies = gains_of(model, work, channel)
         floor = _flat_below(model, channel)
         for turn in range(_shuffle(model, order, seed)):
             if turn & 255 == 255 and is_raised(crew, STOP):
@@ -106,6 +109,13 @@ def _lateral_at(
 
 
 @inline
+def _follow_peak(model: Model, work: Work, unit: int, new: float) -> None:
+    old, work.sources[unit] = work.sources[unit], new
+    if max(old, new) - PEAK_FROM > 0.999 * work.totals[model.sources]:
+        find_peak(model, work)
+
+
+@inline
 def _pass_on(
     products: Products,
     model: Model,
@@ -124,6 +134,8 @@ def _pass_on(
         if change == 0:
             continue
         work.totals[source] += change
+        if source == 0 and model.globals > model.sources:
+            _follow_peak(model, work, y * model.stride + x, first(rate(curve, new)))
         for term in range(products.terms):
             if products.routes[2 * term] == source:
                 start = (channel * products.terms + term) * products.vertical_size

@@ -10,10 +10,14 @@ from torchdnf.engine.cpu.forward import (
     add_plain,
     first_state,
     gather_input,
+    is_reset,
+    is_taken,
     load_drive,
+    load_gains,
     load_state,
     locate,
     place_of,
+    store_state,
     take_step,
     tape_entry,
 )
@@ -45,11 +49,13 @@ class Reversal(NamedTuple):
     of_last_v: Reals
     of_u: Reals
     of_v: Reals
+    of_fresh_u: Reals
+    of_fresh_v: Reals
     of_x: Reals
     of_x_strides: Ints
     of_bias: Reals
     of_bias_strides: Ints
-    of_gains: Reals  # (fields, layers, units or 1), times the gains
+    of_gains: Reals  # (frames or 1, fields, layers, units or 1), times the gains
     tallies: Reals  # (fields, all tallies of the model and then of its afferent)
     tally_size: int
 
@@ -67,21 +73,44 @@ def roll_back(back: Reversal) -> None:
         for n in range(steps, -1, -1):  # the state after n steps, and the step that left it
             if is_raised(job.crew, STOP):
                 break
+            resets = n < steps and is_reset(job, place, n)
+            if resets:
+                _undo_reset(job, work, place, n)
             result = _recall(job, work, place, n)
-            if n == steps:
-                call(model.gather, (model, work, place[3], work.state))
-                fill(work.source_adjoint, model.sources * model.size, 0.0)
-            else:
-                if model.replays:
-                    load_drive(job, work, place, n)
-                call(model.step_back, (model, work, place[3]))
+            _undo_step(job, work, place, n, n < steps and not resets)
             if n % job.hold == 0:
                 _between_frames(back, work, place, n // job.hold)
             call(model.gather_back, (model, work, place[3], work.state, work.state_adjoint))
-            if n > 0:
+            if n > 0 and is_taken(job, place, n - 1):
                 _undo_clamp(model, work, result)
         _finish(back, work, place)
     swap_float_mode(mode)
+
+
+@helper
+def _undo_step(job: Job, work: Work, place: Place, n: int, from_here: bool) -> None:
+    """Step ``n``, if it was taken from the current state. It leaves that state's sources."""
+    model = job.model
+    if from_here and is_taken(job, place, n):
+        if model.replays:
+            load_drive(job, work, place, n)
+        if model.paced:
+            load_gains(job, work, place, n)
+        call(model.step_back, (model, work, place[3]))
+    else:
+        call(model.gather, (model, work, place[3], work.state))
+        fill(work.source_adjoint, model.sources * model.size, 0.0)
+
+
+@helper
+def _undo_reset(job: Job, work: Work, place: Place, n: int) -> None:
+    """Step ``n`` started from the fresh state, so that takes the whole adjoint."""
+    model = job.model
+    load_state(model, work.state, job.fresh_u, job.fresh_v, place[0])
+    _undo_step(job, work, place, n, True)
+    call(model.gather_back, (model, work, place[3], work.state, work.state_adjoint))
+    add(work.fresh_adjoint, work.state_adjoint, model.layers * model.size)
+    fill(work.state_adjoint, model.layers * model.size, 0.0)
 
 
 @helper
@@ -93,27 +122,32 @@ def _recall(job: Job, work: Work, place: Place, n: int) -> Reals:
     model, steps, field = job.model, job.frames * job.hold, place[0]
     length, left_out = model.layers * model.height * model.width, n % job.span if n < steps else 0
     if left_out and (left_out == job.span - 1 or n == steps - 1):
-        _load_taped(job, work, field, n - left_out)
+        _load_taped(job, work, place, n - left_out)
         call(model.gather, (model, work, place[3], work.state))
         for k in range(left_out):
             take_step(job, work, place, n - left_out + k, k == 0, work.segment + k * length)
     if not left_out:
-        _load_taped(job, work, field, n)
+        _load_taped(job, work, place, n)
         return tape_entry(job, field, n)
     result = work.segment + (left_out - 1) * length
-    pad(model, work.state, result, model.layers, 0.0)
-    clamp(model, work.state)
+    _load_result(job, work, place, n, result)
     return result
 
 
 @helper
-def _load_taped(job: Job, work: Work, field: int, n: int) -> None:
+def _load_taped(job: Job, work: Work, place: Place, n: int) -> None:
     if n == 0:
-        first_state(job, work, field)
+        first_state(job, work, place[0])
     else:
-        pad(job.model, work.state, tape_entry(job, field, n), job.model.layers, 0.0)
+        _load_result(job, work, place, n, tape_entry(job, place[0], n))
+        expect(job.model, tape_entry(job, place[0], n - 1))
+
+
+@inline
+def _load_result(job: Job, work: Work, place: Place, n: int, result: Reals) -> None:
+    pad(job.model, work.state, result, job.model.layers, 0.0)
+    if is_taken(job, place, n - 1):
         clamp(job.model, work.state)
-        expect(job.model, tape_entry(job, field, n - 1))
 
 
 @inline
@@ -138,8 +172,10 @@ def _between_frames(back: Reversal, work: Work, place: Place, frame: int) -> Non
     job, model = back.job, back.job.model
     if frame < job.frames:
         _hand_out(back, work, place, frame, work.drive_adjoint, True)
-        add(work.held_adjoint, work.drive_adjoint, model.sublayers * model.size)
-        fill(work.drive_adjoint, model.sublayers * model.size, 0.0)
+        add(work.held_adjoint, work.drive_adjoint, model.drives * model.size)
+        fill(work.drive_adjoint, model.drives * model.size, 0.0)
+        if model.paced or frame == 0:
+            _empty_gains(back, work, frame * job.fields + place[0])
     output = frame - 1 - (job.frames - job.kept)
     if back.of_outputs and output >= 0:
         to = work.state_adjoint if job.potentials else work.source_adjoint
@@ -170,7 +206,7 @@ def _hand_out(
 
 @inline
 def _write(model: Model, to: Reals, strides: Ints, frame: int, place: Place, maps: Reals) -> None:
-    for layer in range(model.sublayers):
+    for layer in range(model.drives):
         target = locate(to, strides, frame, place, layer)
         _write_map(model, target, maps + layer * model.size, strides[UNIT] != 0)
         if strides[TIME]:
@@ -190,27 +226,31 @@ def _begin(back: Reversal, work: Work, field: int) -> None:
     model = back.job.model
     load_state(model, work.state_adjoint, back.of_last_u, back.of_last_v, field)
     fill(work.state, model.layers * model.size, 0.0)
-    fill(work.gain_adjoint, model.layers * model.size, 0.0)
-    fill(work.held_adjoint, model.sublayers * model.size, 0.0)
+    fill(work.held_adjoint, model.drives * model.size, 0.0)
 
 
 @inline
 def _finish(back: Reversal, work: Work, place: Place) -> None:
     model, field = back.job.model, place[0]
-    units, per_unit = model.height * model.width, model.gain_size == model.size
     _hand_out(back, work, place, 0, work.held_adjoint, False)
-    if back.of_u:
-        unpad(
-            model, back.of_u + field * model.sublayers * units, work.state_adjoint, model.sublayers
-        )
-    if back.of_v:
-        unpad(model, back.of_v + field * units, work.state_adjoint + model.size, 1)
-    for layer in range(model.layers):
-        to = back.of_gains + (field * model.layers + layer) * (units if per_unit else 1)
-        _write_map(model, to, work.gain_adjoint + layer * model.size, per_unit)
+    store_state(model, back.of_u, back.of_v, work.state_adjoint, field)
+    if back.job.resets:
+        store_state(model, back.of_fresh_u, back.of_fresh_v, work.fresh_adjoint, field)
+        fill(work.fresh_adjoint, model.layers * model.size, 0.0)
     rest = _empty_tallies(model, work, back.tallies + field * back.tally_size)
     if model.afferent:
         _empty_tallies(model.afferent, work.afferent, rest)
+
+
+@helper
+def _empty_gains(back: Reversal, work: Work, entry: int) -> None:
+    model = back.job.model
+    per_unit = model.gain_size == model.size
+    length = model.height * model.width if per_unit else 1
+    for layer in range(model.layers):
+        to = back.of_gains + (entry * model.layers + layer) * length
+        _write_map(model, to, work.gain_adjoint + layer * model.size, per_unit)
+    fill(work.gain_adjoint, model.layers * model.size, 0.0)
 
 
 @helper

@@ -11,7 +11,7 @@ from torchdnf.engine.cpu import rates
 from torchdnf.engine.cpu.lateral.method import Gradients, Method
 from torchdnf.engine.cpu.lateral.methods import Methods
 from torchdnf.engine.cpu.layout import RATE, Geometry, Model
-from torchdnf.engine.cpu.packing import Array, Packed
+from torchdnf.engine.cpu.packing import Array, Packed, aligned
 from torchdnf.engine.cpu.workspace import workspace
 from torchdnf.engine.description import Coupling, Rule
 
@@ -27,14 +27,20 @@ class Filter:
         self, rule: Any, geometry: Geometry, channels: int, training: bool, in_turn: bool = False
     ) -> None:
         self.rule, self.geometry, precision = rule, geometry, geometry.precision
-        mix = np.ones((len(rule.curves), 1), precision) if rule.mix is None else rule.mix
-        (sources, sublayers), sums = mix.shape, 1 + max(c.target for c in rule.couplings)
+        sources, sums = (
+            1 + max(ends) for ends in zip(*[c[1:] for c in rule.couplings], strict=True)
+        )
+        mix = np.ones((sources, 1), precision) if rule.mix is None else rule.mix
+        joint, peaks = rule.joint, [c.source for c in rule.couplings if c.weights.peak]
+        sublayers = joint.sublayers if joint else mix.shape[1]
+        if any(peaks) or (peaks and rule.mix is not None):
+            raise Unsuitable
         self._curves = list(rule.curves) * sublayers
-        self._methods = Methods(rule.couplings, geometry, channels, training)
+        self._methods = Methods(rule.couplings, geometry, channels, training, tails=bool(joint))
         if in_turn:
             method: Method | None = self._methods.asynchronous(sources)
         else:
-            method = self._methods.forward(sources, not rule.curves[0].sigmoid)
+            method = self._methods.forward(sources, not (joint or rule.curves[0].sigmoid))
         if method is None or (training and not self._methods.can_go_back):
             raise Unsuitable
         self.forward, self.reusable = method, self._methods.reusable
@@ -54,10 +60,20 @@ class Filter:
             sources=sources,
             gather=rates.gather,
             sums=sums,
-            uniform=np.empty((channels, sums, sources), precision),
+            globals=sources + bool(peaks),
+            uniform=np.empty((channels, sums, sources + bool(peaks)), precision),
             convolve=method.stage,
             kernels=method.kernels,
+            drives=joint.drives if joint else sublayers,
         )
+        if joint:
+            size, count = joint.table.shape[1], 0 if joint.maps is None else joint.maps.shape[1]
+            self.model = self.model._replace(
+                table=np.empty((channels, size), precision),
+                table_size=size,
+                maps=aligned(precision, channels, count, geometry.size),
+                map_count=count,
+            )
         self._fill()
 
     def reload(self) -> bool:
@@ -74,6 +90,13 @@ class Filter:
         for weights, source, target in self.rule.couplings:
             for weight in weights.uniform:
                 uniform[:, target, source] += weight
+            for weight in weights.peak:
+                uniform[:, target, -1] += weight
+        if joint := self.rule.joint:
+            self.model.table[:] = joint.table
+            if joint.maps is not None:
+                units = self.geometry.units(self.model.maps)
+                units[:] = joint.maps.reshape(len(joint.maps), *units.shape[1:])
 
     @classmethod
     def of(cls, weights: Weights, geometry: Geometry, channels: int, training: bool) -> Self:
@@ -88,20 +111,27 @@ class Filter:
         return method, {
             "convolve_back": method.stage,
             "kernels_back": method.kernels,
-            "tallies": model.curves + 1 + model.sources + method.tallies,
-            "plain_tallies": method.plain_tallies,
+            "tallies": model.curves + 1 + model.globals + method.tallies + model.table_size,
+            "plain_tallies": method.plain_tallies + model.map_count * model.size,
         }
 
     def gradients(self, method: Method, tallies: Array) -> Gradients:
         """From ``(C, *)`` tallies, in the order that ``tallies.py`` gives."""
-        curves, sources = self.model.curves, self.model.sources
+        model, curves = self.model, self.model.curves
         for index, curve in enumerate(self._curves):
             yield curve.slope, tallies[:, index]
         for constant in self.rule.constants[:1]:
             yield constant, tallies[:, curves]
         for weights, source, _ in self.rule.couplings:
             yield from ((weight, tallies[:, curves + 1 + source]) for weight in weights.uniform)
-        yield from method.gradients(tallies[:, curves + 1 + sources :])
+            yield from ((weight, tallies[:, curves + model.globals]) for weight in weights.peak)
+        rest = tallies[:, curves + 1 + model.globals :]
+        yield from method.gradients(rest)
+        if joint := self.rule.joint:
+            yield joint.table, rest[:, method.tallies : method.tallies + model.table_size]
+            if joint.maps is not None:
+                maps = rest[:, -model.map_count * model.size :].reshape(len(rest), -1, model.size)
+                yield joint.maps, self.geometry.units(maps)
 
 
 def fill_columns(table: Array, columns: Sequence[Any]) -> None:

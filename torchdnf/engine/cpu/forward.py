@@ -34,6 +34,11 @@ class Job(NamedTuple):
     bias_strides: Ints
     noise: Reals  # (steps, fields, sublayers, units)
     seeds: Ints  # (steps, fields), for asynchronous steps
+    counts: Ints  # (frames, batch): how many of a frame's steps are taken, if not all
+    resets: Ints  # (frames, batch)
+    fresh_u: Reals  # the state that a reset starts from
+    fresh_v: Reals
+    gains: Reals  # (frames, fields, variables, units or 1), for a model that is ``paced``
     span: int  # the steps from one entry of the tape to the next
     tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
     kept: int
@@ -69,13 +74,7 @@ def rollout(job: Job) -> None:
                 to = job.outputs + (frame * job.fields + field) * recorded * units
                 unpad(model, to, work.state if job.potentials else work.sources, recorded)
                 expect(model, to + job.fields * recorded * units)
-        unpad(model, job.last_u + field * model.sublayers * units, work.state, model.sublayers)
-        unpad(
-            model,
-            job.last_v + field * units,
-            work.state + model.size,
-            model.layers - model.sublayers,
-        )
+        store_state(model, job.last_u, job.last_v, work.state, field)
         if job.screen:
             call(job.screen, (job, work, field))
     swap_float_mode(mode)
@@ -85,22 +84,56 @@ def rollout(job: Job) -> None:
 def take_step(job: Job, work: Work, place: Place, n: int, fresh: bool, entry: Reals) -> None:
     """Step ``n``, from current sources to current sources. Its result also goes to ``entry``."""
     model, channel = job.model, place[3]
+    if is_reset(job, place, n):
+        load_state(model, work.state, job.fresh_u, job.fresh_v, place[0])
+        call(model.gather, (model, work, channel, work.state))
+    if model.paced and (fresh or n % job.hold == 0):
+        load_gains(job, work, place, n)
     changes = job.bias_strides[TIME] != 0 or job.x_strides[TIME] != 0
     if fresh or job.noise or (changes and n % job.hold == 0):
         load_drive(job, work, place, n)
-    seed = job.seeds[n * job.fields + place[0]] if job.seeds else 0
-    call(model.step, (model, work, channel, seed, job.crew))
+    seed, taken = job.seeds[n * job.fields + place[0]] if job.seeds else 0, is_taken(job, place, n)
+    if taken:
+        call(model.step, (model, work, channel, seed, job.crew))
     if entry:
         unpad(model, entry, work.state, model.layers)
-    clamp(model, work.state)
-    call(model.gather, (model, work, channel, work.state))
+    if taken:
+        clamp(model, work.state)
+        call(model.gather, (model, work, channel, work.state))
+
+
+@inline
+def is_taken(job: Job, place: Place, n: int) -> bool:
+    return n % job.hold < job.counts[_item(job, place, n)] if job.counts else True
+
+
+@inline
+def is_reset(job: Job, place: Place, n: int) -> bool:
+    return n % job.hold == 0 and job.resets[_item(job, place, n)] != 0 if job.resets else False
+
+
+@inline
+def _item(job: Job, place: Place, n: int) -> int:
+    return n // job.hold * (job.fields // job.channels) + place[1]
+
+
+@helper
+def load_gains(job: Job, work: Work, place: Place, n: int) -> None:
+    model = job.model
+    variables = model.layers - model.sublayers + 1
+    first = (n // job.hold * job.fields + place[0]) * variables
+    if model.gain_size == model.size:
+        pad(model, work.gains, job.gains + first * model.height * model.width, variables, 0.0)
+    else:
+        for index in range(variables):
+            fill(work.gains + index * model.gain_size, model.gain_size, job.gains[first + index])
 
 
 @helper
 def load_drive(job: Job, work: Work, place: Place, n: int) -> None:
     """The input after the afferent kernel, plus the bias, plus noise."""
     model, frame, size = job.model, n // job.hold, job.model.size
-    for layer in range(model.sublayers):
+    for layer in range(model.drives):
         to = work.drive + layer * size
         bias = locate(job.bias, job.bias_strides, frame, place, layer)
         level = 0.0 if job.bias_strides[UNIT] else bias[0]
@@ -166,7 +199,7 @@ def add_plain(model: Model, work: Work, to: Reals, source: Reals) -> None:
     add(to, work.spare, model.size)
 
 
-@inline
+@helper
 def load_state(model: Model, to: Reals, u: Reals, v: Reals, field: int) -> None:
     units = model.height * model.width
     fill(to, model.layers * model.size, 0.0)
@@ -174,6 +207,15 @@ def load_state(model: Model, to: Reals, u: Reals, v: Reals, field: int) -> None:
         pad(model, to, u + field * model.sublayers * units, model.sublayers, 0.0)
     if v:
         pad(model, to + model.size, v + field * units, 1, 0.0)
+
+
+@helper
+def store_state(model: Model, u: Reals, v: Reals, state: Reals, field: int) -> None:
+    units = model.height * model.width
+    if u:
+        unpad(model, u + field * model.sublayers * units, state, model.sublayers)
+    if v:
+        unpad(model, v + field * units, state + model.size, 1)
 
 
 @inline

@@ -30,12 +30,31 @@ class Course(NamedTuple):
     noise: Tensor | None  # its deviation
     doubts: "array[int] | None" = None  # to screen the fields: set to 1 unless all are healthy
     span: int = 1  # the steps from one entry of the tape to the next
+    counts: Tensor | None = None  # (frames, B): how many of a frame's steps each item takes
+    resets: Tensor | None = None  # (frames, B)
+    drawn: list[int] | None = None  # for how many of each frame's steps numbers are drawn
 
 
 class Arguments(NamedTuple):
+    """The tensors of a rollout that may have a gradient.
+
+    Attributes:
+        gains: ``(frames, B, C, variables, units or 1)``, in place of the plan's.
+        fresh: the state that resets start from.
+    """
+
     x: Tensor | None
     bias: Tensor
     state: Sequence[Tensor]
+    gains: Tensor | None = None
+    fresh: Sequence[Tensor] = ()
+
+    def flat(self) -> list[Any]:
+        return [self.x, self.bias, self.gains, *self.state, *self.fresh]
+
+    @classmethod
+    def of(cls, flat: Sequence[Any], variables: int) -> "Arguments":
+        return cls(flat[0], flat[1], flat[3 : 3 + variables], flat[2], flat[3 + variables :])
 
 
 def new_tape(course: Course, u: Tensor) -> Tensor:
@@ -115,9 +134,9 @@ def run_backward(
     generator: torch.Generator | None,
     tape: Tensor,
     of_results: Sequence[Tensor | None],
-    wanted: Sequence[bool],
-) -> tuple[list[Tensor | None], Any]:
-    """The gradients of ``x``, the bias and the state where ``wanted``, and those of the plan."""
+    wanted: Any,
+) -> tuple[Arguments, Any]:
+    """The gradients of the arguments that are ``wanted``, and those of the plan."""
     plan, u = course.plan, given.state[0]
     ndim, fields, model = len(plan.geometry.shape), u.shape[0] * u.shape[1], plan.model
     work = 3 * fields * course.frames * course.hold * plan.cost
@@ -128,12 +147,16 @@ def run_backward(
     job = _job(course, given, back.packed, works, draws, tape.contiguous())
 
     of_outputs, *of_last = of_results
-    full = (course.frames, *u.shape)
+    full = _drive_shape(course, u)
     rooms = [_room_for(given.x, full, ndim, u), _room_for(given.bias, full, ndim, u)]
-    rooms[1] = rooms[1] if wanted[1] else None
-    of_state = [u.new_empty(u.shape) if want else None for want in wanted[2:]]
+    rooms[1] = rooms[1] if wanted.bias else None
+    of_state, of_fresh = (
+        [u.new_empty(u.shape) if want else None for want in each]
+        for each in (wanted.state, wanted.fresh)
+    )
     space = plan.geometry.shape if model.gain_size == model.size else [1] * ndim
-    of_gains = np.empty((fields, model.layers, *space), plan.geometry.precision)
+    entries = fields * (1 if given.gains is None else course.frames)
+    of_gains = np.empty((entries, model.layers, *space), plan.geometry.precision)
     tallies = np.empty((fields, back.tally_size), plan.geometry.precision)
     of_x, of_x_strides = _strided(rooms[0], full, ndim, u.dtype)
     members: list[Any] = [
@@ -142,7 +165,8 @@ def run_backward(
         *_strided(of_outputs, _output_shape(course, u), ndim, u.dtype, per_unit=True),
         *_pair([g if g is None else _plain(g, u) for g in of_last]),
         *_pair(of_state),
-        of_x if wanted[0] else None,
+        *_pair(of_fresh),
+        of_x if wanted.x else None,
         of_x_strides,
         *_strided(rooms[1], full, ndim, u.dtype),
         of_gains,
@@ -153,13 +177,21 @@ def run_backward(
     threads.launch(backward.roll_back, reversal, plan.geometry.precision, count, work)
     if course.span == 1:  # otherwise memory is short
         plan.idle[key] = back, works
-    of_drive = [
+    of_x, of_bias = [
         _summed_to(room, like) if want else None
         for room, like, want in zip(rooms, given[:2], wanted, strict=False)
     ]
-    return [*of_drive, *of_state], back.gradients(
-        *(_by_channel(t, model.channels) for t in (tallies, of_gains))
-    )
+    of_given: Any = [of_x, of_bias, of_state, None, of_fresh]
+    if wanted.gains and given.gains is not None:
+        of_given[3] = _of_gains(torch.from_numpy(of_gains), given.gains, model.sublayers)
+    of_own = _by_channel(of_gains, model.channels) if given.gains is None else None
+    return Arguments(*of_given), back.gradients(_by_channel(tallies, model.channels), of_own)
+
+
+def _of_gains(tallies: Tensor, gains: Tensor, sublayers: int) -> Tensor:
+    layers = tallies.view(*gains.shape[:3], -1, gains.shape[4])
+    first = layers[:, :, :, :sublayers].sum(3, keepdim=True)
+    return torch.cat([first, layers[:, :, :, sublayers:]], 3) / (gains + (gains == 0))
 
 
 def _reversed(plan: Plan, count: int, span: int) -> tuple[Reversed, Packed]:
@@ -177,13 +209,20 @@ def _draw(
 ) -> tuple[Tensor | None, Tensor | None]:
     """The noise and the seeds. Noise is drawn step by step, which gives torch's own numbers."""
     asynchronous, steps = course.plan.asynchronous, course.frames * course.hold
-    if course.noise is None:
-        return None, draw_seeds(steps, math.prod(u.shape[:2]), generator) if asynchronous else None
-    noise, seeds = u.new_empty(steps, *u.shape), []
-    for white in noise.unbind():
-        white.normal_(generator=generator)
-        seeds += [draw_seeds(1, math.prod(u.shape[:2]), generator)] if asynchronous else []
-    return noise.mul_(course.noise), torch.cat(seeds) if seeds else None
+    fields = math.prod(u.shape[:2])
+    if course.noise is None and not (asynchronous and course.drawn):
+        return None, draw_seeds(steps, fields, generator) if asynchronous else None
+    noise = None if course.noise is None else u.new_empty(course.frames, course.hold, *u.shape)
+    seeds = torch.zeros(steps, fields, dtype=torch.int64, device="cpu") if asynchronous else None
+    for frame, count in enumerate(course.drawn or [course.hold] * course.frames):
+        for step in range(count):
+            if noise is not None:
+                noise[frame, step].normal_(generator=generator)
+            if seeds is not None:
+                seeds[frame * course.hold + step] = draw_seeds(1, fields, generator)
+    if noise is not None and course.noise is not None:
+        noise.transpose(0, 1).mul_(course.noise)
+    return noise, seeds
 
 
 def _job(
@@ -198,14 +237,25 @@ def _job(
     u, geometry = given.state[0], course.plan.geometry
     shape, dtype, ndim = u.shape, u.dtype, len(geometry.shape)
     assert (shape[-ndim:], dtype.itemsize) == (geometry.shape, geometry.precision.itemsize)
-    full = (course.frames, *shape)
-    v = _plain(given.state[1].expand(shape), u) if len(given.state) > 1 else None
+    full, gains = _drive_shape(course, u), given.gains
     return forward.Job(
-        threads.new_crew(), model, works, shape[0] * shape[1], shape[1], course.frames, course.hold,
-        _plain(u, u), v,
-        *_strided(given.x, full, ndim, dtype), *_strided(given.bias, full, ndim, dtype),
-        *draws, course.span, tape, 1 if course.last else course.frames, course.potentials, *results,
+        threads.new_crew(), model if gains is None else model.changed(paced=True), works,
+        shape[0] * shape[1], shape[1], course.frames, course.hold, *_variables(given.state, u),
+        *_strided(given.x, full, ndim, dtype), *_strided(given.bias, full, ndim, dtype), *draws,
+        course.counts, course.resets, *_variables(given.fresh, u),
+        gains if gains is None else _plain(gains, u),
+        course.span, tape, 1 if course.last else course.frames, course.potentials, *results,
     )  # fmt: skip
+
+
+def _variables(state: Sequence[Tensor], u: Tensor) -> list[Tensor | None]:
+    return _pair([_plain(v if v.shape == u.shape else v.expand(u.shape), u) for v in state])
+
+
+def _drive_shape(course: Course, u: Tensor) -> tuple[int, ...]:
+    if course.plan.model.drives == course.plan.model.sublayers:
+        return course.frames, *u.shape
+    return course.frames, *u.shape[:2], 1, *u.shape[3:]
 
 
 def _output_shape(course: Course, u: Tensor) -> tuple[int, ...]:
@@ -219,7 +269,7 @@ def _plain(tensor: Tensor, u: Tensor) -> Tensor:
 
 
 def _pair(variables: Sequence[Tensor | None]) -> list[Tensor | None]:
-    return [*variables, None][:2]
+    return [*variables, None, None][:2]
 
 
 def _strided(

@@ -64,8 +64,9 @@ class Geometry(NamedTuple):
         return maps
 
     def units(self, maps: Array) -> Array:
-        """A view of ``(count, size)`` maps without their padding."""
-        rows = maps[:, : self.height * self.stride].reshape(len(maps), self.height, self.stride)
+        """A view of ``(..., size)`` maps without their padding."""
+        rows = maps[..., : self.height * self.stride]
+        rows = rows.reshape(*maps.shape[:-1], self.height, self.stride)
         return rows[..., : self.width]
 
 
@@ -89,13 +90,21 @@ class Model(NamedTuple):
     gather: Code
 
     sums: int
-    uniform: Reals  # (C, sums, sources): global coupling
+    globals: int  # the total of each source, and then perhaps the peak of the first
+    uniform: Reals  # (C, sums, globals): global coupling
     convolve: Code
     kernels: Ints  # the struct that ``convolve`` takes
     afferent: "Model | None" = None
 
+    drives: int = 1  # the maps of the drive: one for each sublayer, or one for all
+    table: Reals = None  # (C, table_size): of a rule with its own stages, and likewise the maps
+    table_size: int = 0
+    maps: Reals = None  # (C, map_count)
+    map_count: int = 0
+
     gains: Reals = None  # (C, variables, gain_size): the step over the time constant
     gain_size: int = 0  # a map, or one vector for all units
+    paced: bool = False  # each frame has its own gains, which are in ``Work``
     constants: Reals = None  # (C, CONSTANTS)
     clamped: bool = False
     bounds: Reals = None  # (layers, 2)
@@ -117,14 +126,15 @@ class Work(NamedTuple):
     """One thread's memory, in maps unless it says otherwise."""
 
     state: Reals  # (layers,)
-    drive: Reals  # (sublayers,)
+    drive: Reals  # (drives,)
+    gains: Reals  # (variables, gain_size)
     rates: Reals  # (curves,): the sources themselves, unless they are mixed
     sources: Reals
     sums: Reals
-    spare: Reals
-    stages: Reals  # Runge-Kutta's: some multiple of (layers,)
+    spare: Reals  # its padding stays zero
+    stages: Reals  # Runge-Kutta's, or a rule's own: some multiple of (layers,)
     probe: Reals  # (2, layers): what ``screen`` remembers
-    totals: Reals  # a number for each source
+    totals: Reals  # (globals,) numbers
     scratch: Reals  # the lateral method's numbers
     indices: Ints
 
@@ -134,6 +144,7 @@ class Work(NamedTuple):
     gain_adjoint: Reals  # (layers,): times the gain
     drive_adjoint: Reals  # within this frame
     held_adjoint: Reals  # the same, over all frames
+    fresh_adjoint: Reals  # of the state that resets start from
     rate_adjoint: Reals
     source_adjoint: Reals
     sum_adjoint: Reals

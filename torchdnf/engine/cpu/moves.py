@@ -2,7 +2,7 @@
 
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.layout import Model
-from torchdnf.engine.cpu.simd import clip, lanes, load, prefetch, splat, store, total
+from torchdnf.engine.cpu.simd import Vector, clip, lanes, load, prefetch, splat, store, total
 from torchdnf.engine.cpu.structs import Reals
 
 _AHEAD, _LINE = 1024, 16  # in numbers
@@ -32,6 +32,22 @@ def summed(source: Reals, count: int) -> float:
     for i in range(0, count, lanes(source)):
         result += load(source, i)
     return total(result)
+
+
+@inline
+def load_four(source: Reals, wanted: bool) -> tuple[Vector, Vector, Vector, Vector]:
+    step, zero = lanes(source), splat(source, 0)
+    if not wanted:
+        return zero, zero, zero, zero
+    return load(source, 0), load(source, step), load(source, 2 * step), load(source, 3 * step)
+
+
+@inline
+def store_four(to: Reals, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+    store(to, 0, a)
+    store(to, lanes(to), b)
+    store(to, 2 * lanes(to), c)
+    store(to, 3 * lanes(to), d)
 
 
 @inline

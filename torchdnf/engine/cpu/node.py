@@ -38,7 +38,7 @@ def differentiable(
             # The same memory, but autograd does not notice when the original changes.
             x, watched = torch.ops.aten._unsafe_view.default(x, x.shape), _Watch(x)
     call = _Call(course, loan, len(given.state), generator, watched)
-    return _Rollout.apply(call, x, given.bias, *given.state, *loan.numbers)
+    return _Rollout.apply(call, *given._replace(x=x).flat(), *loan.numbers)
 
 
 class _Watch:
@@ -64,39 +64,42 @@ class _Call(NamedTuple):
     generator: torch.Generator | None
     watched: _Watch | None
 
+    def split(self, inputs: Sequence[Any]) -> tuple[Arguments, Sequence[Any]]:
+        """Anything that the node has for each input: for the arguments, and for the numbers."""
+        count = len(inputs) - len(self.loan.numbers)
+        return Arguments.of(inputs[:count], self.variables), inputs[count:]
+
 
 class _Rollout(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, call: _Call, x: Tensor | None, bias: Tensor, *rest: Tensor) -> Any:
+    def forward(ctx: Any, call: _Call, *inputs: Tensor | None) -> Any:
         # Noise is drawn again from the same state, which takes less room than keeping it.
         source = None if call.course.noise is None else call.generator or torch.default_generator
         ctx.call = call._replace(generator=source and source.clone_state())
-        tape = jobs.new_tape(call.course, rest[0])
-        ctx.save_for_backward(tape, x, bias, *rest)
+        given, _ = call.split(inputs)
+        tape = jobs.new_tape(call.course, given.state[0])
+        ctx.save_for_backward(tape, *inputs)
         ctx.set_materialize_grads(False)
-        given = Arguments(x, bias, rest[: call.variables])
         return jobs.run_forward(call.course, given, call.generator, tape)
 
     @staticmethod
     def backward(ctx: Any, *of_results: Tensor | None) -> Any:
         call, wanted, (tape, *inputs) = ctx.call, ctx.needs_input_grad[1:], ctx.saved_tensors
-        generator, count = call.generator and call.generator.clone_state(), 2 + call.variables
+        generator = call.generator and call.generator.clone_state()
         present = [gradient for gradient in of_results if gradient is not None]
         if not present:
             return (None,) * (1 + len(inputs))
         batched = any(map(torch._C._functorch.is_legacy_batchedtensor, present))
         if torch.is_grad_enabled() or batched or not checks.is_eager_cpu(*present):
             return None, *_through_torch(call, inputs, wanted, of_results, generator)
-        given = Arguments(inputs[0], inputs[1], inputs[2:count])
-        of_given, pairs = jobs.run_backward(
-            call.course, given, generator, tape, of_results, wanted[:count]
-        )
+        (given, _), (asked, wanted) = call.split(inputs), call.split(wanted)
+        of_given, pairs = jobs.run_backward(call.course, given, generator, tape, of_results, asked)
         found: dict[int, Any] = {}
         for array, gradient in pairs:
             found[id(array)] = found[id(array)] + gradient if id(array) in found else gradient
-        return None, *of_given, *[
+        return None, *of_given.flat(), *[
             _like(array, found[id(array)]) if want and id(array) in found else None
-            for array, want in zip(call.loan.plan.arrays, wanted[count:], strict=True)
+            for array, want in zip(call.loan.plan.arrays, wanted, strict=True)
         ]  # fmt: skip
 
 
@@ -120,9 +123,8 @@ def _through_torch(
     def run() -> tuple[list[Any], tuple[Tensor, ...]]:
         # An input may depend on another, or be the same. Its alias gets only the direct gradient.
         aliases: list[Any] = [t if t is None else t.view_as(t) for t in inputs]
-        x, bias, *rest = aliases
-        given, plan = Arguments(x, bias, rest[: call.variables]), call.course.plan
-        fused = replaced(plan.fused, plan.arrays, rest[call.variables :])
+        (given, numbers), plan = call.split(aliases), call.course.plan
+        fused = replaced(plan.fused, plan.arrays, numbers)
         return aliases, replay(call.course, fused, given, generator)
 
     if generator is None:

@@ -127,7 +127,7 @@ class Plan:
             self.geometry,
             model,
             own.forward,
-            states=steps.RK4_STATES * self.rk4,
+            states=getattr(self.rule, "STATES", steps.RK4_STATES * self.rk4),
             order=model.sublayers * model.height * model.width * self.asynchronous,
             afferent=afferent[0].work() if afferent else None,
         )
@@ -157,17 +157,19 @@ class Reversed:
         return workspace(
             geometry,
             *own,
-            states=steps.RK4_STATES_BACK * self.plan.rk4,
+            states=getattr(self.plan.rule, "STATES_BACK", steps.RK4_STATES_BACK * self.plan.rk4),
             segment=span - 1,
             afferent=workspace(geometry, *afferent[0]) if afferent else None,
         )
 
-    def gradients(self, tallies: Array, of_gains: Array) -> Iterator[tuple[Array, Array]]:
-        """Given ``(C, tally_size)`` and ``(C, layers, *space or ones)``."""
+    def gradients(self, tallies: Array, of_gains: Array | None) -> Iterator[tuple[Array, Array]]:
+        """Given ``(C, tally_size)``, and ``(C, layers, *space or ones)`` if its own gains ran."""
         for part, model, method in zip(self.plan.filters, self._models, self._methods, strict=True):
             count = model.tallies + model.plain_tallies
             yield from part.gradients(method, tallies[:, :count])
             tallies = tallies[:, count:]
+        if of_gains is None:
+            return
         sublayers = self.plan.model.sublayers
         variables = of_gains[:, :sublayers], of_gains[:, sublayers:]
         for given, gain, tally in zip(

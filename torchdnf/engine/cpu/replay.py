@@ -5,6 +5,7 @@ the time of the backward pass.
 """
 
 from collections import namedtuple
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,8 +16,9 @@ from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.engine.cpu.jobs import Arguments, Course
 from torchdnf.engine.cpu.plan import Fused, rule_named
-from torchdnf.engine.description import Equation
+from torchdnf.engine.description import Equation, Pace
 from torchdnf.engine.steps import Steps
+from torchdnf.engine.timing import select
 
 _STATES: Any = {1: namedtuple("One", "u"), 2: namedtuple("Two", "u v")}
 
@@ -25,24 +27,41 @@ def replay(
     course: Course, fused: Fused, given: Arguments, generator: torch.Generator | None
 ) -> tuple[Tensor, ...]:
     """What ``jobs.run_forward`` returns."""
-    state, outputs = _STATES[len(given.state)](*given.state), []
-    u, equation = state.u, _equation(fused, course.noise)
-    timed = [t is not None and t.ndim > u.ndim for t in given[:2]]
+    kind, outputs = _STATES[len(given.state)], []
+    state, (equation, output) = kind(*given.state), _equation(fused)
+    u, grid = state.u, Grid(*course.plan.geometry[:2], state.u.dtype, state.u.device)
     drives: list[Any] = [
-        t.expand(course.frames, *t.shape[1:]).unbind() if has_time else [t] * course.frames  # type: ignore
-        for t, has_time in zip(given[:2], timed, strict=True)
+        t.expand(course.frames, *t.shape[1:]).unbind()
+        if t is not None and t.ndim > u.ndim
+        else [t] * course.frames
+        for t in (given.x, given.bias, course.noise)
     ]
     with full_precision(u.device):
-        steps = Steps(equation, Grid(*course.plan.geometry[:2], u.dtype, u.device), "sync", "auto")
-        for x, bias in zip(*drives, strict=True):
-            state = steps.take(state, x, bias, course.hold, generator)
-            outputs.append(state.u if course.potentials else equation.output(state))
+        steps = Steps(equation, grid, "sync", "auto")
+        for frame, (x, bias, noise) in enumerate(zip(*drives, strict=True)):
+            if course.resets is not None:
+                state = select(course.resets[frame] > 0, kind(*given.fresh), state)
+            pace = Pace(
+                course.drawn[frame] if course.drawn else course.hold,
+                fused.gains if given.gains is None else _unpacked(given.gains[frame], u, grid),
+                (),
+                noise,
+                None if course.counts is None else course.counts[frame],
+            )
+            state = steps.take(state, x, bias, 1, pace, generator)
+            outputs.append(state.u if course.potentials else output(state.u))
     return outputs[-1] if course.last else torch.stack(outputs), *state
 
 
-def _equation(fused: Fused, noise: Tensor | None) -> Equation:
-    rule = fused.rule
-    unit_rule = rule_named(rule.name).derivative.py_func
+def _unpacked(gains: Tensor, u: Tensor, grid: Grid) -> list[Tensor]:
+    space = grid.shape if gains.shape[3] > 1 else [1] * grid.ndim
+    shape = (*u.shape[:2], *[1] * (u.ndim - 2 - grid.ndim), *space)
+    return [gain.reshape(shape) for gain in gains.unbind(2)]
+
+
+def _equation(fused: Fused) -> tuple[Equation, Callable[[Tensor], Tensor]]:
+    """And the function from ``u`` to the output."""
+    rule, joint = fused.rule, fused.rule.joint
 
     def sources(u: Tensor) -> Any:
         if rule.mix is None:
@@ -50,21 +69,26 @@ def _equation(fused: Fused, noise: Tensor | None) -> Equation:
         return torch.einsum("sl,bcl...->sbc...", rule.mix.to(u.dtype), rule.curves[0].apply(u))
 
     def derivative(state: State, drive: Tensor, lateral: Lateral) -> State:
-        rates = sources(state.u)
+        rates, unit_rule = sources(state.u), rule_named(rule.name).derivative.py_func
         total: Any = sum(lateral(rates[c.source], str(i)) for i, c in enumerate(rule.couplings))
         total = total if rule.mix is None else total[:, :, None]
         return unit_rule(rule.constants, state.u, state[-1], drive, total, None)[: len(state)]
 
-    return Equation(
+    def jump(state: State, drive: Tensor, lateral: Lateral) -> State:
+        def spread(rates: Tensor) -> Tensor:
+            return torch.stack([lateral(f, str(i)) for i, f in enumerate(rates.unbind(2))], 2)
+
+        assert joint is not None
+        return type(state)(joint.jump(rule, state.u, drive, spread))
+
+    equation = Equation(
         kernels={str(index): coupling.weights for index, coupling in enumerate(rule.couplings)},
-        afferent=fused.afferent,
+        pace=Pace(1, fused.gains, ()),
         derivative=derivative,
-        jump=None,
-        output=lambda state: sources(state.u)[0],
+        jump=joint and jump,
+        afferent=fused.afferent,
         integrator="rk4" if fused.rk4 else "euler",
-        substeps=1,
-        sizes=fused.gains,
-        time_constants=(),
         bounds=fused.bounds,
-        noise=noise,
+        tails=joint is not None,
     )
+    return equation, joint.output if joint else lambda u: sources(u)[0]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import observers
 from torchdnf.core.backends import Operator, convolution, full_precision
@@ -21,7 +22,7 @@ from torchdnf.engine.cpu.layout import Geometry
 from torchdnf.engine.cpu.loans import Loan
 from torchdnf.engine.cpu.packing import as_array
 from torchdnf.engine.cpu.plan import Fused, Plan
-from torchdnf.engine.description import Field
+from torchdnf.engine.description import Field, Pace
 from torchdnf.engine.protocol import Clip, Request, joined
 
 # Elements of noise, seeds or unrecorded outputs that exist at a time, so memory stays constant.
@@ -73,10 +74,9 @@ def _compile(field: Field, training: bool) -> Compiled | None:
     grid, geometry = field.grid, Geometry.of(field.grid)
     with full_precision(grid.device):
         equation = field.equation(grid)
-        if (rule := field.rule(equation.kernels, grid.dtype)) is None:
+        if (rule := field.rule(equation, grid.dtype)) is None:
             return None
-        pairs = zip(equation.sizes, equation.time_constants, strict=True)
-        gains = [size.to(grid.dtype) / tau for size, tau in pairs]
+        pace, gains = equation.pace, _gains(equation.pace, grid)
         rk4, asynchronous = equation.integrator == "rk4", field.update != "sync"
         fused = Fused(rule, equation.afferent, gains, equation.bounds, rk4, asynchronous)
         for inside in (fused, fused._replace(afferent=None))[: 1 + bool(fused.afferent)]:
@@ -91,8 +91,14 @@ def _compile(field: Field, training: bool) -> Compiled | None:
                 continue
             outside = None if inside is fused else fused.afferent
             afferent = outside and convolution(outside, grid, field.backend)
-            return Compiled(plan, equation.substeps, equation.noise, afferent, loan)
+            return Compiled(plan, pace.substeps, pace.noise, afferent, loan)
     return None
+
+
+def _gains(pace: Pace, grid: Grid) -> list[Tensor]:
+    return [
+        size.to(grid.dtype) / tau for size, tau in zip(pace.sizes, pace.time_constants, strict=True)
+    ]
 
 
 class CompiledRunner:
@@ -115,7 +121,7 @@ class CompiledRunner:
         elif self.noisy or compiled.plan.asynchronous or request.record is not None or clip.inputs:
             span = self._longest_piece(state, clip, request)
             return pieces.in_pieces(run, span, state, clip, request, generator)
-        if not request.screen or self.noisy or self.largest_gain >= 2:
+        if not request.screen or self.noisy or clip.timing or self.largest_gain >= 2:
             return run(state, clip, request, generator)
         results = run(state, clip, request, generator, doubts := array("q", [0]))
         self.cleared = not doubts[0]
@@ -156,13 +162,15 @@ class CompiledRunner:
             x, bias = field.drive(clip)
             if x is not None and afferent is not None:
                 x = afferent(x.to(field.grid.dtype).flatten(0, -field.grid.ndim - 2)).view(x.shape)
-        hold, given = request.steps * substeps, jobs.Arguments(x, bias, state)
-        course = jobs.Course(
-            plan, clip.length, hold, request.last, request.potentials, noise, doubts
-        )
+            hold, given = request.steps * substeps, jobs.Arguments(x, bias, state)
+            course = jobs.Course(
+                plan, clip.length, hold, request.last, request.potentials, noise, doubts
+            )
+            if clip.timing is not None:
+                course, given = self._with_timing(course, given, clip, request.steps)
         if loan is not None and torch.is_grad_enabled():
             apart = math.isqrt(clip.length * request.steps) if request.checkpoint else 1
-            course = course._replace(span=apart * substeps)
+            course = course._replace(span=apart * course.hold // request.steps)
             results = node.differentiable(course, given, loan, generator, request.checkpoint)
         else:
             results = jobs.run_forward(course, given, generator)
@@ -174,3 +182,26 @@ class CompiledRunner:
         if request.record is not None:
             outputs = joined(torch.stack, [request.record(frame) for frame in outputs.unbind()])
         return outputs, state
+
+    def _with_timing(
+        self, course: jobs.Course, given: jobs.Arguments, clip: Clip, steps: int
+    ) -> tuple[jobs.Course, jobs.Arguments]:
+        field, u, counts = self.field, given.state[0], None
+        timing = tree_map_only(Tensor, lambda t: t.expand(clip.length, len(u)), clip.timing)
+        if (pace := field.pace_of(clip._replace(timing=timing))) is not None:
+            model, lead = course.plan.model, (clip.length, *u.shape[:2])
+            space = field.grid.shape if model.gain_size == model.size else [1] * field.grid.ndim
+            whole = (*lead, *[1] * (u.ndim - 2 - len(space)), *space)
+            gains = [gain.expand(whole).reshape(*lead, -1) for gain in _gains(pace, field.grid)]
+            given = given._replace(gains=torch.stack(gains, 3))
+            course = course._replace(hold=steps * pace.substeps, noise=pace.noise)
+            if pace.parts is not None:
+                counts = steps * pace.parts
+                course = course._replace(drawn=counts.amax(1).tolist())
+        if timing.mask is not None:
+            counts = timing.mask * (course.hold if counts is None else counts)
+        if timing.reset is not None:
+            fresh = field.fresh(clip.frame(0), given.state)
+            given = given._replace(fresh=[variable.to(u.dtype) for variable in fresh])
+            course = course._replace(resets=timing.reset.long().contiguous())
+        return course._replace(counts=counts if counts is None else counts.contiguous()), given

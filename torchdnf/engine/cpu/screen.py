@@ -35,7 +35,7 @@ def _look(model: Model, work: Work, channel: int) -> tuple[float, float, float, 
     Returns the squares of the state and of its move, that move's product with the one before, the
     active units, and those that would be active where the leak is taking them.
     """
-    gains, _, varies = gains_of(model, channel)
+    gains, _, varies = gains_of(model, work, channel)
     last, moves = work.probe, work.probe + model.layers * model.size
     size = move = along = active = in_the_end = splat(last, 0)
     for layer in range(model.layers):

@@ -151,18 +151,18 @@ def first(typing: Any, vector: Any) -> Any:
     )
 
 
+def _reduced(builder: Any, value: Any, join: Callable[..., Any]) -> Any:
+    while (half := value.type.count // 2) > 0:
+        low = _shuffle(builder, value, list(range(half)))
+        value = join(builder, low, _shuffle(builder, value, list(range(half, 2 * half))))
+    return builder.extract_element(value, _INDEX(0))
+
+
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        while (half := value.type.count // 2) > 0:
-            low = _shuffle(builder, value, list(range(half)))
-            value = builder.fadd(low, _shuffle(builder, value, list(range(half, 2 * half))))
-        return builder.extract_element(value, _INDEX(0))
-
-    return vector.dtype(vector), lower
+    add = ir.IRBuilder.fadd
+    return vector.dtype(vector), lambda _, builder, __, args: _reduced(builder, args[0], add)
 
 
 @intrinsic
@@ -208,6 +208,23 @@ def magnitude(typing: Any, x: Any) -> Any:
     return _lanewise(build, x)
 
 
+def _all(value: float, kind: Any) -> Any:
+    return kind([kind.element(value)] * kind.count)
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+
+def _polynomial(builder: Any, coefficients: list[float], x: Any) -> Any:
+    """By Estrin's scheme, whose chain is shorter than Horner's."""
+    terms = [_all(float(value), x.type) for value in coefficients]
+    while len(terms) > 1:
+        pairs = [_fma(builder, b, x, a) for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], builder.fmul(x, x)
+    return terms[0]
+
+
 def _series(degree: int) -> list[float]:
     """Of ``2**r`` for ``|r| <= 1/2``. Up to a constant of exactly 1, it is Chebyshev's."""
     if degree > 8:  # there Taylor's is as good as the rounding of a fit
@@ -223,26 +240,51 @@ def exp2(typing: Any, x: Any) -> Any:
     mantissa, bias, limit, degree = (23, 127, 115.0, 6) if bits == 32 else (52, 1023, 1000.0, 13)
 
     def build(builder: Any, x: Any) -> Any:
-        def constant(value: float, kind: Any = x.type) -> Any:
-            return kind([kind.element(value)] * kind.count)
-
-        def fma(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
-
-        x = _clip(builder, x, constant(-limit), constant(limit))
+        x = _clip(builder, x, _all(-limit, x.type), _all(limit, x.type))
         # Adding this constant rounds to an integer, and leaves it in the lowest bits with its bias.
-        rounder = constant(1.5 * 2**mantissa + bias)
+        rounder = _all(1.5 * 2**mantissa + bias, x.type)
         shifted = builder.fadd(x, rounder)
         r = builder.fsub(x, builder.fsub(shifted, rounder))
-        terms = [constant(float(value)) for value in _series(degree)]
-        while len(terms) > 1:  # Estrin's scheme, whose chain is shorter than Horner's
-            pairs = [fma(b, r, a) for a, b in zip(terms[::2], terms[1::2], strict=False)]
-            terms, r = pairs + terms[2 * len(pairs) :], builder.fmul(r, r)
         integers = ir.VectorType(ir.IntType(bits), x.type.count)
-        exponent = builder.shl(builder.bitcast(shifted, integers), constant(mantissa, integers))
-        return builder.fmul(terms[0], builder.bitcast(exponent, x.type))
+        exponent = builder.shl(builder.bitcast(shifted, integers), _all(mantissa, integers))
+        power = _polynomial(builder, _series(degree), r)
+        return builder.fmul(power, builder.bitcast(exponent, x.type))
 
     return _lanewise(build, x)
+
+
+@intrinsic
+def log(typing: Any, x: Any) -> Any:
+    """``n log 2 + log m`` with a series for the mantissa ``m``. For positive numbers, and NaN."""
+    bits = x.dtype.bitwidth
+    mantissa, degree, whole = (23, 4, np.int32) if bits == 32 else (52, 10, np.int64)
+    lowest = int(np.array(math.sqrt(0.5), x.dtype.name).view(whole))
+
+    def build(builder: Any, x: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(bits), x.type.count)
+        raw, one, shift = builder.bitcast(x, integers), _all(1, x.type), _all(mantissa, integers)
+        n = builder.ashr(builder.sub(raw, _all(lowest, integers)), shift)
+        m = builder.bitcast(builder.sub(raw, builder.shl(n, shift)), x.type)
+        s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))  # log m = 2 atanh s
+        series = _polynomial(
+            builder, [2 / (2 * k + 1) for k in range(degree + 1)], builder.fmul(s, s)
+        )
+        n = builder.sitofp(builder.trunc(n, ir.VectorType(_INDEX, x.type.count)), x.type)
+        return _fma(
+            builder, s, series, _fma(builder, n, _all(math.log(2), x.type), builder.fsub(x, x))
+        )
+
+    return _lanewise(build, x)
+
+
+@intrinsic
+def largest(typing: Any, vector: Any) -> Any:
+    """The largest lane."""
+
+    def larger(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), b, a)
+
+    return vector.dtype(vector), lambda _, builder, __, args: _reduced(builder, args[0], larger)
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:

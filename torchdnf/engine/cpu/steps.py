@@ -26,10 +26,10 @@ def constants_of(model: Model, channel: int) -> tuple[float, float, float, float
 
 
 @inline
-def gains_of(model: Model, channel: int) -> tuple[Reals, Reals, int]:
+def gains_of(model: Model, work: Work, channel: int) -> tuple[Reals, Reals, int]:
     """Those of ``u`` and of ``v``, and how far they move on from one unit to the next."""
     second = (model.layers - model.sublayers) * model.gain_size
-    first = model.gains + channel * (model.gain_size + second)
+    first = work.gains if model.paced else model.gains + channel * (model.gain_size + second)
     return first, first + second, int(model.gain_size == model.size)
 
 
@@ -38,7 +38,7 @@ def advance_for(rule: ModuleType) -> Callable[..., None]:
     def advance(model: Model, work: Work, channel: int, at: Reals, base: Reals, to: Reals) -> None:
         """``to = base + gain * derivative(at)``, given the lateral sums."""
         constants, size = constants_of(model, channel), model.size
-        gain_u, gain_v, varies = gains_of(model, channel)
+        gain_u, gain_v, varies = gains_of(model, work, channel)
         second, other = (model.layers - model.sublayers) * size, (model.sums - 1) * size
         for layer in range(0, model.sublayers * size, size):
             for i in range(0, model.height * model.stride, lanes(at)):
@@ -64,7 +64,7 @@ def advance_back_for(rule: ModuleType) -> Callable[..., None]:
         Those of the drive and of ``at`` are added to, the second in ``to``.
         """
         constants, size = constants_of(model, channel), model.size
-        gain_u, gain_v, varies = gains_of(model, channel)
+        gain_u, gain_v, varies = gains_of(model, work, channel)
         second, of_constant = (model.layers - model.sublayers) * size, splat(at, 0)
         for layer in range(0, model.sublayers * size, size):
             for i in range(0, model.height * model.stride, lanes(at)):
@@ -96,7 +96,7 @@ def euler_back(model: Model, work: Work, channel: int) -> None:
 
 def rk4(model: Model, work: Work, channel: int, seed: int, crew: Ints) -> None:
     _slopes(model, work, channel, 4, 0)
-    add(work.state, _state(model, work, _CHANGE), model.layers * model.size)
+    add(work.state, stage_of(model, work, _CHANGE), model.layers * model.size)
 
 
 def rk4_back(model: Model, work: Work, channel: int) -> None:
@@ -104,8 +104,8 @@ def rk4_back(model: Model, work: Work, channel: int) -> None:
     call(model.gather, (model, work, channel, work.state))
     _slopes(model, work, channel, 3, length)
     _tally_gain(model, work, adjoint, work.after)
-    of_slope, of_points = _state(model, work, _SLOPE), _state(model, work, _CHANGE)
-    of_point = _state(model, work, _POINTS + 3)
+    of_slope, of_points = stage_of(model, work, _SLOPE), stage_of(model, work, _CHANGE)
+    of_point = stage_of(model, work, _POINTS + 3)
     fill(of_point, length, 0.0)
     fill(of_points, length, 0.0)
     for stage in range(3, -1, -1):
@@ -113,7 +113,7 @@ def rk4_back(model: Model, work: Work, channel: int) -> None:
         for i in range(0, length, lanes(adjoint)):
             store(of_slope, i, share * load(adjoint, i) + lead * load(of_point, i))
         if stage > 0:
-            point = _state(model, work, _POINTS + stage - 1)
+            point = stage_of(model, work, _POINTS + stage - 1)
             fill(of_point, length, 0.0)
             _undo_slope(model, work, channel, point, of_slope, of_point)
             call(model.gather_back, (model, work, channel, point, of_point))
@@ -124,21 +124,21 @@ def rk4_back(model: Model, work: Work, channel: int) -> None:
 
 
 @inline
-def _state(model: Model, work: Work, index: int) -> Reals:
+def stage_of(model: Model, work: Work, index: int) -> Reals:
     return work.stages + index * model.layers * model.size
 
 
 @helper
 def _slopes(model: Model, work: Work, channel: int, count: int, apart: int) -> None:
     """Take Runge-Kutta's first ``count`` slopes. The points lie ``apart``, or on each other."""
-    slope, change = _state(model, work, _SLOPE), _state(model, work, _CHANGE)
-    zeros, at = _state(model, work, _ZEROS), work.state
+    slope, change = stage_of(model, work, _SLOPE), stage_of(model, work, _CHANGE)
+    zeros, at = stage_of(model, work, _ZEROS), work.state
     for stage in range(count):
         if stage > 0:
             call(model.gather, (model, work, channel, at))
         lateral_sums(model, work, channel)
         call(model.advance, (model, work, channel, at, zeros, slope))
-        at, so_far = _state(model, work, _POINTS) + stage * apart, change if stage else zeros
+        at, so_far = stage_of(model, work, _POINTS) + stage * apart, change if stage else zeros
         share, lead = _SHARES[stage], _LEADS[stage]
         for i in range(0, model.layers * model.size, lanes(at)):
             store(change, i, load(so_far, i) + share * load(slope, i))

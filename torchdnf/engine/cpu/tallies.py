@@ -1,12 +1,13 @@
 """Where the backward pass adds up the gradients of a field's few numbers, a vector for each.
 
-They come in this order: the slope of each curve, the rule's constant, each global weight, and
-whatever the lateral method needs for its taps.
+They come in this order: the slope of each curve, the rule's constant, each global weight,
+whatever the lateral method needs for its taps, and the rule's table. Its maps come last of all.
 """
 
 from torchdnf.engine.cpu.jit import inline
 from torchdnf.engine.cpu.layout import Model, Work
 from torchdnf.engine.cpu.simd import Vector, lanes, load, store
+from torchdnf.engine.cpu.structs import Reals
 
 
 @inline
@@ -21,7 +22,18 @@ def of_uniform(model: Model) -> int:
 
 @inline
 def of_taps(model: Model) -> int:
-    return model.curves + 1 + model.sums * model.sources
+    return model.curves + 1 + model.globals
+
+
+@inline
+def of_table(model: Model) -> int:
+    return model.tallies - model.table_size
+
+
+@inline
+def of_maps(model: Model, work: Work) -> Reals:
+    plain = model.plain_tallies - model.map_count * model.size
+    return work.tally + (model.tallies * lanes(work.tally) + plain)
 
 
 @inline

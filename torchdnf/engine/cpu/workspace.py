@@ -27,7 +27,9 @@ def workspace(
     """
     tally = model.tallies * geometry.lanes + model.plain_tallies if backward else 0
     scratch = max(forward.scratch, backward.scratch if backward else 0)
-    counts = model.layers, model.sublayers, model.sources, model.curves * model.mixed, model.sums
+    counts: tuple[int, ...]
+    counts = model.layers, model.drives, model.sources, model.curves * model.mixed, model.sums
+    counts += ((model.layers - model.sublayers + 1) * model.gain_size,)
     starts, size = _starts(
         geometry, counts, states, segment, scratch, forward.indices + order, tally
     )
@@ -48,15 +50,16 @@ def _starts(
     tally: int,
 ) -> tuple[list[int], int]:
     """Where each member starts, in bytes, and how many numbers they all take."""
-    layers, sublayers, sources, mixed, sums = counts
-    maps = {"state": layers, "drive": sublayers, "rates": mixed, "sources": sources, "sums": sums}
+    layers, drives, sources, mixed, sums, gains = counts
+    maps = {"state": layers, "drive": drives, "rates": mixed, "sources": sources, "sums": sums}
     maps |= {"spare": 1, "stages": states * layers, "probe": 0 if tally else 2 * layers}
     if tally:
         maps |= {"after": layers, "state_adjoint": layers, "gain_adjoint": layers}
-        maps |= {"drive_adjoint": sublayers, "held_adjoint": sublayers}
-        maps |= {"rate_adjoint": mixed, "source_adjoint": sources, "sum_adjoint": 1}
+        maps |= {"drive_adjoint": drives, "held_adjoint": drives, "fresh_adjoint": layers}
+        maps |= {"rate_adjoint": mixed, "source_adjoint": sources, "sum_adjoint": sums}
     sizes = {name: count * geometry.size for name, count in maps.items()} | {
-        "totals": sources,
+        "gains": gains,
+        "totals": sources + 1,
         "scratch": scratch,
         "indices": indices * 8 // geometry.precision.itemsize,
         "tally": tally,

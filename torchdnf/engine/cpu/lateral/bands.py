@@ -9,8 +9,8 @@ from typing import NamedTuple
 from torchdnf.engine.cpu import tallies
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.layout import TILE, Model, Work
-from torchdnf.engine.cpu.moves import copy, fill
-from torchdnf.engine.cpu.simd import Vector, lanes, load, splat, store
+from torchdnf.engine.cpu.moves import copy, fill, load_four, store_four
+from torchdnf.engine.cpu.simd import lanes, load, store
 from torchdnf.engine.cpu.structs import Ints, Reals
 
 # The maps of scratch space before the one with a margin.
@@ -70,7 +70,7 @@ def convolve_back(bands: Bands, model: Model, work: Work, channel: int) -> None:
             _filter(term.stencils[axis], model, work, channel, source, to, False)
             fill(to + used, size - used, 0.0)
             source = to
-        adjoint = work.sum_adjoint
+        adjoint = work.sum_adjoint + term.target * size
         for axis in range(term.length - 1, -1, -1):
             source = work.scratch + axis * size if axis else work.sources + term.source * size
             to = work.scratch if axis else work.source_adjoint + term.source * size
@@ -105,22 +105,6 @@ def _four_places(framed: Reals, places: Ints) -> tuple[Reals, Reals, Reals, Real
     return framed + places[0], framed + places[1], framed + places[2], framed + places[3]
 
 
-@inline
-def _load_four(source: Reals, wanted: bool) -> tuple[Vector, Vector, Vector, Vector]:
-    step, zero = lanes(source), splat(source, 0)
-    if not wanted:
-        return zero, zero, zero, zero
-    return load(source, 0), load(source, step), load(source, 2 * step), load(source, 3 * step)
-
-
-@inline
-def _store_four(to: Reals, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
-    store(to, 0, a)
-    store(to, lanes(to), b)
-    store(to, 2 * lanes(to), c)
-    store(to, 3 * lanes(to), d)
-
-
 @helper
 def _filter(
     stencil: Stencil, model: Model, work: Work, channel: int, source: Reals, to: Reals, add: bool
@@ -130,16 +114,16 @@ def _filter(
     for v in range(0, frame.vectors, TILE):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
         p4, p5, p6, p7 = _four_places(framed, frame.places + (v + 4))
-        s0, s1, s2, s3 = _load_four(to + v * step, add)
-        s4, s5, s6, s7 = _load_four(to + (v + 4) * step, add)
+        s0, s1, s2, s3 = load_four(to + v * step, add)
+        s4, s5, s6, s7 = load_four(to + (v + 4) * step, add)
         for tap in range(frame.taps):
             w, i = weights[tap], frame.offsets[tap]
             s0, s1 = s0 + w * load(p0, i), s1 + w * load(p1, i)
             s2, s3 = s2 + w * load(p2, i), s3 + w * load(p3, i)
             s4, s5 = s4 + w * load(p4, i), s5 + w * load(p5, i)
             s6, s7 = s6 + w * load(p6, i), s7 + w * load(p7, i)
-        _store_four(to + v * step, s0, s1, s2, s3)
-        _store_four(to + (v + 4) * step, s4, s5, s6, s7)
+        store_four(to + v * step, s0, s1, s2, s3)
+        store_four(to + (v + 4) * step, s4, s5, s6, s7)
 
 
 @helper
@@ -159,12 +143,12 @@ def _filter_back(
     tally = work.tally + (tallies.of_taps(model) + stencil.tally) * step
     for v in range(0, frame.vectors, 4):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
-        f0, f1, f2, f3 = _load_four(source + v * step, True)
-        s0, s1, s2, s3 = _load_four(to + v * step, add)
+        f0, f1, f2, f3 = load_four(source + v * step, True)
+        s0, s1, s2, s3 = load_four(to + v * step, add)
         for tap in range(frame.taps):
             w, i = weights[tap], -frame.offsets[tap]
             a0, a1, a2, a3 = load(p0, i), load(p1, i), load(p2, i), load(p3, i)
             s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
             so_far = load(tally, tap * step)
             store(tally, tap * step, so_far + f0 * a0 + f1 * a1 + f2 * a2 + f3 * a3)
-        _store_four(to + v * step, s0, s1, s2, s3)
+        store_four(to + v * step, s0, s1, s2, s3)

@@ -38,7 +38,7 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
     geometry, (width,) = Geometry.of(grid), grid.shape
     precision, (circular,) = geometry.precision, grid.circular
     kernel = as_array(weights.taps(grid.reach if weights.uniform else weights.support), precision)
-    if len(kernel) > 1 or width < _LEAST_WIDTH:
+    if len(kernel) > 1 or weights.peak or width < _LEAST_WIDTH:
         return None
     if not kernel.any():  # published models switch many connections off
         return lambda x: x.new_zeros(1, 1, width)

@@ -17,22 +17,26 @@ _LEAST_SIDE, _MOST_TERMS = 16, 24
 
 
 class Methods:
+    """With ``tails``, the logarithm of a sum is taken. Then every tap that is not zero matters, and
+    a transform's rounding would drown them, which leaves the stencils.
+    """
+
     def __init__(
-        self, couplings: Couplings, geometry: Geometry, channels: int, training: bool
+        self, couplings: Couplings, geometry: Geometry, channels: int, training: bool, tails: bool
     ) -> None:
         self._couplings, self._geometry, self._channels = couplings, geometry, channels
-        self._stencils = stencils = Stencils(couplings, geometry, channels, training)
+        self._stencils = stencils = Stencils(couplings, geometry, channels, training, tails)
         self._spectra: Spectra | None = None
         self._factors: taps.Factors | None = None
         dense = any(coupling.weights.dense for coupling in couplings)
-        self._few = stencils.taps <= (_FEW_DENSE_TAPS if dense else _FEW_TAPS)
+        self._few = tails or stencils.taps <= (_FEW_DENSE_TAPS if dense else _FEW_TAPS)
         self._most_products = _MOST_TAPS // (geometry.height + geometry.width)
         sheet = len(geometry.shape) == 2 and min(geometry.shape) >= _LEAST_SIDE
-        if sheet and stencils.taps > _FEW_DENSE_TAPS:
+        if sheet and not tails and stencils.taps > _FEW_DENSE_TAPS:
             spectra = Spectra(couplings, geometry, training)
             if spectra.cost < stencils.cost and self._factor(max(_MOST_TERMS, self._most_products)):
                 self._spectra = spectra
-        self.can_go_back = self._spectra is not None or stencils.taps <= _MOST_TAPS_BACK
+        self.can_go_back = tails or self._spectra is not None or stencils.taps <= _MOST_TAPS_BACK
 
     @property
     def reusable(self) -> bool:
@@ -44,6 +48,8 @@ class Methods:
 
     def forward(self, sources: int, falls_silent: bool) -> Method | None:
         """``falls_silent`` says that a source can be exactly zero, which the products exploit."""
+        if self._few:
+            return self._regardless(backward=False)
         cost = (self._spectra or self._stencils).cost
         if self._spectra is None and self._stencils.taps > _MOST_TAPS:
             cost = math.inf
@@ -52,7 +58,7 @@ class Methods:
         least = len(self._couplings) if self._geometry.height == 1 else least
         promising = falls_silent or products.full_cost(least, self._geometry) < cost
         most = self._most_products if cost == math.inf else max(_MOST_TERMS, self._most_products)
-        if promising and not self._few and (factors := self._factor(most)):
+        if promising and (factors := self._factor(most)):
             alone = products.full_cost(len(factors.routes), self._geometry) < cost
             if alone or falls_silent:
                 rival = None if alone else self._regardless(backward=False)

@@ -33,9 +33,10 @@ class Stencils:
     """The kernels as chains of stencils. In ``training`` a dense tap counts even if it is zero."""
 
     def __init__(
-        self, couplings: Couplings, geometry: Geometry, channels: int, training: bool
+        self, couplings: Couplings, geometry: Geometry, channels: int, training: bool, tails: bool
     ) -> None:
         self._geometry, self._channels, ndim = geometry, channels, len(geometry.shape)
+        self._tails = tails
         self._terms: list[tuple[int, int, list[_Pass]]] = []
         self._windows: dict[int, tuple[Array, Window]] = {}  # of each distinct profile
         self._weights: list[Array] = []
@@ -58,13 +59,14 @@ class Stencils:
 
     def _window(self, profile: Array) -> Window:
         if id(profile) not in self._windows:
-            self._windows[id(profile)] = profile, window(profile, 1)
+            self._windows[id(profile)] = profile, window(profile, 1, tails=self._tails)
         return self._windows[id(profile)][1]
 
     def reload(self) -> bool:
         """In training, after the taps have changed. ``False`` if others matter now."""
         self._fill()
-        return all(window(profile, 1) == before for profile, before in self._windows.values())
+        pairs = self._windows.values()
+        return all(window(profile, 1, tails=self._tails) == before for profile, before in pairs)
 
     def _fill(self) -> None:
         for one, weights in zip(self._passes, self._weights, strict=True):

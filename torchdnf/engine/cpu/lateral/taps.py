@@ -24,7 +24,7 @@ class Factors(NamedTuple):
     across: Array  # (C, terms, 2 width - 1)
 
 
-def window(taps: Array, axis: int, whole: bool = False) -> Window:
+def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> Window:
     """The offsets along one axis that hold offset 0 and all taps that matter. NaN matters."""
     length = taps.shape[axis]
     if whole:
@@ -32,7 +32,11 @@ def window(taps: Array, axis: int, whole: bool = False) -> Window:
     sizes = np.abs(taps)
     if taps.ndim > 2:
         sizes = sizes.swapaxes(1, axis).reshape(len(taps), length, -1).max(2)
-    lost = (sizes <= _NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True)) & (sizes < np.inf)
+    if tails:
+        lost = sizes == 0
+    else:
+        lost = sizes <= _NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True)
+        lost &= sizes < np.inf
     kept, middle = (~lost.all(0)).nonzero()[0].tolist(), center(length)
     return (min(kept[0] - middle, 0), max(kept[-1] - middle, 0) + 1) if kept else (0, 1)
 

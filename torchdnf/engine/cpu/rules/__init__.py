@@ -9,5 +9,6 @@ A rule's module has:
   ``derivative`` is then plain arithmetic, since second derivatives run it on tensors.
 
 A rule that does not act unit by unit has stages of its own instead: ``step``, and likewise
-``step_back``, ``gather`` and ``gather_back``. Each takes the place of the engine's.
+``step_back``, ``gather`` and ``gather_back``. Each takes the place of the engine's. ``STATES`` and
+``STATES_BACK`` say how much room they need in ``Work.stages``.
 """

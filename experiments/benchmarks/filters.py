@@ -1,0 +1,99 @@
+"""Forward and backward through a ``FieldFilter``, beside the same filter in JAX."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchdnf as dnf
+from experiments.benchmarks.fields import installed
+from experiments.benchmarks.timing import Bench, repeated, require_agreement
+from experiments.report import Report, seeded
+
+# Shape, sublayers, frames and batch.
+WORKLOADS = [((20, 20), 7, 40, 8), ((360,), 3, 200, 16)]
+RADIUS = 8  # as far as the first kernels matter in float32
+
+
+def gradients(layer: dnf.FieldFilter, xs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
+    """Of the log probability of one unit in each frame, for the input and every parameter."""
+    loss = -layer(xs.requires_grad_())[0].flatten(2).gather(2, targets).sum()
+    return torch.autograd.grad(loss, [xs, *layer.parameters()])
+
+
+def jax_gradients(
+    layer: dnf.FieldFilter, xs: Tensor, targets: Tensor, form: str
+) -> Callable[[], Any]:
+    """It carries probabilities, so it takes one exponential and one logarithm for each unit.
+
+    An FFT is no option: its rounding is larger than the tails whose logarithm is taken.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    shape, count, picked = xs.shape[3:], layer.cell.sublayers, jnp.asarray(targets.cpu().numpy())
+    space, size = tuple(range(1, 1 + len(shape))), shape[0]
+
+    def loss(xs: Any, log_sigma: Any, shift: Any, coupling: Any, jump: Any) -> Any:
+        distance = (jnp.arange(size) - shift[0, ..., None] + size / 2) % size - size / 2
+        taps = jax.nn.softmax(-0.5 * (distance / jnp.exp(log_sigma[0, ..., None])) ** 2)
+        taps = jnp.where(taps > 1e-15, taps, 0)  # no denormals
+        matrix = taps[..., (jnp.arange(size)[:, None] - jnp.arange(size)) % size]
+        jump = jax.nn.sigmoid(jump[0])
+        mix, floor = (1 - jump) * jax.nn.softmax(coupling[0], 0), jump / count / math.prod(shape)
+
+        def spread(p: Any) -> Any:
+            if form == "matrices" and len(shape) == 1:
+                return jnp.einsum("kij,bkj->bki", matrix[:, 0], p)
+            if form == "matrices":
+                p = jnp.einsum("bkjm,klm->bkjl", p, matrix[:, 1])
+                return jnp.einsum("kij,bkjl->bkil", matrix[:, 0], p)
+            for axis in range(len(shape)):
+                edges = [(RADIUS, RADIUS) if 2 + axis == i else (0, 0) for i in range(p.ndim)]
+                wide, weights = jnp.pad(p, edges, "wrap"), taps[:, axis]
+                p = sum(
+                    weights[:, d].reshape(-1, *[1] * len(shape))
+                    * jax.lax.slice_in_dim(wide, RADIUS - d, RADIUS - d + size, axis=2 + axis)
+                    for d in range(-RADIUS, RADIUS + 1)
+                )
+            return p
+
+        def step(p: Any, x: Any) -> Any:
+            predicted = jnp.einsum("kj,bj...->bk...", mix, spread(p)) + floor
+            x = x - jax.lax.stop_gradient(x.max(space, keepdims=True))
+            prior, likelihood = predicted.sum(1), jnp.exp(x)
+            mass = (prior * likelihood).sum(space, keepdims=True)
+            return predicted * (likelihood / mass)[:, None], jnp.log(prior / mass) + x
+
+        first = jnp.full((xs.shape[1], count, *shape), 1 / count / math.prod(shape))
+        log_p = jax.lax.scan(step, first, xs[:, :, 0])[1]
+        return -jnp.take_along_axis(log_p.reshape(*picked.shape[:2], -1), picked, 2).sum()
+
+    given = [jnp.asarray(t.numpy(force=True)) for t in (xs, *layer.parameters())]
+    run = jax.jit(jax.value_and_grad(loss, tuple(range(len(given)))))
+    return lambda: jax.block_until_ready(run(*given))[1]
+
+
+def filters(report: Report, bench: Bench) -> None:
+    for shape, sublayers, frames, batch_size in report.size(WORKLOADS, WORKLOADS[:1]):
+        xs = torch.randn(frames, batch_size, 1, *shape, generator=seeded(0)).to(bench.device)
+        targets = torch.randint(math.prod(shape), (frames, batch_size, 1), generator=seeded(1))
+        targets, jobs = targets.to(bench.device), {}
+        for name, backend in (("torchdnf", "auto"), ("torch steps", "separable")):
+            layer = dnf.FieldFilter(len(shape), 1.0, sublayers, backend=backend, device=xs.device)
+            jobs[name] = partial(gradients, layer, xs, targets)
+        for form in ("matrices", "shifts") if installed("jax") else ():
+            jobs[f"JAX {form}"] = jax_gradients(layer, xs, targets, form)
+        for name, job in jobs.items():
+            for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
+                require_agreement(name, theirs, ours, 1e-2)
+        seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
+        measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
+        if peer := min((s for name, s in seconds.items() if "JAX" in name), default=None):
+            measured["ratio"] = peer / seconds["torchdnf"]
+        label = f"{' × '.join(map(str, shape))}, {sublayers} sublayers, {frames} frames"
+        text = f"Forward and backward through a filter, {label}: at least 2× the better JAX form"
+        report.claim(f"filter {label}", text, measured, peer and measured["ratio"] >= 2)

@@ -1,0 +1,274 @@
+"""A field whose step is a step of a Bayes filter."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.backends import Lateral
+from torchdnf.core.grid import Grid, boundaries
+from torchdnf.core.modules import internal, tensors
+from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width
+from torchdnf.core.resetting import Device, Resettable, placed
+from torchdnf.core.weights import Separable, Weights
+from torchdnf.engine import health
+from torchdnf.engine.description import Coupling, Equation, Field, Joint, Pace, Rule
+from torchdnf.engine.protocol import Clip
+from torchdnf.engine.repeats import single_step
+from torchdnf.fields import shapes
+from torchdnf.fields.motion import directions, motion
+from torchdnf.fields.state import FieldState, state_dtype
+
+# Stands for the logarithm of zero. Its square, and any sum of it, is still finite in float32.
+IMPOSSIBLE = -(2.0**40)
+_BACKENDS = ("auto", "conv", "separable")  # an FFT's rounding drowns the tails of a belief
+
+
+class NormalizedFieldCell(Resettable):
+    """One step of a field with exponential rates and divisive inhibition (Rao 2004).
+
+    Its potential is the logarithm of a distribution ``p`` over ``K`` sublayers and ``N`` units::
+
+        predicted[k] = (1 - jump) sum over j of coupling[k, j] (G[j] * p[j]) + jump / (K N)
+        p = softmax over sublayers and units of (log predicted + x)
+
+    Each ``G[j]`` is a Gaussian with its own width and shift, which keeps all of a unit's mass, at
+    an edge too. So a sublayer stands for a velocity. ``FieldFilter`` runs this cell over time.
+
+    Args:
+        ndim: the number of spatial axes, 1 to 3.
+        sigma: how far the target moves in a step, in cells, at the start of training. The first
+            sublayer stands still and is this wide. The others are 0.74 as wide, and move 0.8 times
+            as far in evenly spread directions; on a line at 1, -1, 2, -2, ... times that speed.
+        sublayers: how many. By default a still one, and two for each axis.
+        boundary: ``"circular"`` or ``"zeros"``, one value or one per axis.
+        channels: give each of this many channels its own parameters.
+        backend: ``"auto"``, ``"conv"`` or ``"separable"``. It changes speed only.
+
+    Attributes:
+        sigma: ``(C or 1, sublayers, ndim or 1)``.
+        shift: ``(C or 1, sublayers, ndim)``, in cells per step.
+        coupling: ``(C or 1, sublayers, sublayers)``. Each column sums to 1.
+        jump: ``(C or 1,)``, the chance of a jump to anywhere, by which a lost target is found.
+
+    Shape:
+        - Input: logits, ``(B, C, *space)``, or ``(B, C, sublayers, *space)`` to give each sublayer
+          its own. Zeros or ``None`` are a missing observation, and ``-inf`` rules a unit out.
+        - Output: ``log(sum over k of p[k])``, ``(B, C, *space)``, and the state. A unit that is
+          ruled out has about -1e12, so that a loss stays finite.
+        - State: ``u = log p``, ``(B, C, sublayers, *space)``. It starts uniform.
+
+    Examples:
+        >>> log_p, state = dnf.NormalizedFieldCell(ndim=1)(torch.randn(4, 1, 30))
+        >>> log_p.exp().sum(2).mean().round().item(), state.u.shape
+        (1.0, torch.Size([4, 1, 3, 30]))
+    """
+
+    def __init__(
+        self,
+        ndim: int = 2,
+        sigma: PerAxis = 1.0,
+        sublayers: int | None = None,
+        boundary: str | Sequence[str] = "circular",
+        channels: int | None = None,
+        *,
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.ndim = shapes.axes(ndim)
+        self.sublayers = 1 + 2 * ndim if sublayers is None else checks.whole("sublayers", sublayers)
+        self.boundary = boundaries(boundary, ndim)
+        self.channels = None if channels is None else checks.whole("channels", channels)
+        self.backend = checks.one_of("backend", backend, _BACKENDS)
+        if isinstance(sigma, Tensor):
+            device = device or sigma.device
+            dtype = dtype or (sigma.dtype if sigma.is_floating_point() else None)
+
+        still = log_width("sigma", sigma, "cpu", torch.float64).detach()
+        still = still[:, None] if still.ndim == 2 else still.view(-1, 1, 1)
+        if still.shape[2] not in (1, ndim):
+            raise ValueError(
+                f"sigma has values for {still.shape[2]} axes, but the field has {ndim}"
+            )
+        count = shapes.joint_extent("sigma", (channels or 1,), (len(still),), channels)[0]
+        moving = directions(ndim, self.sublayers - 1)
+        narrower = (still + math.log(0.74)).expand(-1, len(moving), -1)
+
+        def parameter(value: Tensor) -> nn.Parameter:
+            return nn.Parameter(placed(value.expand(count, *value.shape[1:]), device, dtype))
+
+        self.log_sigma = parameter(torch.cat([still, narrower], 1))
+        self.shift = parameter(0.8 * still.exp() * nn.functional.pad(moving, (0, 0, 1, 0)))
+        self.coupling_logits = parameter(torch.diag_embed(still.new_full((1, self.sublayers), 3)))
+        self.jump_logit = parameter(still.new_full((1,), 1e-4).logit())
+
+    @property
+    def sigma(self) -> Tensor:
+        return self.log_sigma.exp()
+
+    @property
+    def coupling(self) -> Tensor:
+        return self.coupling_logits.softmax(1)
+
+    @property
+    def jump(self) -> Tensor:
+        return self.jump_logit.sigmoid()
+
+    def initial_state(self, x: Tensor) -> FieldState:
+        """The uniform state, for an input like ``x``."""
+        shape = self._state_shape(x)
+        level = -math.log(math.prod(shape[2:]))
+        return FieldState(x.new_full(shape, level, dtype=state_dtype(x, self.shift)))
+
+    def forward(
+        self, x: Tensor | None = None, state: FieldState | None = None
+    ) -> tuple[Tensor, FieldState]:
+        log_p, new = single_step(self, Clip(x, {}), state)
+        if checks.is_eager_cpu(log_p):
+            health.require_finite(self, log_p, x, state)
+        return log_p, new
+
+    def extra_repr(self) -> str:
+        return f"ndim={self.ndim}, sublayers={self.sublayers}, boundary={self.boundary}"
+
+    @internal
+    def describe_run(
+        self, clip: Clip, state: FieldState | None, transposed: bool = False
+    ) -> tuple[Field, FieldState]:
+        """With ``transposed``, the filter that runs from the future to the past."""
+        x, inputs, *_ = clip.frame(0) if clip.timed else clip
+        if inputs:
+            raise TypeError(f"{type(self).__name__} takes no {next(iter(inputs))}")
+        state = self._checked_state(x, state)
+        u, backend = state.u, checks.one_of("backend", self.backend, _BACKENDS)
+        drives = x.shape[2] if x is not None and x.ndim == u.ndim else 1
+        return Field(
+            module=self,
+            grid=Grid.under(u, self.boundary),
+            dtype=u.dtype,
+            update="sync",
+            backend=backend,
+            drive=partial(self._drive, u.new_zeros(())),
+            equation=partial(self._equation, drives, transposed),
+            rule=_rule,
+            fresh=lambda _, state: self.initial_state(state[0]),
+            shown=lambda state: _marginal(state.u),
+            pace=None,
+            variant=(drives, transposed),
+        ), state
+
+    @internal
+    def check_input(self, given: object) -> None:
+        """Name what is wrong with logits that gave a result which is not finite."""
+        name = type(self).__name__
+        for x in tensors(given.x if isinstance(given, Clip) else given):
+            timed = isinstance(given, Clip) and given.timed
+            top = x.detach().flatten(2 + timed).amax(-1)
+            for wrong, fault in (
+                (top.isnan(), "contains NaN"),
+                (top.isposinf(), "contains +inf"),
+                (top.isneginf(), "leaves no possible unit: all are -inf"),
+            ):
+                if wrong.any():
+                    *time, item, _ = wrong.nonzero()[0].tolist()
+                    where = f"frame {time[0]} of item {item}" if timed else f"item {item}"
+                    raise ValueError(
+                        f"the input of {name}, in {where}, {fault}. For a missing observation, "
+                        f"pass zeros"
+                    )
+
+    def _equation(self, drives: int, transposed: bool, grid: Grid) -> Equation:
+        count, one = self.sublayers, torch.ones((), dtype=grid.dtype, device=grid.device)
+        jump = self.jump_logit.to(grid.dtype).clamp(min=-40).sigmoid()
+        floor = jump / (count * math.prod(grid.shape))
+        table = self.coupling_logits.to(grid.dtype).softmax(1) * (1 - jump).view(-1, 1, 1)
+        log_sigma = self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)
+        # A weight that is lost in the rounding of the floor cannot matter.
+        negligible = floor.detach() * torch.finfo(grid.dtype).eps
+        shift = self.shift.to(grid.dtype)
+        profiles, scale = motion(log_sigma, -shift if transposed else shift, negligible, grid)
+        if transposed:  # a mirrored kernel loses at one edge what the original does at the other
+            table, scale = table.mT, scale if scale is None else scale.flip(_space(scale))
+        joint = Joint(count, table.flatten(1), scale, drives, _step, _marginal)
+        rule = Rule("normalized", (), (), [floor, float(transposed), IMPOSSIBLE], joint=joint)
+        # All sublayers at once, as the channels of one kernel.
+        kernel = Weights((Separable(one[None], tuple(p.flatten(0, 1) for p in profiles)),))
+        pace = Pace(1, [one], [one])
+        return Equation({"kernel": kernel}, pace, jump=partial(_jump, rule), tails=True, rule=rule)
+
+    def _drive(self, bias: Tensor, clip: Clip) -> tuple[Tensor | None, Tensor]:
+        x = clip.x
+        shared = x is not None and x.ndim < self.ndim + 3 + clip.timed
+        return x.unsqueeze(-1 - self.ndim) if shared else x, bias
+
+    def _checked_state(self, x: Tensor | None, state: FieldState | None) -> FieldState:
+        if state is None:
+            if x is None:
+                raise ValueError(f"{type(self).__name__} needs an input or a state for its size")
+            return self.initial_state(x)
+        (u,) = shapes.of_state(self, FieldState, x, state, self._state_shape, self.shift)
+        return FieldState(u.clamp(min=2 * IMPOSSIBLE))
+
+    def _state_shape(self, x: Tensor) -> tuple[int, ...]:
+        extent = (len(self.shift), *[1] * self.ndim)
+        return shapes.with_sublayers(
+            x,
+            self.ndim,
+            self.sublayers,
+            lambda x: shapes.of_input(type(self).__name__, x, extent, self.channels, None),
+        )
+
+
+def evidence(x: Tensor) -> Tensor:
+    """``(B, C, sublayers or 1, *space)`` logits, with the highest at 0 and none infinite."""
+    return (x - x.detach().flatten(2).amax(2)[(..., *[None] * (x.ndim - 2))]).clamp(min=IMPOSSIBLE)
+
+
+def _step(rule: Rule, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
+    assert rule.joint is not None
+    (count, table, scale, *_), (floor, transposed, _) = rule.joint, rule.constants
+
+    def mixed(p: Tensor) -> Tensor:
+        return (table.view(-1, count, count) @ p.flatten(3)).view(p.shape)
+
+    def scaled(p: Tensor) -> Tensor:
+        return p if scale is None else p * scale
+
+    # The tails are held up, since their products would be denormal, which is very slow.
+    p = u.clamp(min=math.log(torch.finfo(u.dtype).tiny) / 2).exp()
+    predicted = scaled(spread(mixed(p))) if transposed else mixed(spread(scaled(p)))
+    predicted = predicted + torch.as_tensor(floor).view(-1, *[1] * (u.ndim - 2))
+    logits = predicted.log() + evidence(drive) if drive.ndim else predicted.log()
+    return logits.flatten(2).log_softmax(2).view(u.shape)
+
+
+def _jump(rule: Rule, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
+    assert rule.joint is not None
+    kernels = len(rule.joint.table) * rule.joint.sublayers
+
+    def spread(p: Tensor) -> Tensor:
+        return lateral(p.reshape(-1, kernels, *p.shape[3:])).reshape(p.shape)
+
+    return FieldState(_step(rule, state.u, drive, spread))
+
+
+def _rule(equation: Equation, dtype: torch.dtype) -> Rule:
+    """The loops take the sublayers one by one, each with just the taps that it needs."""
+    assert equation.rule is not None and equation.rule.joint is not None
+    ((one, profiles),), count = equation.kernels["kernel"].separable, equation.rule.joint.sublayers
+    each = zip(*[p.unflatten(0, (-1, count)).unbind(1) for p in profiles], strict=True)
+    couplings = [Coupling(Weights((Separable(one, own),)), 1 + k, k) for k, own in enumerate(each)]
+    return equation.rule._replace(couplings=couplings)
+
+
+def _marginal(u: Tensor) -> Tensor:
+    return u.logsumexp(2)
+
+
+def _space(maps: Tensor) -> list[int]:
+    return list(range(2, maps.ndim))

@@ -15,7 +15,6 @@ from experiments.report import Report, seeded
 
 # Shape, sublayers, frames and batch.
 WORKLOADS = [((20, 20), 7, 40, 8), ((360,), 3, 200, 16)]
-RADIUS = 8  # as far as the first kernels matter in float32
 
 
 def gradients(layer: dnf.FieldFilter, xs: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
@@ -29,7 +28,7 @@ def jax_gradients(
 ) -> Callable[[], Any]:
     """It carries probabilities, so it takes one exponential and one logarithm for each unit.
 
-    An FFT is no option: its rounding is larger than the tails whose logarithm is taken.
+    The FFT form is right only for broad beliefs, as here: its rounding drowns a sharp one's tails.
     """
     import jax
     import jax.numpy as jnp
@@ -46,20 +45,15 @@ def jax_gradients(
         mix, floor = (1 - jump) * jax.nn.softmax(coupling[0], 0), jump / count / math.prod(shape)
 
         def spread(p: Any) -> Any:
-            if form == "matrices" and len(shape) == 1:
+            if form == "FFT":
+                kernel = taps[:, 0] if len(shape) == 1 else taps[:, 0, :, None] * taps[:, 1, None]
+                axes = tuple(range(-len(shape), 0))
+                spectrum = jnp.fft.rfftn(p, axes=axes) * jnp.fft.rfftn(kernel, axes=axes)
+                return jnp.maximum(jnp.fft.irfftn(spectrum, shape, axes), 0)
+            if len(shape) == 1:
                 return jnp.einsum("kij,bkj->bki", matrix[:, 0], p)
-            if form == "matrices":
-                p = jnp.einsum("bkjm,klm->bkjl", p, matrix[:, 1])
-                return jnp.einsum("kij,bkjl->bkil", matrix[:, 0], p)
-            for axis in range(len(shape)):
-                edges = [(RADIUS, RADIUS) if 2 + axis == i else (0, 0) for i in range(p.ndim)]
-                wide, weights = jnp.pad(p, edges, "wrap"), taps[:, axis]
-                p = sum(
-                    weights[:, d].reshape(-1, *[1] * len(shape))
-                    * jax.lax.slice_in_dim(wide, RADIUS - d, RADIUS - d + size, axis=2 + axis)
-                    for d in range(-RADIUS, RADIUS + 1)
-                )
-            return p
+            p = jnp.einsum("bkjm,klm->bkjl", p, matrix[:, 1])
+            return jnp.einsum("kij,bkjl->bkil", matrix[:, 0], p)
 
         def step(p: Any, x: Any) -> Any:
             predicted = jnp.einsum("kj,bj...->bk...", mix, spread(p)) + floor
@@ -85,7 +79,7 @@ def filters(report: Report, bench: Bench) -> None:
         for name, backend in (("torchdnf", "auto"), ("torch steps", "separable")):
             layer = dnf.FieldFilter(len(shape), 1.0, sublayers, backend=backend, device=xs.device)
             jobs[name] = partial(gradients, layer, xs, targets)
-        for form in ("matrices", "shifts") if installed("jax") else ():
+        for form in ("matrices", "FFT") if installed("jax") else ():
             jobs[f"JAX {form}"] = jax_gradients(layer, xs, targets, form)
         for name, job in jobs.items():
             for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):

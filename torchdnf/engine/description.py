@@ -1,5 +1,6 @@
 """How a model describes itself: plain data and functions."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from torchdnf.core.backends import Lateral
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.rates import Curve
-from torchdnf.core.weights import Weights
+from torchdnf.core.weights import Separable, Weights
 from torchdnf.engine.protocol import Clip
 
 UPDATES = ("sync", "async", "blocks", "random")
@@ -42,7 +43,11 @@ class Pace(NamedTuple):
 
 
 class Coupling(NamedTuple):
-    """A kernel from one of a rule's sources into one of its lateral sums."""
+    """A kernel from one of a rule's sources into one of its lateral sums.
+
+    In a ``Joint`` rule it is one for each sublayer, from and to consecutive ones, and its profiles
+    are ``(C, sublayers, taps)``.
+    """
 
     weights: Weights
     source: int = 0
@@ -52,12 +57,14 @@ class Coupling(NamedTuple):
 class Joint(NamedTuple):
     """What a rule needs whose units do not act each by itself, and which has its own stages.
 
+    It may take the logarithm of a lateral sum, so the smallest taps matter, and no FFT is used.
+
     Attributes:
         table: ``(C, *)`` numbers.
         maps: ``(C, count, *space)`` numbers, or none.
         drives: how many sublayers the drive has: 1 for all, or one for each.
-        jump: the same step in torch, for second derivatives. It takes the rule, ``u``, the drive,
-            and a function that applies each coupling to its own sublayer.
+        jump: the step in torch. It takes the rule, ``u``, the drive, and a function
+            that applies the coupling.
         output: from ``u`` to the output.
     """
 
@@ -94,8 +101,7 @@ class Equation(NamedTuple):
         derivative: from the state, the drive and the kernels to each variable's rate of change.
         jump: from the same to the next state, for a model that is no differential equation.
         bounds: for each variable.
-        tails: the logarithm of a lateral sum is taken, so that its smallest values matter.
-        rule: what has already been worked out of its rule.
+        rule: the ``Joint`` rule that it is made from, if any.
     """
 
     kernels: dict[str, Weights]
@@ -105,8 +111,23 @@ class Equation(NamedTuple):
     afferent: Weights | None = None
     integrator: str = "euler"
     bounds: Sequence[Bounds] = (None,)
-    tails: bool = False
     rule: Rule | None = None
+
+    @classmethod
+    def of_joint(cls, rule: Rule, pace: Pace) -> "Equation":
+        """In torch, the sublayers are the channels of one kernel."""
+        joint, ((scale, profiles),) = rule.joint, rule.couplings[0].weights.separable
+        kernel = Weights((Separable(scale, tuple(p.flatten(0, 1) for p in profiles)),))
+        kernels = math.prod(profiles[0].shape[:2])
+
+        def jump(state: State, drive: Tensor, lateral: Lateral) -> State:
+            def spread(rates: Tensor) -> Tensor:
+                return lateral(rates.reshape(-1, kernels, *rates.shape[3:])).reshape(rates.shape)
+
+            assert joint is not None
+            return type(state)(joint.jump(rule, state.u, drive, spread))
+
+        return cls({"kernel": kernel}, pace, jump=jump, rule=rule)
 
 
 class Field(NamedTuple):

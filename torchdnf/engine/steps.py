@@ -58,7 +58,7 @@ class Steps:
 
     def __init__(self, equation: Equation, grid: Grid, update: str, backend: str) -> None:
         self.equation, self.dtype, self.update = equation, grid.dtype, update
-        if equation.tails and backend == "auto":  # which may be an FFT
+        if equation.rule is not None and backend == "auto":  # which may be an FFT
             backend = "separable"
         self.lateral = Lateral(equation.kernels, grid, backend)
         afferent = equation.afferent

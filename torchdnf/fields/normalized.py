@@ -155,7 +155,7 @@ class NormalizedFieldCell(Resettable):
             backend=backend,
             drive=partial(self._drive, u.new_zeros(())),
             equation=partial(self._equation, drives, transposed),
-            rule=_rule,
+            rule=lambda equation, _: equation.rule,
             fresh=lambda _, state: self.initial_state(state[0]),
             shown=lambda state: _marginal(state.u),
             pace=None,
@@ -195,11 +195,10 @@ class NormalizedFieldCell(Resettable):
         if transposed:  # a mirrored kernel loses at one edge what the original does at the other
             table, scale = table.mT, scale if scale is None else scale.flip(_space(scale))
         joint = Joint(count, table.flatten(1), scale, drives, _step, _marginal)
-        rule = Rule("normalized", (), (), [floor, float(transposed), IMPOSSIBLE], joint=joint)
-        # All sublayers at once, as the channels of one kernel.
-        kernel = Weights((Separable(one[None], tuple(p.flatten(0, 1) for p in profiles)),))
-        pace = Pace(1, [one], [one])
-        return Equation({"kernel": kernel}, pace, jump=partial(_jump, rule), tails=True, rule=rule)
+        coupling = Coupling(Weights((Separable(one[None], tuple(profiles)),)), source=1)
+        constants = floor, float(transposed), IMPOSSIBLE
+        rule = Rule("normalized", (), [coupling], constants, joint=joint)
+        return Equation.of_joint(rule, Pace(1, [one], [one]))
 
     def _drive(self, bias: Tensor, clip: Clip) -> tuple[Tensor | None, Tensor]:
         x = clip.x
@@ -245,25 +244,6 @@ def _step(rule: Rule, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tenso
     predicted = predicted + torch.as_tensor(floor).view(-1, *[1] * (u.ndim - 2))
     logits = predicted.log() + evidence(drive) if drive.ndim else predicted.log()
     return logits.flatten(2).log_softmax(2).view(u.shape)
-
-
-def _jump(rule: Rule, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
-    assert rule.joint is not None
-    kernels = len(rule.joint.table) * rule.joint.sublayers
-
-    def spread(p: Tensor) -> Tensor:
-        return lateral(p.reshape(-1, kernels, *p.shape[3:])).reshape(p.shape)
-
-    return FieldState(_step(rule, state.u, drive, spread))
-
-
-def _rule(equation: Equation, dtype: torch.dtype) -> Rule:
-    """The loops take the sublayers one by one, each with just the taps that it needs."""
-    assert equation.rule is not None and equation.rule.joint is not None
-    ((one, profiles),), count = equation.kernels["kernel"].separable, equation.rule.joint.sublayers
-    each = zip(*[p.unflatten(0, (-1, count)).unbind(1) for p in profiles], strict=True)
-    couplings = [Coupling(Weights((Separable(one, own),)), 1 + k, k) for k, own in enumerate(each)]
-    return equation.rule._replace(couplings=couplings)
 
 
 def _marginal(u: Tensor) -> Tensor:

@@ -27,12 +27,12 @@ class Filter:
         self, rule: Any, geometry: Geometry, channels: int, training: bool, in_turn: bool = False
     ) -> None:
         self.rule, self.geometry, precision = rule, geometry, geometry.precision
-        sources, sums = (
-            1 + max(ends) for ends in zip(*[c[1:] for c in rule.couplings], strict=True)
-        )
-        mix = np.ones((sources, 1), precision) if rule.mix is None else rule.mix
         joint, peaks = rule.joint, [c.source for c in rule.couplings if c.weights.peak]
-        sublayers = joint.sublayers if joint else mix.shape[1]
+        repeats = joint.sublayers if joint else 1
+        sources = repeats + max(coupling.source for coupling in rule.couplings)
+        sums = repeats + max(coupling.target for coupling in rule.couplings)
+        mix = np.ones((sources, 1), precision) if rule.mix is None else rule.mix
+        sublayers = repeats * mix.shape[1]
         if any(peaks) or (peaks and rule.mix is not None):
             raise Unsuitable
         self._curves = list(rule.curves) * sublayers

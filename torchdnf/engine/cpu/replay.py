@@ -61,7 +61,9 @@ def _unpacked(gains: Tensor, u: Tensor, grid: Grid) -> list[Tensor]:
 
 def _equation(fused: Fused) -> tuple[Equation, Callable[[Tensor], Tensor]]:
     """And the function from ``u`` to the output."""
-    rule, joint = fused.rule, fused.rule.joint
+    rule, pace = fused.rule, Pace(1, fused.gains, ())
+    if rule.joint is not None:
+        return Equation.of_joint(rule, pace), rule.joint.output
 
     def sources(u: Tensor) -> Any:
         if rule.mix is None:
@@ -74,21 +76,12 @@ def _equation(fused: Fused) -> tuple[Equation, Callable[[Tensor], Tensor]]:
         total = total if rule.mix is None else total[:, :, None]
         return unit_rule(rule.constants, state.u, state[-1], drive, total, None)[: len(state)]
 
-    def jump(state: State, drive: Tensor, lateral: Lateral) -> State:
-        def spread(rates: Tensor) -> Tensor:
-            return torch.stack([lateral(f, str(i)) for i, f in enumerate(rates.unbind(2))], 2)
-
-        assert joint is not None
-        return type(state)(joint.jump(rule, state.u, drive, spread))
-
     equation = Equation(
         kernels={str(index): coupling.weights for index, coupling in enumerate(rule.couplings)},
-        pace=Pace(1, fused.gains, ()),
+        pace=pace,
         derivative=derivative,
-        jump=joint and jump,
         afferent=fused.afferent,
         integrator="rk4" if fused.rk4 else "euler",
         bounds=fused.bounds,
-        tails=joint is not None,
     )
-    return equation, joint.output if joint else lambda u: sources(u)[0]
+    return equation, lambda u: sources(u)[0]

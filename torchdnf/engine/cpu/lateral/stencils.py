@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,10 @@ class _Pass(NamedTuple):
 
     taps: Array
     windows: tuple[Window, ...]  # one for each axis of the field
-    inside: tuple[slice, ...]
-    length: int
+    inside: tuple[Any, ...]
+    length: int  # of all repeats
     scale: Array | None
+    repeats: int
 
 
 class Stencils:
@@ -39,7 +40,7 @@ class Stencils:
         self._tails = tails
         self._terms: list[tuple[int, int, list[_Pass]]] = []
         self._windows: dict[int, tuple[Array, Window]] = {}  # of each distinct profile
-        self._weights: list[Array] = []
+        self._tables: list[tuple[Array, Array]] = []  # the weights and the ranges of each pass
         for weights, source, target in couplings:
             for scale, profiles in weights.separable:
                 chain = [
@@ -59,19 +60,22 @@ class Stencils:
 
     def _window(self, profile: Array) -> Window:
         if id(profile) not in self._windows:
-            self._windows[id(profile)] = profile, window(profile, 1, tails=self._tails)
+            self._windows[id(profile)] = profile, window(profile, profile.ndim - 1, tails=self._tails)
         return self._windows[id(profile)][1]
 
     def reload(self) -> bool:
         """In training, after the taps have changed. ``False`` if others matter now."""
         self._fill()
         pairs = self._windows.values()
-        return all(window(profile, 1, tails=self._tails) == before for profile, before in pairs)
+        return all(window(p, p.ndim - 1, tails=self._tails) == before for p, before in pairs)
 
     def _fill(self) -> None:
-        for one, weights in zip(self._passes, self._weights, strict=True):
-            taps = one.taps[one.inside].reshape(-1, weights.shape[1])
+        for one, (weights, ranges) in zip(self._passes, self._tables, strict=True):
+            taps = one.taps[one.inside].reshape(-1, one.length)
             weights[:] = taps if one.scale is None else taps * one.scale[:, None]
+            if len(ranges) > 1:  # each repeat leaves out the taps that only others need
+                used = weights.reshape(len(weights), len(ranges), -1).any(0)
+                ranges[:, 0], ranges[:, 1] = used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)
 
     def method(self, backward: bool) -> Method:
         kernels, room = self._packed
@@ -89,8 +93,10 @@ class Stencils:
             for one in chain:
                 frame, size = _frame(self._geometry, one.windows)
                 weights = np.empty((self._channels, one.length), self._geometry.precision)
-                self._weights.append(weights)
-                stencils.append(bands.Stencil(frame, weights, tally))  # type: ignore[arg-type]
+                ranges = np.array([(0, one.length // one.repeats)] * one.repeats, np.int64)
+                self._tables.append((weights, ranges))
+                members: Any = frame, one.repeats, weights, ranges, tally
+                stencils.append(bands.Stencil(*members))
                 tally, room = tally + one.length, max(room, size)
             terms.append(bands.Term(source, target, len(chain), stencils))
         self._fill()
@@ -98,10 +104,10 @@ class Stencils:
         return kernels, room + bands.SCRATCH_MAPS * self._geometry.size
 
     def _gradients(self, tallies: Array) -> Gradients:
-        for taps, _, inside, length, scale in self._passes:
+        for taps, _, inside, length, scale, _ in self._passes:
             tally, tallies = tallies[:, :length], tallies[:, length:]
             if scale is not None:
-                yield scale, (tally * taps[inside]).sum(1)
+                yield scale, (tally * taps[inside].reshape(-1, length)).sum(1)
                 tally = tally * scale[:, None]
             gradient = np.zeros((len(tally), *taps.shape[1:]))
             gradient[inside] = tally.reshape(gradient[inside].shape)
@@ -112,18 +118,20 @@ def _pass(
     taps: Array, windows: list[Window], first_axis: int, ndim: int, scale: Array | None
 ) -> _Pass:
     """``windows`` are for the axes that the taps have, from ``first_axis`` of the field on."""
-    pairs = zip(windows, map(center, taps.shape[1:]), strict=True)
+    pairs = zip(windows, map(center, taps.shape[-len(windows) :]), strict=True)
     inside = [slice(start + middle, stop + middle) for (start, stop), middle in pairs]
-    length = math.prod(stop - start for start, stop in windows)
+    repeats = math.prod(taps.shape[1 : -len(windows)])
+    length = repeats * math.prod(stop - start for start, stop in windows)
     everywhere = ([_IMPULSE] * first_axis + windows + [_IMPULSE] * ndim)[:ndim]
-    return _Pass(taps, tuple(everywhere), (slice(None), *inside), length, scale)
+    return _Pass(taps, tuple(everywhere), (..., *inside), length, scale, repeats)
 
 
 @functools.lru_cache(32)
 def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int]:
     """A frame, and the room that a map with its margin takes."""
     *margins, margin = (max(-start, stop - 1) for start, stop in windows)
-    pitch = padded(geometry.stride + 2 * margin, geometry.precision)
+    left = padded(margin, geometry.precision)  # so that a row itself is copied in whole vectors
+    pitch = padded(left + geometry.stride + margin, geometry.precision)
     if pitch * geometry.precision.itemsize % 512 == 0:  # the rows would share their cache sets
         pitch += geometry.lanes
     origins, starts, offsets = (np.zeros(1, np.int64) for _ in range(3))
@@ -134,16 +142,26 @@ def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int
         starts = (starts[:, None] * length + np.arange(extra, extra + size)).ravel()
         offsets = (offsets[:, None] * length - np.arange(*reach)).ravel()
     offsets = (offsets[:, None] * pitch - np.arange(*windows[-1])).ravel()
-    places = starts[:, None] * pitch + margin + np.arange(0, geometry.stride, geometry.lanes)
+    places = starts[:, None] * pitch + left + np.arange(0, geometry.stride, geometry.lanes)
+    route = _route(geometry, origins, margin, pitch)
     frame = bands.Frame(
         taps=len(offsets),
         offsets=offsets,
         vectors=geometry.vectors,
         places=np.resize(places, geometry.vectors),  # a last tile repeats the first vectors
-        rows=len(origins),
-        origins=origins * geometry.stride,
-        pitch=pitch,
-        margin=margin,
-        circular=geometry.circular[-1],
+        moves=len(route),
+        route=route,
     )
     return Packed(frame, geometry.precision), len(origins) * pitch + geometry.lanes
+
+
+def _route(geometry: Geometry, origins: Array, margin: int, pitch: int) -> Array:
+    """The moves that give each row its margin. ``origins`` has -1 for a row of zeros."""
+    width, stride, lanes = geometry.width, geometry.stride, geometry.lanes
+    left = padded(margin, geometry.precision)
+    before, after = np.arange(-left, 0, lanes), np.arange(width, stride + margin, lanes)
+    to = np.concatenate([before, np.arange(0, stride, lanes), after if margin else before])
+    beyond = (to < 0) | (to >= width)
+    origin = origins[:, None] * stride + np.where(beyond, to - np.sign(to) * width, to)
+    origin[(origins[:, None] < 0) | (beyond & (not geometry.circular[-1]))] = bands.ZEROS
+    return np.stack([np.arange(len(origins))[:, None] * pitch + left + to, origin], 2).reshape(-1, 2)

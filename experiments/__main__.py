@@ -14,6 +14,8 @@ OTHERS = (
     "lifelong",
     "tracker",
     "comparison",
+    "place_cells",
+    "head_direction",
     "digit_tracking",
     "video",
 )

@@ -60,7 +60,10 @@ class Stencils:
 
     def _window(self, profile: Array) -> Window:
         if id(profile) not in self._windows:
-            self._windows[id(profile)] = profile, window(profile, profile.ndim - 1, tails=self._tails)
+            self._windows[id(profile)] = (
+                profile,
+                window(profile, profile.ndim - 1, tails=self._tails),
+            )
         return self._windows[id(profile)][1]
 
     def reload(self) -> bool:
@@ -164,4 +167,6 @@ def _route(geometry: Geometry, origins: Array, margin: int, pitch: int) -> Array
     beyond = (to < 0) | (to >= width)
     origin = origins[:, None] * stride + np.where(beyond, to - np.sign(to) * width, to)
     origin[(origins[:, None] < 0) | (beyond & (not geometry.circular[-1]))] = bands.ZEROS
-    return np.stack([np.arange(len(origins))[:, None] * pitch + left + to, origin], 2).reshape(-1, 2)
+    return np.stack([np.arange(len(origins))[:, None] * pitch + left + to, origin], 2).reshape(
+        -1, 2
+    )

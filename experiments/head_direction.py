@@ -1,0 +1,52 @@
+"""A mouse's head direction from its thalamus: trained on one half, and scored on the other.
+
+``--data`` holds ``head_direction.npz``, with ``counts`` (time, neurons) and ``angle`` in radians,
+from Peyrache et al. 2015, Nat Neurosci 18:569.
+"""
+
+import math
+import statistics
+
+import numpy as np
+import torch
+
+import torchdnf as dnf
+from experiments import decoders
+from experiments.decoders import FilterDecoder, Recording
+from experiments.report import Report
+
+UNITS, SUBLAYERS = 60, 5
+
+
+def run(report: Report) -> None:
+    if (path := report.find("head_direction.npz")) is None:
+        raise FileNotFoundError("give --data a folder that holds head_direction.npz")
+    with np.load(path) as file:
+        counts, angle = (torch.tensor(file[key]).float() for key in ("counts", "angle"))
+    cells = angle[:, None] * UNITS / (2 * math.pi)
+    data = Recording(counts, cells, (UNITS,), "circular", 360 / UNITS)
+    bins, tested = torch.arange(len(counts)).tensor_split(2)
+    seeds, steps = range(report.size(3, 1)), report.size(200, 20)
+    variants = {"untrained": (0, False), "shared input": (steps, False), "filter": (steps, True)}
+    torch.set_num_threads(1)
+    for mode, two_way in (("causal", False), ("two-way", True)):
+        errors, seconds = {}, {}
+        for name, (count, motion) in variants.items():
+            for seed in seeds:
+                torch.manual_seed(seed)
+                model = FilterDecoder(
+                    data, bins, motion, sublayers=SUBLAYERS, bidirectional=two_way
+                )
+                groups, progress = dnf.parameter_groups(model, 0.03), decoders.for_steps(count)
+                seconds[seed] = decoders.fit(model, data, bins, groups, progress, 16)
+                errors.setdefault(name, []).append(data.error(model, tested))
+        ours, cut = statistics.mean(seconds.values()), 2 * len(bins) // 3
+        budget, tries = report.size((10 * ours, len(decoders.SEARCH)), (ours, 1))
+        settings = decoders.searched(data, bins[:cut], [bins[cut:]], two_way, budget, tries)
+        for seed in seeds:
+            torch.manual_seed(seed)
+            gru = decoders.trained_gru(data, bins, settings, two_way, budget)
+            errors.setdefault("GRU", []).append(data.error(gru, tested))
+        row = {name: statistics.mean(values) for name, values in errors.items()}
+        row |= {"our s": ours, "GRU s": budget, "GRU settings": str(settings)}
+        report.claim(mode, f"Head direction, {mode}: mean error in degrees", row, None, seeds)

@@ -1,5 +1,6 @@
 """Trained fields against a ConvGRU and a ConvLSTM, on the same clips."""
 
+import itertools
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -13,13 +14,14 @@ from jsonargparse import ArgumentParser
 from torch import Tensor
 
 import torchdnf as dnf
+from experiments.normalized import Gain
 from experiments.report import Report, panels, seeded
 from experiments.targets import SIGMA
 from experiments.tracker import fit
-from torchdnf.training import TrackerModule
+from torchdnf.training import FilterModule
 
 CONFIGS = Path(__file__).parents[1] / "configs" / "comparison"
-FIELDS = ("field", "coupled_fields", "sublayers", "normalized_field")
+FIELDS = ("field", "coupled_fields", "sublayers", "untrained_filter", "normalized_field")
 BASELINES = ("conv_gru", "conv_lstm")
 CONDITIONS: dict[str, dict[str, Any]] = {
     "clean": {},
@@ -31,7 +33,7 @@ CONDITIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def configured(name: str, seed: int) -> tuple[TrackerModule, Any, int]:
+def configured(name: str, seed: int) -> tuple[L.LightningModule, Any, int]:
     """A config file's model, its data and its epochs."""
     config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
     config["data"].setdefault("init_args", {})["seed"] = seed
@@ -45,7 +47,7 @@ def configured(name: str, seed: int) -> tuple[TrackerModule, Any, int]:
 
 @torch.no_grad()
 def held(
-    tracker: TrackerModule,
+    tracker: L.LightningModule,
     side: int = 30,
     length: int = 120,
     hidden: int = 0,
@@ -67,15 +69,32 @@ def held(
     )
 
 
+@torch.no_grad()
+def chosen(data: Any) -> FilterModule:
+    """One sublayer, with the width and the gain that do best on eight training batches."""
+    frames, path = map(torch.cat, zip(*itertools.islice(data.train_dataloader(), 8), strict=True))
+    filters = [
+        FilterModule(dnf.FieldFilter(sigma=sigma, sublayers=1), Gain(gain))
+        for sigma, gain in itertools.product((0.4, 0.6, 0.8, 1.1), (1.0, 2.0, 4.0, 8.0))
+    ]
+    side = frames.shape[-1]
+    errors = [dnf.metrics.tracking_error(each(frames), path, (side, side)) for each in filters]
+    return filters[int(torch.stack(errors).mul(side).lt(3).flatten(1).sum(1).argmax())]
+
+
 def trial(name: str, seed: int, quick: bool) -> list[float]:
     """The parameters, the processor's seconds of training, and the share held in each condition."""
     torch.set_num_threads(1)
-    tracker, data, epochs = configured(name, seed)
+    untrained = name == "untrained_filter"
+    tracker, data, epochs = configured("normalized_field" if untrained else name, seed)
     start = time.process_time()
-    fit(tracker, data, max_epochs=epochs, max_steps=20 if quick else -1)
+    if untrained:
+        tracker = chosen(data)
+    else:
+        fit(tracker, data, max_epochs=epochs, max_steps=20 if quick else -1)
     seconds, few = time.process_time() - start, {"count": 4} if quick else {}
     scores = [held(tracker, **condition | few) for condition in CONDITIONS.values()]
-    return [sum(p.numel() for p in tracker.parameters()), seconds, *scores]
+    return [2 if untrained else sum(p.numel() for p in tracker.parameters()), seconds, *scores]
 
 
 def run(report: Report) -> None:
@@ -83,7 +102,7 @@ def run(report: Report) -> None:
     with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
         jobs = [[pool.submit(trial, name, seed, report.quick) for seed in seeds] for name in names]
         table: Tensor = torch.tensor([[job.result() for job in row] for row in jobs]).mean(1)
-    order = "one field, coupled fields, sublayers, normalised field, ConvGRU, ConvLSTM"
+    order = "one field, coupled fields, sublayers, untrained filter, normalised field, ConvGRU, ConvLSTM"
     split, ours = len(FIELDS), names.index("normalized_field")
     counts, seconds, scores = table[:, 0].long(), table[:, 1], table[:, 2:]
     report.claim(
@@ -112,7 +131,7 @@ def run(report: Report) -> None:
     )
     figure, (ax,) = panels(1, 1, height=3.6)
     figure.set_figwidth(10)
-    for name, row, marker in zip(order.split(", "), scores, "...o+x", strict=True):
+    for name, row, marker in zip(order.split(", "), scores, "...so+x", strict=True):
         ax.plot(row, list(CONDITIONS), marker, label=name)
     ax.invert_yaxis()
     ax.grid(color="0.9")

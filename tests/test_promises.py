@@ -17,6 +17,7 @@ from torchdnf.training.quiet import quiet_lightning
 
 HERE = Path(__file__).parent
 MODULES = "architecture cosivina maps metrics plot presets sklearn stimuli training video"
+TORCHS = {"extra_repr", "register_buffer", "register_parameter"}
 
 
 def signature(function):
@@ -39,7 +40,7 @@ def public_api():
             ours = [k for k in getattr(value, "__mro__", ()) if k.__module__.startswith("torchdnf")]
             if space.__name__ == "torchdnf.training":  # their methods are Lightning's hooks
                 continue
-            for member in sorted({key for kind in ours for key in vars(kind)} - {"extra_repr"}):
+            for member in sorted({key for kind in ours for key in vars(kind)} - TORCHS):
                 if not member.startswith("_") and not is_internal(ours, member):
                     found = getattr(value, member)
                     yield f"{path}.{member}" + (

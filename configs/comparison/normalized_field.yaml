@@ -1,4 +1,4 @@
-# Five coupled sublayers with divisive normalization, behind a small encoder.
+# The default FieldFilter, behind a small encoder.
 # From the checkout: python -m torchdnf fit --config configs/comparison/normalized_field.yaml
 seed_everything: 0
 trainer:
@@ -8,11 +8,10 @@ trainer:
   callbacks:
     - class_path: torchdnf.training.FieldInspector
 model:
-  class_path: torchdnf.training.TrackerModule
+  class_path: torchdnf.training.FilterModule
   init_args:
-    cell: {class_path: experiments.normalized.NormalizedField}
+    filter: {class_path: torchdnf.FieldFilter}
     encoder: {class_path: experiments.normalized.Likelihood}
-    steps: 1
 data:
   class_path: torchdnf.training.MovingTargetData
   init_args: {batch_size: 8, occlusion: 4}

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -16,6 +17,7 @@ OFFLINE = [c for c in CONFIGS if "VisionData" not in c.read_text() and "ddp" not
 @pytest.mark.parametrize("config", OFFLINE, ids=lambda path: path.stem)
 def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    np.savez("sequences", inputs=np.eye(50, 7), positions=np.ones((50, 2)))
     brief = ["--trainer.limit_val_batches=1", "--trainer.num_sanity_val_steps=0"]
     main(
         ["fit", "--config", str(config), "--trainer.max_steps=2", "--trainer.callbacks=[]", *brief]

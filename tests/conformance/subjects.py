@@ -42,11 +42,14 @@ class Call(nn.Module):
             return path.transpose(0, 1), state
         layer = (
             self.module
-            if isinstance(self.module, dnf.Recurrent)
+            if isinstance(self.module, dnf.Recurrent | dnf.FieldFilter)
             else dnf.Recurrent(self.module, 1, True)
         )
         if self.kind == "velocity":
             return layer(None, state, velocity=x)
+        if self.kind == "timed":
+            paced = {"dt": x[:, :, 0, 2] / 2} if isinstance(layer, dnf.Recurrent) else {}
+            return layer(x, state, mask=x[:, :, 0, 0] > 0.3, reset=x[:, :, 0, 1] > 0.7, **paced)
         if self.kind == "architecture":
             outputs, state = layer({"input": x}, state)
             return torch.cat([value.flatten(2) for value in outputs.values()], 2), state
@@ -112,6 +115,12 @@ CELLS = {
         {"gradient": "it picks a place"},
     ),
     "VelocityFieldCell": (lambda: dnf.VelocityFieldCell((8, 9), 4), (1, 8, 9), NO_SHIFT),
+    "NormalizedFieldCell": (dnf.NormalizedFieldCell, (2, 5, 6), {}),
+    "NormalizedFieldCell, edges": (
+        lambda: dnf.NormalizedFieldCell(3, boundary=("zeros", "zeros", "circular"), channels=2),
+        (2, 3, 4, 5),
+        {},
+    ),
     "LeakyCell": (lambda: parts.LeakyCell((5, 6)), (1, 5, 6), {}),
     "Node": (parts.Node, (2, 1), {}),
     "attention": (presets.attention, (1, 30, 30), RANDOM),
@@ -136,6 +145,17 @@ SUBJECTS = {
         for name, (build, shape, exempt) in CELLS.items()
     },
     "Recurrent": Subject(lambda: dnf.Recurrent(dnf.FieldCell(), 2, True), (2, 1, 5, 6), "sequence"),
+    "FieldFilter": Subject(lambda: dnf.FieldFilter(batch_first=True), (3, 2, 5, 6), "sequence"),
+    "FieldFilter, two-way": Subject(
+        lambda: dnf.FieldFilter(1, bidirectional=True, batch_first=True), (3, 1, 7), "whole"
+    ),
+    "FieldFilter, two-way, masked": Subject(
+        lambda: dnf.FieldFilter(1, 1.0, 3, True, "zeros", None, True), (4, 1, 7), "timed", NO_SHIFT
+    ),
+    "Recurrent, timed": Subject(
+        lambda: dnf.Recurrent(dnf.FieldCell(ndim=1), 2, True), (4, 1, 7), "timed", NO_SHIFT
+    ),
+    "FieldCell, beyond its size": Subject(dnf.FieldCell, (2, 1, 33, 34), "sequence"),
     "Settle": Subject(lambda: dnf.Settle(dnf.FieldCell(channels=2), 3), (2, 5, 6)),
     "Gaussian": Subject(lambda: dnf.Gaussian(1.0, (1.0, 2.0)), (2, 5, 6)),
     "VonMises": Subject(lambda: dnf.VonMises(1.0, 2.0), (2, 7)),

@@ -15,6 +15,9 @@ import torchdnf as dnf
 from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call
 from tests.reference import close, seeded
 
+# They are built from tensors, which have no values there.
+NOT_ON_META = {"Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
+
 
 @functools.cache
 def _built(name):
@@ -89,6 +92,28 @@ def test_copies_give_equal_outputs(name, tmp_path):
         Call(dnf.load(tmp_path / "saved.pt"), call.kind),
     ):
         close(run(twin, x), run(call, x), 0)
+
+
+@each()
+def test_reset_parameters_makes_it_new(name):
+    call, x = make(name)
+    if not call.state_dict():
+        return
+    expected, kept = copy.deepcopy(call.state_dict()), list(call.parameters())
+    for value in call.state_dict().values():
+        value.fill_(3)
+    call.module.reset_parameters()
+    with torch.device("meta"):
+        deferred = Call(SUBJECTS[name].build(), call.kind) if name not in NOT_ON_META else call
+    if deferred is not call:
+        deferred.to_empty(device="cpu").module.reset_parameters()
+    for each in (call, deferred):
+        for key, value in each.state_dict().items():
+            if key.endswith("prototypes"):
+                assert 0 < value.std() < value.max() < 1
+            else:
+                close(value, expected[key], 1e-6)
+    assert all(a is b for a, b in zip(kept, call.parameters(), strict=True))
 
 
 @each(unless="alone")

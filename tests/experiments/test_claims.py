@@ -170,7 +170,7 @@ def test_switching_needs_the_memory():
     needs(["3 targets", "5 targets"], switching.run, presets.switching_attention, forgetful)
 
 
-@pytest.mark.parametrize("name", [*comparison.FIELDS, *comparison.BASELINES, "digits"])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(comparison.CONFIGS.glob("*"))])
 def test_each_model_of_the_comparison_learns(name):
     model, data, _ = comparison.configured(name, 0)
     trained = [p for p in model.parameters() if p.requires_grad]

@@ -34,8 +34,8 @@ def expanded(tensor: Tensor, *shape: int) -> Tensor:
 
 
 class Resettable(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         setattr(self, FIRST, {})
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:

@@ -33,7 +33,10 @@ def directions(ndim: int, count: int) -> Tensor:
         angle = index * (2 * math.pi / max(count, 1))
         return torch.stack([angle.cos(), angle.sin()], 1)
     if count <= 6:
-        return torch.eye(3).to(index)[index.long() // 2] * (1 - 2 * (index % 2))[:, None]
+        return (
+            torch.eye(3, dtype=index.dtype, device="cpu")[index.long() // 2]
+            * (1 - 2 * (index % 2))[:, None]
+        )
     # Fibonacci's spiral, which covers a sphere about evenly with any number of points.
     height, angle = 1 - (2 * index + 1) / count, index * math.pi * (3 - math.sqrt(5))
     radius = (1 - height**2).sqrt()

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.backends import Lateral
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.modules import internal, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width

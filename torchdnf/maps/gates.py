@@ -10,9 +10,10 @@ from torch import Tensor, nn
 
 from torchdnf.core.grid import Boundary
 from torchdnf.core.kernels import Kernel
+from torchdnf.core.resetting import Resettable
 
 
-class ExcitationGate(nn.Module):
+class ExcitationGate(Resettable):
     """``kernel * rate``: the excitation round the bump (Rougier & Detorakis 2011).
 
     Args:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
 from torchdnf.engine import health
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
 from torchdnf.maps.field import SILENCE
 
@@ -63,6 +65,43 @@ def of_field(cell: Cell, x: Tensor | None, state: Any) -> Iterator[tuple[str, Fi
         if parameter.requires_grad:
             value = parameter.exp() if "log_" in name else parameter
             yield f"parameters/{name.replace('log_', '')}", float(value.mean())
+
+
+def of_filter(
+    cell: NormalizedFieldCell, x: Tensor | None, state: Any
+) -> Iterator[tuple[str, Figure | float]]:
+    health.require_finite(cell, state, x)
+    shown = {"belief": state.u[0, 0].exp().sum(0)}
+    if x is not None:
+        logits = x[0, 0] if x.ndim < state.u.ndim else x[0, 0].logsumexp(0)
+        shown = {"input": logits.masked_fill(logits.isinf(), torch.nan), **shown}
+    figure = _figure(3 * len(shown), 2.6)
+    axes = figure.subplots(1, len(shown), squeeze=False).flat
+    for ax, (title, field) in zip(axes, shown.items(), strict=True):
+        plot.activity(field, title=title, ax=ax)
+    yield "activity", figure
+    yield "parameters/sigma", float(cell.sigma.mean())
+    yield "parameters/speed", float(cell.shift.norm(dim=2).mean())
+    yield "parameters/persistence", float(cell.coupling.diagonal(dim1=1, dim2=2).mean())
+    yield "parameters/jump", float(cell.jump.mean())
+
+
+def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
+    """A ``(T, *space)`` belief along each axis over time, and the ``(T, ndim)`` true path."""
+    figure = _figure(9, 0.8 + 2.2 * len(boundary))
+    axes = figure.subplots(len(boundary), sharex=True, squeeze=False)[:, 0]
+    for axis, (ax, edge) in enumerate(zip(axes, boundary, strict=True)):
+        along = belief.movedim(1 + axis, 0)[..., None].flatten(2).sum(2).float().cpu()
+        # One scale at every step, on which a broad belief still shows.
+        image = ax.imshow(along, "magma", PowerNorm(0.5, 0, 1), aspect="auto", origin="lower")
+        true = path[:, axis].float().cpu()
+        true = (true + 0.5) % len(along) - 0.5 if edge == "circular" else true
+        ax.plot(true.numpy(), ".", color="cyan", markersize=3, label="true position")
+        ax.set(ylabel=f"axis {axis}, in cells")
+    axes[0].legend(loc="upper right")
+    axes[-1].set(xlabel="frame")
+    figure.colorbar(image, ax=axes, label="belief")
+    return figure
 
 
 def _figure(width: float, height: float) -> Figure:

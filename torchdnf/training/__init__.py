@@ -2,9 +2,11 @@
 
 from torchdnf.training.checkpoints import AtomicCheckpointIO
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
+from torchdnf.training.filter import FilterModule
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
+from torchdnf.training.sequences import SequenceData
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.vision import VisionData
 
@@ -15,10 +17,12 @@ __all__ = [
     "AtomicCheckpointIO",
     "DigitsData",
     "FieldInspector",
+    "FilterModule",
     "MapModule",
     "MovingDigitsData",
     "MovingTargetData",
     "PatchesData",
+    "SequenceData",
     "TrackerModule",
     "VisionData",
 ]

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, observers
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import FieldMap, Map
 from torchdnf.plot import summaries
 
@@ -36,7 +37,7 @@ class FieldInspector(L.Callback):
         self.every, self.image_shape = checks.whole("every", every), image_shape
         self._watching = ExitStack()
         self._samples: dict[Map, list[Tensor]] = {}
-        self._fields: dict[Cell, tuple[Tensor | None, Any]] = {}
+        self._fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
 
     def on_fit_start(self, trainer: L.Trainer, model: L.LightningModule) -> None:
         if not any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
@@ -76,7 +77,7 @@ class FieldInspector(L.Callback):
             kept = self._samples.setdefault(module, [])
             room = _MOST_SAMPLES - sum(map(len, kept))
             kept += [x[:room].detach().clone()] if room > 0 and len(x) else []
-        elif isinstance(module, Cell) and len(state.u):
+        elif isinstance(module, Cell | NormalizedFieldCell) and len(state.u):
             first = type(state)(*[variable[:1].detach() for variable in state])
             self._fields[module] = (None if x is None else x[:1].detach(), first)
 
@@ -104,3 +105,5 @@ class FieldInspector(L.Callback):
                     module.forward(x[:1])
         elif isinstance(module, Cell) and module in self._fields:
             yield from summaries.of_field(module, *self._fields[module])
+        elif isinstance(module, NormalizedFieldCell) and module in self._fields:
+            yield from summaries.of_filter(module, *self._fields[module])

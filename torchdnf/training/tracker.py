@@ -1,6 +1,5 @@
 """A field that learns to follow a target, by gradient descent."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,15 +14,16 @@ from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.amari import FieldCell
-from torchdnf.layers.groups import parameter_groups
+from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
 from torchdnf.readout import decode
-from torchdnf.training.checkpoints import Resumable
+from torchdnf.training.descent import Descending
 
 _FRAMES_AT_ONCE = 256
 
 
-class TrackerModule(Resumable):
+class TrackerModule(Descending):
     """Trains a field to keep its bump on a target.
 
     A batch is ``(frames, positions)``: ``(B, T, C, H, W)`` and ``(B, T, 2)`` in cells. The loss is
@@ -50,6 +50,8 @@ class TrackerModule(Resumable):
         target_sigma: float = 1.0,
     ) -> None:
         super().__init__()
+        if isinstance(cell, NormalizedFieldCell | FieldFilter):
+            raise TypeError("a filter's potential is a belief already: train it with FilterModule")
         self.cell = _trainable_field() if cell is None else cell
         self.encoder = nn.Identity() if encoder is None else encoder
         self.steps = checks.whole("steps", steps)
@@ -82,25 +84,11 @@ class TrackerModule(Resumable):
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
             raise ValueError("the cell is frozen, as presets are: call cell.requires_grad_() first")
-        optimizer = self._optimizer()
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < float("inf"):
-            return {"optimizer": optimizer}
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(1, step / steps))) / 2
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        return super().configure_optimizers()
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A field that changes its mind has huge gradients.
-        if self.trainer.gradient_clip_val is None:
-            nn.utils.clip_grad_norm_(self.parameters(), 1.0, error_if_nonfinite=True)
-
-    def _optimizer(self) -> torch.optim.Optimizer:
-        groups = parameter_groups(self, self.learning_rate)
-        if len(groups) == 1:  # checkpoints have a second one even if it is empty
-            groups.append({"params": [], "lr": self.learning_rate / 100})
-        return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
+    def _groups(self) -> list[dict[str, Any]]:
+        # Checkpoints have a group for the global weights even where it is empty.
+        return [*super()._groups(), {"params": [], "lr": self.learning_rate / 100}][:2]
 
     def _trained(self) -> nn.Module:
         return self.cell

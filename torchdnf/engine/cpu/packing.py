@@ -41,7 +41,7 @@ class Packed:
         words = self.words[:]
         for name, word in zip(members, twin.words, strict=True):
             words[self._kind._fields.index(name)] = word
-        twin.words, twin.address = words, words.buffer_info()[0]
+        vars(twin).update(words=words, address=words.buffer_info()[0], _kind=self._kind)
         return twin
 
     def _word(self, value: Any) -> Any:

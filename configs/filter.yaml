@@ -4,7 +4,7 @@ seed_everything: 0
 trainer:
   accelerator: auto
   default_root_dir: runs/filter
-  max_epochs: 20
+  max_epochs: 10
   callbacks:
     - class_path: torchdnf.training.FieldInspector
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint

@@ -25,7 +25,7 @@ ANY_DEVICE = [
 ]
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
-LINUX_ONLY = [scaling.growth, scaling.first_call]
+LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -1,5 +1,6 @@
 """Forward and backward through a field with a narrow kernel, and what a call costs besides."""
 
+import copy
 import math
 import statistics
 from collections.abc import Callable
@@ -89,6 +90,29 @@ def backward_threads(report: Report, bench: Bench) -> None:
         gain = bench.second_thread(job, 15)
         text = f"Forward and backward, {workload}: two threads at least 1.6× one"
         report.claim(f"threads {workload}", text, gain, gain["ratio"] >= 1.6)
+
+
+def compiling(report: Report, bench: Bench) -> None:
+    """``torch.compile`` unrolls the steps in torch, and does without the fused loops."""
+    cell, xs = Workload((32, 32), 1, 8, 32, 16).build(bench.device)
+    in_torch = copy.deepcopy(cell)
+    in_torch.backend = "separable"
+    cases = {
+        "8 steps of 32 × 32": (dnf.Recurrent(cell, 8), dnf.Recurrent(in_torch, 8), xs),
+        "filter, 20 frames of 20 × 20": (
+            *[dnf.FieldFilter(backend=name, device=bench.device) for name in ("auto", "separable")],
+            torch.randn(20, 8, 1, 20, 20, device=bench.device),
+        ),
+    }
+    for name, (fused, plain, xs) in cases.items():
+        layers = {"default": fused, "torch steps": plain, "compiled": torch.compile(fused)}
+        jobs = {key: partial(gradients, layer, xs) for key, layer in layers.items()}
+        with torch.compiler.config.patch(force_disable_caches=True):
+            first = bench.once(jobs["compiled"])
+        seconds = bench.race({key: repeated(job, 3) for key, job in jobs.items()})
+        measured = {f"{key} (ms)": 1e3 * value for key, value in seconds.items()}
+        text = f"`torch.compile`, forward and backward, {name}"
+        report.claim(f"compile {name}", text, measured | {"compiling (s)": first}, None)
 
 
 def backward_memory(report: Report, bench: Bench) -> None:

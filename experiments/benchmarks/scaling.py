@@ -11,6 +11,7 @@ from pathlib import Path
 
 import torch
 
+import torchdnf as dnf
 from experiments.benchmarks import fields
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report
@@ -58,6 +59,27 @@ def first_call(report: Report, bench: Bench) -> None:
     report.claim("first call", text, {"ever": cold, "in later processes": warm}, None)
 
 
+def stream(report: Report, bench: Bench) -> None:
+    found = in_new_process({"chunks": 1000})
+    text = "A million frames through a filter of 20 × 20: constant memory, and a total of 1"
+    holds = found["MB more at the end"] < 0.05 * found["MB after a tenth"] and found["drift"] < 1e-5
+    report.claim("stream", text, found, holds)
+
+
+@torch.no_grad()
+def _stream(chunks: int) -> dict[str, float]:
+    """Chunks of 1,000 frames with no evidence, weak evidence and strong evidence in turn."""
+    torch.set_num_threads(1)
+    layer, state = dnf.FieldFilter(sublayers=7, boundary="zeros"), None
+    before, peaks, drift = peak_megabytes(), [], 0.0
+    for chunk in range(chunks):
+        log_p, state = layer(torch.randn(1000, 1, 1, 20, 20) * (chunk % 3) ** 4, state)
+        drift = max(drift, float((log_p.double().exp().sum((3, 4)) - 1).abs().max()))
+        peaks.append(peak_megabytes() - before)
+    early = peaks[chunks // 10]
+    return {"MB after a tenth": early, "MB more at the end": peaks[-1] - early, "drift": drift}
+
+
 def peak_megabytes() -> float:
     # getrusage would report the parent's peak if that is higher.
     lines = Path("/proc/self/status").read_text().splitlines()
@@ -79,4 +101,5 @@ def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(**json.loads(sys.argv[1]))))
+    case = json.loads(sys.argv[1])
+    print(json.dumps((_stream if "chunks" in case else _measure)(**case)))

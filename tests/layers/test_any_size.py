@@ -41,7 +41,7 @@ def test_it_trains(shape):
     model = nn.Sequential(conv(2, 1, 1), dnf.Settle(dnf.FieldCell(ndim=len(shape))))
     optimizer = torch.optim.Adam(dnf.parameter_groups(model, 0.05))
     x = torch.cat([target := blob(shape, 0.25), other := blob(shape, 0.75)], 1)
-    for _ in range(60):
+    for _ in range(120):
         optimizer.zero_grad()
         rate = model(x + 0.1 * torch.randn(x.shape))
         (rate.mean() - rate[target == 1].log() - (1 - rate[other == 1]).log()).backward()

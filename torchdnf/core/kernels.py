@@ -192,7 +192,7 @@ class Uniform(_Scaled):
         self._most_units = None if most_units is None else checks.whole("most_units", most_units)
         value = torch.tensor(most_units or 0, device="cpu")
         device = next(self.parameters()).device
-        self.register_buffer("most_units", most_units and placed(value, device, torch.int64))
+        self.register_buffer("most_units", placed(value, device, torch.int64) if value else None)
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A weight comes with its limit or with none, so that it gives the outputs that it gave."""

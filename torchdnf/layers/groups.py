@@ -31,7 +31,7 @@ def parameter_groups(
     lr = checks.positive("lr", lr, or_zero=True)
     plain = lr, checks.positive("weight_decay", weight_decay, or_zero=True)
     own, fine = (lr, 0.0), (lr / 100, 0.0)
-    settings = {}
+    settings: dict[nn.Parameter, tuple[float, float]] = {}
     for module in model.modules():
         if isinstance(module, Resettable):
             found = [*module.parameters(recurse=False)]

@@ -102,7 +102,7 @@ class Recurrent(Resettable):
                 f"got {tuple(xs.shape)}; to hold a single input use Settle"
             )
         inputs = {name: value for name, value in inputs.items() if value is not None}
-        ours = {}
+        ours: dict[str, Any] = {}
         for name, value in zip(Timing._fields, timing, strict=True):
             if value is not None:
                 (inputs if _takes(cell, name) else ours)[name] = value

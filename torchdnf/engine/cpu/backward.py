@@ -24,7 +24,17 @@ from torchdnf.engine.cpu.forward import (
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.lateral.sums import lateral_sums_back
 from torchdnf.engine.cpu.layout import Model, Work
-from torchdnf.engine.cpu.moves import add, clamp, copy, expect, fill, pad, summed, unpad
+from torchdnf.engine.cpu.moves import (
+    add,
+    clamp,
+    copy,
+    expect,
+    expect_state,
+    fill,
+    pad,
+    summed,
+    unpad,
+)
 from torchdnf.engine.cpu.simd import (
     FLUSH_DENORMALS,
     if_less,
@@ -140,7 +150,7 @@ def _load_taped(job: Job, work: Work, place: Place, n: int) -> None:
         first_state(job, work, place[0])
     else:
         _load_result(job, work, place, n, tape_entry(job, place[0], n))
-        expect(job.model, tape_entry(job, place[0], n - 1))
+        expect_state(job.model, tape_entry(job, place[0], n - 1))
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.lateral.sums import lateral_sums
 from torchdnf.engine.cpu.layout import Model, Work
-from torchdnf.engine.cpu.moves import add, clamp, expect, fill, pad, unpad
+from torchdnf.engine.cpu.moves import add, clamp, expect, expect_state, fill, pad, unpad
 from torchdnf.engine.cpu.simd import FLUSH_DENORMALS, swap_float_mode
 from torchdnf.engine.cpu.structs import Code, Ints, Reals, call, is_raised, null, take_next
 from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
@@ -67,7 +67,7 @@ def rollout(job: Job) -> None:
             entry = null(job.tape)
             if job.tape and ((n + 1) % job.span == 0 or n + 1 == steps):
                 entry = tape_entry(job, field, n + 1)
-                expect(model, entry)
+                expect_state(model, entry)
             take_step(job, work, place, n, n == 0, entry)
             frame = n // job.hold - (job.frames - job.kept)
             if frame >= 0 and (n + 1) % job.hold == 0:

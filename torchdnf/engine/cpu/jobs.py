@@ -238,14 +238,15 @@ def _job(
     shape, dtype, ndim = u.shape, u.dtype, len(geometry.shape)
     assert (shape[-ndim:], dtype.itemsize) == (geometry.shape, geometry.precision.itemsize)
     full, gains = _drive_shape(course, u), given.gains
-    return forward.Job(
+    members: list[Any] = [
         threads.new_crew(), model if gains is None else model.changed(paced=True), works,
         shape[0] * shape[1], shape[1], course.frames, course.hold, *_variables(given.state, u),
         *_strided(given.x, full, ndim, dtype), *_strided(given.bias, full, ndim, dtype), *draws,
         course.counts, course.resets, *_variables(given.fresh, u),
         gains if gains is None else _plain(gains, u),
         course.span, tape, 1 if course.last else course.frames, course.potentials, *results,
-    )  # fmt: skip
+    ]  # fmt: skip
+    return forward.Job(*members)
 
 
 def _variables(state: Sequence[Tensor], u: Tensor) -> list[Tensor | None]:

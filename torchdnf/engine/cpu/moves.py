@@ -57,6 +57,12 @@ def expect(model: Model, field: Reals) -> None:
         prefetch(field, i)
 
 
+@inline
+def expect_state(model: Model, state: Reals) -> None:
+    for layer in range(model.layers):
+        expect(model, state + layer * model.height * model.width)
+
+
 @helper
 def _copy_rows(
     model: Model, to: Reals, to_stride: int, source: Reals, source_stride: int, plus: float

@@ -77,7 +77,7 @@ class Stencils:
             taps = one.taps[one.inside].reshape(-1, one.length)
             weights[:] = taps if one.scale is None else taps * one.scale[:, None]
             if len(ranges) > 1:  # each repeat leaves out the taps that only others need
-                used = weights.reshape(len(weights), len(ranges), -1).any(0)
+                used: Any = weights.reshape(len(weights), len(ranges), -1).any(0)
                 ranges[:, 0], ranges[:, 1] = used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)
 
     def method(self, backward: bool) -> Method:

@@ -102,7 +102,7 @@ def run(report: Report) -> None:
     with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
         jobs = [[pool.submit(trial, name, seed, report.quick) for seed in seeds] for name in names]
         table: Tensor = torch.tensor([[job.result() for job in row] for row in jobs]).mean(1)
-    order = "one field, coupled fields, sublayers, untrained filter, normalised field, ConvGRU, ConvLSTM"
+    order = "one field, coupled fields, sublayers, untrained filter, filter, ConvGRU, ConvLSTM"
     split, ours = len(FIELDS), names.index("normalized_field")
     counts, seconds, scores = table[:, 0].long(), table[:, 1], table[:, 2:]
     report.claim(
@@ -119,12 +119,12 @@ def run(report: Report) -> None:
         seeds,
     )
     for condition, column in zip(CONDITIONS, scores.T, strict=True):
-        text = f"Held, {condition}; the normalised field is within 2 points of the better baseline"
+        text = f"Held, {condition}; the filter is within 2 points of the better baseline"
         report.claim(condition, text, column, column[ours] >= column[split:].max() - 0.02, seeds)
     crowd = scores[ours, list(CONDITIONS).index("25 distractors")]
     report.claim(
         "crowd",
-        "The normalised field holds at least 93% with 25 distractors",
+        "The filter holds at least 93% with 25 distractors",
         crowd,
         crowd >= 0.93,
         seeds,

@@ -10,7 +10,8 @@ from torch import Tensor
 
 import torchdnf as dnf
 from experiments.benchmarks.fields import installed
-from experiments.benchmarks.timing import Bench, repeated, require_agreement
+from experiments.benchmarks.learning import race_gradients
+from experiments.benchmarks.timing import Bench
 from experiments.report import Report, seeded
 
 # Shape, sublayers, frames and batch.
@@ -81,13 +82,7 @@ def filters(report: Report, bench: Bench) -> None:
             jobs[name] = partial(gradients, layer, xs, targets)
         for form in ("matrices", "FFT") if installed("jax") else ():
             jobs[f"JAX {form}"] = jax_gradients(layer, xs, targets, form)
-        for name, job in jobs.items():
-            for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
-                require_agreement(name, theirs, ours, 1e-2)
-        seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
-        measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
-        if peer := min((s for name, s in seconds.items() if "JAX" in name), default=None):
-            measured["ratio"] = peer / seconds["torchdnf"]
+        ratio = (measured := race_gradients(bench, jobs)).get("ratio")
         label = f"{' × '.join(map(str, shape))}, {sublayers} sublayers, {frames} frames"
         text = f"Forward and backward through a filter, {label}: at least 2× the better JAX form"
-        report.claim(f"filter {label}", text, measured, peer and measured["ratio"] >= 2)
+        report.claim(f"filter {label}", text, measured, ratio and ratio >= 2)

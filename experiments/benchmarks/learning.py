@@ -54,6 +54,17 @@ def gradients(layer: dnf.Recurrent, xs: Tensor) -> tuple[Tensor, ...]:
     return torch.autograd.grad(loss, [xs, *layer.parameters()])
 
 
+def race_gradients(bench: Bench, jobs: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Each one's milliseconds, and the better JAX form's over ours."""
+    for name, job in jobs.items():
+        for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
+            require_agreement(name, theirs, ours, 1e-2)
+    seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
+    measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
+    peer = min((s for name, s in seconds.items() if "JAX" in name), default=None)
+    return measured | ({"ratio": peer / seconds["torchdnf"]} if peer else {})
+
+
 def backward(report: Report, bench: Bench) -> None:
     ratios = []
     for workload in report.size(WORKLOADS, WORKLOADS[3:4]):
@@ -67,16 +78,10 @@ def backward(report: Report, bench: Bench) -> None:
         if installed("jax"):
             for form in ("FFT", "matrices"):
                 jobs[f"JAX {form}"] = peers.jax_gradients(cell, xs, workload.steps, form)
-        for name, job in jobs.items():
-            for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
-                require_agreement(name, theirs, ours, 1e-2)
-        seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
-        measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
-        if peer := min((s for name, s in seconds.items() if "JAX" in name), default=None):
-            ratios.append(peer / seconds["torchdnf"])
-            measured["ratio"] = ratios[-1]
+        measured = race_gradients(bench, jobs)
+        ratios += [ratio] if (ratio := measured.get("ratio")) else []
         text = f"Forward and backward, {workload}: not behind the better JAX form"
-        report.claim(f"backward {workload}", text, measured, peer and ratios[-1] >= 1)
+        report.claim(f"backward {workload}", text, measured, ratio and ratio >= 1)
     if ratios:
         mean = statistics.geometric_mean(ratios)
         text = "Forward and backward: at least 2× JAX (geometric mean)"

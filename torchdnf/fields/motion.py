@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdnf.core.grid import Grid, wrap
+from torchdnf.core.grid import Grid
 from torchdnf.core.weights import outer
 
 
@@ -55,9 +55,10 @@ def motion(log_sigma: Tensor, shift: Tensor, negligible: Tensor, grid: Grid) -> 
             by, sharp = by[:, :, axis, None], sharp.expand_as(by)[:, :, axis, None]
         distance = grid.offsets(axis) - by
         if grid.circular[axis]:
-            taps = (sharp * wrap(distance, size).square()).softmax(3)
+            nearest = distance - size * (distance.detach() / size).round()
+            taps = (sharp * nearest.square()).softmax(3)
             profiles += (taps * (taps > cut)).unbind(2)
-            scales += [taps.new_ones(1, 1, size)] * taps.shape[2]
+            scales += [] if alike else [taps.new_ones(1, 1, size)]
         else:
             taps, scale = _within_edges((sharp * distance.square()).softmax(3), size, cut)
             profiles += taps.unbind(2)

@@ -13,8 +13,6 @@ from torchdnf.engine.cpu.moves import fill, load_four, store_four
 from torchdnf.engine.cpu.simd import lanes, load, splat, store
 from torchdnf.engine.cpu.structs import Ints, Reals
 
-# The maps of scratch space before the one with a margin.
-SCRATCH_MAPS = 3
 ZEROS = -(2**62)
 
 
@@ -45,8 +43,12 @@ class Term(NamedTuple):
 
 
 class Bands(NamedTuple):
+    """Its scratch space holds a map, the maps between stencils, and then one with a margin."""
+
     length: int
     terms: list[Term]
+    between: int  # the maps between stencils
+    kept: bool  # each repeat has its own, and going back finds them as ``convolve`` left them
 
 
 # A channel, and a repeat.
@@ -60,32 +62,49 @@ def convolve(bands: Bands, model: Model, work: Work, channel: int) -> None:
             source = work.sources + (term.source + k) * model.size
             for axis in range(term.length):
                 last = axis == term.length - 1
-                to = work.sums + (term.target + k) * model.size if last else work.scratch
-                _filter(term.stencils[axis], model, work, (channel, k), source, to, last)
+                to = work.sums + (term.target + k) * model.size
+                to = to if last else _between(bands, term, model, work, k, axis)
+                _filter(
+                    term.stencils[axis], _room(bands, model, work), (channel, k), source, to, last
+                )
                 source = to
 
 
 def convolve_back(bands: Bands, model: Model, work: Work, channel: int) -> None:
     for index in range(bands.length):
         for k in range(bands.terms[index].stencils[0].repeats):
-            _term_back(bands.terms[index], model, work, (channel, k))
+            _term_back(bands, bands.terms[index], model, work, (channel, k))
 
 
 @inline
-def _term_back(term: Term, model: Model, work: Work, row: Row) -> None:
-    size, used = model.size, model.height * model.stride
+def _between(bands: Bands, term: Term, model: Model, work: Work, k: int, axis: int) -> Reals:
+    return work.scratch + (1 + bands.kept * k * (term.length - 1) + axis) * model.size
+
+
+@inline
+def _room(bands: Bands, model: Model, work: Work) -> Reals:
+    return work.scratch + (1 + bands.between) * model.size
+
+
+@inline
+def _term_back(bands: Bands, term: Term, model: Model, work: Work, row: Row) -> None:
+    size, used, room = model.size, model.height * model.stride, _room(bands, model, work)
     start = (term.source + row[1]) * size
     source = work.sources + start
     for axis in range(term.length - 1):  # what each later stencil was given
-        to = work.scratch + (axis + 1) * size
-        _filter(term.stencils[axis], model, work, row, source, to, False)
+        to = _between(bands, term, model, work, row[1], axis)
+        if not bands.kept:
+            _filter(term.stencils[axis], room, row, source, to, False)
         fill(to + used, size - used, 0.0)
         source = to
     adjoint = work.sum_adjoint + (term.target + row[1]) * size
     for axis in range(term.length - 1, -1, -1):
-        source = work.scratch + axis * size if axis else work.sources + start
+        source = (
+            _between(bands, term, model, work, row[1], axis - 1) if axis else work.sources + start
+        )
         to = work.scratch if axis else work.source_adjoint + start
-        _filter_back(term.stencils[axis], model, work, row, source, adjoint, to, axis == 0)
+        tally = work.tally + tallies.of_taps(model) * lanes(to)
+        _filter_back(term.stencils[axis], tally, room, row, source, adjoint, to, axis == 0)
         adjoint = to
 
 
@@ -96,9 +115,9 @@ def _taps_of(stencil: Stencil, row: Row) -> tuple[Reals, int, int]:
 
 
 @helper
-def _surround(frame: Frame, model: Model, work: Work, source: Reals) -> Reals:
+def _surround(frame: Frame, result: Reals, source: Reals) -> Reals:
     """A copy of ``source`` with its margin. Each write may run over into the next."""
-    result, route = work.scratch + SCRATCH_MAPS * model.size, frame.route
+    route = frame.route
     for i in range(0, 2 * frame.moves, 2):
         origin = route[i + 1]
         store(result, route[i], splat(result, 0) if origin == ZEROS else load(source, origin))
@@ -111,11 +130,9 @@ def _four_places(framed: Reals, places: Ints) -> tuple[Reals, Reals, Reals, Real
 
 
 @helper
-def _filter(
-    stencil: Stencil, model: Model, work: Work, row: Row, source: Reals, to: Reals, add: bool
-) -> None:
+def _filter(stencil: Stencil, room: Reals, row: Row, source: Reals, to: Reals, add: bool) -> None:
     frame, step = stencil.frame, lanes(to)
-    framed, (weights, start, stop) = _surround(frame, model, work, source), _taps_of(stencil, row)
+    framed, (weights, start, stop) = _surround(frame, room, source), _taps_of(stencil, row)
     for v in range(0, frame.vectors, TILE):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
         p4, p5, p6, p7 = _four_places(framed, frame.places + (v + 4))
@@ -134,8 +151,8 @@ def _filter(
 @helper
 def _filter_back(
     stencil: Stencil,
-    model: Model,
-    work: Work,
+    tally: Reals,
+    room: Reals,
     row: Row,
     source: Reals,
     adjoint: Reals,
@@ -144,8 +161,8 @@ def _filter_back(
 ) -> None:
     """Filter ``adjoint`` with the mirrored taps. The same loads correlate it with ``source``."""
     frame, step = stencil.frame, lanes(to)
-    framed, (weights, start, stop) = _surround(frame, model, work, adjoint), _taps_of(stencil, row)
-    tally = work.tally + (tallies.of_taps(model) + stencil.tally + row[1] * frame.taps) * step
+    framed, (weights, start, stop) = _surround(frame, room, adjoint), _taps_of(stencil, row)
+    tally = tally + (stencil.tally + row[1] * frame.taps) * step
     for v in range(0, frame.vectors, 4):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
         f0, f1, f2, f3 = load_four(source + v * step, True)

@@ -103,8 +103,10 @@ class Stencils:
                 tally, room = tally + one.length, max(room, size)
             terms.append(bands.Term(source, target, len(chain), stencils))
         self._fill()
-        kernels = Packed(bands.Bands(len(terms), terms), self._geometry.precision)
-        return kernels, room + bands.SCRATCH_MAPS * self._geometry.size
+        # A rule with tails convolves again just before it goes back.
+        between = max(((len(chain) - 1) * chain[0].repeats for *_, chain in self._terms), default=0)
+        kernels = bands.Bands(len(terms), terms, between, self._tails)
+        return Packed(kernels, self._geometry.precision), room + (1 + between) * self._geometry.size
 
     def _gradients(self, tallies: Array) -> Gradients:
         for taps, _, inside, length, scale, _ in self._passes:

@@ -9,6 +9,7 @@ nav:
   - Guide:
       - choosing.md
       - own-network.md
+      - filter.md
       - lightning.md
       - maps.md
       - organize.md

@@ -172,7 +172,7 @@ class Uniform(_Scaled):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(amplitude, device=device, dtype=dtype)
-        self._limit(most_units)
+        self._limit(None if most_units is None else checks.whole("most_units", most_units))
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
@@ -180,7 +180,7 @@ class Uniform(_Scaled):
 
     def weights_on(self, grid: Grid) -> Weights:
         amplitude, most = self._amplitudes(grid), self._most_units
-        if most is None or (share := most / math.prod(grid.shape)) >= 1:
+        if not most or (share := most / math.prod(grid.shape)) >= 1:
             return Weights(uniform=(amplitude,))
         return Weights(uniform=(share * amplitude,), peak=(0.15 * most * (1 - share) * amplitude,))
 
@@ -188,11 +188,13 @@ class Uniform(_Scaled):
         limit = "" if self._most_units is None else f", most_units={self._most_units}"
         return super().extra_repr() + limit
 
-    def _limit(self, most_units: int | None) -> None:
-        self._most_units = None if most_units is None else checks.whole("most_units", most_units)
-        value = torch.tensor(most_units or 0, device="cpu")
-        device = next(self.parameters()).device
-        self.register_buffer("most_units", placed(value, device, torch.int64) if value else None)
+    def _limit(self, most_units: float | None) -> None:
+        """The buffer is a float, since code that averages state dicts may expect nothing else."""
+        like, value = next(self.parameters()), None
+        if most_units is not None:
+            value = placed(torch.tensor(most_units, device="cpu"), like.device, like.dtype)
+        self._most_units = None if most_units is None else round(most_units)
+        self.register_buffer("most_units", value)
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
         """A weight comes with its limit or with none, so that it gives the outputs that it gave."""
@@ -200,7 +202,7 @@ class Uniform(_Scaled):
         if limit is None and prefix + "amplitude" in saved:
             self._limit(None)
         elif limit is not None and checks.is_eager(limit):
-            self._limit(round(float(limit)))
+            self._limit(float(limit))
         super()._load_from_state_dict(saved, prefix, *rest)
 
 

@@ -125,9 +125,13 @@ class NormalizedFieldCell(Resettable):
         return FieldState(x.new_full(shape, level, dtype=state_dtype(x, self.shift)))
 
     def forward(
-        self, x: Tensor | None = None, state: FieldState | None = None
+        self,
+        x: Tensor | None = None,
+        state: FieldState | None = None,
+        *,
+        generator: torch.Generator | None = None,
     ) -> tuple[Tensor, FieldState]:
-        log_p, new = single_step(self, Clip(x, {}), state)
+        log_p, new = single_step(self, Clip(x, {}), state, generator)
         if checks.is_eager_cpu(log_p):
             health.require_finite(self, log_p, x, state)
         return log_p, new

@@ -93,6 +93,9 @@ class FilterDecoder(nn.Module):
     def forward(self, counts: Tensor) -> Tensor:
         return dnf.decode(self.belief(counts), len(self.shape), self.boundary)
 
+    def loss(self, data: Recording, rows: Tensor) -> Tensor:
+        return data.distance(self(data.counts[rows]), data.cells[rows]).mean()
+
 
 class Settings(NamedTuple):
     hidden: int
@@ -125,10 +128,21 @@ class GRUDecoder(nn.Module):
         self.dropout, self.read = nn.Dropout(dropout), nn.Linear(hidden * (1 + bidirectional), 2)
 
     def forward(self, counts: Tensor) -> Tensor:
-        read = self.read(self.dropout(self.gru(self.dropout(counts.sqrt()))[0]))
+        read = self._read(counts)
         if self.ring:
             return torch.atan2(read[..., :1], read[..., 1:]) * (self.size / 2 / math.pi)
         return (self.size - 1) / 2 + read * self.size / 3
+
+    def loss(self, data: Recording, rows: Tensor) -> Tensor:
+        if not self.ring:
+            return data.distance(self(data.counts[rows]), data.cells[rows]).mean()
+        # To a point on the unit circle, which it learns better than an angle.
+        angle = data.cells[rows] * (2 * math.pi / self.size)
+        apart = self._read(data.counts[rows]) - torch.cat([angle.sin(), angle.cos()], 2)
+        return apart.norm(dim=2).mean()
+
+    def _read(self, counts: Tensor) -> Tensor:
+        return self.read(self.dropout(self.gru(self.dropout(counts.sqrt()))[0]))
 
 
 def fit(
@@ -152,7 +166,7 @@ def fit(
             group["lr"] = rate * (1 - share)
         rows = starts[torch.randint(len(starts), (batch_size,))] + torch.arange(WINDOW)[:, None]
         optimizer.zero_grad()
-        data.distance(decoder(data.counts[rows]), data.cells[rows]).mean().backward()
+        decoder.loss(data, rows).backward()
         nn.utils.clip_grad_norm_(decoder.parameters(), 10.0)
         optimizer.step()
     return time.process_time() - began

@@ -12,6 +12,7 @@ from experiments import (
     binp,
     binp_scenarios,
     comparison,
+    decoders,
     lifelong,
     local_inhibition,
     mnist,
@@ -178,3 +179,23 @@ def test_each_model_of_the_comparison_learns(name):
     tracker.fit(model, data, max_steps=3)
     assert not any(map(torch.equal, before, trained))
     assert (sum(p.numel() for p in model.parameters()) < 200) == (name in comparison.FIELDS)
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+def test_both_decoders_learn_made_up_neurons(boundary):
+    torch.manual_seed(0)
+    shape = (12,) if boundary == "circular" else (8, 8)
+    cells = dnf.stimuli.random_walk(1200, 1, (16,) * len(shape), speed=0.4)[:, 0]
+    cells = cells * 0.75 if boundary == "circular" else (cells - 8).abs() * 7 / 8
+    data = decoders.Recording(None, cells, shape, boundary, 1.0)
+    apart = data.distance(cells[:, None], shape[0] * torch.rand(24, len(shape)))
+    data = data._replace(counts=torch.poisson(2 * torch.exp(-(apart**2) / 3)))
+    bins, held = torch.arange(1200).split(1000)
+    ours = decoders.FilterDecoder(data, bins, True)
+    gru = decoders.GRUDecoder(data, decoders.SEARCH[0], False)
+    for model in (ours, gru):
+        before = data.error(model, held)
+        decoders.fit(
+            model, data, bins, dnf.parameter_groups(model, 0.02), decoders.for_steps(60), 8
+        )
+        assert data.error(model, held) < min(before, 1)

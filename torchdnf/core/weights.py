@@ -1,5 +1,6 @@
 """A kernel's weights on one grid, in the structured form that the backends exploit."""
 
+import math
 import operator
 from functools import reduce
 from typing import NamedTuple
@@ -59,6 +60,13 @@ class Weights(NamedTuple):
         shapes = [tuple(profile.shape[1] for profile in term.profiles) for term in self.separable]
         shapes += [tuple(taps.shape[1:]) for taps in self.dense]
         return tuple(max(lengths) for lengths in zip(*shapes, strict=True))
+
+    def total(self, units: int) -> Tensor | float:
+        """What a unit far from any edge gets from a rate of 1 in all ``units``, for each channel."""
+        terms = [units * weight for weight in self.uniform]
+        terms += [taps.flatten(1).sum(1) for taps in self.dense]
+        terms += [math.prod([p.sum(1) for p in term.scaled()]) for term in self.separable]
+        return sum(terms, 0.0)
 
     def local_taps(self, support: tuple[int, ...]) -> Tensor:
         """All terms but the uniform ones, as one ``(C, *support)`` tensor."""

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core.backends import convolution, full_precision
+from torchdnf.core.backends import full_precision
 from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
@@ -87,14 +87,15 @@ def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
 @torch.no_grad()
 def _inhibition_at_rest(field: Field, state: State) -> float:
     """0 unless it is many times as deep as the resting level itself."""
-    rest = field.fresh(Clip(None, {}), type(state)(*[variable[:1] for variable in state]))
-    if rest.u.ndim != field.grid.ndim + 2:
+    grid = field.grid
+    if state[0].ndim != grid.ndim + 2:
         return 0.0
-    with full_precision(field.grid.device):
-        if (kernel := field.equation(field.grid).kernels.get("kernel")) is None:
+    with full_precision(grid.device), torch.random.fork_rng([]):  # looking does not change the run
+        if (kernel := field.equation(grid).kernels.get("kernel")) is None:
             return 0.0
-        rate = field.shown(rest).to(field.grid.dtype)
-        inhibition = -float(convolution(kernel, field.grid, "fft")(rate).mean())
+        rest = field.fresh(Clip(None, {}), type(state)(*[variable[:1] for variable in state]))
+        rate = field.shown(rest)[0].flatten(1).mean(1)
+        inhibition = -float((kernel.total(math.prod(grid.shape)) * rate).mean())
     return inhibition if inhibition > _DEEP * float(rest.u.abs().mean()) else 0.0
 
 

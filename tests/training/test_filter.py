@@ -144,3 +144,12 @@ def test_damaged_files(tmp_path):
         archive.writestr("inputs", "text"), archive.writestr("positions", "text")
     with pytest.raises(ValueError, match="real numbers"):
         SequenceData(path)
+
+
+def test_a_huge_but_finite_gradient_is_clipped(tmp_path, trainer):
+    inputs, positions = recording(100)
+    model = module()
+    model.encoder.weight.register_hook(lambda gradient: 1e30 * gradient)
+    before = model.encoder.weight.detach().clone()
+    trainer(max_steps=1).fit(model, data(tmp_path, inputs=inputs, positions=positions))
+    close((model.encoder.weight - before).abs().max(), torch.tensor(0.03), 1e-4)

@@ -26,9 +26,10 @@ class Descending(Resumable):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A field that changes its mind has huge gradients.
+        # A field that changes its mind has huge gradients, whose squares can even overflow.
         if self.trainer.gradient_clip_val is None:
-            nn.utils.clip_grad_norm_(self.parameters(), 1.0, error_if_nonfinite=True)
+            nn.utils.clip_grad_norm_(self.parameters(), 1e6, math.inf, error_if_nonfinite=True)
+            nn.utils.clip_grad_norm_(self.parameters(), 1.0)
 
     def _optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self._groups(), self.learning_rate, betas=(0.9, 0.99))

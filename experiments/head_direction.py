@@ -42,12 +42,17 @@ def run(report: Report) -> None:
                 errors.setdefault(name, []).append(data.error(model, tested))
         ours = statistics.mean(seconds.values())
         budget, tries = report.size((10 * ours, len(decoders.SEARCH)), (ours, 1))
-        # The two halves differ, so the GRU may pick its settings on the one that is scored.
-        settings = decoders.searched(data, bins, [tested], two_way, budget, tries)
-        for seed in seeds:
-            torch.manual_seed(seed)
-            gru = decoders.trained_gru(data, bins, settings, two_way, budget)
-            errors.setdefault("GRU", []).append(data.error(gru, tested))
+        # The two halves differ, so the GRU may pick its settings on the one that is scored. Long
+        # training overfits, so it may also use just a part of its time.
+        settings = decoders.searched(data, bins, [tested], two_way, budget / 5, tries)
+        runs = {}
+        for share in report.size((0.05, 0.1, 0.2, 0.4, 1.0), (1.0,)):
+            for seed in seeds:
+                torch.manual_seed(seed)
+                gru = decoders.trained_gru(data, bins, settings, two_way, share * budget)
+                runs.setdefault(share * budget, []).append(data.error(gru, tested))
+        best = min(runs, key=lambda seconds: sum(runs[seconds]))
+        errors |= {"GRU": runs[best], "GRU with all its time": runs[budget]}
         row = {name: statistics.mean(values) for name, values in errors.items()}
-        row |= {"our s": ours, "GRU s": budget, "GRU settings": str(settings)}
+        row |= {"our s": ours, "GRU s": best, "GRU settings": str(settings)}
         report.claim(mode, f"Head direction, {mode}: mean error in degrees", row, None, seeds)

@@ -62,7 +62,7 @@ class Weights(NamedTuple):
         return tuple(max(lengths) for lengths in zip(*shapes, strict=True))
 
     def total(self, units: int) -> Tensor | float:
-        """What a unit far from any edge gets from a rate of 1 in all ``units``, for each channel."""
+        """What a unit far from any edge gets from a rate of 1 in all ``units``, by channel."""
         terms = [units * weight for weight in self.uniform]
         terms += [taps.flatten(1).sum(1) for taps in self.dense]
         terms += [math.prod([p.sum(1) for p in term.scaled()]) for term in self.separable]

@@ -1,6 +1,5 @@
 """A kernel's weights on one grid, in the structured form that the backends exploit."""
 
-import math
 import operator
 from functools import reduce
 from typing import NamedTuple
@@ -65,7 +64,7 @@ class Weights(NamedTuple):
         """What a unit far from any edge gets from a rate of 1 in all ``units``, by channel."""
         terms = [units * weight for weight in self.uniform]
         terms += [taps.flatten(1).sum(1) for taps in self.dense]
-        terms += [math.prod([p.sum(1) for p in term.scaled()]) for term in self.separable]
+        terms += [reduce(torch.mul, [p.sum(1) for p in term.scaled()]) for term in self.separable]
         return sum(terms, 0.0)
 
     def local_taps(self, support: tuple[int, ...]) -> Tensor:

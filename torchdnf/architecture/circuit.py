@@ -47,11 +47,9 @@ class Circuit(NamedTuple):
 
     def held(self, state: State) -> dict[str, Tensor]:
         return {
-            name: element.output_of(own)
-            if isinstance(element := self.elements[name], Cell)
-            else tensors(own)[0]
-            for name, own in state.items()
-            if name != CLOCK
+            name: part.output_of(state[name]) if isinstance(part, Cell) else tensors(state[name])[0]
+            for name, part in self.elements.items()
+            if name in state
         }
 
 

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -41,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         os.environ.update(JAX_PLATFORMS="cpu", NPROC="1")  # XLA sizes its thread pool by NPROC
         os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", ".* stays silent despite its input")  # only time counts here
     bench = Bench(options.device, options.quick)
     with threadpool_limits(1, "blas"), reporting("benchmarks", options) as report:
         for part in parts:

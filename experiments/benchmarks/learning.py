@@ -32,7 +32,9 @@ class Workload(NamedTuple):
         )
 
     def build(self, device: torch.device | str = "cpu") -> tuple[dnf.FieldCell, Tensor]:
-        cell = dnf.FieldCell(ndim=len(self.shape), channels=self.channels, device=device)
+        """The default field, with the same global weight at every size."""
+        kernel = dnf.Gaussian(2.0, 1.5, True) + dnf.Uniform(-0.02 if self.shape[1:] else -0.25)
+        cell = dnf.FieldCell(kernel, ndim=len(self.shape), channels=self.channels, device=device)
         size = (self.frames, self.batch_size, self.channels, *self.shape)
         return cell, torch.rand(size, generator=seeded(0)).to(device)
 
@@ -59,7 +61,11 @@ def race_gradients(bench: Bench, jobs: dict[str, Callable[[], Any]]) -> dict[str
     for name, job in jobs.items():
         for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
             require_agreement(name, theirs, ours, 1e-2)
-    seconds = bench.race({name: repeated(job, 5) for name, job in jobs.items()}, 7)
+    # Each turn starts with a call that does not count, or whoever follows its own kind would gain.
+    turns = {}
+    for name, job in jobs.items():
+        turns |= {f"before {name}": (job, 1), name: repeated(job, 4)}
+    seconds = {name: s for name, s in bench.race(turns, 9).items() if name in jobs}
     measured = {f"{name} (ms)": 1e3 * value for name, value in seconds.items()}
     peer = min((s for name, s in seconds.items() if "JAX" in name), default=None)
     return measured | ({"ratio": peer / seconds["torchdnf"]} if peer else {})

@@ -144,11 +144,15 @@ def by_winner(job: Sequence) -> None:
             )
         else:
             sharpness, rate = 0.5 / job.schedule[2 * t] ** 2, job.schedule[2 * t + 1]
+        squares = book.pull  # of the distances on the lattice, until they become the pulls
+        for axis in range(axes):
+            center, period = positions[winner * axes + axis], periods[axis] or math.inf
+            for unit in range(units):
+                offset = abs(positions[unit * axes + axis] - center)
+                offset = min(offset, period - offset)
+                squares[unit] = offset * offset + (squares[unit] if axis else 0.0)
         for unit in range(units):
-            squared = 0.0
-            for axis in range(axes):
-                offset = abs(positions[unit * axes + axis] - positions[winner * axes + axis])
-                squared += (min(offset, periods[axis] - offset) if periods[axis] else offset) ** 2
-            pull = rate * math.exp(-squared * sharpness) if squared * sharpness < 36 else 0.0
+            exponent = squares[unit] * sharpness
+            pull = rate * math.exp(-exponent) if exponent < 36 else 0.0
             book.pull[unit] = min(pull * distances[unit] if dsom else pull, 1)
         move(book)

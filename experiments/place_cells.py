@@ -67,6 +67,6 @@ def run(report: Report) -> None:
             row = compare(read(file), two_way, report.quick)
             text = f"{rat}, {mode}: mean error in cm, below the GRU's"
             report.claim(f"{rat} {mode}", text, row, row["filter"] < row["GRU"])
-        if rat in PUBLISHED_LSTM:
+        if rat in PUBLISHED_LSTM and not report.quick:  # their figure is for all ten folds
             text = f"{rat}, two-way: below the published LSTM's {PUBLISHED_LSTM[rat]} cm"
             report.claim(f"{rat} LSTM", text, row["filter"], row["filter"] < PUBLISHED_LSTM[rat])

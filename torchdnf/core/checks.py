@@ -67,9 +67,9 @@ def is_eager_cpu(*tensors: Tensor) -> bool:
     return is_eager(*tensors) and all(map(_IS_CPU, tensors))
 
 
-def durations(dt: Tensor) -> None:
-    """Where that costs no wait for a device."""
-    if is_eager_cpu(dt) and not (dt.isfinite() & (dt >= 0)).all():
+def durations(dt: Tensor, *, wait: bool = False) -> None:
+    """Only where that costs no wait for a device, unless the caller will ``wait`` anyway."""
+    if (wait or is_eager_cpu(dt)) and not (dt.isfinite() & (dt >= 0)).all():
         raise ValueError("each dt must be finite, and zero or positive")
 
 

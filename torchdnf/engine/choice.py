@@ -21,11 +21,11 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
 
     One of ours describes itself, unless hooks or a ``forward`` of the user's need it to be called.
     """
-    dt, model = clip.timing and clip.timing.dt, None
-    called = not describes_itself(module) or has_hooks(module)
-    if not called or (clip.timing is not None and describes_itself(module)):
+    ours, model = describes_itself(module), None
+    called = not ours or has_hooks(module)
+    if not called or (ours and clip.timing is not None):
         model, state = module.describe_run(clip, state)  # type: ignore[operator]
-    if dt is not None and getattr(model, "pace", None) is None:
+    if clip.dt is not None and getattr(model, "pace", None) is None:
         advice = "" if model else ": give its forward a dt argument, and it will receive it"
         raise ValueError(f"{type(module).__name__} has no time step that dt could set{advice}")
     if model is not None and not called:
@@ -35,7 +35,7 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
         seeded = {} if generator is None else {"generator": generator}
 
         def hold(frame: Clip, state: Any, steps: int) -> tuple[Any, Any]:
-            paced = {} if dt is None or frame.timing is None else {"dt": frame.timing.dt}
+            paced = {} if frame.dt is None else {"dt": frame.dt}
             for _ in range(steps):
                 output, state = module(frame.x, state, **frame.inputs, **seeded, **paced)
             return output, state
@@ -78,8 +78,7 @@ def choose(
         raise RuntimeError(refusal.NO_GRADIENT)
     gradient = gradient or (recording and _any_needs_gradient([*state, *contents.tensors]))
     # The loops know the gradient of a step's length only where that is not zero.
-    dt = clip.timing.dt if recording and clip.timing else None
-    through_dt = dt is not None and dt.requires_grad
+    through_dt = recording and clip.dt is not None and clip.dt.requires_grad
     compiled = None if through_dt else _compiled(model, contents, state, single, gradient)
     runner = compiled or TorchRunner(model)
     return refusal.Refusing(runner) if gradient and model.update == "async" else runner

@@ -160,9 +160,9 @@ class Field(NamedTuple):
 
     def pace_of(self, clip: Clip) -> Pace | None:
         """``None`` unless the clip has its own ``dt``."""
-        if clip.timing is None or clip.timing.dt is None or self.pace is None:
+        if clip.dt is None or self.pace is None:
             return None
-        return self.pace(clip.timing.dt.to(self.grid.dtype))
+        return self.pace(clip.dt.to(self.grid.dtype))
 
 
 class Stepper(NamedTuple):

@@ -109,7 +109,7 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
     """
     if field.update != "sync" or runner.noisy or state.u.numel() == 0:
         return
-    u, frame, dt = state.u.flatten(2), clip.frame(-1), clip.timing and clip.timing.dt
+    u, frame, dt = state.u.flatten(2), clip.frame(-1), clip.dt
     frame = frame._replace(timing=None if dt is None else Timing(dt=dt.amax(0)))
     suspect = u.amin(2) > 0
     if (silent := u.amax(2) <= 0).any():

@@ -40,6 +40,10 @@ class Clip(NamedTuple):
     timed: bool = False
     timing: Timing | None = None
 
+    @property
+    def dt(self) -> Tensor | None:
+        return None if self.timing is None else self.timing.dt
+
     def tensors(self) -> list[Tensor]:
         return tensors(self.x, *self.inputs.values(), self.timing)
 

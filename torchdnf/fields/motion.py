@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdnf.core.grid import Grid
+from torchdnf.core.grid import Grid, wrap
 from torchdnf.core.weights import outer
 
 
@@ -55,8 +55,7 @@ def motion(log_sigma: Tensor, shift: Tensor, negligible: Tensor, grid: Grid) -> 
             by, sharp = by[:, :, axis, None], sharp.expand_as(by)[:, :, axis, None]
         distance = grid.offsets(axis) - by
         if grid.circular[axis]:
-            nearest = distance - size * (distance.detach() / size).round()
-            taps = (sharp * nearest.square()).softmax(3)
+            taps = (sharp * wrap(distance, size).square()).softmax(3)
             profiles += (taps * (taps > cut)).unbind(2)
             scales += [] if alike else [taps.new_ones(1, 1, size)]
         else:

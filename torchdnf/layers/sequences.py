@@ -67,6 +67,6 @@ def _with_checked_timing(clip: Clip, timing: Timing, state: Any) -> Clip:
         return torch.where(mask.view(*mask.shape, *[1] * (t.ndim - 2)), t, 0)
 
     clip = clip.map(blank)
-    if clip.timing is not None and clip.timing.dt is not None:
-        checks.durations(clip.timing.dt)
+    if clip.dt is not None:
+        checks.durations(clip.dt)
     return clip

@@ -46,7 +46,7 @@ class SequenceData(SeededData):
         super().__init__(batch_size, seed)
         self.length = checks.whole("length", length)
         paths = [Path(each).expanduser() for each in (path if isinstance(path, list) else [path])]
-        sequences = read_sequences(paths, inputs, positions) if paths else []
+        sequences = read_sequences(paths, inputs, positions)
         if not sequences:
             raise ValueError("path names no file")
         sizes, origins = np.atleast_1d(cell_size).astype(float), np.atleast_1d(origin).astype(float)

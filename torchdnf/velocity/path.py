@@ -154,8 +154,7 @@ class PathIntegrator(Resettable):
         if dt is None:
             return velocity * (self.dt / self.cell_size), None
         times = _per_sample("dt", torch.as_tensor(dt, dtype=velocity.dtype), velocity)
-        if not (times.isfinite() & (times >= 0)).all():
-            raise ValueError("each dt must be finite, and zero or positive")
+        checks.durations(times, wait=True)
         parts = (times.detach() / self.dt / _LONGEST_SAMPLE).ceil().long().clamp(min=1)
         return velocity * (times / self.cell_size)[..., None], parts
 

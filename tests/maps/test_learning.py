@@ -87,7 +87,10 @@ SPACES = [
     {"missing": True, "distance": "manhattan", "period": 0.7},
 ]
 TUNINGS = [
+    None,
     maps.ContrastTuning(3),
+    maps.ContrastTuning(2, nearest=9),
+    maps.ContrastTuning(2, nearest=60),
     maps.LinearTuning(9),
     maps.ExponentialTuning(),
     maps.CosineTuning(4),

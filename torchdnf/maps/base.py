@@ -19,7 +19,7 @@ from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import loops_exist
 from torchdnf.maps import initialization
 from torchdnf.maps.space import DISTANCES, Space
-from torchdnf.maps.tunings import ContrastTuning
+from torchdnf.maps.tunings import default_tuning
 
 Samples = Tensor | np.ndarray
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
@@ -51,6 +51,7 @@ class Map(Resettable):
         prototypes: a ``(*shape, in_features)`` buffer.
         alive: a ``shape`` buffer, false for the units that ``lesion`` silenced.
         samples_seen: how many samples the map has learned from.
+        tuning: turns a sample's distances into the units' activity, or into a field's input.
 
     Shape:
         - Input: ``(B, in_features)``.
@@ -62,6 +63,7 @@ class Map(Resettable):
     samples_seen: Tensor
     center: Tensor | None
     scale: Tensor | None
+    tuning: Callable[[Tensor], Tensor]
 
     def __init__(
         self,
@@ -106,18 +108,22 @@ class Map(Resettable):
         blank = self.prototypes.new_zeros(in_features)  # a scale of 0 means not yet measured
         self.register_buffer("center", blank if standardize else None)
         self.register_buffer("scale", blank.clone() if standardize else None)
+        self.tuning = default_tuning()
+        self._revise(True)
 
     def reset_parameters(self) -> None:
         """Forget all that it has learned, and draw new first prototypes."""
         super().reset_parameters()
         self.prototypes.uniform_(0, initialization.JITTER)
         self.alive.fill_(True)
+        self._revise(True)
         for blank in (self.samples_seen, self.center, self.scale):
             if blank is not None:
                 blank.zero_()
 
     def forward(self, x: Samples) -> Tensor:
-        activity = ContrastTuning()(self._lesioned_last(self._table(self.in_prototype_units(x))))
+        tuning = self.tuning if hasattr(self, "tuning") else default_tuning(revised=False)
+        activity = tuning(self._lesioned_last(self._table(self.in_prototype_units(x))))
         return activity.unflatten(1, (1, *self.shape)) * self.alive
 
     def distances(self, x: Samples) -> Tensor:
@@ -195,6 +201,25 @@ class Map(Resettable):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, in_features={self.in_features}"
+
+    @property
+    def _is_revised(self) -> bool:
+        return self._buffers.get("revision") is not None
+
+    def _revise(self, revised: bool) -> None:
+        """The buffer is a float, since code that averages state dicts may expect nothing else."""
+        if revised and self._is_revised:
+            self.get_buffer("revision").fill_(1)
+            return
+        self.register_buffer("revision", self.prototypes.new_ones(()) if revised else None)
+        if not hasattr(self, "tuning") or getattr(self.tuning, "is_default", False):
+            self.tuning = default_tuning(revised)
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Prototypes come with the default tuning of their day, and give the outputs they gave."""
+        if prefix + "prototypes" in saved:
+            self._revise(prefix + "revision" in saved)
+        super()._load_from_state_dict(saved, prefix, *rest)
 
     # What a learning rule defines.
 

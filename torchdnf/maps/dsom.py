@@ -1,7 +1,8 @@
 """The dynamic self-organizing map."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,19 @@ from torchdnf.maps.base import Map, Reduce, Update
 # from its winner, and the number of samples over which the usual distance is averaged.
 _REACH = 1.25
 _MEMORY = 1000
-# And the most that a far sample widens it. With no limit, one outlier can collapse the map.
-_MOST_STRETCH = 1.75
+
+
+class _Limits(NamedTuple):
+    """What keeps an outlier from deciding how a map learns, in usual distances."""
+
+    stretch: float  # the most that a far sample widens the neighborhood
+    far: float  # from here on a unit learns at the full rate; 0 for the largest distance so far
+    outlier: float  # the most that one sample counts in the average
+
+
+_LIMITS = _Limits(1.15, 2.5, 4.0)
+# Of a map with an elasticity, whose stretch never gets above 1, or one with no ``revision``.
+_LOOSE = _Limits(1.75, 0.0, math.inf)
 
 
 class DSOM(Map):
@@ -28,8 +40,9 @@ class DSOM(Map):
         learning_rate: epsilon in the paper.
         elasticity: eta in the paper; higher gives a stiffer map. A good value depends on the data,
             so by default it follows the running mean of ``d_winner``, such that an ordinary
-            sample has ``exp(-r² / 1.25²)`` as its neighborhood, with ``r`` in units. That default
-            is not in the paper.
+            sample has ``exp(-r² / 1.25²)`` as its neighborhood, with ``r`` in units. ``d`` is then
+            relative to 2.5 such means, and at most 1, since the largest distance may be an
+            outlier's. That default is not in the paper.
         options: those of ``Map``.
 
     Examples:
@@ -67,6 +80,9 @@ class DSOM(Map):
         # The automatic neighborhood is too narrow to draw a whole map in from the origin.
         return self.elasticity is None
 
+    def _limits(self) -> _Limits:
+        return _LIMITS if self.elasticity is None and self._is_revised else _LOOSE
+
     def _axis_weights(self) -> list[float]:
         """What turns squared offsets into ``(r / elasticity)²``."""
         if self.elasticity is None:
@@ -82,23 +98,27 @@ class DSOM(Map):
         largest = reduce(
             torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max"
         )
-        total, count = reduce(torch.stack([nearest.sum(), x.new_full((), len(x))]), "sum")
+        before, limits = state["usual_distance"], self._limits()
+        counted = torch.where(before > 0, nearest.minimum(limits.outlier * before), nearest)
+        total, count = reduce(torch.stack([counted.sum(), x.new_full((), len(x))]), "sum")
         weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
-        usual = state["usual_distance"] + weight * (total - count * state["usual_distance"])
+        usual = before + weight * (total - count * before)
 
         tiny = torch.finfo(x.dtype).tiny
         width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
-        width = width.clamp(max=_MOST_STRETCH)  # an explicit elasticity never gets above 1
+        width = width.clamp(max=limits.stretch)
         squared = self.unit_lattice.squared_distances(winners, self._axis_weights(), x)
         neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
-        pull = self.learning_rate * table / largest.clamp(min=tiny) * neighborhood * (nearest > 0)
+        far = limits.far * usual if limits.far else largest
+        rate = self.learning_rate * (table / far.clamp(min=tiny)).clamp(max=1)
+        pull = rate * neighborhood * (nearest > 0)
         return pull, {"largest_distance": largest, "usual_distance": usual}
 
     def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         from torchdnf.maps.loops import calls
 
         names = ("largest_distance", "usual_distance", "samples_seen")
-        settings = [_MEMORY, self.learning_rate, self.elasticity is None, _MOST_STRETCH]
+        settings = [_MEMORY, self.learning_rate, self.elasticity is None, *self._limits()]
         rule = x.new_tensor(
             [*(state[name].item() for name in names), *settings], dtype=torch.float64
         )

@@ -19,7 +19,6 @@ from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
 from torchdnf.maps.base import Map, Reduce, Samples, Update
 from torchdnf.maps.gates import ExcitationGate
-from torchdnf.maps.tunings import ContrastTuning
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid.
 SILENCE = -100.0
@@ -40,7 +39,7 @@ class FieldMap(Map):
         cell: the field, with one channel. By default a rectified one with narrow excitation and
             global inhibition. The map takes its boundary, device and dtype from it. On a hexagonal
             lattice it runs on twice the columns: a column is 0.5 units wide and a row 0.87 high.
-        tuning: a function of ``(B, units)`` distances; ``ContrastTuning()`` by default.
+        tuning: a function of ``(B, units)`` distances; by default ``ContrastTuning(4, nearest=4)``.
         gate: a function of the field's rate and state; by default an ``ExcitationGate``.
         reset: start each sample from rest.
         steps: how long each sample is held.
@@ -87,9 +86,13 @@ class FieldMap(Map):
         )
         like, lattice = self.prototypes, self.unit_lattice
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
-        self.tuning = ContrastTuning() if tuning is None else tuning
+        if tuning is not None:
+            del self.tuning  # torch would not let a plain function replace a module
+            self.tuning = tuning
         if gate is None:
-            around = Gaussian(1.0, lattice.in_field_cells(0.8), dtype=like.dtype)
+            # The default tuning's bump is smaller than others', which a wider gate makes up for.
+            height, width = (0.85, 0.84) if tuning is None else (1.0, 0.8)
+            around = Gaussian(height, lattice.in_field_cells(width), dtype=like.dtype)
             gate = ExcitationGate(around).requires_grad_(False)
         self.gate = gate
         if not (callable(self.tuning) and callable(gate)):

@@ -12,6 +12,8 @@ from torchdnf.core.lattice import Lattice
 # A new map starts from uniform numbers below this, and unfolds from there as it learns.
 JITTER = 0.01
 _MOST_ROWS = 10_000
+# A row is wild if it lies this many times as far from the middle as ordinary rows do.
+_WILD = 3
 
 
 def near(
@@ -25,7 +27,12 @@ def near(
     if checks.is_eager_cpu(seen) and seen > 0:
         return prototypes
     new = (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= JITTER)
-    middle = reduce(x.nansum(0), "sum") / reduce((~x.isnan()).sum(0), "sum").clamp(min=1)
+
+    def mean(rows: Tensor) -> Tensor:
+        return reduce(rows.nansum(0), "sum") / reduce((~rows.isnan()).sum(0), "sum").clamp(min=1)
+
+    radii = (x - mean(x)).nan_to_num().norm(dim=1, keepdim=True)
+    middle = mean(x.masked_fill(radii > _WILD * mean(radii), torch.nan))
     size = middle.abs().amax()
     far = (size > 10) | (size < JITTER) | always
     jitter = prototypes * size / 1000  # still a hundred times the rounding of float32
@@ -60,7 +67,7 @@ def _sample(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> T
 
 def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tensor:
     """One standard deviation either way, with the longest side along the widest direction."""
-    data = _completed(x).cpu().double()
+    data = _without_outliers(_completed(x).cpu().double())
     mean = data.mean(0)
     _, values, directions = torch.linalg.svd(data - mean, full_matrices=False)
     directions = directions * directions.gather(1, directions.abs().argmax(1, True)).sign()
@@ -78,6 +85,13 @@ def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tens
     # Where the data have fewer directions than the map, this keeps units from being twins.
     jitter = (_sample(data, lattice, generator) - mean) / 1000
     return (mean + torch.stack(coordinates[:used], 1) @ spans + jitter).to(x)
+
+
+def _without_outliers(x: Tensor) -> Tensor:
+    """One wild row would decide the widest direction, and lay the map out where no data are."""
+    radii = (x - x.median(0).values).norm(dim=1)
+    usual = radii[radii > 0].quantile(0.9, interpolation="lower") if radii.any() else 0
+    return x[radii <= _WILD * usual]
 
 
 def _completed(x: Tensor) -> Tensor:

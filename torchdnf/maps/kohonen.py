@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
 from torchdnf.maps.base import Map, Reduce, Update
-from torchdnf.maps.space import PLAIN
+from torchdnf.maps.space import PLAIN, middle_of
 
 
 class KohonenMap(Map):
@@ -46,7 +46,7 @@ class KohonenMap(Map):
         **options: Any,
     ) -> None:
         super().__init__(shape, in_features, **options)
-        self.sigma = _ends("sigma", (max(4, *self.shape) / 4, 1.0) if sigma is None else sigma)
+        self.sigma = _ends("sigma", (first_width(self.shape), 1.0) if sigma is None else sigma)
         self.learning_rate = _ends("learning_rate", learning_rate)
         self.duration = checks.whole("duration", duration)
 
@@ -73,7 +73,7 @@ class KohonenMap(Map):
             return super()._attraction(x, state, generator, reduce)
         # The samples of one winner pull alike, so they are summed first. The sums are then
         # smoothed with one small matrix per axis.
-        middle = state["prototypes"].mean(0)
+        middle = middle_of(state["prototypes"])
         prototypes = state["prototypes"] - middle  # which keeps far-off data precise
         sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2 + prototypes @ middle
         sizes = sizes.masked_fill(~self.alive.flatten(), math.inf)
@@ -100,6 +100,11 @@ class KohonenMap(Map):
         return {
             "prototypes": calls.by_winner(self, x, state["prototypes"], plain, schedule=schedule)
         }
+
+
+def first_width(shape: Sequence[int]) -> float:
+    """Of a neighborhood that orders the whole map."""
+    return max(4, *shape) / 4
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -12,11 +13,15 @@ from torchdnf.fields.binp import BINPCell
 from torchdnf.maps.base import Map, Samples
 from torchdnf.maps.dsom import DSOM
 from torchdnf.maps.field import FieldMap
-from torchdnf.maps.gates import PotentialGate
-from torchdnf.maps.kohonen import KohonenMap
+from torchdnf.maps.gates import ExcitationGate, PotentialGate
+from torchdnf.maps.kohonen import KohonenMap, first_width
 from torchdnf.maps.tunings import ContrastTuning
 
 METHODS = ("field", "dsom", "kohonen", "binp")
+# A new field map starts with wide, quick learning and ends with fine, slow learning, in stages.
+_STAGES = 30
+_LAST_WIDTH = 0.7
+_RATES = (3.75, 0.47)  # the first and the last, over the map's own
 
 
 def shape_for(samples: int) -> tuple[int, int]:
@@ -34,14 +39,14 @@ def updates_for(samples: int, shape: Sequence[int]) -> int:
 def build(method: str, shape: Sequence[int], in_features: int, updates: int, **options: Any) -> Map:
     checks.one_of("method", method, METHODS)
     if method == "kohonen":
-        sigma = (max(4, *shape) / 4, 0.75)
+        sigma = (first_width(shape), 0.75)
         return KohonenMap(shape, in_features, sigma=sigma, duration=updates, **options)
     if method == "dsom":
         return DSOM(shape, in_features, **options)
     som = FieldMap(shape, in_features, **options)
     if method == "field":
         return som
-    cell, tuning = _binp(som), ContrastTuning(4)
+    cell, tuning = _binp(som), ContrastTuning(4, nearest=16)
     return FieldMap(
         shape,
         in_features,
@@ -58,9 +63,29 @@ def build(method: str, shape: Sequence[int], in_features: int, updates: int, **o
 def train(som: Map, x: Samples, updates: int, generator: torch.Generator) -> Iterator[int]:
     """Learn online from shuffled passes over ``x``. Yields the updates made since the last."""
     passes = [torch.randperm(len(x), generator=generator) for _ in range(-(-updates // len(x)))]
-    for rows in torch.cat(passes)[:updates].split(1000):
-        som.learn_sequence(x[rows.numpy()], generator=generator)
+    gate, done = getattr(som, "gate", None), 0
+    bell = isinstance(gate, ExcitationGate) and type(gate.kernel) is Gaussian
+    anneals = bell and bool(som.samples_seen == 0)
+    for rows in torch.cat(passes)[:updates].split(min(1000, -(-updates // _STAGES))):
+        with _annealed(som, (done + len(rows) / 2) / updates) if anneals else nullcontext():
+            som.learn_sequence(x[rows.numpy()], generator=generator)
+        done += len(rows)
         yield len(rows)
+
+
+@contextmanager
+def _annealed(som: Any, progress: float) -> Iterator[None]:
+    """The map's own gate and rate come back afterwards, so that it can go on learning for life."""
+    log_sigma, rate = som.gate.kernel.log_sigma.detach(), som.learning_rate
+    own, first = log_sigma.clone(), first_width(som.shape)
+    width = som.unit_lattice.in_field_cells(first * (_LAST_WIDTH / first) ** progress)
+    try:
+        log_sigma.copy_(log_sigma.new_tensor(width).log())
+        som.learning_rate = rate * _RATES[0] * (_RATES[1] / _RATES[0]) ** progress
+        yield
+    finally:
+        log_sigma.copy_(own)
+        som.learning_rate = rate
 
 
 def _binp(som: Map) -> BINPCell:

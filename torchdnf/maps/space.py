@@ -39,7 +39,7 @@ class Space(NamedTuple):
             return torch.cat([self.between(some[:, None], prototypes) for some in rows])
         if self.distance == "euclidean":
             # The expanded square cancels catastrophically unless the data lie round the origin.
-            middle = prototypes.mean(0)
+            middle = middle_of(prototypes)
             x, prototypes = x - middle, prototypes - middle
         x, present = self._filled(x)
         squares, lengths = prototypes.square(), x.square().sum(1, keepdim=True)
@@ -54,7 +54,7 @@ class Space(NamedTuple):
 
     def attraction(self, x: Tensor, prototypes: Tensor, pull: Tensor) -> tuple[Tensor, Tensor]:
         """Each unit's sum over samples of ``pull * (x - prototype)``, and of ``pull``."""
-        middle = prototypes.mean(0)
+        middle = middle_of(prototypes)
         x, present = self._filled(x - middle)
         prototypes = prototypes - middle
         total = pull.sum(0)[:, None] if present is None else pull.T @ present
@@ -77,6 +77,12 @@ class Space(NamedTuple):
             return x, None
         absent = x.isnan()
         return x.masked_fill(absent, 0), (~absent).to(x.dtype)
+
+
+def middle_of(prototypes: Tensor) -> Tensor:
+    """A point among most of them. Their mean would follow the few that sit on an outlier."""
+    a, b, c = (prototypes[len(prototypes) * tenths // 10] for tenths in (2, 5, 8))
+    return a.clamp(b.minimum(c), b.maximum(c))
 
 
 PLAIN = Space("euclidean", None, False)

@@ -14,19 +14,43 @@ class ContrastTuning(nn.Module):
 
     In many dimensions all distances are alike, so a fixed curve is too flat for a field to choose
     by. This one also makes learning independent of the scale of the data.
+
+    Args:
+        nearest: the rank of the unit that lies at 1. It and all farther ones get no input. Without
+            it that is the farthest unit, so one outlier makes all near units look alike.
     """
 
-    def __init__(self, power: int = 16) -> None:
+    nearest: int | None = None
+    is_default = False
+
+    def __init__(self, power: int = 16, *, nearest: int | None = None) -> None:
         super().__init__()
         self.power = checks.whole("power", power)
+        self.nearest = None if nearest is None else checks.whole("nearest", nearest, 2)
 
     def forward(self, distances: Tensor) -> Tensor:
-        low, high = distances.amin(-1, keepdim=True), distances.amax(-1, keepdim=True)
-        span = high - low
-        return (1 - (distances - low) / span.masked_fill(span == 0, 1)) ** self.power
+        if self.nearest is None:
+            low, high = distances.amin(-1, keepdim=True), distances.amax(-1, keepdim=True)
+            span = high - low
+            return (1 - (distances - low) / span.masked_fill(span == 0, 1)) ** self.power
+        rank = min(self.nearest, distances.shape[-1])
+        ranked = distances.topk(rank, largest=False).values
+        high = ranked[..., -1:]
+        span, tied = high - ranked[..., :1], distances == high
+        closeness = (high - distances).relu() / span.masked_fill(span == 0, 1)
+        # Where even those units are all equally near, the first of them share the input.
+        first = tied & (span == 0) & (tied.cumsum(-1) < max(2, rank))
+        return closeness.masked_fill(first, 1) ** self.power
 
     def extra_repr(self) -> str:
-        return f"power={self.power}"
+        return f"power={self.power}" + (f", nearest={self.nearest}" if self.nearest else "")
+
+
+def default_tuning(revised: bool = True) -> ContrastTuning:
+    """A map's own. One whose ``state_dict()`` has no ``revision`` was made for the older curve."""
+    tuning = ContrastTuning(4, nearest=4) if revised else ContrastTuning()
+    tuning.is_default = True
+    return tuning
 
 
 class _Curve(nn.Module):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdnf.core.grid import center
+from torchdnf.core.grid import Grid, center
 from torchdnf.core.modules import has_hooks
 from torchdnf.engine.choice import choose
 from torchdnf.engine.cpu import threads
@@ -22,7 +22,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
-from torchdnf.maps.loops import learning, organizing
+from torchdnf.maps.loops import contest, learning, organizing
 from torchdnf.maps.space import DISTANCES, PLAIN
 
 _TUNINGS: dict[type, int] = {
@@ -107,17 +107,20 @@ def _organize(
     alive[sites] = som.alive.flatten().numpy()
     tuning, resting = rule.tuning, geometry.maps(as_array(zeros + cell.resting, precision))
     setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else tuning.width
+    nearest, few = min(getattr(tuning, "nearest", None) or 0, int(som.alive.sum())), None
+    if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
+        few = contest.contest_of(cell, som.unit_lattice, Grid.under(zeros, cell.boundary))
     settings = organizing.Learning(
-        _TUNINGS[type(tuning)], float(setting), gain, rule.reset, rule.steps, rule.learning_rate,
-        rule.silence, len(sites), sites, alive, resting,
+        _TUNINGS[type(tuning)], float(setting), nearest, gain, rule.reset, rule.steps,
+        rule.learning_rate, rule.silence, len(sites), sites, alive, resting, few,
     )  # fmt: skip
     # From rest, and with the prototypes held, the samples do not depend on each other.
     independent, size = rule.reset and book is None, max(1, _MOST_SEEDS // rule.steps)
     for start in range(0, len(rows), size):
         some = rows[start : start + size]
-        work = len(some) * (rule.steps * plan.cost + (_cost(book) if book else 0))
+        work = len(some) * ((3 if few else rule.steps) * plan.cost + (_cost(book) if book else 0))
         count = threads.count_for(len(some), work) if independent else 1
-        seats = [_seat(plan, gate) for _ in range(count)]
+        seats = [_seat(plan, gate, nearest) for _ in range(count)]
         job = organizing.Samples(
             threads.new_crew(), plan.model, gate.model if gate else None, seats, settings, book,
             activity, len(some), 1 if independent else len(some), some,
@@ -129,9 +132,10 @@ def _organize(
     return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
 
 
-def _seat(plan: Plan, gate: Filter | None) -> organizing.Seat:
+def _seat(plan: Plan, gate: Filter | None, nearest: int) -> organizing.Seat:
     maps = aligned(plan.geometry.precision, 3, plan.geometry.size)
-    return organizing.Seat._make([plan.work(), gate.work() if gate else None, maps])
+    ranked, room = np.zeros(nearest, np.int64), aligned(maps.dtype, max(nearest, contest.ROOM))
+    return organizing.Seat._make([plan.work(), gate.work() if gate else None, maps, ranked, room])
 
 
 def _input_gain(cell: Cell, zeros: Tensor) -> float | None:

@@ -105,7 +105,7 @@ class Sequence(NamedTuple):
 
     ``dsom`` holds the largest and the usual distance and the samples seen, which are updated, then
     the memory of the average, the learning rate, whether the elasticity is automatic, and the
-    most that the neighborhood may stretch.
+    three ``_Limits`` of ``maps.dsom``.
     """
 
     crew: Ints
@@ -134,16 +134,16 @@ def by_winner(job: Sequence) -> None:
                     winner, nearest = unit, distances[unit]
         if dsom:
             dsom[0] = max(dsom[0], farthest)
-            dsom[1] += (nearest - dsom[1]) / (min(dsom[2], dsom[3]) + 1)
+            counted = min(nearest, dsom[8] * dsom[1]) if dsom[1] > 0 else nearest
+            dsom[1] += (counted - dsom[1]) / (min(dsom[2], dsom[3]) + 1)
             dsom[2] += 1
             if nearest == 0:
                 continue
-            sharpness, rate = (
-                1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2,
-                dsom[4] / dsom[0],
-            )
+            sharpness, rate = 1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2, dsom[4]
+            far = dsom[7] * dsom[1] if dsom[7] else dsom[0]
         else:
             sharpness, rate = 0.5 / job.schedule[2 * t] ** 2, job.schedule[2 * t + 1]
+            far = 0.0
         squares = book.pull  # of the distances on the lattice, until they become the pulls
         for axis in range(axes):
             center, period = positions[winner * axes + axis], periods[axis] or math.inf
@@ -154,5 +154,5 @@ def by_winner(job: Sequence) -> None:
         for unit in range(units):
             exponent = squares[unit] * sharpness
             pull = rate * math.exp(-exponent) if exponent < 36 else 0.0
-            book.pull[unit] = min(pull * distances[unit] if dsom else pull, 1)
+            book.pull[unit] = min(pull * min(distances[unit] / far, 1) if dsom else pull, 1)
         move(book)

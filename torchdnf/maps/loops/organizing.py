@@ -10,6 +10,7 @@ from torchdnf.engine.cpu.moves import clamp, copy, fill
 from torchdnf.engine.cpu.simd import LOG2_E, clip, exp2, if_less, lanes, load, splat, store
 from torchdnf.engine.cpu.structs import Ints, Reals, call, is_raised, take_next
 from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
+from torchdnf.maps.loops.contest import Contest, settle
 from torchdnf.maps.loops.learning import Codebook, measure, move
 
 CONTRAST, LINEAR, GAUSSIAN, EXPONENTIAL, COSINE = range(5)
@@ -18,6 +19,7 @@ CONTRAST, LINEAR, GAUSSIAN, EXPONENTIAL, COSINE = range(5)
 class Learning(NamedTuple):
     tuning: int
     setting: float  # the tuning's width, or its power
+    nearest: int  # the rank that a contrast ends at, among the living; 0 for the farthest
     gain: float  # of the input
     reset: bool
     steps: int
@@ -27,6 +29,7 @@ class Learning(NamedTuple):
     sites: Ints  # (units,): where each lies in a padded map
     alive: Reals  # (map,)
     resting: Reals  # (map,)
+    contest: Contest | None  # if only the nearest units can fire
 
 
 class Seat(NamedTuple):
@@ -35,6 +38,8 @@ class Seat(NamedTuple):
     work: Work
     gate_work: Work | None
     scratch: Reals  # three maps
+    ranked: Ints  # (nearest,): units
+    room: Reals  # a number for each of those, or the room of a contest
 
 
 class Samples(NamedTuple):
@@ -52,7 +57,39 @@ class Samples(NamedTuple):
 
 
 @helper
-def _tune(rule: Learning, used: int, distances: Reals, drive: Reals) -> None:
+def _rank(rule: Learning, seat: Seat, distances: Reals) -> int:
+    """List the units that get an input, put their drives in the seat's room, and count them."""
+    ranked, values, last, worst = seat.ranked, seat.room, rule.nearest - 1, math.inf
+    for place in range(rule.nearest):
+        ranked[place], values[place] = 0, math.inf
+    for unit in range(rule.units):
+        site = rule.sites[unit]
+        if distances[site] < worst and rule.alive[site]:
+            place = last
+            while place > 0 and distances[site] < values[place - 1]:
+                ranked[place], values[place] = ranked[place - 1], values[place - 1]
+                place -= 1
+            ranked[place], values[place] = unit, distances[site]
+            worst = values[last]
+    span = worst - values[0]
+    for place in range(max(1, last)):
+        closeness, value = (worst - values[place]) / span if span != 0 else 1.0, rule.gain
+        for _ in range(int(rule.setting)):
+            value *= closeness
+        values[place] = value + rule.resting[rule.sites[ranked[place]]]
+    return max(1, last)
+
+
+@helper
+def _tune(rule: Learning, seat: Seat, used: int, distances: Reals) -> None:
+    drive = seat.work.drive
+    if rule.nearest:
+        for i in range(0, used, lanes(drive)):
+            value = if_less(0, load(rule.alive, i), 0, rule.gain * rule.silence)
+            store(drive, i, value + load(rule.resting, i))
+        for place in range(_rank(rule, seat, distances)):
+            drive[rule.sites[seat.ranked[place]]] = seat.room[place]
+        return
     low, scale = 0.0, 1 / rule.setting
     if rule.tuning == CONTRAST:
         low, high = math.inf, 0.0
@@ -98,7 +135,7 @@ def by_field(job: Samples) -> None:
         for t in range(first, min(first + job.stretch, job.length)):
             if is_raised(job.crew, STOP):
                 return
-            if job.rule.reset or t == 0:
+            if not job.rule.contest and (job.rule.reset or t == 0):
                 copy(seat.work.state, job.activity, model.layers * model.size)
                 call(model.gather, (model, seat.work, 0, seat.work.state))
             _learn(job, seat, t)
@@ -119,11 +156,16 @@ def _learn(job: Any, seat: Seat, t: int) -> None:
         distances[rule.sites[unit]] = row[unit]
     fill(summed, size, 0.0)
     fill(remaining, size, 1.0)
-    for index in range(rule.steps):
+    if rule.contest:
+        count = _rank(rule, seat, distances)
+        settle(rule.contest, seat.ranked, count, rule.steps, seat.room)
+        for place in range(count):
+            summed[rule.sites[seat.ranked[place]]] = seat.room[place]
+    for index in range(0 if rule.contest else rule.steps):
         if is_raised(job.crew, STOP):
             return
         if index == 0 or not rule.reset:
-            _tune(rule, used, distances, work.drive)
+            _tune(rule, seat, used, distances)
         seed = job.seeds[t * rule.steps + index] if job.seeds else 0
         call(model.step, (model, work, 0, seed, job.crew))
         clamp(model, work.state)

@@ -1,0 +1,76 @@
+"""A rectified field that only inhibits, in which only the few units with an input can ever fire.
+
+The others neither rise above zero nor act on anyone, so leaving them out is exact, and the cost of
+a step does not depend on the size of the map.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchdnf.core.grid import Grid, center
+from torchdnf.core.lattice import Lattice
+from torchdnf.engine.cpu.jit import helper
+from torchdnf.engine.cpu.moves import fill
+from torchdnf.engine.cpu.simd import clip, lanes, load, splat, store
+from torchdnf.engine.cpu.structs import Ints, Reals
+from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.cell import Cell
+
+MOST = 48  # contestants: whole vectors of any width
+ROOM = (MOST + 4) * MOST
+
+
+class Contest(NamedTuple):
+    weights: Reals  # by the difference of two units' places, from ``middle``
+    middle: int
+    places: Ints  # (units,)
+    resting: float
+    step: float  # dt / tau
+
+
+def contest_of(cell: Cell, lattice: Lattice, grid: Grid) -> Contest | None:
+    plain = type(cell) is FieldCell and type(cell.rate) is nn.ReLU and cell.clamp is None
+    if not plain or (cell.update, cell.integrator) != ("sync", "euler") or cell.kernel is None:
+        return None
+    if cell.resting.numel() > 1 or cell.log_tau.numel() > 1 or cell.step_ratio() > 1:
+        return None
+    weights = cell.kernel.weights_on(grid)
+    taps = weights.taps(grid.reach)[0].numpy(force=True)
+    if weights.peak or taps.max() > 0 or cell.resting > 0:
+        return None
+    # Every offset between two units gets an entry of its own, on a circular axis too.
+    axes = zip(grid.shape, grid.reach, strict=True)
+    offsets = [(np.arange(1 - size, size) + center(reach)) % reach for size, reach in axes]
+    table = np.ascontiguousarray(taps[np.ix_(*offsets)])
+    at = np.unravel_index(lattice.sites(torch.device("cpu")).numpy(), grid.shape)
+    places = np.ravel_multi_index(at, table.shape).astype(np.int64)
+    return Contest(table, table.size // 2, places, float(cell.resting), cell.step_ratio())
+
+
+@helper
+def settle(contest: Contest, units: Ints, count: int, steps: int, room: Reals) -> None:
+    """``room`` starts with the drive of ``count`` units, which their summed rates then replace."""
+    u, rate, summed, weights = room + MOST, room + 2 * MOST, room + 3 * MOST, room + 4 * MOST
+    for source in range(count):
+        row, origin = weights + source * MOST, contest.middle - contest.places[units[source]]
+        fill(row, count, 0.0)
+        for target in range(count):
+            row[target] = contest.weights[origin + contest.places[units[target]]]
+    fill(u, count, contest.resting)
+    fill(rate, count, 0.0)
+    fill(summed, count, 0.0)
+    for _ in range(steps):
+        for i in range(0, count, lanes(u)):
+            change = load(room, i) - load(u, i)
+            for source in range(count):
+                change += splat(u, rate[source]) * load(weights, source * MOST + i)
+            store(u, i, load(u, i) + contest.step * change)
+        for i in range(0, count, lanes(u)):
+            store(rate, i, clip(load(u, i), 0, math.inf))
+            store(summed, i, load(summed, i) + load(rate, i))
+    for i in range(count):
+        room[i] = summed[i]

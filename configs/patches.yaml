@@ -1,4 +1,4 @@
-# A field organises patches of photographs into oriented edges.
+# A field organises patches of photographs into oriented filters, with pinwheels.
 seed_everything: 0
 trainer:
   accelerator: auto
@@ -11,9 +11,10 @@ trainer:
 model:
   class_path: torchdnf.training.MapModule
   init_args:
+    online: true
     som:
       class_path: torchdnf.FieldMap
-      init_args: {shape: [16, 16], in_features: 64}
+      init_args: {shape: [20, 20], in_features: 121, distance: cosine}
 data:
   class_path: torchdnf.training.PatchesData
-  init_args: {size: 8}
+  init_args: {size: 11, whiten: true, batch_size: 500}

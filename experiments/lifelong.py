@@ -1,6 +1,7 @@
 """Maps that keep learning: after the data change, and after a fifth of their units die."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -83,6 +84,7 @@ def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
         "Digits, a block of 20 dies": (every, every, "block"),
     }
     seeds, (figure, axes) = range(report.size(5, 1)), panels(len(events), 4)
+    columns: dict[str, dict[str, str]] = defaultdict(dict)
     for row, (event, (before, after, lesion)) in enumerate(events.items()):
         curves, *pictures = axes[4 * row : 4 * row + 4]
         for ax, (name, kind) in zip(pictures, maps.items(), strict=False):
@@ -94,8 +96,11 @@ def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
             report.claim(
                 f"{event}, {name}", f"{event}: {name}", [ratios[0], ratios[-1]], holds, seeds
             )
+            columns[name][f"{event}: at once"] = f"{ratios[0]:.2f}"
+            columns[name][f"{event}: later"] = f"{ratios[-1]:.2f}"
             if lesion:
                 ratio = sum(run.curve[-1] / run.intact for run in runs) / len(runs)
+                columns[name][f"{event}: later, over an intact map's"] = f"{ratio:.2f}"
                 text = f"{event}: {name}, against a new map with all 100 units"
                 report.claim(text, text, ratio, None if holds is None else ratio <= 1.15, seeds)
             curves.plot(torch.linspace(0, SAMPLES, CHECKS + 1), ratios, label=name)
@@ -106,4 +111,5 @@ def run(report: Report, maps: dict[str, Any] = MAPS) -> None:
         curves.axhline(1.15, color="k", linestyle=":")
         curves.set(title=event, xlabel="samples since", ylabel="error over a new map's")
     axes[0].legend()
+    report.table("lifelong", "Error over a new map's", columns)
     report.save("lifelong", figure)

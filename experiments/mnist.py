@@ -46,6 +46,7 @@ def trained(kind: type[dnf.maps.Map], online: bool, seed: int) -> tuple[dnf.maps
 
 def run(report: Report) -> None:
     seeds, (figure, axes) = range(10), panels(1, 3, height=3.9)
+    columns: dict[str, dict[str, str]] = {}
     _digits()
     for ax, (kind, limits) in zip(axes, LIMITS.items(), strict=True):
         for online in report.size((True, False), (True,)):
@@ -53,6 +54,12 @@ def run(report: Report) -> None:
             scores = torch.tensor([score for _, score in runs])
             name = f"{kind.__name__}, {'online' if online else 'batches of 64'}"
             text = f"{name}: quantisation error, topographic error, accuracy"
+            error, twists, accuracy = scores.mean(0)
+            columns[name] = {
+                "Quantisation error": f"{error:.2f}",
+                "Topographic error": f"{twists:.1%}",
+                "Accuracy": f"{accuracy:.1%}",
+            }
             measured, holds = {"mean": scores.mean(0)}, None
             if limits is not None:
                 met = torch.cat([scores, scores.mean(0)[None]]) - torch.tensor(limits)
@@ -61,4 +68,5 @@ def run(report: Report) -> None:
                 measured["seeds that do"], holds = met[:-1].sum(), met[-1]
             report.claim(name, text, measured, holds, seeds)
         dnf.plot.receptive_fields(runs[0][0], ax=ax).set_title(kind.__name__)
+    report.table("mnist", f"Mean of {len(seeds)} seeds", columns)
     report.save("mnist", figure)

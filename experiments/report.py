@@ -61,6 +61,16 @@ class Report:
         self.claims[name] = claim = Claim(name, statement, _plain(measured), list(seeds), verdict)
         print(f"  {_VERDICTS[verdict]:<9} {statement}: {_text(claim.measured)}", flush=True)
 
+    def table(self, name: str, corner: str, columns: dict[str, dict[str, str]]) -> None:
+        """A table for the manual, from each column's cells by the name of their row."""
+        rows = dict.fromkeys(row for cells in columns.values() for row in cells)
+        lines = [[corner, *columns], ["---"] * (1 + len(columns))]
+        lines += [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
+        text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        print(text, flush=True)
+        if self.folder is not None:
+            (self.folder / f"{name}.md").write_text(text, encoding="utf-8")
+
     def save(self, name: str, figure: Figure) -> None:
         if self.folder is not None:
             figure.savefig(self.folder / f"{name}.png", dpi=80)

@@ -4,6 +4,7 @@ import importlib
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -15,10 +16,20 @@ import torchdnf as dnf
 from experiments.report import Report, in_parallel, panels, seeded
 from torchdnf.sklearn import SelfOrganizingMap
 
+
+def two_rings(count: int) -> np.ndarray:
+    """Thin and interlocked, in three dimensions."""
+    random = np.random.default_rng(0)
+    angle, second = random.uniform(0, 2 * np.pi, count), np.arange(count) % 2
+    x = np.stack([np.cos(angle) + second, np.sin(angle) * (1 - second), np.sin(angle) * second], 1)
+    return x + random.normal(0, 0.02, x.shape)
+
+
 DATA = {
     "iris": lambda: scale(datasets.load_iris().data),
     "wine": lambda: scale(datasets.load_wine().data),
     "digits": lambda: datasets.load_digits().data / 16,
+    "two rings": lambda: two_rings(2000),
     "ring": lambda: dnf.stimuli.annulus(2000, generator=seeded(0)).double().numpy(),
 }
 METHODS = ("field", "dsom", "kohonen", "binp")
@@ -48,16 +59,17 @@ def errors(
 
 def run(report: Report, seeds: range = range(5)) -> None:
     figure, axes = panels(1, len(METHODS))
+    scores: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
     for name in report.size(list(DATA), ["iris", "ring"]):
         data = DATA[name]()
 
         def mean(method: str, data: np.ndarray = data, **change: float) -> np.ndarray:
             return np.mean(in_parallel(partial(errors, data, method, **change), seeds), 0)
 
-        theirs = mean("MiniSom")
+        theirs = scores["MiniSom"][name] = mean("MiniSom")
         report.claim(f"{name} MiniSom", f"{name}, MiniSom", theirs, None, seeds)
         for method in report.size(METHODS, METHODS[:3]):
-            ours = mean(method)
+            ours = scores[f"`{method}`"][name] = mean(method)
             near = ours[0] <= 1.15 * theirs[0] and ours[1] <= theirs[1] + 0.05
             report.claim(
                 f"{name} {method}",
@@ -72,6 +84,12 @@ def run(report: Report, seeds: range = range(5)) -> None:
             )
             text = f"{name}, `{method}`, times 1,000 or plus 10,000: error within 5%"
             report.claim(f"{name} {method} units", text, gap, gap < 0.05, seeds)
+    for index, (what, style) in enumerate([("Quantisation", "#.3g"), ("Topographic", ".1%")]):
+        columns = {
+            method: {name: format(pair[index], style) for name, pair in pairs.items()}
+            for method, pairs in scores.items()
+        }
+        report.table(what.lower(), f"{what} error", columns)
     for method, ax in zip(METHODS, axes, strict=True):
         som = SelfOrganizingMap(method=method, random_state=0).fit(data).map_
         dnf.plot.mesh(som, data, ax=ax).set_title(method)

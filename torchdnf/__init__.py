@@ -20,6 +20,8 @@ from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
+from torchdnf.maps.convolution import MapConv2d
+from torchdnf.maps.quantizer import MapQuantizer
 from torchdnf.moved import keep_old_paths as _keep_old_paths
 from torchdnf.readout import decode
 from torchdnf.storage import load, save
@@ -46,6 +48,8 @@ __all__ = [
     "KohonenMap",
     "Learned",
     "LocalInhibitionCell",
+    "MapConv2d",
+    "MapQuantizer",
     "NormalizedFieldCell",
     "PathIntegrator",
     "PathState",

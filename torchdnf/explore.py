@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.widgets import Button, RadioButtons, Slider
 from torch import Tensor
 
-from torchdnf import plot, presets, stimuli
+from torchdnf import presets, stimuli
 from torchdnf.core.kernels import Gaussian, KernelSum
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.recurrent import Recurrent
+from torchdnf.plot import weights
 
 # Each model, and its steps per picture.
 MODELS: dict[str, tuple[Callable[[], Cell], int]] = {
@@ -100,7 +101,8 @@ class Explorer:
         assert cell.kernel is not None
         self.kernel_ax.clear()
         shown = cell.kernel - cell.inhibition if isinstance(cell, BINPCell) else cell.kernel
-        plot.kernel(shown, self.shape, cell.boundary, ax=self.kernel_ax).set_ylabel("")
+        profile = weights.middle_row(shown.taps(self.shape, cell.boundary)[:, None])
+        weights.draw_taps(profile, 0, None, self.kernel_ax).set_ylabel("")
 
     def restart(self, _: object = None) -> None:
         self.state = self.cell.initial_state()

@@ -27,6 +27,8 @@ class Call(nn.Module):
         module = self.module
         if self.kind == "layer":
             return module(x)
+        if self.kind == "first":
+            return module(x)[0]
         if self.kind == "gate":
             return module(x, dnf.FieldState(x - 0.5))
         if self.kind == "projection":
@@ -182,6 +184,19 @@ SUBJECTS = {
     **{
         name: Subject(getattr(maps, name), (7,)) for name in maps.__all__ if name.endswith("Tuning")
     },
+    # In train() a call changes them, as it does a BatchNorm. maps/test_layers.py tests that.
+    "MapQuantizer": Subject(
+        lambda: dnf.MapQuantizer(placed(dnf.DSOM((3, 4), 5))).eval(), (5, 3, 4), "first"
+    ),
+    "MapConv2d": Subject(
+        lambda: dnf.MapConv2d(placed(dnf.FieldMap((2, 3), 18)), 3, 1, 1, "circular").eval(),
+        (2, 5, 6),
+    ),
+    "MapConv2d, copied out": Subject(
+        lambda: dnf.MapConv2d(placed(dnf.DSOM((5,), 6, distance="manhattan")), (2, 3), 2).eval(),
+        (1, 5, 6),
+        exempt=NO_SHIFT,
+    ),
     "ExcitationGate": Subject(lambda: maps.ExcitationGate(hat()), (1, 5, 6), "gate", NO_SHIFT),
     "PotentialGate": Subject(maps.PotentialGate, (1, 5, 6), "gate"),
     "switching_attention": Subject(

@@ -3,14 +3,25 @@
 import os
 import signal
 import sys
+import tempfile
 from pathlib import Path
 
 import lightning as L
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
 
 import torchdnf as dnf
-from torchdnf.training import DigitsData, MapModule, MovingTargetData, TrackerModule
+from torchdnf.training import (
+    DigitsData,
+    FieldInspector,
+    MapModule,
+    MovingTargetData,
+    SequentialModule,
+    TrackerModule,
+)
 
 QUIET = {
     "accelerator": "cpu",
@@ -20,6 +31,12 @@ QUIET = {
 }
 
 
+def map_layers():
+    filters = dnf.MapConv2d(dnf.FieldMap((3, 4), 9), 3)
+    codebook = dnf.MapQuantizer(dnf.DSOM((4, 5), 4, standardize=True))
+    return [filters, nn.Conv2d(12, 4, 1), codebook, nn.Flatten(), nn.Linear(144, 10)]
+
+
 def runs(ranks):
     def digits():
         return DigitsData(batch_size=64 // ranks)
@@ -27,12 +44,14 @@ def runs(ranks):
     torch.manual_seed(0)
     carried = dnf.FieldMap((30,), 64, dnf.presets.binp(), reset=False, steps=3)
     return {
-        "field": (MapModule(dnf.FieldMap((4, 5), 64)), digits()),
+        # The nearest units of a new map are all but tied, which magnifies float32's rounding.
+        "field": (MapModule(dnf.FieldMap((4, 5), 64, dtype=torch.float64)), digits()),
         "dsom": (MapModule(dnf.DSOM((4, 5), 64)), digits()),
         "kohonen": (MapModule(dnf.KohonenMap((4, 5), 64, duration=500)), digits()),
         "tracker": (TrackerModule(), MovingTargetData(12, 4, 2, clips=40, batch_size=4 // ranks)),
         "carried": (MapModule(carried), digits()),
         "online": (MapModule(dnf.DSOM((4, 5), 64, standardize=True), online=True), digits()),
+        "layers": (SequentialModule(map_layers()), digits()),
     }
 
 
@@ -41,8 +60,13 @@ def fit_all(ranks):
     for name, (module, data) in runs(ranks).items():
         parallel = {"strategy": "ddp", "devices": ranks} if ranks > 1 else {}
         options = {"max_steps": 10, "val_check_interval": 10, "enable_checkpointing": False}
-        (trainer := L.Trainer(**options, **parallel, **QUIET)).fit(module, data)
-        learned = module.parameters() if name == "tracker" else [module.som.prototypes]
+        if name == "layers":  # rank 0 alone draws, and nothing but the layers evens out the ranks
+            options |= {"callbacks": [FieldInspector(every_n_steps=5)], "limit_val_batches": 0}
+            options["logger"] = TensorBoardLogger(tempfile.mkdtemp())
+            parallel |= {"strategy": DDPStrategy(broadcast_buffers=False)} if ranks > 1 else {}
+        (trainer := L.Trainer(**QUIET | options | parallel)).fit(module, data)
+        maps = [part.prototypes for part in module.modules() if isinstance(part, dnf.maps.Map)]
+        learned = maps or module.parameters()
         weights[name] = torch.cat([value.detach().flatten() for value in learned])
     return trainer.global_rank, weights
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
-from torchdnf.core import checks
+from torchdnf.core import checks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
 from torchdnf.core.kernels import Kernel, count_channels
@@ -42,6 +42,7 @@ class Convolve(Element):
     def make_step(self, context: Context) -> Step:
         like, (batch, channels, *space) = context.dt, context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
+        observers.notify(self.kernel, None, grid)
         weights = self.kernel.weights_on(grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, observers
 from torchdnf.core.backends import BACKENDS, convolution, full_precision
 from torchdnf.core.grid import Boundary, Grid, circular_axes
 from torchdnf.core.modules import internal
@@ -57,6 +57,7 @@ class Kernel(Channelwise):
             raise ValueError(f"this kernel has {channels} channels, got input {tuple(x.shape)}")
         dtype = torch.promote_types(x.dtype, torch.float32)
         grid = Grid(tuple(x.shape[2:]), circular_axes(boundary, ndim), dtype, x.device)
+        observers.notify(self, None, grid)
         with full_precision(x.device):
             backend = checks.one_of("backend", backend, BACKENDS)
             return convolution(self.weights_on(grid), grid, backend)(x.to(dtype))

@@ -1,7 +1,8 @@
 """A way to see what maps and cells are given, which unlike a hook leaves their fast paths on."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,6 +23,15 @@ def observing(observer: Observer) -> Iterator[None]:
         yield
     finally:
         _observers.set(tuple(other for other in _observers.get() if other is not observer))
+
+
+def eagerly() -> AbstractContextManager[Any]:
+    """Within the block compiled models run as plain Python, where they can be observed."""
+    return (
+        torch.compiler.set_stance("force_eager")
+        if "torch._dynamo" in sys.modules
+        else nullcontext()
+    )
 
 
 def is_watched() -> bool:

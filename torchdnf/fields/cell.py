@@ -201,6 +201,12 @@ class Cell(Resettable):
         return self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
 
     @internal
+    def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
+        """Each kernel's ``(C or 1, sublayers, *offsets)`` weights, for pictures."""
+        kernels = {name: part for name, part in self.named_children() if isinstance(part, Kernel)}
+        return {name: part.taps(shape, self.boundary)[:, None] for name, part in kernels.items()}
+
+    @internal
     def channels_needed(self) -> int:
         """The channels that the parameters are made for; 1 means any."""
         return max(self._extent[0], count_channels(self, self.ndim))

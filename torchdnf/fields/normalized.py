@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.grid import Grid, boundaries
+from torchdnf.core.grid import Grid, boundaries, circular_axes
 from torchdnf.core.modules import internal, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width
 from torchdnf.core.resetting import Device, Resettable, placed
-from torchdnf.core.weights import Separable, Weights
+from torchdnf.core.weights import Separable, Weights, outer
 from torchdnf.engine import health
 from torchdnf.engine.description import Coupling, Equation, Field, Joint, Pace, Rule
 from torchdnf.engine.protocol import Clip
@@ -164,6 +164,16 @@ class NormalizedFieldCell(Resettable):
             pace=None,
             variant=(drives, transposed),
         ), state
+
+    @internal
+    def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
+        """The sublayers' ``(C or 1, sublayers, *offsets)`` Gaussians, for pictures."""
+        shift, circular = self.shift, circular_axes(self.boundary, self.ndim)
+        grid = Grid(tuple(shape), circular, shift.dtype, shift.device)
+        log_sigma = self.log_sigma.clamp(min=MIN_LOG_WIDTH)
+        profiles = motion(log_sigma, shift, shift.new_zeros(1), grid).profiles
+        taps = outer(tuple(profile.flatten(0, 1) for profile in profiles))
+        return {"kernel": taps.unflatten(0, shift.shape[:2])}
 
     @internal
     def check_input(self, given: object) -> None:

@@ -1,16 +1,24 @@
 """The way of one call, which all layers share."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
 from torchdnf.engine import health
 from torchdnf.engine.choice import choose, describe
 from torchdnf.engine.description import Field
 from torchdnf.engine.protocol import Clip, Request
+
+
+class Rollout(NamedTuple):
+    """What observers are told of a sequence, and from which they can run it again."""
+
+    clip: Clip
+    start: Any
+    steps: int
 
 
 def roll_out(
@@ -23,6 +31,8 @@ def roll_out(
 ) -> tuple[Any, Any]:
     """The outputs, time first, and the last state."""
     model, state = describe(cell, clip, start)
+    if clip.timed and observers.is_watched():
+        observers.notify(cell, None, Rollout(clip, state, request.steps))
     runner: Any = choose(model, state, clip)
     probed = bool(check_finite) and health.may_be_stiff(model, clip, request)
     outputs, state = runner.run(state, clip, request._replace(screen=probed), generator)

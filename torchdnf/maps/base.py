@@ -327,6 +327,19 @@ class Map(Resettable):
             )
         return (x - self.center) / self.scale
 
+    @internal
+    def in_data_units(self, prototypes: Tensor) -> Tensor:
+        if self.center is None or self.scale is None:
+            return prototypes
+        return prototypes * self.scale.masked_fill(self.scale == 0, 1) + self.center
+
+    @internal
+    def distances_to(self, prototypes: Tensor, x: Tensor) -> Tensor:
+        """``(B, units)``, with no check: for a layer, which may be called before it has learned."""
+        if self.center is not None and self.scale is not None:
+            x = (x - self.center) / self.scale.masked_fill(self.scale == 0, 1)
+        return self._table(x, prototypes).masked_fill(~self.alive.flatten(), math.inf)
+
     def _checked(self, x: Samples, first_row: int = 0) -> Tensor:
         """Checked, in the map's precision and on its device."""
         self._check_shape(x)

@@ -16,6 +16,11 @@ _MOST_ROWS = 10_000
 _WILD = 3
 
 
+def is_new(prototypes: Tensor, seen: Tensor) -> Tensor:
+    """Whether a map has neither learned nor been given prototypes."""
+    return (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= 1.01 * JITTER)
+
+
 def near(
     x: Tensor, state: dict[str, Tensor], reduce: Callable[[Tensor, str], Tensor], always: bool
 ) -> Tensor:
@@ -26,7 +31,6 @@ def near(
     prototypes, seen = state["prototypes"], state["samples_seen"]
     if checks.is_eager_cpu(seen) and seen > 0:
         return prototypes
-    new = (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= JITTER)
 
     def mean(rows: Tensor) -> Tensor:
         return reduce(rows.nansum(0), "sum") / reduce((~rows.isnan()).sum(0), "sum").clamp(min=1)
@@ -36,7 +40,7 @@ def near(
     size = middle.abs().amax()
     far = (size > 10) | (size < JITTER) | always
     jitter = prototypes * size / 1000  # still a hundred times the rounding of float32
-    return torch.where(new & far & (size > 0), middle + jitter, prototypes)
+    return torch.where(is_new(prototypes, seen) & far & (size > 0), middle + jitter, prototypes)
 
 
 def moments(chunks: Iterable[Tensor]) -> dict[str, Tensor]:

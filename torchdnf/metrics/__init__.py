@@ -12,16 +12,21 @@ from torchdnf.metrics.maps import (
     u_matrix,
     unit_clusters,
 )
+from torchdnf.metrics.orientation import OrientationMap, orientation_map
 from torchdnf.metrics.quality import response_quality
+from torchdnf.metrics.receptive import receptive_field
 
 __all__ = [
     "Bumps",
+    "OrientationMap",
     "find_bumps",
     "hit_map",
     "label_accuracy",
     "label_map",
+    "orientation_map",
     "outlier_scores",
     "quantization_error",
+    "receptive_field",
     "response_quality",
     "topographic_error",
     "tracking_error",

@@ -13,6 +13,7 @@ from torchdnf import metrics, storage
 from torchdnf.maps import Map, recipes
 from torchdnf.organize.report import write_report
 from torchdnf.plot import summaries
+from torchdnf.plot.scales import Scales
 from torchdnf.readers.arrays import read_array
 from torchdnf.readers.dataset import Dataset, require_at_most
 from torchdnf.readers.images import read_folder
@@ -165,14 +166,14 @@ def _train(
 ) -> None:
     from torch.utils.tensorboard import SummaryWriter
 
-    some = torch.from_numpy(x[:: 1 + len(x) // 2000].astype(np.float64))
+    some, scales = torch.from_numpy(x[:: 1 + len(x) // 2000].astype(np.float64)), Scales()
     with (
         SummaryWriter(str(logs)) as writer,
         tqdm(total=updates, unit=" samples", disable=not updates) as bar,
     ):
 
         def log() -> None:
-            for tag, item in summaries.of_map(som, some, data.image_shape):
+            for tag, item in summaries.of_map(som, some, data.image_shape, scales):
                 summaries.log(writer, f"map/{tag}", item, int(som.samples_seen))
 
         log()

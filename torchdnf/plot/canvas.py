@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import AsinhNorm
 from torch import Tensor
 
 
@@ -19,7 +20,22 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def color_bar(ax: Axes, colors: ScalarMappable) -> None:
-    ax.figure.colorbar(colors, ax=ax, fraction=0.046, pad=0.02)
+    """With an arrow at an end that some values lie beyond."""
+    values: np.ndarray = np.ma.asarray(colors.get_array()).filled(np.nan)
+    norm, (low, high) = colors.norm, colors.get_clim()
+    beyond = (values < low).any(), (values > high).any()
+    ends = ("neither", "min", "max", "both")[bool(beyond[0]) + 2 * bool(beyond[1])]
+    bar = ax.figure.colorbar(colors, ax=ax, fraction=0.046, pad=0.02, extend=ends)
+    if isinstance(norm, AsinhNorm):
+        bar.set_ticks(round_ticks(norm), labels=[f"{tick:g}" for tick in round_ticks(norm)])
+        bar.minorticks_off()
+
+
+def round_ticks(norm: AsinhNorm) -> list[float]:
+    even = norm.inverse(np.linspace(0.03 if norm.vmin else 0, 0.97, 7 if norm.vmin else 5))
+    small = norm.linear_width / 100
+    ticks = {float(f"{tick:.1g}") if abs(tick) > small else 0.0 for tick in even}
+    return sorted(tick for tick in ticks if abs(tick) <= (norm.vmax or 0))
 
 
 def literal(text: object) -> str:

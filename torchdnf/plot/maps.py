@@ -8,43 +8,83 @@ import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 from torch import Tensor
 
 from torchdnf import metrics
 from torchdnf.maps.base import Map, Samples
+from torchdnf.metrics.orientation import shape_of_images
+from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, literal
+from torchdnf.plot.scales import limits
 
+_MOST_LABELS = 64
+_SELECTIVE = 0.6  # from here on an orientation has its full color
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 _HEXAGON = np.array([(np.sin(a), np.cos(a)) for a in np.arange(6) * np.pi / 3]) / np.sqrt(3)
 
 
 def receptive_fields(
-    som: Map, image_shape: Sequence[int] | None = None, *, ax: Axes | None = None
+    som: Map,
+    image_shape: Sequence[int] | None = None,
+    *,
+    norm: Normalize | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Every prototype as a small image, at its place on the map.
 
     Args:
-        image_shape: ``(height, width)`` or ``(1 or 3, height, width)``. By default a square, gray
-            or in color, if the features make one, and else a column of values.
+        image_shape: ``(height, width)`` or ``(channels, height, width)``. By default a square, gray
+            or in color, if the features make one, and else a column of values. Three channels are
+            colors; of any other number a unit shows its strongest.
+        norm: the values that are black and white, for pictures that are to be compared.
     """
     from torchvision.utils import make_grid
 
-    shape = _image_shape(som.in_features) if image_shape is None else tuple(image_shape)
-    shape = (1, *shape) if len(shape) == 2 else shape
-    if len(shape) != 3 or shape[0] not in (1, 3) or math.prod(shape) != som.in_features:
-        raise ValueError(
-            f"image_shape must be (height, width) or (1 or 3, height, width) with "
-            f"{som.in_features} values, got {image_shape}"
-        )
-    tiles = som.flat_prototypes.detach().cpu()
-    tiles = (tiles - tiles.min()) / (tiles.max() - tiles.min()).clamp(min=1e-30)
-    tiles = tiles.masked_fill(~som.alive.cpu().view(-1, 1), 0.25)
-    sheet = make_grid(tiles.view(-1, *shape), som.shape[-1], padding=1, pad_value=0.25)
+    images = as_images(som.flat_prototypes, shape_of_images(som, image_shape), norm)
+    images = images.masked_fill(~som.alive.cpu().view(-1, 1, 1, 1), 0.25)
+    sheet = make_grid(images, som.shape[-1], padding=1, pad_value=0.25)
     ax = axes(ax)
-    ax.imshow(sheet.permute(1, 2, 0).numpy(), aspect="equal" if shape[2] > 1 else "auto")
+    ax.imshow(sheet.permute(1, 2, 0).numpy(), aspect="equal" if images.shape[3] > 1 else "auto")
     ax.set(xticks=[], yticks=[], title="receptive fields")
+    return ax
+
+
+def as_images(rows: Tensor, shape: Sequence[int], norm: Normalize | None) -> Tensor:
+    """``(count, 1 or 3, height, width)`` in [0, 1]."""
+    images = rows.detach().cpu().double().nan_to_num().view(-1, *shape)
+    images = images if shape[0] in (1, 3) else tiles.strongest(images)[:, None]
+    shades = (norm or Normalize(*limits(images)))(images.numpy().ravel())
+    return torch.from_numpy(np.ma.getdata(shades)).view(images.shape).clamp(0, 1)
+
+
+def orientation_map(
+    som: Map, image_shape: Sequence[int] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """``torchdnf.metrics.orientation_map``: the angle as hue and as a bar, paler if unselective.
+
+    Pinwheels are white or black dots, by their sense.
+    """
+    ax, found = axes(ax), metrics.orientation_map(som, image_shape)
+    angle, strength = array(found.angle).ravel(), array(found.selectivity).ravel()[:, None]
+    hues = ScalarMappable(Normalize(0, 180), "hsv")
+    shade = np.minimum(strength / _SELECTIVE, 1)
+    _units(som, "orientation", ax, facecolors=1 - shade * (1 - hues.to_rgba(np.degrees(angle))))
+    centers, half = _centers(som), 0.45 * strength * np.stack([np.cos(angle), -np.sin(angle)], 1)
+    bars = np.stack([centers - half, centers + half], 1)
+    ax.add_collection(LineCollection(list(bars), colors="0.15", linewidths=0.8))
+    if len(found.pinwheels):
+        rows, columns = array(found.pinwheels).T
+        if som.lattice == "hexagonal":
+            rows, columns = rows * np.sqrt(3) / 2, columns + 0.25
+        fills = ["white" if sign > 0 else "black" for sign in found.signs]
+        ax.scatter(columns, rows, 36, fills, edgecolors="black", zorder=3)
+        count = len(fills)
+        ax.set_xlabel(f"{count} pinwheels, {found.density:.1f} per squared column spacing")
+    ax.figure.colorbar(hues, ax=ax, fraction=0.046, pad=0.02, ticks=range(0, 181, 45), format="%d°")
     return ax
 
 
@@ -71,14 +111,14 @@ def mesh(som: Map, x: Samples | None = None, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def u_matrix(som: Map, *, ax: Axes | None = None) -> Axes:
+def u_matrix(som: Map, *, norm: Normalize | None = None, ax: Axes | None = None) -> Axes:
     """Distances between neighboring prototypes: dark ridges separate clusters."""
-    return _scale(som, metrics.u_matrix(som), "U-matrix", "bone_r", ax)
+    return unit_values(som, metrics.u_matrix(som), "U-matrix", "bone_r", norm, ax)
 
 
-def hit_map(som: Map, x: Samples, *, ax: Axes | None = None) -> Axes:
+def hit_map(som: Map, x: Samples, *, norm: Normalize | None = None, ax: Axes | None = None) -> Axes:
     """How many samples each unit wins."""
-    return _scale(som, metrics.hit_map(som, x), "hits", "viridis", ax)
+    return unit_values(som, metrics.hit_map(som, x), "hits", "viridis", norm, ax)
 
 
 def component_plane(
@@ -86,10 +126,39 @@ def component_plane(
 ) -> Axes:
     """One feature of every prototype, in the units of the data."""
     title = f"feature {feature}" if title is None else title
-    values = som.prototypes[..., feature]
-    if som.center is not None and som.scale is not None:
-        values = values * som.scale[feature] + som.center[feature]
-    return _scale(som, values, literal(title), "viridis", ax)
+    values = som.in_data_units(som.flat_prototypes)[:, feature]
+    if som.period:
+        turn = Normalize(-som.period / 2, som.period / 2)
+        return unit_values(som, som.sample_space.canonical(values), literal(title), "hsv", turn, ax)
+    return unit_values(som, values, literal(title), "viridis", None, ax)
+
+
+def component_planes(
+    som: Map,
+    names: Sequence[str] | None = None,
+    *,
+    ranges: Sequence[tuple[float, float]] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Every feature across the map, each as a tile that runs from its low to its high values.
+
+    Args:
+        names: of the features.
+        ranges: each feature's low and high value, for pictures that are to be compared.
+    """
+    ax, planes = axes(ax), som.in_data_units(som.flat_prototypes).detach().cpu().double().T
+    for name, given in (("names", names), ("ranges", ranges)):
+        if given is not None and len(given) != len(planes):
+            raise ValueError(f"expected {len(planes)} {name}, one per feature, got {len(given)}")
+    low, high = torch.tensor([*map(limits, planes)] if ranges is None else ranges).T[..., None]
+    planes = (planes - low) / (high - low).clamp(min=1e-30)
+    planes = planes.masked_fill(~som.alive.flatten().cpu(), math.nan)
+    grid = tiles.wrapped(planes.view(len(planes), -1, som.shape[-1]))
+    labels = [*map(str, range(len(planes)) if names is None else names)]
+    colors, labels = "hsv" if som.period else "viridis", labels * (len(labels) <= _MOST_LABELS)
+    tiles.draw(ax, grid, Normalize(0, 1), colors=colors, labels=labels)
+    ax.set_title("component planes")
+    return ax
 
 
 def label_map(
@@ -117,10 +186,13 @@ def outlier_scores(som: Map, x: Samples, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _scale(som: Map, values: Tensor, title: str, colors: str, ax: Axes | None) -> Axes:
-    ax = axes(ax)
-    shown = np.ma.masked_array(array(values).ravel(), ~som.alive.flatten().cpu().numpy())
-    color_bar(ax, _units(som, title, ax, array=shown, cmap=colors))
+def unit_values(
+    som: Map, values: Tensor, title: str, colors: str, norm: Normalize | None, ax: Axes | None
+) -> Axes:
+    ax, alive = axes(ax), som.alive.flatten()
+    shown = np.ma.masked_array(array(values).ravel(), ~alive.cpu().numpy())
+    norm = norm or Normalize(*limits(values.flatten()[alive]))
+    color_bar(ax, _units(som, title, ax, array=shown, cmap=colors, norm=norm))
     return ax
 
 
@@ -139,23 +211,18 @@ def _categories(
     return ax
 
 
-def _units(som: Map, title: str, ax: Axes, **style: Any) -> PolyCollection:
+def _centers(som: Map) -> np.ndarray:
     lattice = som.unit_lattice
     if not lattice.hexagonal:  # a line is one row, and a volume stacks its planes
         lattice = lattice._replace(shape=(lattice.units // som.shape[-1], som.shape[-1]))
-    centers = lattice.positions(torch.arange(lattice.units)).numpy()[:, None, ::-1]
-    outline = centers + (_HEXAGON if lattice.hexagonal else _SQUARE)
-    tiles = PolyCollection(list(outline), edgecolors="face", linewidths=0.3, **style)
-    ax.add_collection(tiles)
+    return lattice.positions(torch.arange(lattice.units)).numpy()[:, ::-1]
+
+
+def _units(som: Map, title: str, ax: Axes, **style: Any) -> PolyCollection:
+    outline = _centers(som)[:, None] + (_HEXAGON if som.lattice == "hexagonal" else _SQUARE)
+    units = PolyCollection(list(outline), edgecolors="face", linewidths=0.3, **style)
+    ax.add_collection(units)
     (left, top), (right, bottom) = outline.min((0, 1)), outline.max((0, 1))
     ax.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], title=title)
-    ax.set_aspect("equal" if lattice.shape[0] > 1 else "auto")
-    return tiles
-
-
-def _image_shape(features: int) -> tuple[int, ...]:
-    for colors in (1, 3):
-        side = math.isqrt(features // colors)
-        if colors * side * side == features:
-            return colors, side, side
-    return 1, features, 1
+    ax.set_aspect("equal" if len(outline) > som.shape[-1] else "auto")
+    return units

@@ -1,89 +1,183 @@
 """The pictures and numbers that go to TensorBoard, by tag."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf import metrics, plot
-from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
+from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
 from torchdnf.maps.field import SILENCE
+from torchdnf.metrics.orientation import shape_of_images
+from torchdnf.metrics.receptive import Unit
+from torchdnf.plot import weights
+from torchdnf.plot.maps import as_images, unit_values
+from torchdnf.plot.scales import Scales, limits
 
-_MOST_CHANNELS = 4
+_LEAST_SIDE = 5  # fewer features that happen to make a square are taken for a table's columns
+_PROJECTED = 500, 4096, 64  # the most samples, units and dimensions
+
+
+class Embedding(NamedTuple):
+    """The arguments of ``SummaryWriter.add_embedding``."""
+
+    mat: np.ndarray
+    metadata: list[list[str]]
+    metadata_header: list[str]
+    label_img: Tensor | None
+
+
+# A tensor stands for its histogram.
+Item = Figure | float | Tensor | Embedding
+Items = Iterator[tuple[str, Item]]
+Field = Cell | NormalizedFieldCell
+
+
+def image_shape_of(som: Map, given: Sequence[int] | None) -> Sequence[int] | None:
+    """Of prototypes that are to be drawn as images."""
+    shape = shape_of_images(som, given)
+    return shape if given or (min(shape[1:]) >= _LEAST_SIDE and not som.period) else None
 
 
 def of_map(
-    som: Map, x: Tensor, image_shape: Sequence[int] | None
-) -> Iterator[tuple[str, Figure | float]]:
-    figure = _figure(7, 7)
-    if som.in_features == 1:
-        plot.component_plane(som, 0, ax=figure.add_subplot())
-    elif som.in_features == 2:
-        plot.mesh(som, x, ax=figure.add_subplot())
+    som: Map, x: Tensor, image_shape: Sequence[int] | None, scales: Scales | None = None
+) -> Items:
+    """The scales come from the samples, since the first prototypes say little of the last."""
+    scales, units = scales or Scales(), int(som.alive.sum())
+    rows = som.in_prototype_units(x[:: 1 + len(x) // 1000]).nan_to_num().float()
+    if image_shape is not None:
+        draw = partial(plot.receptive_fields, som, image_shape, norm=_shades(rows, scales))
+        yield "receptive_fields", _drawn(draw, scales, (7, 7))
     else:
-        plot.receptive_fields(som, image_shape, ax=figure.add_subplot())
-    yield "receptive_fields", figure
-    plot.u_matrix(som, ax=(figure := _figure(4.6, 4)).add_subplot())
-    yield "u_matrix", figure
-    plot.hit_map(som, x, ax=(figure := _figure(4.6, 4)).add_subplot())
-    yield "hit_map", figure
+        yield from _of_features(som, x, rows, scales)
+    if (image_shape and min(image_shape[-2:]) > 1) or (som.period and som.in_features == 1):
+        draw = partial(plot.orientation_map, som, image_shape)
+        yield "orientation_map", _drawn(draw, scales, (6, 5.6))
+        found = metrics.orientation_map(som, image_shape)
+        yield "selectivity", float(found.selectivity.mean())
+        yield "pinwheels", float(len(found.pinwheels))
+    draw = partial(plot.u_matrix, som, norm=_ridges(som, rows, scales))
+    yield "u_matrix", _drawn(draw, scales, (4.6, 4))
+    shares = metrics.hit_map(som, x) * (units / len(x))
+    draw = partial(unit_values, som, shares, "hits, over an even share", "viridis", Normalize(0, 4))
+    yield "hit_map", _drawn(draw, scales, (4.6, 4))
     yield "quantization_error", metrics.quantization_error(som, x)
-    if som.alive.sum() > 1:
+    if units > 1:
         yield "topographic_error", metrics.topographic_error(som, x)
+    yield "histograms/prototypes", som.flat_prototypes
 
 
-def of_field(cell: Cell, x: Tensor | None, state: Any) -> Iterator[tuple[str, Figure | float]]:
+def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
+    features = enumerate(som.in_data_units(rows).T)
+    ranges = [scales.span(f"feature {index}", limits(values)) for index, values in features]
+    ranges = [(-som.period / 2, som.period / 2)] * len(ranges) if som.period else ranges
+    if som.in_features == 1:
+        colors, values = "hsv" if som.period else "viridis", som.in_data_units(som.prototypes)
+        draw = partial(unit_values, som, values, "prototypes", colors, Normalize(*ranges[0]))
+        yield "receptive_fields", _drawn(draw, scales, (7, 6))
+        return
+    draw = partial(plot.component_planes, som, ranges=ranges)
+    yield "component_planes", _drawn(draw, scales, (7, 6))
+    if som.in_features == 2:
+        yield "receptive_fields", _drawn(partial(plot.mesh, som, x), scales, (7, 7))
+
+
+def _shades(rows: Tensor, scales: Scales) -> Normalize:
+    values = rows.flatten()[:: 1 + rows.numel() // 2**20]
+    low, high = values.quantile(rows.new_tensor([0.005, 0.995])).tolist()
+    if low < 0 and abs(values.mean()) < (high - low) / 100:  # then zero is the middle gray
+        low, high = (low - high) / 2, (high - low) / 2
+    return Normalize(*scales.span("prototypes", (low, high)))
+
+
+def _ridges(som: Map, rows: Tensor, scales: Scales) -> Normalize:
+    """Units lie about as far apart as that many samples do, unless the data are thinner."""
+    some = rows[:: max(1, len(rows) // som.alive.numel())]
+    apart = som.sample_space.table(some, some).kthvalue(min(9, len(some))).values.quantile(0.75)
+    usual = metrics.u_matrix(som).nanmedian() * (som.samples_seen > 0)
+    return Normalize(*scales.span("u_matrix", (0.0, max(float(apart), 2 * float(usual)))))
+
+
+def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embedding:
+    """Prototypes and samples together, each with the place of its unit."""
+    most_samples, most_units, most_axes = _PROJECTED
+    x, units = x[:: -(-len(x) // most_samples)], som.alive.flatten().nonzero()[:, 0]
+    units = units[:: -(-len(units) // most_units)]
+    rows = torch.cat([som.flat_prototypes[units], som.in_prototype_units(x).nan_to_num()]).cpu()
+    places = torch.cat([som.unit_lattice.indices(units), som.winner(x)]).tolist()
+    kinds = ["prototype"] * len(units) + ["sample"] * len(x)
+    metadata = [[kind, *map(str, place)] for kind, place in zip(kinds, places, strict=True)]
+    header = ["kind", *["plane", "row", "column"][-len(som.shape) :]]
+    square = image_shape is not None and image_shape[-1] == image_shape[-2] <= 64
+    sprites = as_images(rows, shape_of_images(som, image_shape), None) if square else None
+    points = rows.double()
+    if min(points.shape) > most_axes:
+        points = (points - points.mean(0)) @ torch.pca_lowrank(points, most_axes)[2]
+    digits = 4 - int(np.log10(float((points - points.mean(0)).abs().median()) or 1))
+    return Embedding(points.numpy().round(digits), metadata, header, sprites)
+
+
+def of_field(cell: Field, x: Tensor | None, state: Any, scales: Scales | None = None) -> Items:
+    """All channels of a batch's first item, and the kernels."""
     health.require_finite(cell, state, tensors(x))
-    rate = cell.output_of(state)
-    columns = {"input": x, "potential": state.u, "rate": rate}
-    shown = {title: value[0] for title, value in columns.items() if value is not None}
-    channels = min(_MOST_CHANNELS, rate.shape[1])
-    figure = _figure(3 * len(shown), 2.6 * channels)
-    grid = figure.subplots(channels, len(shown), squeeze=False)
-    for channel, row in enumerate(grid):
-        for ax, (title, value) in zip(row, shown.items(), strict=True):
-            field = value[channel] if value.ndim == cell.ndim + 1 else value[channel].mean(0)
-            # A map silences its gaps and lesions with an input that would swamp the scale.
-            plot.activity(field.masked_fill(field < SILENCE / 2, torch.nan), title=title, ax=ax)
-    yield "activity", figure
-    for name, kernel in cell.named_children():
-        if isinstance(kernel, Kernel):
-            ax = (figure := _figure(4.6, 3)).add_subplot()
-            plot.kernel(kernel, rate.shape[2:], cell.boundary, ax=ax).set_title(name)
-            yield name, figure
-    for name, parameter in cell.named_parameters():
-        if parameter.requires_grad:
-            value = parameter.exp() if "log_" in name else parameter
-            yield f"parameters/{name.replace('log_', '')}", float(value.mean())
-
-
-def of_filter(
-    cell: NormalizedFieldCell, x: Tensor | None, state: Any
-) -> Iterator[tuple[str, Figure | float]]:
-    health.require_finite(cell, state, x)
-    shown = {"belief": state.u[0, 0].exp().sum(0)}
+    scales, shown = scales or Scales(), {}
     if x is not None:
-        logits = x[0, 0] if x.ndim < state.u.ndim else x[0, 0].logsumexp(0)
-        shown = {"input": logits.masked_fill(logits.isinf(), torch.nan), **shown}
-    figure = _figure(3 * len(shown), 2.6)
+        # A map silences its gaps and lesions with an input that would swamp the scale.
+        shown["input"] = x.masked_fill(x < SILENCE / 2, torch.nan)
+    if isinstance(cell, NormalizedFieldCell):
+        shown["belief"] = state.u.exp()
+    else:
+        shown |= {"potential": state.u, "rate": cell.output_of(state)}
+    figure = _figure(*((4.6 * len(shown), 4.2) if state.u.shape[1] > 4 else (3.6 * len(shown), 3)))
     axes = figure.subplots(1, len(shown), squeeze=False).flat
-    for ax, (title, field) in zip(axes, shown.items(), strict=True):
-        plot.activity(field, title=title, ax=ax)
-    yield "activity", figure
-    yield "parameters/sigma", float(cell.sigma.mean())
-    yield "parameters/speed", float(cell.shift.norm(dim=2).mean())
-    yield "parameters/persistence", float(cell.coupling.diagonal(dim1=1, dim2=2).mean())
-    yield "parameters/jump", float(cell.jump.mean())
+    for ax, (title, value) in zip(axes, shown.items(), strict=True):
+        fields = value[0].reshape(-1, *value.shape[-cell.ndim :])
+        signed = title in ("input", "potential")
+        norm = scales.norm(title, fields, True) if signed else _output_norm(cell, fields, scales)
+        plot.activity(fields.squeeze(0), ndim=cell.ndim, title=title, norm=norm, ax=ax)
+    yield "activity", _noted(figure, scales)
+    yield from of_kernels(cell.kernel_taps(state.u.shape[-cell.ndim :]), scales)
+
+
+def of_kernels(kernels: dict[str, Tensor], scales: Scales) -> Items:
+    for name, taps in kernels.items():
+        radius = scales.span(f"{name}/radius", (-1, 1.25 * weights.radius_of(taps)), 0.25)[1]
+        draw = partial(weights.draw_taps, taps, round(radius), scales.norm(name, taps, True))
+        size = (7, 6.4) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
+        yield name, _drawn(draw, scales, size, name)
+
+
+def of_sequence(module: nn.Module, name: str, outputs: Tensor, scales: Scales) -> Figure:
+    outputs = outputs.exp() if isinstance(module, NormalizedFieldCell) else outputs
+    norm = _output_norm(module, outputs, scales, name)
+    draw = partial(plot.activity_over_time, outputs, title=name, norm=norm)
+    return _drawn(draw, scales, (10, 1.4 + min(0.8 * outputs.shape[1] + (outputs.ndim == 3), 9)))
+
+
+def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales) -> Figure:
+    draw = partial(weights.draw_input_fields, units, fields, scales.norm("inputs", fields, True))
+    return _drawn(draw, scales, (6.4, 5.6), f"receptive fields in the input of {root}")
+
+
+def of_parameters(module: nn.Module) -> Items:
+    for name, values in weights.plain_parameters(module, trained=True):
+        yield f"parameters/{name}", float(values.float().mean())
+        yield f"histograms/{name}", values
+    if isinstance(module, NormalizedFieldCell):
+        yield "parameters/speed", float(module.shift.norm(dim=2).mean())
+        yield "parameters/persistence", float(module.coupling.diagonal(dim1=1, dim2=2).mean())
+        yield "parameters/jump", float(module.jump.mean())
 
 
 def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
@@ -104,14 +198,44 @@ def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
     return figure
 
 
-def _figure(width: float, height: float) -> Figure:
-    return Figure((width, height), dpi=100, layout="constrained")
-
-
-def log(writer: Any, tag: str, item: Figure | float, step: int) -> None:
+def log(writer: Any, tag: str, item: Item, step: int) -> None:
     if isinstance(item, Figure):
         canvas = FigureCanvasAgg(item)
         canvas.draw()
         writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+    elif isinstance(item, Embedding):
+        writer.add_embedding(**item._asdict(), global_step=step, tag=tag)
+    elif isinstance(item, Tensor):
+        writer.add_histogram(tag, item.detach().cpu().double().numpy(), step, bins=30)
     else:
         writer.add_scalar(tag, item, step)
+
+
+def _output_norm(
+    module: nn.Module, values: Tensor, scales: Scales, name: str = "rate"
+) -> Normalize:
+    if isinstance(module, NormalizedFieldCell):  # on which a broad belief still shows
+        return AsinhNorm(0.003, 0, 1)
+    bounded = (
+        type(getattr(module, "rate", None)) is Sigmoid and 0 <= values.min() <= values.max() <= 1
+    )
+    return Normalize(0, 1) if bounded else scales.norm(name, values)
+
+
+def _drawn(
+    draw: Callable[..., Any], scales: Scales, size: tuple[float, float], title: str = ""
+) -> Figure:
+    ax = draw(ax=(figure := _figure(*size)).add_subplot())
+    ax.set_title(title or ax.get_title())
+    return _noted(figure, scales)
+
+
+def _noted(figure: Figure, scales: Scales) -> Figure:
+    if scales.widened:
+        figure.supxlabel("The values outgrew their scale, which is wider from here on.", size=9)
+    scales.widened = False
+    return figure
+
+
+def _figure(width: float, height: float) -> Figure:
+    return Figure((width, height), dpi=100, layout="constrained")

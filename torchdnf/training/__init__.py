@@ -7,6 +7,7 @@ from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
 from torchdnf.training.sequences import SequenceData
+from torchdnf.training.sequential import SequentialModule
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.vision import VisionData
 
@@ -23,6 +24,7 @@ __all__ = [
     "MovingTargetData",
     "PatchesData",
     "SequenceData",
+    "SequentialModule",
     "TrackerModule",
     "VisionData",
 ]

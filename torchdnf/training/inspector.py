@@ -1,109 +1,262 @@
-"""Pictures of a model's maps and fields in TensorBoard."""
+"""Pictures of a model's maps and fields in TensorBoard: when to watch, and when to draw."""
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import lightning as L
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from torchdnf.core import checks, observers
+from torchdnf.core import checks
+from torchdnf.core.backends import full_precision
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
-from torchdnf.maps import FieldMap, Map
+from torchdnf.maps import Map
 from torchdnf.plot import summaries
+from torchdnf.plot.inspection import Inspection
+from torchdnf.plot.scales import Limits
+from torchdnf.plot.sightings import Sightings
 
-_MOST_SAMPLES = 5000
+_BATCHES_FOR_A_MAP = 16
 
 
 class FieldInspector(L.Callback):
-    """Draws every map and field inside any model, after each validation run.
+    """Draws every map, field and kernel inside any model.
 
-    A map gets its receptive fields, U-matrix, hit map and errors. A field gets its activity beside
-    its input, its kernel's profile and its parameters as curves. They show what the model was
-    given during validation, or without validation during the epoch's last batch. A field that has
-    diverged by then raises an error.
+    It shows what the model was given during validation, or without validation in the last training
+    batch. A compiled model runs uncompiled for the batches that are watched. A field that has
+    diverged by then raises an error, and a run that ends with nothing drawn says why.
 
     Args:
-        every: draw after every this many epochs.
+        every: draw after every this many epochs, and after the last.
         image_shape: how a prototype is drawn, as for ``torchdnf.plot.receptive_fields``.
+        every_n_steps: draw after every this many training steps, and not by epochs.
+
+    Examples:
+        >>> from torch.utils.tensorboard import SummaryWriter
+        >>> model, inspector = dnf.Settle(dnf.FieldCell()), dnf.training.FieldInspector()
+        >>> with SummaryWriter(tmp_path) as writer, inspector.watch(model, writer, step=0):
+        ...     rate = model(torch.rand(2, 1, 16, 16))
     """
 
-    def __init__(self, every: int = 1, image_shape: tuple[int, ...] | None = None) -> None:
-        self.every, self.image_shape = checks.whole("every", every), image_shape
-        self._watching = ExitStack()
-        self._samples: dict[Map, list[Tensor]] = {}
-        self._fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
+    _seen: Sightings | None
+    _batches: int
+    _stride: int
 
-    def on_fit_start(self, trainer: L.Trainer, model: L.LightningModule) -> None:
-        if not any(isinstance(logger, TensorBoardLogger) for logger in trainer.loggers):
+    def __init__(
+        self,
+        every: int = 1,
+        image_shape: tuple[int, ...] | None = None,
+        *,
+        every_n_steps: int | None = None,
+    ) -> None:
+        self.every, self.image_shape = checks.whole("every", every), image_shape
+        if every_n_steps is not None and checks.whole("every_n_steps", every_n_steps) and every > 1:
+            raise ValueError("give either every, in epochs, or every_n_steps")
+        self.every_n_steps = every_n_steps
+        self._scales: dict[str, Limits] = {}
+        self._drawings = 0
+        self._forget()
+
+    @contextmanager
+    def watch(self, model: nn.Module, writer: Any, step: int) -> Iterator[None]:
+        """For a loop of your own: draw what ``model`` does in the block, to a ``SummaryWriter``.
+
+        With ``every_n_steps`` it does nothing unless ``step`` is a multiple of that.
+        """
+        if step % (self.every_n_steps or 1):
+            yield
+            return
+        with (seen := Sightings(model)).watching():
+            yield
+        if not self._draw(Inspection(seen, self._scales, self.image_shape), [writer], step):
+            warnings.warn(_why_nothing(model), stacklevel=3)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"scales": dict(self._scales), "drawings": self._drawings}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._scales, self._drawings = dict(state_dict["scales"]), state_dict["drawings"]
+
+    def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        self._forget()
+        if stage != "predict" and not _loggers(trainer):
             warnings.warn("FieldInspector draws nothing without a TensorBoardLogger", stacklevel=2)
 
-    def on_validation_start(self, trainer: L.Trainer, model: L.LightningModule) -> None:
-        self._watch(trainer, model)
+    def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
+        if stage != "predict" and _draws(trainer) and self._drawn_at is None:
+            warnings.warn(_why_nothing(pl_module), stacklevel=2)
+        self._forget()
 
-    def on_validation_end(self, trainer: L.Trainer, model: L.LightningModule) -> None:
-        self._draw(trainer, model)
+    def on_exception(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, exception: BaseException
+    ) -> None:
+        self._watching.close()
+        self._forget()
 
     def on_train_batch_start(
-        self, trainer: L.Trainer, model: L.LightningModule, *batch: Any
+        self, trainer: L.Trainer, pl_module: L.LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if trainer.is_last_batch and not (
-            trainer.enable_validation and any(trainer.num_val_batches)
-        ):
-            self._watch(trainer, model)
+        self._step_before = self._step(trainer, pl_module)
+        left = self._batches_left(trainer, batch_idx)
+        self._due = left <= 0 or not self._has_tried
+        if self._due or left < _BATCHES_FOR_A_MAP:
+            self._watch(trainer, pl_module, batch, self._due)
 
-    def on_train_batch_end(self, trainer: L.Trainer, model: L.LightningModule, *batch: Any) -> None:
-        self._draw(trainer, model)
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: L.LightningModule, *_: Any) -> None:
+        self._watching.close()
+        self._batches += 1
+        stride = max(0, self._step(trainer, pl_module) - self._step_before)
+        self._stride = stride or self._stride
+        if self._due and stride:  # and not while gradients accumulate
+            self._finish(trainer, pl_module)
 
-    def on_exception(self, trainer: L.Trainer, model: L.LightningModule, error: Any) -> None:
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        """A run may stop at any step. Its last weights are drawn with the last input seen."""
+        if self._seen is not None or self._drawn_at != self._step(trainer, pl_module):
+            self._finish(trainer, pl_module, self._seen or self._last)
+        if self._last is not None:
+            inspection = Inspection(self._last, self._scales, self.image_shape)
+            self._project(inspection, _writers(trainer), self._step(trainer, pl_module))
+
+    def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
+        self._validates = not fitting or (not self.every_n_steps and self._epoch_is_due(trainer))
+        self._seen = None if self._validates else self._seen
+
+    def on_validation_batch_start(
+        self,
+        trainer: L.Trainer,
+        pl_module: L.LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._validates:
+            self._watch(trainer, pl_module, batch, self._seen is None)
+
+    def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
         self._watching.close()
 
-    def _watch(self, trainer: L.Trainer, model: nn.Module) -> None:
-        self._samples, self._fields = {}, {}
-        due = trainer.sanity_checking or trainer.state.fn != "fit"
-        last = trainer.current_epoch + 1 == trainer.max_epochs
-        if trainer.is_global_zero and (
-            due or last or (trainer.current_epoch + 1) % self.every == 0
-        ):
-            self._watching.enter_context(observers.observing(self._see))
+    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        if self._validates:
+            self._finish(trainer, pl_module)
 
-    def _see(self, module: nn.Module, x: Tensor | None, state: Any) -> None:
-        if isinstance(module, Map) and x is not None:
-            kept = self._samples.setdefault(module, [])
-            room = _MOST_SAMPLES - sum(map(len, kept))
-            kept += [x[:room].detach().clone()] if room > 0 and len(x) else []
-        elif isinstance(module, Cell | NormalizedFieldCell) and len(state.u):
-            first = type(state)(*[variable[:1].detach() for variable in state])
-            self._fields[module] = (None if x is None else x[:1].detach(), first)
+    on_test_start, on_test_batch_start = on_validation_start, on_validation_batch_start
+    on_test_end, on_test_batch_end = on_validation_end, on_validation_batch_end
 
-    @torch.no_grad()
-    def _draw(self, trainer: L.Trainer, model: nn.Module) -> None:
-        self._watching.close()
-        if not (self._samples or self._fields):
-            return
-        writers = [log.experiment for log in trainer.loggers if isinstance(log, TensorBoardLogger)]
-        devices = [p.device for p in model.parameters() if p.is_cuda][:1]
-        with torch.random.fork_rng(devices):  # looking does not change the run
-            for name, module in model.named_modules():
-                for tag, item in self._items(module):
-                    for writer in writers:
-                        summaries.log(writer, f"{name or 'model'}/{tag}", item, trainer.global_step)
-        self._samples, self._fields = {}, {}
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_seen": None, "_last": None, "_watching": ExitStack()}
 
-    def _items(self, module: nn.Module) -> Iterator[tuple[str, Figure | float]]:
-        if isinstance(module, Map) and self._samples.get(module):
-            yield from summaries.of_map(
-                module, x := torch.cat(self._samples[module]), self.image_shape
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(FieldInspector()) | state)
+
+    def _forget(self) -> None:
+        self._watching = ExitStack()
+        self._seen = None
+        self._last: Sightings | None = None
+        self._input: Tensor | None = None
+        self._drawn_at: int | None = None
+        self._projected_at: int | None = None
+        self._batches, self._step_before, self._stride = 0, 0, 1
+        self._due = self._validates = self._has_tried = False
+
+    def _step(self, trainer: L.Trainer, pl_module: L.LightningModule) -> int:
+        """A module that learns with no optimizer has no global step."""
+        return trainer.global_step or (0 if pl_module.automatic_optimization else self._batches)
+
+    def _epoch_is_due(self, trainer: L.Trainer) -> bool:
+        epoch = trainer.current_epoch + 1
+        return epoch % self.every == 0 or epoch == trainer.max_epochs
+
+    def _batches_left(self, trainer: L.Trainer, index: int) -> float:
+        """After this one, until a drawing is due that validation will not make."""
+        after = self._step_before + self._stride
+        left = float("inf") if trainer.max_steps < 0 else trainer.max_steps - after
+        if every := self.every_n_steps:
+            left = min(left, (self._step_before // every + 1) * every - after)
+        validates = trainer.enable_validation and any(trainer.num_val_batches)
+        validates &= (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+        if not every and not validates and self._epoch_is_due(trainer):
+            left = min(
+                left, 0 if trainer.is_last_batch else trainer.num_training_batches - 1 - index
             )
-            if isinstance(module, FieldMap):  # learning does not show the field, so run it once
-                with observers.observing(self._see):
-                    module.forward(x[:1])
-        elif isinstance(module, Cell) and module in self._fields:
-            yield from summaries.of_field(module, *self._fields[module])
-        elif isinstance(module, NormalizedFieldCell) and module in self._fields:
-            yield from summaries.of_filter(module, *self._fields[module])
+        return left
+
+    def _watch(self, trainer: L.Trainer, model: nn.Module, batch: Any, needed: bool) -> None:
+        if not _draws(trainer):
+            return
+        seen = self._seen or Sightings(model)
+        if needed:
+            seen.calls.clear()
+            self._input = next((t for t in tensors(batch) if t.is_floating_point()), None)
+        if needed or seen.wants_samples():
+            self._seen = seen
+            self._watching.enter_context(seen.watching())
+
+    def _finish(
+        self, trainer: L.Trainer, pl_module: L.LightningModule, seen: Sightings | None = None
+    ) -> None:
+        seen, whole, self._seen, self._input = seen or self._seen, self._input, None, None
+        self._has_tried = True
+        if seen is None:
+            return
+        sharded = trainer.world_size > 1 and "DDP" not in type(trainer.strategy).__name__
+        inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded)
+        if self._draw(inspection, _writers(trainer), step := self._step(trainer, pl_module)):
+            self._drawn_at, self._last = step, seen
+        seen.calls.clear()  # which hold whole batches
+
+    def _draw(self, inspection: Inspection, writers: list[Any], step: int) -> bool:
+        drawn = _log(inspection, inspection.items(), writers, step)
+        self._drawings += drawn
+        # The projector's files are large, so they are written ever more rarely.
+        if drawn and self._drawings.bit_count() == 1:
+            self._project(inspection, writers, step)
+        return drawn
+
+    def _project(self, inspection: Inspection, writers: list[Any], step: int) -> None:
+        if self._projected_at != step:
+            _log(inspection, inspection.embeddings(), writers, step)
+            self._projected_at = step
+
+
+def _log(inspection: Inspection, items: summaries.Items, writers: list[Any], step: int) -> bool:
+    model, drawn = inspection.seen.model, False
+    device = next((t.device for t in (*model.parameters(), *model.buffers())), torch.device("cpu"))
+    random = torch.random.fork_rng([device] if device.type == "cuda" else [])
+    with random, torch.no_grad(), full_precision(device):  # looking does not change the run
+        for tag, item in items:
+            for writer in writers:
+                summaries.log(writer, tag, item, step)
+            drawn = True
+    return drawn
+
+
+def _loggers(trainer: L.Trainer) -> list[Any]:
+    """By name, since ``lightning`` and ``pytorch_lightning`` each have a class of their own."""
+    kinds = {logger: [kind.__name__ for kind in type(logger).mro()] for logger in trainer.loggers}
+    return [logger for logger, names in kinds.items() if "TensorBoardLogger" in names]
+
+
+def _writers(trainer: L.Trainer) -> list[Any]:
+    return [logger.experiment for logger in _loggers(trainer)]
+
+
+def _draws(trainer: L.Trainer) -> bool:
+    return trainer.is_global_zero and bool(_loggers(trainer))
+
+
+def _why_nothing(model: nn.Module) -> str:
+    kinds = Map | Cell | NormalizedFieldCell | Kernel
+    names = [name or "the model" for name, part in model.named_modules() if isinstance(part, kinds)]
+    if not names:
+        return f"FieldInspector drew nothing: {type(model).__name__} holds no map, field or kernel"
+    return (
+        f"FieldInspector drew nothing: {names[0]} got no input while it was watched. Either no "
+        f"batch ran, or the step does not call it, or calls it in another thread or in a trace"
+    )

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.kernels import Gaussian
 from torchdnf.readers.arrays import open_npy
 from torchdnf.stimuli import annulus
 from torchdnf.training.batches import SeededData, seeded
@@ -76,6 +77,10 @@ class PatchesData(ArrayData):
 
     Each has its mean removed and its contrast evened out, so that a map learns edges and not
     brightness. With ``color`` they are ``(3, size, size)`` and left as they are.
+
+    With ``whiten`` the photographs first pass through a center-surround filter, as in the retina.
+    The patches then fade toward their edges, only the half with most contrast is kept, and each has
+    length 1. On these a map with the cosine distance learns Gabor-like filters.
     """
 
     def __init__(
@@ -86,20 +91,28 @@ class PatchesData(ArrayData):
         batch_size: int = 64,
         validation: float = 0.1,
         seed: int = 0,
+        whiten: bool = False,
     ) -> None:
         from sklearn.datasets import load_sample_images
 
         photos = torch.tensor(np.stack(load_sample_images().images)).permute(0, 3, 1, 2) / 255
+        photos = photos if color else photos.mean(1, keepdim=True)
+        if whiten:  # the rim is cut off, where the filter wraps round
+            retina = Gaussian(1.0, 0.9, True) - Gaussian(1.0, 2.5, True)
+            photos = retina(photos).detach()[..., 8:-8, 8:-8]
         if checks.whole("size", size) > min(photos.shape[2:]):
             raise ValueError(f"size must fit photographs of {tuple(photos.shape[2:])}, got {size}")
-        photos = photos if color else photos.mean(1, keepdim=True)
+        drawn = checks.whole("count", count) * (2 if whiten else 1)
         windows, generator = photos.unfold(2, size, 1).unfold(3, size, 1), seeded(seed)
         photo, row, column = (
-            torch.randint(windows.shape[axis], (checks.whole("count", count),), generator=generator)
-            for axis in (0, 2, 3)
+            torch.randint(windows.shape[axis], (drawn,), generator=generator) for axis in (0, 2, 3)
         )
         patches = windows[photo, :, row, column]
-        if not color:
+        if whiten:
+            patches = _faded(patches)
+            lengths, rows = patches.flatten(1).norm(dim=1).topk(count)
+            patches = patches[rows] / lengths.clamp(min=1e-12).view(-1, 1, 1, 1)
+        elif not color:
             patches = patches - patches.mean((1, 2, 3), keepdim=True)
             patches = patches / (patches.square().mean((1, 2, 3), keepdim=True).sqrt() + 0.03)
         super().__init__(patches, None, batch_size, validation, seed)
@@ -122,6 +135,14 @@ class AnglesData(ArrayData):
     ) -> None:
         turn = torch.rand(checks.whole("count", count), 1, generator=seeded(seed))
         super().__init__(math.pi * (turn - 0.5), None, batch_size, validation, seed)
+
+
+def _faded(patches: Tensor) -> Tensor:
+    """Under a Gaussian window, and with no mean."""
+    size = patches.shape[-1]
+    bell = torch.exp(-0.5 * ((torch.arange(size) - (size - 1) / 2) / (3 * size / 11)) ** 2)
+    window = bell[:, None] * bell
+    return (patches - (patches * window).sum((2, 3), keepdim=True) / window.sum()) * window
 
 
 def _opened(source: Source) -> np.ndarray | Tensor:

@@ -1,5 +1,7 @@
 """The equation of the multi-sublayer field, given its calibration."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -125,6 +127,11 @@ class SublayerCell(Cell):
 
     def output_of(self, state: FieldState) -> Tensor:
         return super().output_of(state).sum(2)
+
+    def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
+        grid = Grid.under(self.bump, self.boundary)
+        parts = torch.broadcast_tensors(*[w.taps(grid.reach) for w in self._kernels(grid).values()])
+        return {"kernel": torch.einsum("ms,mc...->cs...", self._mix(), torch.stack(parts))}
 
     def checked_state(
         self, x: Tensor | None, state: FieldState | None, velocity: Tensor | None = None

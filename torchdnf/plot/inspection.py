@@ -1,0 +1,149 @@
+"""From the sightings of a model to the summaries of all its parts."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.architecture import Architecture
+from torchdnf.core.kernels import Kernel
+from torchdnf.engine.protocol import Request
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.layers.rollout import roll_out
+from torchdnf.maps import FieldMap, Map
+from torchdnf.maps.convolution import MapConv2d
+from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.metrics.receptive import batch_axis, receptive_fields
+from torchdnf.plot import summaries
+from torchdnf.plot.scales import Limits, Scales
+from torchdnf.plot.sightings import Call, Sightings
+from torchdnf.plot.summaries import Items
+
+# The input's values that the receptive fields of one layer may send back through the model.
+_BACKWARD_BUDGET = 2**19
+
+
+class Inspection:
+    """One drawing of a model.
+
+    Args:
+        scales: those of earlier drawings, which it adds to.
+        whole: the batch that the model itself may be called on, where it was not seen called.
+        replays: whether it may run the model, which one process alone cannot if it is sharded.
+    """
+
+    def __init__(
+        self,
+        seen: Sightings,
+        scales: dict[str, Limits],
+        image_shape: Sequence[int] | None,
+        whole: Tensor | None = None,
+        replays: bool = True,
+    ) -> None:
+        self.seen, self.scales, self.image_shape = seen, scales, image_shape
+        self.whole, self.replays = whole, replays
+        parts = seen.model.named_modules()
+        self.names = {part: _plain(name) or "model" for name, part in parts}
+
+    def items(self) -> Items:
+        for module, name in self.names.items():
+            for tag, item in self._of(module, Scales(self.scales, f"{name}/")):
+                yield f"{name}/{tag}", item
+
+    def embeddings(self) -> Items:
+        for som, parts in self.seen.samples.items():
+            if som in self.names:
+                item = summaries.of_embedding(som, torch.cat(parts), self._image_shape(som))
+                yield self.names[som], item
+
+    def _of(self, module: nn.Module, scales: Scales) -> Items:
+        seen = self.seen
+        if isinstance(module, Map) and module in seen.samples:
+            x = torch.cat(seen.samples[module])
+            yield from summaries.of_map(module, x, self._image_shape(module), scales)
+            if isinstance(module, FieldMap):  # learning does not show the field, so run it once
+                with (inner := Sightings(module)).watching():
+                    module.forward(x[:1])
+                seen.fields |= inner.fields
+        elif isinstance(module, Cell | NormalizedFieldCell) and module in seen.fields:
+            yield from summaries.of_field(module, *seen.fields[module], scales)
+            yield from summaries.of_parameters(module)
+        elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
+            grid = seen.grids[module]
+            taps = module.weights_on(grid).taps(grid.reach)[:, None]
+            yield from summaries.of_kernels({"kernel": taps}, scales)
+            yield from summaries.of_parameters(module)
+        if module in seen.sequences:
+            with self._optional(module, "activity over time"):
+                yield from self._over_time(module, scales)
+        if module in seen.calls and self.replays:
+            with self._optional(module, "receptive fields in the input"):
+                yield from self._input_fields(module, scales)
+
+    def _over_time(self, module: nn.Module, scales: Scales) -> Items:
+        """It runs again, since the model itself may have kept no history."""
+        if not isinstance(module, Cell | NormalizedFieldCell | Architecture):
+            return
+        clip, start, steps = self.seen.sequences[module]
+        outputs = roll_out(module, clip, start, Request(steps))[0]
+        named = outputs if isinstance(outputs, dict) else {"": outputs}
+        for name, values in named.items():
+            if values.ndim > 3 and values.numel():
+                figure = summaries.of_sequence(module, name or "output", values[:, 0], scales)
+                yield "/".join(filter(None, ["over_time", name])), figure
+
+    def _input_fields(self, layer: nn.Module, scales: Scales) -> Items:
+        calls, model = self.seen.calls[layer], self.seen.model
+        if callable(getattr(layer, "record", None)):
+            return
+        roots = calls[:1]
+        if self.whole is not None and calls[0].module is not model:
+            # A step that strings the parts together itself may still have a forward that does.
+            fed = calls[0].x.shape == self.whole.shape and torch.equal(calls[0].x, self.whole)
+            roots = roots if fed else [Call(model, self.whole), *roots]
+        for root, x in roots:
+            if root is layer and isinstance(layer, Map | MapQuantizer):
+                return  # they are the prototypes
+            axis = batch_axis(layer, calls[-1].x.shape, x)
+            size = x.select(axis, 0).numel()
+            units = min(16, max(4, _BACKWARD_BUDGET // size))
+            some = x.narrow(
+                axis, 0, min(x.shape[axis], 16, max(1, _BACKWARD_BUDGET // size // units))
+            )
+            try:
+                found = receptive_fields(root, layer, some, units)
+            except Exception:  # whatever a forward that was meant for other input raises
+                if root is roots[-1].module:
+                    raise
+            else:
+                yield "input_fields", summaries.of_input_fields(self.names[root], *found, scales)
+                return
+
+    @contextmanager
+    def _optional(self, module: nn.Module, what: str) -> Iterator[None]:
+        """Running the user's model again is not worth their run."""
+        try:
+            yield
+        except Exception as error:
+            text = f"FieldInspector cannot draw the {what} of {self.names[module]}: {error}"
+            warnings.warn(text, stacklevel=2)
+
+    def _image_shape(self, som: Map) -> Sequence[int] | None:
+        for layer in self.names:
+            if isinstance(layer, MapConv2d) and layer.som is som:
+                return layer.patch_shape if min(layer.kernel_size) > 1 else None
+            if isinstance(layer, MapQuantizer) and layer.som is som:
+                return None
+        return summaries.image_shape_of(som, self.image_shape)
+
+    def _is_part(self, kernel: Kernel) -> bool:
+        owners = (part for part in self.names if isinstance(part, Cell | Map))
+        return any(kernel in owner.modules() for owner in owners)
+
+
+def _plain(name: str) -> str:
+    """Without the wrappers of ``torch.compile``."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")

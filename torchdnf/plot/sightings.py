@@ -1,0 +1,106 @@
+"""What a model's maps and fields are given, kept in little memory while they are watched."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from torchdnf.core import observers
+from torchdnf.core.grid import Grid
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.modules import tensors
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.layers.filter import FieldFilter
+from torchdnf.layers.recurrent import Recurrent
+from torchdnf.layers.rollout import Rollout
+from torchdnf.layers.settle import Settle
+from torchdnf.maps.base import Map
+from torchdnf.maps.learner import MapLayer
+
+_MOST_SAMPLES = 5000
+_MOST_VALUES = 2**23  # of one map's samples, or of one sequence
+
+
+class Call(NamedTuple):
+    """A module that was called with one tensor."""
+
+    module: nn.Module
+    x: Tensor
+
+
+class Sightings:
+    """Of each field, the first item of its last call. Of each map, its first samples.
+
+    Attributes:
+        calls: for each layer, the calls that it ran within, from the outermost to its own.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+        self.samples: dict[Map, list[Tensor]] = {}
+        self.fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
+        self.sequences: dict[nn.Module, Rollout] = {}
+        self.grids: dict[nn.Module, Grid] = {}
+        self.calls: dict[nn.Module, list[Call]] = {}
+        self._running: list[Call | None] = []
+
+    def wants_samples(self) -> bool:
+        return any(self._room(som) > 0 for som in self.model.modules() if isinstance(som, Map))
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            stack.enter_context(observers.eagerly())
+            stack.enter_context(observers.observing(self._see))
+            # No hook goes on a cell or inside a map, where it would turn off the fast paths.
+            for part in self.model.modules():
+                if any(map(_is_layer, part.modules())):
+                    stack.enter_context(
+                        part.register_forward_pre_hook(self._enter, with_kwargs=True)
+                    )
+                    stack.enter_context(part.register_forward_hook(self._leave, always_call=True))
+            yield
+
+    def _enter(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        plain = len(args) == 1 and isinstance(args[0], Tensor) and args[0].is_floating_point()
+        plain = plain and args[0].numel() and all(value is None for value in kwargs.values())
+        self._running.append(Call(module, args[0].detach()) if plain else None)
+        if _is_layer(module) and plain and module not in self.calls:
+            self.calls[module] = [call for call in self._running if call]
+
+    def _leave(self, *_: Any) -> None:
+        del self._running[-1:]
+
+    def _see(self, module: nn.Module, x: Tensor | None, state: Any) -> None:
+        if isinstance(module, Map) and x is not None:
+            if len(x) and (room := self._room(module)) > 0:
+                self.samples.setdefault(module, []).append(x[:room].detach().clone())
+        elif isinstance(module, Kernel):
+            self.grids[module] = state
+        elif isinstance(state, Rollout):
+            self.sequences[module] = _first_sequence(state)
+        elif isinstance(module, Cell | NormalizedFieldCell) and len(state.u):
+            self.fields[module] = _first((x, state))
+
+    def _room(self, som: Map) -> int:
+        most = min(_MOST_SAMPLES, _MOST_VALUES // som.in_features + 1)
+        return most - sum(map(len, self.samples.get(som, ())))
+
+
+def _is_layer(module: nn.Module) -> bool:
+    return isinstance(module, Settle | Recurrent | FieldFilter | MapLayer | Map)
+
+
+def _first(tree: Any) -> Any:
+    return tree_map_only(Tensor, lambda t: (t[:1] if t.ndim else t).detach().clone(), tree)
+
+
+def _first_sequence(rollout: Rollout) -> Rollout:
+    clip, start = rollout.clip, _first(rollout.start)
+    size = sum(part.numel() for part in tensors(start))
+    length = min(clip.length, max(1, _MOST_VALUES // max(size, 1024)))
+    first = clip.map(lambda t: (t[:length, :1] if t.ndim > 1 else t[:length]).detach().clone())
+    return Rollout(first._replace(length=length), start, rollout.steps)

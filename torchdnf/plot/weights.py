@@ -1,0 +1,151 @@
+"""Pictures of what fields have learned."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from torch import Tensor, nn
+
+from torchdnf.core.grid import Boundary, center
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.weights import resize
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.metrics.receptive import Unit, receptive_fields
+from torchdnf.plot import tiles
+from torchdnf.plot.canvas import array, axes
+from torchdnf.plot.fields import curves
+from torchdnf.plot.scales import own_norm
+
+_MOST_SLICES = 9
+
+
+def kernel(
+    kernel: Kernel | Cell | NormalizedFieldCell,
+    shape: Sequence[int],
+    boundary: Boundary = "circular",
+    *,
+    norm: Normalize | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A kernel's weights on a field of this shape, with offset 0 in the middle.
+
+    Each channel and sublayer is a signed tile, cut to where its weights vary, or in 3-D a row of
+    slices. In 1-D it is a curve, and so is a kernel that lies along one row.
+
+    Args:
+        kernel: a kernel, or a cell for its lateral kernel, on the cell's own boundary.
+        norm: the scale, for pictures that are to be compared.
+    """
+    if isinstance(kernel, Kernel):
+        taps = kernel.taps(shape, boundary)[:, None]
+    elif (taps := kernel.kernel_taps(shape).get("kernel", torch.empty(0))).numel() == 0:
+        raise ValueError(f"this {type(kernel).__name__} has no lateral kernel")
+    row = middle_row(taps)
+    along_row = row.count_nonzero() == taps.count_nonzero() and radius_of(row) > 0
+    return draw_taps(row if along_row else taps, radius_of(taps), norm, axes(ax))
+
+
+def parameters(module: nn.Module, *, ax: Axes | None = None) -> Axes:
+    """The values of each parameter as a histogram, one above the other, and widths not as logs."""
+    ax, named = axes(ax), dict(plain_parameters(module))
+    for row, values in enumerate(named.values()):
+        values = values.cpu().double().flatten()
+        counts, edges = torch.histogram(values[values.isfinite()], 24)
+        if edges[-1] > edges[0] and values.min() < values.max():
+            heights = row - 0.8 * counts / counts.max()
+            ax.stairs(array(heights), array(edges), baseline=row, fill=True, color="C0")
+        else:
+            ax.plot([float(values[0])] * 2, [row, row - 0.8], color="C0")
+    ax.set_yticks(range(len(named)), named)
+    ax.set(xlabel="value", ylim=(len(named) - 0.8, -1), title="parameters")
+    ax.grid(axis="y")
+    return ax
+
+
+def input_fields(
+    model: nn.Module,
+    layer: nn.Module,
+    x: Tensor,
+    units: Sequence[Unit] | int = 16,
+    *,
+    norm: Normalize | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """``torchdnf.metrics.receptive_field`` of several units, each as a tile or a curve.
+
+    An input with three channels is drawn in color, about gray. Of other channels, or of frames,
+    the strongest is drawn.
+
+    Args:
+        units: the units, or how many to spread evenly over the channels.
+        norm: the scale, for pictures that are to be compared.
+    """
+    return draw_input_fields(*receptive_fields(model, layer, x, units), norm, axes(ax))
+
+
+def draw_input_fields(units: list[Unit], fields: Tensor, norm: Normalize | None, ax: Axes) -> Axes:
+    fields = fields.cpu().double()
+    if fields.ndim >= 4:
+        grid = tiles.wrapped(tiles.strongest(fields))
+        tiles.draw(ax, grid, norm or own_norm(fields, True), labels=[str(unit) for unit in units])
+    else:
+        lines = tiles.strongest(fields.reshape(len(fields), 1, -1, 1, fields.shape[-1]))[:, 0]
+        curves(ax, torch.arange(lines.shape[1]), lines, norm)
+        ax.set(xlabel="input", ylabel="gradient")
+    ax.set_title("receptive fields in the input")
+    return ax
+
+
+def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Axes:
+    """``(C, sublayers, *offsets)``. Tiles reach ``radius`` cells either way, and at least 2."""
+    taps, (channels, sublayers, *sizes) = taps.detach().cpu().double(), taps.shape
+    ax.set_title("lateral kernel")
+    if len(sizes) == 1:
+        ax.axhline(0, color="0.7", linewidth=0.8)
+        curves(ax, torch.arange(sizes[0]) - center(sizes[0]), taps.flatten(0, 1), norm)
+        ax.set(xlabel="offset (cells)", ylabel="weight")
+        return ax
+    radius = max(2, radius)
+    taps = resize(taps, tuple(min(size, 2 * radius + 1) for size in sizes))
+    norm, each = norm or own_norm(taps, True), "channel" if sublayers == 1 else "sublayer"
+    height, width = taps.shape[-2:]
+    if len(sizes) == 3:
+        depths = torch.arange(taps.shape[2]) - center(taps.shape[2])
+        kept = depths % -(-len(depths) // _MOST_SLICES) == 0
+        slices = taps[:, :, kept].flatten(0, 1)
+        rows = tiles.wrapped(slices).flatten(1, 2) if len(slices) > 16 else slices
+        tiles.draw(ax, rows, norm)
+        ax.set_xticks(range(slices.shape[1]), map(str, depths[kept].tolist()))
+        ax.set(xlabel=f"offset in depth; a slice is {height} x {width} cells", ylabel=each)
+        return ax
+    many = channels > 1 and sublayers > 1
+    grid = taps if many and channels <= 16 else tiles.wrapped(taps.flatten(0, 1))
+    tiles.draw(ax, grid, norm)
+    each = "channel and sublayer" if many else each
+    ax.set_xlabel(f"{height} x {width} cells" + f" for each {each}" * (channels * sublayers > 1))
+    return ax
+
+
+def middle_row(taps: Tensor) -> Tensor:
+    while taps.ndim > 3:
+        taps = taps[:, :, center(taps.shape[2])]
+    return taps
+
+
+def radius_of(taps: Tensor) -> int:
+    """Beyond it, along any axis, the weights are all but the same."""
+    flat = taps.detach().cpu().flatten(0, 1).flatten(1)
+    spans = [(torch.arange(size) - center(size)).abs() for size in taps.shape[2:]]
+    radii = torch.stack(torch.meshgrid(*spans, indexing="ij")).amax(0).flatten()
+    local = (flat - flat[:, radii == radii.max()].median(1, keepdim=True).values).abs()
+    varies = (local > 0.01 * local.amax(1, keepdim=True)).any(0)
+    return int((radii * varies).max())
+
+
+def plain_parameters(module: nn.Module, trained: bool = False) -> Iterator[tuple[str, Tensor]]:
+    for name, parameter in module.named_parameters():
+        if parameter.numel() and (parameter.requires_grad or not trained):
+            value = parameter.detach()
+            yield name.replace("log_", ""), value.exp() if "log_" in name else value

@@ -11,7 +11,9 @@ nav:
       - own-network.md
       - filter.md
       - lightning.md
+      - receptive-fields.md
       - maps.md
+      - map-layers.md
       - organize.md
       - tracking.md
       - path-integration.md

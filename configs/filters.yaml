@@ -3,15 +3,16 @@ seed_everything: 0
 trainer:
   accelerator: auto
   default_root_dir: runs/filters
-  max_epochs: 20
+  max_epochs: 30
   callbacks:
     - class_path: torchdnf.training.FieldInspector
-      init_args: {every: 5}
+      init_args: {every: 6}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:
   class_path: torchdnf.training.SequentialModule
   init_args:
+    learning_rate: 0.01
     layers:
       - class_path: torchdnf.MapConv2d
         init_args:
@@ -19,7 +20,8 @@ model:
           padding: 2
           som:
             class_path: torchdnf.FieldMap
-            init_args: {shape: [6, 6], in_features: 25}
+            # Slow, so that the layers after it can keep up.
+            init_args: {shape: [6, 6], in_features: 25, learning_rate: 0.0002}
       - class_path: torchdnf.Settle
         init_args:
           cell:

@@ -39,8 +39,10 @@ def measures(som: dnf.maps.Map, x: torch.Tensor) -> list[float]:
     """A filter is flat if it has under a fifth of a sample's contrast."""
     found = dnf.metrics.orientation_map(som)
     steps = torch.cat([found.angle.diff(dim=axis).flatten() for axis in (0, 1)]).abs()
-    flat = som.prototypes.std(2) < 0.2 * x.std(1).median() if x.shape[1] > 1 else torch.zeros(1)
-    shares = flat, dnf.metrics.hit_map(som, x) == 0, found.selectivity > 0.5
+    flat = selective = torch.tensor(math.nan)  # a unit that holds an angle has no filter
+    if x.shape[1] > 1:
+        flat, selective = som.prototypes.std(2) < 0.2 * x.std(1).median(), found.selectivity > 0.5
+    shares = flat, dnf.metrics.hit_map(som, x) == 0, selective
     return [
         *(float(share.double().mean()) for share in shares),
         math.degrees(torch.minimum(steps, math.pi - steps).median()),
@@ -58,7 +60,7 @@ def run(report: Report) -> None:
         maps = [trained(name, seed) for seed in seeds]
         values = torch.tensor([measures(som, x) for som in maps])
         columns[f"`{name}`"] = {
-            row: format(mean, style)
+            row: "" if math.isnan(mean) else format(mean, style)
             for (row, style), mean in zip(STYLES.items(), values.mean(0).tolist(), strict=True)
         }
         good = (values[:, 0] == 0) & (values[:, 2] >= 0.55) & (values[:, 3] < 6)

@@ -11,7 +11,15 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks import architectures, fields, filters, learning, maps, scaling
+from experiments.benchmarks import (
+    architectures,
+    fields,
+    filters,
+    inspector,
+    learning,
+    maps,
+    scaling,
+)
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
 
@@ -27,6 +35,7 @@ ANY_DEVICE = [
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
 LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
+LINUX_ONLY += [inspector.inspector]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

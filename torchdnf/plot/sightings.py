@@ -65,8 +65,10 @@ class Sightings:
             yield
 
     def _enter(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        plain = len(args) == 1 and isinstance(args[0], Tensor) and args[0].is_floating_point()
-        plain = plain and args[0].numel() and all(value is None for value in kwargs.values())
+        real = args and isinstance(args[0], Tensor) and args[0].is_floating_point()
+        alone = len(args) == 1 and all(value is None for value in kwargs.values())
+        # Our own layers also run without their state, mask or generator.
+        plain = real and args[0].numel() and (alone or _is_layer(module))
         self._running.append(Call(module, args[0].detach()) if plain else None)
         if _is_layer(module) and plain and module not in self.calls:
             self.calls[module] = [call for call in self._running if call]

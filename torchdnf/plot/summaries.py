@@ -173,7 +173,8 @@ def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales
 def of_parameters(module: nn.Module) -> Items:
     for name, values in weights.plain_parameters(module, trained=True):
         yield f"parameters/{name}", float(values.float().mean())
-        yield f"histograms/{name}", values
+        if values.numel() > 1:
+            yield f"histograms/{name}", values
     if isinstance(module, NormalizedFieldCell):
         yield "parameters/speed", float(module.shift.norm(dim=2).mean())
         yield "parameters/persistence", float(module.coupling.diagonal(dim1=1, dim2=2).mean())
@@ -238,4 +239,4 @@ def _noted(figure: Figure, scales: Scales) -> Figure:
 
 
 def _figure(width: float, height: float) -> Figure:
-    return Figure((width, height), dpi=100, layout="constrained")
+    return Figure((width, height), dpi=100, layout="compressed")

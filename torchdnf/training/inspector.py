@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning as L
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.core import checks
@@ -233,6 +234,8 @@ def _log(inspection: Inspection, items: summaries.Items, writers: list[Any], ste
         for tag, item in items:
             for writer in writers:
                 summaries.log(writer, tag, item, step)
+            if isinstance(item, Figure):
+                item.clear()  # or its cycles would hold the images until the next full collection
             drawn = True
     return drawn
 

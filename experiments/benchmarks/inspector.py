@@ -1,0 +1,64 @@
+"""What ``FieldInspector`` adds to an epoch of a ResNet with a 256-channel field."""
+
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch
+
+import torchdnf as dnf
+from experiments.benchmarks.scaling import peak_megabytes
+from experiments.benchmarks.timing import Bench
+from experiments.report import Report
+from torchdnf.training import ArrayData, FieldInspector, SequentialModule
+from torchdnf.training.quiet import quiet_lightning
+
+
+class Stopwatch(L.Callback):
+    """Two of them, before and after the inspector, time its hooks within one run."""
+
+    def __init__(self, clock: list[float], sign: int) -> None:
+        for hook in vars(FieldInspector):
+            if hook.startswith("on_"):
+                setattr(self, hook, partial(self._tick, clock, sign))
+
+    @staticmethod
+    def _tick(clock: list[float], sign: int, *_: Any, **__: Any) -> None:
+        clock[0] += sign * time.perf_counter()
+
+
+class Epochs(L.Callback):
+    def __init__(self, clock: list[float]) -> None:
+        self.clock, self.marks = clock, []
+
+    def on_train_epoch_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.marks.append([time.perf_counter(), self.clock[0], peak_megabytes()])
+
+
+def inspector(report: Report, bench: Bench) -> None:
+    from torchvision.models import resnet18
+
+    net, side, count = resnet18(num_classes=10), report.size(224, 32), report.size(320, 40)
+    net.layer3.append(dnf.Settle(dnf.FieldCell(channels=256)))
+    data = ArrayData(torch.rand(count, 3, side, side), torch.arange(count) % 10, 16, 0.1)
+    clock, epochs = [0.0], report.size(4, 2)
+    callbacks = [Stopwatch(clock, -1), FieldInspector(), Stopwatch(clock, 1), ends := Epochs(clock)]
+    with tempfile.TemporaryDirectory() as folder, quiet_lightning():
+        L.Trainer(
+            accelerator="cpu", max_epochs=epochs, default_root_dir=folder, callbacks=callbacks,
+            enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+        ).fit(SequentialModule([net]), data)  # fmt: skip
+        logged = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
+    marks = torch.tensor(ends.marks, dtype=torch.float64)
+    whole, drawing, memory = ((marks[-1] - marks[0]) / (epochs - 1)).tolist()
+    measured = {
+        "share": drawing / (whole - drawing),
+        "seconds per epoch": whole - drawing,
+        "MB logged per drawing": logged / 1e6 / (epochs + 1),
+        "MB more memory per epoch": memory,
+    }
+    text = "The inspector adds under 5% to an epoch"
+    report.claim("inspector", text, measured, None if report.quick else measured["share"] < 0.05)

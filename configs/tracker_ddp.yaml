@@ -1,9 +1,10 @@
-# As tracker.yaml, in two processes. Each takes half of every global batch.
+# As tracker.yaml, with a process for each GPU, and half the batch in each. Lightning takes DDP where
+# there are several. For two processes on a CPU, add --trainer.accelerator cpu --trainer.devices 2.
 seed_everything: 0
 trainer:
   accelerator: auto
-  strategy: ddp
-  devices: 2
+  strategy: auto
+  devices: auto
   default_root_dir: runs/tracker_ddp
   max_epochs: 6
   callbacks:

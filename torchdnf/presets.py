@@ -38,6 +38,8 @@ __all__ = [
 ]
 
 AnyCell = TypeVar("AnyCell", bound=Cell)
+# Parts stay unrounded until a cell gives them its dtype, and its device, which may lack float64.
+_EXACT: Any = {"device": "cpu", "dtype": torch.float64}
 
 
 def attention(size: int = 30, *, printed: bool = False, **options: Any) -> FieldCell:
@@ -114,7 +116,7 @@ def input_fitting(
     return _frozen(
         FieldCell,
         options,
-        kernel=Gaussian(*near, dtype=torch.float64) - Gaussian(*far, dtype=torch.float64),
+        kernel=Gaussian(*near, **_EXACT) - Gaussian(*far, **_EXACT),
         afferent=_bell(gain, 0),
         ndim=len(shape),
         shape=shape,
@@ -201,7 +203,7 @@ def switching_attention(*, device: Device = None, dtype: torch.dtype | None = No
     """
 
     def bell(amplitude: float, sigma: float) -> Gaussian:
-        return Gaussian(amplitude, sigma, dtype=torch.float64)
+        return Gaussian(amplitude, sigma, **_EXACT)
 
     model = Architecture(0.5, device=device, dtype=dtype)
     model.add("input", 1.0, shape=(40, 40)).add("switch", 20 / 28, shape=(1,))
@@ -238,7 +240,7 @@ def _alecu(
     shared = {
         "ndim": len(shape),
         "shape": shape,
-        "rate": Ramp(*((1.0, 0.0) if printed else (5.0, 0.4)), dtype=torch.float64),
+        "rate": Ramp(*((1.0, 0.0) if printed else (5.0, 0.4)), **_EXACT),
         "clamp": (0.0, 1.0),
         "resting": 0.0,
         "tau": 1 / 0.3,  # the paper's tau is a rate
@@ -255,11 +257,14 @@ def _line_or_sheet(size: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def _bell(amplitude: float, width: float) -> Gaussian:
-    """``amplitude * exp(-d² / width²)``, unrounded until a cell gives it its own dtype."""
-    return Gaussian(amplitude, width / math.sqrt(2), dtype=torch.float64)
+    """``amplitude * exp(-d² / width²)``."""
+    return Gaussian(amplitude, width / math.sqrt(2), **_EXACT)
 
 
 def _frozen(kind: type[AnyCell], options: dict[str, Any], **paper: Any) -> AnyCell:
     arguments = paper | options
     arguments["dtype"] = arguments.get("dtype") or torch.get_default_dtype()
+    own = options.get("kernel")
+    if not (arguments.get("device") or isinstance(own, nn.Module)):
+        arguments["device"] = torch.get_default_device()
     return kind(**arguments).requires_grad_(False)

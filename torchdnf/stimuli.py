@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.grid import Boundary, circular_axes, wrap
 from torchdnf.core.parameters import MIN_LOG_WIDTH
+from torchdnf.core.random import drawn
 from torchdnf.core.weights import outer
 
 __all__ = [
@@ -54,7 +55,8 @@ def blob(
 def add_noise(x: Tensor, variance: float, *, generator: torch.Generator | None = None) -> Tensor:
     """``x`` plus independent Gaussian noise of this variance."""
     deviation = math.sqrt(checks.positive("variance", variance, or_zero=True))
-    return x + deviation * torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    white = drawn(torch.randn, x.shape, generator=generator, dtype=x.dtype, device=x.device)
+    return x + deviation * white
 
 
 def add_distractors(
@@ -72,7 +74,7 @@ def add_distractors(
     if count == 0:
         return x.clone()
     size = (*x.shape[:-ndim], count, ndim)
-    at = torch.rand(size, generator=generator, dtype=x.dtype, device=x.device)
+    at = drawn(torch.rand, size, generator=generator, dtype=x.dtype, device=x.device)
     *leading, last = _profiles(at * x.new_tensor(shape) - 0.5, shape, sigma, boundary)
     rows = outer(tuple(leading)) if leading else last.new_ones(len(last), 1)
     total = rows.view(-1, count, math.prod(shape[:-1])).mT @ last.view(-1, count, shape[-1])

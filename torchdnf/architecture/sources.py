@@ -13,6 +13,7 @@ from torchdnf.core import checks
 from torchdnf.core.grid import Boundary, boundaries
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import Device, PerChannel, per_channel, stored
+from torchdnf.core.random import drawn
 from torchdnf.core.resetting import placed
 
 
@@ -155,14 +156,10 @@ class Noise(Element):
             return lambda inputs, state, time: (silence, None)
         scale = spread(self.amplitude, ndim) * like.rsqrt()
         smooth = None if self.smooth is None else self.smooth.make_step(context)
-        seeded: dict[str, Any] = (
-            {} if context.generator is None else {"generator": context.generator}
-        )
+        where: Any = {"generator": context.generator, "device": like.device, "dtype": like.dtype}
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
-            white = scale * torch.randn(
-                context.full, device=like.device, dtype=like.dtype, **seeded
-            )
+            white = scale * drawn(torch.randn, context.full, **where)
             return (white, None) if smooth is None else smooth([white], None, time)
 
         return step

@@ -91,11 +91,16 @@ def _conv(weights: Weights, grid: Grid) -> Operator:
     return apply
 
 
-def _separable(weights: Weights, grid: Grid) -> Operator:
+def matrices(weights: Weights, grid: Grid) -> list[Tensor]:
+    """For each axis, the ``(C, terms, receiver, sender)`` matrices of the terms with taps."""
     terms = [term.scaled() for term in weights.separable]
     for taps in weights.dense:
         terms += _slices(taps)
-    matrices = [_matrices([term[axis] for term in terms], grid, axis) for axis in range(grid.ndim)]
+    return [_matrices([term[axis] for term in terms], grid, axis) for axis in range(grid.ndim)]
+
+
+def product(matrices: list[Tensor], grid: Grid) -> Operator:
+    """The sum over terms of each axis's matrix times the rates."""
     if grid.ndim == 1:
         matrix = matrices[0].sum(1).mT
         if len(matrix) == 1:
@@ -106,7 +111,7 @@ def _separable(weights: Weights, grid: Grid) -> Operator:
     spread = matrices[-1].permute(0, 3, 1, 2).flatten(2)
     gather = matrices[0].permute(0, 2, 3, 1).flatten(2)
     spread, gather = (m[0] if len(m) == 1 else m for m in (spread, gather))
-    count, (first, *rest) = len(terms), grid.shape
+    count, (first, *rest) = matrices[0].shape[1], grid.shape
 
     def apply(x: Tensor) -> Tensor:
         lead = x.shape[:2]
@@ -117,6 +122,10 @@ def _separable(weights: Weights, grid: Grid) -> Operator:
         return (gather @ y.reshape(*lead, first * count, math.prod(rest))).view(x.shape)
 
     return apply
+
+
+def _separable(weights: Weights, grid: Grid) -> Operator:
+    return product(matrices(weights, grid), grid)
 
 
 def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
@@ -168,3 +177,4 @@ def _fast_length(minimum: int) -> int:
 
 _BUILDERS = {"conv": _conv, "separable": _separable, "fft": _fft}
 BACKENDS = ("auto", *_BUILDERS)
+CELL_BACKENDS = (*BACKENDS, "triton")  # which runs a whole field, and no lateral sum by itself

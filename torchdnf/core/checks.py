@@ -67,12 +67,6 @@ def is_eager_cpu(*tensors: Tensor) -> bool:
     return is_eager(*tensors) and all(map(_IS_CPU, tensors))
 
 
-def durations(dt: Tensor, *, wait: bool = False) -> None:
-    """Only where that costs no wait for a device, unless the caller will ``wait`` anyway."""
-    if (wait or is_eager_cpu(dt)) and not (dt.isfinite() & (dt >= 0)).all():
-        raise ValueError("each dt must be finite, and zero or positive")
-
-
 def is_finite(values: Iterable[Tensor]) -> bool:
     real = (t.detach() for t in values if t.is_floating_point() and t.numel())
     # A finite sum settles it in the fastest pass; one that is not may only have overflowed.

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.modules import has_hooks
-from torchdnf.engine import memo, refusal
+from torchdnf.engine import host, memo, refusal
 from torchdnf.engine.description import Field, Hold, Stepper
 from torchdnf.engine.frames import FrameRunner
+from torchdnf.engine.gpu.runner import fused_runner
 from torchdnf.engine.protocol import Clip, FieldRunner, Runner
 from torchdnf.engine.steps import TorchRunner
 
@@ -62,14 +63,15 @@ def choose(
     """
     if isinstance(model, Stepper):
         return FrameRunner(model)
-    if model.update != "async" and (model.rule is None or not _may_compile(model)):
+    asked = model.backend == "triton"
+    if model.update != "async" and not asked and (model.rule is None or not _may_compile(model)):
         return TorchRunner(model)
 
     given = clip.tensors()
-    contents = memo.Contents(model.module) if checks.is_eager_cpu(*given, *state) else None
-    if contents is None or not checks.is_eager_cpu(*contents.tensors):
+    contents = memo.Contents(model.module) if checks.is_eager(*given, *state) else None
+    if contents is None or not checks.is_eager(*contents.tensors):
         if model.update == "async":
-            raise RuntimeError(refusal.ONLY_ON_THE_CPU)
+            raise RuntimeError(refusal.ONLY_IN_PLAIN_CALLS)
         return TorchRunner(model)
 
     recording = torch.is_grad_enabled()
@@ -77,10 +79,14 @@ def choose(
     if gradient and model.update == "async":
         raise RuntimeError(refusal.NO_GRADIENT)
     gradient = gradient or (recording and _any_needs_gradient([*state, *contents.tensors]))
-    # The loops know the gradient of a step's length only where that is not zero.
-    through_dt = recording and clip.dt is not None and clip.dt.requires_grad
-    compiled = None if through_dt else _compiled(model, contents, state, single, gradient)
-    runner = compiled or TorchRunner(model)
+    fast: Runner | None
+    if asked or not all(tensor.is_cpu for tensor in (*given, *state, *contents.tensors)):
+        fast = _on_device(model, contents, state, clip, gradient)
+    else:
+        # The loops know the gradient of a step's length only where that is not zero.
+        through_dt = recording and clip.dt is not None and clip.dt.requires_grad
+        fast = None if through_dt else _compiled(model, contents, state, single, gradient)
+    runner = fast or TorchRunner(model)
     return refusal.Refusing(runner) if gradient and model.update == "async" else runner
 
 
@@ -95,6 +101,25 @@ def loops_exist() -> bool:
 def _may_compile(field: Field) -> bool:
     """Whether its settings ask for the compiled loops."""
     return field.update in ("async", "random") or (field.update, field.backend) == ("sync", "auto")
+
+
+def _on_device(
+    field: Field, contents: memo.Contents, state: Any, clip: Clip, gradient: bool
+) -> Runner | None:
+    if state[0].numel() == 0:
+        return None
+    if field.update == "sync" or field.backend == "triton":
+        return fused_runner(field, clip, contents.hooked)
+    if (gradient and field.update == "random") or not host.can_leave(field.module):
+        if field.update == "async":
+            raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)
+        return None
+    return host.HostRunner(field.module, _choose_for)
+
+
+def _choose_for(cell: Any, state: Any, clip: Clip) -> Runner:
+    field, state = cell.describe_run(clip, state)
+    return choose(field, state, clip)
 
 
 def _compiled(

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core import guards
 from torchdnf.core.backends import full_precision
 from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
@@ -29,6 +30,11 @@ class _Verdict:
 
 
 _at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKeyDictionary()
+
+
+def guard(module: nn.Module, state: object, given: object, start: object = None) -> None:
+    """``require_finite``, which on a device shares its wait with the other checks of a batch."""
+    guards.check(lambda: require_finite(module, state, given, start), *tensors(state))
 
 
 def require_finite(module: nn.Module, state: object, given: object, start: object = None) -> None:

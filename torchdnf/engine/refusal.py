@@ -12,9 +12,13 @@ NO_GRADIENT = (
     'update="async" has no gradient: use update="blocks", or update="random", which is "async" '
     "whenever no gradient is needed"
 )
-ONLY_ON_THE_CPU = (
-    'update="async" runs only in plain calls on the CPU: use update="blocks" or "random" on other '
-    "devices, and under tracing or torch.func"
+ONLY_IN_PLAIN_CALLS = (
+    'update="async" runs only in plain calls: under tracing or torch.func, use update="blocks" or '
+    '"random"'
+)
+TIED_TO_ITS_DEVICE = (
+    'update="async" runs on the CPU, and this cell has a hook, a function or an unregistered '
+    'tensor that cannot go there: use update="blocks" or "random"'
 )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks, observers
+from torchdnf.core import checks, guards, observers
 from torchdnf.engine import memo
 from torchdnf.engine.choice import choose
 from torchdnf.engine.protocol import ONE_STEP, Clip, Timing
@@ -47,7 +47,7 @@ def _step_of(
         dt = u.new_full((), checks.positive("dt", dt, or_zero=True))
     if dt.shape not in ((), (1,), u.shape[:1]):
         raise ValueError(f"dt must be a number or ({len(u)},), got {tuple(dt.shape)}")
-    checks.durations(dt)
+    guards.durations(dt)
     frame = frame._replace(timing=Timing(dt=dt.to(u.device).expand(len(u))))
     return choose(field, state, frame, single=True).run(state, frame, ONE_STEP, generator)
 

@@ -10,6 +10,7 @@ from torchdnf.core import observers
 from torchdnf.core.backends import Lateral, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import INTEGRATORS, State
+from torchdnf.core.random import drawn
 from torchdnf.engine.description import Equation, Field, Hold, Pace, Stepper
 from torchdnf.engine.frames import FrameRunner
 from torchdnf.engine.protocol import Clip, Request
@@ -58,6 +59,7 @@ class Steps:
 
     def __init__(self, equation: Equation, grid: Grid, update: str, backend: str) -> None:
         self.equation, self.dtype, self.update = equation, grid.dtype, update
+        backend = "auto" if backend == "triton" else backend  # under tracing
         if equation.rule is not None and backend == "auto":  # which may be an FFT
             backend = "separable"
         self.lateral = Lateral(equation.kernels, grid, backend)
@@ -87,7 +89,7 @@ class Steps:
     ) -> State:
         equation, u = self.equation, state.u
         if pace.noise is not None:
-            white = torch.randn(u.shape, generator=generator, device=u.device, dtype=u.dtype)
+            white = drawn(torch.randn, u.shape, generator=generator, device=u.device, dtype=u.dtype)
             drive = torch.addcmul(drive, white, pace.noise)
         if equation.jump is not None:
             return equation.jump(state, drive, self.lateral)
@@ -116,4 +118,4 @@ class Steps:
         if self.update == "async":  # exact but slow: for cells that the compiled loop does not know
             keys = torch.rand(u.shape, generator=generator, dtype=torch.float64).flatten(2)
             return keys.argsort().view(u.shape), keys.shape[2]
-        return torch.randint(_BLOCKS, u.shape, generator=generator, device=u.device), _BLOCKS
+        return drawn(torch.randint, _BLOCKS, u.shape, generator=generator, device=u.device), _BLOCKS

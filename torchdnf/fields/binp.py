@@ -49,7 +49,7 @@ class BINPCell(Cell):
         clamp: tuple[float, float] | None = (0.0, 1.0),
         **options: Any,
     ) -> None:
-        rate = Ramp(5.0, 0.4, dtype=torch.float64) if rate is None else rate
+        rate = Ramp(5.0, 0.4, device="cpu", dtype=torch.float64) if rate is None else rate
         super().__init__(excitation, rate=rate, tau=tau, dt=dt, clamp=clamp, **options)
         self.inhibition = self._adopt("inhibition", inhibition, Kernel)
         self.excitation_gain = self._parameter("excitation_gain", excitation_gain)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.backends import BACKENDS, Lateral
+from torchdnf.core.backends import CELL_BACKENDS, Lateral
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, count_channels
@@ -47,10 +47,11 @@ class Cell(Resettable):
         noise: the strength of white noise. Each step adds ``noise * sqrt(dt) / tau`` times a
             standard normal number to ``u``.
         integrator: ``"euler"``, ``"exponential"`` (exact for the leak) or ``"rk4"``.
-        update: ``"sync"``; ``"async"`` (each unit in turn in random order; CPU, no gradient);
+        update: ``"sync"``; ``"async"`` (each unit in turn in random order; no gradient);
             ``"blocks"`` (eight random groups in turn); or ``"random"`` (``"async"`` where it runs
             compiled, else ``"blocks"``).
-        backend: ``"auto"``, ``"conv"``, ``"separable"`` or ``"fft"``. It changes speed only.
+        backend: ``"auto"``, ``"conv"``, ``"separable"``, ``"fft"`` or ``"triton"``. It changes
+            speed only.
         shape: refuse any other spatial size. For parameters that suit one size only.
 
     Shape:
@@ -100,7 +101,7 @@ class Cell(Resettable):
         self.boundary = boundaries(boundary, ndim)
         self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
         self.update = checks.one_of("update", update, UPDATES)
-        self.backend = checks.one_of("backend", backend, BACKENDS)
+        self.backend = checks.one_of("backend", backend, CELL_BACKENDS)
         self.channels = None if channels is None else checks.whole("channels", channels)
         self.shape = None if shape is None else checks.sizes("shape", shape)
         if self.shape is not None and len(self.shape) != ndim:
@@ -179,7 +180,7 @@ class Cell(Resettable):
             Grid.under(u, self.boundary),
             torch.promote_types((u if x is None else x).dtype, self.dt.dtype),
             checks.one_of("update", self.update, UPDATES),
-            checks.one_of("backend", self.backend, BACKENDS),
+            checks.one_of("backend", self.backend, CELL_BACKENDS),
             self._drive,
             self._equation,
             self._fused if ours and self._rule is not None else None,

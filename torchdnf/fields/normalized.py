@@ -23,7 +23,7 @@ from torchdnf.fields.state import FieldState, state_dtype
 
 # Stands for the logarithm of zero. Its square, and any sum of it, is still finite in float32.
 IMPOSSIBLE = -(2.0**40)
-_BACKENDS = ("auto", "conv", "separable")  # an FFT's rounding drowns the tails of a belief
+_BACKENDS = ("auto", "conv", "separable", "triton")  # an FFT's rounding drowns a belief's tails
 
 
 class NormalizedFieldCell(Resettable):
@@ -45,7 +45,7 @@ class NormalizedFieldCell(Resettable):
         sublayers: how many. By default a still one, and two for each axis.
         boundary: ``"circular"`` or ``"zeros"``, one value or one per axis.
         channels: give each of this many channels its own parameters.
-        backend: ``"auto"``, ``"conv"`` or ``"separable"``. It changes speed only.
+        backend: ``"auto"``, ``"conv"``, ``"separable"`` or ``"triton"``. It changes speed only.
 
     Attributes:
         sigma: ``(C or 1, sublayers, ndim or 1)``.
@@ -132,8 +132,7 @@ class NormalizedFieldCell(Resettable):
         generator: torch.Generator | None = None,
     ) -> tuple[Tensor, FieldState]:
         log_p, new = single_step(self, Clip(x, {}), state, generator)
-        if checks.is_eager_cpu(log_p):
-            health.require_finite(self, log_p, x, state)
+        health.guard(self, log_p, x, state)
         return log_p, new
 
     def extra_repr(self) -> str:

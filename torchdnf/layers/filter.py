@@ -30,8 +30,8 @@ class FieldFilter(Resettable):
             ``sigma`` is about how many cells the target moves in a frame.
         bidirectional: each output also uses the later frames of the same call: the exact smoother.
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
-        check_finite: raise if a frame has NaN, ``+inf`` or no possible unit. ``"auto"`` checks only
-            plain calls on the CPU, where it costs no synchronization.
+        check_finite: raise if a frame has NaN, ``+inf`` or no possible unit. ``"auto"`` skips
+            traced calls. On a GPU it waits once.
 
     Shape:
         - Input: logits, ``(T, B, C, *space)``, or ``(T, B, C, sublayers, *space)`` to give each

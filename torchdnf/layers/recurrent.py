@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import describes_itself
 from torchdnf.engine.protocol import Clip, Request, Timing
@@ -28,7 +28,7 @@ class Recurrent(Resettable):
         checkpoint: recompute in the backward pass, so that memory grows as the square root of the
             number of steps.
         check_finite: raise at the end if the field diverged, and warn if its steps overshoot.
-            ``"auto"`` checks only plain calls on the CPU, where it costs no synchronization.
+            ``"auto"`` skips traced calls. On a GPU it waits once, and gives no warnings.
 
     Shape:
         - Input: ``(T, B, C, *space)``, or ``None`` with ``length=``. Keyword tensors are sliced
@@ -80,10 +80,11 @@ class Recurrent(Resettable):
         **inputs: Any,
     ) -> tuple[Any, Any]:
         given, last = self._given(xs, inputs, Timing(mask, reset, dt)), self.record == "last"
-        clip = clip_of("Recurrent", given, state, self.batch_first, length)
         record = self.record if callable(self.record) else None
         request = Request(checks.whole("steps", self.steps), last, record, False, self.checkpoint)
-        outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)
+        with guards.together():
+            clip = clip_of("Recurrent", given, state, self.batch_first, length)
+            outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)
         if self.batch_first and not last:
             outputs = tree_map_only(Tensor, lambda t: t.transpose(0, 1), outputs)
         return outputs, state

@@ -36,12 +36,16 @@ def roll_out(
     runner: Any = choose(model, state, clip)
     probed = bool(check_finite) and health.may_be_stiff(model, clip, request)
     outputs, state = runner.run(state, clip, request._replace(screen=probed), generator)
-    if not (checks.is_eager_cpu(*tensors(state)) if check_finite == "auto" else check_finite):
+    if not check_finite:
+        return outputs, state
+    # A reset wipes out a divergence, which then shows in the outputs alone.
+    wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
+    results = (state, outputs) if wiped else state
+    if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
+        health.guard(cell, results, clip, start)  # the warnings would take many waits
         return outputs, state
     if not (cleared := probed and runner.cleared):
-        # A reset wipes out a divergence, which then shows in the outputs alone.
-        wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
-        health.require_finite(cell, (state, outputs) if wiped else state, clip, start)
+        health.require_finite(cell, results, clip, start)
     if isinstance(model, Field) and model.pace is not None:
         silenced = health.warn_if_silenced(model, clip, state)
         if probed and not (cleared or silenced):

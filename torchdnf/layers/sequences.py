@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.modules import tensors
 from torchdnf.engine.protocol import Clip, Timing
 
@@ -68,5 +68,5 @@ def _with_checked_timing(clip: Clip, timing: Timing, state: Any) -> Clip:
 
     clip = clip.map(blank)
     if clip.dt is not None:
-        checks.durations(clip.dt)
+        guards.durations(clip.dt)
     return clip

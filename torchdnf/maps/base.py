@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdnf.core import checks, observers
+from torchdnf.core import checks, guards, observers, random
 from torchdnf.core.backends import full_precision
 from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
+from torchdnf.engine import host
 from torchdnf.engine.choice import loops_exist
 from torchdnf.maps import initialization
 from torchdnf.maps.space import DISTANCES, Space
@@ -64,6 +66,8 @@ class Map(Resettable):
     center: Tensor | None
     scale: Tensor | None
     tuning: Callable[[Tensor], Tensor]
+    # That ``samples_seen`` is known to be above 0, with no wait for a device.
+    _has_learned = False
 
     def __init__(
         self,
@@ -117,6 +121,7 @@ class Map(Resettable):
         self.prototypes.uniform_(0, initialization.JITTER)
         self.alive.fill_(True)
         self._revise(True)
+        self._has_learned = False
         for blank in (self.samples_seen, self.center, self.scale):
             if blank is not None:
                 blank.zero_()
@@ -147,22 +152,32 @@ class Map(Resettable):
 
         With a ``torch.distributed`` ``process_group``, the batch is that of all its ranks together.
         """
-        x = self.in_prototype_units(x)
-        if len(x) or process_group is not None:
-            with full_precision(x.device):
-                self._store(
-                    self._update(x, self._buffers_now(), generator, _reducer(process_group))
-                )
+        if self._is_sequential and host.can_leave(self):
+            seeded = random.on_host(generator)
+            self._on_host(
+                x, partial(type(self).learn, generator=seeded, process_group=process_group)
+            )
+            return
+        with guards.together(), full_precision(self.prototypes.device):
+            x, reduce = self.in_prototype_units(x), _reducer(process_group)
+            if len(x) or process_group is not None:
+                self._store(self._update(x, self._buffers_now(), generator, reduce))
+        self._has_learned |= len(x) > 0
 
     @torch.no_grad()
     def learn_sequence(self, x: Samples, *, generator: torch.Generator | None = None) -> None:
-        """The online rule on each row in turn, in a compiled loop on the CPU."""
+        """The online rule on each row in turn, in a compiled loop on the CPU, from any device."""
+        if host.can_leave(self):
+            self._on_host(
+                x, partial(type(self).learn_sequence, generator=random.on_host(generator))
+            )
+            return
         state = self._buffers_now()
-        with full_precision(self.prototypes.device):
+        with guards.together(), full_precision(self.prototypes.device):
             for rows in self._chunks(x, self.in_features):
                 if len(rows):
                     state |= self._sequence(rows, state, generator)
-        self._store(state)
+            self._store(state)
 
     @torch.no_grad()
     def initialize(
@@ -182,6 +197,7 @@ class Map(Resettable):
         if self.center is not None:
             update = initialization.moments(self._chunks(x, self.in_features, self._checked))
             rows = (rows - update["center"]) / update["scale"]
+        guards.settle()
         start = initialization.METHODS[method](rows, self.unit_lattice, generator)
         self._store(update | {"prototypes": self.sample_space.canonical(start)})
 
@@ -219,6 +235,7 @@ class Map(Resettable):
         """Prototypes come with the default tuning of their day, and give the outputs they gave."""
         if prefix + "prototypes" in saved:
             self._revise(prefix + "revision" in saved)
+            self._has_learned = False
         super()._load_from_state_dict(saved, prefix, *rest)
 
     # What a learning rule defines.
@@ -241,6 +258,11 @@ class Map(Resettable):
     def _starts_at_data(self) -> bool:
         return False
 
+    @property
+    def _is_sequential(self) -> bool:
+        """Whether even a batch is one long chain of steps."""
+        return False
+
     def _saturate(self, total: Tensor) -> Tensor:
         """The share of the way to the weighted mean that a unit goes under this much pull."""
         return total.clamp(max=1)
@@ -255,7 +277,9 @@ class Map(Resettable):
     def _update(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> Update:
-        state = state | {"prototypes": initialization.near(x, state, reduce, self._starts_at_data)}
+        if not self._has_learned:
+            near = initialization.near(x, state, reduce, self._starts_at_data)
+            state = state | {"prototypes": near}
         toward, total, own = self._attraction(x, state, generator, reduce)
         toward, total = reduce(toward, "sum"), reduce(total, "sum").clamp(min=1e-20)
         share = self._saturate(total) / total * self.alive.view(-1, 1)
@@ -282,15 +306,32 @@ class Map(Resettable):
 
     def _store(self, update: Update) -> None:
         new = {name: value.to(self.get_buffer(name).dtype) for name, value in update.items()}
-        if checks.is_eager_cpu(*new.values()) and not checks.is_finite(new.values()):
-            raise RuntimeError(
-                f"{type(self).__name__} is unchanged, because this update is not finite: either "
-                f"the data overflow {self.prototypes.dtype}, or the field diverged (lower its dt "
-                f"or weaken its kernel)"
-            )
+
+        def refuse() -> None:
+            if not checks.is_finite(new.values()):
+                raise RuntimeError(
+                    f"{type(self).__name__} is unchanged, because this update is not finite: "
+                    f"either the data overflow {self.prototypes.dtype}, or the field diverged "
+                    f"(lower its dt or weaken its kernel)"
+                )
+
+        guards.check(refuse, *new.values())
+        clear = guards.all_clear()  # on a device the refusal comes later, and must find no change
         for name, value in new.items():
             buffer = self.get_buffer(name)
-            buffer.copy_(value.view(buffer.shape))
+            value = value.view(buffer.shape)
+            buffer.copy_(value if clear is None else torch.where(clear, value, buffer))
+
+    def _on_host(self, x: Samples, learn: Callable[["Map", Samples], None]) -> None:
+        self._check_shape(x)
+        if observers.is_watched():
+            self.in_prototype_units(x)
+        twin, (rows,) = host.twin(self, [x])
+        learn(twin, rows)
+        learned = host.moved(dict(twin.named_buffers(recurse=False)), self.prototypes.device)
+        for name, value in learned.items():
+            self.get_buffer(name).copy_(value)
+        self._has_learned |= len(x) > 0
 
     # Samples and distances
 
@@ -317,15 +358,29 @@ class Map(Resettable):
     @internal
     def in_prototype_units(self, x: Samples, first_row: int = 0) -> Tensor:
         """In the units of the prototypes."""
-        x = self._checked(x, first_row)
-        observers.notify(self, x)
-        if self.center is None or self.scale is None:
-            return x
-        if checks.is_eager_cpu(self.scale) and self.scale[0] == 0:
-            raise RuntimeError(
-                "with standardize=True, call initialize(x) first to measure the data"
-            )
-        return (x - self.center) / self.scale
+        center, scale = self.center, self.scale
+
+        def refuse() -> None:
+            if scale is not None and scale[0] == 0:
+                raise RuntimeError(
+                    "with standardize=True, call initialize(x) first to measure the data"
+                )
+
+        with guards.together():
+            x = self._checked(x, first_row)
+            observers.notify(self, x)
+            if center is None or scale is None:
+                return x
+            guards.check(refuse, scale, probe=scale.log)
+        return (x - center) / scale
+
+    @internal
+    def is_new(self) -> bool:
+        """Whether it has neither learned nor been initialized."""
+        if self._has_learned:
+            return False
+        new = initialization.is_new(self.prototypes, self.samples_seen)
+        return bool(new if self.scale is None else new | (self.scale[0] == 0))
 
     @internal
     def in_data_units(self, prototypes: Tensor) -> Tensor:
@@ -349,21 +404,22 @@ class Map(Resettable):
             else torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C"))
         )
         x = x.to(self.prototypes.device, self._dtype).contiguous()
-        # Outside learning a GPU is not made to wait for this check.
-        learning = not torch.is_grad_enabled() and checks.is_eager(x)
-        if (learning or checks.is_eager_cpu(x)) and not checks.is_finite([x]):
-            blank = x.isnan()
-            bad = x.isinf() | (blank.all(1, keepdim=True) if self.missing else blank)
-            if bad.any():
-                row, column = bad.nonzero()[0].tolist()
-                advice = "a sample needs at least one value, and no infinite one"
-                advice = (
-                    advice if self.missing else "if NaN marks missing values, pass missing=True"
-                )
+
+        def bad() -> Tensor:
+            return x.isinf() | (x.isnan().all(1, keepdim=True) if self.missing else x.isnan())
+
+        def refuse() -> None:
+            if not checks.is_finite([x]) and (where := bad()).any():
+                row, column = where.nonzero()[0].tolist()
+                advice = "if NaN marks missing values, pass missing=True"
+                if self.missing:
+                    advice = "a sample needs at least one value, and no infinite one"
                 raise ValueError(
                     f"sample {first_row + row} has {x[row, column].item()} as feature {column} "
                     f"(NaN or infinity); {advice}"
                 )
+
+        guards.check(refuse, x, probe=(lambda: guards.flagged(bad())) if self.missing else None)
         return x
 
     def _check_shape(self, x: Samples) -> None:
@@ -407,22 +463,23 @@ class Map(Resettable):
         self._check_shape(x)
         units = self.samples_seen.new_empty(len(x), count)
         distances, start = self.flat_prototypes.new_empty(len(x)), 0
-        for rows in self._chunks(x, max(self.in_features, self.alive.numel())):
-            table = self._table(rows).masked_fill(~self.alive.flatten(), math.inf)
-            best, stop = table.topk(count, largest=False).indices, start + len(rows)
-            units[start:stop] = best
-            distances[start:stop] = self.sample_space.between(
-                rows, self.flat_prototypes[best[:, 0]]
-            )
-            start = stop
+        with guards.together():
+            for rows in self._chunks(x, max(self.in_features, self.alive.numel())):
+                table = self._table(rows).masked_fill(~self.alive.flatten(), math.inf)
+                best, stop = table.topk(count, largest=False).indices, start + len(rows)
+                nearest = self.sample_space.between(rows, self.flat_prototypes[best[:, 0]])
+                units[start:stop], distances[start:stop], start = best, nearest, stop
         return units, distances
 
 
 def _reducer(group: Any) -> Reduce:
     def reduce(value: Tensor, operation: str) -> Tensor:
         if group is not None:
-            value = value.clone(memory_format=torch.contiguous_format)
-            dist.all_reduce(value, getattr(dist.ReduceOp, operation.upper()), group)
+            # A map that learns on the host still belongs to a group of GPUs.
+            device = "cuda" if value.is_cpu and dist.get_backend(group) == "nccl" else value.device
+            total = value.to(device, copy=True, memory_format=torch.contiguous_format)
+            dist.all_reduce(total, getattr(dist.ReduceOp, operation.upper()), group)
+            value = total.to(value.device)
         return value
 
     return reduce

@@ -131,8 +131,8 @@ class MapConv2d(MapLayer):
         x = self._padded(x)
         spread = self._moments(x.nan_to_num())[1][:, 0]
         weights = spread.sqrt() if self.normalize else torch.ones_like(spread)
-        at = torch.unravel_index(some(count, weights.flatten(), generator), spread.shape)
-        return self._rows(self._windows(x)[at])
+        at, (_, rows, columns) = some(count, weights.flatten(), generator), spread.shape
+        return self._rows(self._windows(x)[at // (rows * columns), at // columns % rows, at % columns])
 
     def _padded(self, x: Tensor) -> Tensor:
         rows, columns = self.padding

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
@@ -22,6 +22,7 @@ from torchdnf.maps.gates import ExcitationGate
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid.
 SILENCE = -100.0
+_CHUNK = 2**24  # rates over time that exist at once
 
 
 class FieldMap(Map):
@@ -113,10 +114,11 @@ class FieldMap(Map):
 
     def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""
-        drive = self._input(self._table(self.in_prototype_units(x)))
-        state = None if self.activity is None else self._carried(self.activity, len(drive))
         request = Request(checks.whole("steps", self.steps), last=True)
-        rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
+        with guards.together():
+            drive = self._input(self._table(self.in_prototype_units(x)))
+            state = None if self.activity is None else self._carried(self.activity, len(drive))
+            rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
         return self._on_units(rate).unflatten(1, (1, *self.shape)) * self.alive
 
     def _pull(
@@ -134,13 +136,15 @@ class FieldMap(Map):
         return self._pull_in_turn(table, state["activity"], generator)
 
     def _pull_from_rest(self, table: Tensor, generator: torch.Generator | None) -> Tensor:
-        drive = self._input(table)
-        frame, total = Clip(drive, {}), torch.zeros_like(drive)
-        runner, state = self._runner(frame, None)
+        frame = Clip(self._input(table), {})
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
-        for _ in range(self.steps):
-            rate, state = runner.run(state, frame, ONE_STEP, generator)
-            total += rate if linear else self._gated(rate, state)
+        runner, state = self._runner(frame, None, single=not linear)
+        total: Any = 0
+        span = max(1, _CHUNK // max(1, frame.x.numel())) if linear else 1
+        for left in range(self.steps, 0, -span):
+            clip = frame._replace(length=min(span, left))
+            rates, state = runner.run(state, clip, Request(), generator)
+            total = total + (rates.sum(0) if linear else self._gated(rates[0], state))
         return self.learning_rate * self._on_units(self._gated(total, state) if linear else total)
 
     def _pull_in_turn(
@@ -157,6 +161,10 @@ class FieldMap(Map):
                 remaining = remaining * (1 - share.clamp(0, 1))
             pull[row] = -remaining[0].clamp(min=1e-30).log()
         return pull, {"activity": torch.cat(list(state))[:, 0]}
+
+    @property
+    def _is_sequential(self) -> bool:
+        return not self.reset or self.cell.update in ("async", "random")
 
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
@@ -179,9 +187,9 @@ class FieldMap(Map):
             SILENCE,
         )
 
-    def _runner(self, frame: Clip, state: Any) -> tuple[Runner, Any]:
+    def _runner(self, frame: Clip, state: Any, single: bool = True) -> tuple[Runner, Any]:
         field, state = self.cell.describe_run(frame, state)
-        return choose(field, state, frame, single=True), state
+        return choose(field, state, frame, single=single), state
 
     def _input(self, table: Tensor) -> Tensor:
         tuned = self.tuning(self._lesioned_last(table)).masked_fill(~self.alive.flatten(), SILENCE)

@@ -69,6 +69,7 @@ class KohonenMap(Map):
             self.sample_space != PLAIN
             or self.lattice != "rectangular"
             or len(x) < 2 * sum(self.shape)
+            or not x.is_cpu  # where its products may be rounded to TF32
         ):
             return super()._attraction(x, state, generator, reduce)
         # The samples of one winner pull alike, so they are summed first. The sums are then

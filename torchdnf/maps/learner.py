@@ -1,6 +1,7 @@
 """A map that learns inside a network, from what passes through its layer."""
 
 from collections import deque
+from contextlib import nullcontext
 from weakref import WeakKeyDictionary
 
 import torch
@@ -9,10 +10,9 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.module_tracker import ModuleTracker
 
-from torchdnf.core import checks, observers
+from torchdnf.core import checks, guards, observers, random
 from torchdnf.core.backends import full_precision
 from torchdnf.core.resetting import Resettable
-from torchdnf.maps import initialization
 from torchdnf.maps.base import Map
 
 _FIRST_SAMPLES = 4096
@@ -43,35 +43,42 @@ class MapLayer(Resettable):
             return torch.compiler.disable(self._learned)(x, generator)
         if self.training:
             return self._learned(x, generator)
-        if checks.is_eager_cpu(x):
-            self._is_usable(x)
+        if x.dtype != torch.float16:
+            self._require_finite(x)
         if observers.is_watched():
-            observers.notify(self.som, self._draw(x.detach(), 1024, torch.Generator(x.device)))
+            observers.notify(self.som, self._draw(x.detach(), 1024, torch.Generator()))
         # A copy, since the map may learn again before a backward pass needs it.
         return self.som.flat_prototypes.clone()
 
     def _learned(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        if x.untyped_storage().device.type == "meta" and not torch.compiler.is_compiling():
-            return self.som.flat_prototypes
-        with _disable_current_modes(), torch.no_grad(), full_precision(x.device):
+        # Selective checkpointing must not count the operations of learning, which are not repeated.
+        unseen = nullcontext() if checks.is_eager() else _disable_current_modes()
+        with unseen, torch.no_grad(), full_precision(x.device), guards.together():
             if not checks.is_eager():
                 raise RuntimeError(
                     f"{type(self).__name__} learns in train(), which cannot be traced, exported "
                     f"or transformed: call eval() first"
                 )
-            source = "cpu" if generator is None else generator.device
-            seed = int(torch.randint(2**62, (), generator=generator, device=source))
+            if not checks.is_eager(x):  # it has no values to learn from
+                return self.som.flat_prototypes
+            seed = random.seed_from(generator)
             recent = _recent.setdefault(self, deque(maxlen=_RECENT_CALLS))
             if ModuleTracker().is_bw:
                 return dict(recent).get(seed, self.som.flat_prototypes.clone())
-            self._learn(x.detach(), torch.Generator(x.device).manual_seed(seed))
+            self._learn(
+                x.detach(), torch.Generator(x.device if x.is_cuda else "cpu").manual_seed(seed)
+            )
             recent.append((seed, self.som.flat_prototypes.clone()))
             return recent[-1][1]
 
     def _learn(self, x: Tensor, generator: torch.Generator) -> None:
         group = dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
-        x = x if self._is_usable(x) else x[:0]
-        if self._is_new():
+        if x.dtype != torch.float16:
+            self._require_finite(x)
+        elif self._bad(x).any():  # an overflow, for which a gradient scaler skips the step
+            x = x[:0]
+        if self.som.is_new():
+            guards.settle()
             first = self._draw(x, _FIRST_SAMPLES, generator)
             if len(first := first if group is None else _of_all_ranks(first)) == 0:
                 return
@@ -81,19 +88,17 @@ class MapLayer(Resettable):
         rows = self._draw(x, self.samples, generator)
         self.som.learn(rows, generator=generator, process_group=group)
 
-    def _is_new(self) -> bool:
-        som = self.som
-        unmeasured = som.scale is not None and som.scale[0] == 0
-        return bool(unmeasured or initialization.is_new(som.prototypes, som.samples_seen))
+    def _bad(self, x: Tensor) -> Tensor:
+        return x.isinf() if self.som.missing else ~x.isfinite()
 
-    def _is_usable(self, x: Tensor) -> bool:
-        if checks.is_finite([x]) or (self.som.missing and not x.isinf().any()):
-            return True
-        if x.dtype == torch.float16:  # an overflow, for which a gradient scaler skips the step
-            return False
-        raise ValueError(
-            f"the input of {type(self).__name__} contains NaN or infinity; its map is unchanged"
-        )
+    def _require_finite(self, x: Tensor) -> None:
+        def refuse() -> None:
+            if not checks.is_finite([x]) and self._bad(x).any():
+                name = type(self).__name__
+                raise ValueError(f"the input of {name} has NaN or infinity; its map is unchanged")
+
+        probe = (lambda: guards.flagged(x.isinf())) if self.som.missing else None
+        guards.check(refuse, x, probe=probe)
 
     def _precise(self, x: Tensor) -> Tensor:
         return x.to(torch.promote_types(self.som.prototypes.dtype, torch.float32))
@@ -103,8 +108,8 @@ def some(count: int, weights: Tensor, generator: torch.Generator) -> Tensor:
     """``count`` different places in ``weights``, or all there are, the heavier the likelier."""
     if count >= len(weights):
         return torch.arange(len(weights), device=weights.device)
-    waits = torch.empty_like(weights).exponential_(generator=generator)
-    return (weights / waits).topk(count, sorted=False).indices
+    chances = random.drawn(torch.rand, len(weights), generator=generator, device=weights.device)
+    return (weights / -chances.log()).topk(count, sorted=False).indices
 
 
 def _of_all_ranks(rows: Tensor) -> Tensor:

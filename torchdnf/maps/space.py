@@ -34,7 +34,10 @@ class Space(NamedTuple):
 
     def table(self, x: Tensor, prototypes: Tensor) -> Tensor:
         """``(B, units)`` distances."""
-        if self.period or self.distance == "manhattan" or x.shape[1] <= _FEW_FEATURES:
+        few = x.shape[1] <= _FEW_FEATURES or (
+            not x.is_cpu and len(x) * prototypes.numel() <= _CHUNK
+        )
+        if self.period or self.distance == "manhattan" or few:
             rows = x.split(max(1, _CHUNK // prototypes.numel()))
             return torch.cat([self.between(some[:, None], prototypes) for some in rows])
         if self.distance == "euclidean":
@@ -43,12 +46,12 @@ class Space(NamedTuple):
             x, prototypes = x - middle, prototypes - middle
         x, present = self._filled(x)
         squares, lengths = prototypes.square(), x.square().sum(1, keepdim=True)
-        others = squares.sum(1) if present is None else present @ squares.T
+        others = squares.sum(1) if present is None else _product(present, squares.T)
         tiny = torch.finfo(x.dtype).tiny
         if self.distance == "cosine":
             norms = lengths.clamp(min=tiny).sqrt() * others.clamp(min=tiny).sqrt()
-            return (1 - x @ prototypes.T / norms).clamp(min=0)
-        squared = torch.addmm(lengths + others, x, prototypes.T, alpha=-2)
+            return (1 - _product(x, prototypes.T) / norms).clamp(min=0)
+        squared = torch.addmm(lengths + others, *_factors(x, prototypes.T), alpha=-2)
         squared = squared if present is None else squared / present.mean(1, keepdim=True)
         return squared.clamp(min=tiny).sqrt()
 
@@ -57,9 +60,9 @@ class Space(NamedTuple):
         middle = middle_of(prototypes)
         x, present = self._filled(x - middle)
         prototypes = prototypes - middle
-        total = pull.sum(0)[:, None] if present is None else pull.T @ present
+        total = pull.sum(0)[:, None] if present is None else _product(pull.T, present)
         if not self.period:
-            return torch.addmm(-total * prototypes, pull.T, x), total
+            return torch.addmm(-total * prototypes, *_factors(pull.T, x)), total
         toward = torch.zeros_like(prototypes)
         for rows in torch.arange(len(x), device=x.device).split(max(1, _CHUNK // toward.numel())):
             weights = pull[rows, :, None] * (1 if present is None else present[rows, None])
@@ -77,6 +80,23 @@ class Space(NamedTuple):
             return x, None
         absent = x.isnan()
         return x.masked_fill(absent, 0), (~absent).to(x.dtype)
+
+
+def _factors(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Two with the same product, in full precision even where a GPU rounds factors to TF32.
+
+    Each is split into its first 11 bits, which survive, and the rest (Ootomo & Yokota 2022).
+    """
+    if a.is_cpu or a.dtype != torch.float32:
+        return a, b
+    first, second = (
+        ((t.detach().view(torch.int32) + 2**12) & -(2**13)).view(t.dtype) for t in (a, b)
+    )
+    return torch.cat([first, a - first, first], 1), torch.cat([second, second, b - second])
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return torch.mm(*_factors(a, b))
 
 
 def middle_of(prototypes: Tensor) -> Tensor:

@@ -55,9 +55,8 @@ class Inspection:
 
     def embeddings(self) -> Items:
         for som, parts in self.seen.samples.items():
-            if som in self.names:
-                item = summaries.of_embedding(som, torch.cat(parts), self._image_shape(som))
-                yield self.names[som], item
+            shape = self._image_shape(som)
+            yield self.names[som], summaries.of_embedding(som, torch.cat(parts), shape)
 
     def _of(self, module: nn.Module, scales: Scales) -> Items:
         seen = self.seen

@@ -39,7 +39,7 @@ class Sightings:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.model = model
+        self.model, self._parts = model, set(model.modules())
         self.samples: dict[Map, list[Tensor]] = {}
         self.fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
         self.sequences: dict[nn.Module, Rollout] = {}
@@ -77,6 +77,8 @@ class Sightings:
         del self._running[-1:]
 
     def _see(self, module: nn.Module, x: Tensor | None, state: Any) -> None:
+        if module not in self._parts:  # such as a copy that works on the host
+            return
         if isinstance(module, Map) and x is not None:
             if len(x) and (room := self._room(module)) > 0:
                 self.samples.setdefault(module, []).append(x[:room].detach().clone())

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchdnf.core import guards
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.training.checkpoints import Resumable
 
@@ -25,11 +26,23 @@ class Descending(Resumable):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        """The forward and backward passes run within it, so all their checks share one wait."""
+        with guards.together():
+            super().optimizer_step(*args, **kwargs)
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A field that changes its mind has huge gradients, whose squares can even overflow.
         if self.trainer.gradient_clip_val is None:
-            nn.utils.clip_grad_norm_(self.parameters(), 1e6, math.inf, error_if_nonfinite=True)
+            largest = nn.utils.clip_grad_norm_(self.parameters(), 1e6, math.inf)
+
+            def refuse() -> None:
+                if not largest.isfinite():
+                    raise RuntimeError("the gradients are non-finite, so no weight was changed")
+
+            guards.check(refuse, largest)
             nn.utils.clip_grad_norm_(self.parameters(), 1.0)
+        guards.settle()
 
     def _optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self._groups(), self.learning_rate, betas=(0.9, 0.99))

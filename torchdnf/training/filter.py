@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.grid import circular_axes, wrap
 from torchdnf.engine.protocol import ONE_STEP, Clip
 from torchdnf.fields.normalized import NormalizedFieldCell
@@ -86,7 +86,8 @@ class FilterModule(Descending):
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        loss, error, count = self._score(batch, draw=batch_idx == dataloader_idx == 0)
+        with guards.together():
+            loss, error, count = self._score(batch, draw=batch_idx == dataloader_idx == 0)
         scores = {"val/loss": loss, "val/error": error}
         self.log_dict(scores, prog_bar=True, batch_size=int(count), sync_dist=True)
 
@@ -157,8 +158,14 @@ class FilterModule(Descending):
 
 
 def _require_inside(place: Tensor, axis: int, size: int) -> None:
-    if checks.is_eager_cpu(place) and ((place < -1) | (place > size)).any():
-        raise ValueError(
-            f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run from "
-            f"{place.min():.4g} to {place.max():.4g}: scale them, or use a larger field"
-        )
+    def outside() -> Tensor:
+        return (place < -1) | (place > size)
+
+    def refuse() -> None:
+        if outside().any():
+            raise ValueError(
+                f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run from "
+                f"{place.min():.4g} to {place.max():.4g}: scale them, or use a larger field"
+            )
+
+    guards.check(refuse, place, probe=lambda: guards.flagged(outside()))

@@ -30,6 +30,8 @@ class MapModule(Resumable):
         >>> trainer.fit(module, dnf.training.DigitsData())
     """
 
+    _classes = 0  # of the batch at hand
+
     def __init__(self, som: Map, online: bool = False, initialization: str | None = None) -> None:
         super().__init__()
         if not isinstance(som, Map):
@@ -51,23 +53,29 @@ class MapModule(Resumable):
     def on_train_epoch_start(self) -> None:
         self._votes = None
 
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        self._classes = _count_classes(_labels(batch))  # while that needs no wait for a device
+        return batch
+
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        x, labels = _unpacked(batch)
+        (x, labels), som = self._unpacked(batch), self.som
         group = dist.group.WORLD if self.trainer.world_size > 1 else None
         if self.global_step == 0 and self._needs_initializing():
-            self.som.initialize(x, self.initialization or "pca")
-            for buffer in self.som.buffers(recurse=False) if group else ():
+            som.initialize(x, self.initialization or "pca")
+            for buffer in som.buffers(recurse=False) if group else ():
                 dist.broadcast(buffer, 0)
-        units, distances = self.som.nearest_units(x)
-        self.log("train/quantization_error", distances.mean(), prog_bar=True)
-        if labels is not None:
-            self._vote(units[:, 0], labels)
+        before = som.flat_prototypes.clone()
         if not self.online:
-            self.som.learn(x, process_group=group)
+            som.learn(x, process_group=group)
         else:
-            self.som.learn_sequence(x)
+            som.learn_sequence(x)
             if group is not None:
                 self._average()
+        # Only now, since learning has checked the samples.
+        distances, units = som.distances_to(before, x.to(before.dtype)).min(1)
+        self.log("train/quantization_error", distances.mean(), prog_bar=True)
+        if labels is not None:
+            self._vote(units, labels)
         self.optimizers().step()  # type: ignore[union-attr]
 
     def on_validation_start(self) -> None:
@@ -82,7 +90,7 @@ class MapModule(Resumable):
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if self.trainer.sanity_checking and self._unmeasured():
             return
-        x, labels = _unpacked(batch)
+        x, labels = self._unpacked(batch)
         units, distances = self.som.nearest_units(x, min(2, self.som.alive.numel()))
         scores = {
             "val/quantization_error": distances,
@@ -94,7 +102,13 @@ class MapModule(Resumable):
         self.log_dict(means, batch_size=len(x), sync_dist=True)
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self.som.winner(_unpacked(batch)[0])
+        return self.som.winner(self._unpacked(batch)[0])
+
+    def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor | None]:
+        x, labels = batch if isinstance(batch, Tensor) else batch[0], _labels(batch)
+        return x.reshape(
+            len(x), -1
+        ), labels.long() if labels is not None and self._classes else None
 
     def _needs_initializing(self) -> bool:
         return self._unmeasured() or bool(self.initialization and self.som.samples_seen == 0)
@@ -107,7 +121,7 @@ class MapModule(Resumable):
 
     def _vote(self, winners: Tensor, labels: Tensor) -> None:
         votes = winners.new_zeros(self.som.alive.numel(), 0) if self._votes is None else self._votes
-        votes = nn.functional.pad(votes, (0, max(0, int(labels.max()) + 1 - votes.shape[1])))
+        votes = nn.functional.pad(votes, (0, max(0, self._classes - votes.shape[1])))
         self._votes = votes.index_put_((winners, labels), torch.ones_like(winners), accumulate=True)
 
     def _average(self) -> None:
@@ -124,9 +138,13 @@ def _method(name: str | None) -> str | None:
     return None if name is None else checks.one_of("initialization", name, initialization.METHODS)
 
 
-def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None]:
-    x, *rest = [batch] if isinstance(batch, Tensor) else batch
-    labels = rest[0] if rest and isinstance(rest[0], Tensor) else None
-    if labels is None or labels.ndim != 1 or labels.is_floating_point() or labels.min() < 0:
-        return x.reshape(len(x), -1), None
-    return x.reshape(len(x), -1), labels.long()
+def _labels(batch: Any) -> Tensor | None:
+    labels = batch[1] if isinstance(batch, tuple | list) and len(batch) > 1 else None
+    whole = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
+    return labels if whole else None
+
+
+def _count_classes(labels: Tensor | None) -> int:
+    """0 unless the labels are classes."""
+    low, high = (-1, 0) if labels is None else torch.stack(labels.long().aminmax()).tolist()
+    return high + 1 if low >= 0 else 0

@@ -57,8 +57,15 @@ class ArrayData(SeededData):
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         # A file is mapped anew for each batch, so that the pages already read do not pile up.
         x, *labels = [torch.as_tensor(_rows(_opened(source), rows)) for source in self._sources]
-        x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+        if not x.is_floating_point() or (x.dtype == torch.float64 and not self._wants_float64()):
+            x = x.to(torch.get_default_dtype())
         return (x, *labels) if labels else x
+
+    def _wants_float64(self) -> bool:
+        """It is numpy's default, and a Mac's GPU lacks it, so only such a model gets it."""
+        model = None if self.trainer is None else self.trainer.lightning_module
+        held = [] if model is None else [*model.parameters(), *model.buffers()]
+        return any(tensor.dtype == torch.float64 for tensor in held)
 
 
 class DigitsData(ArrayData):

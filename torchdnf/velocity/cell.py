@@ -141,5 +141,5 @@ def _directions(ndim: int, count: int) -> Tensor:
     if count == 1:
         return torch.zeros(1, ndim)
     if ndim == 1:
-        return torch.linspace(-1, 1, count, dtype=torch.float64)[:, None]
+        return torch.linspace(-1, 1, count, dtype=torch.float64, device="cpu")[:, None]
     return directions(ndim, count)

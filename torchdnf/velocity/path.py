@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.parameters import Device, stored
 from torchdnf.core.rates import Sigmoid
 from torchdnf.core.resetting import Resettable
+from torchdnf.engine import host
 from torchdnf.fields.state import FieldState, state_dtype
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
@@ -20,6 +21,7 @@ from torchdnf.velocity.cell import VelocityFieldCell
 _SHARE = 0.35
 _LONGEST_SAMPLE = 1.25  # in units of dt; a longer one is divided
 _FRAMES_AT_ONCE = 1024
+_FEW = 64  # paths, which the CPU steps in less time than a GPU takes for the launches of one
 
 
 class PathState(NamedTuple):
@@ -112,6 +114,10 @@ class PathIntegrator(Resettable):
                 the bump to it, and it settles which lap of the field the bump is on.
             landmark_mask: ``(T,)`` or ``(T, B)``, true where a landmark is seen; all by default.
         """
+        if velocity.ndim == 3 and velocity.shape[1] <= _FEW and host.can_leave(self):
+            twin, given = host.twin(self, (velocity, state, dt, landmark, landmark_mask))
+            named: Any = dict(zip(("dt", "landmark", "landmark_mask"), given[2:], strict=True))
+            return host.moved(twin.forward(*given[:2], **named), self.dt.device)
         moves, parts = self._moves(velocity, dt)
         state = self.initial_state(batch_size=velocity.shape[1]) if state is None else state
         if len(state.u) != velocity.shape[1]:
@@ -141,7 +147,7 @@ class PathIntegrator(Resettable):
                 f"got {tuple(velocity.shape)}"
             )
         velocity = velocity.to(state_dtype(velocity, self.cell.dt))
-        if checks.is_eager_cpu(velocity) and velocity.numel():
+        if checks.is_eager(velocity) and velocity.numel():
             fastest = float(velocity.detach().norm(dim=2).max())
             if not math.isfinite(fastest):
                 raise ValueError("the velocities contain NaN or infinity")
@@ -154,7 +160,8 @@ class PathIntegrator(Resettable):
         if dt is None:
             return velocity * (self.dt / self.cell_size), None
         times = _per_sample("dt", torch.as_tensor(dt, dtype=velocity.dtype), velocity)
-        checks.durations(times, wait=True)
+        guards.durations(times)
+        guards.settle()
         parts = (times.detach() / self.dt / _LONGEST_SAMPLE).ceil().long().clamp(min=1)
         return velocity * (times / self.cell_size)[..., None], parts
 

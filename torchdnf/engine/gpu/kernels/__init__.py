@@ -1,0 +1,1 @@
+"""The Triton kernels: one program for each field, which runs through all frames and steps."""

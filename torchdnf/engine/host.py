@@ -1,0 +1,97 @@
+"""Work that is one long chain of tiny steps runs on the CPU, wherever its module lives.
+
+On a GPU each step would be many launches. Here all that it needs crosses in one copy each way.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchdnf.core import checks, observers, random
+from torchdnf.core.modules import BOOKKEEPING, has_hooks
+from torchdnf.engine import memo
+from torchdnf.engine.protocol import Clip, Request, Runner, joined
+
+Tree = TypeVar("Tree")
+Module = TypeVar("Module", bound=nn.Module)
+_CPU = torch.device("cpu")
+
+
+def can_leave(module: nn.Module) -> bool:
+    """Whether it is on a device, and has no hook, function or tensor that is tied to that."""
+    contents = memo.Contents(module) if checks.is_eager() else None
+    if contents is None or all(tensor.is_cpu for tensor in contents.tensors):
+        return False
+    settings = [
+        v for part in contents.modules for k, v in vars(part).items() if k not in BOOKKEEPING
+    ]
+    tied = any(callable(value) or isinstance(value, Tensor) for value in tree_leaves(settings))
+    return checks.is_eager(*contents.tensors) and not (
+        tied or any(map(has_hooks, contents.modules[1:]))
+    )
+
+
+def twin(module: Module, given: Tree) -> tuple[Module, Tree]:
+    """A copy of the module on the CPU, and of what it is to be given."""
+    own = memo.Contents(module).tensors
+    copies, given = moved((own, given), _CPU)
+    return _with_tensors(module, dict(zip(map(id, own), copies, strict=True))), given
+
+
+def moved(tree: Tree, device: torch.device) -> Tree:
+    """All its tensors in one copy, but for those that carry a gradient."""
+    leaves = {id(t): t for t in tree_leaves(tree) if isinstance(t, Tensor) and t.device != device}
+    alone = torch.is_grad_enabled()
+    packed = [t for t in leaves.values() if t.numel() and not (alone and t.requires_grad)]
+    copies = dict(zip(map(id, packed), _copied(packed, device), strict=True))
+    return tree_map_only(Tensor, lambda t: copies[id(t)] if id(t) in copies else t.to(device), tree)
+
+
+def _copied(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    if not tensors:
+        return []
+    # With the widest first, each one starts at a multiple of its width.
+    order = sorted(tensors, key=lambda t: -t.element_size())
+    flat = [t.detach().reshape(-1) for t in order]
+    flat = [t if t.stride() == (1,) else t.new_empty(len(t)).copy_(t) for t in flat]
+    whole = torch.cat([t.view(torch.uint8) for t in flat]).to(device)
+    parts = dict(zip(map(id, order), whole.split([t.nbytes for t in flat]), strict=True))
+    # Views of one block would count a change to any of them as a change to all.
+    return [parts[id(t)].view(t.dtype).view(t.shape).clone() for t in tensors]
+
+
+def _with_tensors(module: Module, tensors: dict[int, Tensor]) -> Module:
+    other = copy.copy(module)
+    for kind in ("_parameters", "_buffers"):
+        vars(other)[kind] = {name: tensors.get(id(t)) for name, t in vars(module)[kind].items()}
+    parts = module._modules.items()
+    other._modules = {
+        k: part if part is None else _with_tensors(part, tensors) for k, part in parts
+    }
+    return other
+
+
+class HostRunner:
+    """For asynchronous updates. ``choose`` gives the runner of a twin, for its state and clip."""
+
+    noisy, cleared, largest_gain = True, False, 0.0  # which only matter to synchronous steps
+
+    def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
+        self.module, self.choose = module, choose
+
+    def run(
+        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+    ) -> tuple[Any, Any]:
+        with torch.no_grad():
+            module, (start, frames) = twin(self.module, (state, clip))
+            runner, plain = self.choose(module, start, frames), request._replace(record=None)
+            results = runner.run(start, frames, plain, random.on_host(generator))
+            outputs, state = moved(results, state[0].device)
+        observers.notify(self.module, clip.frame(-1).x, state)
+        if request.record is not None:
+            outputs = joined(torch.stack, [request.record(frame) for frame in outputs.unbind()])
+        return outputs, state

@@ -16,6 +16,7 @@ from experiments.benchmarks import (
     fields,
     filters,
     inspector,
+    kernels,
     learning,
     maps,
     scaling,
@@ -29,13 +30,14 @@ ANY_DEVICE = [
     fields.training,
     learning.backward,
     filters.filters,
+    kernels.rollouts,
     maps.batch,
     architectures.cosivina,
 ]
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
 LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
-LINUX_ONLY += [inspector.inspector]
+LINUX_ONLY += [inspector.inspector, kernels.builds]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

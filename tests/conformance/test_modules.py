@@ -179,14 +179,6 @@ def test_it_runs_on_a_device_whose_values_cannot_be_read(name):
         )
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@each(unless="rounding")
-def test_cuda_agrees_with_the_cpu(name):
-    call, x = make(name)
-    expected = call(x)
-    close(call.cuda()(x.cuda()).cpu(), expected, 1e-3)
-
-
 @each(unless="traced")
 def test_vmap_and_grad(name):
     call, x = make(name)

@@ -27,9 +27,8 @@ def main(arguments: list[str]) -> None:
         given["header"] = given["header"] == "yes"
     table = TableOptions(**{name: given[name] for name in TableOptions._fields if name in given})
     updates = 0 if only_applied else given.get("updates")
-    organize(
-        given["data"], given["out"], given.get("map", NewMap(**new)), table, updates, given["seed"]
-    )
+    start = given.get("map", NewMap(**new))
+    organize(given["data"], given["out"], start, table, updates, given["seed"], given["device"])
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -46,6 +45,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="never overwritten")
     parser.add_argument("--updates", type=int, metavar="N", help="samples to learn from")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--device", default="cpu", help="finds each sample's unit; learning is always on the CPU"
+    )
     new = parser.add_argument_group("a new map")
     new.add_argument("--shape", type=_shape, metavar="ROWSxCOLUMNS", help="default: from the data")
     new.add_argument("--method", choices=METHODS, help="default: field")

@@ -107,10 +107,7 @@ def product(matrices: list[Tensor], grid: Grid) -> Operator:
             return lambda x: x @ matrix[0]
         return lambda x: (x.transpose(0, 1) @ matrix).transpose(0, 1)
 
-    # The first product lays the terms side by side and the last one sums them.
-    spread = matrices[-1].permute(0, 3, 1, 2).flatten(2)
-    gather = matrices[0].permute(0, 2, 3, 1).flatten(2)
-    spread, gather = (m[0] if len(m) == 1 else m for m in (spread, gather))
+    gather, spread = sides(matrices[0], matrices[-1])
     count, (first, *rest) = matrices[0].shape[1], grid.shape
 
     def apply(x: Tensor) -> Tensor:
@@ -122,6 +119,12 @@ def product(matrices: list[Tensor], grid: Grid) -> Operator:
         return (gather @ y.reshape(*lead, first * count, math.prod(rest))).view(x.shape)
 
     return apply
+
+
+def sides(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The product on the right lays the terms side by side, and that on the left sums them."""
+    left, right = rows.permute(0, 2, 3, 1).flatten(2), columns.permute(0, 3, 1, 2).flatten(2)
+    return left[0] if len(left) == 1 else left, right[0] if len(right) == 1 else right
 
 
 def _separable(weights: Weights, grid: Grid) -> Operator:

@@ -40,6 +40,14 @@ def sizes(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(whole(f"each axis of {name}", size) for size in axes)
 
 
+def device(name: str | torch.device) -> torch.device:
+    """One that this machine has."""
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:  # torch has no one type for it
+        raise ValueError(f"cannot use the device {name!r}: {str(error).splitlines()[0]}") from error
+
+
 def spatial_axes(name: str, field: Tensor, ndim: int | None) -> int:
     """How many last axes of ``field`` are space: by default all but batch and channels."""
     ndim = field.ndim - 2 if ndim is None else whole("ndim", ndim)

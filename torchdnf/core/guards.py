@@ -14,12 +14,12 @@ from torchdnf.core import checks
 _MOST_WAITING = 32  # each may keep a batch alive
 
 
-class _Guard(NamedTuple):
+class Guard(NamedTuple):
     refuse: Callable[[], object]
     probes: list[Tensor]  # a number each, and not finite if there is something to refuse
 
 
-_waiting: ContextVar[list[_Guard] | None] = ContextVar("guards", default=None)
+_waiting: ContextVar[list[Guard] | None] = ContextVar("guards", default=None)
 
 
 def check(
@@ -36,11 +36,11 @@ def check(
         with torch.no_grad():
             probes = [*map(_largest, _real(on if probe is None else [probe()]))]
         if (waiting := _waiting.get()) is None:
-            _settle([_Guard(refuse, probes)])
+            _settle([Guard(refuse, probes)])
             return
         if len(waiting) >= _MOST_WAITING:
             _settle(waiting)
-        waiting.append(_Guard(refuse, probes))
+        waiting.append(Guard(refuse, probes))
 
 
 def durations(dt: Tensor) -> None:
@@ -60,12 +60,17 @@ def together() -> AbstractContextManager[None]:
     """The checks within the block wait for the device once, at the end of the outermost one."""
     if torch.compiler.is_compiling() or _waiting.get() is not None:
         return nullcontext()
-    return _collecting()
+    return _collecting([], then_settle=True)
 
 
-def settle() -> None:
+def postponed(waiting: list[Guard]) -> AbstractContextManager[None]:
+    """The checks within the block join ``waiting``, which the caller must ``settle``."""
+    return nullcontext() if torch.compiler.is_compiling() else _collecting(waiting, False)
+
+
+def settle(waiting: list[Guard] | None = None) -> None:
     """Wait now, before something that cannot be undone."""
-    _settle(_waiting.get() or [])
+    _settle((_waiting.get() or []) if waiting is None else waiting)
 
 
 def all_clear() -> Tensor | None:
@@ -76,17 +81,20 @@ def all_clear() -> Tensor | None:
 
 
 @contextmanager
-def _collecting() -> Iterator[None]:
-    waiting = list[_Guard]()
-    _waiting.set(waiting)
+def _collecting(waiting: list[Guard], then_settle: bool) -> Iterator[None]:
+    outer = _waiting.set(waiting)
     try:
         yield
+    except BaseException:
+        waiting.clear()
+        raise
     finally:
-        _waiting.set(None)
-    _settle(waiting)
+        _waiting.reset(outer)
+    if then_settle:
+        _settle(waiting)
 
 
-def _settle(waiting: list[_Guard]) -> None:
+def _settle(waiting: list[Guard]) -> None:
     guards, probes = list(waiting), [probe for guard in waiting for probe in guard.probes]
     waiting.clear()
     if not probes:

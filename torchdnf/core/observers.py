@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core.checks import is_eager
+from torchdnf.core import checks
 
 Observer = Callable[[nn.Module, Tensor | None, Any], None]
 _observers: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
@@ -35,7 +35,7 @@ def eagerly() -> AbstractContextManager[Any]:
 
 
 def is_watched() -> bool:
-    return not torch.compiler.is_compiling() and bool(_observers.get()) and is_eager()
+    return not torch.compiler.is_compiling() and bool(_observers.get()) and checks.is_eager()
 
 
 def notify(module: nn.Module, x: Tensor | None, state: Any = None) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdnf.core import checks, observers, random
-from torchdnf.core.modules import BOOKKEEPING, has_hooks
+from torchdnf.core.modules import BOOKKEEPING, has_hooks, tensors
 from torchdnf.engine import memo
 from torchdnf.engine.protocol import Clip, Request, Runner, joined
 
@@ -51,37 +51,35 @@ def moved(tree: Tree, device: torch.device) -> Tree:
     return tree_map_only(Tensor, lambda t: copies[id(t)] if id(t) in copies else t.to(device), tree)
 
 
-def _copied(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
-    if not tensors:
+def _copied(given: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    if not given:
         return []
     # With the widest first, each one starts at a multiple of its width.
-    order = sorted(tensors, key=lambda t: -t.element_size())
+    order = sorted(given, key=lambda t: -t.element_size())
     flat = [t.detach().reshape(-1) for t in order]
     flat = [t if t.stride() == (1,) else t.new_empty(len(t)).copy_(t) for t in flat]
     whole = torch.cat([t.view(torch.uint8) for t in flat]).to(device)
     parts = dict(zip(map(id, order), whole.split([t.nbytes for t in flat]), strict=True))
     # Views of one block would count a change to any of them as a change to all.
-    return [parts[id(t)].view(t.dtype).view(t.shape).clone() for t in tensors]
+    return [parts[id(t)].view(t.dtype).view(t.shape).clone() for t in given]
 
 
-def _with_tensors(module: Module, tensors: dict[int, Tensor]) -> Module:
+def _with_tensors(module: Module, copies: dict[int, Tensor]) -> Module:
     other = copy.copy(module)
     for kind in ("_parameters", "_buffers"):
-        vars(other)[kind] = {name: tensors.get(id(t)) for name, t in vars(module)[kind].items()}
+        vars(other)[kind] = {name: copies.get(id(t)) for name, t in vars(module)[kind].items()}
     parts = module._modules.items()
-    other._modules = {
-        k: part if part is None else _with_tensors(part, tensors) for k, part in parts
-    }
+    other._modules = {k: part if part is None else _with_tensors(part, copies) for k, part in parts}
     return other
 
 
 class HostRunner:
     """For asynchronous updates. ``choose`` gives the runner of a twin, for its state and clip."""
 
-    noisy, cleared, largest_gain = True, False, 0.0  # which only matter to synchronous steps
+    noisy, largest_gain = True, 0.0  # which only matter to synchronous steps
 
     def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
-        self.module, self.choose = module, choose
+        self.module, self.choose, self.cleared = module, choose, False
 
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
@@ -90,6 +88,7 @@ class HostRunner:
             module, (start, frames) = twin(self.module, (state, clip))
             runner, plain = self.choose(module, start, frames), request._replace(record=None)
             results = runner.run(start, frames, plain, random.on_host(generator))
+            self.cleared = checks.is_finite(tensors(results))
             outputs, state = moved(results, state[0].device)
         observers.notify(self.module, clip.frame(-1).x, state)
         if request.record is not None:

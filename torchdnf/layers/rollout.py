@@ -42,8 +42,9 @@ def roll_out(
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        health.guard(cell, results, clip, start)  # the warnings would take many waits
-        return outputs, state
+        if not getattr(runner, "cleared", False):
+            health.guard(cell, results, clip, start)
+        return outputs, state  # with no warnings, which would take many waits
     if not (cleared := probed and runner.cleared):
         health.require_finite(cell, results, clip, start)
     if isinstance(model, Field) and model.pace is not None:

@@ -403,7 +403,7 @@ class Map(Resettable):
             if isinstance(x, Tensor)
             else torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C"))
         )
-        x = x.to(self.prototypes.device, self._dtype).contiguous()
+        x = x.to(self._dtype).to(self.prototypes.device).contiguous()
 
         def bad() -> Tensor:
             return x.isinf() | (x.isnan().all(1, keepdim=True) if self.missing else x.isnan())

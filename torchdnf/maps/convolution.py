@@ -127,12 +127,14 @@ class MapConv2d(MapLayer):
             spread = spread + self._windows((x - gray).square().sum(1, keepdim=True)).sum((3, 4, 5))
         return mean[:, None, :, :, 0, 0, 0], spread[:, None]
 
-    def _draw(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def _draw(self, x: Tensor, count: int, seed: int) -> Tensor:
         x = self._padded(x)
         spread = self._moments(x.nan_to_num())[1][:, 0]
         weights = spread.sqrt() if self.normalize else torch.ones_like(spread)
-        at, (_, rows, columns) = some(count, weights.flatten(), generator), spread.shape
-        return self._rows(self._windows(x)[at // (rows * columns), at // columns % rows, at % columns])
+        at, (_, rows, columns) = some(count, weights.flatten(), seed), spread.shape
+        return self._rows(
+            self._windows(x)[at // (rows * columns), at // columns % rows, at % columns]
+        )
 
     def _padded(self, x: Tensor) -> Tensor:
         rows, columns = self.padding

@@ -33,7 +33,7 @@ class MapLayer(Resettable):
         units = som.alive.numel()
         self.samples = max(128, units) if samples is None else checks.whole("samples", samples)
 
-    def _draw(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def _draw(self, x: Tensor, count: int, seed: int) -> Tensor:
         """At most ``count`` of the samples that ``x`` holds, as rows."""
         raise NotImplementedError
 
@@ -46,7 +46,7 @@ class MapLayer(Resettable):
         if x.dtype != torch.float16:
             self._require_finite(x)
         if observers.is_watched():
-            observers.notify(self.som, self._draw(x.detach(), 1024, torch.Generator()))
+            observers.notify(self.som, self._draw(x.detach(), 1024, 0))
         # A copy, since the map may learn again before a backward pass needs it.
         return self.som.flat_prototypes.clone()
 
@@ -65,13 +65,12 @@ class MapLayer(Resettable):
             recent = _recent.setdefault(self, deque(maxlen=_RECENT_CALLS))
             if ModuleTracker().is_bw:
                 return dict(recent).get(seed, self.som.flat_prototypes.clone())
-            self._learn(
-                x.detach(), torch.Generator(x.device if x.is_cuda else "cpu").manual_seed(seed)
-            )
+            self._learn(x.detach(), seed)
             recent.append((seed, self.som.flat_prototypes.clone()))
             return recent[-1][1]
 
-    def _learn(self, x: Tensor, generator: torch.Generator) -> None:
+    def _learn(self, x: Tensor, seed: int) -> None:
+        generator = torch.Generator().manual_seed(seed)
         group = dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
         if x.dtype != torch.float16:
             self._require_finite(x)
@@ -79,13 +78,13 @@ class MapLayer(Resettable):
             x = x[:0]
         if self.som.is_new():
             guards.settle()
-            first = self._draw(x, _FIRST_SAMPLES, generator)
+            first = self._draw(x, _FIRST_SAMPLES, seed + 1)
             if len(first := first if group is None else _of_all_ranks(first)) == 0:
                 return
             self.som.initialize(first, generator=generator)
             for buffer in self.som.buffers(recurse=False) if group else ():
                 dist.broadcast(buffer, 0)
-        rows = self._draw(x, self.samples, generator)
+        rows = self._draw(x, self.samples, seed)
         self.som.learn(rows, generator=generator, process_group=group)
 
     def _bad(self, x: Tensor) -> Tensor:
@@ -104,12 +103,12 @@ class MapLayer(Resettable):
         return x.to(torch.promote_types(self.som.prototypes.dtype, torch.float32))
 
 
-def some(count: int, weights: Tensor, generator: torch.Generator) -> Tensor:
+def some(count: int, weights: Tensor, seed: int) -> Tensor:
     """``count`` different places in ``weights``, or all there are, the heavier the likelier."""
     if count >= len(weights):
         return torch.arange(len(weights), device=weights.device)
-    chances = random.drawn(torch.rand, len(weights), generator=generator, device=weights.device)
-    return (weights / -chances.log()).topk(count, sorted=False).indices
+    waits = -random.uniform(len(weights), seed, weights.device).log()
+    return (weights / waits).topk(count, sorted=False).indices.sort().values
 
 
 def _of_all_ranks(rows: Tensor) -> Tensor:

@@ -68,6 +68,6 @@ class MapQuantizer(MapLayer):
     def _rows(self, z: Tensor) -> Tensor:
         return self._precise(z).movedim(1, -1).reshape(math.prod(z[:, 0].shape), z.shape[1])
 
-    def _draw(self, x: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    def _draw(self, x: Tensor, count: int, seed: int) -> Tensor:
         rows = self._rows(x)
-        return rows[some(count, rows.new_ones(len(rows)), generator)]
+        return rows[some(count, rows.new_ones(len(rows)), seed)]

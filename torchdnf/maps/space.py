@@ -34,10 +34,7 @@ class Space(NamedTuple):
 
     def table(self, x: Tensor, prototypes: Tensor) -> Tensor:
         """``(B, units)`` distances."""
-        few = x.shape[1] <= _FEW_FEATURES or (
-            not x.is_cpu and len(x) * prototypes.numel() <= _CHUNK
-        )
-        if self.period or self.distance == "manhattan" or few:
+        if self.period or self.distance == "manhattan" or x.shape[1] <= _FEW_FEATURES:
             rows = x.split(max(1, _CHUNK // prototypes.numel()))
             return torch.cat([self.between(some[:, None], prototypes) for some in rows])
         if self.distance == "euclidean":

@@ -1,5 +1,6 @@
 """The steps of ``torchdnf organize``."""
 
+import copy
 import csv
 import re
 from pathlib import Path
@@ -10,6 +11,7 @@ import torch
 from tqdm import tqdm
 
 from torchdnf import metrics, storage
+from torchdnf.core import checks
 from torchdnf.maps import Map, recipes
 from torchdnf.organize.report import write_report
 from torchdnf.plot import summaries
@@ -39,10 +41,12 @@ def organize(
     table: TableOptions,
     updates: int | None,
     seed: int,
+    device: str = "cpu",
 ) -> None:
     """``start`` is a saved map or the settings of a new one. With no updates it is only applied."""
     if taken := [name for name in _OUTPUTS if (out / name).exists()]:
         raise FileExistsError(f"{out / taken[0]} exists already; choose another --out")
+    where = checks.device(device)
     saved = storage.read(start) if isinstance(start, Path) else {}
     data = _read(source, table, saved)
     known = _known_rows(source, data)
@@ -64,13 +68,15 @@ def organize(
     _train(som, x, updates, generator, data, out / "logs")
     about = {"features": saved.get("features", data.features), "image_shape": data.image_shape}
     storage.write(storage.stamped({"module": storage.describe(som), **about}), out / "map.pt")
-    units, distances = som.nearest_units(x)
+    # A GPU gets float32, which is all that some have. The saved map keeps its precision.
+    scorer = som if where.type == "cpu" else copy.deepcopy(som).to(where, torch.float32)
+    units, distances = (result.cpu() for result in scorer.nearest_units(x))
     _write_assignments(
         out / "assignments.csv", data, known, som.unit_lattice.indices(units[:, 0]), distances
     )
     errors = {
         "Quantisation error": float(distances.mean()),
-        "Topographic error": metrics.topographic_error(som, x) if som.alive.sum() > 1 else 0.0,
+        "Topographic error": metrics.topographic_error(scorer, x) if som.alive.sum() > 1 else 0.0,
     }
     write_report(out / "report.html", source.resolve().name, som, data, known, distances, errors)
     print(*(f"{name}: {value:.4g}" for name, value in errors.items()), sep="\n")

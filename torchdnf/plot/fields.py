@@ -67,7 +67,7 @@ def activity_over_time(
             f"use rates[:, 0]"
         )
     ax, channels = axes(ax), _spread(fields.shape[1], _MOST_ROWS)
-    fields, length = fields.detach()[:, channels], len(fields)
+    fields, length = fields.detach().cpu()[:, channels], len(fields)
     norm = norm or own_norm(fields)
     if fields.ndim == 3:
         tiles.draw(ax, fields.permute(1, 2, 0)[:, None], norm)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchdnf import metrics, plot
 from torchdnf.core.modules import tensors
 from torchdnf.core.rates import Sigmoid
-from torchdnf.engine import health
+from torchdnf.engine import health, host
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
@@ -54,6 +54,7 @@ def of_map(
     som: Map, x: Tensor, image_shape: Sequence[int] | None, scales: Scales | None = None
 ) -> Items:
     """The scales come from the samples, since the first prototypes say little of the last."""
+    som, x = host.twin(som, x)
     scales, units = scales or Scales(), int(som.alive.sum())
     rows = som.in_prototype_units(x[:: 1 + len(x) // 1000]).nan_to_num().float()
     if image_shape is not None:
@@ -111,7 +112,7 @@ def _ridges(som: Map, rows: Tensor, scales: Scales) -> Normalize:
 
 def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embedding:
     """Prototypes and samples together, each with the place of its unit."""
-    most_samples, most_units, most_axes = _PROJECTED
+    (som, x), (most_samples, most_units, most_axes) = host.twin(som, x), _PROJECTED
     x, units = x[:: -(-len(x) // most_samples)], som.alive.flatten().nonzero()[:, 0]
     units = units[:: -(-len(units) // most_units)]
     rows = torch.cat([som.flat_prototypes[units], som.in_prototype_units(x).nan_to_num()]).cpu()

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
+from typing import Any
 
 import lightning as L
 import torch
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchdnf import metrics, plot, stimuli, storage
+from torchdnf.core import checks
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.maps import FieldMap, Map
 from torchdnf.training.batches import seeded
@@ -27,16 +29,20 @@ from torchdnf.training.tracker import TrackerModule
 _SHAPE, _SIGMA = (30, 30), 2.12
 
 
-def run(out: Path, quick: bool) -> None:
+def run(out: Path, quick: bool, device: str | None = None) -> None:
+    where: dict[str, Any] = {"devices": 1}
+    if device is not None:
+        chosen = checks.device(device)
+        where = {"accelerator": chosen.type, "devices": [chosen.index] if chosen.index else 1}
     folder = storage.new_folder(out / "run-1")
     torch.manual_seed(0)
     print("1/2  A neural field organizes a map of handwritten digits.", flush=True)
     som, digits = FieldMap((14, 14), in_features=64), DigitsData()
-    figures = _fit(MapModule(som), digits, folder, "map", 1 if quick else 15)
+    figures = _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
 
     print("2/2  A field learns by gradient descent to follow a target.", flush=True)
     tracker, clips = TrackerModule(), MovingTargetData(clips=32 if quick else 800)
-    _fit(tracker, clips, folder, "tracker", 1 if quick else 6)
+    _fit(tracker, clips, folder, "tracker", 1 if quick else 6, where)
     figures["held with 25 distractors"] = _held(tracker, distractors=25)
     figures["held at noise variance 1"] = _held(tracker, variance=1.0)
 
@@ -53,11 +59,16 @@ def run(out: Path, quick: bool) -> None:
 
 
 def _fit(
-    module: L.LightningModule, data: L.LightningDataModule, folder: Path, name: str, epochs: int
+    module: L.LightningModule,
+    data: L.LightningDataModule,
+    folder: Path,
+    name: str,
+    epochs: int,
+    where: dict[str, Any],
 ) -> dict[str, float]:
     with quiet_lightning():
         trainer = L.Trainer(
-            devices=1,
+            **where,
             max_epochs=epochs,
             logger=TensorBoardLogger(folder, name, version="", default_hp_metric=False),
             callbacks=[FieldInspector(), ModelCheckpoint(filename="last"), TQDMProgressBar()],

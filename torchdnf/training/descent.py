@@ -1,10 +1,11 @@
 """What the modules that learn by gradient descent share."""
 
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchdnf.core import guards
 from torchdnf.layers.groups import parameter_groups
@@ -16,6 +17,13 @@ class Descending(Resumable):
 
     learning_rate: float
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._checks: list[guards.Guard] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_checks": []} | state)
+
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         optimizer = self._optimizer()
         steps = self.trainer.estimated_stepping_batches
@@ -26,26 +34,30 @@ class Descending(Resumable):
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        """The forward and backward passes run within it, so all their checks share one wait."""
-        with guards.together():
-            super().optimizer_step(*args, **kwargs)
-
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A field that changes its mind has huge gradients, whose squares can even overflow.
         if self.trainer.gradient_clip_val is None:
             largest = nn.utils.clip_grad_norm_(self.parameters(), 1e6, math.inf)
-
-            def refuse() -> None:
-                if not largest.isfinite():
-                    raise RuntimeError("the gradients are non-finite, so no weight was changed")
-
-            guards.check(refuse, largest)
             nn.utils.clip_grad_norm_(self.parameters(), 1.0)
-        guards.settle()
+            if getattr(self.trainer.precision_plugin, "scaler", None) is None:  # which skips steps
+                with self._checked_later():
+                    guards.check(lambda: _require_finite(largest), largest)
+        guards.settle(self._checks)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        guards.settle(self._checks)
+
+    def _checked_later(self) -> AbstractContextManager[None]:
+        """On a device a step's checks share one wait, just before the weights change."""
+        return guards.postponed(self._checks)
 
     def _optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self._groups(), self.learning_rate, betas=(0.9, 0.99))
 
     def _groups(self) -> list[dict[str, Any]]:
         return parameter_groups(self, self.learning_rate)
+
+
+def _require_finite(largest: Tensor) -> None:
+    if not largest.isfinite():
+        raise RuntimeError("the gradients are non-finite, so no weight was changed")

@@ -79,7 +79,8 @@ class FilterModule(Descending):
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         unseen = not (self.trainer.enable_validation and any(self.trainer.num_val_batches))
-        loss, _, _ = self._score(batch, draw=unseen and batch_idx == 0)
+        with self._checked_later():
+            loss, _, _ = self._score(batch, draw=unseen and batch_idx == 0)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.maps.quantizer import MapQuantizer
 from torchdnf.training.descent import Descending
 
@@ -35,7 +35,8 @@ class SequentialModule(Descending):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         x, target = self._unpacked(batch)
-        output, commitment = self._run(x)
+        with self._checked_later():
+            output, commitment = self._run(x)
         self.log("train/loss", loss := self._loss(output, target), prog_bar=True)
         return loss + commitment
 
@@ -81,8 +82,10 @@ class SequentialModule(Descending):
 
     def _score(self, stage: str, batch: Any) -> None:
         x, target = self._unpacked(batch)
+        with guards.together():
+            output = self(x)
         if self.objective == "classify":
-            name, score = "accuracy", (self(x).argmax(1) == target).float().mean()
+            name, score = "accuracy", (output.argmax(1) == target).float().mean()
         else:
-            name, score = "error", self._loss(self(x), target)
+            name, score = "error", self._loss(output, target)
         self.log(f"{stage}/{name}", score, prog_bar=True, batch_size=len(x), sync_dist=True)

@@ -71,7 +71,8 @@ class TrackerModule(Descending):
         )
         target = F.normalize(target.flatten(2), p=1, dim=2)
         loss = -(target * logits.flatten(2).log_softmax(2)).sum(2).mean()
-        health.guard(self.cell, loss, batch)  # before the weights are touched
+        with self._checked_later():
+            health.guard(self.cell, loss, batch)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 

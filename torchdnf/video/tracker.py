@@ -90,7 +90,7 @@ class Tracker:
         steps: int = 24,
         device: Device = "cpu",
     ) -> None:
-        self._device = torch.device(device or "cpu")
+        self._device = checks.device(device or "cpu")
         if isinstance(backbone, str):
             backbone = evidence.pretrained(backbone, self._device)
         self._backbone = backbone.eval().to(self._device)

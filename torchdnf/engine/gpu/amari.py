@@ -1,7 +1,7 @@
 """Amari's field in ``v = slope (u - threshold)``: ``v = keep v + drive + lateral(curve(v))``.
 
 The gain ``dt / tau`` and the slope go into the drive and the matrices, and the global weight is one
-more term of those. That leaves a step of five launches.
+more term of those. That leaves a step of four or five launches.
 """
 
 import math
@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdnf.core.backends import convolution, matrices
+from torchdnf.core.backends import convolution, matrices, sides
 from torchdnf.core.grid import Grid
 from torchdnf.core.weights import PEAK_FROM
 from torchdnf.engine.description import Equation, Rule
@@ -74,9 +74,17 @@ def stepper(course: Course, rows: Tensor, columns: Tensor, keep: Tensor, peak: T
     grid, spread = course.grid, spreading(rows, columns, course.grid)
     keep, peak = (each.view(-1, *[1] * grid.ndim) for each in (keep, peak))
 
+    # With shared matrices and no gradient, the last product can add in place.
+    adds = grid.ndim == 2 and len(rows) == 1 and not torch.is_grad_enabled()
+    left, right = sides(rows, columns) if adds else (rows, columns)
+
     def step(v: Tensor, drive: Tensor) -> Tensor:
-        rate = _rate(v, *course.settings)
-        new = torch.addcmul(drive, keep, v) + spread(rate)
+        rate, new = _rate(v, *course.settings), torch.addcmul(drive, keep, v)
+        if adds and new.is_contiguous():
+            half = (rate @ right).view(-1, left.shape[1], grid.shape[1])
+            new.view(-1, *grid.shape).baddbmm_(left.expand(len(half), -1, -1), half)
+        else:
+            new = new + spread(rate)
         if course.settings[0] & PEAK:
             top = rate.amax(tuple(range(-grid.ndim, 0)), keepdim=True)
             new = new + peak * (top - PEAK_FROM).relu()

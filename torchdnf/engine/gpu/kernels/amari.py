@@ -25,7 +25,7 @@ def _rate(v, switch, low, high):
 
 @kernel
 def forward(
-    start, drive, fresh, results, tape, timing, room, rows, columns, keeps, peaks,
+    results, tape, drive, start, fresh, timing, room, rows, columns, keeps, peaks,
     fields, channels, kinds, terms, height, width, frames, hold, drives, timed, every, taped,
     switch, low, high, H: tl.constexpr, W: tl.constexpr,
 ):  # fmt: skip
@@ -57,7 +57,7 @@ def forward(
 
 @kernel
 def backward(
-    of_start, of_fresh, of_steps, of_results, drive, tape, timing, room,
+    of_start, of_fresh, of_steps, drive, of_results, tape, timing, room,
     rows, columns, keeps, peaks,
     fields, channels, kinds, terms, height, width, frames, hold, drives, timed, every, taped,
     switch, low, high, H: tl.constexpr, W: tl.constexpr,

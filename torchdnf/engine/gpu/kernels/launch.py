@@ -12,12 +12,13 @@ from torch import Tensor
 from torchdnf.engine.gpu.kernels import amari, normalized
 from torchdnf.engine.gpu.kernels.common import RESETS, RUNS
 from torchdnf.engine.gpu.loop import Course
+from torchdnf.engine.host import moved
 
 Block = tuple[int, int]
 
 RULES = {"amari": amari, "normalized": normalized}
 INTERPRETED = not isinstance(amari.forward, triton.JITFunction)
-_ROOM = {"amari": 1, "normalized": 4}  # in states
+_ROOM = {"amari": lambda terms: 1, "normalized": lambda terms: 4 * terms}  # in maps, for a field
 
 
 def options(block: Block) -> dict[str, int]:
@@ -31,10 +32,9 @@ def forward(
     """The results, and if ``taped`` the ``(frames, hold, *state)`` state before each step."""
     start, drive, fresh, *numbers = inputs
     results = start.new_empty(1 if course.last else course.frames, *start.shape)
-    tape = start.new_empty(course.frames, course.hold, *start.shape) if taped else results
-    drive = _compact(drive, course)
-    arrays = [start, drive, fresh, results, tape]
-    _launch(RULES[course.name].forward, course, block, arrays, start, drive, numbers, taped)
+    tape = start.new_empty((course.frames, course.hold, *start.shape) if taped else 1)
+    given = [_compact(drive, course), start, fresh]
+    _launch(RULES[course.name].forward, course, block, [results, tape], given, numbers, taped)
     return results, tape
 
 
@@ -44,8 +44,8 @@ def backward(
     """The gradients of the first state, of the fresh one, and of the result of each step."""
     start, drive, _, *numbers = inputs
     found = [start.new_zeros(start.shape), start.new_zeros(start.shape), torch.zeros_like(tape)]
-    arrays = [*found, of_results, drive := _compact(drive, course), tape]
-    _launch(RULES[course.name].backward, course, block, arrays, start, drive, numbers, True)
+    given = [_compact(drive, course), of_results, tape]
+    _launch(RULES[course.name].backward, course, block, found, given, numbers, True)
     return found
 
 
@@ -59,31 +59,29 @@ def _launch(
     kernel: Any,
     course: Course,
     block: Block,
-    arrays: list[Tensor],
-    like: Tensor,
-    drive: Tensor,
+    outputs: list[Tensor],
+    given: list[Tensor],
     numbers: Sequence[Tensor],
     taped: bool,
 ) -> None:
-    (batch, channels), (height, width) = like.shape[:2], (1, *course.grid.shape)[-2:]
-    timing = like.new_full((course.frames, batch), RUNS.value, dtype=torch.int32)
+    drive, (kinds, terms) = given[0], numbers[0].shape[:2]
+    (batch, channels), (height, width) = drive.shape[1:3], (1, *course.grid.shape)[-2:]
+    timing = drive.new_full((course.frames, batch), RUNS.value, dtype=torch.int32)
     timing = timing if course.mask is None else timing * course.mask
     timing = timing if course.reset is None else timing + RESETS.value * course.reset.int()
-    room = like.new_empty(_ROOM[course.name] * like.numel())
-    given = [_aligned(each) for each in (*arrays, timing, room, *numbers)]
-    drives = math.prod(drive.shape[3:]) // (height * width)
-    sizes = batch * channels, channels, *numbers[0].shape[:2], height, width
-    times = (
-        course.frames,
-        course.hold,
-        drives,
-        int(len(drive) > 1),
-        int(not course.last),
-        int(taped),
-    )
-    settings = course.settings[0], *map(float, course.settings[1:])
-    with torch.cuda.device(like.device) if like.is_cuda else nullcontext():
-        kernel[(batch * channels,)](*given, *sizes, *times, *settings, *block, **options(block))
+    room = drive.new_empty(batch * channels * _ROOM[course.name](terms) * height * width)
+    arrays = [*outputs, *map(_aligned, (*given, timing, room, *numbers))]
+    drives, timed = math.prod(drive.shape[3:]) // (height * width), len(drive) > 1
+    sizes = batch * channels, channels, kinds, terms, height, width, course.frames, course.hold
+    switches = map(int, (drives, timed, not course.last, taped, course.settings[0]))
+    settings = *sizes, *switches, *map(float, course.settings[1:]), *block
+    if INTERPRETED:  # which reads the CPU's memory only
+        arrays = moved(arrays, torch.device("cpu"))
+    with torch.cuda.device(drive.device) if drive.is_cuda else nullcontext():
+        kernel[(batch * channels,)](*arrays, *settings, **options(block))
+    for output, written in zip(outputs, arrays, strict=False):
+        if written is not output:
+            output.copy_(written)
 
 
 def _aligned(array: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ def _normalizer(p, given, floor, at, inside, terms, units, drives):
 
 @kernel
 def forward(
-    start, drive, fresh, results, tape, timing, room, rows, columns, tables, scales, floors,
+    results, tape, drive, start, fresh, timing, room, rows, columns, tables, scales, floors,
     fields, channels, kinds, terms, height, width, frames, hold, drives, timed, every, taped,
     switch, lowest, _unused, H: tl.constexpr, W: tl.constexpr,
 ):  # fmt: skip
@@ -127,7 +127,7 @@ def _add(source, target, at, inside, terms, units):
 
 @kernel
 def backward(
-    of_start, of_fresh, of_steps, of_results, drive, tape, timing, room, rows, columns, tables,
+    of_start, of_fresh, of_steps, drive, of_results, tape, timing, room, rows, columns, tables,
     scales, floors,
     fields, channels, kinds, terms, height, width, frames, hold, drives, timed, every, taped,
     switch, lowest, _unused, H: tl.constexpr, W: tl.constexpr,

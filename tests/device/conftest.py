@@ -1,0 +1,27 @@
+"""These tests run on the device that ``TORCHDNF_DEVICE`` names, or else on the simulator."""
+
+import os
+
+import pytest
+import torch
+
+from tests.device import simulator
+
+REAL = os.environ.get("TORCHDNF_DEVICE")
+DEVICE = torch.device(REAL) if REAL else simulator.register()
+
+
+@pytest.fixture
+def device():
+    if REAL:
+        yield DEVICE
+    else:
+        with simulator.simulating():
+            yield DEVICE
+
+
+@pytest.fixture
+def card(device):
+    if REAL:
+        pytest.skip("only the simulator counts")
+    return simulator.card

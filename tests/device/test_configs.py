@@ -1,0 +1,121 @@
+"""Every config trains as on the CPU, within a budget. ``-s`` prints the counts."""
+
+from pathlib import Path
+
+import lightning as L
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.cli import LightningCLI
+
+from tests.device import simulator
+from tests.reference import close, seeded
+from torchdnf.training import ArrayData, FieldInspector, SequenceData, VisionData
+from torchdnf.training.quiet import quiet_lightning
+
+FOLDER = Path(__file__).parents[2] / "configs"
+CONFIGS = {path.relative_to(FOLDER).as_posix()[:-5]: path for path in FOLDER.rglob("*.yaml")}
+# Launches and waits per batch. Work on the host waits for its copy each way.
+ON_THE_HOST = dict.fromkeys(
+    ["binp_annulus", "binp_digits", "binp_orientations", "patches"], (50, 2)
+)
+BUDGETS = ON_THE_HOST | {"digits": (355, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
+BUDGETS |= {"tracker": (2800, 1), "codebook": (340, 1), "filters": (850, 1), "filter": (900, 1)}
+
+
+class Counter(L.Callback):
+    def on_train_batch_start(self, *_):
+        simulator.card.launches = simulator.card.waits = 0
+
+    def on_train_batch_end(self, *_):
+        self.counts = simulator.card.launches, simulator.card.waits
+
+
+def built(name, folder, **data_settings):
+    options = [f"--config={CONFIGS[name]}", f"--trainer.default_root_dir={folder}"]
+    options += [f"--data.{key}={value}" for key, value in data_settings.items()]
+    if name == "filter":
+        rows = torch.rand(400, 9, generator=seeded(0)).numpy()
+        np.savez(folder / "rows", inputs=rows, positions=19 * rows[:, :2])
+        options += [f"--data.path={folder / 'rows.npz'}", "--data.length=8", "--data.batch_size=4"]
+    cli = LightningCLI(args=[*options, "--trainer.accelerator=cpu"], run=False)
+    model, data = cli.model, cli.datamodule
+    if isinstance(data, VisionData):  # which would be downloaded
+        data = ArrayData(
+            torch.rand(200, model.som.in_features, generator=seeded(0)).double().numpy()
+        )
+    if isinstance(data, SequenceData):
+        model.encoder(torch.zeros(1, 9))  # a lazy layer
+    return model, data
+
+
+def fit(model, data, device, folder, callbacks=(), validation=0):
+    where = {"accelerator": device.type, "devices": 1}
+    where = {"strategy": simulator.strategy(device)} if device.type == "card" else where
+    with quiet_lightning():
+        L.Trainer(
+            max_steps=2, limit_val_batches=validation, num_sanity_val_steps=0, val_check_interval=2,
+            callbacks=[counter := Counter(), *callbacks], default_root_dir=folder,
+            enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+            **where,
+        ).fit(model, data)  # fmt: skip
+    return counter.counts
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", sorted(CONFIGS))
+def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request):
+    short = {"length": 4} if "comparison" in name or name == "tracker_ddp" else {}
+    plain, data = built(name, tmp_path, **short)
+    fit(plain, data, torch.device("cpu"), tmp_path)
+    model, data = built(name, tmp_path, **short)
+    device = request.getfixturevalue("device")
+    launches, waits = fit(model, data, device, tmp_path)
+    print(f"\n{name}: {launches:,} launches and {waits} waits per batch")
+    most_launches, most_waits = BUDGETS.get(name, (launches, 1))
+    assert launches <= most_launches and waits <= most_waits
+    for key, expected in plain.state_dict().items():
+        # In the mean, since rounding may decide a winner, or the sign of a first step of Adam.
+        gap = (model.state_dict()[key].cpu().double() - expected.double()).abs().mean()
+        assert gap <= (0 if name in ON_THE_HOST else 2e-3 * (1 + expected.double().abs().mean())), (
+            key
+        )
+
+
+@pytest.mark.filterwarnings("ignore", "error:FieldInspector")
+@pytest.mark.parametrize("name", ["filters", "binp_annulus", "filter"])
+def test_validation_and_the_inspector_run_there(name, tmp_path, request):
+    model, data = built(name, tmp_path)
+    fit(model, data, request.getfixturevalue("device"), tmp_path, [FieldInspector()], validation=1)
+    assert max(path.stat().st_size for path in tmp_path.rglob("events.*")) > 50_000
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "error::RuntimeWarning")
+def test_through_triton_the_launches_do_not_grow_with_time(card, device, tmp_path):
+    counts = []
+    for steps in (2, 5):
+        tracker, clips = built("tracker", tmp_path, length=steps, batch_size=1)
+        maps, digits = built("digits", tmp_path, batch_size=2)
+        tracker.cell.backend = maps.som.cell.backend = "triton"
+        tracker.steps = maps.som.steps = steps
+        counts.append(
+            [fit(*run, device, tmp_path)[0] for run in ((tracker, clips), (maps, digits))]
+        )
+    print(f"\nThrough Triton, tracker and digits: {counts[0]} launches per batch")
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["tracker_ddp", "codebook", "digits"])
+def test_a_bad_batch_stops_the_run_before_any_weight_changes(name, tmp_path, request):
+    model, data = built(name, tmp_path, batch_size=2)
+    before = [value.clone() for value in model.state_dict().values()]
+
+    def spoiled(batch, _):
+        (batch if isinstance(batch, torch.Tensor) else batch[0]).mul_(torch.nan)
+        return batch
+
+    model.on_after_batch_transfer = spoiled
+    with pytest.raises(ValueError, match="NaN"):
+        fit(model, data, request.getfixturevalue("device"), tmp_path)
+    close([value.cpu() for value in model.state_dict().values()], before, 0)

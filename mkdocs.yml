@@ -19,6 +19,7 @@ nav:
       - path-integration.md
       - architectures.md
       - migrating.md
+      - gpu.md
       - speed.md
       - extending.md
   - Papers:

@@ -12,7 +12,9 @@ from torch import nn
 import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS, Call
 from tests.reference import close, seeded
+from tests.video.test_tracking import BOXES, backbone, frame
 from torchdnf.cli import main
+from torchdnf.video import Tracker
 
 
 @pytest.mark.parametrize("name", [n for n, s in SUBJECTS.items() if "rounding" not in s.exempt])
@@ -196,3 +198,12 @@ def test_organize_finds_the_same_units(device, tmp_path):
         )
         units.append(np.loadtxt(tmp_path / out / "assignments.csv", delimiter=",", skiprows=1))
     np.testing.assert_allclose(*units, atol=1e-4)
+
+
+def test_the_video_tracker_finds_the_same_boxes(request):
+    net, frames, found = backbone(), [frame(box) for box in BOXES[:3]], []
+    for there in (False, True):
+        tracker = Tracker(net, device=request.getfixturevalue("device") if there else "cpu")
+        tracker.init(frames[0], BOXES[0])
+        found.append([tracker.update(each).box for each in frames[1:]])
+    np.testing.assert_allclose(*found, atol=0.5)

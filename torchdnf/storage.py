@@ -1,12 +1,14 @@
 """Files that hold a whole module: its structure, its settings and its tensors."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -48,7 +50,7 @@ def stamped(content: dict[str, Any]) -> dict[str, Any]:
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A file beside ``path`` to write to, which takes its place if the block succeeds."""
-    target = Path(path)
+    target = Path(path).expanduser()
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -66,15 +68,33 @@ def write(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str], *, ours: bool = True) -> dict[str, Any]:
-    with open(path, "rb") as file:
+    with Path(path).expanduser().open("rb") as file, allowing_numpy():
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # torch has no one type for a file that it cannot read
+            if foreign := re.search(r"Unsupported global: GLOBAL (\S+)", str(error)):
+                raise ValueError(
+                    f"{path} holds a {foreign[1]}, which cannot be opened without running its "
+                    f"code. If you trust a checkpoint, give Lightning weights_only=False"
+                ) from error
             raise ValueError(f"{path} is truncated, damaged, or not a torchdnf file") from error
     if not isinstance(content, dict) or (ours and _KEY not in content):
         raise ValueError(f"{path} is not a torchdnf file: it has no format version")
     check_version(content, path)
     return content
+
+
+def allowing_numpy() -> AbstractContextManager[Any]:
+    """Callbacks often keep numpy's numbers, which hold no code, but which torch does not expect."""
+    builders: list[Any] = [
+        np.float64(0).__reduce__()[0],
+        np.empty(0).__reduce__()[0],
+        np.ndarray,
+        np.dtype,
+    ]
+    kinds: set[Any] = {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + "efd"}
+    known = torch.serialization.get_safe_globals()  # which leaving the block must not take away
+    return torch.serialization.safe_globals([e for e in (*builders, *kinds) if e not in known])
 
 
 def check_version(content: dict[str, Any], source: object) -> None:

@@ -37,6 +37,19 @@ def test_the_other_configs_parse(config, capsys):
     assert yaml.safe_load(capsys.readouterr().out)["model"]["class_path"].startswith("torchdnf.")
 
 
+def test_a_checkpoint_is_tested_and_its_predictions_are_written(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    config = [f"--config={CONFIGS[0].with_name('digits_dsom.yaml')}", "--trainer.callbacks=[]"]
+    main(["fit", *config, "--trainer.max_steps=3"])
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+    for command in ("test", "predict"):
+        main([command, *config, f"--ckpt_path={checkpoint}"])
+    assert "test/accuracy" in capsys.readouterr().out
+    found = torch.cat(torch.load(next(tmp_path.rglob("predictions-1/rank-0.pt")))["batches"])
+    x = torch.cat([batch[0] for batch in dnf.training.DigitsData().predict_dataloader()])
+    assert torch.equal(found, dnf.load(checkpoint).winner(x.flatten(1)))
+
+
 def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
     (earlier := tmp_path / "run-1").mkdir()
     main(["demo", "--quick", "--out", str(tmp_path)])

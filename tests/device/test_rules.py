@@ -194,7 +194,13 @@ def test_organize_finds_the_same_units(device, tmp_path):
     units = []
     for out, where in (("here", "cpu"), ("there", str(device))):
         main(
-            ["organize", str(tmp_path / "rows.npy"), f"--out={tmp_path / out}", f"--device={where}"]
+            [
+                "organize",
+                str(tmp_path / "rows.npy"),
+                f"--out={tmp_path / out}",
+                f"--device={where}",
+                "--updates=30",
+            ]
         )
         units.append(np.loadtxt(tmp_path / out / "assignments.csv", delimiter=",", skiprows=1))
     np.testing.assert_allclose(*units, atol=1e-4)

@@ -68,6 +68,12 @@ def fit_all(ranks):
         maps = [part.prototypes for part in module.modules() if isinstance(part, dnf.maps.Map)]
         learned = maps or module.parameters()
         weights[name] = torch.cat([value.detach().flatten() for value in learned])
+        if name == "kohonen":  # every process takes part in saving
+            trainer.save_checkpoint(
+                path := trainer.strategy.broadcast(f"{tempfile.mkdtemp()}/a.ckpt")
+            )
+            saved = torch.load(path, weights_only=True)
+            assert len(saved["streams"]) == ranks and saved["votes"].sum() == 640
     return trainer.global_rank, weights
 
 

@@ -33,38 +33,6 @@ def small_clips():
     return MovingTargetData(size=12, length=5, distractors=2, clips=8, batch_size=4)
 
 
-RUNS = {
-    "kohonen": lambda: (
-        MapModule(dnf.KohonenMap((3, 4), 64), initialization="sample"),
-        DigitsData(400),
-    ),
-    "dsom": lambda: (MapModule(dnf.DSOM((3, 4), 64), online=True), DigitsData(400)),
-    "binp": lambda: (
-        MapModule(dnf.FieldMap((30,), 64, dnf.presets.binp(), reset=False, steps=3)),
-        DigitsData(400),
-    ),
-    "tracker": lambda: (TrackerModule(dnf.FieldCell(update="blocks")), small_clips()),
-}
-
-
-@pytest.mark.parametrize("name", RUNS)
-def test_a_resumed_run_equals_an_unbroken_one(name, trainer, tmp_path):
-    from lightning.pytorch.callbacks import ModelCheckpoint
-
-    whole, data = RUNS[name]()
-    trainer(3, callbacks=[ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)]).fit(whole, data)
-    torch.manual_seed(99)
-    resumed, data = RUNS[name]()
-    trainer(3).fit(resumed, data, ckpt_path=tmp_path / "epoch=0.ckpt", weights_only=True)
-    close(resumed.state_dict(), whole.state_dict(), 0)
-
-
-def test_a_truncated_checkpoint_is_named(trainer, tmp_path):
-    (tmp_path / "cut.ckpt").write_bytes(b"PK\x03\x04")
-    with pytest.raises(ValueError, match="cut.ckpt is truncated"):
-        trainer().fit(*RUNS["dsom"](), ckpt_path=tmp_path / "cut.ckpt")
-
-
 def test_training_improves_a_poor_tracker(trainer):
     kernel = dnf.Gaussian(1.0, 2.0, normalize=True) + dnf.Uniform(-0.005)
     module = TrackerModule(dnf.FieldCell(kernel, resting=-1.0, dt=0.5))

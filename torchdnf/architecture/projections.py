@@ -13,7 +13,7 @@ from torchdnf.architecture.element import Context, Element, Shape, Step, spread
 from torchdnf.core import checks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
-from torchdnf.core.kernels import Kernel, count_channels
+from torchdnf.core.kernels import Kernel, count_channels, weights_of
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel
 from torchdnf.engine.choice import loops_exist
 
@@ -43,7 +43,7 @@ class Convolve(Element):
         like, (batch, channels, *space) = context.dt, context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
-        weights = self.kernel.weights_on(grid)
+        weights = weights_of(self.kernel, grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
         if (

@@ -14,6 +14,8 @@ _COMMANDS = {
     "explore": ("explore", "watch a field live, with stimuli to drag and sliders"),
     "fit": ("fit", "train from a config file, with Lightning"),
     "validate": ("fit", "score a checkpoint from a config file"),
+    "test": ("fit", "the same, under the names test/..."),
+    "predict": ("fit", "write a checkpoint's outputs for the data of a config file"),
     "organize": ("organize", "lay a table, an array or a folder of images out on a map"),
     "track": ("track", "follow a target through a video"),
 }
@@ -34,6 +36,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         importlib.import_module(f"{__name__}.{_COMMANDS[command][0]}").main(arguments)
     except (ValueError, OSError, ImportError) as error:
-        if command in ("fit", "validate"):  # these run the user's own code, so keep the traceback
+        if _COMMANDS[command][0] == "fit":  # these run the user's own code, so keep the traceback
             raise
         parser.exit(1, f"torchdnf {command}: {error}\n")

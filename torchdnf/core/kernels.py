@@ -6,11 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from torchdnf.core import checks, observers
 from torchdnf.core.backends import BACKENDS, convolution, full_precision
 from torchdnf.core.grid import Boundary, Grid, circular_axes
-from torchdnf.core.modules import internal
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import (
     MIN_LOG_WIDTH,
     Channelwise,
@@ -44,6 +47,7 @@ class Kernel(Channelwise):
         """The weights, ``(*taps)`` or ``(C, *taps)``, given one broadcastable offset per axis."""
         raise NotImplementedError(f"{type(self).__name__} must define profile(*offsets)")
 
+    @one_node
     def forward(self, x: Tensor, boundary: Boundary = "circular", backend: str = "auto") -> Tensor:
         """Convolve ``(B, C, *space)``, each channel by itself."""
         if not 3 <= x.ndim <= 5:
@@ -70,7 +74,7 @@ class Kernel(Channelwise):
         size = checks.sizes("shape", shape)
         like = next(self.parameters(), torch.empty(0))
         grid = Grid(size, circular_axes(boundary, len(size)), like.dtype, like.device)
-        return self.weights_on(grid).taps(grid.reach)
+        return weights_of(self, grid).taps(grid.reach)
 
     @internal
     def weights_on(self, grid: Grid) -> Weights:
@@ -121,7 +125,7 @@ class KernelSum(Kernel):
         total = Weights()
         for term, sign in zip(self.terms, self.signs, strict=True):
             assert isinstance(term, Kernel)
-            weights = term.weights_on(grid)
+            weights = weights_of(term, grid)
             total = total.plus(weights if sign > 0 else weights.negated())
         return total
 
@@ -344,6 +348,14 @@ class Learned(Kernel):
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.weight.shape)}"
+
+
+def weights_of(kernel: Kernel, grid: Grid) -> Weights:
+    """A cell never calls its kernel, so the hooks of a pruned or normed one run here."""
+    for hook in kernel._forward_pre_hooks.values():
+        if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm):
+            hook(kernel, ())
+    return kernel.weights_on(grid)
 
 
 def count_channels(module: nn.Module, ndim: int) -> int:

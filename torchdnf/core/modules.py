@@ -1,10 +1,12 @@
 """What can be known of any ``nn.Module``, and of any tree of tensors."""
 
+import functools
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from torch.fx import Proxy
 from torch.utils._pytree import tree_leaves
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,6 +20,20 @@ def internal(method: Function) -> Function:
     """Marks what other parts of torchdnf call, and what is no part of the public API."""
     method.is_internal = True  # type: ignore[attr-defined]
     return method
+
+
+def one_node(forward: Function) -> Function:
+    """To ``torch.fx`` the module is a leaf, as those of ``torch.nn`` are."""
+
+    @functools.wraps(forward)
+    def call(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        for given in (*args, *kwargs.values()):
+            if isinstance(given, Proxy):
+                tracer: Any = given.tracer
+                return tracer.create_proxy("call_module", tracer.path_of_module(self), args, kwargs)
+        return forward(self, *args, **kwargs)
+
+    return cast(Function, call)
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -11,8 +11,10 @@ from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
 from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.state import exportable
 
 
+@exportable
 class AdaptiveState(NamedTuple):
     """The potential ``u`` and a second, slower variable ``v``, each ``(B, C, *space)``."""
 

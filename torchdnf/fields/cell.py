@@ -11,8 +11,8 @@ from torchdnf.core import checks
 from torchdnf.core.backends import CELL_BACKENDS, Lateral
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
-from torchdnf.core.kernels import Kernel, brief, count_channels
-from torchdnf.core.modules import internal
+from torchdnf.core.kernels import Kernel, brief, count_channels, weights_of
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
 from torchdnf.core.rates import Curve, Sigmoid, curve_of
 from torchdnf.core.resetting import Resettable, expanded, placed
@@ -150,6 +150,7 @@ class Cell(Resettable):
         others = [torch.zeros_like(zeros) for _ in self.state_type._fields[1:]]
         return self.state_type(zeros + self.resting, *others)
 
+    @one_node
     def forward(
         self,
         x: Tensor | None = None,
@@ -225,7 +226,7 @@ class Cell(Resettable):
 
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
         return {
-            name: child.weights_on(grid)
+            name: weights_of(child, grid)
             for name, child in self._modules.items()
             if isinstance(child, Kernel) and name != "afferent"
         }
@@ -256,7 +257,7 @@ class Cell(Resettable):
             pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
             derivative=self.derivative,
             jump=self._jump,
-            afferent=None if self.afferent is None else self.afferent.weights_on(grid),
+            afferent=None if self.afferent is None else weights_of(self.afferent, grid),
             integrator=self.integrator,
             bounds=self._bounds(grid.dtype),
         )

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.grid import Grid, boundaries, circular_axes
-from torchdnf.core.modules import internal, tensors
+from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width
 from torchdnf.core.resetting import Device, Resettable, placed
 from torchdnf.core.weights import Separable, Weights, outer
@@ -124,6 +124,7 @@ class NormalizedFieldCell(Resettable):
         level = -math.log(math.prod(shape[2:]))
         return FieldState(x.new_full(shape, level, dtype=state_dtype(x, self.shift)))
 
+    @one_node
     def forward(
         self,
         x: Tensor | None = None,

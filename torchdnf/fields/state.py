@@ -4,11 +4,19 @@ from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import _register_namedtuple, tree_map_only
 
 Tree = TypeVar("Tree")
+Kind = TypeVar("Kind", bound=type)
 
 
+def exportable(kind: Kind) -> Kind:
+    """``torch.export.save`` takes a state only if its type has a name that lasts."""
+    _register_namedtuple(kind, serialized_type_name=f"torchdnf.{kind.__name__}")
+    return kind
+
+
+@exportable
 class FieldState(NamedTuple):
     """The potential of each unit, ``(B, C, *space)``."""
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import full_precision
+from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
 from torchdnf.engine.choice import choose
@@ -71,6 +72,7 @@ class FieldFilter(Resettable):
         self.bidirectional, self.batch_first = bool(bidirectional), bool(batch_first)
         self.check_finite = check_finite
 
+    @one_node
     def forward(
         self,
         logits: Tensor,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import checks, guards
+from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import describes_itself
 from torchdnf.engine.protocol import Clip, Request, Timing
@@ -67,6 +68,7 @@ class Recurrent(Resettable):
         self.checkpoint = checkpoint
         self.check_finite = check_finite
 
+    @one_node
     def forward(
         self,
         xs: Any = None,

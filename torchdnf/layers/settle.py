@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import check_options, roll_out
@@ -39,6 +40,7 @@ class Settle(Resettable):
         self.cell, self.steps = cell, steps
         self.checkpoint, self.check_finite = checkpoint, check_finite
 
+    @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         if not isinstance(x, Tensor | dict):
             raise TypeError(f"Settle expects a real tensor, got {type(x).__name__}")

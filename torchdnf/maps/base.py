@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -14,16 +13,16 @@ from torchdnf.core import checks, guards, observers, random
 from torchdnf.core.backends import full_precision
 from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
-from torchdnf.core.modules import internal
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine import host
 from torchdnf.engine.choice import loops_exist
-from torchdnf.maps import initialization
+from torchdnf.maps import initialization, samples
+from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
 
-Samples = Tensor | np.ndarray
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
 Update = dict[str, Tensor]
 Reduce = Callable[[Tensor, str], Tensor]
@@ -126,10 +125,11 @@ class Map(Resettable):
             if blank is not None:
                 blank.zero_()
 
+    @one_node
     def forward(self, x: Samples) -> Tensor:
         tuning = self.tuning if hasattr(self, "tuning") else default_tuning(revised=False)
         activity = tuning(self._lesioned_last(self._table(self.in_prototype_units(x))))
-        return activity.unflatten(1, (1, *self.shape)) * self.alive
+        return self._as_output(activity, x)
 
     def distances(self, x: Samples) -> Tensor:
         """``(B, *shape)`` from each sample to each prototype; infinite for a lesioned unit."""
@@ -398,41 +398,12 @@ class Map(Resettable):
     def _checked(self, x: Samples, first_row: int = 0) -> Tensor:
         """Checked, in the map's precision and on its device."""
         self._check_shape(x)
-        x = (
-            x
-            if isinstance(x, Tensor)
-            else torch.from_numpy(x.astype(x.dtype.newbyteorder("="), order="C"))
-        )
-        x = x.to(self._dtype).to(self.prototypes.device).contiguous()
-
-        def bad() -> Tensor:
-            return x.isinf() | (x.isnan().all(1, keepdim=True) if self.missing else x.isnan())
-
-        def refuse() -> None:
-            if not checks.is_finite([x]) and (where := bad()).any():
-                row, column = where.nonzero()[0].tolist()
-                advice = "if NaN marks missing values, pass missing=True"
-                if self.missing:
-                    advice = "a sample needs at least one value, and no infinite one"
-                raise ValueError(
-                    f"sample {first_row + row} has {x[row, column].item()} as feature {column} "
-                    f"(NaN or infinity); {advice}"
-                )
-
-        guards.check(refuse, x, probe=(lambda: guards.flagged(bad())) if self.missing else None)
+        x = samples.as_tensor(x).to(self._dtype).to(self.prototypes.device).contiguous()
+        samples.require_values(x, self.missing, first_row)
         return x
 
     def _check_shape(self, x: Samples) -> None:
-        if not isinstance(x, Tensor | np.ndarray):
-            raise TypeError(f"{type(self).__name__} expects a tensor or an array, got {type(x)}")
-        if x.ndim != 2 or x.shape[1] != self.in_features:
-            hint = "; use x[None]" if x.shape == (self.in_features,) else ""
-            if x.ndim > 2 and math.prod(x.shape[1:]) == self.in_features:
-                hint = "; use x.flatten(1)"
-            raise ValueError(
-                f"{type(self).__name__} expects (batch, {self.in_features}), "
-                f"got {tuple(x.shape)}{hint}"
-            )
+        samples.require_rows(x, self.in_features, type(self).__name__)
 
     def _chunks(
         self, x: Samples, width: int, convert: Callable[[Samples, int], Tensor] | None = None
@@ -447,6 +418,12 @@ class Map(Resettable):
             return self.sample_space.table(
                 x, self.flat_prototypes if prototypes is None else prototypes
             )
+
+    def _as_output(self, activity: Tensor, x: Samples) -> Tensor:
+        """A half-precision map answers a half-precision input in kind, as a cell does."""
+        alike = isinstance(x, Tensor) and x.dtype == self.prototypes.dtype
+        activity = activity.unflatten(1, (1, *self.shape)) * self.alive
+        return activity.to(self.prototypes.dtype) if alike else activity
 
     def _lesioned_last(self, table: Tensor) -> Tensor:
         """Lesioned units as far as the farthest living one, so that they set no contrast."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.backends import full_precision
-from torchdnf.core.modules import internal
+from torchdnf.core.modules import internal, one_node
 from torchdnf.maps.base import Map
 from torchdnf.maps.learner import MapLayer, some
 
@@ -70,6 +70,7 @@ class MapConv2d(MapLayer):
         if self.normalize and (som.period or som.in_features == 1):
             raise ValueError("angles and single values have no contrast: pass normalize=False")
 
+    @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         self._check(x)
         prototypes, alive = self._prototypes(x, generator), self.som.alive.view(-1, 1, 1)

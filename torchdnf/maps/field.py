@@ -11,6 +11,7 @@ from torchdnf.core import checks, guards
 from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
+from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Device
 from torchdnf.engine.choice import choose, loops_exist
 from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Runner
@@ -112,6 +113,7 @@ class FieldMap(Map):
         zeros = self.prototypes.new_zeros(1, 1, *self.unit_lattice.field_shape)
         return torch.cat(list(self.cell.initial_state(zeros)))[:, 0].detach().to(zeros.dtype)
 
+    @one_node
     def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""
         request = Request(checks.whole("steps", self.steps), last=True)
@@ -119,7 +121,7 @@ class FieldMap(Map):
             drive = self._input(self._table(self.in_prototype_units(x)))
             state = None if self.activity is None else self._carried(self.activity, len(drive))
             rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
-        return self._on_units(rate).unflatten(1, (1, *self.shape)) * self.alive
+        return self._as_output(self._on_units(rate), x)
 
     def _pull(
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce

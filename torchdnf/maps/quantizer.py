@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.modules import one_node
 from torchdnf.maps.base import Map
 from torchdnf.maps.learner import MapLayer, some
 
@@ -40,6 +41,7 @@ class MapQuantizer(MapLayer):
         super().__init__(som, samples)
         self.commitment = checks.positive("commitment", commitment, or_zero=True)
 
+    @one_node
     def forward(
         self, z: Tensor, *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:

@@ -35,7 +35,9 @@ class Space(NamedTuple):
     def table(self, x: Tensor, prototypes: Tensor) -> Tensor:
         """``(B, units)`` distances."""
         if self.period or self.distance == "manhattan" or x.shape[1] <= _FEW_FEATURES:
-            rows = x.split(max(1, _CHUNK // prototypes.numel()))
+            # A trace would fix the number of pieces, and with it the batch size.
+            traced = torch.compiler.is_compiling()
+            rows = [x] if traced else x.split(max(1, _CHUNK // prototypes.numel()))
             return torch.cat([self.between(some[:, None], prototypes) for some in rows])
         if self.distance == "euclidean":
             # The expanded square cancels catastrophically unless the data lie round the origin.

@@ -1,14 +1,16 @@
 """Loaders whose batches follow from a seed and the epoch, so that a resumed run sees the same."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import lightning as L
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler
 
 from torchdnf.core import checks
+
+_TARGETS = ("label", "labels", "target", "targets", "y", "position", "positions")
 
 
 def seeded(*numbers: int) -> torch.Generator:
@@ -18,10 +20,18 @@ def seeded(*numbers: int) -> torch.Generator:
     return torch.Generator().manual_seed(seed)
 
 
-class _Batches(DistributedSampler):
+def parts(batch: Any) -> list[Any]:
+    """A batch as a list. A dict gives its values in order, but for a label, which comes second."""
+    if isinstance(batch, Mapping):
+        others = [value for key, value in batch.items() if key not in _TARGETS]
+        return [*others[:1], *(batch[key] for key in _TARGETS if key in batch), *others[1:]]
+    return [batch] if isinstance(batch, Tensor) else list(batch)
+
+
+class _Batches(DistributedSampler, SequentialSampler):
     """``(epoch, rows)`` for each batch. Under DDP the processes split every global batch.
 
-    Lightning leaves a ``DistributedSampler`` alone, and tells it the epoch.
+    Lightning replaces a sampler that is not of these two kinds: under DDP, and when overfitting.
     """
 
     def __init__(self, rows: Tensor | int, data: "SeededData", shuffle: bool) -> None:
@@ -29,20 +39,50 @@ class _Batches(DistributedSampler):
         self.data, self.shuffle, self.epoch = data, shuffle, 0
         trainer = data.trainer
         self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        self.even = True
+        self.resumed: tuple[int, int] | None = None  # at this epoch and batch
 
     def __len__(self) -> int:
-        # The last few rows are left out if they are too few to give each process one.
-        return (len(self.rows) - self.ranks) // (self.data.batch_size * self.ranks) + 1
+        # For even lengths, the last few rows are left out if they cannot give each process one.
+        spare = self.ranks if self.even else self.rank + 1
+        return (len(self.rows) - spare) // (self.data.batch_size * self.ranks) + 1
 
-    def __iter__(self) -> Iterator[tuple[int, Tensor]]:
-        rows, size = self.rows, self.data.batch_size * self.ranks
-        trainer = self.data.trainer
-        # A resumed run makes its first iterator before it sets the epoch.
-        epoch = trainer.current_epoch if trainer else self.epoch
-        if self.shuffle:
+    def __iter__(self) -> Iterator[Any]:
+        rows, size, trainer = self.rows, self.data.batch_size * self.ranks, self.data.trainer
+        self.epoch, done = self.resumed or (_coming_epoch(trainer) if trainer else self.epoch, 0)
+        self.resumed, overfits = None, bool(getattr(trainer, "overfit_batches", 0))
+        epoch = 0 if overfits else self.epoch
+        if self.shuffle and not overfits:
             rows = rows[torch.randperm(len(rows), generator=seeded(self.data.seed, epoch))]
-        for start in range(0, len(self) * size, size):
+        for start in range(done * size, len(self) * size, size):
             yield epoch, rows[start : start + size][self.rank :: self.ranks]
+
+
+def _coming_epoch(trainer: Any) -> int:
+    """A resumed run makes its first iterator before it has left the epoch that is over."""
+    loop = getattr(trainer, "fit_loop", None)
+    over = loop is not None and loop.epoch_loop.batch_progress.is_last_batch
+    return loop.epoch_progress.current.ready if loop and over else trainer.current_epoch
+
+
+class _Loader(DataLoader):
+    """Lightning keeps a loader's state in its checkpoints."""
+
+    sampler: _Batches
+
+    def state_dict(self) -> dict[str, int]:
+        """From the trainer's count, since workers read ahead."""
+        if (trainer := self.sampler.data.trainer) is None:
+            return {}
+        progress: Any = trainer.fit_loop.epoch_loop.batch_progress.current
+        epoch, done = trainer.current_epoch, progress.processed
+        if epoch > self.sampler.epoch:  # the run has stopped, which Lightning counts as an epoch
+            return {"epoch": epoch, "done": 0 if done >= trainer.num_training_batches else done}
+        whole = done >= trainer.num_training_batches
+        return {"epoch": epoch + whole, "done": 0 if whole else done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.sampler.resumed = (state["epoch"], state["done"]) if state else None
 
 
 class _Fetched(torch.utils.data.Dataset):
@@ -61,6 +101,19 @@ class SeededData(L.LightningDataModule):
         self.batch_size = checks.whole("batch_size", batch_size)
         self.seed = checks.whole("seed", seed, 0)
 
+    def test_dataloader(self) -> Any:
+        """The held-out data, as for validation."""
+        return self.val_dataloader()
+
+    def predict_dataloader(self) -> Any:
+        """The held-out data, each row once however many processes there are."""
+        return self._every_row(self.val_dataloader())
+
+    def _every_row(self, loader: Any) -> Any:
+        if isinstance(loader, _Loader):
+            loader.sampler.even = False
+        return loader
+
     def _loader(
         self,
         fetch: Callable[[int, Tensor], Any],
@@ -68,7 +121,7 @@ class SeededData(L.LightningDataModule):
         shuffle: bool = False,
         workers: int = 0,
     ) -> DataLoader:
-        return DataLoader(
+        return _Loader(
             _Fetched(fetch),
             batch_size=None,
             sampler=_Batches(rows, self, shuffle),

@@ -1,14 +1,17 @@
-"""Checkpoints that survive a crash, and from which a run goes on as if it had not stopped."""
+"""Checkpoints that survive a crash, rebuild their module, and let a run go on as if unbroken."""
 
 import contextlib
-from typing import Any
+import inspect
+from typing import Any, ClassVar, Self
 
 import lightning as L
 import torch
+import torch.distributed as dist
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchdnf import storage
+from torchdnf.training import streams
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -24,39 +27,93 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             storage.write(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *args: Any, **options: Any) -> dict[str, Any]:
-        if "://" in str(path) or options.get("weights_only") is False:
-            return super().load_checkpoint(path, *args, **options)
-        return storage.read(path, ours=False)
+        with storage.allowing_numpy():
+            if "://" in str(path) or options.get("weights_only") is False:
+                return super().load_checkpoint(path, *args, **options)
+            return storage.read(path, ours=False)
 
 
 class Resumable(L.LightningModule):
-    """Adds the format version, the trained module's structure and the random state."""
+    """Adds the format version, its own arguments and each process's random state.
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._seed = 0
+    A subclass keeps each argument of its ``__init__`` as an attribute of the same name.
+    """
 
-    def _trained(self) -> nn.Module:
-        raise NotImplementedError
+    _TRAINED: ClassVar[str]  # the argument that ``torchdnf.load`` takes out
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **given: Any) -> Self:
+        """The module as it was saved. Only a part with code of your own must be passed again."""
+        with storage.allowing_numpy():
+            if cls._has_our_arguments():
+                given = cls._saved_arguments(_read(checkpoint_path, given), given) | given
+            return super().load_from_checkpoint(checkpoint_path, *args, **given)
 
     def setup(self, stage: str) -> None:
         strategy = self.trainer.strategy
         if type(strategy.checkpoint_io) is TorchCheckpointIO:
             strategy.checkpoint_io = AtomicCheckpointIO()
-        if stage == "fit":
-            self._seed = strategy.broadcast(int(torch.randint(2**40, ())))
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        # Each step's random stream follows from the run's seed, so that one number is all the
-        # random state that a checkpoint needs, for any number of processes.
-        mixed = (self._seed + self.global_step) * 1_000_003 + self.global_rank
-        torch.manual_seed(mixed % 2**63)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(storage.stamped({"seed": self._seed}))
+        checkpoint.update(storage.stamped({"seed": torch.initial_seed()}))
+        checkpoint["streams"] = self._of_all_ranks(streams.current(self.device))
         with contextlib.suppress(TypeError):  # a user's own parts are in the state_dict alone
-            checkpoint["module"] = storage.describe(self._trained())
+            checkpoint["module"] = storage.describe(getattr(self, self._TRAINED))
+        if self._has_our_arguments():
+            checkpoint["arguments"] = arguments = {}
+            for name in inspect.signature(type(self)).parameters:
+                with contextlib.suppress(TypeError):
+                    value = getattr(self, name)
+                    module = isinstance(value, nn.Module)
+                    arguments[name] = {"module": storage.describe(value)} if module else value
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_version(checkpoint, "the checkpoint")
-        self._seed = checkpoint.get("seed", self._seed)
+        states, trainer = checkpoint.get("streams", ()), self._trainer
+        if trainer is not None and trainer.state.fn == "fit" and trainer.global_rank < len(states):
+            streams.restore(states[trainer.global_rank], trainer.strategy.root_device)
+
+    def _of_all_ranks(self, value: Any) -> list[Any]:
+        values = [value] * self.trainer.world_size
+        if len(values) > 1 and dist.is_initialized():
+            dist.all_gather_object(values, value)
+        return values
+
+    @classmethod
+    def _has_our_arguments(cls) -> bool:
+        return cls.__init__.__module__.startswith("torchdnf.")
+
+    @classmethod
+    def _saved_arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        storage.check_version(checkpoint, "the checkpoint")
+        names = list(inspect.signature(cls).parameters)
+        if (saved := checkpoint.get("arguments")) is None:
+            saved = {cls._TRAINED: checkpoint} if "module" in checkpoint else {}
+            weighted = {key.partition(".")[0] for key in checkpoint["state_dict"]}
+            names = [name for name in names if name in weighted | {cls._TRAINED}]
+            cls._warn_of_defaults(given)
+        if lacking := [name for name in names if name not in saved and name not in given]:
+            raise TypeError(
+                f"this checkpoint holds only the weights of its {' and '.join(lacking)}, and no "
+                f"code: pass {', '.join(f'{name}=...' for name in lacking)} as it was built"
+            )
+        return {
+            name: storage.rebuild(value, "the checkpoint") if isinstance(value, dict) else value
+            for name, value in saved.items()
+            if name not in given
+        }
+
+    @classmethod
+    def _warn_of_defaults(cls, given: dict[str, Any]) -> None:
+        """For a checkpoint with no ``arguments``, of any that changes what the module computes."""
+
+
+def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+    trusted = options.get("weights_only") is False
+    if not hasattr(source, "read"):
+        trust = {"weights_only": False} if trusted else {}
+        return AtomicCheckpointIO().load_checkpoint(source, **trust)
+    start = source.tell()
+    content = torch.load(source, map_location="cpu", weights_only=not trusted)
+    source.seek(start)
+    return content

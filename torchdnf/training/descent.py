@@ -26,12 +26,14 @@ class Descending(Resumable):
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         optimizer = self._optimizer()
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < float("inf"):
-            return {"optimizer": optimizer}
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * min(1, step / steps))) / 2
-        )
+
+        def factor(step: int) -> float:
+            # Asking sooner would make Lightning build the loader before a resumed run's place in it
+            # is known.
+            steps = self.trainer.estimated_stepping_batches if step else 1
+            return (1 + math.cos(math.pi * min(1, step / steps))) / 2 if steps > 0 else 1.0
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -17,6 +17,7 @@ from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
 from torchdnf.plot import summaries
 from torchdnf.readout import decode
+from torchdnf.training.batches import parts
 from torchdnf.training.descent import Descending
 
 
@@ -42,6 +43,8 @@ class FilterModule(Descending):
 
     Calling it maps inputs to positions.
     """
+
+    _TRAINED = "filter"
 
     def __init__(
         self,
@@ -87,18 +90,22 @@ class FilterModule(Descending):
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        with guards.together():
-            loss, error, count = self._score(batch, draw=batch_idx == dataloader_idx == 0)
-        scores = {"val/loss": loss, "val/error": error}
-        self.log_dict(scores, prog_bar=True, batch_size=int(count), sync_dist=True)
+        self._log_scores("val", batch, draw=batch_idx == dataloader_idx == 0)
+
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_scores("test", batch, draw=False)
 
     def predict_step(
         self, batch: Sequence[Tensor] | Tensor, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Tensor:
-        return self(batch) if isinstance(batch, Tensor) else self(batch[0], *batch[2:])
+        inputs, *rest = parts(batch)
+        return self(inputs, *rest[1:])
 
-    def _trained(self) -> nn.Module:
-        return self.filter
+    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
+        with guards.together():
+            loss, error, count = self._score(batch, draw)
+        scores = {f"{stage}/loss": loss, f"{stage}/error": error}
+        self.log_dict(scores, prog_bar=True, batch_size=int(count), sync_dist=True)
 
     def _logits(self, inputs: Tensor) -> Tensor:
         """``(B, T, 1, sublayers or 1, *space)``."""
@@ -117,7 +124,7 @@ class FilterModule(Descending):
 
     def _score(self, batch: Sequence[Tensor], draw: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The mean loss and the mean error of the frames whose position is known, and how many."""
-        inputs, positions, *mask = batch
+        inputs, positions, *mask = parts(batch)
         log_p = self.belief(inputs, *mask)
         if positions.shape != (expected := (*log_p.shape[:2], log_p.ndim - 2)):
             raise ValueError(f"the positions must be {expected}, got {tuple(positions.shape)}")

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.maps import Map, initialization
+from torchdnf.training.batches import parts
 from torchdnf.training.checkpoints import Resumable
 
 
@@ -31,6 +32,7 @@ class MapModule(Resumable):
     """
 
     _classes = 0  # of the batch at hand
+    _TRAINED = "som"
 
     def __init__(self, som: Map, online: bool = False, initialization: str | None = None) -> None:
         super().__init__()
@@ -81,31 +83,51 @@ class MapModule(Resumable):
     def on_validation_start(self) -> None:
         self._unit_labels = None
         if self._votes is not None:
-            votes, strategy = self._votes, self.trainer.strategy
+            votes, strategy = self._votes.to(self.device), self.trainer.strategy
             classes = strategy.all_gather(votes.new_tensor(votes.shape[1])).max()
             votes = nn.functional.pad(votes, (0, int(classes) - votes.shape[1]))
             most, label = strategy.reduce(votes, reduce_op="sum").max(1)
             self._unit_labels = label.masked_fill(most == 0, -1)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        if self.trainer.sanity_checking and self._unmeasured():
-            return
+    def on_test_start(self) -> None:
+        self.on_validation_start()
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if not (self.trainer.sanity_checking and self._unmeasured()):
+            self._score("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self.som.winner(self._unpacked(batch)[0])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        mine = None if self._votes is None else self._votes.cpu()
+        if found := [votes for votes in self._of_all_ranks(mine) if votes is not None]:
+            classes = nn.utils.rnn.pad_sequence([votes.T for votes in found])
+            checkpoint["votes"] = classes.sum(1).T.contiguous()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        votes, first = checkpoint.get("votes"), self._trainer is None or self.trainer.is_global_zero
+        self._votes = None if votes is None else votes * first  # the ranks add theirs up
+
+    def _score(self, stage: str, batch: Any) -> None:
         x, labels = self._unpacked(batch)
         units, distances = self.som.nearest_units(x, min(2, self.som.alive.numel()))
         scores = {
-            "val/quantization_error": distances,
-            "val/topographic_error": ~self.som.unit_lattice.adjacent(units[:, 0], units[:, -1]),
+            "quantization_error": distances,
+            "topographic_error": ~self.som.unit_lattice.adjacent(units[:, 0], units[:, -1]),
         }
         if labels is not None and self._unit_labels is not None:
-            scores["val/accuracy"] = self._unit_labels[units[:, 0]] == labels
-        means = {name: values.float().mean() for name, values in scores.items()}
+            scores["accuracy"] = self._unit_labels[units[:, 0]] == labels
+        means = {f"{stage}/{name}": values.float().mean() for name, values in scores.items()}
         self.log_dict(means, batch_size=len(x), sync_dist=True)
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self.som.winner(self._unpacked(batch)[0])
-
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor | None]:
-        x, labels = batch if isinstance(batch, Tensor) else batch[0], _labels(batch)
+        x, labels = parts(batch)[0], _labels(batch)
         return x.reshape(
             len(x), -1
         ), labels.long() if labels is not None and self._classes else None
@@ -116,12 +138,11 @@ class MapModule(Resumable):
     def _unmeasured(self) -> bool:
         return self.som.scale is not None and bool(self.som.scale[0] == 0)
 
-    def _trained(self) -> nn.Module:
-        return self.som
-
     def _vote(self, winners: Tensor, labels: Tensor) -> None:
         votes = winners.new_zeros(self.som.alive.numel(), 0) if self._votes is None else self._votes
-        votes = nn.functional.pad(votes, (0, max(0, self._classes - votes.shape[1])))
+        votes = nn.functional.pad(
+            votes.to(winners.device), (0, max(0, self._classes - votes.shape[1]))
+        )
         self._votes = votes.index_put_((winners, labels), torch.ones_like(winners), accumulate=True)
 
     def _average(self) -> None:
@@ -139,7 +160,7 @@ def _method(name: str | None) -> str | None:
 
 
 def _labels(batch: Any) -> Tensor | None:
-    labels = batch[1] if isinstance(batch, tuple | list) and len(batch) > 1 else None
+    labels = [*parts(batch), None][1]
     whole = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
     return labels if whole else None
 

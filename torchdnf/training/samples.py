@@ -52,7 +52,8 @@ class ArrayData(SeededData):
         return self._loader(self._fetch, self._held) if len(self._held) else []
 
     def predict_dataloader(self) -> Any:
-        return self._loader(self._fetch, len(self._train) + len(self._held))
+        """All samples, in order."""
+        return self._every_row(self._loader(self._fetch, len(self._train) + len(self._held)))
 
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         # A file is mapped anew for each batch, so that the pages already read do not pile up.
@@ -63,7 +64,7 @@ class ArrayData(SeededData):
 
     def _wants_float64(self) -> bool:
         """It is numpy's default, and a Mac's GPU lacks it, so only such a model gets it."""
-        model = None if self.trainer is None else self.trainer.lightning_module
+        model = getattr(self.trainer, "lightning_module", None)
         held = [] if model is None else [*model.parameters(), *model.buffers()]
         return any(tensor.dtype == torch.float64 for tensor in held)
 

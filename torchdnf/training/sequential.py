@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, guards
 from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.training.batches import parts
 from torchdnf.training.descent import Descending
 
 
@@ -21,6 +22,8 @@ class SequentialModule(Descending):
             ``"reconstruct"`` needs no labels and logs the mean squared ``val/error``.
         learning_rate: Adam's first rate. It falls to 0 along a cosine over the run.
     """
+
+    _TRAINED = "layers"
 
     def __init__(
         self, layers: list[nn.Module], objective: str = "classify", learning_rate: float = 0.003
@@ -40,17 +43,14 @@ class SequentialModule(Descending):
         self.log("train/loss", loss := self._loss(output, target), prog_bar=True)
         return loss + commitment
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score("val", batch)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score("test", batch)
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
-
-    def _trained(self) -> nn.Module:
-        return self.layers
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(parts(batch)[0])
 
     def _run(self, x: Tensor) -> tuple[Tensor, Tensor]:
         commitment = x.new_zeros(())
@@ -63,7 +63,7 @@ class SequentialModule(Descending):
         return x, commitment
 
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor]:
-        x, *rest = [batch] if isinstance(batch, Tensor) else batch
+        x, *rest = parts(batch)
         if self.objective == "classify" and not rest:
             raise ValueError(
                 "to classify, a batch must be (inputs, labels); this one has no labels"

@@ -1,5 +1,6 @@
 """A field that learns to follow a target, by gradient descent."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
 from torchdnf.readout import decode
+from torchdnf.training.batches import parts
 from torchdnf.training.descent import Descending
 
 _FRAMES_AT_ONCE = 256
@@ -40,6 +42,8 @@ class TrackerModule(Descending):
 
     Calling it maps frames to positions.
     """
+
+    _TRAINED = "cell"
 
     def __init__(
         self,
@@ -64,7 +68,7 @@ class TrackerModule(Descending):
         return torch.cat([self._position(logits) for logits in self._logits(frames)], 1)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        frames, positions = batch
+        frames, positions = parts(batch)
         logits = torch.cat(list(self._logits(frames)), 1)
         target = stimuli.blob(
             positions, logits.shape[2:], self.target_sigma, boundary=self._boundary
@@ -76,23 +80,38 @@ class TrackerModule(Descending):
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        frames, positions = batch
-        error = metrics.tracking_error(self(frames), positions, frames.shape[-2:], self._boundary)
-        scores = {"val/error": error.mean(), "val/held": (error < 0.1).float().mean()}
-        self.log_dict(scores, prog_bar=True, batch_size=len(frames), sync_dist=True)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score("test", batch)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(parts(batch)[0])
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
             raise ValueError("the cell is frozen, as presets are: call cell.requires_grad_() first")
         return super().configure_optimizers()
 
+    @classmethod
+    def _warn_of_defaults(cls, given: dict[str, Any]) -> None:
+        if "steps" not in given:
+            warnings.warn(
+                "this checkpoint does not say how many steps a frame takes, so 4 are assumed: pass "
+                "steps= as it was trained. The config.yaml of its run has the number",
+                stacklevel=4,
+            )
+
+    def _score(self, stage: str, batch: Any) -> None:
+        frames, positions = parts(batch)
+        error = metrics.tracking_error(self(frames), positions, frames.shape[-2:], self._boundary)
+        scores = {f"{stage}/error": error.mean(), f"{stage}/held": (error < 0.1).float().mean()}
+        self.log_dict(scores, prog_bar=True, batch_size=len(frames), sync_dist=True)
+
     def _groups(self) -> list[dict[str, Any]]:
         # Checkpoints have a group for the global weights even where it is empty.
         return [*super()._groups(), {"params": [], "lr": self.learning_rate / 100}][:2]
-
-    def _trained(self) -> nn.Module:
-        return self.cell
 
     def _logits(self, frames: Tensor) -> Iterator[Tensor]:
         if frames.ndim != 5:

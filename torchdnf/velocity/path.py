@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks, guards
+from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Device, stored
 from torchdnf.core.rates import Sigmoid
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine import host
-from torchdnf.fields.state import FieldState, state_dtype
+from torchdnf.fields.state import FieldState, exportable, state_dtype
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
 from torchdnf.velocity.cell import VelocityFieldCell
@@ -24,6 +25,7 @@ _FRAMES_AT_ONCE = 1024
 _FEW = 64  # paths, which the CPU steps in less time than a GPU takes for the launches of one
 
 
+@exportable
 class PathState(NamedTuple):
     """The field's potential, and where its bump last was in cells, laps included."""
 
@@ -96,6 +98,7 @@ class PathIntegrator(Resettable):
         u = self.cell.initial_state(batch_size=batch_size).u
         return PathState(u, u.new_zeros(batch_size, self.ndim))
 
+    @one_node
     def forward(
         self,
         velocity: Tensor,

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.grid import Grid
-from torchdnf.core.modules import internal
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights, outer
 from torchdnf.engine.description import Coupling, Rule
@@ -45,6 +45,7 @@ class SublayerCell(Cell):
             shared = shared + lateral(moment, f"slope {axis}")
         return FieldState((drive - u + shared[:, :, None]) / layered(self.tau))
 
+    @one_node
     def forward(
         self,
         x: Tensor | None = None,

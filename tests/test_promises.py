@@ -54,13 +54,13 @@ def test_the_public_api_is_as_recorded():
 
 
 FLAGS = {
-    "demo": "out quick",
+    "demo": "out quick device",
     "explore": "preset page",
     "track": "box out truth backbone device",
     "organize": "out updates seed shape method lattice boundary distance no-scale map train "
-    "columns ignore label header delimiter decimal encoding",
+    "columns ignore label header delimiter decimal encoding device",
     "fit": "config print_config ckpt_path",
-    "validate": "config ckpt_path",
+    **dict.fromkeys(["validate", "test", "predict"], "config ckpt_path"),
 }
 
 

@@ -72,7 +72,13 @@ def read(path: str | os.PathLike[str], *, ours: bool = True) -> dict[str, Any]:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # torch has no one type for a file that it cannot read
-            if foreign := re.search(r"Unsupported global: GLOBAL (\S+)", str(error)):
+            foreign = re.search(r"Unsupported global: GLOBAL (\S+)", str(error))
+            if foreign and ours:
+                raise ValueError(
+                    f"{path} holds a {foreign[1]}, so it is not a torchdnf file, which holds no "
+                    f"code. If you trust it, open it with torch.load(weights_only=False)"
+                ) from error
+            if foreign:
                 raise ValueError(
                     f"{path} holds a {foreign[1]}, which cannot be opened without running its "
                     f"code. If you trust a checkpoint, give Lightning weights_only=False"

@@ -146,6 +146,16 @@ def test_dict_batches_several_loaders_another_logger_and_early_stopping(build, t
     assert run.current_epoch == 2 and score in Path(run.log_dir, "metrics.csv").read_text()
 
 
+def test_a_map_is_scored_by_labels_beside_a_data_modules_own_hook(trainer):
+    class Doubled(ArrayData):
+        def on_before_batch_transfer(self, batch, index):
+            return 2 * batch[0], batch[1]
+
+    data = Doubled(torch.eye(6).repeat(10, 1), torch.arange(60) % 6, 8)
+    (run := trainer(3, **BARE)).fit(MapModule(dnf.DSOM((6, 6), 6), initialization="sample"), data)
+    assert run.callback_metrics["val/accuracy"] == 1
+
+
 def test_the_tuner_finds_a_rate_and_a_batch_size_and_leaves_the_weights(trainer):
     model, data = SequentialModule([nn.Linear(6, 3)]), rows()
     before = model.layers[0].weight.detach().clone()

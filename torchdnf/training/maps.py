@@ -31,7 +31,7 @@ class MapModule(Resumable):
         >>> trainer.fit(module, dnf.training.DigitsData())
     """
 
-    _classes = 0  # of the batch at hand
+    _classes = _counted = 0  # of the batch at hand, and as counted before it was moved
     _TRAINED = "som"
 
     def __init__(self, som: Map, online: bool = False, initialization: str | None = None) -> None:
@@ -56,7 +56,7 @@ class MapModule(Resumable):
         self._votes = None
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        self._classes = _count_classes(_labels(batch))  # while that needs no wait for a device
+        self._counted = _count_classes(_labels(batch))  # while that needs no wait for a device
         return batch
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
@@ -128,6 +128,8 @@ class MapModule(Resumable):
 
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor | None]:
         x, labels = parts(batch)[0], _labels(batch)
+        # A data module's own hook takes the place of ours, and then nothing was counted.
+        self._classes, self._counted = self._counted or _count_classes(labels), 0
         return x.reshape(
             len(x), -1
         ), labels.long() if labels is not None and self._classes else None

@@ -151,9 +151,11 @@ def test_a_map_is_scored_by_labels_beside_a_data_modules_own_hook(trainer):
         def on_before_batch_transfer(self, batch, index):
             return 2 * batch[0], batch[1]
 
-    data = Doubled(torch.eye(6).repeat(10, 1), torch.arange(60) % 6, 8)
-    (run := trainer(3, **BARE)).fit(MapModule(dnf.DSOM((6, 6), 6), initialization="sample"), data)
-    assert run.callback_metrics["val/accuracy"] == 1
+    x, labels, found = torch.eye(6).repeat(10, 1), torch.arange(60) % 6, []
+    for data in (Doubled(x, labels, 8), ArrayData(2 * x, labels, 8)):
+        (run := trainer(**BARE)).fit(MapModule(dnf.DSOM((6, 6), 6, generator=seeded(0))), data)
+        found.append(run.callback_metrics["val/accuracy"])
+    assert found[0] == found[1] > 0
 
 
 def test_the_tuner_finds_a_rate_and_a_batch_size_and_leaves_the_weights(trainer):

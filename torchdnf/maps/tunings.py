@@ -21,7 +21,6 @@ class ContrastTuning(nn.Module):
     """
 
     nearest: int | None = None
-    is_default = False
 
     def __init__(self, power: int = 16, *, nearest: int | None = None) -> None:
         super().__init__()
@@ -49,7 +48,7 @@ class ContrastTuning(nn.Module):
 def default_tuning(revised: bool = True) -> ContrastTuning:
     """A map's own. One whose ``state_dict()`` has no ``revision`` was made for the older curve."""
     tuning = ContrastTuning(4, nearest=4) if revised else ContrastTuning()
-    tuning.is_default = True
+    vars(tuning)["is_default"] = True
     return tuning
 
 

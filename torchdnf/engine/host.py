@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torchdnf.core import checks, observers, random
 from torchdnf.core.modules import BOOKKEEPING, has_hooks, tensors
 from torchdnf.engine import memo
-from torchdnf.engine.protocol import Clip, Request, Runner, joined
+from torchdnf.engine.protocol import Clip, Request, Runner
 
 Tree = TypeVar("Tree")
 Module = TypeVar("Module", bound=nn.Module)
@@ -91,6 +91,4 @@ class HostRunner:
             self.cleared = checks.is_finite(tensors(results))
             outputs, state = moved(results, state[0].device)
         observers.notify(self.module, clip.frame(-1).x, state)
-        if request.record is not None:
-            outputs = joined(torch.stack, [request.record(frame) for frame in outputs.unbind()])
-        return outputs, state
+        return request.recorded(outputs), state

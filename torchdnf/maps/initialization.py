@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
-from torch import Tensor
+import torch.distributed as dist
+from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.lattice import Lattice
@@ -41,6 +42,12 @@ def near(
     far = (size > 10) | (size < JITTER) | always
     jitter = prototypes * size / 1000  # still a hundred times the rounding of float32
     return torch.where(is_new(prototypes, seen) & far & (size > 0), middle + jitter, prototypes)
+
+
+def share(som: nn.Module) -> None:
+    """Give every process the start of the first."""
+    for buffer in som.buffers(recurse=False):
+        dist.broadcast(buffer, 0)
 
 
 def moments(chunks: Iterable[Tensor]) -> dict[str, Tensor]:

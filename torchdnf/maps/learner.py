@@ -13,6 +13,7 @@ from torch.utils.module_tracker import ModuleTracker
 from torchdnf.core import checks, guards, observers, random
 from torchdnf.core.backends import full_precision
 from torchdnf.core.resetting import Resettable
+from torchdnf.maps import initialization
 from torchdnf.maps.base import Map
 
 _FIRST_SAMPLES = 4096
@@ -82,8 +83,8 @@ class MapLayer(Resettable):
             if len(first := first if group is None else _of_all_ranks(first)) == 0:
                 return
             self.som.initialize(first, generator=generator)
-            for buffer in self.som.buffers(recurse=False) if group else ():
-                dist.broadcast(buffer, 0)
+            if group is not None:
+                initialization.share(self.som)
         rows = self._draw(x, self.samples, seed)
         self.som.learn(rows, generator=generator, process_group=group)
 

@@ -64,8 +64,8 @@ class MapModule(Resumable):
         group = dist.group.WORLD if self.trainer.world_size > 1 else None
         if self.global_step == 0 and self._needs_initializing():
             som.initialize(x, self.initialization or "pca")
-            for buffer in som.buffers(recurse=False) if group else ():
-                dist.broadcast(buffer, 0)
+            if group is not None:
+                initialization.share(som)
         before = som.flat_prototypes.clone()
         if not self.online:
             som.learn(x, process_group=group)
@@ -130,9 +130,8 @@ class MapModule(Resumable):
         x, labels = parts(batch)[0], _labels(batch)
         # A data module's own hook takes the place of ours, and then nothing was counted.
         self._classes, self._counted = self._counted or _count_classes(labels), 0
-        return x.reshape(
-            len(x), -1
-        ), labels.long() if labels is not None and self._classes else None
+        labels = labels.long() if labels is not None and self._classes else None
+        return x.reshape(len(x), -1), labels
 
     def _needs_initializing(self) -> bool:
         return self._unmeasured() or bool(self.initialization and self.som.samples_seen == 0)

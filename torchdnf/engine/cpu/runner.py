@@ -23,7 +23,7 @@ from torchdnf.engine.cpu.loans import Loan
 from torchdnf.engine.cpu.packing import as_array
 from torchdnf.engine.cpu.plan import Fused, Plan
 from torchdnf.engine.description import Field, Pace
-from torchdnf.engine.protocol import Clip, Request, joined
+from torchdnf.engine.protocol import Clip, Request
 
 # Elements of noise, seeds or unrecorded outputs that exist at a time, so memory stays constant.
 _CHUNK = 2**21
@@ -179,9 +179,7 @@ class CompiledRunner:
             observers.notify(field.module, clip.frame(-1).x, state)
         if not request.potentials and outputs.dtype is not field.dtype:
             outputs = outputs.to(field.dtype)
-        if request.record is not None:
-            outputs = joined(torch.stack, [request.record(frame) for frame in outputs.unbind()])
-        return outputs, state
+        return request.recorded(outputs), state
 
     def _with_timing(
         self, course: jobs.Course, given: jobs.Arguments, clip: Clip, steps: int

@@ -39,8 +39,8 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
     axes = matrices(weights._replace(uniform=()), grid) if weights.support else None
     if weights.uniform:
         everywhere = sum(weights.uniform[1:], weights.uniform[0]).view(-1, 1, 1, 1)
-        sides = [everywhere, everywhere.new_ones(1, 1, 1, 1)]
-        flat = [side.expand(-1, 1, n, n) for side, n in zip(sides, grid.shape, strict=False)]
+        factors = [everywhere, everywhere.new_ones(1, 1, 1, 1)]
+        flat = [each.expand(-1, 1, n, n) for each, n in zip(factors, grid.shape, strict=False)]
         axes = flat if axes is None else [_joined(*pair) for pair in zip(axes, flat, strict=True)]
     if axes is None:
         raise Unsuited("its kernel has no weights")

@@ -32,7 +32,7 @@ def obstacle(grid: Grid, asked: bool) -> str | None:
         return "it is not on a CUDA device"
     if not _is_installed():
         return "Triton is not installed"
-    if grid.device.type != "cuda" and not _kernels("launch").INTERPRETED:
+    if grid.device.type != "cuda" and not _launcher().INTERPRETED:
         return f"it is on {grid.device}, where kernels run only with TRITON_INTERPRET=1"
     if grid.dtype != torch.float32:
         return f"its state is {grid.dtype}, and the kernels are for float32"
@@ -66,13 +66,13 @@ def in_triton(course: Course, *inputs: Tensor) -> Tensor:
     taped = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
     if taped:
         return _Rollout.apply(course, *inputs)
-    return _kernels("launch").forward(course, block_for(course.grid), inputs, taped=False)[0]
+    return _launcher().forward(course, block_for(course.grid), inputs, taped=False)[0]
 
 
 class _Rollout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, course: Course, start: Tensor, *inputs: Tensor) -> Tensor:
-        launch, block = _kernels("launch"), block_for(course.grid)
+        launch, block = _launcher(), block_for(course.grid)
         v, tape = launch.forward(course, block, (start, *inputs), taped=True)
         ctx.course = course
         ctx.save_for_backward(tape, start, *inputs)
@@ -89,7 +89,7 @@ class _Rollout(torch.autograd.Function):
             aliases = [each.view_as(each) for each in inputs]  # one input may depend on another
             if again or batched or not checks.is_eager(of_v):
                 return None, *_gradients(in_torch(course, *aliases), of_v, aliases, wanted, again)
-            launch, (_, drive, _, *numbers) = _kernels("launch"), aliases
+            launch, (_, drive, _, *numbers) = _launcher(), aliases
             with torch.no_grad():
                 found = launch.backward(course, block_for(course.grid), inputs, tape, of_v)
             rest = [False, wanted[1], False, *wanted[3:]]
@@ -140,5 +140,5 @@ def _is_installed() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def _kernels(name: str) -> ModuleType:
-    return importlib.import_module(f"{__package__}.kernels.{name}")
+def _launcher() -> ModuleType:
+    return importlib.import_module(f"{__package__}.kernels.launch")

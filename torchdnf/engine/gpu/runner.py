@@ -13,7 +13,7 @@ from torchdnf.engine import pieces
 from torchdnf.engine.description import Field
 from torchdnf.engine.gpu import amari, node, normalized
 from torchdnf.engine.gpu.loop import Course, Unsuited, in_torch
-from torchdnf.engine.protocol import Clip, Request, Timing, joined
+from torchdnf.engine.protocol import Clip, Request, Timing
 
 _RULES = {"amari": amari, "normalized": normalized}
 _MOST_TERMS = 16
@@ -97,9 +97,7 @@ class FusedRunner:
             state = type(state)(folded.outward(v[-1].clone()))
         if observers.is_watched():
             observers.notify(field.module, clip.frame(-1).x, state)
-        if request.record is not None:
-            return joined(torch.stack, [request.record(frame) for frame in outputs.unbind()]), state
-        return outputs[0] if request.last else outputs, state
+        return outputs[0] if request.last else request.recorded(outputs), state
 
 
 def _over_time(drive: Tensor, u: Tensor) -> Tensor:

@@ -33,3 +33,12 @@ def _seeded(request):
             L=lightning,
             tmp_path=request.getfixturevalue("tmp_path"),
         )
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also the sweeps that take minutes")
+
+
+@pytest.fixture
+def thorough(request):
+    return request.config.getoption("--thorough")

@@ -41,7 +41,9 @@ def configured(name: str, seed: int) -> tuple[L.LightningModule, Any, int]:
     parser.add_subclass_arguments(L.LightningModule, "model")
     parser.add_subclass_arguments(L.LightningDataModule, "data")
     torch.manual_seed(seed)
-    built = parser.instantiate(parser.parse_object({key: config[key] for key in ("model", "data")}))
+    built = _instantiated(
+        parser, parser.parse_object({key: config[key] for key in ("model", "data")})
+    )
     return built.model, built.data, config["trainer"]["max_epochs"]
 
 
@@ -138,3 +140,8 @@ def run(report: Report) -> None:
     ax.set(xlabel="share of frames held")
     ax.legend()
     report.save("comparison", figure)
+
+
+def _instantiated(parser: Any, config: Any) -> Any:
+    """jsonargparse has renamed the method."""
+    return (getattr(parser, "instantiate", None) or parser.instantiate_classes)(config)

@@ -6,12 +6,17 @@ from unittest import mock
 import lightning as L
 import pytest
 import yaml
+from torch.utils import backend_registration
 
 from torchdnf.cli import main
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="this torch cannot simulate a device",
+)
 def test_the_device_tests_pass_on_the_simulator():
     command = [
         sys.executable,

@@ -17,7 +17,7 @@ from torchdnf.training.quiet import quiet_lightning
 
 HERE = Path(__file__).parent
 MODULES = "architecture cosivina maps metrics plot presets sklearn stimuli training video"
-TORCHS = {"extra_repr", "register_buffer", "register_parameter"}
+TORCHS = {"extra_repr", "named_parameters", "register_buffer", "register_parameter"}
 
 
 def signature(function):

@@ -1,3 +1,5 @@
+import zipfile
+
 import pytest
 import torch
 from torch import nn
@@ -46,6 +48,35 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert type(dnf.load(path)) is dnf.DSOM and list(tmp_path.iterdir()) == [path]
 
 
+HUGE = torch.zeros(1).expand(10**5, 10**5, 1)
+
+
+def flip_a_bit(path):
+    raw = bytearray(path.read_bytes())
+    raw[raw.index(dnf.load(path).prototypes.numpy().tobytes())] ^= 1
+    path.write_bytes(raw)
+
+
+def add_zeros(path):
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("archive/data/9", bytes(320 << 20))
+
+
+def edit(change):
+    def spoil(path):
+        change((content := torch.load(path))["module"])
+        torch.save(content, path)
+
+    return spoil
+
+
+def nest(records, depth, ways):
+    last = records[-1]
+    for number in range(len(records), len(records) + depth):
+        last["children"] = {str(way): number for way in range(ways)}
+        records.append(last := last | {"children": {}})
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -55,6 +86,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda path: torch.save(nn.Linear(1, 1), path), "not a torchdnf file"),
         (lambda path: torch.save({"weight": torch.ones(1)}, path), "no format version"),
         (lambda path: torch.save({"torchdnf_format": 99}, path), "upgrade"),
+        (flip_a_bit, "damaged.*CRC"),
+        (add_zeros, "unpacks to .* limit"),
+        (edit(lambda records: records[0]["children"].update(tuning=0)), "contains itself"),
+        (edit(lambda records: records[1]["children"].update(back=0)), "contains itself"),
+        (edit(lambda records: records[0]["children"].update(tuning=-1)), "impossible"),
+        (edit(lambda records: records[0]["settings"].update(_modules=3)), "impossible"),
+        (edit(lambda records: records[0]["buffers"].update(alive="yes")), "impossible"),
+        (edit(lambda records: records[0]["buffers"].update(prototypes=HUGE)), "claim 40,000"),
+        (edit(lambda records: nest(records, 5000, 1)), "too large"),
+        (edit(lambda records: nest(records, 60, 2)), "too large"),
     ],
 )
 def test_a_bad_file_is_named(spoil, message, tmp_path):
@@ -62,3 +103,20 @@ def test_a_bad_file_is_named(spoil, message, tmp_path):
     spoil(path)
     with pytest.raises(ValueError, match=f"map.pt .*{message}"):
         dnf.load(path)
+
+
+@pytest.mark.parametrize("way", ["with no checksums", "zipped anew", "in torch's older format"])
+def test_a_sound_file_is_not_called_damaged(way, tmp_path):
+    dnf.save(som := dnf.DSOM((2, 3), 4), path := tmp_path / "map.pt")
+    content, other = torch.load(path), tmp_path / "other.pt"
+    if way == "zipped anew":
+        with zipfile.ZipFile(path) as old, zipfile.ZipFile(other, "w", zipfile.ZIP_DEFLATED) as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name))
+    else:
+        torch.serialization.set_crc32_options(False)
+        try:
+            torch.save(content, other, _use_new_zipfile_serialization="checksums" in way)
+        finally:
+            torch.serialization.set_crc32_options(True)
+    close(dnf.load(other).prototypes, som.prototypes, 0)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import joblib
+import lightning
 import pytest
 import torch
 
@@ -69,6 +70,8 @@ def test_a_run_resumes_from_its_config_and_checkpoint(name, tmp_path, monkeypatc
     config, checkpoint = (FOLDER / f"{name}.{ending}" for ending in ("yaml", "ckpt"))
     close(output(dnf.load(checkpoint), kind, x), expected, 1e-4)
     monkeypatch.chdir(tmp_path)
+    if lightning.__version__.startswith("2.5"):
+        pytest.skip("the config lists options of the Lightning that wrote it")
     main(["fit", f"--config={config}", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2"])
     before, after = (torch.load(path) for path in (checkpoint, next(tmp_path.rglob("*.ckpt"))))
     assert after["global_step"] == 2 * before["global_step"] > 0

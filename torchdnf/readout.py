@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, circular_axes
 
 
@@ -30,7 +31,7 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
         tensor([[[9.5000]]])
     """
     ndim = checks.spatial_axes("decode", rate, ndim)
-    rate = rate.to(torch.promote_types(rate.dtype, torch.float32))
+    rate = rate.to(promoted(rate.dtype))
     precision = torch.finfo(rate.dtype)
     positions = []
     for axis, circular in zip(range(-ndim, 0), circular_axes(boundary, ndim), strict=True):

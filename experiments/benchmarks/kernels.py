@@ -34,7 +34,8 @@ def shared_memory(card: int, block: tuple[int, int]) -> int:
         # As at a launch, the compiler may count on the alignment of every array.
         arrays = [index for index, kind in enumerate(signature.values()) if kind.startswith("*")]
         aligned = {(index,): [["tt.divisibility", 16]] for index in arrays}
-        source, target = ASTSource(kernel, signature, sizes, aligned), GPUTarget("cuda", card, 32)
+        hints = None if triton.__version__.startswith("3.2") else aligned  # it has another form
+        source, target = ASTSource(kernel, signature, sizes, hints), GPUTarget("cuda", card, 32)
         needs.append(triton.compile(source, target, launch.options(block)).metadata.shared)
     return max(needs)
 

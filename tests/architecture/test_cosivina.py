@@ -248,3 +248,19 @@ def test_presets_as_matlab_saved_them_run():
     for path in paths:
         outputs = dnf.Recurrent(dnf.cosivina.load(path), record="last")(length=20)[0]
         assert outputs and all(torch.isfinite(value).all() for value in outputs.values())
+
+
+def test_a_model_past_the_limits_is_refused_before_it_is_built(load):
+    def field(number, side):
+        return element(
+            f"f{number}", "NeuralField", {"size": [side] * 2, "tau": 9, "h": 0, "beta": 1}
+        )
+
+    wide = HAT | {"size": [1, 10], "amplitudeGlobal": 0, "circular": 0, "normalized": 1}
+    for elements, message in [
+        ([field(0, 1e6)], "'f0'.*limit of 4,194,304"),
+        ([field(number, 2048) for number in range(17)], "limit of 67,108,864"),
+        ([element("k", "KernelFFT", wide | {"paddingFactor": 1e10}, "line")], "paddingFactor"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(*elements)

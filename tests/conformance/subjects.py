@@ -1,12 +1,16 @@
 """How to build and call each public module. A module that is missing here fails a test."""
 
+import copy
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import pytest
 import torch
 from torch import nn
 
 import torchdnf as dnf
+from tests.reference import seeded
 from torchdnf import architecture as parts
 from torchdnf import maps, presets
 
@@ -224,3 +228,25 @@ SUBJECTS = {
     },
 }
 BASE_CLASSES = {"Cell", "Kernel", "Map", "Element"}
+
+
+@functools.cache
+def _built(name):
+    torch.manual_seed(1)
+    return Call(SUBJECTS[name].build(), SUBJECTS[name].kind)
+
+
+def make(name, batch_size=3):
+    return copy.deepcopy(_built(name)), torch.rand(
+        batch_size, *SUBJECTS[name].shape, generator=seeded(2)
+    )
+
+
+def run(call, x, seed=3):
+    torch.manual_seed(seed)
+    return call(x)
+
+
+def each(unless=None, only=lambda subject: True):
+    names = [name for name, s in SUBJECTS.items() if unless not in s.exempt and only(s)]
+    return pytest.mark.parametrize("name", names)

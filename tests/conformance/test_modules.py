@@ -1,7 +1,6 @@
 """What a module from torch.nn does, every public module and preset does."""
 
 import copy
-import functools
 import inspect
 import pickle
 
@@ -9,37 +8,14 @@ import pytest
 import torch
 from torch import nn
 from torch._subclasses import FakeTensorMode
-from torch.nn.utils import prune
 from torch.utils._pytree import tree_leaves
 
 import torchdnf as dnf
-from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call
-from tests.reference import close, seeded
+from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call, each, make, run
+from tests.reference import close
 
 # They are built from tensors, which have no values there.
 NOT_ON_META = {"Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
-
-
-@functools.cache
-def _built(name):
-    torch.manual_seed(1)
-    return Call(SUBJECTS[name].build(), SUBJECTS[name].kind)
-
-
-def make(name, batch_size=3):
-    return copy.deepcopy(_built(name)), torch.rand(
-        batch_size, *SUBJECTS[name].shape, generator=seeded(2)
-    )
-
-
-def run(call, x, seed=3):
-    torch.manual_seed(seed)
-    return call(x)
-
-
-def each(unless=None, only=lambda subject: True):
-    names = [name for name, s in SUBJECTS.items() if unless not in s.exempt and only(s)]
-    return pytest.mark.parametrize("name", names)
 
 
 @pytest.fixture(params=[False, True], ids=["inference", "training"])
@@ -78,13 +54,14 @@ def test_autocast_costs_it_no_precision(name, either_path):
     assert from_half.shape == lowered.shape and from_half.isfinite().all()
 
 
-@each(only=lambda subject: subject.kind in ("layer", "first", "steps"))
-def test_a_half_precision_model_keeps_its_dtype(name):
+@each(only=lambda subject: subject.kind not in ("path", "projection"))
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_half_precision_model_keeps_its_dtype(name, dtype):
     call, x = make(name)
-    if isinstance(call.module, dnf.Kernel | dnf.NormalizedFieldCell):
-        pytest.skip("a lateral sum and log probabilities stay in float32")
-    output = call.bfloat16()(x.bfloat16())
-    assert output.dtype == torch.bfloat16 and output.isfinite().all()
+    if name.startswith("Recurrent, Normalized"):
+        pytest.skip("FieldFilter is its layer")
+    output = call.to(dtype)(x.to(dtype))
+    assert output.dtype == dtype and output.isfinite().all()
 
 
 @each()
@@ -117,8 +94,8 @@ def test_reset_parameters_makes_it_new(name):
         deferred = Call(SUBJECTS[name].build(), call.kind) if name not in NOT_ON_META else call
     if deferred is not call:
         deferred.to_empty(device="cpu").module.reset_parameters()
-    for each in (call, deferred):
-        for key, value in each.state_dict().items():
+    for one in (call, deferred):
+        for key, value in one.state_dict().items():
             if key.endswith("prototypes"):
                 assert 0 < value.std() < value.max() < 1
             else:
@@ -198,81 +175,6 @@ def test_vmap_and_grad(name):
         torch.testing.assert_close(
             torch.func.grad(lambda x: call(x).square().sum())(x), expected, atol=1e-4, rtol=1e-4
         )
-
-
-@each(unless="traced")
-def test_it_compiles_whole_and_exports(name):
-    call, x = make(name)
-    torch.compiler.reset()
-    close(torch.compile(call, fullgraph=True, backend="eager")(x), call(x), 2e-5)
-    close(torch.export.export(call, (x,)).module()(x), call(x), 2e-5)
-
-
-@each(only=lambda subject: subject.kind in ("layer", "first"))
-def test_torch_fx_traces_past_it(name):
-    call, x = make(name)
-    if "Tuning" in name or name in ("Sigmoid", "Ramp"):
-        pytest.skip("it is a part of a layer")
-    close(torch.fx.symbolic_trace(call)(x), call(x), 0)
-
-
-@pytest.mark.parametrize("name", ["FieldCell", "AdaptiveFieldCell", "PathIntegrator"])
-def test_an_exported_program_with_a_state_is_saved_and_loaded(name, tmp_path):
-    call, x = make(name)
-    x = x.transpose(0, 1) / 2 if call.kind == "path" else x[:, 0]
-    torch.export.save(torch.export.export(call.module, (x,)), tmp_path / "program.pt2")
-    (output, state), expected = (
-        torch.export.load(tmp_path / "program.pt2").module()(x),
-        call.module(x),
-    )
-    assert type(state) is type(expected[1])
-    close((output, *state), (expected[0], *expected[1]), 2e-5)
-
-
-@pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda kernel: prune.l1_unstructured(kernel, "weight", 0.5),
-        nn.utils.weight_norm,
-        nn.utils.parametrizations.weight_norm,
-    ],
-    ids=["pruned", "normed", "parametrized"],
-)
-def test_a_kernel_that_torch_recomputes_follows_its_training(change):
-    kernel, x = dnf.Learned(0.1 * torch.randn(3, 3)), torch.rand(2, 1, 5, 6)
-    layer = dnf.Settle(dnf.FieldCell(kernel + dnf.Uniform(-0.01)))
-    change(kernel)
-    optimizer = torch.optim.SGD(kernel.parameters(), 0.1)
-    for _ in range(2):
-        layer(x).sum().backward()
-        optimizer.step()
-    output = layer(x)
-    kernel(x)  # which certainly brings its weight up to date
-    plain = dnf.Learned(kernel.weight.detach()) + dnf.Uniform(-0.01)
-    close(output, dnf.Settle(dnf.FieldCell(plain))(x), 1e-5)
-
-
-def test_a_compiled_field_has_the_same_gradients():
-    call, x = make("Settle")
-    pair = (call, torch.compile(call, fullgraph=True, backend="aot_eager"))
-    close(*[torch.autograd.grad(each(x).sum(), list(call.parameters())) for each in pair], 1e-3)
-
-
-def test_an_exported_field_runs_in_onnx_runtime(tmp_path):
-    import onnxruntime
-
-    layer, x = dnf.Settle(dnf.FieldCell(channels=2), 8).eval(), torch.rand(2, 2, 15, 16)
-    torch.onnx.export(layer, (x,), tmp_path / "field.onnx", input_names=["x"], verbose=False)
-    (output,) = onnxruntime.InferenceSession(tmp_path / "field.onnx").run(None, {"x": x.numpy()})
-    close(torch.tensor(output), layer(x).detach(), 1e-4)
-
-
-@pytest.mark.parametrize("name", ["KohonenMap", "MapQuantizer", "MapConv2d"])
-def test_a_map_exports_with_a_free_batch_axis(name):
-    call, x = make(name)
-    program = torch.export.export(call, (x,), dynamic_shapes=({0: torch.export.Dim("batch")},))
-    close(program.module()(more := torch.cat([x, 2 * x])), call(more), 2e-5)
 
 
 @pytest.mark.parametrize("kind", [dnf.DSOM, dnf.KohonenMap, dnf.FieldMap])

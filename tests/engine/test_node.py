@@ -51,7 +51,7 @@ def nodes_behind(tensor):
 def test_the_graph_does_not_grow_with_the_sequence(name):
     short, long = (nodes_behind(run(CELLS[name](), frames(count))) for count in (2, 200))
     assert len(short) == len(long)
-    assert sum("Rollout" in node.name() for node in long) == 1
+    assert sum("Rollout" in type(node).__name__ for node in long) == 1
 
 
 @every_cell

@@ -185,7 +185,7 @@ def test_a_compiled_model_learns_as_a_plain_one(build):
 @each_layer
 def test_learning_is_not_exported_in_silence(build):
     with pytest.raises(RuntimeError, match=r"call eval\(\) first"):
-        torch.export.export(build(dnf.DSOM), (images(),))
+        torch.export.export(build(dnf.DSOM), (images(),), strict=False)
     assert output(build(dnf.DSOM, device="meta"), images().to("meta")).is_meta
 
 

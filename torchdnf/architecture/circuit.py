@@ -10,6 +10,7 @@ from torchdnf.architecture.element import Context, Element, Step
 from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.wiring import Wire
 from torchdnf.core.backends import full_precision
+from torchdnf.core.dtypes import HALF, promoted
 from torchdnf.core.modules import tensors
 from torchdnf.engine.choice import choose, describe
 from torchdnf.engine.description import Hold
@@ -37,13 +38,18 @@ class Circuit(NamedTuple):
 
     def shown(self, state: State) -> dict[str, Tensor]:
         """The outputs that a state holds, and zeros for those that it does not."""
-        values, lead = self.held(state), (len(state[CLOCK]), self.channels)
-        return {
-            name: values.get(name, self.dt.new_zeros(())).expand(
-                *lead, *self.wires[name].output_shape
-            )
-            for name in self.recorded
-        }
+        values, lead = self.held(state), (state[CLOCK].shape[0], self.channels)
+        zero, wires = self.dt.new_zeros(()), self.wires
+        return self.in_kind(
+            {n: values.get(n, zero).expand(*lead, *wires[n].output_shape) for n in self.recorded}
+        )
+
+    def in_kind(self, outputs: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Signals are at least float32, but a model that is all in half precision answers so."""
+        dtype = self.dt.dtype
+        if dtype not in HALF or any(t.dtype != dtype for t in self.given):
+            return outputs
+        return {name: value.to(dtype) for name, value in outputs.items()}
 
     def held(self, state: State) -> dict[str, Tensor]:
         return {
@@ -60,8 +66,8 @@ class _Signals:
         self.circuit, self.wires, self.elements = circuit, circuit.wires, circuit.elements
         everything = [*circuit.given, *tensors(state)]
         floats = [t.dtype for t in everything if t.is_floating_point()]
-        self.dt = circuit.dt.to(reduce(torch.promote_types, floats, torch.float32))
-        self.lead = (len(state[CLOCK]), circuit.channels)
+        self.dt = circuit.dt.to(reduce(promoted, floats, torch.float32))
+        self.lead = (state[CLOCK].shape[0], circuit.channels)
         gradient = torch.is_grad_enabled() and any(t.requires_grad for t in everything)
         self.kinds = {
             name: (e.input_arity, e.takes_broadcast) if isinstance(e, Element) else (None, False)
@@ -75,7 +81,7 @@ class _Signals:
                 if isinstance(element, Cell):
                     self.steps[name] = _cell_step(element, state[name], context)
                 else:
-                    self.steps[name] = element.make_step(context)
+                    self.steps[name] = element.heard_step(context)
         self.values: dict[str, Tensor] = {}
         self.latest: State | None = None  # the state that the values belong to
 
@@ -95,7 +101,7 @@ class _Signals:
         for name, value in state.items():
             if isinstance(value, Tensor) and name != CLOCK:
                 state[name] = self._whole(name)
-        return {name: self._whole(name) for name in self.circuit.recorded}, state
+        return self.circuit.in_kind({n: self._whole(n) for n in self.circuit.recorded}), state
 
     def _take_values(self, state: State) -> None:
         self.values = self.circuit.held(state)

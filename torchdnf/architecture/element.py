@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdnf.core import hooks
+from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise
 
@@ -67,6 +69,24 @@ class Element(Channelwise):
     def first_state(self, zeros: Tensor, shapes: list[Shape]) -> Any:
         """A NamedTuple that starts with the output, for an element with a state of its own."""
         return None
+
+    @internal
+    def heard_step(self, context: Context) -> Step:
+        """Its step, which its hooks see, even if that does not go through ``forward``."""
+        hooks.recompute(self)
+        step = self.make_step(context)
+        if type(self).make_step is Element.make_step or not has_hooks(self):
+            return step
+
+        def called(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, Any]:
+            def forward(*given: Tensor) -> Tensor:
+                nonlocal state
+                output, state = step(list(given), state, time)
+                return output
+
+            return hooks.as_call(self, forward, *inputs), state
+
+        return called
 
     @internal
     def make_step(self, context: Context) -> Step:

@@ -16,8 +16,9 @@ from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.wiring import Source, Wire
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.kernels import Kernel, count_channels
-from torchdnf.core.modules import internal, tensors
+from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import Device, channel_count, stored
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import choose
@@ -146,14 +147,14 @@ class Architecture(Resettable):
 
     def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
         wires, order = self.resolved_wires(), list(self._given)
-        batch_size = next((len(value) for value in (x or {}).values()), batch_size)
+        batch_size = next((value.shape[0] for value in (x or {}).values()), batch_size)
         late = {
             s
             for index, name in enumerate(order)
             for s, _ in wires[name].sources
             if s not in order[:index]
         }
-        dtype = torch.promote_types(self.dt.dtype, torch.float32)
+        dtype = promoted(self.dt.dtype)
         state: State = {CLOCK: self.dt.new_zeros(batch_size, dtype=torch.int64)}
         channels = self._channel_count()
         for name, element in self.items():
@@ -168,6 +169,7 @@ class Architecture(Resettable):
                 state[name] = zeros if own is None else own
         return state
 
+    @one_node
     def forward(
         self,
         x: dict[str, Tensor] | None = None,
@@ -184,7 +186,7 @@ class Architecture(Resettable):
         x, inputs, *_ = clip.frame(0)
         if inputs or not (x is None or isinstance(x, dict)):
             raise TypeError("an Architecture takes its inputs as one dict, by element name")
-        fresh = self.initial_state(x, batch_size=1 if state is None else len(state[CLOCK]))
+        fresh = self.initial_state(x, batch_size=1 if state is None else state[CLOCK].shape[0])
         state = fresh if state is None else state
         if state.keys() != fresh.keys():
             raise ValueError(
@@ -194,7 +196,7 @@ class Architecture(Resettable):
             if name not in self._given or getattr(self[name], "input_arity", None) is not None:
                 raise ValueError(f"there is no element {name!r} that can take an input")
             full = (
-                len(state[CLOCK]),
+                state[CLOCK].shape[0],
                 self._channel_count(),
                 *self.resolved_wires()[name].input_shape,
             )

@@ -10,10 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
-from torchdnf.core import checks, observers
+from torchdnf.core import checks, hooks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
-from torchdnf.core.kernels import Kernel, count_channels, weights_of
+from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel
 from torchdnf.engine.choice import loops_exist
 
@@ -43,6 +43,9 @@ class Convolve(Element):
         like, (batch, channels, *space) = context.dt, context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
+        if hooks.is_listened_to(self.kernel):
+            call = calling(self.kernel, grid, context.backend)
+            return lambda inputs, state, time: (call(inputs[0].expand(context.full)), None)
         weights = weights_of(self.kernel, grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
@@ -60,7 +63,7 @@ class Convolve(Element):
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
             x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
-            return (plain if batch > 1 and len(x) == 1 else fast)(x), None
+            return (plain if fast is plain or (batch > 1 and len(x) == 1) else fast)(x), None
 
         return step
 

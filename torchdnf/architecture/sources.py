@@ -66,8 +66,9 @@ class Stimulus(Element):
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
             if times is None:
                 return value, None
-            on = (times[:, 0] - slack <= time[:, None]) & (time[:, None] <= times[:, 1] + slack)
-            return value * spread(on.any(1), ndim + 1), None
+            # Weight averaging turns an infinite time into NaN, which so is no limit either.
+            off = (time[:, None] < times[:, 0] - slack) | (times[:, 1] + slack < time[:, None])
+            return value * spread(~off.all(1), ndim + 1), None
 
         return step
 
@@ -155,7 +156,7 @@ class Noise(Element):
             silence = like.new_zeros(1, 1, *self.shape)  # a batch of one, so what follows is cheap
             return lambda inputs, state, time: (silence, None)
         scale = spread(self.amplitude, ndim) * like.rsqrt()
-        smooth = None if self.smooth is None else self.smooth.make_step(context)
+        smooth = None if self.smooth is None else self.smooth.heard_step(context)
         where: Any = {"generator": context.generator, "device": like.device, "dtype": like.dtype}
 
         def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:

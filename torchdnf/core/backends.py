@@ -42,8 +42,15 @@ def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
 class Lateral:
     """A cell's kernels as operators: ``lateral(f)``, or ``lateral(f, "name")`` for a second one."""
 
-    def __init__(self, kernels: dict[str, Weights], grid: Grid, backend: str) -> None:
+    def __init__(
+        self,
+        kernels: dict[str, Weights],
+        grid: Grid,
+        backend: str,
+        ready: dict[str, Operator] | None = None,
+    ) -> None:
         self._operators = {name: convolution(w, grid, backend) for name, w in kernels.items()}
+        self._operators.update(ready or {})
 
     def __call__(self, rate: Tensor, kernel: str = "kernel") -> Tensor:
         if kernel not in self._operators:

@@ -8,6 +8,8 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
+from torchdnf.core.internals import is_transformed
+
 _PLAIN = frozenset([Tensor, torch.nn.Parameter])
 _IS_META, _IS_CPU = attrgetter("is_meta"), attrgetter("is_cpu")
 
@@ -63,9 +65,7 @@ def is_eager(*tensors: Tensor) -> bool:
     """Whether these hold real values: not traced, compiled, fake, or under ``torch.func``."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
-    if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
-        return False
-    if torch.autograd.forward_ad._current_level >= 0:
+    if is_transformed(*tensors):
         return False
     return _PLAIN.issuperset(map(type, tensors)) and not any(map(_IS_META, tensors))
 

@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.prune import BasePruningMethod
-from torch.nn.utils.spectral_norm import SpectralNorm
-from torch.nn.utils.weight_norm import WeightNorm
 
-from torchdnf.core import checks, observers
-from torchdnf.core.backends import BACKENDS, convolution, full_precision
+from torchdnf.core import checks, hooks, observers
+from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precision
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, Grid, circular_axes
-from torchdnf.core.modules import internal, one_node
+from torchdnf.core.modules import in_kind, internal, one_node
 from torchdnf.core.parameters import (
     MIN_LOG_WIDTH,
     Channelwise,
@@ -59,12 +58,15 @@ class Kernel(Channelwise):
         channels = count_channels(self, ndim)
         if channels not in (1, x.shape[1]):
             raise ValueError(f"this kernel has {channels} channels, got input {tuple(x.shape)}")
-        dtype = torch.promote_types(x.dtype, torch.float32)
+        dtype = promoted(x.dtype)
         grid = Grid(tuple(x.shape[2:]), circular_axes(boundary, ndim), dtype, x.device)
         observers.notify(self, None, grid)
         with full_precision(x.device):
             backend = checks.one_of("backend", backend, BACKENDS)
-            return convolution(self.weights_on(grid), grid, backend)(x.to(dtype))
+            return in_kind(self._convolved(x.to(dtype), grid, backend), x, self)
+
+    def _convolved(self, x: Tensor, grid: Grid, backend: str) -> Tensor:
+        return convolution(self.weights_on(grid), grid, backend)(x)
 
     def taps(self, shape: Sequence[int], boundary: Boundary = "circular") -> Tensor:
         """The weight at every offset that a field of this shape has, as ``(C or 1, *offsets)``.
@@ -128,6 +130,12 @@ class KernelSum(Kernel):
             weights = weights_of(term, grid)
             total = total.plus(weights if sign > 0 else weights.negated())
         return total
+
+    def _convolved(self, x: Tensor, grid: Grid, backend: str) -> Tensor:
+        if not hooks.is_listened_to(self.terms):
+            return super()._convolved(x, grid, backend)
+        pairs: Any = zip(self.terms, self.signs, strict=True)
+        return reduce(torch.add, [sign * calling(term, grid, backend)(x) for term, sign in pairs])
 
     def extra_repr(self) -> str:
         return f"signs={self.signs}"
@@ -254,7 +262,9 @@ class _Bell(_Scaled):
         per_axis = precision.ndim == 2
         radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
         profiles: list[Tensor] = []
-        for axis, layout in enumerate(layouts := list(zip(*grid[:2], radii, strict=True))):
+        for axis, layout in enumerate(
+            layouts := list(zip(grid.shape, grid.circular, radii, strict=True))
+        ):
             if axis and not per_axis and layout == layouts[axis - 1]:
                 profiles.append(profiles[-1])
                 continue
@@ -351,11 +361,14 @@ class Learned(Kernel):
 
 
 def weights_of(kernel: Kernel, grid: Grid) -> Weights:
-    """A cell never calls its kernel, so the hooks of a pruned or normed one run here."""
-    for hook in kernel._forward_pre_hooks.values():
-        if isinstance(hook, BasePruningMethod | WeightNorm | SpectralNorm):
-            hook(kernel, ())
+    hooks.recompute(kernel)
     return kernel.weights_on(grid)
+
+
+def calling(kernel: Kernel, grid: Grid, backend: str) -> Operator:
+    """The lateral sum as a call of the kernel, which its hooks see."""
+    boundary = ["circular" if circular else "zeros" for circular in grid.circular]
+    return lambda x: kernel(x, boundary, backend)
 
 
 def count_channels(module: nn.Module, ndim: int) -> int:

@@ -7,12 +7,15 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 from torch.fx import Proxy
-from torch.utils._pytree import tree_leaves
+
+from torchdnf.core.dtypes import HALF
+from torchdnf.core.internals import tree_leaves
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The attributes that every module has. All others are a module's own settings.
 BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
+COMPILES = torch.__version__ >= "2.14"
 _SIMPLE = frozenset([bool, int, float, str, type(None)])  # asking if one is a Tensor is slow
 
 
@@ -23,7 +26,10 @@ def internal(method: Function) -> Function:
 
 
 def one_node(forward: Function) -> Function:
-    """To ``torch.fx`` the module is a leaf, as those of ``torch.nn`` are."""
+    """To ``torch.fx`` the module is a leaf, as those of ``torch.nn`` are.
+
+    So it is to the ``torch.compile`` of an older torch, which misreads a NamedTuple's properties.
+    """
 
     @functools.wraps(forward)
     def call(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
@@ -31,22 +37,20 @@ def one_node(forward: Function) -> Function:
             if isinstance(given, Proxy):
                 tracer: Any = given.tracer
                 return tracer.create_proxy("call_module", tracer.path_of_module(self), args, kwargs)
+        if not COMPILES and torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(forward)(self, *args, **kwargs)
         return forward(self, *args, **kwargs)
 
     return cast(Function, call)
 
 
-def has_hooks(module: nn.Module) -> bool:
-    """Whether skipping ``module(...)`` would skip something of the user's."""
-    everywhere = torch.nn.modules.module
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-        or everywhere._global_forward_hooks
-        or everywhere._global_forward_pre_hooks
-    )
+def in_kind(output: Tensor, x: object, module: nn.Module) -> Tensor:
+    """Work is done in float32, but a half-precision module answers such an input in kind."""
+    if not isinstance(x, Tensor) or x.dtype not in HALF:
+        return output
+    if next(module.parameters(), x).dtype != x.dtype:
+        return output
+    return output.clamp(min=torch.finfo(x.dtype).min).to(x.dtype)
 
 
 def tensors(*trees: object) -> list[Tensor]:

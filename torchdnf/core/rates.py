@@ -36,6 +36,8 @@ class _Sloped(Channelwise):
         slope = self.log_slope.to(u.dtype).exp()
         if slope.ndim:
             slope = slope.view(-1, *[1] * (u.ndim - 2))
+        if torch.compiler.is_compiling():  # torch 2.6 cannot export addcmul with a free axis
+            return slope * (u - self.threshold)
         return torch.addcmul(-slope * self.threshold, slope, u)
 
     def extra_repr(self) -> str:

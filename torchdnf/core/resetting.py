@@ -1,10 +1,13 @@
 """Modules that remember the values that they were built with."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
+
+from torchdnf.core.internals import is_fsdp_asking
 
 Device = torch.device | str | None
 
@@ -45,6 +48,16 @@ class Resettable(nn.Module):
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         super().register_buffer(name, tensor, persistent)
         self._remember(name, tensor)
+
+    def named_parameters(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Parameter]]:
+        # FSDP refuses a parameter with no axes, and offers a module no way to prepare for it.
+        if not recurse and not torch.compiler.is_compiling() and is_fsdp_asking():
+            for parameter in self._parameters.values():
+                if parameter is not None and parameter.ndim == 0:
+                    parameter.data = parameter.data[None]
+        return super().named_parameters(prefix, recurse, remove_duplicate)
 
     def reset_parameters(self) -> None:
         """Go back to the values that it was built with, in place, and so do the modules in it.

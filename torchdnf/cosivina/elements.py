@@ -11,7 +11,7 @@ from torchdnf import architecture as parts
 from torchdnf.architecture.element import Element, Shape
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.rates import Sigmoid
-from torchdnf.cosivina.records import Record
+from torchdnf.cosivina.records import MOST_UNITS, Record
 from torchdnf.fields.cell import Cell
 
 EXACT = torch.float64
@@ -116,7 +116,12 @@ def _kernel_fft(record: Record, dt: float) -> Chain:
                 widest = max(
                     sigmas[p][axis] for p in sigmas if p == part or record.number(f"amplitude{p}")
                 )
-                length = shape[axis] + 2 * math.ceil(record.number("paddingFactor") * widest)
+                padding = record.number("paddingFactor") * widest
+                if not 0 <= padding <= MOST_UNITS:
+                    raise ValueError(
+                        f"paddingFactor times sigma is {padding:g}, and must be 0 to {MOST_UNITS:,}"
+                    )
+                length = shape[axis] + 2 * math.ceil(padding)
                 amplitude *= _mass(2 * shape[axis] - 1, sigma) / _mass(length, sigma)
         return Gaussian(amplitude, sigmas[part], normalize, dtype=EXACT)
 

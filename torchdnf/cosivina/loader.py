@@ -1,5 +1,6 @@
 """From a file's records to a wired architecture."""
 
+import math
 import os
 import warnings
 from pathlib import Path
@@ -11,7 +12,7 @@ from torchdnf.architecture.element import Shape
 from torchdnf.architecture.wiring import Source
 from torchdnf.core.parameters import Device
 from torchdnf.cosivina.elements import BUILDERS, EXACT, shape_of, sum_dimension
-from torchdnf.cosivina.records import Record, read_records
+from torchdnf.cosivina.records import MOST_IN_ALL, Record, read_records
 
 # Sums of its input that an element offers beside its output, by the axis of a sheet that goes.
 _SUMS = {"verticalSum": 0, "horizontalSum": 1, "fullSum": None}
@@ -42,6 +43,11 @@ def load(
             dt, start=settings.number("tZero"), backend=backend, device="cpu", dtype=EXACT
         )
         wanted = {source for record in records for source in record.inputs}
+        units = 0
+        for record in records:
+            _require_known(record)
+            if (units := units + math.prod(record.size)) > MOST_IN_ALL:
+                raise ValueError(f"with it the model is past the limit of {MOST_IN_ALL:,} units")
         for record in records:
             _add(model, record, by_label, wanted, dt)
     except (ValueError, TypeError, KeyError) as error:
@@ -55,12 +61,15 @@ def load(
     ).requires_grad_(False)
 
 
+def _require_known(record: Record) -> None:
+    if record.kind not in (known := sorted([*BUILDERS, "SumDimension"])):
+        raise ValueError(f"the class {record.kind!r} is not supported, only {', '.join(known)}")
+
+
 def _add(
     model: Architecture, record: Record, by_label: dict[str, Record], wanted: set[Source], dt: float
 ) -> None:
     label, kind = record.label, record.kind
-    if kind not in (known := sorted([*BUILDERS, "SumDimension"])):
-        raise ValueError(f"the class {kind!r} is not supported, only {', '.join(known)}")
     if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
         message = f"as in cosivina, the {kind} {label!r} reads only the first of its inputs"
         warnings.warn(message, stacklevel=3)

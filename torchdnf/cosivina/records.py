@@ -1,6 +1,7 @@
 """The elements of a cosivina file, checked, with MATLAB's ways of writing arrays undone."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from torchdnf.core import checks
 from torchdnf.readers.text import read_text
+
+MOST_UNITS, MOST_IN_ALL = 2**22, 2**26  # of an element, and of a model
 
 
 class Record(NamedTuple):
@@ -28,7 +31,7 @@ class Record(NamedTuple):
             if isinstance(value, str):
                 value = {"_Inf_": np.inf, "-_Inf_": -np.inf}.get(value, value)
             flat = np.array(value, float).ravel().tolist()
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             flat = [np.nan]
         flat = flat * count if count and len(flat) == 1 else flat
         if np.isnan(flat).any() or count not in (None, len(flat)):
@@ -47,6 +50,8 @@ class Record(NamedTuple):
     def size(self) -> tuple[int, ...]:
         """As cosivina has it, with at least two axes."""
         size = (1,) if self.kind == "BoostStimulus" else self.whole("size")
+        if math.prod(size) > MOST_UNITS:
+            raise ValueError(f"the size {list(size)} is past the limit of {MOST_UNITS:,} units")
         return checks.sizes("size", (1, *size) if len(size) == 1 else size)
 
 
@@ -84,7 +89,7 @@ def _record(path: Path, number: int, element: Any) -> Record:
             raise ValueError("its label, its class and those of its inputs must be text")
     except KeyError as error:
         raise ValueError(f"{path}, element {name}: {error} is missing") from error
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path}, element {name}: {error}") from error
     return record
 

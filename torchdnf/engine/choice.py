@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
-from torchdnf.core.modules import has_hooks
+from torchdnf.core import checks, hooks
+from torchdnf.core.internals import has_hooks
 from torchdnf.engine import host, memo, refusal
 from torchdnf.engine.description import Field, Hold, Stepper
 from torchdnf.engine.frames import FrameRunner
@@ -86,6 +86,9 @@ def choose(
         # The loops know the gradient of a step's length only where that is not zero.
         through_dt = recording and clip.dt is not None and clip.dt.requires_grad
         fast = None if through_dt else _compiled(model, contents, state, single, gradient)
+    if fast is not None and model.update != "sync" and contents.hooked:
+        why = 'its field moves one unit at a time. Use update="blocks"'
+        hooks.warn_if_unheard(model.module.children(), why)
     runner = fast or TorchRunner(model)
     return refusal.Refusing(runner) if gradient and model.update == "async" else runner
 

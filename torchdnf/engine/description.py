@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core.backends import Lateral
+from torchdnf.core.backends import Lateral, Operator
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.rates import Curve
@@ -102,6 +102,7 @@ class Equation(NamedTuple):
         jump: from the same to the next state, for a model that is no differential equation.
         bounds: for each variable.
         rule: the ``Joint`` rule that it is made from, if any.
+        called: from a backend to the operators of the kernels whose hooks need a call, by name.
     """
 
     kernels: dict[str, Weights]
@@ -112,6 +113,7 @@ class Equation(NamedTuple):
     integrator: str = "euler"
     bounds: Sequence[Bounds] = (None,)
     rule: Rule | None = None
+    called: Callable[[str], dict[str, Operator]] | None = None
 
     @classmethod
     def of_joint(cls, rule: Rule, pace: Pace) -> "Equation":

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdnf.core import checks, observers, random
-from torchdnf.core.modules import BOOKKEEPING, has_hooks, tensors
+from torchdnf.core.internals import has_hooks, tree_leaves, tree_map_only
+from torchdnf.core.modules import BOOKKEEPING, tensors
 from torchdnf.engine import memo
 from torchdnf.engine.protocol import Clip, Request, Runner
 

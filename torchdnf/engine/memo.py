@@ -15,7 +15,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.grid import Grid
-from torchdnf.core.modules import BOOKKEEPING, has_hooks
+from torchdnf.core.internals import has_hooks
+from torchdnf.core.modules import BOOKKEEPING
 from torchdnf.core.resetting import FIRST
 
 T = TypeVar("T")

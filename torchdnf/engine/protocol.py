@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
 
+from torchdnf.core.internals import tree_map, tree_map_only
 from torchdnf.core.modules import tensors
 
 

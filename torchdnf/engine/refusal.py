@@ -4,8 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from torchdnf.core.internals import tree_map_only
 from torchdnf.engine.protocol import Clip, Request, Runner, joined
 
 NO_GRADIENT = (

@@ -11,7 +11,7 @@ from torchdnf.core.backends import Lateral, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import INTEGRATORS, State
 from torchdnf.core.random import drawn
-from torchdnf.engine.description import Equation, Field, Hold, Pace, Stepper
+from torchdnf.engine.description import Bounds, Equation, Field, Hold, Pace, Stepper
 from torchdnf.engine.frames import FrameRunner
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.timing import select
@@ -62,9 +62,11 @@ class Steps:
         backend = "auto" if backend == "triton" else backend  # under tracing
         if equation.rule is not None and backend == "auto":  # which may be an FFT
             backend = "separable"
-        self.lateral = Lateral(equation.kernels, grid, backend)
+        called = {} if equation.called is None else equation.called(backend)
         afferent = equation.afferent
         self.afferent = None if afferent is None else convolution(afferent, grid, backend)
+        self.afferent = called.pop("afferent", self.afferent)
+        self.lateral = Lateral(equation.kernels, grid, backend, called)
 
     def take(
         self,
@@ -111,7 +113,7 @@ class Steps:
     def _advance(self, derivative: Callable[[State], State], state: State, sizes: Any) -> State:
         new = INTEGRATORS[self.equation.integrator](derivative, state, sizes)
         pairs = zip(new, self.equation.bounds, strict=True)
-        return type(new)(*[v if bounds is None else v.clamp(*bounds) for v, bounds in pairs])
+        return type(new)(*[_bounded(v, bounds) for v, bounds in pairs])
 
     def _turns(self, u: Tensor, generator: torch.Generator | None) -> tuple[Tensor, int]:
         """The turn in which each unit moves, and the number of turns."""
@@ -119,3 +121,11 @@ class Steps:
             keys = torch.rand(u.shape, generator=generator, dtype=torch.float64).flatten(2)
             return keys.argsort().view(u.shape), keys.shape[2]
         return drawn(torch.randint, _BLOCKS, u.shape, generator=generator, device=u.device), _BLOCKS
+
+
+def _bounded(v: Tensor, bounds: Bounds) -> Tensor:
+    if bounds is None:
+        return v
+    # On a bound half of the gradient passes, as in the loops. With ``clamp`` it varies by version.
+    low, high = bounds
+    return v.maximum(low).minimum(high) if isinstance(low, Tensor) else v.clamp(low, high)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
 
 from torchdnf.core import checks
+from torchdnf.core.internals import tree_map, tree_map_only
 from torchdnf.engine.description import Hold, Stepper
 from torchdnf.engine.protocol import Clip
 
@@ -34,7 +34,7 @@ def select(chosen: Tensor, new: Any, old: Any) -> Any:
     def pick(new: Any, old: Any) -> Any:
         if new is None:
             return None
-        if not isinstance(new, Tensor) or new.ndim == 0 or len(chosen) not in (1, len(new)):
+        if not isinstance(new, Tensor) or new.ndim == 0 or chosen.shape[0] not in (1, new.shape[0]):
             raise ValueError(
                 f"mask and reset need outputs and a state of tensors whose first axis is the batch "
                 f"of {len(chosen)}, got {tuple(new.shape) if isinstance(new, Tensor) else new!r}"

@@ -1,17 +1,20 @@
 """The base class that turns an equation into a layer."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
-from torchdnf.core.backends import CELL_BACKENDS, Lateral
+from torchdnf.core import checks, hooks
+from torchdnf.core.backends import CELL_BACKENDS, Lateral, Operator
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
-from torchdnf.core.kernels import Kernel, brief, count_channels, weights_of
+from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
 from torchdnf.core.rates import Curve, Sigmoid, curve_of
@@ -179,7 +182,7 @@ class Cell(Resettable):
         return Field(
             self,
             Grid.under(u, self.boundary),
-            torch.promote_types((u if x is None else x).dtype, self.dt.dtype),
+            self._output_dtype(u if x is None else x, x is None),
             checks.one_of("update", self.update, UPDATES),
             checks.one_of("backend", self.backend, CELL_BACKENDS),
             self._drive,
@@ -235,7 +238,10 @@ class Cell(Resettable):
         return clip.x, self.resting
 
     def _bounds(self, dtype: torch.dtype) -> list[Bounds]:
-        first: Any = None if self.clamp is None else self.clamp.to(dtype).unbind()
+        first: Any = None
+        if self.clamp is not None:  # weight averaging turns an infinite bound into NaN
+            low, high = self.clamp.to(dtype).unbind()
+            first = low.where(~low.isnan(), -math.inf), high.where(~high.isnan(), math.inf)
         return [first] + [None] * (len(self.state_type._fields) - 1)
 
     def _substeps(self) -> int:
@@ -250,6 +256,11 @@ class Cell(Resettable):
 
     # Calls
 
+    def _output_dtype(self, given: Tensor, is_state: bool) -> torch.dtype:
+        if is_state and given.dtype == torch.float32:  # as that of a half-precision model is
+            return self.dt.dtype
+        return promoted(given.dtype, self.dt.dtype)
+
     def _equation(self, grid: Grid) -> Equation:
         substeps, dt = self._substeps(), self.dt.to(grid.dtype)
         return Equation(
@@ -260,7 +271,15 @@ class Cell(Resettable):
             afferent=None if self.afferent is None else weights_of(self.afferent, grid),
             integrator=self.integrator,
             bounds=self._bounds(grid.dtype),
+            called=partial(self._called, grid),
         )
+
+    def _called(self, grid: Grid, backend: str) -> dict[str, Operator]:
+        return {
+            name: calling(part, grid, backend)
+            for name, part in self._modules.items()
+            if isinstance(part, Kernel) and hooks.is_listened_to(part)
+        }
 
     def _pace(self, dt: Tensor) -> Pace:
         if (parts := self._parts(dt)) is None:

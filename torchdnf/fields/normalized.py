@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.grid import Grid, boundaries, circular_axes
-from torchdnf.core.modules import internal, one_node, tensors
+from torchdnf.core.modules import in_kind, internal, one_node, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width
 from torchdnf.core.resetting import Device, Resettable, placed
 from torchdnf.core.weights import Separable, Weights, outer
@@ -134,7 +134,7 @@ class NormalizedFieldCell(Resettable):
     ) -> tuple[Tensor, FieldState]:
         log_p, new = single_step(self, Clip(x, {}), state, generator)
         health.guard(self, log_p, x, state)
-        return log_p, new
+        return in_kind(log_p, x, self), new
 
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, sublayers={self.sublayers}, boundary={self.boundary}"

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.parameters import channel_count
 from torchdnf.fields.state import state_dtype
 
@@ -101,5 +102,5 @@ def of_state(
             f"the input needs a state of shape {expected}, got {tuple(state[0].shape)}; "
             f"pass state=None to start afresh"
         )
-    dtype = torch.promote_types(state_dtype(like, parameter), state[0].dtype)
+    dtype = promoted(state_dtype(like, parameter), state[0].dtype)
     return kind(*[v if v.dtype == dtype else v.to(dtype) for v in state])

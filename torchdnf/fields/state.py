@@ -4,7 +4,9 @@ from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import _register_namedtuple, tree_map_only
+
+from torchdnf.core.dtypes import promoted
+from torchdnf.core.internals import register_namedtuple, tree_map_only
 
 Tree = TypeVar("Tree")
 Kind = TypeVar("Kind", bound=type)
@@ -12,7 +14,7 @@ Kind = TypeVar("Kind", bound=type)
 
 def exportable(kind: Kind) -> Kind:
     """``torch.export.save`` takes a state only if its type has a name that lasts."""
-    _register_namedtuple(kind, serialized_type_name=f"torchdnf.{kind.__name__}")
+    register_namedtuple(kind, serialized_type_name=f"torchdnf.{kind.__name__}")
     return kind
 
 
@@ -30,4 +32,4 @@ def detach(state: Tree) -> Tree:
 
 def state_dtype(x: Tensor, parameter: Tensor) -> torch.dtype:
     # In half precision small steps round away, and a field stalls short of its fixed point.
-    return torch.promote_types(torch.promote_types(x.dtype, parameter.dtype), torch.float32)
+    return promoted(promoted(x.dtype, parameter.dtype))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import full_precision
-from torchdnf.core.modules import one_node
+from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
 from torchdnf.engine.choice import choose
@@ -89,6 +89,7 @@ class FieldFilter(Resettable):
         if self.bidirectional:
             with full_precision(log_p.device):
                 log_p = self._smoothed(log_p, clip)
+        log_p = in_kind(log_p, logits, self)
         return log_p.transpose(0, 1) if self.batch_first else log_p, last
 
     def extra_repr(self) -> str:
@@ -127,7 +128,9 @@ class FieldFilter(Resettable):
         if mask is None:
             return log_p
         frames = torch.arange(len(mask), device=mask.device)[:, None]
-        shown = (frames * (mask if reset is None else mask | reset)).cummax(0).values
+        shown = frames * (mask if reset is None else mask | reset)
+        for power in range((len(mask) - 1).bit_length()):  # a running maximum, which ONNX lacks
+            shown = shown.maximum(shown[(frames[:, 0] - 2**power).clamp(min=0)])
         return log_p.gather(0, _per_frame(shown, log_p).expand_as(log_p))
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import checks, guards
+from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.choice import describes_itself

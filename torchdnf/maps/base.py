@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdnf.core import checks, guards, observers, random
 from torchdnf.core.backends import full_precision
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import internal, one_node
@@ -348,7 +349,7 @@ class Map(Resettable):
 
     @property
     def _dtype(self) -> torch.dtype:
-        return torch.promote_types(self.prototypes.dtype, torch.float32)
+        return promoted(self.prototypes.dtype)
 
     @property
     @internal

@@ -119,7 +119,7 @@ class FieldMap(Map):
         request = Request(checks.whole("steps", self.steps), last=True)
         with guards.together():
             drive = self._input(self._table(self.in_prototype_units(x)))
-            state = None if self.activity is None else self._carried(self.activity, len(drive))
+            state = None if self.activity is None else self._carried(self.activity, drive.shape[0])
             rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
         return self._as_output(self._on_units(rate), x)
 
@@ -197,7 +197,7 @@ class FieldMap(Map):
         tuned = self.tuning(self._lesioned_last(table)).masked_fill(~self.alive.flatten(), SILENCE)
         lattice = self.unit_lattice
         if lattice.hexagonal:
-            gaps = tuned.new_full((len(tuned), 2 * lattice.units), SILENCE)
+            gaps = tuned.new_full((tuned.shape[0], 2 * lattice.units), SILENCE)
             tuned = gaps.index_copy(1, lattice.sites(tuned.device), tuned)
         return tuned.unflatten(1, (1, *lattice.field_shape))
 

@@ -7,11 +7,12 @@ from weakref import WeakKeyDictionary
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils.module_tracker import ModuleTracker
 
-from torchdnf.core import checks, guards, observers, random
+from torchdnf.core import checks, guards, hooks, observers, random
 from torchdnf.core.backends import full_precision
+from torchdnf.core.dtypes import promoted
+from torchdnf.core.internals import hook_tables, without_dispatch_modes
 from torchdnf.core.resetting import Resettable
 from torchdnf.maps import initialization
 from torchdnf.maps.base import Map
@@ -40,6 +41,8 @@ class MapLayer(Resettable):
 
     def _prototypes(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         """The ``(units, features)`` that this call answers with."""
+        if not torch.compiler.is_compiling() and any(hook_tables(self.som)):
+            hooks.warn_if_unheard([self.som], f"{type(self).__name__} only reads its prototypes")
         if self.training and torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self._learned)(x, generator)
         if self.training:
@@ -53,7 +56,7 @@ class MapLayer(Resettable):
 
     def _learned(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
         # Selective checkpointing must not count the operations of learning, which are not repeated.
-        unseen = nullcontext() if checks.is_eager() else _disable_current_modes()
+        unseen = nullcontext() if checks.is_eager() else without_dispatch_modes()
         with unseen, torch.no_grad(), full_precision(x.device), guards.together():
             if not checks.is_eager():
                 raise RuntimeError(
@@ -101,7 +104,7 @@ class MapLayer(Resettable):
         guards.check(refuse, x, probe=probe)
 
     def _precise(self, x: Tensor) -> Tensor:
-        return x.to(torch.promote_types(self.som.prototypes.dtype, torch.float32))
+        return x.to(promoted(self.som.prototypes.dtype))
 
 
 def some(count: int, weights: Tensor, seed: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, circular_axes
 
 
@@ -69,7 +70,7 @@ def find_bumps(
     padded = np.full((len(values), most, table.shape[1]), math.nan)
     padded[np.arange(most) < count[:, None]] = table[order]
     out = torch.from_numpy(padded).view(*lead, most, table.shape[1])
-    out = out.to(field.device, torch.promote_types(field.dtype, torch.float32))
+    out = out.to(field.device, promoted(field.dtype))
     counts = torch.from_numpy(count).view(lead).to(field.device)
     return Bumps(counts, out[..., 1 : 1 + ndim], out[..., 0], out[..., 1 + ndim :])
 

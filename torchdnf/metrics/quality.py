@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdnf import stimuli
 from torchdnf.core import checks
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, circular_axes
 from torchdnf.core.kernels import Gaussian
 from torchdnf.core.lattice import Lattice
@@ -62,7 +63,7 @@ def response_quality(
     from_x, from_u = (flat.square().sum(1) + best).clamp(min=0).sqrt().chunk(2)
     delta = torch.hypot(torch.sub(*flat.chunk(2)).norm(dim=1) - from_x, from_u)
     delta = delta / sizes.min().sqrt() if normalize else delta
-    return delta.view(lead).to(u.device, torch.promote_types(u.dtype, torch.float32))
+    return delta.view(lead).to(u.device, promoted(u.dtype))
 
 
 def _several(

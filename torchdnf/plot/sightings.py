@@ -5,10 +5,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import observers
 from torchdnf.core.grid import Grid
+from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell

@@ -2,8 +2,11 @@
 
 import contextlib
 import inspect
+import io
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import fsspec
 import lightning as L
 import torch
 import torch.distributed as dist
@@ -27,10 +30,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             storage.write(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *args: Any, **options: Any) -> dict[str, Any]:
-        with storage.allowing_numpy():
-            if "://" in str(path) or options.get("weights_only") is False:
-                return super().load_checkpoint(path, *args, **options)
-            return storage.read(path, ours=False)
+        return _read(path, options)
 
 
 class Resumable(L.LightningModule):
@@ -109,11 +109,11 @@ class Resumable(L.LightningModule):
 
 
 def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """From an open file, a path or a URL."""
     trusted = options.get("weights_only") is False
-    if not hasattr(source, "read"):
-        trust = {"weights_only": False} if trusted else {}
-        return AtomicCheckpointIO().load_checkpoint(source, **trust)
-    start = source.tell()
-    content = torch.load(source, map_location="cpu", weights_only=not trusted)
-    source.seek(start)
-    return content
+    if hasattr(source, "read"):
+        return storage.read_from(source, "the checkpoint", ours=False, trusted=trusted)
+    opened = fsspec.open(source) if "://" in str(source) else Path(source).expanduser().open("rb")
+    with opened as file:
+        seekable = io.BytesIO(file.read()) if "://" in str(source) else file
+        return storage.read_from(seekable, source, ours=False, trusted=trusted)

@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, wrap
+from torchdnf.core.internals import hook_tables
 from torchdnf.fields.state import FieldState
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.readout import decode
@@ -67,10 +69,9 @@ def measure(original: SublayerCell) -> dict[str, Tensor]:
 
 def plain_copy(original: SublayerCell) -> SublayerCell:
     """A copy with no noise and no hooks, a background to hold a bump, and a seed for one."""
-    hooks = [m._forward_hooks for m in original.modules()]
-    hooks += [m._forward_pre_hooks for m in original.modules()]
+    hooks = [table for part in original.modules() for table in hook_tables(part)]
     cell = copy.deepcopy(original, {id(table): type(table)() for table in hooks})
-    cell = cell.to("cpu", torch.promote_types(cell.dt.dtype, torch.float32)).requires_grad_(False)
+    cell = cell.to("cpu", promoted(cell.dt.dtype)).requires_grad_(False)
     cell.update, cell.backend, cell.encoding, cell.noise = "sync", "auto", "linear", None
     cell.resting.masked_fill_(cell.resting <= 0, 1)
     channels = cell.channels_needed()

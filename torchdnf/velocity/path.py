@@ -117,15 +117,15 @@ class PathIntegrator(Resettable):
                 the bump to it, and it settles which lap of the field the bump is on.
             landmark_mask: ``(T,)`` or ``(T, B)``, true where a landmark is seen; all by default.
         """
-        if velocity.ndim == 3 and velocity.shape[1] <= _FEW and host.can_leave(self):
+        if host.can_leave(self) and velocity.ndim == 3 and velocity.shape[1] <= _FEW:
             twin, given = host.twin(self, (velocity, state, dt, landmark, landmark_mask))
             named: Any = dict(zip(("dt", "landmark", "landmark_mask"), given[2:], strict=True))
             return host.moved(twin.forward(*given[:2], **named), self.dt.device)
         moves, parts = self._moves(velocity, dt)
         state = self.initial_state(batch_size=velocity.shape[1]) if state is None else state
-        if len(state.u) != velocity.shape[1]:
+        if state.u.shape[0] != velocity.shape[1]:
             raise ValueError(
-                f"the state has a batch of {len(state.u)}, got {tuple(velocity.shape)}"
+                f"the state has a batch of {state.u.shape[0]}, got {tuple(velocity.shape)}"
             )
         stops, seen = [len(velocity)], None
         if landmark is not None or landmark_mask is not None:

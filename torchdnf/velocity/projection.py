@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.grid import Grid
+from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import PerChannel, per_channel
 from torchdnf.core.resetting import Resettable, start_from_here
 from torchdnf.core.weights import Weights
@@ -61,6 +62,7 @@ class VelocityProjection(Resettable):
         start_from_here(self)
         self.to(like.device, like.dtype)
 
+    @one_node
     def forward(self, state: FieldState) -> Tensor:
         source = self.source
         u = source.checked_state(None, state).u

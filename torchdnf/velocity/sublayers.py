@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
+from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.rates import Curve
@@ -140,7 +141,7 @@ class SublayerCell(Cell):
         if x is None and state is None and velocity is not None and velocity.ndim > 1:
             channels = velocity.shape[1] if velocity.ndim == 3 else 1
             x = velocity.new_zeros(()).expand(
-                len(velocity), max(channels, self._extent[0]), *self.shape
+                velocity.shape[0], max(channels, self._extent[0]), *self.shape
             )
         state = super().checked_state(x, state)
         assert state is not None
@@ -153,7 +154,7 @@ class SublayerCell(Cell):
                 f"velocity must be (batch, {self.ndim}) or (batch, channels, {self.ndim}), here "
                 f"{shapes[0]} or {shapes[2]}, got {tuple(velocity.shape)}"
             )
-        return FieldState(state.u.to(torch.promote_types(state.u.dtype, velocity.dtype)))
+        return FieldState(state.u.to(promoted(state.u.dtype, velocity.dtype)))
 
     def _mix(self) -> Tensor:
         return nn.functional.pad(self.directions, (1, 0), value=1.0).T

@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchdnf.core.internals import cpu_has_bfloat16
+
 DEFAULT_BACKBONE = "resnet18.a1_in1k"
 STRIDE = 8
 # The filter is 3 x 3 positions, smaller than the target: a larger one learns a pose, and loses a
@@ -42,11 +44,7 @@ def pretrained(name: str, device: torch.device) -> nn.Module:
         ) from error
     model = _without_normalization(model.eval()).to(memory_format=torch.channels_last)
     # Twice as fast where the processor has it, and the filter does not notice.
-    return (
-        model.bfloat16()
-        if device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
-        else model
-    )
+    return model.bfloat16() if device.type == "cpu" and cpu_has_bfloat16() else model
 
 
 def _without_normalization(model: nn.Module) -> nn.Module:

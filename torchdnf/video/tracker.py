@@ -9,10 +9,10 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchdnf import stimuli
 from torchdnf.core import checks
+from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.parameters import Device
 from torchdnf.fields.amari import FieldCell

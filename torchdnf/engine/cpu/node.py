@@ -4,14 +4,14 @@ The node knows plain numbers only: taps, gains, slopes, the drive and the first 
 carries their gradients on to amplitudes and widths, so any kernel trains, a user's own too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
+from torchdnf.core import checks, internals
 from torchdnf.core.modules import replaced
 from torchdnf.engine.cpu import jobs
 from torchdnf.engine.cpu.jobs import Arguments, Course
@@ -28,33 +28,16 @@ def differentiable(
     checkpoint: bool,
 ) -> tuple[Tensor, ...]:
     """As ``jobs.run_forward``."""
-    x, watched = given.x, None
+    x, changed = given.x, None
     # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
     # unless a kernel or a checkpoint has to keep it.
     if x is not None and not checkpoint and not course.plan.model.afferent:
         if course.plan.rk4 or course.span > 1:  # the backward loop reads it
             x = x.clone()
         else:
-            # The same memory, but autograd does not notice when the original changes.
-            x, watched = torch.ops.aten._unsafe_view.default(x, x.shape), _Watch(x)
-    call = _Call(course, loan, len(given.state), generator, watched)
+            x, changed = internals.watched_alias(x)
+    call = _Call(course, loan, len(given.state), generator, changed)
     return _Rollout.apply(call, *given._replace(x=x).flat(), *loan.numbers)
-
-
-class _Watch:
-    """Tells whether a tensor has been changed in place, without keeping its memory."""
-
-    def __init__(self, x: Tensor) -> None:
-        self._twin = None if x.is_inference() else x.detach()
-        if self._twin is not None:
-            self._twin.data, self._seen = x.new_empty(0), x._version
-
-    def require_unchanged(self) -> None:
-        if self._twin is not None and self._twin._version != self._seen:
-            raise RuntimeError(
-                "this derivative of a field needs its input, which has since been changed in "
-                "place: pass the field a clone"
-            )
 
 
 class _Call(NamedTuple):
@@ -62,7 +45,7 @@ class _Call(NamedTuple):
     loan: Loan
     variables: int
     generator: torch.Generator | None
-    watched: _Watch | None
+    changed: Callable[[], bool] | None
 
     def split(self, inputs: Sequence[Any]) -> tuple[Arguments, Sequence[Any]]:
         """Anything that the node has for each input: for the arguments, and for the numbers."""
@@ -89,7 +72,7 @@ class _Rollout(torch.autograd.Function):
         present = [gradient for gradient in of_results if gradient is not None]
         if not present:
             return (None,) * (1 + len(inputs))
-        batched = any(map(torch._C._functorch.is_legacy_batchedtensor, present))
+        batched = any(map(internals.is_batched, present))
         if torch.is_grad_enabled() or batched or not checks.is_eager_cpu(*present):
             return None, *_through_torch(call, inputs, wanted, of_results, generator)
         (given, _), (asked, wanted) = call.split(inputs), call.split(wanted)
@@ -116,8 +99,11 @@ def _through_torch(
     generator: torch.Generator | None,
 ) -> list[Tensor | None]:
     """For a gradient that is itself differentiated, batched or traced: the same run in torch."""
-    if call.watched is not None:
-        call.watched.require_unchanged()
+    if call.changed is not None and call.changed():
+        raise RuntimeError(
+            "this derivative of a field needs its input, which has since been changed in place: "
+            "pass the field a clone"
+        )
 
     @torch.enable_grad()
     def run() -> tuple[list[Any], tuple[Tensor, ...]]:

@@ -10,9 +10,11 @@ from types import FunctionType
 from typing import Any, cast
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from torchdnf.core.dtypes import promoted
 from torchdnf.engine.cpu import jit
 from torchdnf.engine.cpu.structs import annotations
 
@@ -83,7 +85,7 @@ def aligned(precision: Precision, *shape: int) -> Array:
 
 
 def as_array(tensor: Tensor, precision: Precision) -> Array:
-    """It may share the tensor's memory."""
-    if tensor.itemsize < 4:  # numpy has no bfloat16
-        tensor = tensor.float()
+    """A copy. Memory that numpy has seen can never be resized, which FSDP does to parameters."""
+    wide = promoted(tensor.dtype)  # numpy has no bfloat16
+    tensor = tensor.detach().to(wide, copy=True, memory_format=torch.contiguous_format)
     return tensor.numpy(force=True).astype(precision, copy=False)

@@ -48,7 +48,7 @@ class Plan:
         self, fused: Any, numbers: Sequence[Tensor], geometry: Geometry, training: bool
     ) -> None:
         counts = [t.shape[0] for t in numbers if t.ndim and t is not fused.rule.mix]
-        self.arrays = [as_array(number, geometry.precision).copy() for number in numbers]
+        self.arrays = [as_array(number, geometry.precision) for number in numbers]
         self.fused = fused = replaced(fused, numbers, self.arrays)
         self.geometry, self.rule = geometry, rule_named(fused.rule.name)
         self.asynchronous, self.rk4, channels = fused.asynchronous, fused.rk4, channel_count(counts)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchdnf.core import observers
 from torchdnf.core.backends import Operator, convolution, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
+from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import flatten, replaced, tensors
 from torchdnf.engine import memo, pieces

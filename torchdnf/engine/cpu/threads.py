@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 
+from torchdnf.core.internals import LIBRARY
 from torchdnf.engine.cpu import jit
 from torchdnf.engine.cpu.packing import Packed, Precision
 
@@ -79,7 +80,7 @@ def _openmp() -> Any:
     threads of ours for as long.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(LIBRARY).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes = _Loop, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint

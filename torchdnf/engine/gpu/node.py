@@ -13,6 +13,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.backends import full_precision
 from torchdnf.core.grid import Grid
+from torchdnf.core.internals import is_batched
 from torchdnf.engine.gpu.loop import Course, in_torch
 from torchdnf.engine.host import moved
 
@@ -84,7 +85,7 @@ class _Rollout(torch.autograd.Function):
         then follow in torch, from one step that has all of time as its batch."""
         course, wanted, (tape, *inputs) = ctx.course, ctx.needs_input_grad[1:], ctx.saved_tensors
         again = torch.is_grad_enabled()
-        batched = torch._C._functorch.is_legacy_batchedtensor(of_v)
+        batched = is_batched(of_v)
         with torch.enable_grad(), full_precision(of_v.device):
             aliases = [each.view_as(each) for each in inputs]  # one input may depend on another
             if again or batched or not checks.is_eager(of_v):

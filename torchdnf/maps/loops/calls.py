@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.grid import Grid, center
-from torchdnf.core.modules import has_hooks
+from torchdnf.core.internals import has_hooks
 from torchdnf.engine.choice import choose
 from torchdnf.engine.cpu import threads
 from torchdnf.engine.cpu.filters import Filter

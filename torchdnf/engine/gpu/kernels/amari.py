@@ -51,7 +51,7 @@ def forward(
                     v += spread(rate, rows, columns, index, line, height, width, False, H, W)
                 if (switch & PEAK) != 0:
                     v += peak * tl.maximum(tl.max(rate) - PEAK_FROM, 0.0)
-        if (every != 0) | (frame == frames - 1):
+        if (1 - every) * (frames - 1 - frame) == 0:  # every frame, or the last
             tl.store(results + every * frame * all_fields + at, v, inside)
 
 
@@ -71,7 +71,7 @@ def backward(
     for left in range(frames):
         frame = frames - 1 - left
         what = tl.load(timing + frame * (fields // channels) + field // channels)
-        if (every != 0) | (left == 0):
+        if (1 - every) * left == 0:
             of_v += tl.load(of_results + every * frame * all_fields + at, inside, 0.0)
         if (what & RUNS) != 0:
             for back in range(hold):

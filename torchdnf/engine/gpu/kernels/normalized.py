@@ -109,7 +109,7 @@ def forward(
                 for layer in range(terms):
                     logits, _ = _logits(p, given, floor, layer, at, inside, units, drives)
                     tl.store(u + layer * units + at, logits - normalizer, inside)
-        if (every != 0) | (frame == frames - 1):
+        if (1 - every) * (frames - 1 - frame) == 0:  # every frame, or the last
             result = results + (every * frame * fields.to(tl.int64) + field) * size
             _copy(u, result, at, inside, terms, units)
 
@@ -141,7 +141,7 @@ def backward(
     for left in range(frames):
         frame = frames - 1 - left
         what = tl.load(timing + frame * (fields // channels) + field // channels)
-        if (every != 0) | (left == 0):
+        if (1 - every) * left == 0:
             result = of_results + (every * frame * fields.to(tl.int64) + field) * size
             _add(result, of_u, at, inside, terms, units)
         given = drive + (timed * frame * fields.to(tl.int64) + field) * drives * units

@@ -1,22 +1,19 @@
-"""Files that hold a whole module: its structure, its settings and its tensors."""
+"""A whole module as plain records: its structure, its settings and its tensors."""
 
+import graphlib
 import os
-import re
-import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core.modules import BOOKKEEPING
 from torchdnf.core.parameters import Device
+from torchdnf.storage.files import read, stamped, write
 
-FORMAT_VERSION = 1
-_KEY = "torchdnf_format"
+# torch walks a module by recursion, and a shared part once for each way to it.
+_DEEPEST, _MOST_VISITS = 100, 10**6
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -41,75 +38,6 @@ def load(
     It also takes the trained module out of a checkpoint of ``torchdnf.training``.
     """
     return rebuild(read(path), path).to(device=device, dtype=dtype)
-
-
-def stamped(content: dict[str, Any]) -> dict[str, Any]:
-    return content | {_KEY: FORMAT_VERSION}
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A file beside ``path`` to write to, which takes its place if the block succeeds."""
-    target = Path(path).expanduser()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def write(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    with replacing(path) as partial, partial.open("wb") as file:
-        torch.save(content, file)
-
-
-def read(path: str | os.PathLike[str], *, ours: bool = True) -> dict[str, Any]:
-    with Path(path).expanduser().open("rb") as file, allowing_numpy():
-        try:
-            content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:  # torch has no one type for a file that it cannot read
-            foreign = re.search(r"Unsupported global: GLOBAL (\S+)", str(error))
-            if foreign and ours:
-                raise ValueError(
-                    f"{path} holds a {foreign[1]}, so it is not a torchdnf file, which holds no "
-                    f"code. If you trust it, open it with torch.load(weights_only=False)"
-                ) from error
-            if foreign:
-                raise ValueError(
-                    f"{path} holds a {foreign[1]}, which cannot be opened without running its "
-                    f"code. If you trust a checkpoint, give Lightning weights_only=False"
-                ) from error
-            raise ValueError(f"{path} is truncated, damaged, or not a torchdnf file") from error
-    if not isinstance(content, dict) or (ours and _KEY not in content):
-        raise ValueError(f"{path} is not a torchdnf file: it has no format version")
-    check_version(content, path)
-    return content
-
-
-def allowing_numpy() -> AbstractContextManager[Any]:
-    """Callbacks often keep numpy's numbers, which hold no code, but which torch does not expect."""
-    builders: list[Any] = [
-        np.float64(0).__reduce__()[0],
-        np.empty(0).__reduce__()[0],
-        np.ndarray,
-        np.dtype,
-    ]
-    kinds: set[Any] = {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + "efd"}
-    known = torch.serialization.get_safe_globals()  # which leaving the block must not take away
-    return torch.serialization.safe_globals([e for e in (*builders, *kinds) if e not in known])
-
-
-def check_version(content: dict[str, Any], source: object) -> None:
-    version = content.get(_KEY, FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise ValueError(
-            f"{source} has format version {version}, and this torchdnf reads up to "
-            f"{FORMAT_VERSION}: upgrade torchdnf"
-        )
 
 
 def describe(module: nn.Module) -> list[dict[str, Any]]:
@@ -145,6 +73,7 @@ def rebuild(content: dict[str, Any], source: object) -> nn.Module:
     classes = _classes()
     try:
         records = content["module"]
+        _check(records, source)
         parts = [object.__new__(classes[record["class"]]) for record in records]
         for part, record in zip(parts, records, strict=True):
             nn.Module.__init__(part)
@@ -154,10 +83,36 @@ def rebuild(content: dict[str, Any], source: object) -> nn.Module:
             for key, child in record["children"].items():
                 part._modules[key] = None if child is None else parts[child]
         return parts[0]
-    except (KeyError, IndexError, TypeError) as error:
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{source} is damaged, or needs a newer torchdnf: cannot find {error}"
         ) from error
+
+
+def _check(records: list[dict[str, Any]], source: object) -> None:
+    children = {}
+    for number, record in enumerate(records):
+        children[number] = [child for child in record["children"].values() if child is not None]
+        values = [*record["parameters"].values(), *record["buffers"].values()]
+        if (
+            not all(type(child) is int and 0 <= child < len(records) for child in children[number])
+            or not all(value is None or isinstance(value, Tensor) for value in values)
+            or not BOOKKEEPING.isdisjoint(record["settings"])
+        ):
+            raise ValueError(f"{source} is damaged: its {record['class']} has impossible parts")
+    depth, visits = dict[int, int](), dict[int, int]()
+    try:
+        for number in graphlib.TopologicalSorter(children).static_order():
+            depth[number] = 1 + max((depth[child] for child in children[number]), default=0)
+            visits[number] = 1 + sum(visits[child] for child in children[number])
+            if depth[number] > _DEEPEST or visits[number] > _MOST_VISITS:
+                raise ValueError(
+                    f"{source} is too large: the limits are {_MOST_VISITS:,} modules, nested "
+                    f"{_DEEPEST} deep"
+                )
+    except graphlib.CycleError as error:
+        name = records[error.args[1][0]]["class"]
+        raise ValueError(f"{source} is damaged: its {name} contains itself") from error
 
 
 def _classes() -> dict[str, type[nn.Module]]:
@@ -180,17 +135,3 @@ def _is_plain(value: object) -> bool:
     if type(value) is dict:
         return all(map(_is_plain, value.items()))
     return value is None or type(value) in (bool, int, float, str, Tensor)
-
-
-def new_folder(wanted: Path) -> Path:
-    """Make a folder. If ``name`` or ``name-1`` is taken, make ``name-2`` or the next free one."""
-    wanted.parent.mkdir(parents=True, exist_ok=True)
-    folder, number = wanted, 1
-    while True:
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            number += 1
-            folder = wanted.with_name(f"{wanted.name.removesuffix('-1')}-{number}")
-        else:
-            return folder

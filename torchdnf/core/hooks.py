@@ -1,0 +1,46 @@
+"""A field reads its parts' numbers, and does not call them. Those with hooks it has to call."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
+
+from torchdnf.core.internals import has_hooks, hook_tables
+
+_RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
+
+
+def recompute(module: nn.Module) -> None:
+    """Bring a pruned or normed parameter up to date, as a call would."""
+    for hook in hook_tables(module)[0].values():
+        if isinstance(hook, _RECOMPUTING):
+            hook(module, ())
+
+
+def is_listened_to(module: nn.Module) -> bool:
+    """Whether it, or a part of it, has a hook of its own that needs a call."""
+    return any(
+        not isinstance(hook, _RECOMPUTING)
+        for part in module.modules()
+        if has_hooks(part)
+        for table in hook_tables(part)
+        for hook in table.values()
+    )
+
+
+def as_call(module: nn.Module, function: Callable[..., Any], *inputs: Any) -> Any:
+    """``function(*inputs)``, between the hooks of a module that has no ``forward`` for it."""
+    vars(module)["forward"] = function
+    try:
+        return module(*inputs)
+    finally:
+        del vars(module)["forward"]
+
+
+def warn_if_unheard(parts: Iterable[nn.Module], why: str) -> None:
+    for part in filter(is_listened_to, parts):
+        warnings.warn(f"the hooks on this {type(part).__name__} do not run: {why}", stacklevel=3)

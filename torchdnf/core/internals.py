@@ -1,0 +1,120 @@
+"""Every use of a private part of torch, each with a fallback for a torch that lacks it.
+
+A fallback may cost speed or a convenience, and never changes a result. Only a module's three
+registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewhere.
+"""
+
+import functools
+import importlib
+import inspect
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
+
+_EVERYWHERE = vars(nn.modules.module)
+_FORWARD_HOOKS = ("_forward_pre_hooks", "_forward_hooks")
+_HOOKS = (*_FORWARD_HOOKS, "_backward_pre_hooks", "_backward_hooks")
+
+
+def _find(module: str, name: str, fallback: Any = None) -> Any:
+    try:
+        return functools.reduce(getattr, name.split("."), importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return fallback
+
+
+def _map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    if isinstance(tree, dict):
+        return {k: _map(function, v, *[other[k] for other in others]) for k, v in tree.items()}
+    if isinstance(tree, (tuple, list)):
+        parts = [_map(function, *nodes) for nodes in zip(tree, *others, strict=True)]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return function(tree, *others)
+
+
+def _map_only(kind: type, function: Callable[[Any], Any], tree: Any) -> Any:
+    return _map(lambda leaf: function(leaf) if isinstance(leaf, kind) else leaf, tree)
+
+
+def _leaves(tree: Any) -> list[Any]:
+    found: list[Any] = []
+    _map(found.append, tree)
+    return found
+
+
+tree_map = _find("torch.utils._pytree", "tree_map", _map)
+tree_map_only = _find("torch.utils._pytree", "tree_map_only", _map_only)
+tree_leaves = _find("torch.utils._pytree", "tree_leaves", _leaves)
+register_namedtuple = _find("torch.utils._pytree", "_register_namedtuple", lambda *_, **__: None)
+without_dispatch_modes = _find(
+    "torch.utils._python_dispatch", "_disable_current_modes", nullcontext
+)
+cpu_has_bfloat16 = _find("torch.cpu", "_is_avx512_bf16_supported", lambda: False)
+LIBRARY = _find("torch._C", "__file__")
+
+_transforms = _find("torch._C", "_are_functorch_transforms_active")
+_modes = _find("torch._C", "_len_torch_dispatch_stack")
+_forward_ad = vars(torch.autograd.forward_ad)
+_legacy_batched = _find("torch._C", "_functorch.is_legacy_batchedtensor")
+_unsafe_view = _find("torch", "ops.aten._unsafe_view.default")
+_COUNTS_CHANGES = hasattr(Tensor, "_version")
+_HAS_TABLES = all(map(vars(nn.Module()).__contains__, _HOOKS)) and all(
+    f"_global{name}" in _EVERYWHERE for name in _FORWARD_HOOKS
+)
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether ``torch.func``, forward-mode gradients or a dispatch mode are at work."""
+    if _transforms is None or _modes is None or "_current_level" not in _forward_ad:
+        return not all(map(_is_ordinary, (torch.empty(1, device="cpu"), *tensors)))
+    return bool(_transforms() or _modes() or _forward_ad["_current_level"] >= 0)
+
+
+def is_batched(gradient: Tensor) -> bool:
+    """Whether it comes from ``autograd.grad(..., is_grads_batched=True)``."""
+    return not _is_ordinary(gradient) if _legacy_batched is None else _legacy_batched(gradient)
+
+
+def _is_ordinary(tensor: Tensor) -> bool:
+    try:
+        plain = type(tensor) in (Tensor, nn.Parameter) and tensor.data_ptr() is not None
+    except RuntimeError:  # a wrapper has no memory of its own
+        return False
+    return plain and unpack_dual(tensor).tangent is None
+
+
+def watched_alias(x: Tensor) -> tuple[Tensor, Callable[[], bool]]:
+    """The same values, whose change in place autograd overlooks, and a test for such a change."""
+    if _unsafe_view is None or not _COUNTS_CHANGES or x.is_inference():
+        return x.clone(), lambda: False
+    twin, seen = x.detach(), x._version
+    twin.data = x.new_empty(0)  # it goes on counting changes, without keeping the memory
+    return _unsafe_view(x, x.shape), lambda: twin._version != seen
+
+
+def is_fsdp_asking() -> bool:
+    """Whether ``fully_shard`` is collecting parameters through the function that calls this."""
+    frame = inspect.currentframe()
+    caller = frame and frame.f_back and frame.f_back.f_back
+    return caller is not None and caller.f_code.co_name == "_get_managed_states"
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether skipping ``module(...)`` might skip something of the user's."""
+    return not _HAS_TABLES or bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or _EVERYWHERE["_global_forward_hooks"]
+        or _EVERYWHERE["_global_forward_pre_hooks"]
+    )
+
+
+def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
+    """Its own hooks, with those that run before ``forward`` first."""
+    return [getattr(module, name, {}) for name in _HOOKS]

@@ -1,25 +1,33 @@
-"""The video tracker beside OpenCV's CSRT, and beside other ways to read the same evidence.
+"""The trained video tracker, beside the hand-set field, two plain readouts and OpenCV's CSRT.
 
-``--data`` is a folder of clips, each a folder with its frames and one ``groundtruth*.txt``.
+``--data`` is a folder of labeled clips, as for ``VideoData``. They are dealt into three folds, and
+each is scored by a tracker that was trained on the other two.
 """
 
+import functools
 import importlib
+import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import lightning as L
 import numpy as np
 import torch
+from matplotlib.patches import Rectangle
 from torch import Tensor, nn
 
 import torchdnf as dnf
 from experiments.report import Report, panels
+from torchdnf.training import VideoData, VideoModule
 from torchdnf.video import Frames, Tracker, box_scores, read_boxes
 
 FIELD = (40, 40)
-# One swap to a look-alike decides a clip, so the scores from nearby first boxes are given too.
-NUDGES = [(1, 0, 0, 0), (-1, 0, 0, 0), (0, 1, 0, 0), (0, -1, 0, 0)]
+# One swap to a look-alike decides a clip, so each is scored from five first boxes.
+FOLDS, EPOCHS = 3, 20
+NUDGES = [(0, 0, 0, 0), (1, 0, 0, 0), (-1, 0, 0, 0), (0, 1, 0, 0), (0, -1, 0, 0)]
 
 
 class ArgMax(nn.Module):
@@ -37,32 +45,9 @@ class ArgMax(nn.Module):
         return 1.2 * (x - 0.12).relu() * near, state
 
 
-class Coasting(nn.Module):
-    """Velocity sublayers, commanded with the target's recent motion, keep a bump moving."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.cell = dnf.presets.velocity_torus(FIELD[0], tau=1.0, dt=0.2, sigma=2.0, shift=0.6)
-
-    def forward(self, x: Tensor, state: Any) -> tuple[Tensor, Any]:
-        field, velocity = state or (
-            dnf.FieldState(self.cell.initial_state().u.roll((20, 20), (3, 4))),
-            torch.zeros(1, 2),
-        )
-        layer = dnf.Recurrent(self.cell, 40, record="last", check_finite=False)
-        rate, field = layer(3 * x[None], field, velocity=velocity[None] / 8)
-        seen = 1.2 * (x - 0.12).relu() * rate / rate.max().clamp(min=1e-6)
-        if seen.max() > 0.2:
-            velocity = 0.7 * velocity + 0.3 * (dnf.decode(rate)[0] - 19.5)
-        return (seen if seen.max() > 0.06 else 0.06 * rate / rate.max().clamp(min=1e-6)), (
-            field,
-            velocity,
-        )
-
-
 class CSRT:
     def init(self, frame: np.ndarray, box: np.ndarray) -> None:
-        self.tracker, self.box = importlib.import_module("cv2").TrackerCSRT_create(), box
+        self.tracker, self.box = _opencv().TrackerCSRT_create(), box
         self.tracker.init(frame, [round(value) for value in box])
 
     def update(self, frame: np.ndarray) -> tuple[Any]:
@@ -71,77 +56,132 @@ class CSRT:
         return (self.box,)
 
 
-TRACKERS: dict[str, Callable[[], Any]] = {
-    "field": Tracker,
-    "CSRT": CSRT,
-    "arg-max": lambda: Tracker(cell=ArgMax(windowed=False), steps=1),
-    "window": lambda: Tracker(cell=ArgMax(windowed=True), steps=1),
-    "velocity sublayers": lambda: Tracker(cell=Coasting(), steps=1),
-}
+def trackers(checkpoint: Path) -> dict[str, Callable[[], Any]]:
+    return {
+        "Trained": lambda: Tracker(checkpoint=checkpoint),
+        "Hand-set field": lambda: Tracker(checkpoint=None),
+        "Window": lambda: Tracker(cell=ArgMax(windowed=True), steps=1),
+        "Arg-max": lambda: Tracker(cell=ArgMax(windowed=False), steps=1),
+        "CSRT": CSRT,
+    }
 
 
 def follow(tracker: Any, frames: list[np.ndarray], box: np.ndarray) -> tuple[np.ndarray, float]:
-    """The boxes, and the frames per second after the first."""
+    """The boxes, and the seconds for those after the first."""
     if isinstance(tracker, CSRT):
         frames = [np.ascontiguousarray(frame[..., ::-1]) for frame in frames]
     tracker.init(frames[0], box)
     start = time.perf_counter()
     boxes = [box, *(tracker.update(frame)[0] for frame in frames[1:])]
-    return np.array(boxes, float), (len(frames) - 1) / (time.perf_counter() - start)
+    return np.array(boxes, float), time.perf_counter() - start
 
 
-def load(clip: Path, most: int | None = None) -> tuple[list[np.ndarray], np.ndarray]:
-    return list(Frames(clip))[:most], read_boxes(next(clip.glob("groundtruth*.txt")))[:most]
+def load(clip: Any, most: int | None) -> tuple[list[np.ndarray], np.ndarray]:
+    frames = zip(read_boxes(clip.labels)[:most], Frames(clip.frames), strict=False)
+    boxes, pixels = zip(*frames, strict=True)
+    return list(pixels), np.array(boxes)
+
+
+def train(data: Callable[..., VideoData], held: list[str], epochs: int, path: Path) -> None:
+    L.seed_everything(0, verbose=False)
+    trainer = L.Trainer(
+        max_epochs=epochs, limit_val_batches=0, accelerator="cpu", logger=False,
+        enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
+    )  # fmt: skip
+    trainer.fit(VideoModule(), data(validation=held))
+    trainer.save_checkpoint(path, weights_only=True)
+
+
+def track(clip: Any, checkpoint: Path, most: int | None, starts: int) -> np.ndarray:
+    """``(trackers, starts, frames, 4)``."""
+    frames, truth = load(clip, most)
+    built = [build() for build in trackers(checkpoint).values()]
+    return np.array(
+        [[follow(t, frames, box)[0] for box in truth[0] + NUDGES[:starts]] for t in built]
+    )
+
+
+def rates(clips: Sequence[Any], checkpoint: Path, most: int) -> np.ndarray:
+    """Frames per second. The trackers take turns, clip by clip, with every core."""
+    built, frames_done, seconds = [build() for build in trackers(checkpoint).values()], 0, 0
+    for clip in clips:
+        frames, truth = load(clip, most)
+        seconds = seconds + np.array([follow(each, frames, truth[0])[1] for each in built])
+        frames_done += len(frames) - 1
+    return frames_done / seconds
 
 
 def run(report: Report) -> None:
-    clips = (
-        sorted({path.parent for path in report.data.rglob("groundtruth*.txt")})
-        if report.data
-        else []
-    )
-    if not clips:
-        print("  Left out: give --data a folder of clips, each with frames and a groundtruth file.")
+    if report.data is None or report.folder is None:
+        print("  Left out: give --data a folder of labeled clips.")
         return
-    results: dict[str, list[tuple[float, ...]]] = {name: [] for name in TRACKERS}
-    nudged: dict[str, list[list[float]]] = {name: [] for name in TRACKERS}
-    figure, axes = panels(1, len(clips))
-    for clip, ax in zip(clips, axes, strict=True):
-        frames, truth = load(clip, report.size(None, 30))
-        for name, build in TRACKERS.items():
-            boxes, pace = follow(build(), frames, truth[0])
-            results[name].append((*box_scores(boxes, truth), pace))
-            starts = truth[0] + NUDGES[: report.size(4, 1)]
-            nudged[name].append(
-                [box_scores(follow(build(), frames, box)[0], truth)[0] for box in starts]
-            )
-            gaps = boxes[:, :2] + boxes[:, 2:] / 2 - truth[:, :2] - truth[:, 2:] / 2
-            ax.semilogy(np.linalg.norm(gaps, axis=1).clip(1), label=name, linewidth=1)
-        ax.axhline(20, color="k", linestyle=":")
-        ax.set(title=clip.name, xlabel="frame", ylabel="pixels off")
-    axes[0].legend(fontsize="small")
-    means = {name: np.mean(rows, 0) for name, rows in results.items()}
-    for name, rows in results.items():
-        measured = {
-            "precision": [row[0] for row in rows],
-            **dict(zip(("mean", "overlap", "frames/s"), means[name], strict=True)),
-        }
-        report.claim(name, name[0].upper() + name[1:], measured, None)
-    report.claim(
-        "nudged",
-        "Mean precision with the first box a pixel to the right, left, down and up",
-        {name: np.mean(rows, 0).tolist() for name, rows in nudged.items()},
-        None,
+    cache = report.folder.with_name("evidence")
+    data = functools.partial(VideoData, report.data, cache=cache, puppets=report.size(300, 10))
+    (everything := data(validation=0)).prepare_data()
+    clips, most, starts = everything.clips, report.size(None, 20), report.size(5, 1)
+    folds = [[clip.name for clip in clips[fold::FOLDS]] for fold in range(FOLDS)]
+    paths = [
+        report.folder / f"{name}.ckpt" for name in (*map("fold-{}".format, range(FOLDS)), "all")
+    ]
+    context, epochs = multiprocessing.get_context("spawn"), report.size(EPOCHS, 1)
+    with ProcessPoolExecutor(torch.get_num_threads(), context, _use_one_thread) as pool:
+        list(pool.map(train, [data] * len(paths), [*folds, []], [epochs] * len(paths), paths))
+        own = [paths[number % FOLDS] for number in range(len(clips))]
+        tracks = list(pool.map(functools.partial(track, most=most, starts=starts), clips, own))
+    truths = [read_boxes(clip.labels) for clip in clips]
+    pairs = zip(tracks, truths, strict=True)
+    scores = np.array([[[box_scores(b, truth) for b in t] for t in each] for each, truth in pairs])
+    np.save(report.folder / "scores.npy", scores)  # clips, trackers, starts, precision and overlap
+    _tables(
+        report, [clip.name for clip in clips], scores.mean(2), rates(clips, paths[-1], most or 60)
     )
-    precision, _, pace = means["field"]
-    report.claim("precision", "Mean precision is at least 0.88", precision, precision >= 0.88)
-    for name in ("CSRT", "arg-max", "window"):
-        report.claim(
-            f"above {name}",
-            f"It is above {name}",
-            precision - means[name][0],
-            precision > means[name][0],
-        )
-    ratio = pace / means["CSRT"][2]
-    report.claim("pace", "The frame rate is at least CSRT's (ratio)", ratio, ratio >= 1)
-    report.save("video", figure)
+    report.save("video", _examples(clips, tracks, most))
+
+
+def _tables(report: Report, clips: list[str], scores: np.ndarray, pace: np.ndarray) -> None:
+    summary, by_clip = {}, {}
+    for number, name in enumerate(trackers(Path())):
+        precision, overlap = scores[:, number].T
+        gains = overlap - scores[:, 1, 1]
+        summary[name] = {
+            "Overlap": f"{overlap.mean():.3f}",
+            "Overlap, deviation over clips": f"{overlap.std(ddof=1):.2f}",
+            "Precision": f"{precision.mean():.3f}",
+            "Precision, deviation over clips": f"{precision.std(ddof=1):.2f}",
+            "Clips with more overlap than the hand-set field": ""
+            if number == 1
+            else str((gains > 0).sum()),
+            "Frames per second": f"{pace[number]:.0f}",
+        }
+        by_clip[name] = {clip: f"{value:.2f}" for clip, value in zip(clips, overlap, strict=True)}
+    report.table("video", f"Mean of {len(clips)} clips", summary)
+    report.table("video-clips", "Overlap", by_clip)
+
+
+def _examples(clips: Sequence[Any], tracks: list[np.ndarray], most: int | None) -> Any:
+    figure, axes = panels(-(-len(clips) // 5), 5, 2.4)
+    figure.set_figwidth(12)
+    for ax in axes:
+        ax.axis("off")
+    for clip, boxes, ax in zip(clips, tracks, axes, strict=False):
+        frames, truth = load(clip, most)
+        known = np.flatnonzero(np.isfinite(truth).all(1))
+        ax.imshow(frames[at := known[3 * len(known) // 4]])
+        shown = {"true": truth[at], "hand-set field": boxes[1, 0, at], "trained": boxes[0, 0, at]}
+        for (label, (x, y, w, h)), color in zip(
+            shown.items(), ("cyan", "yellow", "red"), strict=True
+        ):
+            ax.add_patch(Rectangle((x, y), w, h, fill=False, color=color, label=label))
+        (x, y), reach = truth[at, :2] + truth[at, 2:] / 2, 1.1 * truth[at, 2:].max()
+        ax.set(title=clip.name, xlim=(x - reach, x + reach), ylim=(y + reach, y - reach))
+    figure.legend(handles=axes[0].patches, loc="outside lower center", ncols=3, facecolor="0.7")
+    return figure
+
+
+def _use_one_thread() -> None:
+    torch.set_num_threads(1)
+    _opencv().setNumThreads(1)
+
+
+def _opencv() -> Any:
+    return importlib.import_module("cv2")

@@ -21,13 +21,17 @@ def main(arguments: list[str]) -> None:
     parser.add_argument(
         "--backbone", default=DEFAULT_BACKBONE, help="a timm model (default: %(default)s)"
     )
+    parser.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="a tracker trained with configs/video.yaml"
+    )
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments[1:])
     require("av")
 
     from torchdnf.video.run import track
 
-    track(options.video, options.box, options.out, options.truth, options.backbone, options.device)
+    source = options.video, options.box, options.out, options.truth
+    track(*source, options.backbone, options.device, options.checkpoint)
 
 
 def _box(text: str) -> list[float]:

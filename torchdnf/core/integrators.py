@@ -37,7 +37,13 @@ def step_sizes(integrator: str, dt: Tensor, time_constants: Sequence[Tensor]) ->
 
 
 def _moved(state: State, slopes: Sequence[Tensor], steps: Sequence[Tensor]) -> State:
-    return type(state)(*[torch.addcmul(*term) for term in zip(state, slopes, steps, strict=True)])
+    return type(state)(*[add_product(*term) for term in zip(state, slopes, steps, strict=True)])
 
 
 INTEGRATORS = {"euler": euler, "exponential": euler, "rk4": rk4}
+
+
+def add_product(start: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    if torch.compiler.is_compiling():  # torch 2.6 cannot take addcmul to ONNX with a free axis
+        return start + first * second
+    return torch.addcmul(start, first, second)

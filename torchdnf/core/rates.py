@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.integrators import add_product
 from torchdnf.core.kernels import brief
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 
@@ -36,9 +37,7 @@ class _Sloped(Channelwise):
         slope = self.log_slope.to(u.dtype).exp()
         if slope.ndim:
             slope = slope.view(-1, *[1] * (u.ndim - 2))
-        if torch.compiler.is_compiling():  # torch 2.6 cannot export addcmul with a free axis
-            return slope * (u - self.threshold)
-        return torch.addcmul(-slope * self.threshold, slope, u)
+        return add_product(-slope * self.threshold, slope, u)
 
     def extra_repr(self) -> str:
         return f"slope={brief(self.slope)}, threshold={brief(self.threshold)}"

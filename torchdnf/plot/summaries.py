@@ -9,6 +9,7 @@ import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import AsinhNorm, Normalize, PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from torch import Tensor, nn
 
 from torchdnf import metrics, plot
@@ -197,6 +198,27 @@ def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
     axes[0].legend(loc="upper right")
     axes[-1].set(xlabel="frame")
     figure.colorbar(image, ax=axes, label="belief")
+    return figure
+
+
+def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> Figure:
+    """Up to eight views of a video, with the true box and ours, above the belief in each."""
+    rows = range(0, len(pictures), -(-len(pictures) // 8))
+    figure, edge = _figure(1 + 1.6 * len(rows), 3.7), belief.shape[1] - 0.5
+    grid = figure.subplots(2, len(rows), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    for row, (above, below) in zip(rows, grid.T, strict=True):
+        above.imshow(pictures[row].permute(1, 2, 0).byte(), extent=(-0.5, edge, edge, -0.5))
+        image = below.imshow(belief[row].float(), "magma", PowerNorm(0.4, 0, 0.5))
+        for ax, box, color in (
+            (above, truth, "cyan"),
+            (above, boxes, "red"),
+            (below, truth, "cyan"),
+        ):
+            y, x, height, width = box[row].tolist()
+            corner = x - width / 2, y - height / 2
+            ax.add_patch(Rectangle(corner, width, height, fill=False, color=color))
+    figure.suptitle("The true box in cyan, and the tracker's in red")
+    figure.colorbar(image, ax=grid[1], label="belief")
     return figure
 
 

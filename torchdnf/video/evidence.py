@@ -57,8 +57,7 @@ def _without_normalization(model: nn.Module) -> nn.Module:
         return model
 
 
-def features(backbone: nn.Module, images: Tensor) -> Tensor:
-    """``(B, cells, cells, channels)``: each of the backbone's maps has one length everywhere."""
+def feature_maps(backbone: nn.Module, images: Tensor) -> list[Tensor]:
     mean, spread = images.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[
         ..., None, None
     ]
@@ -75,7 +74,11 @@ def features(backbone: nn.Module, images: Tensor) -> Tensor:
         raise ValueError(
             "the backbone must return one or more (batch, channels, height, width) maps"
         )
-    cells = images.shape[-1] // STRIDE
+    return maps
+
+
+def joined(maps: list[Tensor], cells: int) -> Tensor:
+    """``(B, cells, cells, channels)``, in which each of the maps has one length everywhere."""
     resized = [
         F.adaptive_avg_pool2d(m, cells)
         if m.shape[-1] >= cells
@@ -83,7 +86,9 @@ def features(backbone: nn.Module, images: Tensor) -> Tensor:
         for m in maps
     ]
     unit = [F.normalize(m.permute(0, 2, 3, 1).float(), dim=3) for m in resized]
-    return torch.cat(unit, 3).to(torch.bfloat16 if like.dtype == torch.bfloat16 else torch.float32)
+    return torch.cat(unit, 3).to(
+        torch.bfloat16 if maps[0].dtype == torch.bfloat16 else torch.float32
+    )
 
 
 class OnlineFilter:

@@ -1,55 +1,92 @@
 """Reading and writing video, a frame at a time."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdnf.core.modules import internal
 from torchdnf.readers.images import read_image, sort_images
 from torchdnf.video.evidence import require
+
+_TICK = Fraction(1, 60_000)
+
+
+class TimedFrame(NamedTuple):
+    """Times are in seconds from the first frame."""
+
+    pixels: np.ndarray
+    start: Fraction
+    duration: Fraction
 
 
 class Frames:
     """The upright RGB frames of a video file, or of a folder of images in natural order.
 
+    They are the frames that FFmpeg shows: trimmed, turned and mirrored as the file says.
+
     Attributes:
         count: how many there should be, if that is known.
-        rate: frames per second.
+        rate: frames per second, on average.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        path = Path(path)
-        self.path, self.rate, self._files = path, Fraction(25), []
+        self.path = path = Path(path)
+        self.rate, self._images = Fraction(25), []
         if path.is_dir():
             paths = sort_images(path, path.rglob("*"))[0]
             folders = sorted({file.parent for file in paths}, key=lambda folder: len(folder.parts))
             if len(folders) > 1 and folders[0] != path:
                 raise ValueError(f"{path} has images in {len(folders)} folders; name one of them")
-            self._files = [file for file in paths if file.parent == folders[0]]
-            self.count: int | None = len(self._files)
+            self._images = [file for file in paths if file.parent == folders[0]]
+            self.count: int | None = len(self._images)
         elif not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
         else:
             with self._opened() as stream:
-                self.count, self.rate = stream.frames or None, stream.guessed_rate or self.rate
+                self.rate = stream.average_rate or stream.guessed_rate or self.rate
+                self.count, lasts = stream.frames or None, _duration(stream)
+                if self.count and lasts and stream.container.format.name != "avi":
+                    self.count = min(self.count, round(lasts * self.rate))  # it may be trimmed
+
+    @property
+    @internal
+    def files(self) -> list[Path]:
+        return self._images or [self.path]
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        if self._files:
-            yield from (np.asarray(read_image(file)) for file in self._files)
+        return (frame.pixels for frame in self.timed())
+
+    @internal
+    def timed(self) -> Iterator[TimedFrame]:
+        if self._images:
+            for number, file in enumerate(self._images):
+                yield TimedFrame(np.asarray(read_image(file)), number / self.rate, 1 / self.rate)
             return
         with self._opened() as stream:
             reached, in_slots = 0, stream.container.format.name == "avi"
+            first, end, lasts = None, Fraction(0), {}
             for packet in stream.container.demux(stream):
                 # An AVI counts time slots, and those of dropped or repeated frames are empty.
                 if packet.size:
                     reached = max(reached, packet.dts or 0) + 1 if in_slots else reached + 1
-                for frame in packet.decode():
-                    yield np.rot90(frame.to_ndarray(format="rgb24"), round(frame.rotation / 90))
-            if self.count and reached < 0.95 * self.count:
+                    lasts[packet.pts] = (packet.duration or 0) * stream.time_base
+                for frame in packet.decode():  # which leaves out what an edit list hides
+                    first = frame.pts if first is None else first
+                    start = end if frame.pts is None else (frame.pts - first) * stream.time_base
+                    end = start + (lasts.pop(frame.pts, 0) or 1 / self.rate)
+                    yield TimedFrame(_upright(frame), start, end - start)
+            if (whole := _duration(stream)) and not in_slots:
+                if end + 2 / self.rate < 0.95 * whole and reached < (stream.frames or math.inf):
+                    raise ValueError(
+                        f"{self.path} ends after {float(end):.1f} of its {float(whole):.1f} seconds"
+                    )
+            elif self.count and reached < 0.95 * self.count:
                 raise ValueError(f"{self.path} ends after {reached} of its {self.count} frames")
 
     @contextmanager
@@ -62,28 +99,68 @@ class Frames:
             ) as container:
                 if not container.streams.video or container.format.name == "tty":
                     raise ValueError(f"{self.path} is not a video")
-                yield container.streams.video[0]
+                yield container.streams.best("video")
         except av.FFmpegError as error:
             raise ValueError(
                 f"{self.path} is not a video, or is damaged: {error.strerror}"
             ) from error
 
 
+def _duration(stream: Any) -> Fraction | None:
+    if stream.duration:
+        return stream.duration * stream.time_base
+    try:  # Matroska has it as text
+        hours, minutes, seconds = map(Fraction, stream.metadata["DURATION"].split(":"))
+    except (KeyError, ValueError):
+        return None
+    return 3600 * hours + 60 * minutes + seconds - (stream.start_time or 0) * stream.time_base
+
+
+def _upright(frame: Any) -> np.ndarray:
+    pixels = frame.to_ndarray(format="rgb24")
+    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return pixels
+    # It takes (x, y) to (a x + c y, b x + d y).
+    (a, b, _), (c, d, _), _ = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3).tolist()
+    pixels, down, across = (pixels, d, a) if abs(a) >= abs(b) else (pixels.swapaxes(0, 1), b, c)
+    return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
+
+
 @contextmanager
-def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[[np.ndarray], None]]:
-    """A function that appends an RGB frame. The file is complete even if the block fails."""
+def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
+    """A function that appends an RGB frame, and takes its start and duration if they vary.
+
+    The file is complete even if the block fails.
+    """
     av = require("av")
     with av.open(str(path.resolve()), "w") as container:
         codec = "libx264" if "libx264" in av.codecs_available else "mpeg4"
-        stream = container.add_stream(codec, rate.limit_denominator(1001), {"preset": "veryfast"})
+        options = {"preset": "veryfast", "bf": "0"}
+        stream = container.add_stream(codec, rate.limit_denominator(1001), options)
+        stream.time_base = stream.codec_context.time_base = _TICK
+        durations, last, end = dict[int, int](), -1, Fraction(0)
 
-        def write(pixels: np.ndarray) -> None:
+        def mux(frame: Any) -> None:
+            for packet in stream.encode(frame):
+                packet.duration = durations.pop(packet.pts)
+                container.mux(packet)
+
+        def write(
+            pixels: np.ndarray, start: Fraction | None = None, duration: Fraction = 1 / rate
+        ) -> None:
+            nonlocal last, end
             even = np.pad(pixels, [(0, len(pixels) % 2), (0, pixels.shape[1] % 2), (0, 0)], "edge")
             if not stream.codec_context.is_open:
                 stream.height, stream.width = even.shape[:2]
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(even, "rgb24")))
+            frame, start = (
+                av.VideoFrame.from_ndarray(even, "rgb24"),
+                end if start is None else start,
+            )
+            last, end = max(last + 1, round(start / _TICK)), start + duration
+            frame.pts, frame.time_base, durations[last] = last, _TICK, round(duration / _TICK)
+            mux(frame)
 
         try:
             yield write
         finally:
-            container.mux(stream.encode())
+            mux(None)

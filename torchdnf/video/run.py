@@ -23,6 +23,7 @@ def track(
     truth: Path | None,
     backbone: str,
     device: str,
+    checkpoint: Path | None = None,
 ) -> None:
     table, video = out / "boxes.csv", out / "tracked.mp4"
     if taken := [path for path in (table, video) if path.exists()]:
@@ -33,19 +34,19 @@ def track(
             raise ValueError("give the target's first --box, or a --truth that starts with it")
         box = annotated[0].tolist()
     frames = Frames(source)
-    first = next(stream := iter(frames), None)
+    first = next(stream := frames.timed(), None)
     if first is None:
         raise ValueError(f"{source} has no frames")
-    tracker = Tracker(backbone, device=device)
-    tracker.init(first, box)
+    tracker = Tracker(backbone, device=device, checkpoint=checkpoint)
+    tracker.init(first.pixels, box)
 
     out.mkdir(parents=True, exist_ok=True)
-    done = lost = 0
+    done, lost, timed = 0, 0, itertools.chain([first], stream)
     estimate = Estimate((box[0], box[1], box[2], box[3]), 1.0, False)
     with video_writer(video, frames.rate) as write, table.open("x", buffering=1) as file:
         file.write("frame,x,y,w,h,confidence\n")
         try:
-            for frame in tqdm(itertools.chain([first], stream), total=frames.count, unit=" frames"):
+            for frame, *times in tqdm(timed, total=frames.count, unit=" frames"):
                 estimate = tracker.update(frame) if done else estimate
                 file.write(
                     ",".join(
@@ -53,7 +54,7 @@ def track(
                     )
                     + "\n"
                 )
-                write(_annotated(frame, estimate, tracker))
+                write(_annotated(frame, estimate, tracker), *times)
                 done, lost = done + 1, lost + estimate.lost
         except ValueError as error:
             raise ValueError(f"{error}. The first {done} frames are kept in {out}.") from error

@@ -10,15 +10,18 @@ import numpy as np
 from torchdnf.readers import numbers
 from torchdnf.readers.text import read_text
 
+_LONGEST_GAP = 10**6
+
 
 def read_boxes(path: str | os.PathLike[str]) -> np.ndarray:
     """``(frames, 4)`` from a line per frame: a box, or a polygon whose bounds are taken.
 
     A frame with no annotation, or with an empty one, is NaN. Lines of text before the first box
-    are headings. With a heading that starts with ``frame``, the file is a ``boxes.csv``.
+    are headings. With a heading that starts with ``frame``, the file is a ``boxes.csv``, which
+    may leave frames out.
     """
     boxes: list[list[float]] = []
-    numbered = False
+    numbered, latest = False, None
     for number, line in enumerate(read_text(Path(path))[0].splitlines(), 1):
         cells = _cells(line)
         if not cells or re.match(r"\s*#(?![A-Z/0]+[!?,;\t])", line):
@@ -29,12 +32,21 @@ def read_boxes(path: str | os.PathLike[str]) -> np.ndarray:
             numbered = cells[0].lower() == "frame"
             continue
         try:
-            boxes.append(_box(numbers.parse(cells[1:5] if numbered else cells, ".").tolist()))
+            box = _box(numbers.parse(cells[1:5] if numbered else cells, ".").tolist())
         except ValueError as error:
             raise ValueError(
                 f"{path}, line {number}: expected x, y, width and height, or the corners of a "
                 f"polygon, got {line.strip()[:60]!r}"
             ) from error
+        frame = int(cells[0]) if numbered and cells[0].isdecimal() else None
+        if frame is not None and latest is not None:
+            if not latest < frame < latest + _LONGEST_GAP:
+                raise ValueError(f"{path}, line {number}: frame {frame} comes after frame {latest}")
+            boxes += [[math.nan] * 4] * (frame - latest - 1)
+        elif frame is not None and 1 < frame < _LONGEST_GAP:  # 0 and 1 both name the first frame
+            boxes += [[math.nan] * 4] * frame
+        boxes.append(box)
+        latest = frame
     if np.isnan(boxes).all():
         raise ValueError(f"{path} holds no boxes")
     return np.array(boxes)

@@ -57,14 +57,18 @@ class Window(NamedTuple):
     def to_cells(self, point: np.ndarray, cells: int) -> np.ndarray:
         return (point - [self.top, self.left]) * cells / self.side - 0.5
 
-    def carry(self, maps: Tensor, source: "Window") -> Tensor:
-        """``(..., cells, cells)`` maps of another window, as they lie in this one."""
-        zoom, flat = self.side / source.side, maps.flatten(0, -3)[None]
+    def within(self, source: "Window", scale: float = 1.0) -> Tensor:
+        """Its zoom and its shift down and across, for maps that show the middle ``1 / scale``."""
         down, across = (
-            (2 * (a - b) + self.side) / source.side - 1
+            scale * ((2 * (a - b) + self.side) / source.side - 1)
             for a, b in zip(self[:2], source[:2], strict=True)
         )
-        grid = F.affine_grid(
-            maps.new_tensor([[[zoom, 0, across], [0, zoom, down]]]), list(flat.shape), False
-        )
-        return F.grid_sample(flat, grid, padding_mode="border", align_corners=False).view_as(maps)
+        return torch.tensor([self.side / source.side, down, across], dtype=torch.float32)
+
+
+def carried(maps: Tensor, within: Tensor, beyond: str = "border") -> Tensor:
+    """``(B, ..., cells, cells)`` maps of other windows, as they lie in ``(B, 3)`` new ones."""
+    flat, (zoom, down, across) = maps.flatten(1, -3), within.to(maps).unbind(1)
+    affine = torch.stack([zoom, 0 * zoom, across, 0 * zoom, zoom, down], 1).view(-1, 2, 3)
+    grid = F.affine_grid(affine, list(flat.shape), False)
+    return F.grid_sample(flat, grid, padding_mode=beyond, align_corners=False).view_as(maps)

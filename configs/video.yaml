@@ -4,7 +4,6 @@ trainer:
   accelerator: auto
   default_root_dir: runs/video
   max_epochs: 20
-  check_val_every_n_epoch: 4
   callbacks:
     - class_path: torchdnf.training.FieldInspector
       init_args: {every: 4}

@@ -16,7 +16,9 @@ IRIS = load_iris().data
 
 @pytest.mark.parametrize("options", [{"method": m} for m in METHODS] + [{"missing": True}], ids=str)
 def test_scikit_learns_own_checks(options):
-    check_estimator(SelfOrganizingMap((2, 3), updates=100, **options), on_skip=None)
+    order = {"check_sample_weight_equivalence_on_dense_data": "it learns online, so order matters"}
+    estimator = SelfOrganizingMap((2, 3), updates=100, **options)
+    check_estimator(estimator, on_skip=None, expected_failed_checks=order)
 
 
 def test_the_methods_agree_with_the_centers():

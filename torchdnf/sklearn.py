@@ -32,6 +32,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     Attributes:
         cluster_centers_: ``(units, features)``, row-major, in the data's own units.
+        labels_: the winner of each row of the last ``fit`` or ``partial_fit``.
         map_: the map itself, for ``torchdnf.metrics``, ``torchdnf.plot`` and saving.
 
     Examples:
@@ -65,16 +66,22 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.updates = updates
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Train a new map on the rows of ``X``."""
-        return self._fit_anew(X, in_order=False)
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Train a new map on the rows of ``X``, each as often as its weight says."""
+        return self._fit_anew(X, sample_weight, in_order=False)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Train a new map, and return each row's winner."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn from each row once, in order. The first call also sets up the map from them."""
         if not hasattr(self, "map_"):
-            return self._fit_anew(X, in_order=True)
+            return self._fit_anew(X, sample_weight, in_order=True)
         generator = torch.Generator().manual_seed(self._seed + int(self.map_.samples_seen))
-        self.map_.learn_sequence(self._checked(X), generator=generator)
+        X = self._checked(X)
+        self.map_.learn_sequence(_weighted(X, sample_weight, generator), generator=generator)
+        self.labels_ = self.map_.nearest_units(X)[0][:, 0].numpy()
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -118,12 +125,13 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite=finite
         )
 
-    def _fit_anew(self, X: Any, in_order: bool) -> Self:
+    def _fit_anew(self, X: Any, weights: Any, in_order: bool) -> Self:
         before = dict(vars(self))
         try:
-            X, shape = self._checked(X, reset=True), checks.sizes("shape", self.shape)
+            given, shape = self._checked(X, reset=True), checks.sizes("shape", self.shape)
             self._seed = int(check_random_state(self.random_state).randint(2**31))
             generator = torch.Generator().manual_seed(self._seed)
+            X = _weighted(given, weights, generator)
             updates = recipes.updates_for(len(X), shape) if self.updates is None else self.updates
             self.map_ = recipes.build(
                 self.method, shape, X.shape[1], checks.whole("updates", updates),
@@ -136,10 +144,29 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
                 self.map_.learn_sequence(X, generator=generator)
             else:
                 sum(recipes.train(self.map_, X, updates, generator))
+            self.labels_ = self.map_.nearest_units(given)[0][:, 0].numpy()
         except BaseException:  # the earlier fit, if any, stays whole
             self.__dict__ = before
             raise
         return self
+
+
+def _weighted(X: np.ndarray, given: Any, generator: torch.Generator) -> np.ndarray:
+    """Small whole weights repeat their rows. For any others, rows are drawn in that proportion."""
+    if given is None:
+        return X
+    weights = np.asarray(given, np.float64)
+    weights = np.full(len(X), weights) if weights.ndim == 0 else weights
+    if weights.shape != (len(X),) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise ValueError(f"sample_weight must be {len(X)} finite numbers, none of them negative")
+    if not weights.any():
+        raise ValueError("sample_weight must have a weight above zero")
+    if (weights % 1 == 0).all() and weights.sum() <= max(4 * len(X), 10**5):
+        return X.repeat(weights.astype(np.int64), 0)
+    # Evenly spaced draws give each row its share to within one.
+    shares = np.cumsum(weights / weights.sum()) * len(X) * (4 if len(X) < 10**5 else 1)
+    ends = np.floor(shares + float(torch.rand((), generator=generator))).astype(np.int64)
+    return X.repeat(np.diff(ends, prepend=0), 0)
 
 
 def _precision(X: np.ndarray) -> torch.dtype:

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from experiments.benchmarks import (
     architectures,
     fields,
+    files,
     filters,
     inspector,
     kernels,
@@ -37,7 +38,7 @@ ANY_DEVICE = [
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
 LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
-LINUX_ONLY += [inspector.inspector, kernels.builds]
+LINUX_ONLY += [inspector.inspector, kernels.builds, files.tables, files.long_video]
 
 
 def main(argv: Sequence[str] | None = None) -> None:

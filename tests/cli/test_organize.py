@@ -2,6 +2,7 @@ import csv
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
@@ -103,3 +104,46 @@ def test_a_bad_file_is_named_and_nothing_is_written(name, content, message, tmp_
     with pytest.raises(SystemExit, match="1"):
         organize(tmp_path / name.split("/")[0], tmp_path / "out")
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_clusters_classes_and_prototypes_last_with_the_map(tmp_path, capsys):
+    wine, names = load_wine(), ["京都", "=1+1", "007"]
+    x = np.exp(wine.data[:, [0, 6, 9]])
+    table = [["a", "b", "c", "cask", "class"]]
+    table += [[*x[n], "pq"[n % 2], names[wine.target[n]]] for n in range(len(x))]
+    options = "--scale", "log", "--one-hot", "cask", "--shape", "4x5"
+    rows = organize(write(tmp_path / "t.csv", table), out := tmp_path / "out", *options)
+    assert list(rows[0]) == ["row", "column", "distance", "class", "cluster", "predicted"]
+    assert {row["predicted"] for row in rows} == {"京都", "'=1+1", "007"}
+    assert np.mean([row["class"] == row["predicted"] for row in rows]) > 0.85
+    som, hot = dnf.load(out / "map.pt"), np.eye(2)[np.arange(len(x)) % 2]
+    assert places(rows) == som.winner(np.c_[x, hot]).tolist()
+    clusters = dnf.metrics.unit_clusters(som, 3)
+    assert [int(row["cluster"]) for row in rows] == [clusters[r, c] for r, c in places(rows)]
+    units = pd.read_csv(out / "prototypes.csv")
+    assert som.winner(units.iloc[:, 5:]).tolist() == units[["row", "column"]].to_numpy().tolist()
+    assert units["hits"].sum() == len(x) and units["cask=p"].between(-0.1, 1.1).all()
+    assert "<bdi>京都</bdi>" in (out / "report.html").read_text(encoding="utf-8")
+
+    unlabeled = write(tmp_path / "new.csv", [row[3::-1] for row in table[::2]])
+    applied = organize(unlabeled, tmp_path / "applied", "--map", out / "map.pt")
+    for key in ("row", "column", "cluster", "predicted"):
+        assert [row[key] for row in applied] == [row[key] for row in rows[1::2]]
+    assert "stay empty" not in capsys.readouterr().out
+
+
+def test_a_run_that_broke_off_does_not_block_its_folder(tmp_path, monkeypatch, capsys):
+    np.savez(tmp_path / "x.npz", x=np.eye(3).repeat(30, 0), y=np.arange(3).repeat(30))
+    options = tmp_path / "x.npz", tmp_path / "out", "--shape", "5x5", "--updates", 200
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("torchdnf.organize.run.write_report", lambda *_: 1 / 0)
+        organize(*options)
+    assert [row["predicted"] for row in organize(*options)[::30]] == list("012")
+    assert "22 of the 25 units stay empty" in capsys.readouterr().out
+
+
+def test_a_map_too_large_for_its_features_is_refused_up_front(tmp_path, capsys):
+    np.save(tmp_path / "x.npy", np.eye(3, 10_000))
+    with pytest.raises(SystemExit, match="1"):
+        organize(tmp_path / "x.npy", tmp_path / "out", "--shape", "100x100")
+    assert "smaller --shape" in capsys.readouterr().err and not (tmp_path / "out").exists()

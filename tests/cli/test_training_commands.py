@@ -8,6 +8,7 @@ import yaml
 from PIL import Image
 
 import torchdnf as dnf
+from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.cli import main
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
@@ -19,6 +20,9 @@ def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     np.savez("sequences", inputs=np.eye(50, 7), positions=np.ones((50, 2)))
     brief = ["--trainer.limit_val_batches=1", "--trainer.num_sanity_val_steps=0"]
+    if config.stem == "video":
+        monkeypatch.setattr("torchdnf.video.evidence.pretrained", backbone)
+        brief += [f"--data.path={labeled_clips(tmp_path / 'clips')}", "--data.puppets=0"]
     main(
         ["fit", "--config", str(config), "--trainer.max_steps=2", "--trainer.callbacks=[]", *brief]
     )

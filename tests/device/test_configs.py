@@ -1,6 +1,7 @@
 """Every config trains as on the CPU, within a budget. ``-s`` prints the counts."""
 
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import numpy as np
@@ -10,6 +11,7 @@ from lightning.pytorch.cli import LightningCLI
 
 from tests.device import simulator
 from tests.reference import close, seeded
+from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.training import ArrayData, FieldInspector, SequenceData, VisionData
 from torchdnf.training.quiet import quiet_lightning
 
@@ -38,12 +40,19 @@ def built(name, folder, **data_settings):
         rows = torch.rand(400, 9, generator=seeded(0)).numpy()
         np.savez(folder / "rows", inputs=rows, positions=19 * rows[:, :2])
         options += [f"--data.path={folder / 'rows.npz'}", "--data.length=8", "--data.batch_size=4"]
+    if name == "video":
+        clips = folder / "clips" if (folder / "clips").exists() else labeled_clips(folder / "clips")
+        options += [f"--data.path={clips}", f"--data.cache={folder}", "--data.puppets=0"]
+        options += ["--data.length=3", "--data.batch_size=4"]
     cli = LightningCLI(args=[*options, "--trainer.accelerator=cpu"], run=False)
     model, data = cli.model, cli.datamodule
     if isinstance(data, VisionData):  # which would be downloaded
         data = ArrayData(
             torch.rand(200, model.som.in_features, generator=seeded(0)).double().numpy()
         )
+    if name == "video":
+        with mock.patch("torchdnf.video.evidence.pretrained", backbone):
+            data.prepare_data()
     if isinstance(data, SequenceData):
         model.encoder(torch.zeros(1, 9))  # a lazy layer
     return model, data

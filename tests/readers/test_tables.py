@@ -1,12 +1,17 @@
+import bz2
 import csv
+import gzip
 import io
+import lzma
+import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdnf.readers import tables
+from torchdnf.readers import formats, tables
 from torchdnf.readers.tables import TableOptions, read_table
 
 CLEAN = "name,länge,mass,kind\nZoë,1.5,1200.25,a\nRené,-0.25,3.5,b\nAna,2.75,40,a\nBo,4.5,7.5,b\n"
@@ -25,7 +30,34 @@ def read(tmp_path):
     return run
 
 
+def frame():
+    return pd.read_csv(io.StringIO(CLEAN))
+
+
+def workbook():
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        pd.DataFrame({"About": ["A survey"]}).to_excel(book, sheet_name="notes", index=False)
+        frame().to_excel(book, sheet_name="data", index=False, startrow=2, startcol=1)
+    return file.getvalue()
+
+
+def zipped(**members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return file.getvalue()
+
+
 FORMS = {
+    **{packer.__name__: packer.compress(CLEAN.encode()) for packer in (gzip, bz2, lzma)},
+    "zip": zipped(table=CLEAN, __MACOSX="x"),
+    "xlsx": workbook(),
+    "parquet": frame().to_parquet(),
+    "parquet with an index": frame().set_index("name").to_parquet(),
+    "commented header": "# " + CLEAN,
+    "commented blanks": "# by hand, in spring\n# " + CLEAN.replace(",", " \t"),
+    "a comment within": CLEAN.replace("Ana", "# the second day, in rain\nAna"),
+    "summaries": CLEAN + ",,,\nMean,2.1,312.8,\nSt. dev.,2,591,\n",
     **{
         name: CLEAN.encode(name)
         for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
@@ -84,6 +116,10 @@ def test_blank_cells_are_missing_even_in_the_first_row(read):
     assert np.isnan(data.values).sum(1).tolist() == [2, 1, 1, 0]
 
 
+def test_a_first_sample_with_no_values_keeps_its_row(read):
+    assert read("s,a,b\nx,NA,NA\ny,1.5,2\nz,3,4\n").text == {"s": list("xyz")}
+
+
 def test_roles_and_choices(read):
     text = ",x,site_id,same,y,class\n" + "".join(
         f"{n},{n / 3},{n * 7},1,{n % 4},{n % 2}\n" for n in range(9)
@@ -119,12 +155,6 @@ def test_years_are_a_header(read):
         ("a;b\n1,234;5\n2,500;6\n", "row 2, column 'a'.*1234 or 1.234", {"decimal": ","}),
         ("a;b\n1.234;5\n2.500;6\n", "row 2, column 'a'.*--decimal", {"decimal": "."}),
         (
-            CLEAN.replace("3.5,", "3.5.1,"),
-            "row 3, column 'mass'.*not a finite",
-            {"ignore": ["mass"]},
-        ),
-        (CLEAN.replace("3.5,", "inf,"), "row 3, column 'mass'", {"ignore": ["mass"]}),
-        (
             CLEAN.replace("3.5,", '"3,5",'),
             "row 3, column 'mass'.*decimal mark",
             {"ignore": ["mass"]},
@@ -154,3 +184,101 @@ def test_a_table_over_the_limit_is_refused_unread(tmp_path):
         file.truncate(tables.MOST_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit"):
         read_table(path, TableOptions())
+
+
+COLUMNS = np.random.default_rng(0).uniform(1, 9, (12, 3)).round(2)
+
+
+def lines(form, top="", extra=range(12)):
+    return top + "".join(
+        form.format(*row, n=n) + "\n" for row, n in zip(COLUMNS, extra, strict=True)
+    )
+
+
+NUMBERED, KINDS = ["column 1", "column 2", "column 3"], ["p", "q", "r"] * 4
+KINDS_OF_TABLE = {
+    "SOM_PAK": (lines("{} {}\t{} {n}", "3 hexa 4 3 bubble\n", [1, 2] * 6), NUMBERED, "column 4"),
+    "Toolbox": (lines("{} {} {} {n} tree", "3\n#n a b c\n", KINDS), list("abc"), "column 4"),
+    "ESOM": (lines("{n}\t{} {} 7{n} {}", "%12\n%5\n%9 1 1 0 1\n%K a b z c\n"), list("abc"), None),
+    "a comment": (lines("{} {} {}", "# four words of note\n"), NUMBERED, None),
+    "wavelengths": (lines("{},{},{},3", "1.5,2.5,3.5,4.5\n"), ["1.5", "2.5", "3.5"], None),
+    "a blank corner": (lines("g{n},{},{},{}", ",0,5,60\n"), ["0", "5", "60"], None),
+    "two headers": (lines("{},{},{}", "A,,B\nx,y,x\n"), ["A x", "A y", "B x"], None),
+    "names and units": (lines("{},{},{}", "t,a,b\ns,m,g\n"), ["t s", "a m", "b g"], None),
+    "Max, the last": (
+        lines("{n},{},{},{}", "who,a,b,c\n", [*"ABCDEFGHIJK", "Max"]),
+        list("abc"),
+        None,
+    ),
+    "lines in a cell": (lines('{},{},{},"{n}\nmore\n"', "a,b,c,note\n"), list("abc"), None),
+    "row names": (lines("{n},{},{},{}", ",a,b,c\n", range(90, 6, -7)), list("abc"), None),
+    "a numbering": (lines("{n},{},{},{}", "No.,a,b,c\n", [1, 2, 3, 4] * 3), list("abc"), None),
+    "a gas": (lines("{},{},{}", "CO,NO,no\n"), ["CO", "NO", "no"], None),
+    "dates": (lines("{},{},{},{n},3/4/21", "a,b,c,k,on\n", KINDS), list("abc"), "k"),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS_OF_TABLE)
+def test_each_kind_of_table_gives_its_measurements(read, kind):
+    text, features, label = KINDS_OF_TABLE[kind]
+    data = read(text)
+    assert (data.features, data.label) == (features, label)
+    np.testing.assert_equal(data.values, COLUMNS)
+
+
+def test_booleans_are_numbers_and_errors_are_missing(read):
+    data = read("a,b,c\nTrue,#DIV/0!,1.5\nFALSE,2,n.d.\n,3,2.5\ntrue,4,3\n")
+    nan = np.nan
+    np.testing.assert_equal(data.values, [[1, nan, 1.5], [0, 2, nan], [nan, 3, 2.5], [1, 4, 3]])
+    assert np.isnan(read("2\n1.5 x\n2 3\n4 5\n").values).tolist()[0] == [False, True]
+
+
+@pytest.mark.parametrize("word", ["3.5.1", "inf", "<0.1"])
+def test_a_column_that_is_partly_text_is_left_out_and_named(read, word):
+    data = read(text := CLEAN.replace("3.5,", word + ","))
+    assert data.features == ["länge"] and data.unused["mass"] == "partly text"
+    assert any(f"row 3, column 'mass': '{word}'" in note for note in data.notes)
+    with pytest.raises(ValueError, match="row 3, column 'mass'"):
+        read(text, columns=["mass"])
+
+
+def test_what_lies_far_below_the_first_rows_is_read_as_it_is_there(read):
+    rows = [f"{n:05},{n / 8},{n % 7},{n % 3}.5" for n in range(1, 900)]
+    rows[500], rows[600] = "00501,NA,1,oops", '00601,"1,200.5",2,1'
+    rows[700:700] = ["", "# a pause", "id,a,b,c"]
+    data = read("id,a,b,c\n" + "\n".join(rows) + "\nTotal,1,2,3\n")
+    assert data.features == ["a", "b"] and data.text["id"] == [f"{n:05}" for n in range(1, 900)]
+    np.testing.assert_equal(data.values[[499, 500, 600, -1], 0], [62.5, np.nan, 1200.5, 899 / 8])
+    found = " ".join(data.notes)
+    assert all(
+        part in found for part in ("row 502, column 'c'", "Row 703 ", "Row 704 ", "Row 904 ")
+    )
+
+
+def test_text_becomes_features_with_the_values_that_are_given(read):
+    data = read(CLEAN.replace("7.5,b", "7.5,NA"), one_hot=["kind"])
+    assert data.features[2:] == ["kind=a", "kind=b"] and data.categories == {"kind": ["a", "b"]}
+    np.testing.assert_equal(data.values[:, 2:], [[1, 0], [0, 1], [1, 0], [np.nan] * 2])
+    again = read(CLEAN, one_hot={"kind": ["z", "b"]})
+    assert again.values[:2, 2:].tolist() == [[0, 0], [0, 1]] and "such as a" in again.notes[-1]
+
+
+def test_the_names_that_older_maps_hold_find_their_columns(read):
+    assert read("# a,b\n1.5,2\n3,4\n", columns=["b", "# a"]).values[0].tolist() == [2, 1.5]
+    text = KINDS_OF_TABLE["wavelengths"][0]
+    np.testing.assert_equal(read(text, columns=NUMBERED).values, COLUMNS)
+
+
+@pytest.mark.parametrize("form", ["gzip", "bz2", "lzma", "zip", "xlsx", "parquet"])
+def test_a_packed_table_that_is_cut_off_is_named(read, form):
+    with pytest.raises(ValueError, match="t.csv.*damaged"):
+        read(FORMS[form][:-20])
+
+
+def test_a_packed_table_is_refused_if_it_is_too_large_or_not_one(read, monkeypatch):
+    with pytest.raises(ValueError, match="holds 2 files"):
+        read(zipped(a=CLEAN, b=CLEAN))
+    monkeypatch.setattr(formats, "MOST_BYTES", 2000)
+    for packed in (gzip.compress(99 * CLEAN.encode()), zipped(a=99 * CLEAN)):
+        with pytest.raises(ValueError, match="over the limit"):
+            read(packed)

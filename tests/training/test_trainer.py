@@ -4,6 +4,7 @@ import datetime
 import io
 import types
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import numpy as np
@@ -16,6 +17,7 @@ from torch import nn
 
 import torchdnf as dnf
 from tests.reference import close, seeded
+from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.training import (
     ArrayData,
     FilterModule,
@@ -24,6 +26,8 @@ from torchdnf.training import (
     SequenceData,
     SequentialModule,
     TrackerModule,
+    VideoData,
+    VideoModule,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -45,6 +49,14 @@ def sequences(folder):
     return SequenceData(folder / "sequence.npz", length=4, batch_size=2)
 
 
+def footage(folder):
+    clips = folder / "clips" if (folder / "clips").exists() else labeled_clips(folder / "clips")
+    data = VideoData(clips, ["b"], cache=folder, puppets=0, length=2, batch_size=8)
+    with mock.patch("torchdnf.video.evidence.pretrained", backbone):
+        data.prepare_data()
+    return data
+
+
 def layers():
     return [nn.Dropout(0.2), dnf.MapQuantizer(dnf.DSOM((4,), 6), samples=5), nn.Linear(6, 3)]
 
@@ -62,6 +74,7 @@ RUNS = {
         FilterModule(dnf.FieldFilter(1), nn.Sequential(nn.Dropout(0.2), nn.Linear(3, 7)), (7,)),
         sequences(folder),
     ),
+    "video": lambda folder: (VideoModule(learning_rate=0.03), footage(folder)),
     "layers": lambda _: (SequentialModule(layers(), learning_rate=0.01), rows()),
 }
 
@@ -134,12 +147,13 @@ def test_a_flag_works(build, options, steps, trainer):
 
 def test_dict_batches_several_loaders_another_logger_and_early_stopping(build, trainer, tmp_path):
     model, data = build()
-    names = ("x", "target", "mask")
+    names = ("x", "target", "mask", "carry", "pictures", "real")
     batches = [dict(zip(names, batch, strict=False)) for batch in data.train_dataloader()]
     batches = [{"target": batch["target"]} | batch for batch in batches]
     loaders = [torch.utils.data.DataLoader(batches, batch_size=None) for _ in range(3)]
     score = "quantization_error" if isinstance(model, MapModule) else "error"
     score = "accuracy" if isinstance(model, SequentialModule) else score
+    score = "overlap" if isinstance(model, VideoModule) else score
     stopper = EarlyStopping(f"val/{score}/dataloader_idx_1", min_delta=99, patience=1)
     run = trainer(9, **BARE | {"logger": CSVLogger(tmp_path)}, callbacks=[stopper])
     run.fit(model, loaders[0], loaders[1:])

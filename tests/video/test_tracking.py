@@ -6,11 +6,13 @@ import sys
 import av
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from sklearn.datasets import load_sample_images
 from torch import nn
 
 from tests.outside import recorded
+from tests.video.test_files import set_display_matrix
 from torchdnf.cli import main
 from torchdnf.video import Tracker, evidence
 from torchdnf.video.files import Frames
@@ -21,6 +23,7 @@ BOXES = np.array([[20 + 4 * t, 40 + t, 36, 30] for t in range(20)], float)
 
 
 def backbone(*_):
+    torch.manual_seed(0)
     layers = [nn.Conv2d(3, 48, 7, 4, 3), nn.ReLU(), nn.Conv2d(48, 128, 3, padding=1), nn.ReLU()]
     return nn.Sequential(*layers)
 
@@ -90,18 +93,29 @@ def test_a_bad_box_is_named(box, message):
         Tracker(backbone()).init(frame(), box)
 
 
-def encode(path, frames, pixels="rgb24", rotation=0):
+def encode(path, frames, pixels="rgb24"):
     with av.open(str(path), "w", options={"movflags": "faststart"}) as container:
         stream = container.add_stream("png", 25)
         stream.height, stream.width, stream.pix_fmt = *frames[0].shape[:2], pixels
-        if rotation:
-            stream.set_display_rotation(rotation)
         for each in frames:
             container.mux(
                 stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(each), "rgb24"))
             )
         container.mux(stream.encode())
     return path
+
+
+def labeled_clips(folder):
+    """One of each layout. Every third frame of the second has no label."""
+    frames = [frame(box) for box in BOXES[:9]]
+    (folder / "b" / "img").mkdir(parents=True)
+    encode(folder / "a.mov", frames)
+    np.savetxt(folder / "a.txt", BOXES[:9])
+    for number, each in enumerate(frames):
+        Image.fromarray(each).save(folder / "b" / "img" / f"{number}.bmp")
+    gaps = np.where(np.arange(9)[:, None] % 3 == 2, np.nan, BOXES[:9])
+    np.savetxt(folder / "b" / "groundtruth_rect.txt", gaps, delimiter=",")
+    return folder
 
 
 @pytest.fixture
@@ -120,7 +134,7 @@ def test_the_command_writes_boxes_a_video_and_scores(kind, track, tmp_path, caps
         for number, each in enumerate(frames):
             Image.fromarray(each).save(source / f"shot{number}.png")
     elif kind == "rotated":
-        encode(source, [np.rot90(each, -1) for each in frames], rotation=90)
+        set_display_matrix(encode(source, [np.rot90(each) for each in frames]), 0, 1, -1, 0)
     else:
         encode(source, frames, "gray" if kind == "gray" else "rgb24")
     np.savetxt(tmp_path / "truth.txt", BOXES, "%d")
@@ -197,7 +211,7 @@ def test_truth_reads_the_same_in_every_form(text, tmp_path):
 
 
 def test_a_damaged_first_box_is_not_taken_for_a_heading(tmp_path):
-    (tmp_path / "t.txt").write_text("#DIV/0!,2,3,4\n1,2,3,4\n")
+    (tmp_path / "t.txt").write_text("1O,2,3,4\n1,2,3,4\n")
     with pytest.raises(ValueError, match="line 1"):
         read_boxes(tmp_path / "t.txt")
 

@@ -28,7 +28,16 @@ def main(arguments: list[str]) -> None:
     table = TableOptions(**{name: given[name] for name in TableOptions._fields if name in given})
     updates = 0 if only_applied else given.get("updates")
     start = given.get("map", NewMap(**new))
-    organize(given["data"], given["out"], start, table, updates, given["seed"], given["device"])
+    organize(
+        given["data"],
+        given["out"],
+        start,
+        table,
+        updates,
+        given["seed"],
+        given["device"],
+        given.get("clusters"),
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,17 +45,22 @@ def _parser() -> argparse.ArgumentParser:
         "torchdnf organize",
         description="Lay samples out on a self-organising map, and write a report.",
         epilog="Limits: a table of 256 MB, an array of 10^9 numbers, 100,000 images, 10,000 "
-        "features and 10,000 units.",
+        "features, 10,000 units, and 30 million units times features.",
         argument_default=argparse.SUPPRESS,
     )
     parser.add_argument(
-        "data", type=Path, help="a CSV or TSV table, an .npy file or an image folder"
+        "data",
+        type=Path,
+        help="a table (text, .xlsx or .parquet), an .npy or .npz file, or a folder of images",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="never overwritten")
     parser.add_argument("--updates", type=int, metavar="N", help="samples to learn from")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--device", default="cpu", help="finds each sample's unit; learning is always on the CPU"
+    )
+    parser.add_argument(
+        "--clusters", type=int, metavar="N", help="default: as many as there are labels, or 6"
     )
     new = parser.add_argument_group("a new map")
     new.add_argument("--shape", type=_shape, metavar="ROWSxCOLUMNS", help="default: from the data")
@@ -55,7 +69,10 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("--boundary", choices=("zeros", "circular"), help="a plane or a torus")
     new.add_argument("--distance", choices=DISTANCES)
     new.add_argument(
-        "--no-scale", dest="scale", action="store_false", help="keep columns as they are"
+        "--scale", choices=("standard", "robust", "log", "none"), help="of each column"
+    )
+    new.add_argument(
+        "--no-scale", dest="scale", action="store_const", const="none", help="--scale none"
     )
     saved = parser.add_argument_group("a saved map")
     saved.add_argument("--map", type=Path, metavar="FILE", help="apply this map.pt to the data")
@@ -65,6 +82,7 @@ def _parser() -> argparse.ArgumentParser:
         "--columns", nargs="+", metavar="NAME", help="the features, by name or number"
     )
     table.add_argument("--ignore", nargs="+", metavar="NAME", help="columns to leave out")
+    table.add_argument("--one-hot", nargs="+", metavar="NAME", help="text columns, as features")
     table.add_argument("--label", metavar="NAME", help="the column of classes")
     table.add_argument("--header", choices=("yes", "no"))
     table.add_argument("--delimiter", type=_delimiter, help="one character, or tab")

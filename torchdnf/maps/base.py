@@ -19,7 +19,7 @@ from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine import host
 from torchdnf.engine.choice import loops_exist
-from torchdnf.maps import initialization, samples
+from torchdnf.maps import initialization, samples, scaling
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
@@ -46,7 +46,8 @@ class Map(Resettable):
         period: the features are angles that repeat after this much.
         missing: take NaN for a missing value and leave it out, where it would be refused.
         standardize: shift and scale each feature by the mean and deviation that
-            ``initialize`` finds. Prototypes and distances are then in those units.
+            ``initialize`` finds. Prototypes and distances are then in those units. ``"robust"``
+            takes the median and the quartiles, and ``"log"`` first shortens long tails.
         generator: draws the first prototypes.
 
     Attributes:
@@ -68,6 +69,7 @@ class Map(Resettable):
     tuning: Callable[[Tensor], Tensor]
     # That ``samples_seen`` is known to be above 0, with no wait for a device.
     _has_learned = False
+    _scaling = "standard"
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class Map(Resettable):
         distance: str = "euclidean",
         period: float | None = None,
         missing: bool = False,
-        standardize: bool = False,
+        standardize: bool | str = False,
         generator: torch.Generator | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -112,6 +114,10 @@ class Map(Resettable):
         blank = self.prototypes.new_zeros(in_features)  # a scale of 0 means not yet measured
         self.register_buffer("center", blank if standardize else None)
         self.register_buffer("scale", blank.clone() if standardize else None)
+        if isinstance(standardize, str):
+            self._scaling = checks.one_of("standardize", standardize, ("robust", "log"))
+        if standardize == "log":
+            self.register_buffer("knee", blank.clone())
         self.tuning = default_tuning()
         self._revise(True)
 
@@ -122,7 +128,7 @@ class Map(Resettable):
         self.alive.fill_(True)
         self._revise(True)
         self._has_learned = False
-        for blank in (self.samples_seen, self.center, self.scale):
+        for blank in (self.samples_seen, self.center, self.scale, self._knee):
             if blank is not None:
                 blank.zero_()
 
@@ -193,11 +199,12 @@ class Map(Resettable):
         checks.one_of("method", method, initialization.METHODS)
         if len(x) == 0:
             raise ValueError("initialize needs at least one sample")
-        self._check_shape(x)
+        x = self._as_rows(x)
         rows, update = self._checked(initialization.subset(x, generator)), {}
         if self.center is not None:
-            update = initialization.moments(self._chunks(x, self.in_features, self._checked))
-            rows = (rows - update["center"]) / update["scale"]
+            chunks = self._chunks(x, self.in_features, self._checked)
+            update = scaling.measured(self._scaling, chunks, rows)
+            rows = (scaling.bent(rows, update.get("knee")) - update["center"]) / update["scale"]
         guards.settle()
         start = initialization.METHODS[method](rows, self.unit_lattice, generator)
         self._store(update | {"prototypes": self.sample_space.canonical(start)})
@@ -324,7 +331,7 @@ class Map(Resettable):
             buffer.copy_(value if clear is None else torch.where(clear, value, buffer))
 
     def _on_host(self, x: Samples, learn: Callable[["Map", Samples], None]) -> None:
-        self._check_shape(x)
+        x = self._as_rows(x)
         if observers.is_watched():
             self.in_prototype_units(x)
         twin, (rows,) = host.twin(self, [x])
@@ -346,6 +353,10 @@ class Map(Resettable):
     @internal
     def sample_space(self) -> Space:
         return Space(self.distance, self.period, self.missing)
+
+    @property
+    def _knee(self) -> Tensor | None:
+        return self._buffers.get("knee")
 
     @property
     def _dtype(self) -> torch.dtype:
@@ -373,7 +384,7 @@ class Map(Resettable):
             if center is None or scale is None:
                 return x
             guards.check(refuse, scale, probe=scale.log)
-        return (x - center) / scale
+        return (scaling.bent(x, self._knee) - center) / scale
 
     @internal
     def is_new(self) -> bool:
@@ -387,29 +398,32 @@ class Map(Resettable):
     def in_data_units(self, prototypes: Tensor) -> Tensor:
         if self.center is None or self.scale is None:
             return prototypes
-        return prototypes * self.scale.masked_fill(self.scale == 0, 1) + self.center
+        spread = prototypes * self.scale.masked_fill(self.scale == 0, 1)
+        return scaling.straightened(spread + self.center, self._knee)
 
     @internal
     def distances_to(self, prototypes: Tensor, x: Tensor) -> Tensor:
         """``(B, units)``, with no check: for a layer, which may be called before it has learned."""
         if self.center is not None and self.scale is not None:
-            x = (x - self.center) / self.scale.masked_fill(self.scale == 0, 1)
+            x = (scaling.bent(x, self._knee) - self.center) / self.scale.masked_fill(
+                self.scale == 0, 1
+            )
         return self._table(x, prototypes).masked_fill(~self.alive.flatten(), math.inf)
 
     def _checked(self, x: Samples, first_row: int = 0) -> Tensor:
         """Checked, in the map's precision and on its device."""
-        self._check_shape(x)
+        x = self._as_rows(x)
         x = samples.as_tensor(x).to(self._dtype).to(self.prototypes.device).contiguous()
         samples.require_values(x, self.missing, first_row)
         return x
 
-    def _check_shape(self, x: Samples) -> None:
-        samples.require_rows(x, self.in_features, type(self).__name__)
+    def _as_rows(self, x: Samples) -> Samples:
+        return samples.rows_of(x, self.in_features, type(self).__name__)
 
     def _chunks(
         self, x: Samples, width: int, convert: Callable[[Samples, int], Tensor] | None = None
     ) -> Iterator[Tensor]:
-        self._check_shape(x)
+        x = self._as_rows(x)
         size = max(1, _CHUNK // width)
         for start in range(0, max(1, len(x)), size):
             yield (convert or self.in_prototype_units)(x[start : start + size], start)
@@ -438,7 +452,7 @@ class Map(Resettable):
     @torch.no_grad()
     def nearest_units(self, x: Samples, count: int = 1) -> tuple[Tensor, Tensor]:
         """The ``count`` nearest units, ``(N, count)``, and the exact distance to the first."""
-        self._check_shape(x)
+        x = self._as_rows(x)
         units = self.samples_seen.new_empty(len(x), count)
         distances, start = self.flat_prototypes.new_empty(len(x)), 0
         with guards.together():

@@ -1,6 +1,6 @@
 """First prototypes, as ``(units, features)`` tensors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -48,21 +48,6 @@ def share(som: nn.Module) -> None:
     """Give every process the start of the first."""
     for buffer in som.buffers(recurse=False):
         dist.broadcast(buffer, 0)
-
-
-def moments(chunks: Iterable[Tensor]) -> dict[str, Tensor]:
-    """Each feature's mean and deviation. A constant feature gets a scale of 1."""
-    origin, sums = None, torch.zeros((), dtype=torch.float64)
-    for chunk in chunks:
-        origin = chunk.nanmean(0).nan_to_num().cpu().double() if origin is None else origin
-        offsets = chunk.cpu().double() - origin
-        sums = sums + torch.stack(
-            [(~offsets.isnan()).sum(0), offsets.nansum(0), offsets.square().nansum(0)]
-        )
-    mean, square = sums[1:] / sums[0].clamp(min=1)
-    scale = (square - mean**2).clamp(min=0).sqrt()
-    constant = scale <= 4 * torch.finfo(chunk.dtype).eps * (mean + origin).abs()
-    return {"center": (mean + origin).to(chunk), "scale": scale.masked_fill(constant, 1).to(chunk)}
 
 
 def subset(x: Tensor | np.ndarray, generator: torch.Generator | None) -> Tensor | np.ndarray:

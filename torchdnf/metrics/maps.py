@@ -1,7 +1,9 @@
-"""Measures of a map. Samples are an ``(N, features)`` tensor or array, memory-mapped or not."""
+"""Measures of a map. Samples are ``(N, features)``: a tensor, an array, a DataFrame or lists."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,22 +37,27 @@ def hit_map(som: Map, x: Samples) -> Tensor:
     return _winners(som, x).bincount(minlength=som.alive.numel()).view(som.shape)
 
 
-def label_map(som: Map, x: Samples, labels: Samples) -> Tensor:
-    """The commonest label among the samples that each unit wins, or -1 if it wins none.
+def label_map(som: Map, x: Samples, labels: Any) -> Any:
+    """The commonest label among the samples that each unit wins, in the map's shape.
 
-    Labels are whole numbers from 0.
+    For whole numbers from 0 it is a tensor, with -1 where a unit wins none. For any other labels,
+    such as text, it is an array of objects, with ``None`` there.
     """
-    units, classes = som.alive.numel(), _labels(som, _some(x), labels)
-    names, index = classes.unique(return_inverse=True)
+    units, (names, index) = som.alive.numel(), _labels(som, _some(x), labels)
     votes = (_winners(som, x) * len(names) + index).bincount(minlength=units * len(names))
     most, choice = votes.view(units, -1).max(1)
-    return names[choice].masked_fill(most == 0, -1).view(som.shape)
+    choice = choice.masked_fill(most == 0, len(names)).view(som.shape)
+    if all(isinstance(name, int) and name >= 0 for name in names):
+        return choice.new_tensor([*names, -1])[choice]
+    return np.array([*names, None], object)[choice.cpu().numpy()]
 
 
-def label_accuracy(som: Map, unit_labels: Tensor, x: Samples, labels: Samples) -> float:
+def label_accuracy(som: Map, unit_labels: Any, x: Samples, labels: Any) -> float:
     """The share of samples whose winner has their label in a ``label_map``."""
-    answers = unit_labels.flatten()[_winners(som, _some(x))]
-    return int((answers == _labels(som, x, labels)).sum()) / len(x)
+    names, index = _labels(som, _some(x), labels)
+    numbers = {name: number for number, name in enumerate(names)}
+    answers = index.new_tensor([numbers.get(name, -1) for name in unit_labels.flatten().tolist()])
+    return int((answers[_winners(som, x)] == index).sum()) / len(x)
 
 
 def u_matrix(som: Map) -> Tensor:
@@ -100,14 +107,22 @@ def _winners(som: Map, x: Samples) -> Tensor:
     return som.nearest_units(x)[0][:, 0]
 
 
-def _labels(som: Map, x: Samples, labels: Samples) -> Tensor:
-    classes = torch.as_tensor(labels, device=som.alive.device)
-    if classes.shape != (len(x),) or classes.is_floating_point() or (classes < 0).any():
+def _labels(som: Map, x: Samples, labels: Any) -> tuple[list[Any], Tensor]:
+    """The distinct labels in order, and each sample's place among them."""
+    given = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
+    if given.shape != (len(x),):
+        raise ValueError(f"labels must be {len(x)} values, one per sample, got {given.shape}")
+    if given.dtype.kind == "f":
+        if not (given % 1 == 0).all():
+            raise ValueError("labels must be classes, but these hold fractions or NaN")
+        given = given.astype(np.int64)
+    try:
+        names, index = np.unique(given, return_inverse=True)
+    except TypeError as error:
         raise ValueError(
-            f"labels must be {len(x)} whole numbers from 0, one per sample, "
-            f"got {classes.dtype} {tuple(classes.shape)}"
-        )
-    return classes.long()
+            f"labels must be all text or all numbers, with none missing: {error}"
+        ) from error
+    return names.tolist(), torch.as_tensor(index, device=som.alive.device)
 
 
 def _some(x: Samples) -> Samples:

@@ -2,19 +2,21 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from torch import Tensor
 
-from torchdnf import plot, storage
+from torchdnf import plot
 from torchdnf.maps import Map
+from torchdnf.organize.sheets import Findings
+from torchdnf.plot.maps import categories
 from torchdnf.readers.dataset import Dataset
 
 _MOST_PLANES, _MOST_DRAWN = 24, 100_000
@@ -22,6 +24,7 @@ _STYLE = """body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margi
 padding: 0 1rem; color: #222; overflow-wrap: anywhere }
 figure { display: inline-block; margin: .5rem; vertical-align: top; width: min-content }
 figcaption { color: #555; font-size: .85rem; padding: 0 .5rem }
+li { list-style: none; color: #222 } ul { padding: 0; columns: 2; margin: .3rem 0 }
 table { border-collapse: collapse } td, th { padding: .2rem 1.5rem .2rem 0; text-align: left;
 border-bottom: 1px solid #ddd }"""
 
@@ -31,10 +34,10 @@ def write_report(
     title: str,
     som: Map,
     data: Dataset,
-    known: np.ndarray,
-    distances: Tensor,
+    found: Findings,
     errors: dict[str, float],
 ) -> None:
+    known, distances = found.known, found.distances
     samples = np.flatnonzero(known)
     facts = {
         "Samples": f"{len(known):,}",
@@ -56,33 +59,29 @@ def write_report(
         _table([], facts.items()),
         *(f"<p>{escape(note)}</p>" for note in data.notes),
         "<h2>The map</h2>",
-        *_overview(som, data, samples[:: 1 + len(samples) // _MOST_DRAWN]),
+        *_overview(som, data, found, samples[:: 1 + len(samples) // _MOST_DRAWN]),
         *_features(som, data),
         "<h2>The samples that fit worst</h2>",
         _table(["Sample", *data.text, "Distance"], outliers),
         "<h2>Columns</h2>" + _table([], roles.items()) if roles else "",
     ]
-    with storage.replacing(path) as unfinished:
-        unfinished.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+    path.write_text("\n".join(parts), encoding="utf-8", errors="replace")
 
 
-def _overview(som: Map, data: Dataset, rows: np.ndarray) -> list[str]:
-    x, groups = data.values[rows], min(6, int(som.alive.sum()))
-    pictures = []
-    if data.label is not None:
-        texts = np.array([data.text[data.label][row] for row in rows], object)
-        names, labels = np.unique(texts, return_inverse=True)
-        groups = min(len(names), 12, int(som.alive.sum()))
-        if len(names) <= 1000:
-            draw = partial(
-                plot.label_map, som, x, labels, names=[name or "(none)" for name in names]
-            )
-            pictures.append(_picture(draw, f"The commonest {data.label} on each unit."))
+def _overview(som: Map, data: Dataset, found: Findings, rows: np.ndarray) -> list[str]:
+    x, pictures = data.values[rows], []
+    if found.classes is not None:
+        names, numbers = np.unique(found.classes, return_inverse=True)
+        draw = partial(categories, som, torch.tensor(numbers), None, "labels")
+        caption = f"The {data.label or 'class'} that each unit predicts."
+        pictures.append(_picture(draw, caption, names=names.tolist()))
     return [
         _picture(partial(plot.u_matrix, som), "Dark ridges separate groups of similar samples."),
         _picture(partial(plot.hit_map, som, x), "The samples that fall on each unit."),
         *pictures,
-        _picture(partial(plot.unit_clusters, som, groups), "Regions of similar units."),
+        _picture(
+            partial(categories, som, found.clusters, None, "clusters"), "Regions of similar units."
+        ),
         _picture(
             partial(plot.outlier_scores, som, x), "Samples far to the right fit no unit well."
         ),
@@ -102,15 +101,24 @@ def _features(som: Map, data: Dataset) -> list[str]:
     return [f"<h2>{which} across the map</h2>", *planes]
 
 
-def _picture(draw: Callable[..., Axes], caption: str, width: float = 4.3) -> str:
-    figure, file = Figure((width, 0.82 * width), layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw(ax=figure.add_subplot())
-        figure.savefig(file, format="png", dpi=80, metadata={"Software": None})
+def _picture(
+    draw: Callable[..., Axes], caption: str, width: float = 4.3, names: Sequence[str] = ()
+) -> str:
+    """``names`` replace the legend as text, since a browser has fonts for every script."""
+    figure, file, key = Figure((width, 0.82 * width), layout="constrained"), io.BytesIO(), ""
+    legend = draw(ax=figure.add_subplot()).get_legend()
+    if names and legend is not None:
+        colors = [to_hex(patch.get_facecolor()) for patch in legend.get_patches()]
+        for color, name in zip(colors, names, strict=True):
+            key += f'<li><span style="color: {color}">■</span> <bdi>{escape(name)}</bdi></li>'
+        key = f"<ul>{key}</ul>"
+        legend.remove()
+    elif names:
+        caption += f" prototypes.csv names the {len(names)} of them."
+    figure.savefig(file, format="png", dpi=80, metadata={"Software": None})
     encoded = base64.b64encode(file.getvalue()).decode()
     image = f'<img alt="{escape(caption)}" src="data:image/png;base64,{encoded}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+    return f"<figure>{image}<figcaption>{escape(caption)}{key}</figcaption></figure>"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -1,8 +1,8 @@
 """The steps of ``torchdnf organize``."""
 
 import copy
-import csv
-import re
+import itertools
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,16 +13,19 @@ from tqdm import tqdm
 from torchdnf import metrics, storage
 from torchdnf.core import checks
 from torchdnf.maps import Map, recipes
+from torchdnf.organize import sheets
 from torchdnf.organize.report import write_report
+from torchdnf.organize.sheets import Findings
 from torchdnf.plot import summaries
 from torchdnf.plot.scales import Scales
-from torchdnf.readers.arrays import read_array
+from torchdnf.readers.arrays import read_archive, read_array
 from torchdnf.readers.dataset import Dataset, require_at_most
 from torchdnf.readers.images import read_folder
 from torchdnf.readers.tables import TableOptions, read_table
 
-MOST_FEATURES, MOST_UNITS = 10_000, 10_000
-_OUTPUTS = ("map.pt", "assignments.csv", "report.html", "logs")
+MOST_FEATURES, MOST_UNITS, MOST_WEIGHTS = 10_000, 10_000, 30_000_000
+_OUTPUTS = ("map.pt", "assignments.csv", "prototypes.csv", "report.html")
+_SCALES: dict[str, bool | str] = {"none": False, "standard": True, "robust": "robust", "log": "log"}
 
 
 class NewMap(NamedTuple):
@@ -31,7 +34,7 @@ class NewMap(NamedTuple):
     lattice: str = "rectangular"
     boundary: str = "zeros"
     distance: str = "euclidean"
-    scale: bool = True
+    scale: str = "standard"
 
 
 def organize(
@@ -42,14 +45,14 @@ def organize(
     updates: int | None,
     seed: int,
     device: str = "cpu",
+    clusters: int | None = None,
 ) -> None:
     """``start`` is a saved map or the settings of a new one. With no updates it is only applied."""
-    if taken := [name for name in _OUTPUTS if (out / name).exists()]:
-        raise FileExistsError(f"{out / taken[0]} exists already; choose another --out")
+    _require_free(out)
     where = checks.device(device)
     saved = storage.read(start) if isinstance(start, Path) else {}
     data = _read(source, table, saved)
-    known = _known_rows(source, data)
+    known, missing = _known_rows(source, data)
     x = data.values if known.all() else data.values[known]
     generator = torch.Generator().manual_seed(seed)
     if isinstance(start, NewMap):
@@ -59,28 +62,61 @@ def organize(
     else:
         som = _saved_map(saved, start, x.shape[1])
         updates = recipes.updates_for(len(x), som.shape) if updates is None else updates
-    som.missing |= _count_missing(data) > 0
+    if clusters is not None and checks.whole("--clusters", clusters) > som.alive.sum():
+        raise ValueError(f"--clusters can be at most the map's {int(som.alive.sum())} units")
+    som.missing |= missing > 0
     _describe(data, som)
     if isinstance(start, NewMap):
         som.initialize(x, generator=generator)
+        _unscale_last(som, sum(map(len, data.categories.values())))
 
     out.mkdir(parents=True, exist_ok=True)
-    _train(som, x, updates, generator, data, out / "logs")
-    about = {"features": saved.get("features", data.features), "image_shape": data.image_shape}
-    storage.write(storage.stamped({"module": storage.describe(som), **about}), out / "map.pt")
+    _train(som, x, updates, generator, data, storage.new_folder(out / "logs"))
     # A GPU gets float32, which is all that some have. The saved map keeps its precision.
     scorer = som if where.type == "cpu" else copy.deepcopy(som).to(where, torch.float32)
     units, distances = (result.cpu() for result in scorer.nearest_units(x))
-    _write_assignments(
-        out / "assignments.csv", data, known, som.unit_lattice.indices(units[:, 0]), distances
-    )
+    classes = saved.get("classes")
+    if data.label is not None and (updates or classes is None):
+        labels = list(itertools.compress(data.text[data.label], known))
+        classes = sheets.unit_classes(som, units[:, 0], labels) or classes
+    usual = min(len(set(classes)), 12) if classes else 6
+    clusters = clusters or saved.get("clusters") or min(usual, int(som.alive.sum()))
+    groups = metrics.unit_clusters(som, clusters).flatten()
+    found = Findings(known, units[:, 0], distances, groups, classes)
     errors = {
         "Quantisation error": float(distances.mean()),
         "Topographic error": metrics.topographic_error(scorer, x) if som.alive.sum() > 1 else 0.0,
     }
-    write_report(out / "report.html", source.resolve().name, som, data, known, distances, errors)
-    print(*(f"{name}: {value:.4g}" for name, value in errors.items()), sep="\n")
-    print(f"Open {out / 'report.html'}. The map, assignments.csv and the logs are beside it.")
+    data.notes += (advice := _advice(som, found) if updates else [])
+    about = {key: saved.get(key, getattr(data, key)) for key in ("features", "categories", "white")}
+    about |= {"image_shape": data.image_shape, "clusters": clusters, "classes": classes}
+    # The results appear together at the end, so a run that is killed leaves none in the way.
+    with tempfile.TemporaryDirectory(".partial", ".", out) as name:
+        storage.write(
+            storage.stamped({"module": storage.describe(som), **about}), Path(name, "map.pt")
+        )
+        sheets.write_assignments(Path(name, "assignments.csv"), som, data, found)
+        sheets.write_prototypes(Path(name, "prototypes.csv"), som, data, found)
+        write_report(Path(name, "report.html"), source.resolve().name, som, data, found, errors)
+        _require_free(out)
+        for output in _OUTPUTS:
+            Path(name, output).rename(out / output)
+    print(*(f"{name}: {value:.4g}" for name, value in errors.items()), *advice, sep="\n")
+    print(f"Open {out / 'report.html'}. The map, two CSV files and the logs are beside it.")
+
+
+def _require_free(out: Path) -> None:
+    if taken := [name for name in _OUTPUTS if (out / name).exists()]:
+        raise FileExistsError(f"{out / taken[0]} exists already; choose another --out")
+
+
+def _unscale_last(som: Map, count: int) -> None:
+    """One-hot features stay 0 or 1. Scaled, a rare value would outweigh all else."""
+    if count and som.center is not None:
+        som.prototypes[..., -count:] = som.in_data_units(som.prototypes)[..., -count:]
+        for name, buffer in som.named_buffers(recurse=False):
+            if name in ("center", "scale", "knee"):
+                buffer[-count:] = name == "scale"
 
 
 def _new_map(
@@ -91,6 +127,10 @@ def _new_map(
     generator: torch.Generator,
 ) -> Map:
     require_at_most("the map", shape[0] * shape[1], MOST_UNITS, "units")
+    weights = shape[0] * shape[1] * data.values.shape[1]
+    require_at_most("the map", weights, MOST_WEIGHTS, "units times features; use a smaller --shape")
+    if data.image_shape and settings.scale in ("robust", "log"):
+        raise ValueError("images are not scaled by column, so --scale does not apply")
     return recipes.build(
         settings.method,
         shape,
@@ -99,7 +139,7 @@ def _new_map(
         lattice=settings.lattice,
         boundary=settings.boundary,
         distance=settings.distance,
-        standardize=settings.scale and data.image_shape is None,
+        standardize=data.image_shape is None and _SCALES[settings.scale],
         generator=generator,
         dtype=torch.float32 if data.image_shape else torch.float64,
     )
@@ -115,28 +155,35 @@ def _saved_map(saved: dict[str, Any], path: Path, features: int) -> Map:
 def _read(source: Path, table: TableOptions, saved: dict[str, Any]) -> Dataset:
     if not source.exists():
         raise FileNotFoundError(f"{source} does not exist")
-    is_table = source.is_file() and source.suffix.lower() != ".npy"
-    if not is_table and table != TableOptions():
+    kind = "" if source.is_dir() else source.suffix.lower() or "table"
+    rest = table._replace(columns=None, label=None) if kind == ".npz" else table
+    if kind in ("", ".npy", ".npz") and rest != TableOptions():
         raise ValueError(f"{source} is not a table, so the options for tables do not apply")
     if source.is_dir():
-        return read_folder(source, saved.get("image_shape"))
-    if not is_table:
-        return read_array(source)
-    return read_table(
-        source, table._replace(columns=table.columns or saved.get("features") or None)
-    )
+        # A map that does not say what is white took 16 bits to be used in full.
+        white = saved.get("white", {"I": 65535.0}) if saved else None
+        return read_folder(source, saved.get("image_shape"), white)
+    if kind in (".npy", ".npz"):
+        return (
+            read_array(source)
+            if kind == ".npy"
+            else read_archive(source, table.columns, table.label)
+        )
+    if saved and table.one_hot:
+        raise ValueError("a saved --map has its own --one-hot columns")
+    if features := saved.get("features"):
+        coded = saved.get("categories", {})
+        plain = features[: len(features) - sum(map(len, coded.values()))]
+        table = table._replace(columns=table.columns or plain, one_hot=coded)
+    return read_table(source, table)
 
 
 def _blocks(data: Dataset) -> list[np.ndarray]:
     return np.array_split(data.values, 1 + data.values.size // 2**22)
 
 
-def _count_missing(data: Dataset) -> int:
-    return sum(int(np.isnan(block).sum()) for block in _blocks(data))
-
-
-def _known_rows(source: Path, data: Dataset) -> np.ndarray:
-    """Which samples have at least one value."""
+def _known_rows(source: Path, data: Dataset) -> tuple[np.ndarray, int]:
+    """Which samples have at least one value, and how many values are missing."""
     require_at_most(source, data.values.shape[1], MOST_FEATURES, "features")
     infinite = np.concatenate([np.isinf(block).any(1) for block in _blocks(data)])
     if infinite.any():
@@ -147,15 +194,15 @@ def _known_rows(source: Path, data: Dataset) -> np.ndarray:
     known = np.concatenate([~np.isnan(block).all(1) for block in _blocks(data)])
     if not known.any():
         raise ValueError(f"{source} has no values")
-    if missing := _count_missing(data):
+    if missing := sum(int(np.isnan(block).sum()) for block in _blocks(data)):
         data.notes.append(f"{missing:,} values are missing, and are left out of the distances.")
     if not known.all():
         data.notes.append(f"{(~known).sum():,} samples have no value at all, and get no unit.")
-    return known
+    return known, missing
 
 
 def _describe(data: Dataset, som: Map) -> None:
-    scaled = ", each scaled to mean 0 and deviation 1" if som.center is not None else ""
+    scaled = ", each scaled by itself (see --scale)" if som.center is not None else ""
     lines = [f"{len(data.values):,} samples with {som.in_features:,} features{scaled}."]
     lines += [f"Used: {', '.join(data.features)}"] if data.features else []
     if data.unused:
@@ -190,26 +237,13 @@ def _train(
                 log()
 
 
-def _write_assignments(
-    path: Path, data: Dataset, known: np.ndarray, winners: torch.Tensor, distances: torch.Tensor
-) -> None:
-    ours = ["row", "column", "distance"]
-    theirs = [f"data {name}" if name.lower() in ours else name for name in data.text]
-    places = zip(winners.numpy()[:, 0], winners.numpy()[:, -1], distances.numpy(), strict=True)
-    with (
-        storage.replacing(path) as partial,
-        partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow([*ours, *map(_inert, theirs)])
-        for has_values, *texts in zip(known, *data.text.values(), strict=True):
-            row, column, distance = next(places) if has_values else ("", "", None)
-            writer.writerow(
-                [row, column, "" if distance is None else f"{distance:.6g}", *map(_inert, texts)]
-            )
-
-
-def _inert(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    formula = text.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{text}" if formula and not re.fullmatch(r"[+-]?[\d.]+", text) else text
+def _advice(som: Map, found: Findings) -> list[str]:
+    units, used = int(som.alive.sum()), len(found.units.unique())
+    if 2 * used >= units:
+        return []
+    advice = "Try a smaller --shape"
+    if len(found.units) >= units:
+        advice = (
+            "Outliers, long tails or repeated rows do that. Try --scale log, or a smaller --shape"
+        )
+    return [f"Warning: {units - used} of the {units} units stay empty. {advice}."]

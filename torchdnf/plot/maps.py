@@ -164,18 +164,23 @@ def component_planes(
 def label_map(
     som: Map,
     x: Samples,
-    labels: Samples,
+    labels: Any,
     *,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each unit's commonest label. ``names[label]`` stands in the legend."""
-    return _categories(som, metrics.label_map(som, x, labels), names, "labels", ax)
+    """Each unit's commonest label. For numbers, ``names[label]`` stands in the legend."""
+    found = metrics.label_map(som, x, labels)
+    if not isinstance(found, Tensor):
+        texts = sorted(set(found.flat) - {None})
+        names, numbers = [*map(str, texts)], {text: at for at, text in enumerate(texts)}
+        found = torch.tensor([numbers.get(text, -1) for text in found.flat])
+    return categories(som, found, names, "labels", ax)
 
 
 def unit_clusters(som: Map, count: int, *, ax: Axes | None = None) -> Axes:
     """The map divided into ``count`` regions of similar prototypes."""
-    return _categories(som, metrics.unit_clusters(som, count), None, "clusters", ax)
+    return categories(som, metrics.unit_clusters(som, count), None, "clusters", ax)
 
 
 def outlier_scores(som: Map, x: Samples, *, ax: Axes | None = None) -> Axes:
@@ -196,7 +201,7 @@ def unit_values(
     return ax
 
 
-def _categories(
+def categories(
     som: Map, values: Tensor, names: Sequence[str] | None, title: str, ax: Axes | None
 ) -> Axes:
     ax, labels = axes(ax), values.flatten().tolist()

@@ -207,8 +207,8 @@ def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> 
     figure, edge = _figure(1 + 1.6 * len(rows), 3.7), belief.shape[1] - 0.5
     grid = figure.subplots(2, len(rows), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for row, (above, below) in zip(rows, grid.T, strict=True):
-        above.imshow(pictures[row].permute(1, 2, 0).byte(), extent=(-0.5, edge, edge, -0.5))
-        image = below.imshow(belief[row].float(), "magma", PowerNorm(0.4, 0, 0.5))
+        above.imshow(pictures[row].permute(1, 2, 0).byte().numpy(), extent=(-0.5, edge, edge, -0.5))
+        image = below.imshow(belief[row].float().numpy(), "magma", PowerNorm(0.4, 0, 0.5))
         for ax, box, color in (
             (above, truth, "cyan"),
             (above, boxes, "red"),

@@ -1,13 +1,16 @@
 """NumPy files."""
 
 import os
+import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
 from torchdnf.readers.dataset import Dataset, require_at_most
 
-MOST_NUMBERS = 10**9
+MOST_NUMBERS, _MOST_UNPACKED = 10**9, 2 * 10**9
 
 
 def open_npy(path: str | os.PathLike[str]) -> np.ndarray:
@@ -16,14 +19,49 @@ def open_npy(path: str | os.PathLike[str]) -> np.ndarray:
         array = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, SyntaxError) as error:
         raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
+    return _real(path, array)
+
+
+def _real(path: str | os.PathLike[str], array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "biuf" or array.ndim == 0:
         raise ValueError(f"{path} must hold rows of real numbers, got {array.dtype} {array.shape}")
     return array
 
 
+def read_archive(path: Path, chosen: Sequence[str] | None, label: str | None) -> Dataset:
+    """An ``.npz`` file: its one array of samples, and a line of labels of the same length."""
+    try:
+        with np.load(path) as archive:
+            size = sum(entry.file_size for entry in archive.zip.infolist())
+            require_at_most("it", size, _MOST_UNPACKED, "bytes; save it as .npy")
+            arrays = {name: archive[name] for name in archive}
+    except (ValueError, EOFError, TypeError, MemoryError, BadZipFile, zlib.error) as error:
+        raise ValueError(f"{path} cannot be read as an .npz file: {error}") from error
+    tables = chosen or [n for n, a in arrays.items() if a.ndim > 1 and a.dtype.kind in "biuf"]
+    if len(tables) != 1 or {*tables, label or tables[0]} - set(arrays):
+        held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"{path} holds {held}: name the samples with --columns, and see --label")
+    data = _samples(path, _real(path, arrays[tables[0]]))
+    lines = [n for n, a in arrays.items() if a.shape == (len(data.values),) and n != tables[0]]
+    if label is not None and label not in lines:
+        raise ValueError(
+            f"{path}: {label} must have one value for each of {len(data.values)} samples"
+        )
+    classes = [name for name in lines if arrays[name].dtype.kind != "f" or name in ("y", "target")]
+    if label := label or (classes[0] if len(classes) == 1 else None):
+        data.label, data.text = label, {label: arrays[label].astype(str).tolist()}
+    data.notes.append(
+        f"The samples are {tables[0]}, and the label {label or 'is none'} (see --label)."
+    )
+    return data
+
+
 def read_array(path: Path) -> Dataset:
-    """Rows of features, or a stack of gray images."""
-    array = open_npy(path)
+    return _samples(path, open_npy(path))
+
+
+def _samples(path: Path, array: np.ndarray) -> Dataset:
+    """Rows of features, or a stack of images."""
     require_at_most(path, array.size, MOST_NUMBERS, "numbers")
     if array.size == 0:
         raise ValueError(f"{path} is empty: its shape is {array.shape}")

@@ -18,6 +18,8 @@ class Dataset:
         unused: why each other column is no feature.
         notes: what the reader decided, for the user to check.
         image_shape: ``(channels, height, width)`` if the samples are images.
+        categories: for each column that is one-hot, the values that have a feature.
+        white: the level that stands for white in images of more than 8 bits, by their kind.
     """
 
     values: np.ndarray
@@ -27,6 +29,8 @@ class Dataset:
     unused: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     image_shape: tuple[int, ...] | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    white: dict[str, float] = field(default_factory=dict)
 
 
 def require_at_most(path: Path | str, count: int, limit: int, what: str) -> None:

@@ -1,155 +1,206 @@
-"""Where the table is in a text file: its delimiter, its header and its rows."""
+"""Where the table is in a text, from its first and last rows: its delimiter, header and body."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from torchdnf.readers import numbers
 
-_SAMPLE = 200
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> list[str]:
-        return [cell for cell in self.cells if cell]
+_ROWS, _SIGNS = 200, 2_000_000
+_SUMMARY = re.compile(
+    r"(?i)((grand |sub)?totals?|sums?|mean|average|avg|median|min(imum)?|max(imum)?|count"
+    r"|var(iance)?|s\.?[de]\.?m?|std|st(d|andar[dt])?\.? ?(dev(iation)?|err(or)?))\.?:?"
+)
+_NAMES_TOO = re.compile(r"(?i)min|max|count|var|s[de]")
+Row = list[str]
+Numbered = list[tuple[int, Row]]
+Test = Callable[[Row], bool]
 
 
 class Layout(NamedTuple):
-    """``names`` is empty without a header. ``skipped`` are the titles, notes and totals."""
+    """In ``body`` each line that is no sample is empty. A delimiter of a space is any blanks."""
 
     delimiter: str
-    names: list[str]
-    rows: list[Row]
-    skipped: list[Row]
+    names: Row
+    sample: list[Row]
+    body: bytes
+    notes: list[str]
 
 
 def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
+    if hint := re.match(r'"?sep=(.)"?(?=\n)', text):
         text, delimiter = text[hint.end() :], delimiter or hint[1]
-    delimiter = delimiter or max("\t;|, ", key=lambda mark: _fit(text, mark))
-    rows = list(_rows(text, delimiter))
-    sample = rows[max(1, len(rows) // 4) :: 1 + len(rows) // _SAMPLE] or rows
-    width = max((len(row.cells) for row in sample), default=0)
-    numeric = [k for k in range(width) if mostly_numbers([_cell(row, k) for row in sample])]
-    if not numeric:
+    top = text[: text.find("\n", _SIGNS) % (len(text) + 1)]
+    mark = delimiter or max("\t;|, ", key=lambda mark: _fit(top[: _SIGNS // 8], mark))
+    lines, rows = zip(*_rows(top, mark) or [(1, [""])], strict=True)
+    later = rows[max(1, len(rows) // 4) :] or rows
+    width = Counter(map(len, later)).most_common(1)[0][0]
+    columns = itertools.zip_longest(*later[:: 1 + len(later) * width // 20_000], fillvalue="")
+    if not (numeric := [k for k, cells in enumerate(columns) if numbers.are_most(cells)]):
         raise ValueError("found no column of numbers")
 
-    def is_data(row: Row) -> bool:
-        known = [cell for k in numeric if not numbers.is_missing(cell := _cell(row, k))]
-        is_title = 2 * len(row.cells) < width or (len(row.filled) == 1 and len(numeric) > 2)
-        return 2 * sum(map(numbers.is_number, known)) >= max(1, len(known)) and not is_title
+    def known(row: Row) -> Row:
+        return [row[k] for k in numeric if k < len(row) and not numbers.is_missing(row[k])]
 
-    start = next((index for index, row in enumerate(rows) if is_data(row)), 0)
-    start = _with_blank_samples(rows, start, numeric)
-    above, body = rows[:start], rows[start:]
-    head = max(reversed(above), key=lambda row: len(set(row.filled)), default=None)
-    if header is False or (head and len(set(head.filled)) < max(len(numeric) / 2, min(2, width))):
-        head = None
-    if head is None and (header or (header is None and _is_numeric_header(body, numeric))):
-        head, *body = body
-    if header is None and head is None and above and delimiter == "," and width == 2:
-        _refuse_decimal_commas(body)
-    skipped = [row for row in above if row is not head]
+    def is_data(row: Row) -> bool:
+        remark = row[0] in ("#", "%") or row[0].startswith(("# ", "% "))
+        return 2 * len(row) >= width and numbers.are_most(known(row)) and not remark
+
+    def starts(index: int) -> bool:
+        lone = len(numeric) > 2 and sum(map(bool, rows[index])) == 1
+        return is_data(rows[index]) and not (lone and all(len(known(r)) < 2 for r in rows[:index]))
+
+    start = next(filter(starts, range(len(rows))), 0)
+    while start > 1 and len(rows[start - 2]) == width and not known(row := rows[start - 1]):
+        if not any(cell[:1].isalpha() for k, cell in enumerate(row) if k in numeric):
+            break
+        start -= 1  # a first sample that is all NA
+    below = known(rows[start + 1]) if start + 2 < len(rows) else []
+    if len(below) > 1 and not any(map(numbers.is_number, below)) and header is not False:
+        start += 2 * (start == 0)  # two rows of names, of which the first is numbers
+    above = [_uncommented(row, mark, width) for row in rows[:start]]
+    head = max(reversed(above), key=lambda row: len(set(row) - {""}), default=[])
+    if header is False or len(set(head) - {""}) < max(len(numeric) / 2, min(2, width)):
+        head = []
+    skipped = [
+        (line, row) for line, row, a in zip(lines, rows, above, strict=False) if a is not head
+    ]
+    notes = []
+    if not head and (
+        header or (header is None and _is_header(rows[start:], numeric, lines[start]))
+    ):
+        head, start = rows[start], start + 1
+        notes += [] if header else [f"Row {lines[start - 1]} is taken for a header (see --header)."]
+    if start >= len(rows):
+        raise ValueError("found no row of numbers")
+    split = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row)) for row in rows[start:])
+    if header is None and not head and above and (mark, width) == (",", 2) and split:
+        raise ValueError(
+            f"row {lines[start]}, column 1: {','.join(rows[start])} could be one number or two; "
+            f"say which with --delimiter ';' or --header no"
+        )
 
     def is_note(row: Row) -> bool:
-        if head is not None and row.cells == head.cells:
-            return True
-        alone = width > 1 and len(row.filled) == 1 and not numbers.is_number(row.filled[0])
-        return alone and (len(row.cells) == 1 or row.cells[0].startswith("#"))
+        lone = width > 1 and len(row) == 1 and not numbers.is_number(row[0])
+        return row == head or lone or (row[0].startswith(("#", "%")) and not is_data(row))
 
-    while body and (_SUMMARY.fullmatch(body[-1].filled[0]) or is_note(body[-1])):
-        skipped.append(body.pop())
-    skipped += filter(is_note, body)
-    body = [row for row in body if not is_note(row)]
-    return Layout(delimiter, head.cells if head else [], body, sorted(skipped))
-
-
-def mostly_numbers(cells: list[str]) -> bool:
-    known = [cell for cell in cells if not numbers.is_missing(cell)]
-    known = known[:: 1 + len(known) // _SAMPLE]
-    return 2 * sum(map(numbers.is_number, known)) >= max(1, len(known))
+    own = top.split("\n", lines[start - 1])[lines[start - 1] - 1] if start else "#"
+    body = _body(text, mark, lines[start], own, is_note, skipped)
+    notes += [
+        f"Row {n} is not a sample: {' '.join(filter(None, r))[:60]}"
+        for n, r in sorted(skipped)[:10]
+    ]
+    sample = [row for row in rows[start:] if is_data(row)]
+    return Layout(mark, _joined(head, above), sample, body, notes)
 
 
-def _rows(text: str, delimiter: str, strict: bool = True) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            # A quote that is never closed swallows the rest of the file without a word.
-            if (
-                strict
-                and reader.line_num - line > 1
-                and cells[-1].count(delimiter) > reader.line_num - line > 1
-                and text.count('"') % 2
-            ):
-                raise csv.Error("a quote is never closed")
-            if any(cells := [cell.strip() for cell in cells]):
-                yield Row(line, cells)
+def _end_of_samples(text: str, start: int, mark: str, is_note: Test, skipped: Numbered) -> int:
+    """Below them there may be summaries, notes and blank rows."""
+    end, above = len(text), len(skipped)
+    while (cut := text.rfind("\n", start, end)) > 0 and text.count('"', cut, end) % 2 == 0:
+        for _, row in _rows(text[cut:end], mark):
+            word, before = next(filter(None, row)), text[text.rfind("\n", 0, cut) + 1 : cut]
+            # Max may be a name, and SD a state, unless another summary stands beside it.
+            beside = len(skipped) > above or _SUMMARY.fullmatch(before.split(mark)[0].strip('" '))
+            summary = _SUMMARY.fullmatch(word) and (beside or not _NAMES_TOO.fullmatch(word))
+            if not (is_note(row) or summary):
+                return end
+            skipped.append((text.count("\n", 0, end) + 1, row))
+        end = cut
+    return end
+
+
+def _body(text: str, mark: str, first: int, head: str, is_note: Test, skipped: Numbered) -> bytes:
+    start = sum(len(line) + 1 for line in text.split("\n", first - 1)[:-1])
+    text, seen, line = text[start : _end_of_samples(text, start, mark, is_note, skipped)], 0, first
+    quotes = 0
+
+    def kept(match: re.Match[str]) -> str:
+        nonlocal seen, line, quotes
+        quotes += text.count('"', seen, match.end())
+        seen, line = match.end(), line + text.count("\n", seen, match.end())
+        for _, row in _rows(match[0], mark):
+            if quotes % 2 or not is_note(row):  # it may be a line within a cell
+                return match[0]
+            skipped.append((line, row))
+        return "\n"
+
+    # Only a line that is blank, a comment, the header again or one word is looked at in Python.
+    marks = re.escape(" \t" if mark == " " else mark)
+    odd = (
+        rf'[{marks} \t]+|(?:""[{marks}]?)+|"?[#%].*|{re.escape(head)}|[^\n\d"{marks}][^\n"{marks}]*'
+    )
+    return b"\n" * (first - 1) + re.sub(rf"\n(?:{odd})(?=\n)", kept, text).encode()
+
+
+def _rows(text: str, mark: str) -> Numbered:
+    """The first that are not blank, each with the number of its line."""
+    text = re.sub(r"(?m) +$", "", text.replace("\t", " ")) if mark == " " else text
+    reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
+    rows, line = Numbered(), 1
+    with contextlib.suppress(csv.Error):  # what is wrong is named when the body is read
+        while len(rows) < _ROWS and (cells := next(reader, None)) is not None:
+            if any(row := [cell.strip() for cell in cells]):
+                rows.append((line, row))
             line = reader.line_num + 1
-    except csv.Error as error:
-        if strict:
-            raise ValueError(f"row {line}: {error}") from error
+    return rows
 
 
-def _fit(text: str, delimiter: str) -> float:
+def _fit(text: str, mark: str) -> float:
     """High where rows have one width and their cells are numbers."""
-    rows = list(itertools.islice(_rows(text[:500_000], delimiter, strict=False), _SAMPLE))
-    if not rows:
-        return 0.0
-    width, alike = Counter(len(row.cells) for row in rows).most_common(1)[0]
-    cells = [cell for row in rows for cell in row.cells[:50] if cell]
-    clean = sum(numbers.is_number(cell) for cell in cells) / max(1, len(cells))
+    rows = [row for _, row in _rows(text, mark) if not row[0].startswith("# ")] or [[]]
+    width, alike = Counter(map(len, rows)).most_common(1)[0]
+    cells = [cell for row in rows for cell in row[:20] if cell]
+    clean = sum(map(numbers.is_number, cells)) / max(1, len(cells))
     return alike / len(rows) * (0.1 + clean) * (1 if width > 1 else 0.5)
 
 
-def _cell(row: Row, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
+def _uncommented(row: Row, mark: str, width: int) -> Row:
+    """A comment names the columns only if it has a name for each."""
+    if not re.match("[#%]" if mark == " " else "[#%] ", row[0]):
+        return row
+    names = [row[0].lstrip("#% "), *row[1:]]
+    names = names[not names[0] :]
+    return names if len(names) == width else []
 
 
-def _with_blank_samples(rows: list[Row], start: int, numeric: list[int]) -> int:
-    """Sparse rows between the header and the first full one are samples too."""
-    while start > 1 and len(rows[start - 1].cells) == len(rows[start].cells):
-        cells = [_cell(rows[start - 1], k) for k in numeric]
-        if not all(numbers.is_missing(cell) or numbers.is_number(cell) for cell in cells):
-            break
-        if not any(map(numbers.is_number, cells)):
-            break
-        if not any(len(row.filled) >= len(numeric) for row in rows[: start - 1]):
-            break
-        start -= 1
-    return start
+def _joined(head: Row, above: list[Row]) -> Row:
+    """Several full rows of names are joined, and so are any where a header's names repeat."""
+    levels = [row for row in above if len(row) == len(head) and any(row[1:])]
+    repeats = len(set(head) - {""}) < sum(map(bool, head))
+    if len(levels) < 2 or not (repeats or all(all(r) and len(set(r)) > 1 for r in levels)):
+        return head
+    spread = [pd.Series([name or None for name in row]).ffill().fillna("") for row in levels]
+    return [" ".join(names).strip() for names in zip(*spread, strict=True)]
 
 
-def _is_numeric_header(rows: list[Row], numeric: list[int]) -> bool:
-    """Whether the first row counts evenly, as years and wavelengths do, and the others do not."""
+def _is_header(rows: Sequence[Row], numeric: list[int], line: int) -> bool:
+    """Whether the first row runs in order, as years and wavelengths do, and the others do not."""
+    table = [[c for k in numeric if k < len(row) and (c := row[k])] for row in rows[:20]]
+    first, *rest = [np.array([*map(numbers.guess, row)]) for row in table]
 
-    def counts(row: Row) -> bool:
-        cells = [cell for k in numeric if (cell := _cell(row, k))]
-        if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
-            return False
-        steps = {int(b) - int(a) for a, b in itertools.pairwise(cells)}
-        return len(steps) == 1 and (steps == {1} or (len(cells) > 2 and min(steps) > 0))
+    def ordered(values: np.ndarray) -> bool:
+        return len(values) > 1 and set(np.sign(np.diff(values))) in ({1}, {-1})
 
-    if len(rows) < 3 or not counts(rows[0]) or counts(rows[1]):
+    def even(values: np.ndarray) -> bool:
+        steps, whole = np.diff(values), (values % 1 == 0).all()
+        enough = len(steps) > (1 if whole else 2) or (whole and (steps == 1).all())
+        return ordered(values) and enough and steps[0] > 0 and np.allclose(steps, steps[0])
+
+    if len(rest) < 2 or not ordered(first) or even(rest[0]):
         return False
-    whole = all(_cell(row, numeric[-1]).isdecimal() for row in rows[1:_SAMPLE])
-    if whole and int(_cell(rows[0], numeric[-1]) or 0) < 1000:
-        raise ValueError(f"row {rows[0].line} could be a header or data; say which with --header")
-    return True
-
-
-def _refuse_decimal_commas(rows: list[Row]) -> None:
-    if all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in rows):
-        raise ValueError(
-            f"row {rows[0].line}, column 1: {','.join(rows[0].cells)} could be one number or two; "
-            f"say which with --delimiter ';' or --header no"
-        )
+    whole = [all(cell.isdecimal() for cell in row) for row in table]
+    if not rows[0][0] and all(row[0] for row in rows[1:]):  # the blank corner of pandas and R
+        return True
+    if even(first) and all(whole) and first[-1] < 1000:
+        raise ValueError(f"row {line} could be a header or data; say which with --header")
+    unlike = len(first) > 7 or (len(first) > 3 and whole[0] and not any(whole[1:]))
+    return even(first) or (unlike and not any(map(ordered, rest)))

@@ -7,23 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_MISSING = {
+_MARKS = "NA N/A n.a. #N/A <NA> NaN -NaN NaT NULL None nil n.d. missing \\N - -- --- – — ? . .. :"
+_ERRORS = "#DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL! #WERT! #NV #ZAHL!"  # of spreadsheets
+SPELLINGS = [
     "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-}
+    *{f(m) for m in f"{_MARKS} {_ERRORS}".split() for f in (str, str.lower, str.upper)},
+]
+_MISSING, _BOOLEANS = {mark.lower() for mark in SPELLINGS}, {"true": 1.0, "false": 0.0}
 _NUMBER = {
     point: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?"
@@ -47,7 +37,8 @@ def is_missing(cell: str) -> bool:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
-    text = plain(cell)
+    if (text := plain(cell)) in _BOOLEANS:
+        return dict.fromkeys(".,", _BOOLEANS[text])
     return {
         point: float(re.sub(rf"[^\d{point}e+-]", "", text).replace(point, "."))
         for point, pattern in _NUMBER.items()
@@ -59,6 +50,15 @@ def is_number(cell: str) -> bool:
     return bool(readings(cell)) or cell.strip().lower().lstrip("+-") in ("inf", "infinity")
 
 
+def are_most(cells: Sequence[str]) -> bool:
+    known = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_number, known)) >= max(1, len(known))
+
+
+def guess(cell: str) -> float:
+    return min(readings(cell).values(), key=abs, default=math.nan)
+
+
 def marks(cells: Sequence[str]) -> set[str]:
     """The decimal mark that the first telling cell shows, if there is one."""
     for cell in cells:
@@ -67,36 +67,27 @@ def marks(cells: Sequence[str]) -> set[str]:
     return set()
 
 
-class BadCell(ValueError):
-    def __init__(self, index: int, problem: str) -> None:
-        super().__init__(problem)
-        self.index = index
+def parse_all(cells: Sequence[str], point: str | None) -> tuple[np.ndarray, dict[int, str]]:
+    """The values, with NaN for a missing one, and what is wrong with those that are no number."""
+    values, faults = np.full(len(cells), np.nan), {}
+    simple = re.compile(rf"-?\d{{1,99}}([{point}]\d+)?" if point else r"-?\d{1,99}").fullmatch
+    for index, cell in enumerate(cells):
+        try:
+            values[index] = float(cell.replace(",", ".")) if simple(cell) else value(cell, point)
+        except ValueError as error:
+            faults[index] = str(error)
+    return values, faults
 
 
-def parse(cells: Sequence[str], point: str | None) -> np.ndarray:
-    """A column's values, with NaN where one is missing."""
-    if point is not None:
-        joined = "".join(cells)
-        if not any(sign in joined for sign in ("_", "," if point == "." else ".")):
-            try:
-                values = np.array([cell.replace(",", ".") or "nan" for cell in cells], np.float64)
-            except ValueError:
-                pass
-            else:
-                if not np.isinf(values).any():
-                    return values
-    return np.array([_value(index, cell, point) for index, cell in enumerate(cells)], np.float64)
-
-
-def _value(index: int, cell: str, point: str | None) -> float:
+def value(cell: str, point: str | None) -> float:
     if is_missing(cell):
         return math.nan
     found = readings(cell)
     if not found or any(map(math.isinf, found.values())):
-        raise BadCell(index, f"{cell!r} is not a finite number; correct it, or --ignore the column")
+        raise ValueError(f"{cell!r} is not a finite number")
     if point is None and len(set(found.values())) > 1:
         either = " or ".join(f"{value:g}" for value in found.values())
-        raise BadCell(index, f"{cell!r} could be {either}; say which with --decimal")
+        raise ValueError(f"{cell!r} could be {either}; say which with --decimal")
     if point is not None and point not in found:
-        raise BadCell(index, f"{cell!r} does not use the decimal mark {point!r} of the rest")
+        raise ValueError(f"{cell!r} does not use the decimal mark {point!r} of the rest")
     return found[point or next(iter(found))]

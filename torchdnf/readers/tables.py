@@ -1,26 +1,32 @@
-"""CSV and TSV tables, and the role of each of their columns."""
+"""A table's cells, which pandas parses, and the role of each of its columns."""
 
+import io
 import re
 import unicodedata
+import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from torchdnf.readers import numbers
+from torchdnf.readers import formats, numbers, roles
 from torchdnf.readers.dataset import Dataset, require_at_most
-from torchdnf.readers.layout import Layout, find_table, mostly_numbers
-from torchdnf.readers.text import read_text
+from torchdnf.readers.formats import MOST_BYTES
+from torchdnf.readers.layout import Layout, find_table
+from torchdnf.readers.text import decoded
 
-MOST_BYTES = 256_000_000
-_ID = re.compile(r"(?i:id|index|no\.?|nr\.?|#|row|key|unnamed: 0|.*[ _.-]id)|.*[a-z](Id|ID)")
-_LABEL = re.compile(r"(?i)label|class|target|category|species|group")
+_MOST_CATEGORIES = 200
+_ROUNDS = pd.__version__ < "3.1"  # it loses the last digit of a long number, unless told not to
 
 
 class TableOptions(NamedTuple):
-    """What is ``None`` is found from the file. Columns are named, or numbered from 1."""
+    """What is ``None`` is found from the file. Columns are named, or numbered from 1.
+
+    ``one_hot`` columns become a feature for each of their values: the file's, or those given.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -29,118 +35,187 @@ class TableOptions(NamedTuple):
     columns: Sequence[str] | None = None
     ignore: Sequence[str] = ()
     label: str | None = None
+    one_hot: Sequence[str] | Mapping[str, list[str]] = ()
 
 
 def read_table(path: Path, options: TableOptions) -> Dataset:
-    require_at_most(path, path.stat().st_size, MOST_BYTES, "bytes; save larger tables as .npy")
-    text, guessed = read_text(path, options.encoding)
+    raw, notes = formats.unpacked(path)
+    if not (is_parquet := raw.startswith(b"PAR1")):
+        text, guessed = decoded(raw, path, options.encoding)
+        notes += [f"The file is not UTF-8, and was read as {guessed} (see --encoding)."] * bool(
+            guessed
+        )
+        raw, text = b"", text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     try:
-        layout = find_table(text, options.delimiter, options.header)
-        data = _interpret(layout, options)
+        if is_parquet:
+            return _interpret(_parquet(raw), options, ".", [], notes, lambda row: row + 1)
+        text, declared = formats.declared(text) or (text, [])
+        given = (",", True) if declared else (options.delimiter, options.header)
+        layout, text = find_table(text, *given), ""
+        table, point = _parsed(layout, options)
+        return _interpret(
+            table, options, point, declared, notes + layout.notes, _liner(layout.body)
+        )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    if guessed:
-        data.notes.append(f"The file is not UTF-8, and was read as {guessed} (see --encoding).")
-    for row in layout.skipped[:10]:
-        data.notes.append(f"Row {row.line} is not a sample: {' '.join(row.filled)[:60]}")
-    return data
 
 
-def _interpret(layout: Layout, options: TableOptions) -> Dataset:
-    table, notes = _columns(layout)
-    ignored = {_find(table, name) for name in options.ignore}
-    label = None if options.label is None else _find(table, options.label)
-    roles = {name: "ignored" if name in ignored else _role(name, table[name]) for name in table}
-    if options.columns is None:
-        used = [name for name in table if roles[name] is None and name != label]
-    else:
-        used = [_find(table, name) for name in options.columns]
-    if not used:
-        raise ValueError("found no column of numbers that vary; name some with --columns")
-    unused = {name: roles[name] or "not chosen" for name in table if name not in used}
-    label = label or next((name for name in unused if unused[name] == "label"), None)
-    label = label or next((name for name in reversed(unused) if unused[name] == "category"), None)
-    unused |= {} if label is None or label in used else {label: "label"}
+def _parquet(raw: bytes) -> dict[str, pd.Series]:
+    from pyarrow import ArrowException, parquet
 
-    shown = set().union(*(numbers.marks(table[name][:1000]) for name in used))
-    usual = options.decimal or (shown.pop() if len(shown) == 1 else None)
-    values = np.empty((len(layout.rows), len(used)))
-    for index, name in enumerate(used):
-        cells = table[name]
-        point = options.decimal or next(iter(numbers.marks(cells)), usual)
-        if point is None and layout.delimiter != ";" and not any("," in cell for cell in cells):
-            point = "."
-        try:
-            values[:, index] = numbers.parse(cells, point)
-        except numbers.BadCell as error:
-            raise ValueError(
-                f"row {layout.rows[error.index].line}, column {name!r}: {error}"
-            ) from error
-    carried = [name for name in unused if unused[name] == "identifier" or name == label]
-    return Dataset(values, used, {name: table[name] for name in carried}, label, unused, notes)
-
-
-def _columns(layout: Layout) -> tuple[dict[str, list[str]], list[str]]:
-    names, rows, notes = list(layout.names), layout.rows, []
-    if not rows:
-        raise ValueError("found no row of numbers")
-    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if names and width == len(names) + 1 and all(row.cells[-1] for row in rows):
-        if any(numbers.is_number(row.cells[0]) and not row.cells[0].isdecimal() for row in rows):
-            raise ValueError(f"row {rows[0].line} has {width} cells, and the header {len(names)}")
-        names.insert(0, "id")  # R leaves the column of row names out of the header
-    width = len(names) or width
-    for row in rows:
-        if any(row.cells[width:]):
-            raise ValueError(
-                f"row {row.line}, column {width + 1}: the table has only {width} columns; quote "
-                f"cells that contain {layout.delimiter!r}"
-            )
-    if short := [row.line for row in rows if len(row.cells) < width]:
-        notes.append(
-            f"{len(short)} rows end early, first row {short[0]}; the rest counts as missing."
+    try:
+        about = parquet.read_metadata(io.BytesIO(raw))
+        require_at_most("it", about.num_rows * about.num_columns, MOST_BYTES // 2, "cells")
+        frame = pd.read_parquet(io.BytesIO(raw))
+    except (ArrowException, OSError) as error:
+        raise ValueError(f"it is damaged ({error})") from error
+    if not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.rename_axis([n or "id" for n in frame.index.names]).reset_index(
+            allow_duplicates=True
         )
-    if not names:
-        notes.append("The table has no header (see --header).")
-    table: dict[str, list[str]] = {}
-    for index in range(width):
-        cells = [row.cells[index] if index < len(row.cells) else "" for row in rows]
-        name = " ".join(names[index].split()) if names else ""
-        if name or any(cells):
-            name = name or f"column {index + 1}"
-            table[f"{name} (column {index + 1})" if name in table else name] = cells
-    return table, notes
+    return _named([str(name) for name in frame.columns], [cells for _, cells in frame.items()])
 
 
-def _role(name: str, cells: list[str]) -> str | None:
-    """Why a column is no measurement, or ``None``."""
-    distinct = {cell for cell in set(cells) if not numbers.is_missing(cell)}
-    if not distinct:
-        return "empty"
-    if _ID.fullmatch(name):
-        return "identifier"
-    if _LABEL.fullmatch(name):
-        return "label"
-    if name.casefold() in ("date", "datetime", "timestamp"):  # spreadsheets save them as numbers
-        return "date"
-    if not mostly_numbers(cells):
-        if len(distinct) == len(cells):
-            return "identifier"
-        return "category" if 1 < len(distinct) <= 50 else "text"
-    if len(cells) > 4 and cells[0] in ("0", "1"):
-        counted = enumerate(cells, int(cells[0]))
-        if all(cell == str(number) for number, cell in counted):
-            return "identifier"
-    return "constant" if len(distinct) == 1 < len(cells) else None
+def _parsed(layout: Layout, options: TableOptions) -> tuple[dict[str, pd.Series], str | None]:
+    """The columns by name, and the table's decimal mark if it shows one."""
+    mark, names, sample, body, notes = layout
+    width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(names)
+    if names and width == len(names) + 1 and all(row[-1] for row in sample):
+        if any(numbers.is_number(row[0]) and not row[0].isdecimal() for row in sample):
+            raise ValueError(f"its rows have {width} cells, and the header {len(names)}")
+        names = ["id", *names]  # R leaves the column of row names out of the header
+    width, room = len(names) or width, max([len(names), *map(len, sample)]) + 1
+    notes += [] if names else ["The table has no header (see --header)."]
+    if any(len(row) < width for row in sample):
+        notes.append("Some rows end early; the rest of them counts as missing.")
+    cells = [[row[k] for row in sample[: 1 + 20_000 // room] if k < len(row)] for k in range(width)]
+    shown = set().union(*map(numbers.marks, cells))
+    point = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+    # pandas reads the columns of plain numbers. The others stay text, as 007 must if it is a name.
+    plain = re.compile(rf"[-+]?(?!0\d)[\d{point or '.' * (mark != ';')}]*([eE][-+]?\d+)?")
+    texts = [
+        k
+        for k in range(width)
+        if not all(plain.fullmatch(c) or numbers.is_missing(c) for c in cells[k])
+    ]
+    texts += [
+        k for k, name in enumerate(names) if roles.is_named_as_text(name) or name == options.label
+    ]
+    exact = any(len(cell) > 16 for k in set(range(width)) - set(texts) for cell in cells[k])
+    try:
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+            frame = pd.read_csv(
+                io.BytesIO(body), sep=r"\s+" if mark == " " else mark, names=range(room),
+                index_col=False, skipinitialspace=True, dtype=dict.fromkeys(texts, object),
+                decimal=point if point and point != mark else ".", keep_default_na=False,
+                na_values={k: [""] if k in texts else numbers.SPELLINGS for k in range(room)},
+                **({"float_precision": "round_trip"} if exact and _ROUNDS else {}),
+            )  # fmt: skip
+    except pd.errors.ParserError as error:
+        line = int(found[1]) if (found := re.search(r"(?:line|row) (\d+)", str(error))) else 0
+        if "EOF" in str(error):
+            raise ValueError(f"row {line + 1}: a quote is never closed") from error
+        raise _too_wide(line, width, mark) from error
+    if (beyond := frame.iloc[:, width:].notna().any(axis=1)).any():
+        raise _too_wide(_liner(body)(int(beyond.argmax())), width, mark)
+    point = point or (None if mark == ";" or shown else "")
+    return _named(names or [""] * width, [frame[k] for k in range(width)]), point
 
 
-def _find(table: dict[str, list[str]], wanted: str) -> str:
+def _too_wide(line: int, width: int, mark: str) -> ValueError:
+    return ValueError(
+        f"row {line}, column {width + 1}: the table has only {width} columns; quote cells that "
+        f"contain {mark!r}, or see --delimiter"
+    )
+
+
+def _liner(body: bytes) -> Callable[[int], int]:
+    """From a sample's index to the number of its line."""
+
+    def line(row: int) -> int:
+        ends = np.flatnonzero(np.frombuffer(body + b"\n", np.uint8) == ord("\n"))
+        return int(np.flatnonzero(np.diff(ends, prepend=-1) > 1)[row]) + 1
+
+    return line
+
+
+def _named(names: list[str], columns: list[pd.Series]) -> dict[str, pd.Series]:
+    table: dict[str, pd.Series] = {}
+    for number, (given, cells) in enumerate(zip(names, columns, strict=True), 1):
+        if (name := " ".join(given.split())) or cells.notna().any():
+            cells.name = name or ("unnamed: 0" if number == 1 and any(names) else "")
+            name = name or f"column {number}"
+            table[f"{name} (column {number})" if name in table else name] = cells
+    return table
+
+
+def _interpret(
+    table: dict[str, pd.Series],
+    options: TableOptions,
+    point: str | None,
+    declared: list[str | None],
+    notes: list[str],
+    line: Callable[[int], int],
+) -> Dataset:
+    columns = {name: roles.Column(cells, options.decimal, point) for name, cells in table.items()}
+    found = {name: column.role() for name, column in columns.items()}
+    for name, role in zip(table, declared, strict=False):
+        found[name] = columns[name].text_role("label") if role == "class" else role or found[name]
+    found |= {_find(table, name): "ignored" for name in options.ignore}
+    label = None if options.label is None else _find(table, options.label)
+    coded = {name: _find(table, name) for name in options.one_hot}
+    used = [name for name in table if found[name] is None and name != label]
+    used = used if options.columns is None else [_find(table, name) for name in options.columns]
+    if not (used := [name for name in used if name not in coded.values()]) and not coded:
+        raise ValueError("found no column of numbers that vary; name some with --columns")
+    unused = {
+        n: found[n] or "not chosen" for n in table if n not in used and n not in coded.values()
+    }
+    label = label or next((name for name in unused if unused[name] == "label"), None)
+    if label is None and (kinds := [name for name in unused if unused[name] == "category"]):
+        notes.append(f"{(label := kinds[-1])} is taken for the label (see --label and --one-hot).")
+    unused |= {label: "label"} if label in unused and label else {}
+    for name, column in columns.items():
+        if column.bad and (name in used or unused.get(name) == "partly text"):
+            fault = f"row {line(column.bad[0])}, column {name!r}: {column.bad[1]}"
+            if name in used:
+                raise ValueError(fault)
+            notes.append(f"Left out, for {fault}.")
+    if guessed := [n for n in unused if unused[n] == "identifier" and columns[n].has_numbers]:
+        notes.append(f"Taken for row names: {', '.join(guessed)} (see --columns).")
+    features, categories = {name: columns[name].values for name in used}, {}
+    for given, name in coded.items():
+        known = options.one_hot[given] if isinstance(options.one_hot, Mapping) else None
+        hot = _one_hot(name, columns[name].text(), known, notes)
+        features |= {f"{name}={kind}": values for kind, values in hot.items()}
+        categories[name] = list(hot)
+    text = {n: columns[n].text() for n in table if unused.get(n) == "identifier" or n == label}
+    values = np.stack(list(features.values()), 1)
+    return Dataset(values, list(features), text, label, unused, notes, categories=categories)
+
+
+def _one_hot(
+    name: str, text: list[str], known: list[str] | None, notes: list[str]
+) -> dict[str, np.ndarray]:
+    cells, there = pd.Series(text), sorted(c for c in set(text) if not numbers.is_missing(c))
+    if known is None:
+        require_at_most(repr(name), len(there), _MOST_CATEGORIES, "values for --one-hot")
+    elif new := set(there) - set(known):
+        notes.append(f"{name} has values that are new to the map, such as {min(new)}.")
+    present = cells.isin(there)
+    return {kind: np.where(present, cells == kind, np.nan) for kind in known or there}
+
+
+def _find(table: dict[str, pd.Series], wanted: str) -> str:
     def folded(text: str) -> str:
-        return unicodedata.normalize("NFKC", text).casefold().strip()
+        return unicodedata.normalize("NFKC", text).casefold().lstrip("#%").strip()
 
     matches = [wanted] if wanted in table else [n for n in table if folded(n) == folded(wanted)]
-    if matches:
-        return matches[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(table):
-        return list(table)[int(wanted) - 1]
+    joined = [n for n in table if n.startswith(f"{wanted} ") or n.endswith(f" {wanted}")]
+    if matches or (len(joined) == 1 and not wanted.isdecimal()):  # one of two rows of names
+        return [*matches, *joined][0]
+    if (number := re.fullmatch(r"(?:column |.* \(column )?(\d+)\)?", wanted)) and 0 < int(
+        number[1]
+    ) <= len(table):
+        return list(table)[int(number[1]) - 1]
     raise ValueError(f"there is no column {wanted!r}, only {', '.join(map(repr, table))}")

@@ -14,14 +14,17 @@ _MARKS = (
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and the name of the code page if one had to be guessed."""
-    raw, guessed = path.read_bytes(), None
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if (raw := path.read_bytes()).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
-    encoding = encoding or _marked(raw)
+    return decoded(raw, path, encoding)
+
+
+def decoded(raw: bytes, path: Path, encoding: str | None) -> tuple[str, str | None]:
+    encoding, guessed = encoding or _marked(raw), None
     if encoding is None:
         encoding = "utf-8"
         try:
-            raw.decode(encoding)
+            raw.isascii() or raw.decode(encoding)
         except UnicodeDecodeError:
             # Damaged UTF-8 is reported below. Read as a code page, its accents would be garbled.
             lenient = raw.decode(errors="replace")

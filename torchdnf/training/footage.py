@@ -63,6 +63,8 @@ class VideoData(SeededData):
         paths = path if isinstance(path, list) else [path]
         self.clips = find_clips(Path(each).expanduser() for each in paths)
         self.held_out = self._held_out(validation)
+        self._training: list[tuple[list[Path], bool]] = []
+        self._validation: list[tuple[Path, int]] = []
         if all(clip.name in self.held_out for clip in self.clips):
             raise ValueError("validation leaves no clip to train on")
 
@@ -70,8 +72,7 @@ class VideoData(SeededData):
         self._files(progress=True)
 
     def setup(self, stage: str) -> None:
-        self._training: list[tuple[list[Path], bool]] = []
-        self._validation: list[tuple[Path, int]] = []
+        self._training, self._validation = [], []
         for name, runs in self._files(progress=False):
             if name in self.held_out:
                 starts = [range(0, len(read_run(run).truth) - 1, self.length - 1) for run in runs]
@@ -80,11 +81,17 @@ class VideoData(SeededData):
                 self._training += [(runs, bool(name))] * (_WINDOWS_PER_CLIP if name else 1)
 
     def train_dataloader(self) -> Any:
+        self._set_up()
         return self._loader(self._training_batch, len(self._training), shuffle=True)
 
     def val_dataloader(self) -> Any:
+        self._set_up()
         held = len(self._validation)
         return self._loader(self._validation_batch, held) if held else []
+
+    def _set_up(self) -> None:
+        if not self._training:
+            self.setup("fit")
 
     def _held_out(self, validation: float | Sequence[str]) -> list[str]:
         names = list(dict.fromkeys(clip.name for clip in self.clips))

@@ -32,7 +32,7 @@ def read_boxes(path: str | os.PathLike[str]) -> np.ndarray:
             numbered = cells[0].lower() == "frame"
             continue
         try:
-            box = _box(numbers.parse(cells[1:5] if numbered else cells, ".").tolist())
+            box = _box([numbers.value(cell, ".") for cell in (cells[1:5] if numbered else cells)])
         except ValueError as error:
             raise ValueError(
                 f"{path}, line {number}: expected x, y, width and height, or the corners of a "

@@ -1,0 +1,72 @@
+"""Reading large tables beside pandas, and tracking a long video. Each runs in a new process."""
+
+import subprocess
+import sys
+import tempfile
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_sample_images
+
+from experiments.benchmarks.timing import Bench
+from experiments.report import Report
+
+_MEASURE = """
+import pathlib, re, time
+import pandas, torchdnf.cli, torchdnf.readers.tables as tables
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
+path, before, start = pathlib.Path({path!r}), peak(), time.perf_counter()
+{code}
+print(time.perf_counter() - start, peak() - before)
+"""
+_READERS = {
+    "torchdnf": "tables.read_table(path, tables.TableOptions())",
+    "pandas": "pandas.read_csv(path)",
+}
+
+
+def measured(code: str, path: Path) -> list[float]:
+    """The seconds, and the megabytes by which the peak of memory rose."""
+    command = [sys.executable, "-c", _MEASURE.format(path=str(path), code=code)]
+    printed = subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL)
+    return [float(word) for word in printed.split()[-2:]]
+
+
+def tables(report: Report, bench: Bench) -> None:
+    """An identifier, 20 columns of numbers of which one in a hundred is NA, and a label."""
+    columns: dict[str, dict[str, str]] = {name: {} for name in _READERS}
+    random = np.random.default_rng(0)
+    values = random.normal(size=(62_000, 20)).round(4)
+    part = pd.DataFrame(np.where(random.random(values.shape) < 0.01, np.nan, values))
+    part = part.add_prefix("x").assign(kind=random.choice(["oak", "elm", "ash"], len(part)))
+    head, *rows = part.to_csv(index=False, na_rep="NA").splitlines()
+    with tempfile.TemporaryDirectory() as folder:
+        for copies in (1, 10):
+            lines = (f"s{number},{row}\n" for number, row in enumerate(rows * copies))
+            (path := Path(folder, "table.csv")).write_text(f"name,{head}\n{''.join(lines)}")
+            size = f"{path.stat().st_size / 1e6:.0f} MB"
+            runs = [[measured(code, path) for code in _READERS.values()] for _ in range(3)]
+            for name, (seconds, megabytes) in zip(_READERS, np.median(runs, 0), strict=True):
+                columns[name][f"{size}: seconds"] = f"{seconds:.2f}"
+                columns[name][f"{size}: memory, MB"] = f"{megabytes:.0f}"
+    report.table("tables", "Median of 3", columns)
+
+
+def long_video(report: Report, bench: Bench) -> None:
+    from torchdnf.video.files import video_writer
+
+    scenery, flower = load_sample_images().images
+    code = "torchdnf.cli.main(['track', str(path), '--box=140,90,46,46', f'--out={path}.out'])"
+    cells = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for length in (150, 1500):
+            with video_writer(path := Path(folder, f"{length}.mp4"), Fraction(25)) as write:
+                for time in range(length):
+                    frame, left = scenery[150:390, :320].copy(), round(140 + 90 * np.sin(time / 30))
+                    frame[90:136, left : left + 46] = flower[110:340:5, 200:430:5]
+                    write(frame)
+            cells[f"{length:,} frames"] = f"{measured(code, path)[1]:.0f}"
+    report.table("long-video", "torchdnf track", {"Memory, MB": cells})

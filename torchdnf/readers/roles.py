@@ -1,0 +1,111 @@
+"""What a column is: a measurement, a name, a class, or something else."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchdnf.readers import numbers
+
+_ID = re.compile(r"(?i:id|unnamed: 0(\.\d)?|.*[ _.-]id)|.*[a-z](Id|ID)")
+# These are names of measurements too: NO is nitric oxide.
+_NUMBERING = re.compile(r"(?i)index|#|row|key|(.*[ _.-])?(no|nr|num|number)\.?")
+_LABEL = re.compile(r"(?i)label|class|target|category|species|group")
+_DATE = re.compile(
+    r"(?i)\d{1,4}([-/.])(\d\d?|\w{3})\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d.*)?"
+    r"|(\d\d?\.? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z.]* (\d\d?,? )?\d{4}"
+)
+_WORD = "is not a finite number"
+
+
+def is_named_as_text(name: str) -> bool:
+    return bool(_LABEL.fullmatch(name) or (_ID.fullmatch(name) and "nnamed" not in name))
+
+
+class Column:
+    """``values`` has NaN for a cell that is no number. ``bad`` is the first, and its fault."""
+
+    def __init__(self, cells: pd.Series, given: str | None, usual: str | None) -> None:
+        self._cells, self._words = cells, 0
+        self.bad: tuple[int, str] | None = None
+        self._doubt = False  # its cells are numbers, but their decimal mark is unclear
+        if (
+            cells.dtype.kind in "biuf"
+            and not np.isinf(values := cells.to_numpy(float, na_value=np.nan)).any()
+        ):
+            self.values = values
+        else:
+            self._parse(given, usual)
+        self.has_numbers = not np.isnan(self.values).all()
+
+    def text(self) -> list[str]:
+        codes, distinct = self._distinct()
+        return np.array([*distinct, ""], object)[codes].tolist()
+
+    def role(self) -> str | None:
+        """Why it is no measurement, or ``None``."""
+        name, values = str(self._cells.name), self.values[~np.isnan(self.values)]
+        if not (self._words or len(values)):
+            return "empty"
+        if _LABEL.fullmatch(name):
+            return "label"
+        if _ID.fullmatch(name):
+            return "identifier"
+        if name.casefold() in ("date", "datetime", "timestamp"):  # spreadsheets save numbers
+            return "date"
+        if self._words > len(values) and not self._doubt:
+            return self.text_role("category")
+        if self.bad:
+            return None if self._doubt else "partly text"
+        counts = len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        numbered = _NUMBERING.fullmatch(name) and (values % 1 == 0).all()
+        if counts or (
+            numbered and (np.diff(values) > 0).sum() >= 0.7 * (len(values) - 1) and name != "NO"
+        ):
+            return "identifier"
+        return "constant" if len(self.values) > 1 and values.min() == values.max() else None
+
+    def text_role(self, few: str) -> str:
+        distinct, rows = (
+            [c for c in self._distinct()[1] if not numbers.is_missing(c)],
+            len(self.values),
+        )
+        if all(map(_DATE.fullmatch, distinct[:100])):
+            return "date"
+        if len(distinct) == rows or len(distinct) > max(8, 0.6 * rows):
+            return "identifier"
+        return few if few == "label" or 1 < len(distinct) <= 50 else "text"
+
+    def _distinct(self) -> tuple[np.ndarray, list[str]]:
+        cells = (
+            self._cells
+            if self._cells.dtype != object
+            else self._cells.astype(str).where(self._cells.notna())
+        )
+        codes, distinct = pd.factorize(cells)
+        whole = cells.dtype.kind == "f"  # whole numbers become floats beside a blank
+        return codes, [str(c).strip().removesuffix(".0" * whole) for c in distinct.tolist()]
+
+    def _parse(self, given: str | None, usual: str | None) -> None:
+        """Each distinct cell that pandas has left as text is read once."""
+        cells = self._cells.astype(object)
+        self.values = np.array([c if type(c) is float else np.nan for c in cells.tolist()], float)
+        rest = np.flatnonzero(~np.isfinite(self.values) & cells.notna().to_numpy())
+        codes, found = pd.factorize(cells.iloc[rest].astype(str))
+        distinct = [cell.strip() for cell in found.tolist()]
+        point = given or next(iter(numbers.marks(distinct[:1000])), usual)
+        if point == "":  # a table that shows no mark, and whose delimiter does not suggest a comma
+            point = None if any("," in cell for cell in distinct) else "."
+        some = distinct[:: 1 + len(distinct) // 200]
+        if len(distinct) > 200 and not any(map(numbers.is_number, some)):  # words, to its end
+            values, faults = (
+                np.full(len(distinct), np.nan),
+                dict.fromkeys(range(len(distinct)), _WORD),
+            )
+        else:
+            values, faults = numbers.parse_all(distinct, point)
+        self.values[rest] = values[codes]
+        if faults:
+            self._words = int(np.isin(codes, list(faults)).sum())
+            self.bad = int(rest[codes == min(faults)][0]), faults[min(faults)]
+            self._doubt = not any(fault.endswith(_WORD) for fault in faults.values())

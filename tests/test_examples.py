@@ -9,6 +9,8 @@ import numpy as np
 import torch
 
 import torchdnf as dnf
+from examples import iowa
+from experiments.benchmarks.trials import numpy_latencies
 from tests.reference import seeded
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -26,3 +28,9 @@ def test_the_rat_decoder_beats_single_bins(tmp_path, monkeypatch, capsys):
     plt.close("all")
     alone, field = map(float, re.findall(r"([\d.]+) cm", capsys.readouterr().out))
     assert field < 0.5 * alone and Path("rat_position.png").exists()
+
+
+def test_the_iowa_model_agrees_with_a_numpy_loop_and_with_infants():
+    ours = iowa.latencies(8).nanmean(2)
+    np.testing.assert_allclose(ours, np.nanmean(numpy_latencies(2), 2), rtol=0.08)
+    assert np.corrcoef(ours.flatten(), iowa.INFANTS.flatten())[0, 1] > 0.9

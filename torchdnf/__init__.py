@@ -6,7 +6,7 @@ from types import ModuleType
 from torchdnf import architecture, maps, metrics, presets, stimuli
 from torchdnf.architecture import Architecture
 from torchdnf.core.kernels import Gaussian, Kernel, KernelSum, Learned, Uniform, VonMises
-from torchdnf.core.rates import Ramp, Sigmoid
+from torchdnf.core.rates import AbsSigmoid, Heaviside, Ramp, Sigmoid
 from torchdnf.fields.adaptive import AdaptiveFieldCell, AdaptiveState
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
@@ -33,6 +33,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DSOM",
+    "AbsSigmoid",
     "AdaptiveFieldCell",
     "AdaptiveState",
     "Architecture",
@@ -43,6 +44,7 @@ __all__ = [
     "FieldMap",
     "FieldState",
     "Gaussian",
+    "Heaviside",
     "Kernel",
     "KernelSum",
     "KohonenMap",

@@ -21,6 +21,7 @@ from experiments.benchmarks import (
     learning,
     maps,
     scaling,
+    trials,
 )
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
@@ -37,6 +38,7 @@ ANY_DEVICE = [
 ]
 CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
 CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
+CPU_ONLY += [architectures.one_trial, trials.saccades]
 LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
 LINUX_ONLY += [inspector.inspector, kernels.builds, files.tables, files.long_video]
 

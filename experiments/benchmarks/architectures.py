@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -111,3 +112,28 @@ def cosivina(report: Report, bench: Bench) -> None:
     )
     ratio = seconds["conv"] / seconds["auto"]
     report.claim("scene", 'SceneRepresentation: `"auto"` at least 3× `"conv"`', ratio, ratio >= 3)
+
+
+def one_trial(report: Report, bench: Bench) -> None:
+    """Microseconds per step of a single trial: in a rollout, in a call of its own, and in numpy."""
+    if (three := report.find("*ThreeLayerField_adult.json")) is None:
+        print("  one_trial is left out: give --data a folder with cosivina's example presets")
+        return
+    columns = {}
+    for path in filter(None, [three, report.find("*SceneRepresentation.json")]):
+        model, steps = dnf.cosivina.load(path), 500 if path == three else 100
+        start = model.initial_state()
+
+        def closed_loop(model: Any = model, state: Any = start, steps: int = steps) -> None:
+            for _ in range(steps):
+                _, state = model(None, state)
+
+        jobs = {
+            "In a rollout": (partial(dnf.Recurrent(model), None, start, length=steps), steps),
+            "One call per step": (closed_loop, steps),
+        }
+        jobs |= (
+            {"A numpy loop": (partial(numpy_trial(path), steps), steps)} if path == three else {}
+        )
+        columns[path.stem] = {name: f"{1e6 * each:.0f}" for name, each in bench.race(jobs).items()}
+    report.table("one-trial", "Microseconds per step", columns)

@@ -264,3 +264,80 @@ def test_a_model_past_the_limits_is_refused_before_it_is_built(load):
     ]:
         with pytest.raises(ValueError, match=message):
             load(*elements)
+
+
+WEIGHTS = np.arange(30.0).reshape(10, 3)
+BY_COLUMNS = {"_ArraySize_": [10, 3], "_ArrayData_": WEIGHTS.ravel("F").tolist()}
+SQUARE = {"size": [10, 10], "pattern": np.outer(LINE, np.arange(10)).tolist()}
+
+
+def expansion(given, wanted, mapping):
+    return {"inputSize": given, "outputSize": wanted, "dimensionMapping": mapping}
+
+
+@pytest.mark.parametrize(
+    ("kind", "parameters", "source", "expected"),
+    [
+        ("WeightMatrix", {"size": [10, 3], "weights": WEIGHTS.tolist()}, "line", LINE @ WEIGHTS),
+        ("WeightMatrix", {"size": [10, 3], "weights": BY_COLUMNS}, "line", LINE @ WEIGHTS),
+        ("RunningHistory", {"size": [7, 10], "timeSlots": 9, "interval": 1}, "sheet", SHEET),
+        (
+            "DiagonalSum", {"inputSize": [10, 10], "amplitude": 2}, "square",
+            2 * np.convolve(LINE, np.arange(10)),
+        ),
+        (
+            "DiagonalExpansion", {"inputSize": [1, 5], "amplitude": 2}, "five",
+            [[1, 2, 3], [2, 3, 4], [3, 4, 5]],
+        ),
+        ("ExpandDimension", expansion([1, 10], [10, 4], 1), "line", np.tile(LINE[:, None], 4)),
+        ("ExpandDimension", expansion([1, 10], [4, 10], [1, 2]), "line", np.tile(LINE, (4, 1))),
+        (
+            "ExpandDimension", expansion([7, 10], [10, 2, 7], [3, 1]), "sheet",
+            SHEET.T[:, None].repeat(2, 1),
+        ),
+    ],
+)  # fmt: skip
+def test_the_classes_of_published_models(load, kind, parameters, source, expected):
+    model = load(
+        element("square", "CustomStimulus", SQUARE),
+        element("five", "CustomStimulus", {"size": [1, 5], "pattern": [1, 2, 3, 4, 5]}),
+        element("it", kind, parameters, source),
+    )
+    assert (model.outputs == ["it"]) == (kind == "RunningHistory")
+    model.outputs = ["it"]
+    for model.backend in ("auto", "conv"):
+        np.testing.assert_allclose(model()[0]["it"][0, 0], expected, atol=1e-12)
+
+
+def test_a_custom_stimulus_is_fed_before_anything_reads_it(load):
+    early = element("early", "SumInputs", {"size": [1, 2]}, "fed")
+    model = load(early, element("fed", "CustomStimulus", {"size": [1, 2], "pattern": [7, 7]}))
+    model.outputs, x = ["early"], torch.rand(3, 4, 1, 2, **F64)
+    for model.backend in ("auto", "conv"):
+        assert torch.equal(dnf.Recurrent(model)({"fed": x})[0]["early"], x)
+
+
+@pytest.mark.parametrize("kind", ["MexicanHatKernel1D", "LateralInteractions1D"])
+@pytest.mark.parametrize("first", [0, 1.5])
+def test_a_kernels_support_follows_its_width(load, kind, first):
+    def kernel(sigma):
+        parameters = LINE_KERNEL | HAT | {"size": [1, 99], "amplitudeGlobal": 0, "sigmaInh": sigma}
+        return load(element("k", kind, parameters))["k"].kernel
+
+    (changed := kernel(first)).terms[1].sigma = 12
+    torch.testing.assert_close(taps := changed.taps((99,)), kernel(12).taps((99,)))
+    assert taps.count_nonzero() == 49
+
+
+def test_a_class_that_we_lack_is_named_wherever_it_stands(load):
+    reader = element("u", "SumInputs", {"size": [1, 10]}, "camera")
+    with pytest.raises(ValueError, match="'camera'.*'CameraGrabber' is not supported"):
+        load(reader, element("camera", "CameraGrabber", {}))
+
+
+def test_published_models_run_alike_in_the_loop_and_in_torch():
+    for path in sorted(recorded("cosivina/published").glob("*.json")):
+        model, found = dnf.cosivina.load(path, **F64), []
+        for model.backend in ("auto", "fft"):
+            found.append(dnf.Recurrent(model)(length=4, generator=torch.Generator().manual_seed(0)))
+        torch.testing.assert_close(*found)

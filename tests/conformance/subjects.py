@@ -170,6 +170,8 @@ SUBJECTS = {
     "KernelSum": Subject(hat, (2, 5, 6)),
     "Sigmoid": Subject(lambda: dnf.Sigmoid(torch.tensor([1.0, 3.0])), (2, 5, 6)),
     "Ramp": Subject(lambda: dnf.Ramp(2.0, 0.1), (2, 5, 6)),
+    "AbsSigmoid": Subject(lambda: dnf.AbsSigmoid(2.0, 0.1), (2, 5, 6)),
+    "Heaviside": Subject(lambda: dnf.Heaviside(0.5), (2, 5, 6)),
     "VelocityFieldCell, commanded": Subject(
         lambda: presets.velocity_ring(32), (3, 1), "velocity", NO_SHIFT
     ),
@@ -216,6 +218,8 @@ SUBJECTS = {
     "Reshape": element(lambda: parts.Reshape((30,))),
     "Resize": element(lambda: parts.Resize((3, 8))),
     "Diagonal": element(parts.Diagonal),
+    "Dense": element(lambda: parts.Dense(torch.randn(4, 30))),
+    "Delay": element(lambda: parts.Delay(1)),
     "MemoryTrace": element(lambda: parts.MemoryTrace(3.0)),
     "Hebbian": element(lambda: parts.Hebbian(3.0), inputs=("input", "input")),
     **{

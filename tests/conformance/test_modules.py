@@ -15,7 +15,7 @@ from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call, each, make,
 from tests.reference import close
 
 # They are built from tensors, which have no values there.
-NOT_ON_META = {"Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
+NOT_ON_META = {"Dense", "Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
 
 
 @pytest.fixture(params=[False, True], ids=["inference", "training"])

@@ -34,7 +34,7 @@ def test_it_compiles_whole(name):
 @each(only=lambda subject: subject.kind in ("layer", "first"))
 def test_torch_fx_traces_past_it(name):
     call, x = make(name)
-    if "Tuning" in name or name in ("Sigmoid", "Ramp"):
+    if "Tuning" in name or name in ("Sigmoid", "AbsSigmoid", "Heaviside", "Ramp"):
         pytest.skip("it is a part of a layer")
     close(torch.fx.symbolic_trace(call)(x), call(x), 0)
 
@@ -112,7 +112,7 @@ def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough)
 @each(only=lambda subject: subject.kind == "layer")
 def test_torchvision_extracts_its_features(name):
     call, x = make(name)
-    if "Tuning" in name or name in ("Sigmoid", "Ramp"):
+    if "Tuning" in name or name in ("Sigmoid", "AbsSigmoid", "Heaviside", "Ramp"):
         pytest.skip("it is a part of a layer")
     model = nn.Sequential(nn.Tanh(), call.module, nn.Tanh()).eval()
     close(create_feature_extractor(model, ["1", "2"])(x)["1"], call(x.tanh()), 0)

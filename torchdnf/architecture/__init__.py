@@ -1,10 +1,11 @@
 """Several fields wired together, and the elements that go between them."""
 
-from torchdnf.architecture.dynamics import Hebbian, LeakyCell, MemoryTrace, Node
+from torchdnf.architecture.dynamics import Delay, Hebbian, LeakyCell, MemoryTrace, Node
 from torchdnf.architecture.element import Element
 from torchdnf.architecture.model import Architecture
 from torchdnf.architecture.projections import (
     Convolve,
+    Dense,
     Diagonal,
     Expand,
     Product,
@@ -19,6 +20,8 @@ from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
 __all__ = [
     "Architecture",
     "Convolve",
+    "Delay",
+    "Dense",
     "Diagonal",
     "Element",
     "Expand",

@@ -26,23 +26,26 @@ class Circuit(NamedTuple):
 
     elements: dict[str, Any]
     wires: dict[str, Wire]
-    recorded: list[str]
+    recorded: list[Any]
     channels: int
     dt: Tensor
     first_time: Tensor
     backend: str
     given: list[Tensor]
+    trials: int
 
     def start(self, state: State, generator: torch.Generator | None) -> Hold:
         return _Signals(self, state, generator).hold
 
     def shown(self, state: State) -> dict[str, Tensor]:
         """The outputs that a state holds, and zeros for those that it does not."""
-        values, lead = self.held(state), (state[CLOCK].shape[0], self.channels)
-        zero, wires = self.dt.new_zeros(()), self.wires
-        return self.in_kind(
-            {n: values.get(n, zero).expand(*lead, *wires[n].output_shape) for n in self.recorded}
-        )
+        lead, zero = (state[CLOCK].shape[0], self.channels), self.dt.new_zeros(())
+        values, outputs = dict.fromkeys(self.wires, zero) | self.held(state), {}
+        for shown in self.recorded:
+            name, part = (shown, "output") if isinstance(shown, str) else shown
+            value = self.read(name, part, state, values)
+            outputs[shown] = value.expand(*lead, *self.wires[name].output_shape)
+        return self.in_kind(outputs)
 
     def in_kind(self, outputs: dict[str, Tensor]) -> dict[str, Tensor]:
         """Signals are at least float32, but a model that is all in half precision answers so."""
@@ -50,6 +53,16 @@ class Circuit(NamedTuple):
         if dtype not in HALF or any(t.dtype != dtype for t in self.given):
             return outputs
         return {name: value.to(dtype) for name, value in outputs.items()}
+
+    def read(self, source: str, value: str, state: State, values: dict[str, Tensor]) -> Tensor:
+        if value == "output":
+            return values[source]
+        shape = self.wires[source].output_shape
+        if value == "resting":
+            resting = self.elements[source].resting
+            return resting.expand(1, len(resting) if resting.ndim else 1, *shape)
+        variable = getattr(state[source], value)
+        return variable if variable.ndim == len(shape) + 2 else variable.mean(2)  # over sublayers
 
     def held(self, state: State) -> dict[str, Tensor]:
         return {
@@ -77,7 +90,9 @@ class _Signals:
         with full_precision(self.dt.device):
             for name, element in self.elements.items():
                 full = (*self.lead, *self.wires[name].input_shape)
-                context = Context(full, self.dt, circuit.backend, generator, gradient)
+                context = Context(
+                    full, self.dt, circuit.backend, generator, gradient, circuit.first_time
+                )
                 if isinstance(element, Cell):
                     self.steps[name] = _cell_step(element, state[name], context)
                 else:
@@ -87,30 +102,36 @@ class _Signals:
 
     def hold(self, frame: Clip, state: State, steps: int) -> tuple[dict[str, Tensor], State]:
         with full_precision(self.dt.device):
-            if state is not self.latest:
-                self._take_values(state)
+            outside = frame.x or {}
+            if state is not self.latest or any(self.kinds[name][0] == 0 for name in outside):
+                self._take_values(state, outside)
             state = self.latest = dict(state)
             for _step in range(steps):
                 state[CLOCK] = state[CLOCK] + 1
-                time = self._time(state)
                 for name, wire in self.wires.items():
-                    given = self._inputs(name, wire, state, (frame.x or {}).get(name))
-                    self.values[name], own = self.steps[name](given, state.get(name), time)
+                    given = self._inputs(name, wire, state, outside.get(name))
+                    self.values[name], own = self.steps[name](given, state.get(name), state[CLOCK])
                     if own is not None:
                         state[name] = own
         for name, value in state.items():
             if isinstance(value, Tensor) and name != CLOCK:
                 state[name] = self._whole(name)
-        return self.circuit.in_kind({n: self._whole(n) for n in self.circuit.recorded}), state
+        return self.circuit.in_kind(
+            {n: self._shown(n, state) for n in self.circuit.recorded}
+        ), state
 
-    def _take_values(self, state: State) -> None:
+    def _take_values(self, state: State, outside: dict[str, Tensor]) -> None:
         self.values = self.circuit.held(state)
         for name, element in self.elements.items():
             if isinstance(element, Stimulus):
-                self.values[name] = self.steps[name]([], None, self._time(state))[0]
+                given = [outside[name]] if name in outside else []
+                self.values[name] = self.steps[name](given, None, state[CLOCK])[0]
 
-    def _time(self, state: State) -> Tensor:
-        return self.circuit.first_time + self.dt * state[CLOCK]
+    def _shown(self, shown: Any, state: State) -> Tensor:
+        if isinstance(shown, str):
+            return self._whole(shown)
+        shape = self.lead + self.wires[shown[0]].output_shape
+        return self.circuit.read(*shown, state, self.values).expand(shape)
 
     def _whole(self, name: str) -> Tensor:
         value, shape = self.values[name], self.lead + self.wires[name].output_shape
@@ -119,7 +140,7 @@ class _Signals:
     def _inputs(self, name: str, wire: Wire, state: State, outside: Tensor | None) -> list[Tensor]:
         (arity, takes_broadcast), ndim = self.kinds[name], len(wire.input_shape)
         if arity == 0:
-            return []
+            return [] if outside is None else [outside]
         if arity == 2:
             return [
                 self._whole(source) if value == "output" else self._read(source, value, state)
@@ -139,14 +160,7 @@ class _Signals:
         return [total.expand(-1, -1, *wire.input_shape)]
 
     def _read(self, source: str, value: str, state: State) -> Tensor:
-        if value == "output":
-            return self.values[source]
-        shape = self.wires[source].output_shape
-        if value == "resting":
-            resting = self.elements[source].resting
-            return resting.expand(1, len(resting) if resting.ndim else 1, *shape)
-        variable = getattr(state[source], value)
-        return variable if variable.ndim == len(shape) + 2 else variable.mean(2)  # over sublayers
+        return self.circuit.read(source, value, state, self.values)
 
 
 def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
@@ -158,7 +172,7 @@ def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
     gradient = context.gradient or cell.update == "sync"
     runner = choose(field, first, like, single=True, gradient=gradient)
 
-    def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, Any]:
+    def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, Any]:
         x = inputs[0] if inputs[0].shape == full else inputs[0].expand(full)
         return runner.run(first if state is start else state, Clip(x, {}), ONE_STEP, generator)
 

@@ -12,7 +12,7 @@ from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.state import FieldState
+from torchdnf.fields.state import FieldState, exportable
 
 
 class LeakyCell(Cell):
@@ -70,7 +70,7 @@ class MemoryTrace(Element):
         build, decay = (spread(t.exp(), ndim) for t in (self.log_tau_build, self.log_tau_decay))
 
         def step(
-            inputs: list[Tensor], state: FieldState, time: Tensor
+            inputs: list[Tensor], state: FieldState, clock: Tensor
         ) -> tuple[Tensor, FieldState]:
             (x,), (u,) = inputs, state
             above = x > self.threshold
@@ -109,10 +109,38 @@ class Hebbian(Element):
     def make_step(self, context: Context) -> Step:
         rate = context.dt / spread(self.log_tau.exp(), 2)
 
-        def step(inputs: list[Tensor], state: HebbianState, time: Tensor) -> tuple[Tensor, Any]:
+        def step(inputs: list[Tensor], state: HebbianState, clock: Tensor) -> tuple[Tensor, Any]:
             sender, receiver = inputs[0].flatten(2)[:, :, None], inputs[1].flatten(2)[..., None]
             weights = state.weights + rate * receiver * (sender - state.weights)
             output = (weights * sender).sum(3).view(state.output.shape)
             return output, HebbianState(output, weights)
+
+        return step
+
+
+@exportable
+class DelayState(NamedTuple):
+    """The last output, and the ``(B, C, steps, *space)`` inputs that are on their way."""
+
+    output: Tensor
+    pending: Tensor
+
+
+class Delay(Element):
+    """Its input of ``steps`` steps ago, and zeros until then."""
+
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self.steps = checks.whole("steps", steps, 0)
+
+    def first_state(self, zeros: Tensor, shapes: list[Shape]) -> DelayState:
+        return DelayState(zeros, zeros.new_zeros(*zeros.shape[:2], self.steps, *zeros.shape[2:]))
+
+    def make_step(self, context: Context) -> Step:
+        def step(inputs: list[Tensor], state: DelayState, clock: Tensor) -> tuple[Tensor, Any]:
+            if state.pending.shape[2] != self.steps:
+                raise ValueError(f"the state is that of a delay of {state.pending.shape[2]} steps")
+            line = torch.cat([state.pending, inputs[0].expand(context.full)[:, :, None]], 2)
+            return line[:, :, 0], DelayState(line[:, :, 0], line[:, :, 1:])
 
         return step

@@ -1,6 +1,6 @@
 """The base class of what an architecture holds besides cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -22,9 +22,10 @@ class Context(NamedTuple):
     backend: str
     generator: torch.Generator | None
     gradient: bool
+    start: Tensor
 
 
-# From the inputs, the element's own state and the time, to its output and its new state.
+# From the inputs, the element's own state and each trial's clock, to its output and new state.
 Step = Callable[[list[Tensor], Any, Tensor], tuple[Tensor, Any]]
 
 
@@ -62,6 +63,11 @@ class Element(Channelwise):
         return 1  # what the axes of a subclass's parameters mean is not known here
 
     @internal
+    def trial_count(self) -> int:
+        """How many trials its numbers are for; 1 serves any number."""
+        return 1
+
+    @internal
     def fixed_shape(self) -> Shape | None:
         return None
 
@@ -78,10 +84,10 @@ class Element(Channelwise):
         if type(self).make_step is Element.make_step or not has_hooks(self):
             return step
 
-        def called(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, Any]:
+        def called(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, Any]:
             def forward(*given: Tensor) -> Tensor:
                 nonlocal state
-                output, state = step(list(given), state, time)
+                output, state = step(list(given), state, clock)
                 return output
 
             return hooks.as_call(self, forward, *inputs), state
@@ -90,9 +96,19 @@ class Element(Channelwise):
 
     @internal
     def make_step(self, context: Context) -> Step:
-        return lambda inputs, state, time: (self(*inputs), None)
+        return lambda inputs, state, clock: (self(*inputs), None)
 
 
 def spread(value: Tensor, ndim: int) -> Tensor:
     """A shared or per-channel parameter, against ``(B, C, *space)``."""
     return value.view(-1, *[1] * ndim)
+
+
+def trial_count(counts: Iterable[Any]) -> Any:
+    """The number of trials that all agree on; 1 serves any number."""
+    found = 1
+    for count in counts:
+        if count != 1 and found not in (1, count):
+            raise ValueError(f"the numbers of trials disagree: {found} and {count}")
+        found = found if count == 1 else count
+    return found

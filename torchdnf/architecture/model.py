@@ -1,7 +1,8 @@
 """Named elements and their connections."""
 
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
 from typing import Any, Self
 
@@ -10,26 +11,27 @@ from torch import Tensor, nn
 
 from torchdnf.architecture import wiring
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
-from torchdnf.architecture.element import Element, Shape
+from torchdnf.architecture.compiled import Run, compiled_for
+from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
+from torchdnf.architecture.trials import Response, until
 from torchdnf.architecture.wiring import Source, Wire
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.kernels import Kernel, count_channels
 from torchdnf.core.modules import internal, one_node, tensors
-from torchdnf.core.parameters import Device, channel_count, stored
-from torchdnf.core.resetting import Resettable
-from torchdnf.engine.choice import choose
-from torchdnf.engine.description import Stepper
-from torchdnf.engine.protocol import ONE_STEP, Clip
+from torchdnf.core.parameters import Device, Tunable, channel_count, stored
+from torchdnf.engine import health
+from torchdnf.engine.description import Hold, Stepper
+from torchdnf.engine.protocol import Clip
 from torchdnf.fields.cell import Cell
 
 Part = Cell | Element | Kernel | float
 
 
-class Architecture(Resettable):
+class Architecture(Tunable):
     """Fields, stimuli and projections that step together. It is called like any cell.
 
     Elements step in the order in which they were added. So an element reads this step's value from
@@ -40,6 +42,7 @@ class Architecture(Resettable):
         dt: the time that a step covers. Each cell must have the same.
         start: the time before the first step.
         outputs: the elements whose output is returned. By default those that have a state.
+            A pair such as ``("field", "u")`` returns a cell's variable, under that key.
         backend: for the projections' kernels. Cells have their own.
 
     Shape:
@@ -68,7 +71,7 @@ class Architecture(Resettable):
         dt: float = 1.0,
         *,
         start: float = 0.0,
-        outputs: Sequence[str] | None = None,
+        outputs: Sequence[str | Source] | None = None,
         backend: str = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -147,7 +150,8 @@ class Architecture(Resettable):
 
     def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
         wires, order = self.resolved_wires(), list(self._given)
-        batch_size = next((value.shape[0] for value in (x or {}).values()), batch_size)
+        sizes = [value.shape[0] for value in (x or {}).values()]
+        batch_size = trial_count([self._trial_count(), *(sizes or [batch_size])])
         late = {
             s
             for index, name in enumerate(order)
@@ -179,36 +183,100 @@ class Architecture(Resettable):
     ) -> tuple[dict[str, Tensor], State]:
         frame = Clip(x, {})
         model, state = self.describe_run(frame, state)
-        return choose(model, state, frame).run(state, frame, ONE_STEP, generator)
+        return model.start(state, generator)(frame, state, 1)
+
+    @torch.no_grad()
+    def run_until(
+        self,
+        name: str,
+        threshold: float = 0.5,
+        *,
+        limit: int,
+        falling: bool = False,
+        x: dict[str, Tensor] | None = None,
+        state: State | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Response:
+        """Step until the highest rate of a node or a field passes ``threshold``, in every trial.
+
+        Args:
+            name: of that cell.
+            limit: the most steps to take.
+            falling: wait until it is below the threshold, and not above.
+            x: an input, which is held throughout.
+
+        Returns:
+            Each trial's ``time`` and ``place``, which are NaN if it never did, and its ``state``.
+        """
+        if not isinstance(cell := self[name], Cell) or self._channel_count() > 1:
+            raise ValueError(f"{name!r} must be a cell, in a model with one channel")
+        model, state = self.describe_run(frame := Clip(x, {}), state)
+        done, state = until(
+            model.start(state, generator),
+            frame,
+            state,
+            lambda state: cell.output_of(state[name]),
+            lambda rate: rate < threshold if falling else rate > threshold,
+            checks.whole("limit", limit),
+        )
+        health.require_finite(self, state, x)
+        rates = cell.output_of(state[name])[:, 0]
+        place = torch.stack(torch.unravel_index(rates.flatten(1).argmax(1), rates.shape[1:]), 1)
+        time = (self.start + self.dt.to(rates.dtype) * state[CLOCK]).where(done, math.nan)
+        return Response(time, place.to(rates.dtype).where(done[:, None], math.nan), state)
 
     @internal
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:
-        x, inputs, *_ = clip.frame(0)
+        x, inputs, *_ = clip.frame(0) if clip.timed else clip
         if inputs or not (x is None or isinstance(x, dict)):
             raise TypeError("an Architecture takes its inputs as one dict, by element name")
-        fresh = self.initial_state(x, batch_size=1 if state is None else state[CLOCK].shape[0])
+        compiled = None
+        if self.backend == "auto" and clip.timing is None and not torch.compiler.is_compiling():
+            layout = [*self._given.values()], tuple(self.outputs or ())
+            compiled = compiled_for(self, x, layout, lambda: self._circuit(x, None)[:2])
+        if compiled is None:
+            circuit, state, fresh = self._circuit(x, state)
+            return Stepper(circuit.start, lambda *_: fresh, circuit.shown), state
+
+        def start(first: State, generator: torch.Generator | None) -> Hold:
+            in_torch = functools.cache(lambda: self._circuit(x, first)[0].start(first, generator))
+            return Run(compiled, generator, in_torch)
+
+        return Stepper(start), self.initial_state(x) if state is None else state
+
+    def _circuit(
+        self, x: dict[str, Tensor] | None, state: State | None
+    ) -> tuple[Circuit, State, State]:
+        """With the checked state, and a fresh one."""
+        elements, wires, channels = dict(self.items()), self.resolved_wires(), self._channel_count()
+        for name, element in elements.items():
+            self._check_dt(name, element, checks.is_eager_cpu)
+        fresh = (
+            self.initial_state(x)
+            if state is None
+            else self.initial_state(batch_size=state[CLOCK].shape[0])
+        )
         state = fresh if state is None else state
         if state.keys() != fresh.keys():
             raise ValueError(
                 f"the state is another model's: it differs in {state.keys() ^ fresh.keys()}"
             )
+        if state[CLOCK].shape != fresh[CLOCK].shape:
+            raise ValueError(f"the stimuli are for {len(fresh[CLOCK])} trials, and the state for 1")
         for name, value in (x or {}).items():
-            if name not in self._given or getattr(self[name], "input_arity", None) is not None:
+            summing = getattr(elements.get(name), "input_arity", None) is None
+            if name not in elements or not (summing or isinstance(elements[name], Stimulus)):
                 raise ValueError(f"there is no element {name!r} that can take an input")
-            full = (
-                state[CLOCK].shape[0],
-                self._channel_count(),
-                *self.resolved_wires()[name].input_shape,
-            )
+            full = (state[CLOCK].shape[0], channels, *wires[name].input_shape)
             if value.ndim != len(full) or any(
                 n not in (1, m) for n, m in zip(value.shape, full, strict=True)
             ):
                 raise ValueError(f"{name!r} expects an input of {full}, got {tuple(value.shape)}")
         circuit = Circuit(
-            dict(self.items()), self.resolved_wires(), self._recorded(state), self._channel_count(),
-            self.dt, self.start, self.backend, [*tensors(x), *self.parameters()],
+            elements, wires, self._recorded(state), channels, self.dt, self.start, self.backend,
+            [*tensors(x), *self.parameters()], self._trial_count(),
         )  # fmt: skip
-        return Stepper(circuit.start, lambda *_: fresh, circuit.shown), state
+        return circuit, state, fresh
 
     def _module(self, name: str, part: Part) -> Cell | Element:
         if not isinstance(name, str) or not name or name == CLOCK or name in self._given:
@@ -222,10 +290,22 @@ class Architecture(Resettable):
             raise TypeError(
                 f"{name!r} must be a cell, an element, a kernel or a number, got {part!r}"
             )
-        timed = isinstance(module, Cell) and checks.is_eager(module.dt, self.dt)
+        self._check_dt(name, module, checks.is_eager)
+        return module
+
+    def _check_dt(self, name: str, module: nn.Module, is_readable: Callable[..., bool]) -> None:
+        timed = isinstance(module, Cell) and is_readable(module.dt, self.dt)
         if timed and not math.isclose(dt := float(module.get_buffer("dt")), self.dt, rel_tol=1e-6):
             raise ValueError(f"{name!r} has dt={dt:g}, and the architecture {self.dt:g}")
-        return module
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        super()._assign(name, place, value)
+        for _, element in self.items() if name == "dt" else ():
+            if isinstance(element, Cell):
+                element.dt = value
+
+    def _trial_count(self) -> int:
+        return trial_count(e.trial_count() for _, e in self.items() if isinstance(e, Element))
 
     @internal
     def resolved_wires(self) -> dict[str, Wire]:
@@ -240,11 +320,10 @@ class Architecture(Resettable):
             for name, element in self.items()
         )
 
-    def _recorded(self, state: State) -> list[str]:
+    def _recorded(self, state: State) -> list[Any]:
         if self.outputs is None:
             return [name for name in self._given if isinstance(state.get(name), tuple)]
-        if unknown := [name for name in self.outputs if name not in self._given]:
-            raise ValueError(f"outputs names {unknown[0]!r}, but there is no such element")
+        wiring.check_sources("outputs", tuple(map(_source, self.outputs)), dict(self.items()))
         return self.outputs
 
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
 from torchdnf.core import checks, hooks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
 from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
-from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel
+from torchdnf.core.modules import internal
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 from torchdnf.engine.choice import loops_exist
 
 # From this many lines up, the compiled transform takes a line in each lane of a vector.
@@ -45,7 +46,7 @@ class Convolve(Element):
         observers.notify(self.kernel, None, grid)
         if hooks.is_listened_to(self.kernel):
             call = calling(self.kernel, grid, context.backend)
-            return lambda inputs, state, time: (call(inputs[0].expand(context.full)), None)
+            return lambda inputs, state, clock: (call(inputs[0].expand(context.full)), None)
         weights = weights_of(self.kernel, grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
@@ -60,7 +61,7 @@ class Convolve(Element):
 
             fast = line_convolution(weights, grid) or plain
 
-        def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
+        def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
             x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
             return (plain if fast is plain or (batch > 1 and len(x) == 1) else fast)(x), None
@@ -88,6 +89,39 @@ class Scale(Element):
         return spread(self.amplitude, x.ndim - 2) * x
 
 
+class Dense(Element):
+    """A weight from every unit of its input to every unit of its output.
+
+    Args:
+        weight: ``(receivers, senders)``, as in ``nn.Linear``. Units count in row-major order.
+        shape: of the output, a line by default.
+    """
+
+    def __init__(
+        self,
+        weight: Tensor,
+        shape: Sequence[int] | None = None,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(stored("weight", weight, device, dtype))
+        if self.weight.ndim != 2:
+            raise ValueError(f"weight must be (receivers, senders), got {tuple(self.weight.shape)}")
+        self.shape = checks.sizes("shape", len(self.weight) if shape is None else shape)
+        if math.prod(self.shape) != len(self.weight):
+            raise ValueError(f"{len(self.weight)} receivers cannot take the shape {self.shape}")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x.flatten(2) @ self.weight.T.to(x.dtype)).unflatten(2, self.shape)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        if math.prod(shape) != self.weight.shape[1]:
+            raise ValueError(f"its weights are for {self.weight.shape[1]} senders")
+        return self.shape
+
+
 class Product(Element):
     """The product of its inputs, where every other element takes their sum."""
 
@@ -106,15 +140,16 @@ class Sum(Element):
 
     def forward(self, x: Tensor) -> Tensor:
         shape = self.output_shape(tuple(x.shape[2:]))
-        axes = [2 + axis for axis in self._axes(x.ndim - 2)]
+        axes = [2 + axis for axis in self.summed_axes(x.ndim - 2)]
         return (x.sum(axes) if axes else x).reshape(*x.shape[:2], *shape)
 
     def output_shape(self, shape: Shape) -> Shape:
-        return tuple(n for axis, n in enumerate(shape) if axis not in self._axes(len(shape))) or (
-            1,
-        )
+        return tuple(
+            n for axis, n in enumerate(shape) if axis not in self.summed_axes(len(shape))
+        ) or (1,)
 
-    def _axes(self, ndim: int) -> list[int]:
+    @internal
+    def summed_axes(self, ndim: int) -> list[int]:
         if self.axes is not None and not all(-ndim <= axis < ndim for axis in self.axes):
             raise ValueError(f"there are {ndim} axes to sum over, got {self.axes}")
         return sorted({axis % ndim for axis in (range(ndim) if self.axes is None else self.axes)})
@@ -137,13 +172,25 @@ class Expand(Element):
 
 
 class Transpose(Element):
-    """The spatial axes in reverse order."""
+    """The spatial axes in another order, counted from 0. By default they are reversed."""
+
+    _axes: tuple[int, ...] | None = None
+
+    def __init__(self, axes: Sequence[int] | None = None) -> None:
+        super().__init__()
+        self._axes = None if axes is None else tuple(axes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x.permute(0, 1, *range(x.ndim - 1, 1, -1))
+        return x.permute(0, 1, *[2 + axis for axis in self.order(x.ndim - 2)])
 
     def output_shape(self, shape: Shape) -> Shape:
-        return shape[::-1]
+        return tuple(shape[axis] for axis in self.order(len(shape)))
+
+    @internal
+    def order(self, ndim: int) -> Sequence[int]:
+        if self._axes is not None and sorted(self._axes) != list(range(ndim)):
+            raise ValueError(f"axes must name each of {ndim} axes once, got {self._axes}")
+        return self._axes or range(ndim)[::-1]
 
 
 class _ToShape(Element):
@@ -182,21 +229,36 @@ class Diagonal(Element):
     Args:
         difference: ``out[i - j + columns - 1]`` instead.
         circular: for a square sheet of two angles: ``i + j`` or ``i - j``, modulo its side.
+        transposed: the way back, from a line to a square sheet: ``out[i, j] = x[i + j]``.
     """
 
-    def __init__(self, difference: bool = False, circular: bool = False) -> None:
+    transposed = False
+
+    def __init__(
+        self, difference: bool = False, circular: bool = False, transposed: bool = False
+    ) -> None:
         super().__init__()
         self.difference, self.circular = bool(difference), bool(circular)
+        self.transposed = bool(transposed)
 
     def forward(self, x: Tensor) -> Tensor:
-        (rows, columns), (length,) = x.shape[2:], self.output_shape(tuple(x.shape[2:]))
+        shapes = tuple(x.shape[2:]), self.output_shape(tuple(x.shape[2:]))
+        (rows, columns), (length,) = shapes[::-1] if self.transposed else shapes
         i, j = torch.arange(rows, device=x.device)[:, None], torch.arange(columns, device=x.device)
         index = (
             i - j + (0 if self.circular else columns - 1) if self.difference else i + j
         ) % length
+        if self.transposed:
+            return x[:, :, index]
         return x.new_zeros(*x.shape[:2], length).index_add(2, index.flatten(), x.flatten(2))
 
     def output_shape(self, shape: Shape) -> Shape:
+        if self.transposed:
+            if len(shape) != 1 or not (self.circular or shape[0] % 2):
+                raise ValueError(
+                    "the diagonals of a square are a line, and if not circular an odd one"
+                )
+            return (shape[0] if self.circular else (shape[0] + 1) // 2,) * 2
         if len(shape) != 2 or (self.circular and shape[0] != shape[1]):
             raise ValueError("a diagonal read-out needs a sheet, and if circular a square one")
         return (shape[0] if self.circular else sum(shape) - 1,)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf import stimuli
-from torchdnf.architecture.element import Context, Element, Shape, Step, spread
+from torchdnf.architecture.element import Context, Element, Shape, Step, spread, trial_count
 from torchdnf.architecture.projections import Convolve
 from torchdnf.core import checks
 from torchdnf.core.grid import Boundary, boundaries
 from torchdnf.core.kernels import Kernel
+from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device, PerChannel, per_channel, stored
 from torchdnf.core.random import drawn
 from torchdnf.core.resetting import placed
@@ -20,10 +21,13 @@ from torchdnf.core.resetting import placed
 class Stimulus(Element):
     """``amplitude * pattern``, while it is on.
 
+    An input for it, in the architecture's dict, takes the place of its pattern.
+
     Args:
         pattern: ``(*space)``, or a number for a boost to a whole field.
-        amplitude: shared or per channel.
-        times: pairs ``(on, off)``, both included. By default it is always on.
+        amplitude: shared, per channel, or ``(trials, channels or 1)``.
+        times: pairs ``(on, off)``, both included, or a ``(trials, pairs, 2)`` tensor of them. By
+            default it is always on.
     """
 
     _arity = 0
@@ -34,7 +38,7 @@ class Stimulus(Element):
         self,
         pattern: Tensor | float = 1.0,
         amplitude: PerChannel = 1.0,
-        times: Sequence[tuple[float, float]] | None = None,
+        times: Sequence[tuple[float, float]] | Tensor | None = None,
         *,
         device: Device = None,
         dtype: torch.dtype | None = None,
@@ -43,41 +47,89 @@ class Stimulus(Element):
         self.register_buffer("pattern", torch.atleast_1d(stored("pattern", pattern, device, dtype)))
         like = self.pattern
         checks.sizes("the pattern's shape", like.shape)
-        self.amplitude = per_channel("amplitude", amplitude, like.device, like.dtype)
-        if times is not None and any(len(pair) != 2 or not pair[0] <= pair[1] for pair in times):
-            raise ValueError(f"times must be pairs (on, off) with on <= off, got {times}")
-        pairs = torch.tensor([] if times is None else times, dtype=torch.float64, device="cpu")
-        pairs = placed(pairs, like.device, like.dtype).view(-1, 2)
-        self.register_buffer("times", None if times is None else pairs)
+        self.amplitude = nn.Parameter(self._as_stored("amplitude", "amplitude", amplitude))
+        pairs = None if times is None else self._as_stored("times", "times", times)
+        self.register_buffer("times", pairs)
 
     def fixed_shape(self) -> Shape:
         return tuple(self.pattern.shape)
 
     def own_channels(self, ndim: int) -> int:
-        return self.amplitude.numel()
+        return self.amplitude.shape[-1] if self.amplitude.ndim else 1
 
-    def _pattern(self) -> Tensor:
-        return self.pattern
+    def trial_count(self) -> int:
+        by_trial = [self.amplitude, *([] if self.times is None else [self.times[..., 0]])]
+        return trial_count(len(values) for values in by_trial if values.ndim == 2)
+
+    @internal
+    def value(self, pattern: Tensor | None) -> Tensor:
+        """``(trials or 1, C or 1, *space)``, while it is on."""
+        amplitude = torch.atleast_2d(self.amplitude)[(..., *[None] * self.pattern.ndim)]
+        return amplitude * (self._pattern() if pattern is None else pattern)
+
+    @internal
+    def spans(self, start: Tensor, dt: Tensor) -> Tensor | None:
+        """Its times as first and last steps, ``(trials or 1, pairs, 2)``.
+
+        A time that misses a step by no more than its own rounding counts as on that step.
+        """
+        if self.times is None:
+            return None
+        times = self.times.to(dt.dtype) if self.times.ndim == 3 else self.times.to(dt.dtype)[None]
+        slack = 1e-3 + 2 * torch.finfo(dt.dtype).eps * (times.abs() + start.abs()) / dt
+        steps, slack = (times - start) / dt, slack.clamp(max=0.4)
+        return torch.stack([(steps - slack)[..., 0].ceil(), (steps + slack)[..., 1].floor()], 2)
 
     def make_step(self, context: Context) -> Step:
-        ndim, times, slack = self.pattern.ndim, self.times, 1e-3 * context.dt
-        value = (spread(self.amplitude, ndim) * self._pattern())[None].to(context.dt.dtype)
+        spans, own = self.spans(context.start, context.dt), self.value(None).to(context.dt.dtype)
 
-        def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
-            if times is None:
+        def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
+            value = self.value(inputs[0]).to(own.dtype) if inputs else own
+            if spans is None:
                 return value, None
             # Weight averaging turns an infinite time into NaN, which so is no limit either.
-            off = (time[:, None] < times[:, 0] - slack) | (times[:, 1] + slack < time[:, None])
-            return value * spread(~off.all(1), ndim + 1), None
+            off = (clock[:, None] < spans[..., 0]) | (spans[..., 1] < clock[:, None])
+            return value * spread(~off.all(1), own.ndim - 1), None
 
         return step
+
+    def _pattern(self) -> Tensor:
+        return self.pattern[None, None]
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        like = self.pattern
+        if name == "times":
+            pairs = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+            pairs = pairs if pairs.numel() else pairs.view(0, 2)
+            if (
+                pairs.shape[-1:] != (2,)
+                or pairs.ndim not in (2, 3)
+                or not (pairs[..., 0] <= pairs[..., 1]).all()
+            ):
+                raise ValueError(f"times must be pairs (on, off) with on <= off, got {value}")
+            return placed(pairs, like.device, like.dtype)
+        if name == "amplitude" and getattr(value, "ndim", 0) != 2:
+            return per_channel(name, value, like.device, like.dtype).detach()
+        return stored(name, value, like.device, like.dtype)
+
+    def _place_of(self, name: str, value: Any) -> str | None:
+        return name if name == "times" and name in self._buffers else super()._place_of(name, value)
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        """The number of trials, and of pairs of times, may change."""
+        own, new = getattr(self, place), self._as_stored(name, place, value)
+        if own is not None and new.shape != own.shape and (new.ndim > 1 or name == "times"):
+            own.data, own.grad = new, None
+        else:
+            super()._assign(name, place, value)
 
 
 class GaussianStimulus(Stimulus):
     """A blob whose ``center`` and ``amplitude`` can be trained.
 
     Args:
-        shape, center, sigma, boundary: as for ``torchdnf.stimuli.blob``.
+        shape, center, sigma, boundary: as for ``torchdnf.stimuli.blob``. ``center`` may be
+            ``(trials, ndim)``.
         normalize: make the amplitude the sum, and not the peak.
         amplitude, times: as for ``Stimulus``.
     """
@@ -88,7 +140,7 @@ class GaussianStimulus(Stimulus):
         center: float | Sequence[float],
         sigma: float | Sequence[float],
         amplitude: PerChannel = 1.0,
-        times: Sequence[tuple[float, float]] | None = None,
+        times: Sequence[tuple[float, float]] | Tensor | None = None,
         *,
         boundary: Boundary = "circular",
         normalize: bool = False,
@@ -98,21 +150,46 @@ class GaussianStimulus(Stimulus):
         shape = checks.sizes("shape", shape)
         super().__init__(1.0, amplitude, times, device=device, dtype=dtype)
         self.pattern = self.pattern.view([1] * len(shape))
-        self.center = nn.Parameter(torch.atleast_1d(stored("center", center, device, dtype)))
         self.shape, self.boundary, self.normalize = (
             shape,
             boundaries(boundary, len(shape)),
             normalize,
         )
         self.sigma = tuple(sigma) if isinstance(sigma, Sequence) else sigma
+        self.center = nn.Parameter(self._as_stored("center", "center", center))
         self._pattern()
 
     def fixed_shape(self) -> Shape:
         return self.shape
 
+    def trial_count(self) -> int:
+        return trial_count(
+            [super().trial_count(), len(self.center) if self.center.ndim == 2 else 1]
+        )
+
     def _pattern(self) -> Tensor:
         blob = stimuli.blob(self.center, self.shape, self.sigma, boundary=self.boundary)
-        return blob / blob.sum().clamp(min=1e-30) if self.normalize else blob
+        blob = blob.view(-1, 1, *self.shape)
+        total = blob.sum(list(range(2, blob.ndim)), keepdim=True)
+        return blob / total.clamp(min=1e-30) if self.normalize else blob
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        new = super()._as_stored(name, place, value)
+        if name != "center":
+            return new
+        on_a_line = len(self.shape) == 1 and new.ndim == 1 and len(new) > 1
+        new = new[:, None] if on_a_line and isinstance(value, Tensor) else torch.atleast_1d(new)
+        if new.ndim > 2 or new.shape[-1] != len(self.shape):
+            raise ValueError(
+                f"a field of size {self.shape} needs centers ({len(self.shape)},) or "
+                f"(trials, {len(self.shape)}), got {tuple(new.shape)}"
+            )
+        return new
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        if name == "center" and self._as_stored(name, place, value).ndim < self.center.ndim:
+            value = self._as_stored(name, place, value).expand_as(self.center)
+        super()._assign(name, place, value)
 
 
 class Noise(Element):
@@ -154,13 +231,13 @@ class Noise(Element):
         like, ndim = context.dt, len(self.shape)
         if checks.is_eager_cpu(self.amplitude) and not self.amplitude.any():
             silence = like.new_zeros(1, 1, *self.shape)  # a batch of one, so what follows is cheap
-            return lambda inputs, state, time: (silence, None)
+            return lambda inputs, state, clock: (silence, None)
         scale = spread(self.amplitude, ndim) * like.rsqrt()
         smooth = None if self.smooth is None else self.smooth.heard_step(context)
         where: Any = {"generator": context.generator, "device": like.device, "dtype": like.dtype}
 
-        def step(inputs: list[Tensor], state: Any, time: Tensor) -> tuple[Tensor, None]:
+        def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             white = scale * drawn(torch.randn, context.full, **where)
-            return (white, None) if smooth is None else smooth([white], None, time)
+            return (white, None) if smooth is None else smooth([white], None, clock)
 
         return step

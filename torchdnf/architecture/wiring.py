@@ -25,7 +25,8 @@ def resolve(
     elements: Mapping[str, nn.Module], given: Mapping[str, tuple[tuple[Source, ...], Shape | None]]
 ) -> dict[str, Wire]:
     for name, (sources, _) in given.items():
-        _check_sources(name, sources, elements)
+        _check_count(name, elements[name], len(sources))
+        check_sources(name, sources, elements)
     wires: dict[str, Wire] = {}
     while len(wires) < len(given):
         known = len(wires)
@@ -56,13 +57,16 @@ def _fits(shape: Shape, target: Shape) -> bool:
     return all(size in (1, wanted) for size, wanted in zip(shape, target, strict=True))
 
 
-def _check_sources(
+def _check_count(name: str, element: nn.Module, count: int) -> None:
+    arity = getattr(element, "input_arity", None)
+    if arity is not None and (count != arity if arity >= 0 else not count):
+        wanted = "at least one input" if arity < 0 else f"{arity} inputs"
+        raise ValueError(f"{name!r} takes {wanted}, got {count}")
+
+
+def check_sources(
     name: str, sources: tuple[Source, ...], elements: Mapping[str, nn.Module]
 ) -> None:
-    arity = getattr(elements[name], "input_arity", None)
-    if arity is not None and (len(sources) != arity if arity >= 0 else not sources):
-        wanted = "at least one input" if arity < 0 else f"{arity} inputs"
-        raise ValueError(f"{name!r} takes {wanted}, got {len(sources)}")
     for source, value in sources:
         if source not in elements:
             raise ValueError(f"{name!r} reads from {source!r}, but there is no such element")

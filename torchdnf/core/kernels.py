@@ -1,14 +1,16 @@
 """Kernels: the weight between two units as a function of their offset."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks, observers
+from torchdnf.core.assignment import derived
 from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precision
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, Grid, circular_axes
@@ -30,7 +32,9 @@ from torchdnf.core.weights import Separable, Weights, resize
 
 
 class Kernel(Channelwise):
-    """Base class of kernels, which add and subtract. A subclass defines ``profile``.
+    """Base class of kernels, which add, subtract and scale.
+
+    A subclass defines ``profile``, or ``Kernel(function)`` takes a plain function for it.
 
     Calling a kernel convolves: ``kernel(f)[x] = sum over y of w(x - y) f[y]``.
 
@@ -42,9 +46,20 @@ class Kernel(Channelwise):
         tensor([[0.0000, 0.5000, 1.0000, 0.5000, 0.0000]])
     """
 
+    _profile: Callable[..., Tensor] | None = None
+
+    def __init__(self, profile: Callable[..., Tensor] | None = None) -> None:
+        super().__init__()
+        if profile is not None:
+            if not callable(profile) or isinstance(profile, nn.Module):
+                raise TypeError(f"profile must be a plain function of the offsets, got {profile!r}")
+            self._profile = profile
+
     def profile(self, *offsets: Tensor) -> Tensor:
         """The weights, ``(*taps)`` or ``(C, *taps)``, given one broadcastable offset per axis."""
-        raise NotImplementedError(f"{type(self).__name__} must define profile(*offsets)")
+        if self._profile is None:
+            raise NotImplementedError(f"{type(self).__name__} must define profile(*offsets)")
+        return self._profile(*offsets)
 
     @one_node
     def forward(self, x: Tensor, boundary: Boundary = "circular", backend: str = "auto") -> Tensor:
@@ -96,39 +111,59 @@ class Kernel(Channelwise):
     def __sub__(self, other: "Kernel") -> "KernelSum":
         return KernelSum([self, other], [1, -1]) if isinstance(other, Kernel) else NotImplemented
 
+    def __mul__(self, factor: float) -> "KernelSum":
+        return KernelSum([self], [factor]) if isinstance(factor, Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "KernelSum":
+        return self * (1 / divisor) if isinstance(divisor, Real) else NotImplemented
+
     def __neg__(self) -> "KernelSum":
         return KernelSum([self], [-1])
 
 
 class KernelSum(Kernel):
-    """What ``a + b`` and ``a - b`` return. Config files name it to combine kernels.
+    """What ``a + b``, ``a - b`` and ``2 * a`` return. Config files name it to combine kernels.
 
     Args:
         terms: the kernels, which are shared and not copied.
-        signs: 1 or -1 for each; all 1 by default.
+        signs: a fixed factor for each; all 1 by default.
     """
 
-    def __init__(self, terms: Sequence[Kernel], signs: Sequence[int] | None = None) -> None:
+    # Whether its bells that have a cutoff all reach as far as the widest of them that is in use.
+    _shares_support = False
+
+    def __init__(self, terms: Sequence[Kernel], signs: Sequence[float] | None = None) -> None:
         super().__init__()
         signs = [1] * len(terms) if signs is None else signs
-        if not terms or len(signs) != len(terms) or set(signs) - {1, -1}:
-            raise ValueError(f"expected a sign of 1 or -1 for each of {len(terms)} terms: {signs}")
+        if not terms or len(signs) != len(terms) or not all(map(math.isfinite, signs)):
+            raise ValueError(f"expected a finite factor for each of {len(terms)} terms: {signs}")
         self.terms = nn.ModuleList()
-        self.signs: tuple[int, ...] = ()
+        self.signs: tuple[float, ...] = ()
         for term, sign in zip(terms, signs, strict=True):
-            if isinstance(term, KernelSum):
+            sign = int(sign) if abs(sign) == 1 else float(sign)
+            if isinstance(term, KernelSum) and not vars(term).get("_shares_support"):
                 self.terms.extend(term.terms)
                 self.signs += tuple(sign * inner for inner in term.signs)
             else:
                 self.terms.append(term)
                 self.signs += (sign,)
 
+    @internal
+    def share_support(self) -> None:
+        self._shares_support = True
+
     def weights_on(self, grid: Grid) -> Weights:
         total = Weights()
+        if self._shares_support:
+            bells = [term for term in self.terms if isinstance(term, _Bell)]
+            for bell in bells:
+                bell.reach_as_far_as([each for each in bells if _is_on(each.amplitude)] or bells)
         for term, sign in zip(self.terms, self.signs, strict=True):
             assert isinstance(term, Kernel)
             weights = weights_of(term, grid)
-            total = total.plus(weights if sign > 0 else weights.negated())
+            total = total.plus(weights if sign == 1 else weights.times(sign))
         return total
 
     def _convolved(self, x: Tensor, grid: Grid, backend: str) -> Tensor:
@@ -201,6 +236,12 @@ class Uniform(_Scaled):
         limit = "" if self._most_units is None else f", most_units={self._most_units}"
         return super().extra_repr() + limit
 
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        if name == "most_units":
+            self._limit(checks.whole(name, value))
+        else:
+            super()._assign(name, place, value)
+
     def _limit(self, most_units: float | None) -> None:
         """The buffer is a float, since code that averages state dicts may expect nothing else."""
         like, value = next(self.parameters()), None
@@ -221,6 +262,10 @@ class Uniform(_Scaled):
 
 class _Bell(_Scaled):
     """A product of one bell curve per axis."""
+
+    # For cosivina's kernels, the radius in widths. A kernel in a sum may be cut by the sum.
+    _cutoff: float | None = None
+    _is_cut_alone = True
 
     def __init__(
         self,
@@ -244,7 +289,23 @@ class _Bell(_Scaled):
 
     @property
     def sigma(self) -> Tensor:
-        return self.log_sigma.exp()
+        return derived(self.log_sigma.exp())
+
+    @internal
+    def cut_at(self, widths: float, alone: bool = True) -> None:
+        self._cutoff, self._is_cut_alone = widths, alone
+        self.reach_as_far_as([self])
+
+    @internal
+    def reach_as_far_as(self, bells: Sequence["_Bell"]) -> None:
+        """Set the radius from their widths as they are now. A traced call keeps the last."""
+        logs = [bell.log_sigma for bell in bells]
+        if self._cutoff is not None and checks.is_eager(*logs):
+            by_axis = [log.amax(0) if log.ndim == 2 else log.max().view(1) for log in logs]
+            widths = reduce(torch.maximum, by_axis).detach().cpu().double().exp()
+            # A width that was stored as a logarithm may come back a hair larger.
+            radii = (widths * self._cutoff * (1 - 1e-6)).clamp(0, 1e9).ceil().long().tolist()
+            self.radius = tuple(radii) if len(radii) > 1 else radii[0]
 
     def _distance(self, offsets: Tensor, size: int) -> Tensor:
         raise NotImplementedError
@@ -258,6 +319,8 @@ class _Bell(_Scaled):
         return super().own_channels(ndim)
 
     def weights_on(self, grid: Grid) -> Weights:
+        if self._cutoff is not None and self._is_cut_alone:
+            self.reach_as_far_as([self])
         precision = (-2 * self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)).exp()
         per_axis = precision.ndim == 2
         radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
@@ -358,6 +421,10 @@ class Learned(Kernel):
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.weight.shape)}"
+
+
+def _is_on(amplitude: Tensor) -> bool:
+    return not checks.is_eager(amplitude) or bool(amplitude.any())
 
 
 def weights_of(kernel: Kernel, grid: Grid) -> Weights:

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core import checks
+from torchdnf.core.assignment import Assignable
 from torchdnf.core.modules import internal
-from torchdnf.core.resetting import Device, Resettable, placed
+from torchdnf.core.resetting import Device, placed
 
 PerChannel = float | Tensor
 PerAxis = float | Sequence[float] | Tensor
@@ -83,7 +87,19 @@ def repeated(parameter: Tensor, channels: int) -> nn.Parameter:
     return nn.Parameter(copies, parameter.requires_grad)
 
 
-class Channelwise(Resettable):
+class Tunable(Assignable):
+    """An assigned value is checked as one that is given to the constructor."""
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        like = next(chain(self.parameters(), self.buffers()))
+        if name == "sigma" and getattr(value, "ndim", 0) < 3:
+            return log_width(name, value, like.device, like.dtype).detach()
+        if name == "dt":
+            checks.positive(name, value)
+        return stored(name, value, like.device, like.dtype, log=place == f"log_{name}")
+
+
+class Channelwise(Tunable):
     """A module whose own parameters are shared, or have channels as their first axis."""
 
     @internal

@@ -45,12 +45,12 @@ class Weights(NamedTuple):
     def plus(self, other: "Weights") -> "Weights":
         return Weights._make(map(operator.add, self, other))
 
-    def negated(self) -> "Weights":
+    def times(self, factor: float) -> "Weights":
         return Weights(
-            tuple(Separable(-scale, profiles) for scale, profiles in self.separable),
-            tuple(-taps for taps in self.dense),
-            tuple(-weight for weight in self.uniform),
-            tuple(-weight for weight in self.peak),
+            tuple(Separable(factor * scale, profiles) for scale, profiles in self.separable),
+            tuple(factor * taps for taps in self.dense),
+            tuple(factor * weight for weight in self.uniform),
+            tuple(factor * weight for weight in self.peak),
         )
 
     @property

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchdnf import architecture as parts
 from torchdnf.architecture.element import Element, Shape
+from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.rates import Sigmoid
 from torchdnf.cosivina.records import MOST_UNITS, Record
@@ -72,34 +74,32 @@ def _stimulus(record: Record, dt: float) -> Chain:
     ]
 
 
-def _gaussian(record: Record, part: str, reach: list[float]) -> Kernel:
-    radius = [
-        math.ceil(min(record.number("cutoffFactor") * sigma, 1e9)) if sigma else 0
-        for sigma in reach
-    ]
+def _gaussian(record: Record, part: str, alone: bool = True) -> Kernel:
     sigma = _per_axis(record, f"sigma{part}")
-    return Gaussian(
+    kernel = Gaussian(
         record.number(f"amplitude{part}"),
         sigma if len(sigma) > 1 else sigma[0],
         bool(record.number("normalized")),
-        radius=radius,
         dtype=EXACT,
     )
+    kernel.cut_at(
+        checks.positive("cutoffFactor", min(record.number("cutoffFactor"), 1e12), or_zero=True),
+        alone,
+    )
+    return kernel
 
 
 def _gauss_kernel(record: Record, dt: float) -> Chain:
-    kernel = _gaussian(record, "", _per_axis(record, "sigma"))
-    return [parts.Convolve(kernel, _boundary(_per_axis(record, "circular")))]
+    return [parts.Convolve(_gaussian(record, ""), _boundary(_per_axis(record, "circular")))]
 
 
 def _lateral(record: Record, dt: float) -> Chain:
-    reach = {part: _per_axis(record, f"sigma{part}") for part in ("Exc", "Inh")}
-    if record.kind.endswith("1D"):  # both share the support of the wider one that is in use
-        used = [reach[part] for part in reach if record.number(f"amplitude{part}")]
-        reach = dict.fromkeys(reach, max(used or reach.values()))
-    kernel = _gaussian(record, "Exc", reach["Exc"]) - _gaussian(record, "Inh", reach["Inh"])
+    alone = record.kind.endswith("2D")
+    kernel = _gaussian(record, "Exc", alone) - _gaussian(record, "Inh", alone)
     if record.kind.startswith("Lateral"):
         kernel = kernel + Uniform(record.number("amplitudeGlobal"), dtype=EXACT)
+    if not alone:
+        kernel.share_support()
     return [parts.Convolve(kernel, _boundary(_per_axis(record, "circular")))]
 
 
@@ -164,6 +164,29 @@ def _transpose(record: Record, dt: float) -> Chain:
     return [parts.Transpose() if min(record.size) > 1 else parts.Reshape(shape_of(record.size))]
 
 
+def _table(record: Record, key: str) -> Tensor:
+    values = torch.tensor(record.numbers(key, math.prod(record.given_size)), dtype=EXACT)
+    return values.view(record.given_size)
+
+
+def _expand_dimension(record: Record, dt: float) -> Chain:
+    given, wanted, mapping = record.input_size, record.size, record.whole("dimensionMapping")
+    given = (math.prod(given),) if len(mapping) == 1 and sorted(given)[-2] == 1 else given
+    axes = {at - 1: n for at, n in zip(mapping, given, strict=False) if n > 1}
+    if math.prod(axes.values()) != math.prod(given) or any(
+        wanted[a : a + 1] != (n,) for a, n in axes.items()
+    ):
+        raise ValueError(f"{list(mapping)} does not map {list(given)} into {list(wanted)}")
+    spread = tuple(axes.get(axis, 1) for axis in range(len(wanted)))
+    order = [list(axes).index(axis) for axis in sorted(axes)] or [0]
+    return [
+        parts.Reshape(tuple(axes.values()) or (1,)),
+        parts.Transpose(order),
+        parts.Reshape(spread[len(wanted) - len(shape_of(wanted)) :]),
+        parts.Scale(dtype=EXACT),
+    ]
+
+
 def _scale(key: str | None, record: Record, dt: float) -> Chain:
     return [parts.Scale(1.0 if key is None else record.number(key), dtype=EXACT)]
 
@@ -191,4 +214,12 @@ BUILDERS: dict[str, Callable[[Record, float], Chain]] = {
     "ExpandDimension2D": _expand,
     "PointwiseProduct": lambda record, _: [parts.Product()],
     "Transpose": _transpose,
+    "RunningHistory": partial(_scale, None),
+    "WeightMatrix": lambda record, _: [parts.Dense(_table(record, "weights").T)],
+    "CustomStimulus": lambda record, _: [
+        parts.Stimulus(_table(record, "pattern").view(shape_of(record.size)))
+    ],
+    "DiagonalExpansion": lambda record, _: [parts.Diagonal(transposed=True)],
+    "DiagonalSum": lambda record, dt: [parts.Diagonal(), *_scale("amplitude", record, dt)],
+    "ExpandDimension": _expand_dimension,
 }

@@ -20,7 +20,14 @@ _OFFER_SUMS = ("SumAllDimensions", "LateralInteractions1D", "LateralInteractions
 _OF_A_FIELD = {"activation": "u", "h": "resting"}
 _MANY_INPUTS = ("NeuralField", "SumInputs", "PointwiseProduct")
 # These give their input another shape, so it must not be broadcast to theirs.
-_RESHAPING = ("SumDimension", "ExpandDimension2D", "Transpose")
+_RESHAPING: tuple[str, ...] = (
+    "SumDimension",
+    "ExpandDimension2D",
+    "ExpandDimension",
+    "Transpose",
+    "RunningHistory",
+)
+_RESHAPING += ("WeightMatrix", "DiagonalSum", "DiagonalExpansion")
 
 
 def load(
@@ -56,6 +63,9 @@ def load(
         model.resolved_wires()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    if histories := [record.label for record in records if record.kind == "RunningHistory"]:
+        stateful = [r.label for r in records if r.kind in ("NeuralField", "MemoryTrace")]
+        model.outputs = [*stateful, *histories]
     return model.to(
         device or torch.get_default_device(), dtype or torch.get_default_dtype()
     ).requires_grad_(False)
@@ -94,9 +104,10 @@ def _add(
     for number, step in enumerate(steps, 1):
         model.add(name := f"{label} (step {number})", step, sources)
         sources = [(name, "output")]
-    model.add(
-        label, last, sources, shape=shape_of(record.size[::-1]) if kind == "Transpose" else shape
-    )
+    shape = shape_of(record.size[::-1]) if kind == "Transpose" else shape
+    if kind in ("WeightMatrix", "DiagonalExpansion", "RunningHistory"):
+        shape = shape_of(sizes[0])  # the last element is given its input as it comes
+    model.add(label, last, sources, shape=shape)
 
 
 def _source(label: str, component: str, by_label: dict[str, Record]) -> tuple[Source, Shape]:
@@ -113,6 +124,6 @@ def _source(label: str, component: str, by_label: dict[str, Record]) -> tuple[So
         return (f"{label} ({component})", "output"), (1, 1 if axis is None else size[1 - axis])
     if sender.kind == "NeuralField" and component in _OF_A_FIELD:
         return (label, _OF_A_FIELD[component]), size
-    if component != "output" or sender.kind == "SumAllDimensions":
+    if component != "output" or sender.kind in ("SumAllDimensions", "RunningHistory"):
         raise ValueError(f"its input {label!r} has no component {component!r} that can be read")
     return (label, "output"), size

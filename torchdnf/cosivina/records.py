@@ -48,8 +48,30 @@ class Record(NamedTuple):
 
     @property
     def size(self) -> tuple[int, ...]:
-        """As cosivina has it, with at least two axes."""
-        size = (1,) if self.kind == "BoostStimulus" else self.whole("size")
+        """Of its output, as cosivina has it, with at least two axes."""
+        if self.kind == "BoostStimulus":
+            return (1, 1)
+        if self.kind == "WeightMatrix":
+            return (1, self.given_size[1])
+        if self.kind == "DiagonalSum":
+            return (1, 2 * max(self.input_size) - 1)
+        if self.kind == "DiagonalExpansion":
+            return self._limited(((max(self.input_size) + 1) // 2,) * 2)
+        return (
+            self._limited(self.whole("outputSize"))
+            if "outputSize" in self.parameters
+            else self.given_size
+        )
+
+    @property
+    def given_size(self) -> tuple[int, ...]:
+        return self._limited(self.whole("size"))
+
+    @property
+    def input_size(self) -> tuple[int, ...]:
+        return self._limited(self.whole("inputSize"))
+
+    def _limited(self, size: tuple[int, ...]) -> tuple[int, ...]:
         if math.prod(size) > MOST_UNITS:
             raise ValueError(f"the size {list(size)} is past the limit of {MOST_UNITS:,} units")
         return checks.sizes("size", (1, *size) if len(size) == 1 else size)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchdnf.core.assignment import derived
 from torchdnf.core.backends import Lateral
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
@@ -50,7 +51,7 @@ class AdaptiveFieldCell(Cell):
 
     @property
     def tau_adaptation(self) -> Tensor:
-        return self.log_tau_adaptation.exp()
+        return derived(self.log_tau_adaptation.exp())
 
     def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
         u, v = state

@@ -10,15 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks
+from torchdnf.core.assignment import derived
 from torchdnf.core.backends import CELL_BACKENDS, Lateral, Operator
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
 from torchdnf.core.modules import internal, one_node
-from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
-from torchdnf.core.rates import Curve, Sigmoid, curve_of
-from torchdnf.core.resetting import Resettable, expanded, placed
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
+from torchdnf.core.rates import Curve, Function, Sigmoid, curve_of
+from torchdnf.core.resetting import expanded, placed
 from torchdnf.core.weights import Weights
 from torchdnf.engine.description import UPDATES, Bounds, Equation, Field, Pace, Rule
 from torchdnf.engine.protocol import Clip
@@ -29,17 +30,17 @@ from torchdnf.fields.state import FieldState, state_dtype
 Part = TypeVar("Part", bound=nn.Module)
 
 
-class Cell(Resettable):
+class Cell(Tunable):
     """One step of a field. A subclass states its equation in ``derivative``.
 
     Batches, boundaries, integrators, update schemes and backends then come from here. A model with
     more variables than ``u`` also sets ``state_type`` to a NamedTuple that starts with ``u``.
 
     Args:
-        kernel: the lateral weights.
+        kernel: the lateral weights, or a function for ``Kernel``.
         ndim: the number of spatial axes, 1 to 3.
         boundary: ``"circular"`` or ``"zeros"``, one value or one per axis.
-        rate: any module that maps potentials to rates. ``Sigmoid(4.0)`` by default.
+        rate: any module or function that maps potentials to rates. ``Sigmoid(4.0)`` by default.
         resting: the resting level: a number, ``(C,)`` or ``(C or 1, *space)``.
         tau: the time constant, in the same shapes.
         dt: the time that one step covers.
@@ -127,7 +128,7 @@ class Cell(Resettable):
 
     @property
     def tau(self) -> Tensor:
-        return self.log_tau.exp()
+        return derived(self.log_tau.exp())
 
     def derivative(self, state: State, drive: Tensor, lateral: Lateral) -> State:
         """The rate of change of each variable.
@@ -334,6 +335,8 @@ class Cell(Resettable):
 
     def _adopt(self, name: str, part: Part, kind: type[nn.Module] = nn.Module) -> Part:
         """Check a kernel or a rate, and give it this cell's channels, device and dtype."""
+        if callable(part) and not isinstance(part, nn.Module | type):
+            part = Kernel(part) if kind is Kernel else Function(part)
         if not isinstance(part, kind):
             raise TypeError(f"{name} must be a {kind.__name__}, got {part!r}")
         self._require(name, (count_channels(part, self.ndim),))
@@ -343,6 +346,11 @@ class Cell(Resettable):
                 if isinstance(module, Channelwise):
                     module.repeat_channels(self.channels, self.ndim)
         return part.to(self.dt.device, self.dt.dtype)
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        if name in ("clamp", "noise"):
+            return self._clamp(value) if name == "clamp" else self._noise(value)
+        return super()._as_stored(name, place, value)
 
     def _clamp(self, clamp: tuple[float, float]) -> Tensor:
         try:

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.assignment import derived
 from torchdnf.core.grid import Grid, boundaries, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node, tensors
-from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width
-from torchdnf.core.resetting import Device, Resettable, placed
+from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, Tunable, log_width, stored
+from torchdnf.core.resetting import Device, placed
 from torchdnf.core.weights import Separable, Weights, outer
 from torchdnf.engine import health
 from torchdnf.engine.description import Coupling, Equation, Field, Joint, Pace, Rule
@@ -26,7 +28,7 @@ IMPOSSIBLE = -(2.0**40)
 _BACKENDS = ("auto", "conv", "separable", "triton")  # an FFT's rounding drowns a belief's tails
 
 
-class NormalizedFieldCell(Resettable):
+class NormalizedFieldCell(Tunable):
     """One step of a field with exponential rates and divisive inhibition (Rao 2004).
 
     Its potential is the logarithm of a distribution ``p`` over ``K`` sublayers and ``N`` units::
@@ -108,15 +110,15 @@ class NormalizedFieldCell(Resettable):
 
     @property
     def sigma(self) -> Tensor:
-        return self.log_sigma.exp()
+        return derived(self.log_sigma.exp())
 
     @property
     def coupling(self) -> Tensor:
-        return self.coupling_logits.softmax(1)
+        return derived(self.coupling_logits.softmax(1))
 
     @property
     def jump(self) -> Tensor:
-        return self.jump_logit.sigmoid()
+        return derived(self.jump_logit.sigmoid())
 
     def initial_state(self, x: Tensor) -> FieldState:
         """The uniform state, for an input like ``x``."""
@@ -194,6 +196,19 @@ class NormalizedFieldCell(Resettable):
                         f"the input of {name}, in {where}, {fault}. For a missing observation, "
                         f"pass zeros"
                     )
+
+    def _place_of(self, name: str, value: Any) -> str | None:
+        chances = {"jump": "jump_logit", "coupling": "coupling_logits"}
+        return chances.get(name) or super()._place_of(name, value)
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        if name not in ("jump", "coupling"):
+            new = super()._as_stored(name, place, value)
+            return new[:, None] if name == "sigma" and new.ndim == 2 else new
+        chance = stored(name, value, "cpu", torch.float64)
+        if not ((chance > 0) & (chance < 1)).all():
+            raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
+        return chance.logit() if name == "jump" else chance.log().view(-1, *self.coupling.shape[1:])
 
     def _equation(self, drives: int, transposed: bool, grid: Grid) -> Equation:
         count, one = self.sublayers, torch.ones((), dtype=grid.dtype, device=grid.device)

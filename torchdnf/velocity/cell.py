@@ -123,6 +123,13 @@ class VelocityFieldCell(SublayerCell):
     def extra_repr(self) -> str:
         return f"shape={self.shape}, sublayers={self.sublayers}, {super().extra_repr()}"
 
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        super()._assign(name, place, value)
+        if name == "noise":
+            self.noise = layered(self._noise(value))
+        else:
+            self.calibrate()
+
     def _substeps(self) -> int:
         # On another device reading the parameters makes a step wait, so it is done once per load.
         if checks.is_eager_cpu(self.dt) or (self._loaded and checks.is_eager(self.dt)):

@@ -1,7 +1,9 @@
 """The bell curve that a velocity field's kernels and stimuli are made of."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,6 +43,10 @@ class VelocityKernel(VonMises):
         """``scale`` times the bell, or times its slope along one axis."""
         profiles = [pair[axis == slope_axis] for axis, pair in enumerate(self.on_grid(grid))]
         return Weights((Separable(scale.to(grid.dtype).view(-1), tuple(profiles)),))
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        super()._assign(name, place, value)
+        warnings.warn(f"for its speeds to follow {name}, call the cell's calibrate()", stacklevel=3)
 
     def weights_on(self, grid: Grid) -> Weights:
         amplitude = self.amplitude.to(grid.dtype).view(-1)

@@ -1,5 +1,6 @@
 """From potentials to sources, and back."""
 
+from torchdnf.core.rates import LOGISTIC
 from torchdnf.engine.cpu import tallies
 from torchdnf.engine.cpu.jit import inline
 from torchdnf.engine.cpu.layout import RATE, Model, Work
@@ -11,13 +12,14 @@ from torchdnf.engine.cpu.simd import (
     if_less,
     lanes,
     load,
+    magnitude,
     splat,
     store,
     total,
 )
 from torchdnf.engine.cpu.structs import Reals
 
-# Is it a sigmoid, slope, threshold, the two bounds, and the bound below which a gradient passes.
+# Which sigmoid, slope, threshold, the two bounds, and the bound below which a gradient passes.
 Curve = tuple[float, float, float, float, float, float]
 
 
@@ -30,12 +32,11 @@ def curve_of(model: Model, channel: int, index: int) -> Curve:
 
 @inline
 def rate(curve: Curve, u: Vector) -> Vector:
-    is_sigmoid, slope, threshold, low, high, _ = curve
-    return (
-        1 / (1 + _odds_against(curve, u))
-        if is_sigmoid
-        else clip((u - threshold) * slope, low, high)
-    )
+    sigmoid, slope, threshold, low, high, _ = curve
+    if sigmoid == LOGISTIC:
+        return 1 / (1 + _odds_against(curve, u))
+    z = (u - threshold) * slope
+    return 0.5 + 0.5 * z / (1 + magnitude(z)) if sigmoid else clip(z, low, high)
 
 
 @inline
@@ -55,11 +56,12 @@ def gather(model: Model, work: Work, channel: int, potential: Reals) -> None:
     for index in range(model.curves):
         curve, rates = curve_of(model, channel, index), work.rates + index * size
         u, everything, x = potential + index * size * model.mixed, splat(rates, 0), 0
+        logistic = curve[0] == LOGISTIC
         # In a pass of their own, since the processor overlaps short chains better than one long.
-        for i in range(0, used if curve[0] else 0, step):
+        for i in range(0, used if logistic else 0, step):
             store(rates, i, _odds_against(curve, load(u, i)))
         for i in range(0, used, step):
-            value = 1 / (1 + load(rates, i)) if curve[0] else rate(curve, load(u, i))
+            value = 1 / (1 + load(rates, i)) if logistic else rate(curve, load(u, i))
             value = if_less(0, load(model.inside, x), value, 0)
             store(rates, i, value)
             everything, x = everything + value, _next_column(model, x)
@@ -92,9 +94,12 @@ def gather_back(model: Model, work: Work, channel: int, potential: Reals, adjoin
         of_slope, x = splat(u, 0), 0
         for i in range(0, used, step):
             above, passed = load(u, i) - threshold, load(work.rate_adjoint, index * size + i)
-            if is_sigmoid:
+            if is_sigmoid == LOGISTIC:
                 y = load(work.rates, index * size + i)
                 passed = passed * y * (1 - y)
+            elif is_sigmoid:
+                spread = 1 + magnitude(above * slope)
+                passed = 0.5 * passed / (spread * spread)
             else:
                 passed = if_less(low, above * slope, if_less(above * slope, high, passed, 0), 0)
             passed = if_less(0, load(model.inside, x), passed, 0)

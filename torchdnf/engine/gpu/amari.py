@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdnf.core.backends import convolution, matrices, sides
 from torchdnf.core.grid import Grid
+from torchdnf.core.rates import ABSOLUTE, STEP
 from torchdnf.core.weights import PEAK_FROM
 from torchdnf.engine.description import Equation, Rule
 from torchdnf.engine.gpu.loop import Course, Folded, Step, Unsuited, spreading
@@ -24,6 +25,7 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
     gain = pace.sizes[0] / pace.time_constants[0]
     for unsuited, reason in (
         (rule.mix is not None or others, "its equation is not Amari's"),
+        (curve.sigmoid == ABSOLUTE or curve.slope is STEP, "there is no kernel for its rate"),
         (equation.integrator == "rk4", "it integrates with rk4"),
         (pace.noise is not None, "it has noise"),
         (equation.bounds[0] is not None, "it has a clamp"),

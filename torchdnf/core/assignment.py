@@ -1,0 +1,133 @@
+"""``cell.tau = 3``: a value goes into the tensor that stores it, or the user hears why not."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks
+from torchdnf.core.resetting import Resettable
+
+_NUMBERS = (Real, tuple, list, np.ndarray, Tensor)
+
+
+class Assignable(Resettable):
+    """Assigning numbers to a parameter fills it in place, so an optimizer keeps it."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, _NUMBERS) and "_parameters" in vars(self) and name[0] != "_":
+            if (place := self._place_of(name, value)) is not None:
+                self._assign(name, place, value)
+                return
+            if not isinstance(value, nn.Parameter) and _is_stray(self, name):
+                warnings.warn(
+                    f"{type(self).__name__} has no setting {name!r}, so this changes nothing. "
+                    f"It has {', '.join(_settings(self)) or 'none of its own'}",
+                    stacklevel=2,
+                )
+        super().__setattr__(name, value)
+
+    def _place_of(self, name: str, value: Any) -> str | None:
+        """The parameter or buffer that a value for ``name`` goes to, if torch has no way for it."""
+        if name in self._parameters and not isinstance(value, nn.Parameter):
+            return name
+        if name in self._buffers and not isinstance(value, Tensor):
+            return name
+        return f"log_{name}" if f"log_{name}" in self._parameters else None
+
+    def _as_stored(self, name: str, place: str, value: Any) -> Tensor:
+        """The checked value, as its place holds it. It broadcasts from the first axis on."""
+        raise NotImplementedError
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        if isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled():
+            raise TypeError(
+                f"{name} takes a copy of a value, and so no gradient would reach it: assign "
+                f"value.detach(), or use torch.func.functional_call"
+            )
+        own, new = getattr(self, place), self._as_stored(name, place, value)
+        if own is None:
+            self.register_buffer(place, new)
+            return
+        new = (
+            new.view(*new.shape, *[1] * (own.ndim - new.ndim)) if new.numel() > 1 else new.view(())
+        )
+        if new.ndim > own.ndim or any(
+            a not in (1, b) for a, b in zip(new.shape, own.shape, strict=False)
+        ):
+            raise ValueError(
+                f"this {type(self).__name__} holds {name} as {tuple(own.shape) or 'one number'}, "
+                f"which cannot take {tuple(new.shape)}: build it with a value of that shape"
+            )
+        with torch.no_grad():
+            own.copy_(new)
+
+
+def _is_stray(module: nn.Module, name: str) -> bool:
+    """Whether the user's own code gives one of our classes an attribute that it never reads."""
+    caller = sys._getframe(2).f_globals.get("__name__") or ""  # noqa: SLF001
+    ours = type(module).__module__.startswith("torchdnf.")
+    library = caller.partition(".")[0] in ("torchdnf", "torch", "lightning", "pytorch_lightning")
+    return ours and not library and not hasattr(module, name)
+
+
+def _settings(module: nn.Module) -> list[str]:
+    names = [*module._parameters, *module._buffers, *module._modules]
+    return [name.removeprefix("log_") for name in names]
+
+
+class _Derived(Tensor):
+    """What a property computes from a parameter. All that is made from it is a plain tensor."""
+
+    __torch_function__ = nn.Parameter.__torch_function__  # type: ignore[assignment]
+
+    @property
+    def data(self) -> Tensor:  # type: ignore[override]
+        return self.detach().as_subclass(_Derived)
+
+    @data.setter
+    def data(self, value: Tensor) -> None:
+        _warn()
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
+
+    def __format__(self, spec: str) -> str:
+        return format(self.as_subclass(Tensor), spec)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.detach().clone()
+
+
+def derived(value: Tensor) -> Tensor:
+    """It warns if it is changed in place, which could not reach the parameter."""
+    return value.as_subclass(_Derived) if checks.is_eager(value) else value
+
+
+def _warn() -> None:
+    warnings.warn(
+        "this tensor is computed from a parameter, so changing it in place does not change the "
+        "model. Assign to it, as in cell.tau = 3",
+        stacklevel=3,
+    )
+
+
+def _warning(method: Callable[..., Any]) -> Callable[..., Any]:
+    def changed(self: Tensor, *args: Any, **kwargs: Any) -> Any:
+        _warn()
+        return method(self, *args, **kwargs)
+
+    return changed
+
+
+for _name in "fill copy zero mul div add sub clamp uniform normal".split():  # noqa: SIM905
+    setattr(_Derived, f"{_name}_", _warning(getattr(Tensor, f"{_name}_")))
+_Derived.__setitem__ = _warning(Tensor.__setitem__)  # type: ignore[method-assign]

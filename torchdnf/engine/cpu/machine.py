@@ -1,0 +1,148 @@
+"""One step of many small wired fields, as a list of operations that a compiled loop works through.
+
+A thread takes one trial at a time, and keeps all its values in a scratch space that stays in cache.
+"""
+
+from typing import NamedTuple
+
+from torchdnf.engine.cpu.jit import helper, inline
+from torchdnf.engine.cpu.rates import rate
+from torchdnf.engine.cpu.simd import (
+    FLUSH_DENORMALS,
+    if_less,
+    lanes,
+    load,
+    splat,
+    store,
+    swap_float_mode,
+    total,
+)
+from torchdnf.engine.cpu.structs import Doubles, Ints, Reals, is_raised, take_next
+from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
+
+SET, ADD, MULTIPLY, CONVOLVE, LEAK, RATE, TRACE, GATE = range(8)
+WORDS, NUMBERS = 13, 6  # of an operation
+SLACK = 64  # elements past the end of a value in the scratch space, which an operation may touch
+
+
+class Job(NamedTuple):
+    """An operation's words are its kind, the slots of its three operands, and its sizes.
+
+    A slot has three ``places``: its distance from ``base``, and how far that moves with each trial
+    and with each thread. Where ``active`` is given, a trial with a 0 in it is left out.
+    """
+
+    crew: Ints
+    base: Reals
+    places: Ints
+    words: Ints
+    numbers: Doubles
+    operations: int
+    trials: int
+    clock: Ints
+    active: Ints
+    spans: Doubles
+
+
+def step(job: Job) -> None:
+    mode, seat = swap_float_mode(FLUSH_DENORMALS), take_next(job.crew, SEAT)
+    while not is_raised(job.crew, STOP):
+        trial = take_next(job.crew, ITEM)
+        if trial >= job.trials:
+            break
+        if job.active and not job.active[trial]:
+            continue
+        for index in range(job.operations):
+            words, numbers = job.words + index * WORDS, job.numbers + index * NUMBERS
+            kind, sizes = words[0], words + 4
+            to, x = _slot(job, words[1], trial, seat), _slot(job, words[2], trial, seat)
+            other = _slot(job, words[3], trial, seat)
+            if kind <= MULTIPLY:
+                _move(kind, to, x, sizes, numbers[0])
+            elif kind == CONVOLVE:
+                _convolve(to, x, other, _slot(job, sizes[5], trial, seat), sizes)
+            elif kind == LEAK:
+                for i in range(0, sizes[0], lanes(to)):
+                    store(to, i, load(to, i) + (load(x, i) - load(to, i)) * numbers[0])
+            elif kind == RATE:
+                curve = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5]
+                for i in range(0, sizes[0], lanes(to)):
+                    store(to, i, rate(curve, load(x, i)))
+            elif kind == TRACE:
+                _trace(to, x, sizes[0], numbers)
+            else:
+                spans, now = job.spans + sizes[0] + trial * sizes[1], job.clock[trial] + sizes[3]
+                to[0] = 0
+                for span in range(sizes[2]):
+                    if not (now < spans[2 * span] or spans[2 * span + 1] < now):
+                        to[0] = 1
+    swap_float_mode(mode)
+
+
+@inline
+def _slot(job: Job, slot: int, trial: int, seat: int) -> Reals:
+    place = job.places + 3 * slot
+    return job.base + (place[0] + trial * place[1] + seat * place[2])
+
+
+@helper
+def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
+    """Over three axes, with the strides of ``to`` and then of ``x``. A stride may be 0."""
+    count, ours, theirs, step = sizes[2], sizes[5], sizes[8], lanes(to)
+    whole = count - count % step
+    for i in range(sizes[0]):
+        for j in range(sizes[1]):
+            a, b, done = to + (i * sizes[3] + j * sizes[4]), x + (i * sizes[6] + j * sizes[7]), 0
+            if ours == 1 and 0 <= theirs <= 1:
+                for k in range(0, whole, step):
+                    value = (load(b, k) if theirs else splat(b, b[0])) * scale
+                    if kind != SET:
+                        value = load(a, k) + value if kind == ADD else load(a, k) * value
+                    store(a, k, value)
+                done = whole
+            elif ours == 0 and theirs == 1 and kind == ADD:
+                sums = splat(b, 0)
+                for k in range(0, whole, step):
+                    sums += load(b, k)
+                a[0], done = a[0] + total(sums) * scale, whole
+            for k in range(done, count):
+                one, old = b[k * theirs] * scale, a[k * ours]
+                a[k * ours] = one if kind == SET else old + one if kind == ADD else old * one
+
+
+@helper
+def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> None:
+    """Along the middle axis of (outer, length, inner). The taps are mirrored already."""
+    inner, count, circular, step = sizes[2], sizes[3], sizes[4], lanes(to)
+    size, before = sizes[1] * inner, sizes[6] * inner
+    after = (count - 1) * inner - before
+    for block in range(sizes[0]):
+        line, out = x + block * size, to + block * size
+        for i in range(0, before, step):
+            store(padded, i, load(line, size - before + i) if circular else splat(x, 0))
+        for i in range(0, size, step):
+            store(padded, before + i, load(line, i))
+        for i in range(0, after, step):
+            store(padded, before + size + i, load(line, i) if circular else splat(x, 0))
+        for i in range(0, size, 4 * step):
+            a = b = c = d = splat(x, 0)
+            for k in range(count):
+                tap, at = taps[k], padded + (i + k * inner)
+                a, b = a + load(at, 0) * tap, b + load(at, step) * tap
+                c, d = c + load(at, 2 * step) * tap, d + load(at, 3 * step) * tap
+            store(out, i, a)
+            store(out, i + step, b)
+            store(out, i + 2 * step, c)
+            store(out, i + 3 * step, d)
+
+
+@helper
+def _trace(u: Reals, x: Reals, count: int, numbers: Doubles) -> None:
+    threshold, decay = numbers[0], 0.0
+    for i in range(count):
+        if x[i] > threshold:
+            decay = numbers[2]
+            break
+    for i in range(0, count, lanes(u)):
+        old, given = load(u, i), load(x, i)
+        store(u, i, old + if_less(threshold, given, (given - old) * numbers[1], old * -decay))

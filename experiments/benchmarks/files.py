@@ -6,12 +6,15 @@ import tempfile
 from fractions import Fraction
 from pathlib import Path
 
+import lightning as L
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_sample_images
 
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report
+from torchdnf.training import VideoModule
+from torchdnf.video.files import video_writer
 
 _MEASURE = """
 import pathlib, re, time
@@ -56,12 +59,16 @@ def tables(report: Report, bench: Bench) -> None:
 
 
 def long_video(report: Report, bench: Bench) -> None:
-    from torchdnf.video.files import video_writer
-
     scenery, flower = load_sample_images().images
-    code = "torchdnf.cli.main(['track', str(path), '--box=140,90,46,46', f'--out={path}.out'])"
+    code = (
+        "torchdnf.cli.main(['track', str(path), '--box=140,90,46,46', f'--out={path}.out', "
+        "f'--checkpoint={path.parent}/new.ckpt'])"
+    )
     cells = {}
     with tempfile.TemporaryDirectory() as folder:
+        trainer = L.Trainer(logger=False, accelerator="cpu")
+        trainer.strategy.connect(VideoModule())  # untrained, which takes the same memory
+        trainer.save_checkpoint(Path(folder, "new.ckpt"))
         for length in (150, 1500):
             with video_writer(path := Path(folder, f"{length}.mp4"), Fraction(25)) as write:
                 for time in range(length):

@@ -131,7 +131,7 @@ class _Signals:
         if isinstance(shown, str):
             return self._whole(shown)
         shape = self.lead + self.wires[shown[0]].output_shape
-        return self.circuit.read(*shown, state, self.values).expand(shape)
+        return self._read(shown[0], shown[1], state).expand(shape)
 
     def _whole(self, name: str) -> Tensor:
         value, shape = self.values[name], self.lead + self.wires[name].output_shape

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
+from torchdnf.architecture.projections import MANY_LINES
 from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
 from torchdnf.engine.choice import loops_exist
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.watch import Watch
 
+_WIDE = 200  # taps on a line, from which many trials are faster through torch, with transforms
 Inputs = dict[str, Tensor]
 _known: WeakKeyDictionary[nn.Module, tuple[Watch, dict[Hashable, "Compiled | None"]]]
 _known = WeakKeyDictionary()
@@ -46,6 +48,8 @@ class Compiled:
         if clock.dtype != torch.int64 or clock.ndim != 1 or not clock.is_cpu:
             return None
         batch, found = clock.shape[0], []
+        if batch >= MANY_LINES and self._program.most_taps > _WIDE:
+            return None
         for name, kind, shape in self._held:
             if type(value := state[name]) is not kind:
                 return None

@@ -204,6 +204,9 @@ def _diagonal(program: Program, element: Any, x: Value, to: Value) -> Value:
 def _dense(program: Program, element: Any, x: Value, to: Value) -> Value:
     if element.weight.numel() > _MOST_TAPS * 100:
         raise Unsuited
+    if element.weight.shape[1] == 1:  # from a node
+        program.move(SET, to, program.constant(element.weight.view(1, *to.shape)))
+        return program.move(MULTIPLY, to, x)
     products = program.new(tuple(element.weight.shape))
     program.move(SET, products, program.constant(element.weight[None]))
     program.move(MULTIPLY, products, Value.dense(x.slot, (1, math.prod(x.shape))))

@@ -19,7 +19,7 @@ from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channe
 from torchdnf.engine.choice import loops_exist
 
 # From this many lines up, the compiled transform takes a line in each lane of a vector.
-_MANY_LINES = 32
+MANY_LINES = 32
 
 
 class Convolve(Element):
@@ -53,7 +53,7 @@ class Convolve(Element):
         if (
             compiles
             and grid.ndim == 1
-            and batch * channels >= _MANY_LINES
+            and batch * channels >= MANY_LINES
             and weights.support
             and loops_exist()
         ):

@@ -84,10 +84,10 @@ def _settings(module: nn.Module) -> list[str]:
 class _Derived(Tensor):
     """What a property computes from a parameter. All that is made from it is a plain tensor."""
 
-    __torch_function__ = nn.Parameter.__torch_function__  # type: ignore[assignment]
+    __torch_function__ = nn.Parameter.__torch_function__
 
     @property
-    def data(self) -> Tensor:  # type: ignore[override]
+    def data(self) -> Tensor:
         return self.detach().as_subclass(_Derived)
 
     @data.setter

@@ -27,7 +27,9 @@ class Watch:
 
     def __init__(self, contents: Contents, more: Any) -> None:
         modules, self._tensors, self._more = contents.modules, contents.tensors, more
-        self._registries = [r for m in modules for r in (m._parameters, m._buffers, m._modules)]
+        self._registries: list[Any] = [
+            r for m in modules for r in (m._parameters, m._buffers, m._modules)
+        ]
         self._members = self._current_members()
         self._attributes = [vars(module) for module in modules]
         self._copies = [dict(attributes) for attributes in self._attributes]

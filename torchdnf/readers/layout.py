@@ -6,7 +6,8 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -26,16 +27,17 @@ Test = Callable[[Row], bool]
 
 
 class Layout(NamedTuple):
-    """In ``body`` each line that is no sample is empty. A delimiter of a space is any blanks."""
+    """A delimiter of a space is any blanks."""
 
     delimiter: str
     names: Row
     sample: list[Row]
-    body: bytes
+    first_line: int
     notes: list[str]
 
 
-def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
+def find_table(text: str, delimiter: str | None, header: bool | None, body: Path) -> Layout:
+    """It writes the lines from the first sample on to ``body``, all empty but the samples."""
     if hint := re.match(r'"?sep=(.)"?(?=\n)', text):
         text, delimiter = text[hint.end() :], delimiter or hint[1]
     top = text[: text.find("\n", _SIGNS) % (len(text) + 1)]
@@ -43,7 +45,7 @@ def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
     lines, rows = zip(*_rows(top, mark) or [(1, [""])], strict=True)
     later = rows[max(1, len(rows) // 4) :] or rows
     width = Counter(map(len, later)).most_common(1)[0][0]
-    columns = itertools.zip_longest(*later[:: 1 + len(later) * width // 20_000], fillvalue="")
+    columns = itertools.zip_longest(*later[:: 1 + len(later) * width // 2_000], fillvalue="")
     if not (numeric := [k for k, cells in enumerate(columns) if numbers.are_most(cells)]):
         raise ValueError("found no column of numbers")
 
@@ -93,13 +95,14 @@ def find_table(text: str, delimiter: str | None, header: bool | None) -> Layout:
         return row == head or lone or (row[0].startswith(("#", "%")) and not is_data(row))
 
     own = top.split("\n", lines[start - 1])[lines[start - 1] - 1] if start else "#"
-    body = _body(text, mark, lines[start], own, is_note, skipped)
+    with body.open("w", encoding="utf-8", newline="") as file:
+        file.writelines(_pieces(text, mark, lines[start], own, is_note, skipped))
     notes += [
         f"Row {n} is not a sample: {' '.join(filter(None, r))[:60]}"
         for n, r in sorted(skipped)[:10]
     ]
     sample = [row for row in rows[start:] if is_data(row)]
-    return Layout(mark, _joined(head, above), sample, body, notes)
+    return Layout(mark, _joined(head, above), sample, lines[start], notes)
 
 
 def _end_of_samples(text: str, start: int, mark: str, is_note: Test, skipped: Numbered) -> int:
@@ -118,15 +121,20 @@ def _end_of_samples(text: str, start: int, mark: str, is_note: Test, skipped: Nu
     return end
 
 
-def _body(text: str, mark: str, first: int, head: str, is_note: Test, skipped: Numbered) -> bytes:
-    start = sum(len(line) + 1 for line in text.split("\n", first - 1)[:-1])
-    text, seen, line = text[start : _end_of_samples(text, start, mark, is_note, skipped)], 0, first
-    quotes = 0
+def _pieces(
+    text: str, mark: str, first: int, head: str, is_note: Test, skipped: Numbered
+) -> Iterator[str]:
+    """The text from line ``first`` on, in which each line that is no sample is empty."""
+    start = 0
+    for _ in range(first - 1):
+        start = text.find("\n", start) + 1
+    end, line, quotes, seen = _end_of_samples(text, start, mark, is_note, skipped), first, 0, start
 
     def kept(match: re.Match[str]) -> str:
         nonlocal seen, line, quotes
-        quotes += text.count('"', seen, match.end())
-        seen, line = match.end(), line + text.count("\n", seen, match.end())
+        upto = start + match.end()
+        line, quotes = line + text.count("\n", seen, upto), quotes + text.count('"', seen, upto)
+        seen = upto
         for _, row in _rows(match[0], mark):
             if quotes % 2 or not is_note(row):  # it may be a line within a cell
                 return match[0]
@@ -135,10 +143,12 @@ def _body(text: str, mark: str, first: int, head: str, is_note: Test, skipped: N
 
     # Only a line that is blank, a comment, the header again or one word is looked at in Python.
     marks = re.escape(" \t" if mark == " " else mark)
-    odd = (
-        rf'[{marks} \t]+|(?:""[{marks}]?)+|"?[#%].*|{re.escape(head)}|[^\n\d"{marks}][^\n"{marks}]*'
-    )
-    return b"\n" * (first - 1) + re.sub(rf"\n(?:{odd})(?=\n)", kept, text).encode()
+    blank, word = rf'[{marks} \t]++|(?:""[{marks}]?)++', rf'[^\n\d"{marks}][^\n"{marks}]*+'
+    odd = re.compile(rf'\n(?:{blank}|"?[#%].*|{re.escape(head)}|{word})(?=\n|\Z)')
+    while start < end:
+        stop = min(end, text.find("\n", start + _SIGNS // 8) % (len(text) + 1))
+        yield odd.sub(kept, text[start:stop])
+        start = stop
 
 
 def _rows(text: str, mark: str) -> Numbered:
@@ -159,6 +169,7 @@ def _fit(text: str, mark: str) -> float:
     rows = [row for _, row in _rows(text, mark) if not row[0].startswith("# ")] or [[]]
     width, alike = Counter(map(len, rows)).most_common(1)[0]
     cells = [cell for row in rows for cell in row[:20] if cell]
+    cells = cells[:: 1 + len(cells) // 400]
     clean = sum(map(numbers.is_number, cells)) / max(1, len(cells))
     return alike / len(rows) * (0.1 + clean) * (1 if width > 1 else 0.5)
 

@@ -20,6 +20,7 @@ _NUMBER = {
     )
     for point, group in ((".", ", '"), (",", ". '"))
 }
+_SIMPLE = re.compile(r"-?\d+(\.\d+)?").fullmatch
 _DECORATION = re.compile(r"""^(?:'|=")|"$| ?[$€£¥%] ?""")
 
 
@@ -47,7 +48,10 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(readings(cell)) or cell.strip().lower().lstrip("+-") in ("inf", "infinity")
+    return bool(_SIMPLE(cell) or readings(cell)) or cell.strip().lower().lstrip("+-") in (
+        "inf",
+        "infinity",
+    )
 
 
 def are_most(cells: Sequence[str]) -> bool:

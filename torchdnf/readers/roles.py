@@ -15,6 +15,7 @@ _DATE = re.compile(
     r"(?i)\d{1,4}([-/.])(\d\d?|\w{3})\1\d{1,4}([ T].*)?|\d\d?:\d\d(:\d\d.*)?"
     r"|(\d\d?\.? )?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z.]* (\d\d?,? )?\d{4}"
 )
+TEXT = "string[pyarrow]"
 _WORD = "is not a finite number"
 
 
@@ -29,22 +30,28 @@ class Column:
         self._cells, self._words = cells, 0
         self.bad: tuple[int, str] | None = None
         self._doubt = False  # its cells are numbers, but their decimal mark is unclear
-        if (
-            cells.dtype.kind in "biuf"
-            and not np.isinf(values := cells.to_numpy(float, na_value=np.nan)).any()
-        ):
-            self.values = values
-        else:
+        is_plain = cells.dtype.kind in "biuf"
+        self.values = cells.to_numpy(float, na_value=np.nan) if is_plain else np.empty(0)
+        if not is_plain or np.isinf(self.values).any():
             self._parse(given, usual)
-        self.has_numbers = not np.isnan(self.values).all()
+
+    @property
+    def has_numbers(self) -> bool:
+        return not np.isnan(self.values).all()
 
     def text(self) -> list[str]:
-        codes, distinct = self._distinct()
-        return np.array([*distinct, ""], object)[codes].tolist()
+        text = _as_text(self._cells)
+        if 2 * text[:1000].nunique() > len(text[:1000]):
+            return text.tolist()
+        codes, kinds = text.factorize()  # so that a label that repeats takes its memory once
+        return kinds.to_numpy(object)[codes].tolist()
 
     def role(self) -> str | None:
         """Why it is no measurement, or ``None``."""
-        name, values = str(self._cells.name), self.values[~np.isnan(self.values)]
+        name, values = str(self._cells.name), self.values[:100]
+        if self.bad or not (values % 1 > 0).any() or not np.nanmin(values) < np.nanmax(values):
+            values = self.values  # its first rows do not settle it
+        values = values[~np.isnan(values)]
         if not (self._words or len(values)):
             return "empty"
         if _LABEL.fullmatch(name):
@@ -66,28 +73,23 @@ class Column:
         return "constant" if len(self.values) > 1 and values.min() == values.max() else None
 
     def text_role(self, few: str) -> str:
-        distinct, rows = (
-            [c for c in self._distinct()[1] if not numbers.is_missing(c)],
-            len(self.values),
-        )
+        some = _as_text(self._cells.iloc[:: 1 + len(self._cells) // 5000])
+        distinct, rows = [cell for cell in some.unique() if not numbers.is_missing(cell)], len(some)
         if all(map(_DATE.fullmatch, distinct[:100])):
             return "date"
         if len(distinct) == rows or len(distinct) > max(8, 0.6 * rows):
             return "identifier"
         return few if few == "label" or 1 < len(distinct) <= 50 else "text"
 
-    def _distinct(self) -> tuple[np.ndarray, list[str]]:
-        cells = (
-            self._cells
-            if self._cells.dtype != object
-            else self._cells.astype(str).where(self._cells.notna())
-        )
-        codes, distinct = pd.factorize(cells)
-        whole = cells.dtype.kind == "f"  # whole numbers become floats beside a blank
-        return codes, [str(c).strip().removesuffix(".0" * whole) for c in distinct.tolist()]
-
     def _parse(self, given: str | None, usual: str | None) -> None:
         """Each distinct cell that pandas has left as text is read once."""
+        some = _as_text(self._cells.iloc[:: 1 + len(self._cells) // 300])
+        some = [cell for cell in some if not numbers.is_missing(cell)]
+        if len(some) > 100 and not any(map(numbers.is_number, some)):  # words, to its end
+            self.values, self._words = np.full(len(self._cells), np.nan), int(self._cells.count())
+            first = int(self._cells.notna().argmax())
+            self.bad = first, f"{self._cells.iloc[first]!r} {_WORD}"
+            return
         cells = self._cells.astype(object)
         self.values = np.array([c if type(c) is float else np.nan for c in cells.tolist()], float)
         rest = np.flatnonzero(~np.isfinite(self.values) & cells.notna().to_numpy())
@@ -96,16 +98,15 @@ class Column:
         point = given or next(iter(numbers.marks(distinct[:1000])), usual)
         if point == "":  # a table that shows no mark, and whose delimiter does not suggest a comma
             point = None if any("," in cell for cell in distinct) else "."
-        some = distinct[:: 1 + len(distinct) // 200]
-        if len(distinct) > 200 and not any(map(numbers.is_number, some)):  # words, to its end
-            values, faults = (
-                np.full(len(distinct), np.nan),
-                dict.fromkeys(range(len(distinct)), _WORD),
-            )
-        else:
-            values, faults = numbers.parse_all(distinct, point)
+        values, faults = numbers.parse_all(distinct, point)
         self.values[rest] = values[codes]
         if faults:
             self._words = int(np.isin(codes, list(faults)).sum())
             self.bad = int(rest[codes == min(faults)][0]), faults[min(faults)]
             self._doubt = not any(fault.endswith(_WORD) for fault in faults.values())
+
+
+def _as_text(cells: pd.Series) -> pd.Series:
+    text = cells.astype(TEXT).fillna("").str.strip()
+    # Whole numbers become floats beside a blank.
+    return text.str.removesuffix(".0") if cells.dtype.kind == "f" else text

@@ -1,11 +1,14 @@
 """A table's cells, which pandas parses, and the role of each of its columns."""
 
 import io
+import itertools
 import re
+import tempfile
 import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,11 +54,17 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
             return _interpret(_parquet(raw), options, ".", [], notes, lambda row: row + 1)
         text, declared = formats.declared(text) or (text, [])
         given = (",", True) if declared else (options.delimiter, options.header)
-        layout, text = find_table(text, *given), ""
-        table, point = _parsed(layout, options)
-        return _interpret(
-            table, options, point, declared, notes + layout.notes, _liner(layout.body)
-        )
+        with tempfile.TemporaryDirectory() as folder:  # pandas reads a file on several threads
+            layout, text = find_table(text, *given, body := Path(folder, "samples.csv")), ""
+            table, point = _parsed(layout, body, options)
+            return _interpret(
+                table,
+                options,
+                point,
+                declared,
+                notes + layout.notes,
+                partial(_line, body, layout.first_line),
+            )
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -76,9 +85,11 @@ def _parquet(raw: bytes) -> dict[str, pd.Series]:
     return _named([str(name) for name in frame.columns], [cells for _, cells in frame.items()])
 
 
-def _parsed(layout: Layout, options: TableOptions) -> tuple[dict[str, pd.Series], str | None]:
+def _parsed(
+    layout: Layout, body: Path, options: TableOptions
+) -> tuple[dict[str, pd.Series], str | None]:
     """The columns by name, and the table's decimal mark if it shows one."""
-    mark, names, sample, body, notes = layout
+    mark, names, sample, first, notes = layout
     width = Counter(map(len, sample)).most_common(1)[0][0] if sample else len(names)
     if names and width == len(names) + 1 and all(row[-1] for row in sample):
         if any(numbers.is_number(row[0]) and not row[0].isdecimal() for row in sample):
@@ -105,19 +116,20 @@ def _parsed(layout: Layout, options: TableOptions) -> tuple[dict[str, pd.Series]
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
-                io.BytesIO(body), sep=r"\s+" if mark == " " else mark, names=range(room),
-                index_col=False, skipinitialspace=True, dtype=dict.fromkeys(texts, object),
+                body, sep=r"\s+" if mark == " " else mark, names=range(room), header=None,
+                index_col=False, skipinitialspace=True, dtype=dict.fromkeys(texts, roles.TEXT),
                 decimal=point if point and point != mark else ".", keep_default_na=False,
                 na_values={k: [""] if k in texts else numbers.SPELLINGS for k in range(room)},
                 **({"float_precision": "round_trip"} if exact and _ROUNDS else {}),
             )  # fmt: skip
     except pd.errors.ParserError as error:
-        line = int(found[1]) if (found := re.search(r"(?:line|row) (\d+)", str(error))) else 0
+        found = re.search(r"(?:line|row) (\d+)", str(error))
+        line = first - 1 + (int(found[1]) if found else 0)
         if "EOF" in str(error):
             raise ValueError(f"row {line + 1}: a quote is never closed") from error
         raise _too_wide(line, width, mark) from error
     if (beyond := frame.iloc[:, width:].notna().any(axis=1)).any():
-        raise _too_wide(_liner(body)(int(beyond.argmax())), width, mark)
+        raise _too_wide(_line(body, first, int(beyond.argmax())), width, mark)
     point = point or (None if mark == ";" or shown else "")
     return _named(names or [""] * width, [frame[k] for k in range(width)]), point
 
@@ -129,14 +141,10 @@ def _too_wide(line: int, width: int, mark: str) -> ValueError:
     )
 
 
-def _liner(body: bytes) -> Callable[[int], int]:
-    """From a sample's index to the number of its line."""
-
-    def line(row: int) -> int:
-        ends = np.flatnonzero(np.frombuffer(body + b"\n", np.uint8) == ord("\n"))
-        return int(np.flatnonzero(np.diff(ends, prepend=-1) > 1)[row]) + 1
-
-    return line
+def _line(body: Path, first: int, sample: int) -> int:
+    with body.open("rb") as file:
+        filled = (number for number, line in enumerate(file, first) if line != b"\n")
+        return next(itertools.islice(filled, sample, None))
 
 
 def _named(names: list[str], columns: list[pd.Series]) -> dict[str, pd.Series]:
@@ -190,7 +198,7 @@ def _interpret(
         features |= {f"{name}={kind}": values for kind, values in hot.items()}
         categories[name] = list(hot)
     text = {n: columns[n].text() for n in table if unused.get(n) == "identifier" or n == label}
-    values = np.stack(list(features.values()), 1)
+    values = np.stack(list(features.values())).T
     return Dataset(values, list(features), text, label, unused, notes, categories=categories)
 
 

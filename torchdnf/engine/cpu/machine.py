@@ -9,6 +9,7 @@ from torchdnf.engine.cpu.jit import helper, inline
 from torchdnf.engine.cpu.rates import rate
 from torchdnf.engine.cpu.simd import (
     FLUSH_DENORMALS,
+    Vector,
     if_less,
     lanes,
     load,
@@ -21,8 +22,8 @@ from torchdnf.engine.cpu.structs import Doubles, Ints, Reals, is_raised, take_ne
 from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
 
 SET, ADD, MULTIPLY, CONVOLVE, LEAK, RATE, TRACE, GATE = range(8)
-WORDS, NUMBERS = 13, 6  # of an operation
-SLACK = 64  # elements past the end of a value in the scratch space, which an operation may touch
+WORDS, NUMBERS = 14, 6  # of an operation
+SLACK = 128  # elements past the end of a value in the scratch space, which an operation may touch
 
 
 class Job(NamedTuple):
@@ -62,8 +63,9 @@ def step(job: Job) -> None:
             elif kind == CONVOLVE:
                 _convolve(to, x, other, _slot(job, sizes[5], trial, seat), sizes)
             elif kind == LEAK:
+                gain = splat(to, numbers[0])
                 for i in range(0, sizes[0], lanes(to)):
-                    store(to, i, load(to, i) + (load(x, i) - load(to, i)) * numbers[0])
+                    store(to, i, load(to, i) + (load(x, i) - load(to, i)) * gain)
             elif kind == RATE:
                 curve = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4], numbers[5]
                 for i in range(0, sizes[0], lanes(to)):
@@ -85,21 +87,20 @@ def _slot(job: Job, slot: int, trial: int, seat: int) -> Reals:
     return job.base + (place[0] + trial * place[1] + seat * place[2])
 
 
-@helper
+@inline
 def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
-    """Over three axes, with the strides of ``to`` and then of ``x``. A stride may be 0."""
+    """Over three axes, with the strides of ``to`` and then of ``x``. A stride may be 0.
+
+    The last size says whether a line may run on past its end.
+    """
     count, ours, theirs, step = sizes[2], sizes[5], sizes[8], lanes(to)
-    whole = count - count % step
+    whole, factor = count - count % step, splat(to, scale)
     for i in range(sizes[0]):
         for j in range(sizes[1]):
             a, b, done = to + (i * sizes[3] + j * sizes[4]), x + (i * sizes[6] + j * sizes[7]), 0
             if ours == 1 and 0 <= theirs <= 1:
-                for k in range(0, whole, step):
-                    value = (load(b, k) if theirs else splat(b, b[0])) * scale
-                    if kind != SET:
-                        value = load(a, k) + value if kind == ADD else load(a, k) * value
-                    store(a, k, value)
-                done = whole
+                done = count if sizes[9] else whole
+                _line(kind, a, b, theirs, done, factor)
             elif ours == 0 and theirs == 1 and kind == ADD:
                 sums = splat(b, 0)
                 for k in range(0, whole, step):
@@ -108,6 +109,20 @@ def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
             for k in range(done, count):
                 one, old = b[k * theirs] * scale, a[k * ours]
                 a[k * ours] = one if kind == SET else old + one if kind == ADD else old * one
+
+
+@inline
+def _line(kind: int, to: Reals, x: Reals, moves: int, count: int, factor: Vector) -> None:
+    step, same = lanes(to), factor * x[0]
+    if kind == SET:
+        for k in range(0, count, step):
+            store(to, k, load(x, k) * factor if moves else same)
+    elif kind == ADD:
+        for k in range(0, count, step):
+            store(to, k, load(to, k) + (load(x, k) * factor if moves else same))
+    else:
+        for k in range(0, count, step):
+            store(to, k, load(to, k) * (load(x, k) * factor if moves else same))
 
 
 @helper
@@ -124,16 +139,32 @@ def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> N
             store(padded, before + i, load(line, i))
         for i in range(0, after, step):
             store(padded, before + size + i, load(line, i) if circular else splat(x, 0))
-        for i in range(0, size, 4 * step):
-            a = b = c = d = splat(x, 0)
-            for k in range(count):
+        for i in range(0, size, 5 * step):
+            a = b = c = d = e = splat(x, 0)
+            if inner == 1:  # taps that are a vector apart read the same vectors, one further on
+                for first in range(min(step, count)):
+                    at = padded + (i + first)
+                    p, q, r, s = load(at, 0), load(at, step), load(at, 2 * step), load(at, 3 * step)
+                    for k in range(0, count - first, step):
+                        tap, t = taps[first + k], load(at, k + 4 * step)
+                        a, b, c, d, e = (
+                            a + p * tap,
+                            b + q * tap,
+                            c + r * tap,
+                            d + s * tap,
+                            e + t * tap,
+                        )
+                        p, q, r, s = q, r, s, t
+            for k in range(count if inner > 1 else 0):
                 tap, at = taps[k], padded + (i + k * inner)
-                a, b = a + load(at, 0) * tap, b + load(at, step) * tap
-                c, d = c + load(at, 2 * step) * tap, d + load(at, 3 * step) * tap
-            store(out, i, a)
-            store(out, i + step, b)
-            store(out, i + 2 * step, c)
-            store(out, i + 3 * step, d)
+                a, b, c = (
+                    a + load(at, 0) * tap,
+                    b + load(at, step) * tap,
+                    c + load(at, 2 * step) * tap,
+                )
+                d, e = d + load(at, 3 * step) * tap, e + load(at, 4 * step) * tap
+            for index, sums in enumerate((a, b, c, d, e)):
+                store(out, i + index * step, sums)
 
 
 @helper

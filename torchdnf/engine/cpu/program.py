@@ -42,7 +42,7 @@ class Program:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.precision = np.dtype(np.float64 if dtype == torch.float64 else np.float32)
-        self.work = 0
+        self.work = self.most_taps = 0
         self._base, self._scratch = aligned(self.precision, 1), 0
         self._origin = address_of(self._base)
         self._places: list[list[int]] = []
@@ -88,7 +88,8 @@ class Program:
             for part in zip(*[(1, 0, 0)] * (3 - len(axes)), *axes, strict=True)
             for number in part
         ]
-        self._add(kind, [to, x], sizes, [scale], math.prod(to.shape))
+        inside = self.is_scratch(to) and (self.is_scratch(x) or not any(x.strides))
+        self._add(kind, [to, x], [*sizes, inside and len(axes) == 1], [scale], math.prod(to.shape))
         return to
 
     def total(self, to: Value, parts: Sequence[Value | None]) -> Value:
@@ -103,6 +104,7 @@ class Program:
         first, last = min([*used, middle]), max([*used, middle])
         outer, length, inner = math.prod(x.shape[:axis]), x.shape[axis], x.strides[axis]
         mirrored, count = self.constant(taps[first : last + 1].flip(0)[None]), last + 1 - first
+        self.most_taps = max(self.most_taps, count * (len(x.shape) == 1))
         to, padded = self.new(x.shape), self.new(((length + count) * inner,))
         sizes = [outer, length, inner, count, int(circular), padded.slot, last - middle]
         self._add(machine.CONVOLVE, [to, x, mirrored], sizes, [], math.prod(x.shape) * count)
@@ -125,7 +127,8 @@ class Program:
 
     def finish(self) -> None:
         words, numbers = np.array(self._words, np.int64), np.array(self._numbers)
-        self._tables = words, numbers, len(words)
+        self._tables = address_of(words), address_of(numbers), len(words)
+        self._kept += [words, numbers]
         self._limits, self._given = np.array(self._spans), np.array(self._outside, np.int64)
 
     def run(self, tensors: Sequence[Tensor], clock: Tensor, active: Tensor | None) -> None:
@@ -140,7 +143,7 @@ class Program:
         places[self._given] = self._distance(addresses)
         job = machine.Job(
             threads.new_crew(),
-            self._base,
+            self._origin,
             places,
             *self._tables,
             trials,

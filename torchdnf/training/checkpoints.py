@@ -74,7 +74,7 @@ class Resumable(L.LightningModule):
             streams.restore(states[trainer.global_rank], trainer.strategy.root_device)
 
     def _of_all_ranks(self, value: Any) -> list[Any]:
-        values = [value] * self.trainer.world_size
+        values = [value] * (1 if self._trainer is None else self._trainer.world_size)
         if len(values) > 1 and dist.is_initialized():
             dist.all_gather_object(values, value)
         return values

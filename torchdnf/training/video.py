@@ -97,7 +97,7 @@ class VideoModule(Descending):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["backbone"] = getattr(
-            getattr(self.trainer, "datamodule", None), "backbone", None
+            getattr(self._trainer, "datamodule", None), "backbone", None
         )
 
     def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:

@@ -202,6 +202,7 @@ def test_an_architecture_shows_its_outputs_and_projections(tmp_path):
 
 
 @pytest.mark.filterwarnings("error:FieldInspector")
+@pytest.mark.filterwarnings("error:the hooks on")
 def test_map_layers_are_drawn_and_projected_and_looking_changes_nothing(trainer):
     states = []
     for callbacks in ([], [FieldInspector()]):

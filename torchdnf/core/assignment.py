@@ -109,7 +109,9 @@ class _Derived(Tensor):
 
 def derived(value: Tensor) -> Tensor:
     """It warns if it is changed in place, which could not reach the parameter."""
-    return value.as_subclass(_Derived) if checks.is_eager(value) else value
+    return (
+        value.as_subclass(_Derived) if checks.is_eager(value) and type(value) is Tensor else value
+    )
 
 
 def _warn() -> None:

@@ -56,8 +56,9 @@ class Sightings:
             stack.enter_context(observers.eagerly())
             stack.enter_context(observers.observing(self._see))
             # No hook goes on a cell or inside a map, where it would turn off the fast paths.
+            uncalled = [part.som for part in self.model.modules() if isinstance(part, MapLayer)]
             for part in self.model.modules():
-                if any(map(_is_layer, part.modules())):
+                if part not in uncalled and any(map(_is_layer, part.modules())):
                     stack.enter_context(
                         part.register_forward_pre_hook(self._enter, with_kwargs=True)
                     )

@@ -1,6 +1,7 @@
 """What the modules that learn by gradient descent share."""
 
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -58,6 +59,21 @@ class Descending(Resumable):
 
     def _groups(self) -> list[dict[str, Any]]:
         return parameter_groups(self, self.learning_rate)
+
+
+class Following(Descending):
+    """A module that follows a position, and draws its belief for the first validation batch."""
+
+    def validation_step(
+        self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._log_scores("val", batch, draw=batch_idx == dataloader_idx == 0)
+
+    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_scores("test", batch, draw=False)
+
+    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
+        raise NotImplementedError
 
 
 def _require_finite(largest: Tensor) -> None:

@@ -18,10 +18,10 @@ from torchdnf.layers.rollout import roll_out
 from torchdnf.plot import summaries
 from torchdnf.readout import decode
 from torchdnf.training.batches import parts
-from torchdnf.training.descent import Descending
+from torchdnf.training.descent import Following
 
 
-class FilterModule(Descending):
+class FilterModule(Following):
     """Trains a ``FieldFilter`` behind any encoder, on sequences with known positions.
 
     A batch is ``(inputs, positions)``, and perhaps a ``(B, T)`` mask of the frames that exist:
@@ -86,14 +86,6 @@ class FilterModule(Descending):
             loss, _, _ = self._score(batch, draw=unseen and batch_idx == 0)
         self.log("train/loss", loss, prog_bar=True)
         return loss
-
-    def validation_step(
-        self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._log_scores("val", batch, draw=batch_idx == dataloader_idx == 0)
-
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._log_scores("test", batch, draw=False)
 
     def predict_step(
         self, batch: Sequence[Tensor] | Tensor, batch_idx: int = 0, dataloader_idx: int = 0

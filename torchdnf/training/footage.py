@@ -14,7 +14,7 @@ from torchdnf.video.cache import Cache, read_run
 from torchdnf.video.clips import find_clips
 from torchdnf.video.cues import SIDE
 from torchdnf.video.evidence import DEFAULT_BACKBONE
-from torchdnf.video.follower import TRANSPOSED
+from torchdnf.video.follower import transposed
 from torchdnf.video.recording import Sighting
 
 _WINDOWS_PER_CLIP = 30  # in an epoch, however long it is
@@ -137,14 +137,14 @@ class VideoData(SeededData):
         return window._replace(evidence=window.evidence.float())
 
 
-def _turned(window: Sighting, down: bool, across: bool, transposed: bool) -> Sighting:
+def _turned(window: Sighting, down: bool, across: bool, swapped: bool) -> Sighting:
     """Mirrored along either axis, and transposed."""
     evidence, truth, guess, carry, picture = window
     for axis in [axis for axis, chosen in enumerate((down, across)) if chosen]:
         evidence, picture = evidence.flip(2 + axis), picture.flip(2 + axis)
         truth[:, axis], guess[:, axis] = SIDE - 1 - truth[:, axis], SIDE - 1 - guess[:, axis]
         carry[:, 1 + axis] *= -1
-    if not transposed:
+    if not swapped:
         return Sighting(evidence, truth, guess, carry, picture)
     boxes = truth[:, [1, 0, 3, 2]], guess[:, [1, 0, 3, 2]]
-    return Sighting(evidence.mT[:, TRANSPOSED], *boxes, carry[:, [0, 2, 1]], picture.mT)
+    return Sighting(transposed(evidence), *boxes, carry[:, [0, 2, 1]], picture.mT)

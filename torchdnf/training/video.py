@@ -13,7 +13,7 @@ from torchdnf.core.dtypes import promoted
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.plot import summaries
 from torchdnf.training.batches import parts
-from torchdnf.training.descent import Descending
+from torchdnf.training.descent import Following
 from torchdnf.video.cues import SIDE
 from torchdnf.video.follower import Follower, changed, default_encoder, overlap
 
@@ -23,7 +23,7 @@ _SHAKE = 0.07
 _REAL_WEIGHT = 0.15
 
 
-class VideoModule(Descending):
+class VideoModule(Following):
     """Trains what ``Tracker(checkpoint=...)`` and ``torchdnf track --checkpoint`` run.
 
     From the batches of ``VideoData``, an encoder and a ``FieldFilter`` learn which hill of the
@@ -79,14 +79,6 @@ class VideoModule(Descending):
             )
         self.log("train/loss", scores["loss"], prog_bar=True)
         return scores["loss"]
-
-    def validation_step(
-        self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._log_scores("val", batch, draw=batch_idx == dataloader_idx == 0)
-
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._log_scores("test", batch, draw=False)
 
     def predict_step(
         self, batch: Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0

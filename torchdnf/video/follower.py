@@ -15,13 +15,12 @@ from torchdnf.video.cues import SIDE
 from torchdnf.video.window import carried
 
 CHANNELS = 9
-TRANSPOSED = [*range(7), 8, 7]  # the last two channels are the edges along each axis
 # The outline looks at so many points a side, over so many times the guessed box.
 _POINTS, _REACH, _ACROSS, _WIDTH = 24, 2.4, 14, 12
 
 
 def default_encoder() -> nn.Module:
-    last = nn.Conv2d(6, 1, 3, padding=1)
+    last = nn.Conv2d(6, 1, 3, padding=1, bias=False)  # which a softmax would not see
     nn.init.zeros_(last.weight)
     return nn.Sequential(nn.Conv2d(CHANNELS, 6, 3, padding=1), nn.ReLU(), last)
 
@@ -82,7 +81,7 @@ class Outline(nn.Module):
         places = (guess[:, :2, None] + guess[:, 2:, None] * at + 0.5) * (2 / SIDE) - 1
         grid = torch.stack(torch.broadcast_tensors(places[:, 1, None], places[:, 0, :, None]), 3)
         near = F.grid_sample(evidence, grid.to(evidence), "bilinear", "border", False)
-        strips = torch.cat([near, near.mT[:, TRANSPOSED]])[..., rim:-rim]
+        strips = torch.cat([near, transposed(near)])[..., rim:-rim]
         strips = self.features(strips).relu()
         weights = (-0.5 * (at[rim:-rim] / self.log_breadth.exp()) ** 2).to(strips)
         profiles = torch.cat([strips @ weights.softmax(0), (strips * weights.exp()).amax(3)], 1)
@@ -92,6 +91,11 @@ class Outline(nn.Module):
         edges = ((logits - 0.5 * ((at - 0.5) / doubt) ** 2).softmax(1) * at).sum(1)
         after, before = edges.view(2, 2, -1).mT
         return torch.cat([(after - before) / 2, (after + before).clamp(min=0.1).log()], 1)
+
+
+def transposed(evidence: Tensor) -> Tensor:
+    """The last two channels, the edges along each axis, change places too."""
+    return torch.cat([evidence[:, :-2], evidence[:, -2:].flip(1)], 1).mT
 
 
 def changed(box: Tensor, change: Tensor) -> Tensor:

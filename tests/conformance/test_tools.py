@@ -89,8 +89,8 @@ def test_a_compiled_field_has_the_same_gradients():
 def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough):
     if not thorough and name.startswith("Recurrent,"):
         pytest.skip("its cell is exported")
-    if "fft" in name and not COMPILES:
-        pytest.skip("this torch has no FFT with a free axis")
+    if not COMPILES and name in ("FieldCell, fft", "LocalInhibitionCell", "FieldMap"):
+        pytest.skip("torch 2.6 cannot leave an axis free in an FFT, nor in this product for ONNX")
     call, x = make(name)
     more, file = torch.cat([x, x / 2]), io.BytesIO()
     program = torch.export.export(

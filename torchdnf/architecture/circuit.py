@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Step
 from torchdnf.architecture.sources import Stimulus
-from torchdnf.architecture.wiring import Wire
+from torchdnf.architecture.wiring import Wire, as_source
 from torchdnf.core.backends import full_precision
 from torchdnf.core.dtypes import HALF, promoted
 from torchdnf.core.modules import tensors
@@ -42,7 +42,7 @@ class Circuit(NamedTuple):
         lead, zero = (state[CLOCK].shape[0], self.channels), self.dt.new_zeros(())
         values, outputs = dict.fromkeys(self.wires, zero) | self.held(state), {}
         for shown in self.recorded:
-            name, part = (shown, "output") if isinstance(shown, str) else shown
+            name, part = as_source(shown)
             value = self.read(name, part, state, values)
             outputs[shown] = value.expand(*lead, *self.wires[name].output_shape)
         return self.in_kind(outputs)

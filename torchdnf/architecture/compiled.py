@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
 from torchdnf.architecture.projections import MANY_LINES
+from torchdnf.architecture.wiring import as_source
 from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
 from torchdnf.engine.choice import loops_exist
@@ -36,10 +37,7 @@ class Compiled:
         self._keys, self._trials = set(state), circuit.trials
         self._held = [(n, type(state[n]), wires[n].output_shape) for n in lowering.held]
         self._fed = [(name, wires[name].input_shape) for name in fed]
-        self._shown = {
-            shown: wires[shown if isinstance(shown, str) else shown[0]].output_shape
-            for shown in circuit.recorded
-        }
+        self._shown = {shown: wires[as_source(shown)[0]].output_shape for shown in circuit.recorded}
 
     def read(self, state: State) -> list[Tensor] | None:
         """The tensors of a state, if it is one of this model's that the loop can take."""

@@ -12,7 +12,7 @@ from torchdnf.architecture.circuit import Circuit, State
 from torchdnf.architecture.dynamics import LeakyCell, MemoryTrace, Node
 from torchdnf.architecture.element import Shape
 from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
-from torchdnf.architecture.wiring import Source
+from torchdnf.architecture.wiring import Source, as_source
 from torchdnf.core.grid import Grid, circular_axes
 from torchdnf.core.kernels import weights_of
 from torchdnf.core.rates import curve_of
@@ -52,7 +52,7 @@ class Lowering:
             kept = own if isinstance(state[name], tuple) else self._values[name]
             program.move(SET, program.outside(own.shape), kept)
         for shown in circuit.recorded:
-            source = (shown, "output") if isinstance(shown, str) else shown
+            source = as_source(shown)
             program.move(SET, program.outside(wires[source[0]].output_shape), self._read(source))
         program.finish()
 

@@ -16,7 +16,7 @@ from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.trials import Response, until
-from torchdnf.architecture.wiring import Source, Wire
+from torchdnf.architecture.wiring import Source, Wire, as_source
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
 from torchdnf.core.dtypes import promoted
@@ -109,7 +109,7 @@ class Architecture(Tunable):
             isinstance(module, Cell) and len(size or ()) not in (0, module.ndim)
         ):
             raise ValueError(f"{name!r} cannot have the shape {size}")
-        sources = tuple(map(_source, [inputs] if isinstance(inputs, str) else inputs))
+        sources = tuple(map(as_source, [inputs] if isinstance(inputs, str) else inputs))
         self.elements.add_module(_key(name), module.to(self.dt.device, self.dt.dtype))
         self._given[name] = (sources, size)
         return self
@@ -121,7 +121,7 @@ class Architecture(Tunable):
         """
         if target not in self._given:
             raise ValueError(f"add {target!r} before connecting to it")
-        first, last = len(self._given), _source(source)
+        first, last = len(self._given), as_source(source)
         stem = f"{last[0]} -> {target}"
         names = (f"{stem} ({n})" if n > 1 else stem for n in range(1, 2 + first + len(projections)))
         free = [name for name in names if name not in self._given]
@@ -323,12 +323,8 @@ class Architecture(Tunable):
     def _recorded(self, state: State) -> list[Any]:
         if self.outputs is None:
             return [name for name in self._given if isinstance(state.get(name), tuple)]
-        wiring.check_sources("outputs", tuple(map(_source, self.outputs)), dict(self.items()))
+        wiring.check_sources("outputs", tuple(map(as_source, self.outputs)), dict(self.items()))
         return self.outputs
-
-
-def _source(source: str | Source) -> Source:
-    return (source, "output") if isinstance(source, str) else (source[0], source[1])
 
 
 _TAKEN = frozenset(dir(nn.Module()))

@@ -21,6 +21,11 @@ class Wire(NamedTuple):
     output_shape: Shape
 
 
+def as_source(source: str | Source) -> Source:
+    """A name alone stands for that element's output."""
+    return (source, "output") if isinstance(source, str) else (source[0], source[1])
+
+
 def resolve(
     elements: Mapping[str, nn.Module], given: Mapping[str, tuple[tuple[Source, ...], Shape | None]]
 ) -> dict[str, Wire]:

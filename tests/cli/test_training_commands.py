@@ -64,7 +64,8 @@ def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
         for value in json.loads((run / "figures.json").read_text()).values()
     )
     assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True, True]
-    assert len([*run.rglob("*.ckpt")]) == len([*run.rglob("events.*")]) == 2
+    assert {path.parent.name for path in run.rglob("events.*")} == {"layer", "tracker", "map"}
+    assert len([*run.rglob("*.ckpt")]) == 2 and f"Open {run / 'demo.png'}" in printed
     assert dnf.load(run / "map.pt").samples_seen == 1438
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         "torchdnf demo",
-        description="Train a field-driven map on digits, and a tracker by gradient descent.",
+        description="Train a field in a model, a field with Lightning, and a map, all offline.",
     )
     parser.add_argument(
         "--out",

@@ -1,4 +1,4 @@
-"""The two runs of ``torchdnf demo``, their picture and their figures."""
+"""The three runs of ``torchdnf demo``: a layer in a model, Lightning, and receptive fields."""
 
 import json
 import shlex
@@ -11,15 +11,21 @@ import lightning as L
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
 
-from torchdnf import metrics, plot, stimuli, storage
+from torchdnf import metrics, stimuli, storage
 from torchdnf.core import checks
+from torchdnf.layers.filter import FieldFilter
+from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
-from torchdnf.maps import FieldMap, Map
+from torchdnf.maps import FieldMap
+from torchdnf.readout import decode
+from torchdnf.training import demo_pictures
 from torchdnf.training.batches import seeded
-from torchdnf.training.clips import MovingTargetData
+from torchdnf.training.clips import MovingDigitsData, MovingTargetData
+from torchdnf.training.demo_pictures import Chase
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
 from torchdnf.training.quiet import quiet_lightning
@@ -29,6 +35,20 @@ from torchdnf.training.tracker import TrackerModule
 _SHAPE, _SIGMA = (30, 30), 2.12
 
 
+class _Follower(nn.Module):
+    """From ``(B, T, 1, H, W)`` frames to the log probability that the digit is at each place."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        wrap: Any = {"padding": "same", "padding_mode": "circular"}
+        self.cnn = nn.Sequential(nn.Conv2d(1, 8, 7, **wrap), nn.ReLU(), nn.Conv2d(8, 1, 5, **wrap))
+        self.field = FieldFilter(batch_first=True)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        logits = self.cnn(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
+        return self.field(logits)[0][:, :, 0]
+
+
 def run(out: Path, quick: bool, device: str | None = None) -> None:
     where: dict[str, Any] = {"devices": 1}
     if device is not None:
@@ -36,26 +56,60 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
         where = {"accelerator": chosen.type, "devices": [chosen.index] if chosen.index else 1}
     folder = storage.new_folder(out / "run-1")
     torch.manual_seed(0)
-    print("1/2  A neural field organizes a map of handwritten digits.", flush=True)
-    som, digits = FieldMap((14, 14), in_features=64), DigitsData()
-    figures = _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
 
-    print("2/2  A field learns by gradient descent to follow a target.", flush=True)
+    print("1/3  A layer in a model: a CNN and a field learn to follow one digit.", flush=True)
+    with quiet_lightning():
+        place = L.Trainer(**where, logger=False).strategy.root_device
+    held, digit = _follow_a_digit(folder, 16 if quick else 1600, place)
+    figures = {"held among other digits": held}
+
+    print("2/3  A Lightning run: a field learns to hold a target in a crowd.", flush=True)
     tracker, clips = TrackerModule(), MovingTargetData(clips=32 if quick else 800)
     _fit(tracker, clips, folder, "tracker", 1 if quick else 6, where)
+    storage.save(tracker.cell, folder / "tracker.pt")
     figures["held with 25 distractors"] = _held(tracker, distractors=25)
     figures["held at noise variance 1"] = _held(tracker, variance=1.0)
 
+    print("3/3  Receptive fields: a field organizes a map of handwritten digits.", flush=True)
+    som, digits = FieldMap((14, 14), in_features=64), DigitsData()
+    figures |= _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
     storage.save(som, folder / "map.pt")
-    storage.save(tracker.cell, folder / "tracker.pt")
-    _draw(som, digits, tracker, folder)
+
+    frames, path = _clips(1, distractors=25)
+    with torch.no_grad():
+        rates = Recurrent(tracker.cell, tracker.steps)(frames)[0]
+    crowd = Chase(frames[:, 0, 0], rates[:, 0, 0], path[:, 0])
+    demo_pictures.three_uses(digit, crowd, som).savefig(folder / "demo.png", dpi=100)
+    demo_pictures.a_map(som, digits).savefig(folder / "map.png", dpi=100)
     (folder / "figures.json").write_text(json.dumps(figures, indent=2) + "\n")
     print("\nOn data not seen in training:")
     for name, value in figures.items():
         print(f"  {name:<28}{value:.3f}")
     command = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
-    print(f"\nPictures, checkpoints and logs are in {folder}. To look at the training:")
+    print(f"\nOpen {folder / 'demo.png'} to see all three. For the receptive fields, run")
     print(f"  {shlex.join([command, '--logdir', str(folder)])}")
+    print("and open http://localhost:6006/#images. The sliders there move through the training.")
+
+
+def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[float, Chase]:
+    """A plain training loop. Returns the share of unseen frames held, and the first such clip."""
+    model, data = _Follower().to(device), MovingDigitsData(clips=clips)
+    optimizer = torch.optim.AdamW(parameter_groups(model, lr=0.02))
+    inspector = FieldInspector(every_n_steps=50)
+    with SummaryWriter(str(folder / "layer")) as writer:
+        for step, (frames, path) in enumerate(tqdm(data.train_dataloader(), file=sys.stdout)):
+            with inspector.watch(model, writer, step):
+                log_p = model(frames.to(device))
+            loss = -(stimuli.blob(path.to(device), data.shape, 1.0) * log_p).sum((2, 3)).mean()
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            writer.add_scalar("train/loss", loss.item(), step)
+    frames, path = map(torch.cat, zip(*data.val_dataloader(), strict=True))
+    with torch.no_grad():
+        belief = torch.cat([model(part.to(device)).exp().cpu() for part in frames.split(4)])
+    held = metrics.tracking_error(decode(belief, 2), path, data.shape) < 0.1
+    return float(held.float().mean()), Chase(frames[0, :, 0], belief[0], path[0])
 
 
 def _fit(
@@ -100,29 +154,3 @@ def _held(tracker: TrackerModule, distractors: int = 0, variance: float = 0.0) -
     frames, path = _clips(64, distractors, variance)
     error = metrics.tracking_error(tracker(frames.transpose(0, 1)).transpose(0, 1), path, _SHAPE)
     return float((error[2:] < 0.1).float().mean())
-
-
-@torch.no_grad()
-def _draw(som: Map, digits: DigitsData, tracker: TrackerModule, folder: Path) -> None:
-    x, labels = (torch.cat(part) for part in zip(*digits.train_dataloader(), strict=True))
-    figure = Figure((13, 4), layout="constrained")
-    fields, distances, classes = figure.subplots(1, 3)
-    plot.receptive_fields(som, ax=fields)
-    plot.u_matrix(som, ax=distances)
-    plot.label_map(som, x.flatten(1), labels, ax=classes)
-    figure.savefig(folder / "map.png", dpi=100)
-
-    frames, path = _clips(1, distractors=25)
-    rates = Recurrent(tracker.cell, tracker.steps)(frames)[0]
-    figure = Figure((12, 4.2), layout="constrained")
-    grid = figure.add_gridspec(1, 3)
-    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1:])
-    plot.receptive_fields(som, ax=left.add_subplot()).set_title("Digits, organized by a field")
-    right.suptitle("A trained field holds its target (ring) among 25 identical distractors")
-    for time, pair in zip((10, 40, 70, 100), right.subplots(2, 4).T, strict=True):
-        for ax, shown, label in zip(pair, (frames, rates), ("input", "field"), strict=True):
-            ax.imshow(shown[time, 0, 0], cmap="magma", vmin=0, vmax=1)
-            ax.plot(*path[time, 0].flip(0), "o", color="cyan", markersize=22, fillstyle="none")
-            ax.set(xticks=[], yticks=[], ylabel=label if time == 10 else "")
-        pair[1].set_xlabel(f"frame {time}")
-    figure.savefig(folder / "demo.png", dpi=100)

@@ -1,5 +1,7 @@
 """Infants' saccades in the IOWA cueing task (Spencer et al. 2022): 1,000 trials as one batch."""
 
+import sys
+
 import matplotlib.pyplot as plt
 import torch
 
@@ -62,7 +64,7 @@ def latencies(each=100):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    means = latencies().nanmean(2)
+    means = latencies(4 if "--quick" in sys.argv else 100).nanmean(2)
     print(f"Correlation: {torch.stack([means, INFANTS]).flatten(1).corrcoef()[0, 1]:.3f}")
     _, axes = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
     for ax, task, ours, theirs in zip(axes, ["Plain", "Competition"], means, INFANTS, strict=True):

@@ -3,7 +3,7 @@
 The file holds spike ``counts`` (time, neurons) and ``position`` (time, 2) in cm.
 """
 
-import sys
+import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,8 +11,12 @@ import torch
 
 import torchdnf as dnf
 
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("file")
+parser.add_argument("--quick", action="store_true")
+options = parser.parse_args()
 torch.manual_seed(0)
-counts, cm = (torch.tensor(np.load(sys.argv[1])[key]).float() for key in ("counts", "position"))
+counts, cm = (torch.tensor(np.load(options.file)[key]).float() for key in ("counts", "position"))
 corner, cell_size = cm.amin(0), (cm - cm.amin(0)).max() / 19
 cells, cut = (cm - corner) / cell_size, int(0.9 * len(cm))  # the last tenth is for testing
 
@@ -36,7 +40,7 @@ def decoded(log_p):
 
 
 optimizer = torch.optim.Adam([gains, *field.parameters()], 0.02)
-for _ in range(50):
+for _ in range(10 if options.quick else 50):
     rows = torch.randint(cut - 40, (8,)) + torch.arange(40)[:, None]  # 8 windows of 40 bins
     optimizer.zero_grad()
     (decoded(field(logits(rows))[0]) - cells[rows]).norm(dim=2).mean().backward()

@@ -1,4 +1,4 @@
-"""``python -m experiments NAME|all [--quick] [--out DIR]``."""
+"""``python -m experiments NAME... [--quick | --publish] [--data FOLDER] [--out DIR]``."""
 
 import argparse
 import importlib
@@ -7,22 +7,27 @@ from collections.abc import Sequence
 from experiments.report import add_options, reporting
 
 PAPERS = ("attention", "local_inhibition", "self_organization", "binp", "velocity", "switching")
-OTHERS = (
-    "path_integration",
-    "mnist",
-    "small_data",
-    "skewed_data",
-    "lifelong",
-    "codebook",
-    "filters",
-    "orientations",
-    "tracker",
-    "comparison",
-    "place_cells",
-    "head_direction",
-    "digit_tracking",
-    "video",
-)
+STUDIES = {
+    "path_integration": "path_integration",
+    "mnist": "maps_on_mnist",
+    "small_data": "maps_on_small_data",
+    "skewed_data": "maps_on_skewed_data",
+    "lifelong": "lifelong_maps",
+    "codebook": "map_codebook",
+    "filters": "map_filters",
+    "orientations": "orientation_maps",
+    "tracker": "trained_field",
+    "comparison": "blob_tracking",
+    "digit_tracking": "digit_tracking",
+    "video": "video_tracking",
+    "place_cells": "place_cells",
+    "head_direction": "head_direction",
+}
+MODULES = {
+    **{name: f"papers.{name}" for name in (*PAPERS, "search")},
+    **{name: f"studies.{module}" for name, module in STUDIES.items()},
+    **{name: f"manual.{name}" for name in ("gallery", "tutorials", "screenshots")},
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -30,8 +35,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "names",
         nargs="+",
-        choices=(*PAPERS, *OTHERS, "all"),
-        help="all is every paper",
+        choices=(*MODULES, "all"),
+        metavar="NAME",
+        help="one of %(choices)s. all is every paper",
         type=lambda name: name.replace("-", "_"),
     )
     add_options(parser)
@@ -41,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ]:
         try:
             with reporting(name, options) as report:
-                importlib.import_module(f"experiments.{name}").run(report)
+                importlib.import_module(f"experiments.{MODULES[name]}").run(report)
         except (OSError, ValueError, ImportError) as error:
             parser.exit(1, f"{name}: {error}\n")
 

@@ -8,31 +8,42 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from experiments.manual.pages import publish
+from experiments.tables import Style, Table
 from torchdnf.storage import new_folder
 
 T = TypeVar("T")
 
 
+class Measure(NamedTuple):
+    """What a claim is judged by. With no value, the name says where the figures stand."""
+
+    name: str
+    value: Any = None
+    style: Style = "#.3g"
+
+
 @dataclass(frozen=True)
 class Claim:
-    """``holds`` is ``None`` for a figure that is reported with no claim attached."""
+    """Something that a paper says, and whether it holds with the preset."""
 
     name: str
     statement: str
-    measured: Any
+    measured: float | None
     seeds: list[int]
-    holds: bool | None
+    holds: bool
+    holds_retuned: bool
 
 
 @dataclass
 class Report:
-    """One experiment's settings and claims.
+    """One experiment's settings, tables and claims.
 
     Attributes:
         folder: where figures go; ``None`` draws nothing.
@@ -43,6 +54,7 @@ class Report:
     folder: Path | None = None
     quick: bool = False
     data: Path | None = None
+    tables: dict[str, Table] = field(default_factory=dict)
     claims: dict[str, Claim] = field(default_factory=dict)
 
     def size(self, full: T, quick: T) -> T:
@@ -54,22 +66,29 @@ class Report:
             return self.data if self.data and self.data.match(pattern) else None
         return min(self.data.rglob(pattern), default=None)
 
-    def claim(
-        self, name: str, statement: str, measured: Any, holds: Any, seeds: Iterable[int] = ()
-    ) -> None:
-        verdict = None if holds is None else bool(holds)
-        self.claims[name] = claim = Claim(name, statement, _plain(measured), list(seeds), verdict)
-        print(f"  {_VERDICTS[verdict]:<9} {statement}: {_text(claim.measured)}", flush=True)
+    def table(self, name: str, corner: str) -> Table:
+        """The table of that name, which starts empty."""
+        return self.tables.setdefault(name, Table(corner))
 
-    def table(self, name: str, corner: str, columns: dict[str, dict[str, str]]) -> None:
-        """A table for the manual, from each column's cells by the name of their row."""
-        rows = dict.fromkeys(row for cells in columns.values() for row in cells)
-        lines = [[corner, *columns], ["---"] * (1 + len(columns))]
-        lines += [[row, *(cells.get(row, "") for cells in columns.values())] for row in rows]
-        text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        print(text, flush=True)
-        if self.folder is not None:
-            (self.folder / f"{name}.md").write_text(text, encoding="utf-8")
+    def claim(
+        self,
+        name: str,
+        statement: str,
+        holds: Any,
+        measure: Measure,
+        seeds: Iterable[int] = (),
+        retuned: Any = False,
+        subject: str = "",
+    ) -> None:
+        """``retuned`` says that it holds with other parameters. Subjects stand side by side."""
+        name = f"{subject.lower()} {name}".strip()
+        value = None if measure.value is None else float(measure.value)
+        self.claims[name] = Claim(name, statement, value, list(seeds), bool(holds), bool(retuned))
+        verdict = "yes" if holds else "with other parameters" if retuned else "**no**"
+        reproduces = f"{subject} reproduces".strip().capitalize()
+        cells = {"Measure": measure.name, subject or "Value": value, reproduces: verdict}
+        self.table("claims", "The paper says").row(statement, cells, measure.style)
+        print(f"  {name}: {verdict.strip('*')}", flush=True)
 
     def save(self, name: str, figure: Figure) -> None:
         if self.folder is not None:
@@ -77,19 +96,24 @@ class Report:
 
     def write(self, seconds: float) -> None:
         assert self.folder is not None
-        claims = self.claims.values()
-        content = {"quick": self.quick, "seconds": round(seconds), "claims": [*map(asdict, claims)]}
+        content = {
+            "quick": self.quick,
+            "seconds": round(seconds),
+            "claims": [*map(asdict, self.claims.values())],
+            "tables": {name: table.values for name, table in self.tables.items()},
+        }
         (self.folder / "results.json").write_text(json.dumps(content, indent=2) + "\n")
-        rows = [
-            f"| {c.statement} | {_text(c.measured)} | {len(c.seeds) or ''} | {_VERDICTS[c.holds]} |"
-            for c in claims
-        ]
-        table = ["| Claim | Measured | Seeds | Result |", "|---|---|---|---|", *rows]
-        (self.folder / "claims.md").write_text("\n".join(table) + "\n", encoding="utf-8")
+        for name, table in self.tables.items():
+            (self.folder / f"{name}.md").write_text(table.markdown(), encoding="utf-8")
+            print(f"\n{table.markdown()}", end="", flush=True)
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quick", action="store_true", help="fewer seeds and shorter runs")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--quick", action="store_true", help="fewer seeds and shorter runs")
+    length.add_argument(
+        "--publish", action="store_true", help="also put the tables and pictures into the manual"
+    )
     parser.add_argument("--out", type=Path, default=Path("results"), metavar="DIR")
     parser.add_argument("--data", type=Path, help="a recording, or a folder of them; see the docs")
 
@@ -102,9 +126,16 @@ def reporting(name: str, options: argparse.Namespace) -> Iterator[Report]:
     folder = new_folder(options.out / name)
     print(f"{name} -> {folder}", flush=True)
     report, start = Report(folder, options.quick, options.data), time.perf_counter()
+    threads = torch.get_num_threads()
     torch.manual_seed(0)
-    yield report
-    report.write(time.perf_counter() - start)
+    try:
+        yield report
+    finally:
+        torch.set_num_threads(threads)
+        report.write(time.perf_counter() - start)
+    if options.publish:
+        for path in publish(name, folder):
+            print(f"Refreshed {path}")
 
 
 def panels(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, list[Any]]:
@@ -124,25 +155,3 @@ def in_parallel(run: Callable[[Any], T], cases: Sequence[Any]) -> list[T]:
 
 def share(outcomes: Tensor | Sequence[bool]) -> float:
     return float(torch.as_tensor(outcomes).double().mean())
-
-
-_VERDICTS = {True: "holds", False: "**fails**", None: "reported"}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.3g}") if abs(value) < float("inf") else None
-    return value
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key}: {_text(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(_text, value))
-    return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""The scripts in `examples/` run, on made-up data."""
+"""Each script in `examples/` runs in its quick mode, prints a good result and draws one picture."""
 
 import re
 import runpy
@@ -6,28 +6,64 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 import torch
+from PIL import Image
 
 import torchdnf as dnf
 from examples import iowa
-from experiments.benchmarks.trials import numpy_latencies
+from experiments.benchmarks.saccades import numpy_latencies
 from tests.reference import seeded
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+# What must be true of the numbers that each one prints.
+GOOD = {
+    "attention_in_a_crowd": lambda cells: cells < 2,
+    "behind_a_wall": lambda cells: cells < 2,
+    "edge_filters": lambda percent: percent > 30,
+    "fit_to_data": lambda percent: percent < 5,
+    "inhibition_wave": lambda cells: cells < 1,
+    "iowa": lambda *figures: figures[-1] > 0.9,
+    "parameter_sweep": lambda cells: cells < 1,
+    "phase_diagram": lambda phases: phases == 4,
+    "rat_position": lambda alone, field: field < 0.5 * alone,
+    "traveling_bump": lambda cells: cells < 0.5,
+    "unfolding_map": lambda distance: distance < 0.1,
+}
 
 
-def test_the_rat_decoder_beats_single_bins(tmp_path, monkeypatch, capsys):
+def made_up_rat():
     walk = dnf.stimuli.random_walk(3000, 1, (40, 40), speed=0.5, generator=seeded(0))[:, 0]
     position = 5 * (walk - 20).abs()  # folded, so that it has walls
     centers = 100 * torch.rand(40, 2, generator=seeded(1))
     counts = torch.poisson(torch.exp(-((torch.cdist(position, centers) / 14) ** 2)), seeded(2))
-    np.savez(tmp_path / "rat.npz", counts=counts.numpy(), position=position.numpy())
+    return {"counts": counts.numpy(), "position": position.numpy()}
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["example", "rat.npz"])
-    runpy.run_path(str(EXAMPLES / "rat_position.py"))
+    monkeypatch.setattr("sys.argv", arguments := [script.name, "--quick"])
+    if script.stem == "rat_position":
+        np.savez("rat.npz", **made_up_rat())
+        arguments.append("rat.npz")
+    runpy.run_path(str(script), run_name="__main__")
     plt.close("all")
-    alone, field = map(float, re.findall(r"([\d.]+) cm", capsys.readouterr().out))
-    assert field < 0.5 * alone and Path("rat_position.png").exists()
+    printed = capsys.readouterr().out
+    assert GOOD[script.stem](*map(float, re.findall(r"\d+\.?\d*", printed))), printed
+    (picture,) = [*tmp_path.glob("*.png"), *tmp_path.glob("*.gif")]
+    with Image.open(picture) as image:
+        assert picture.suffix == ".png" or image.n_frames > 1
+    assert f"images/{picture.name}" in (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
+def test_an_example_is_short_and_imports_only_public_names(script):
+    text, public = script.read_text(), (ROOT / "tests" / "public_api.txt").read_text()
+    assert len(text.splitlines()) < 80
+    for module, names in re.findall(r"^from (torchdnf\S*) import (.*)", text, re.M):
+        assert all(f"{module}.{name}" in public for name in names.split(", "))
 
 
 def test_the_iowa_model_agrees_with_a_numpy_loop_and_with_infants():

@@ -10,7 +10,7 @@ trainer:
 model:
   class_path: torchdnf.training.TrackerModule
   init_args:
-    cell: {class_path: experiments.trackers.ConvLSTM}
+    cell: {class_path: experiments.studies.networks.ConvLSTM}
     steps: 1
     learning_rate: 0.005
 data:

@@ -10,7 +10,7 @@ trainer:
 model:
   class_path: torchdnf.training.TrackerModule
   init_args:
-    encoder: {class_path: experiments.trackers.DigitEncoder}
+    encoder: {class_path: experiments.studies.networks.DigitEncoder}
     learning_rate: 0.01
 data:
   class_path: torchdnf.training.MovingDigitsData

@@ -11,7 +11,7 @@ model:
   class_path: torchdnf.training.FilterModule
   init_args:
     filter: {class_path: torchdnf.FieldFilter}
-    encoder: {class_path: experiments.normalized.Likelihood}
+    encoder: {class_path: experiments.studies.networks.Likelihood}
 data:
   class_path: torchdnf.training.MovingTargetData
   init_args: {batch_size: 8, occlusion: 4}

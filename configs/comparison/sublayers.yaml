@@ -10,8 +10,8 @@ trainer:
 model:
   class_path: torchdnf.training.TrackerModule
   init_args:
-    cell: {class_path: experiments.trackers.CoupledField, init_args: {channels: 5, shifted: true}}
-    encoder: {class_path: experiments.trackers.Evidence, init_args: {channels: 5, hidden: 4}}
+    cell: {class_path: experiments.studies.networks.CoupledField, init_args: {channels: 5, shifted: true}}
+    encoder: {class_path: experiments.studies.networks.Evidence, init_args: {channels: 5, hidden: 4}}
 data:
   class_path: torchdnf.training.MovingTargetData
   init_args: {batch_size: 8, occlusion: 4}

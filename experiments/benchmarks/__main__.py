@@ -13,34 +13,51 @@ from threadpoolctl import threadpool_limits
 
 from experiments.benchmarks import (
     architectures,
-    fields,
+    field_training,
     files,
-    filters,
+    filter_training,
     inspector,
-    kernels,
-    learning,
     maps,
+    rollouts,
+    saccades,
     scaling,
-    trials,
+    triton_kernels,
 )
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report, add_options, panels, reporting
 
 ANY_DEVICE = [
-    fields.synchronous,
-    fields.backends,
-    fields.training,
-    learning.backward,
-    filters.filters,
-    kernels.rollouts,
+    rollouts.synchronous,
+    rollouts.backends,
+    rollouts.training,
+    field_training.backward,
+    filter_training.filters,
+    triton_kernels.rollouts,
     maps.batch,
     architectures.cosivina,
 ]
-CPU_ONLY = [fields.asynchronous, fields.path, maps.online, fields.threads, fields.peak]
-CPU_ONLY += [learning.backward_threads, learning.backward_memory, learning.overheads]
-CPU_ONLY += [architectures.one_trial, trials.saccades]
-LINUX_ONLY = [scaling.growth, scaling.first_call, scaling.stream, learning.compiling]
-LINUX_ONLY += [inspector.inspector, kernels.builds, files.tables, files.long_video]
+CPU_ONLY = [
+    rollouts.asynchronous,
+    rollouts.path,
+    rollouts.threads,
+    rollouts.peak,
+    field_training.backward_threads,
+    field_training.backward_memory,
+    field_training.overheads,
+    maps.online,
+    architectures.one_trial,
+    saccades.saccades,
+]
+LINUX_ONLY = [
+    scaling.growth,
+    scaling.first_call,
+    scaling.stream,
+    field_training.compiling,
+    inspector.inspector,
+    triton_kernels.builds,
+    files.tables,
+    files.long_video,
+]
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -50,6 +67,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--device", type=torch.device, default="cpu")
     add_options(parser)
     options = parser.parse_args(argv)
+    if options.publish and (options.only != names or options.device.type != "cpu"):
+        parser.error("--publish needs every part, on the CPU: several parts fill one table")
     parts = list(ANY_DEVICE)
     if options.device.type == "cpu":
         parts += CPU_ONLY + LINUX_ONLY * (sys.platform == "linux" and not options.quick)

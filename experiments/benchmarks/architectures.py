@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 import torchdnf as dnf
-from experiments.benchmarks.timing import Bench, require_agreement
+from experiments.benchmarks.timing import Bench, beside, require_agreement
 from experiments.report import Report
 
 
@@ -99,10 +99,7 @@ def cosivina(report: Report, bench: Bench) -> None:
         {"ours": (partial(trials, model, 256, 200), 256), "numpy": (partial(plain, 200), 1)}
     )
     ratio = seconds["numpy"] / seconds["ours"]
-    text = "Three-layer model, batch of 256: at least 8× a numpy loop per trial"
-    report.claim(
-        "three layers", text, {"ratio": ratio, "ms per trial": 1e3 * seconds["ours"]}, ratio >= 8
-    )
+    beside(report, "architectures", "Three-layer model, batch 256", "a numpy loop per trial", ratio)
     models = {
         name: dnf.cosivina.load(scene, backend=name, device=bench.device)
         for name in ("auto", "conv")
@@ -111,7 +108,7 @@ def cosivina(report: Report, bench: Bench) -> None:
         {name: (partial(trials, model, 1, 50), 1) for name, model in models.items()}, 3
     )
     ratio = seconds["conv"] / seconds["auto"]
-    report.claim("scene", 'SceneRepresentation: `"auto"` at least 3× `"conv"`', ratio, ratio >= 3)
+    beside(report, "architectures", "SceneRepresentation", '`backend="conv"`', ratio)
 
 
 def one_trial(report: Report, bench: Bench) -> None:
@@ -119,7 +116,7 @@ def one_trial(report: Report, bench: Bench) -> None:
     if (three := report.find("*ThreeLayerField_adult.json")) is None:
         print("  one_trial is left out: give --data a folder with cosivina's example presets")
         return
-    columns = {}
+    table = report.table("one-trial", "Microseconds per step of one trial")
     for path in filter(None, [three, report.find("*SceneRepresentation.json")]):
         model, steps = dnf.cosivina.load(path), 500 if path == three else 100
         start = model.initial_state()
@@ -135,5 +132,5 @@ def one_trial(report: Report, bench: Bench) -> None:
         jobs |= (
             {"A numpy loop": (partial(numpy_trial(path), steps), steps)} if path == three else {}
         )
-        columns[path.stem] = {name: f"{1e6 * each:.0f}" for name, each in bench.race(jobs).items()}
-    report.table("one-trial", "Microseconds per step", columns)
+        cells = {name: 1e6 * each for name, each in bench.race(jobs).items()}
+        table.row("Three-layer model" if path == three else "SceneRepresentation", cells, ",.0f")

@@ -40,7 +40,7 @@ def measured(code: str, path: Path) -> list[float]:
 
 def tables(report: Report, bench: Bench) -> None:
     """An identifier, 20 columns of numbers of which one in a hundred is NA, and a label."""
-    columns: dict[str, dict[str, str]] = {name: {} for name in _READERS}
+    table = report.table("tables", "Median of 3")
     random = np.random.default_rng(0)
     values = random.normal(size=(62_000, 20)).round(4)
     part = pd.DataFrame(np.where(random.random(values.shape) < 0.01, np.nan, values))
@@ -53,9 +53,8 @@ def tables(report: Report, bench: Bench) -> None:
             size = f"{path.stat().st_size / 1e6:.0f} MB"
             runs = [[measured(code, path) for code in _READERS.values()] for _ in range(3)]
             for name, (seconds, megabytes) in zip(_READERS, np.median(runs, 0), strict=True):
-                columns[name][f"{size}: seconds"] = f"{seconds:.2f}"
-                columns[name][f"{size}: memory, MB"] = f"{megabytes:.0f}"
-    report.table("tables", "Median of 3", columns)
+                table.put(f"A file of {size}: seconds", name, seconds, ".2f")
+                table.put(f"A file of {size}: memory, MB", name, megabytes, ".0f")
 
 
 def long_video(report: Report, bench: Bench) -> None:
@@ -75,5 +74,5 @@ def long_video(report: Report, bench: Bench) -> None:
                     frame, left = scenery[150:390, :320].copy(), round(140 + 90 * np.sin(time / 30))
                     frame[90:136, left : left + 46] = flower[110:340:5, 200:430:5]
                     write(frame)
-            cells[f"{length:,} frames"] = f"{measured(code, path)[1]:.0f}"
-    report.table("long-video", "torchdnf track", {"Memory, MB": cells})
+            cells[f"{length:,} frames"] = measured(code, path)[1]
+    report.table("long-video", "`torchdnf track`").row("Memory, MB", cells, ".0f")

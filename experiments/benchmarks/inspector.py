@@ -54,11 +54,8 @@ def inspector(report: Report, bench: Bench) -> None:
         logged = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
     marks = torch.tensor(ends.marks, dtype=torch.float64)
     whole, drawing, memory = ((marks[-1] - marks[0]) / (epochs - 1)).tolist()
-    measured = {
-        "share": drawing / (whole - drawing),
-        "seconds per epoch": whole - drawing,
-        "MB logged per drawing": logged / 1e6 / (epochs + 1),
-        "MB more memory per epoch": memory,
-    }
-    text = "The inspector adds under 5% to an epoch"
-    report.claim("inspector", text, measured, None if report.quick else measured["share"] < 0.05)
+    table, row = report.table("inspector", "Model"), "ResNet-18 with a field of 256 channels"
+    table.put(row, "Seconds per epoch", whole - drawing, ".0f")
+    table.put(row, "Time added", drawing / (whole - drawing), ".1%")
+    table.put(row, "MB logged per drawing", logged / 1e6 / (epochs + 1), ".1f")
+    table.put(row, "MB more memory per epoch", memory, ".0f")

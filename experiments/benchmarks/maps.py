@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 import torchdnf as dnf
-from experiments import mnist
-from experiments.benchmarks.fields import installed
-from experiments.benchmarks.timing import Bench
+from experiments.benchmarks.timing import Bench, installed
 from experiments.report import Report, seeded
+from experiments.studies import maps_on_mnist as mnist
+from experiments.tables import two_digits
 
 SHAPE = (20, 20)
 
@@ -60,6 +60,16 @@ def batch_kohonen(x: Tensor, device: torch.device, seed: int) -> Tensor:
     return som.prototypes
 
 
+def _row(report: Report, name: str, ratio: float, ours: Any = (), theirs: Any = ()) -> None:
+    table = report.table("maps", "Map")
+    table.put(name, "Its time ÷ ours", ratio, two_digits)
+    kinds = (("quantisation", ".2f"), ("topographic", ".1%"))
+    for (kind, style), our, their in zip(kinds, ours, theirs, strict=False):
+        cells = {f"Our {kind} error": our, f"Its {kind} error": their}
+        table.row(name, cells, style)
+        table.embolden(name, min, cells)
+
+
 def online(report: Report, bench: Bench) -> None:
     if not installed("minisom"):
         return
@@ -73,7 +83,7 @@ def online(report: Report, bench: Bench) -> None:
         5,
     )
     ratio = seconds["theirs"] / seconds["ours"]
-    report.claim("dsom", "Online DSOM: at least 25× MiniSom per update", ratio, ratio >= 25)
+    _row(report, "DSOM beside MiniSom, per update", ratio)
 
     kept: list[Any] = []
     theirs = bench.once(lambda: kept.append(minisom(x, report.size(20_000, 300))))
@@ -86,9 +96,7 @@ def online(report: Report, bench: Bench) -> None:
         spent += bench.once(partial(som.learn_sequence, x[rows]))
         if (reached := errors(som.prototypes, held))[0] <= goal[0]:
             break
-    text = "`FieldMap` reaches MiniSom's quantisation error at least 10× sooner"
-    measured = {"ratio": theirs / spent, "our errors": reached, "its errors": goal}
-    report.claim("field map", text, measured, reached[0] <= goal[0] and theirs >= 10 * spent)
+    _row(report, "`FieldMap` beside MiniSom, to the same error", theirs / spent, reached, goal)
 
 
 def batch(report: Report, bench: Bench) -> None:
@@ -104,7 +112,4 @@ def batch(report: Report, bench: Bench) -> None:
     )
     for name in list(learners)[1:]:
         ratio = seconds[name] / seconds["torchdnf"]
-        measured = {"ratio": ratio, "our errors": scores["torchdnf"], "its errors": scores[name]}
-        holds = ratio >= 1 and (scores["torchdnf"] <= scores[name]).all()
-        text = f"Batch Kohonen map: no slower than {name}, and no worse in either error"
-        report.claim(name, text, measured, holds, seeds)
+        _row(report, f"Batch Kohonen beside {name}", ratio, scores["torchdnf"], scores[name])

@@ -1,7 +1,6 @@
 """How time and memory grow, and what the first call costs. Each case runs in a new process."""
 
 import json
-import math
 import os
 import subprocess
 import sys
@@ -12,9 +11,10 @@ from pathlib import Path
 import torch
 
 import torchdnf as dnf
-from experiments.benchmarks import fields
+from experiments.benchmarks import rollouts
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report
+from experiments.tables import two_digits
 
 BASE = {"side": 320, "steps": 50, "batch_size": 1}
 
@@ -29,7 +29,6 @@ def in_new_process(case: dict[str, int], **environment: str) -> dict[str, float]
 
 def growth(report: Report, bench: Bench) -> None:
     base = in_new_process(BASE)
-    limit = 10 * math.log(10 * 320**2) / math.log(320**2)
     for name, change in {
         "units": {"side": 1024},
         "steps": {"steps": 500},
@@ -37,17 +36,13 @@ def growth(report: Report, bench: Bench) -> None:
     }.items():
         large = in_new_process(BASE | change)
         ratios = {
-            "time": large["seconds"] / base["seconds"],
-            "peak memory": large["MB"] / base["MB"],
+            "Time, ×": large["seconds"] / base["seconds"],
+            "Memory, ×": large["MB"] / base["MB"],
         }
-        text = (
-            f"Ten times the {name} of a 320 × 320 rollout: at most {limit:.0f}×, which is N log N"
-        )
-        report.claim(f"ten times the {name}", text, ratios, max(ratios.values()) <= limit)
+        row = f"{name.capitalize()}, in a rollout at 320 × 320"
+        report.table("growth", "Ten times the").row(row, ratios, ".1f")
     memory = in_new_process(BASE | {"side": 2048, "steps": 10})["MB"]
-    report.claim(
-        "memory", "2048 × 2048 runs in under 1,000 MB beyond the import", memory, memory < 1000
-    )
+    report.table("memory", "Memory").put("A rollout at 2048 × 2048", "MB", memory, ".0f")
 
 
 def first_call(report: Report, bench: Bench) -> None:
@@ -55,15 +50,15 @@ def first_call(report: Report, bench: Bench) -> None:
         cold, warm = (
             in_new_process(BASE | {"side": 30}, NUMBA_CACHE_DIR=cache)["first"] for _ in range(2)
         )
-    text = "Seconds for the first compiled rollout"
-    report.claim("first call", text, {"ever": cold, "in later processes": warm}, None)
+    cells = {"Ever": cold, "In a later process": warm}
+    report.table("first-call", "Seconds").row("The first rollout", cells, two_digits)
 
 
 def stream(report: Report, bench: Bench) -> None:
     found = in_new_process({"chunks": 1000})
-    text = "A million frames through a filter of 20 × 20: constant memory, and a total of 1"
-    holds = found["MB more at the end"] < 0.05 * found["MB after a tenth"] and found["drift"] < 1e-5
-    report.claim("stream", text, found, holds)
+    table, row = report.table("stream", "A million frames"), "20 × 20, 7 sublayers"
+    table.put(row, "MB more memory after the first tenth", found["growth"], ".1f")
+    table.put(row, "Largest error in a frame's total probability", found["drift"], ".0e")
 
 
 @torch.no_grad()
@@ -76,8 +71,7 @@ def _stream(chunks: int) -> dict[str, float]:
         log_p, state = layer(torch.randn(1000, 1, 1, 20, 20) * (chunk % 3) ** 4, state)
         drift = max(drift, float((log_p.double().exp().sum((3, 4)) - 1).abs().max()))
         peaks.append(peak_megabytes() - before)
-    early = peaks[chunks // 10]
-    return {"MB after a tenth": early, "MB more at the end": peaks[-1] - early, "drift": drift}
+    return {"growth": peaks[-1] - peaks[chunks // 10], "drift": drift}
 
 
 def peak_megabytes() -> float:
@@ -90,12 +84,12 @@ def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
     torch.set_num_threads(1)
     before, times = peak_megabytes(), []
     cell, x = (
-        fields.field((side, side), sigmoid=True),
-        fields.stimulus((side, side), batch_size, True),
+        rollouts.field((side, side), sigmoid=True),
+        rollouts.stimulus((side, side), batch_size, True),
     )
     for _ in range(6):
         start = time.perf_counter()
-        fields.ours(cell, x, steps)
+        rollouts.ours(cell, x, steps)
         times.append(time.perf_counter() - start)
     return {"first": times[0], "seconds": sorted(times[1:])[2], "MB": peak_megabytes() - before}
 

@@ -1,5 +1,6 @@
 """Interleaved timing, so that a noisy machine slows all contenders alike."""
 
+import importlib.util
 import statistics
 import time
 from collections.abc import Callable
@@ -9,6 +10,9 @@ from functools import partial
 from typing import Any
 
 import torch
+
+from experiments.report import Report
+from experiments.tables import two_digits
 
 Job = Callable[[], Any]
 
@@ -37,7 +41,7 @@ class Bench:
                 times[name].append(self.once(job) / units)
         return {name: statistics.median(values) for name, values in times.items()}
 
-    def second_thread(self, job: Job, rounds: int) -> dict[str, float]:
+    def second_thread(self, report: Report, work: str, job: Job, rounds: int) -> None:
         """What it gains for ``job``, and for work that is perfectly parallel."""
         a = torch.rand(500, 500).numpy()
 
@@ -50,10 +54,11 @@ class Bench:
             with ThreadPoolExecutor(count) as pool:
                 list(pool.map(lambda _: a @ a, range(40)))
 
-        runs = {"ratio": ours, "independent matrix products": control}
+        runs = {"torchdnf": ours, "Independent matrix products": control}
         jobs = {f"{name} {n}": (partial(run, n), 1) for name, run in runs.items() for n in (1, 2)}
         seconds = self.race(jobs, rounds)
-        return {name: seconds[f"{name} 1"] / seconds[f"{name} 2"] for name in runs}
+        gains = {name: seconds[f"{name} 1"] / seconds[f"{name} 2"] for name in runs}
+        report.table("threads", "Speed-up from a second thread").row(work, gains, ".1f")
 
 
 def repeated(job: Job, count: int) -> tuple[Job, int]:
@@ -71,3 +76,14 @@ def require_agreement(name: str, theirs: Any, ours: torch.Tensor, tolerance: flo
     gap = (theirs.cpu().view(ours.shape) - ours.cpu()).abs().max() / ours.abs().max().cpu()
     if not gap < tolerance:
         raise RuntimeError(f"{name} disagrees with torchdnf by {gap:.2g} of the largest value")
+
+
+def beside(report: Report, table: str, work: str, peer: str, ratio: float) -> None:
+    """A row of a table in which each piece of work has a peer of its own."""
+    report.table(table, "Work").row(work, {"Beside": peer, "Its time ÷ ours": ratio}, two_digits)
+
+
+def installed(name: str) -> bool:
+    if (found := importlib.util.find_spec(name)) is None:
+        print(f"  {name} is left out: pip install -e '.[benchmarks]' brings it")
+    return found is not None

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from experiments.benchmarks import kernels
+from experiments.benchmarks import triton_kernels
 from tests.reference import close, seeded
 from torchdnf.engine.gpu import node
 
@@ -157,5 +157,5 @@ pytest.raises(ValueError, dnf.FieldCell(backend="triton"), x).match("Triton is n
 
 def test_the_largest_kernels_build_within_the_smallest_cards_shared_memory():
     """All sizes and cards take minutes: ``python -m experiments.benchmarks --only builds``."""
-    needs = kernels.kilobytes(75, [blocks[-1] for blocks in node.BLOCKS.values()])
-    assert 0 < max(needs) <= kernels.CARDS[75]
+    needs = triton_kernels.kilobytes(75, [blocks[-1] for blocks in node.BLOCKS.values()])
+    assert 0 < max(needs) <= triton_kernels.CARDS[75]

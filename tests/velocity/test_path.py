@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from experiments.path_integration import read_trajectory, walk
+from experiments.studies.path_integration import read_trajectory, walk
 from tests.outside import recorded
 from tests.reference import close
 

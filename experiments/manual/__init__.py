@@ -1,0 +1,1 @@
+"""What puts tables and pictures into the manual."""

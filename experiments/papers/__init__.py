@@ -1,0 +1,1 @@
+"""Each paper's experiments, claim by claim."""

@@ -1,0 +1,1 @@
+"""Our own measurements: on real data, and beside other methods."""

@@ -1,0 +1,97 @@
+"""Quick forms of the studies keep their figures, and lose them without their mechanism."""
+
+import pytest
+import torch
+
+import torchdnf as dnf
+from experiments.report import Report
+from experiments.studies import (
+    blob_tracking,
+    lifelong_maps,
+    maps_on_mnist,
+    maps_on_small_data,
+    path_integration,
+    trained_field,
+)
+from experiments.studies import spike_decoders as decoders
+
+
+def tables(study, *arguments):
+    study.run(report := Report(quick=True), *arguments)
+    return report.tables
+
+
+def cells(table):
+    return [value for row in table.values.values() for value in row.values()]
+
+
+def test_path_integration_needs_shifted_weights():
+    def unshifted(*arguments):
+        integrator = dnf.PathIntegrator(*arguments)
+        integrator.cell.shift.zero_()
+        return integrator
+
+    def outcomes(found):
+        early, _, late, drifted = cells(found["landmarks"])
+        return [
+            *(error < 0.06 for error in cells(found["walks"])),
+            *(abs(kept - 1) < 0.05 for kept in cells(found["slow"])),
+            late < 1.5 * early and late < drifted / 4,
+            max(cells(found["alignment"])) <= 0.02,
+            found["generated"]["Mean", "`PathIntegrator`"] <= 30,
+        ]
+
+    assert all(outcomes(tables(path_integration)))
+    assert not any(outcomes(tables(path_integration, unshifted)))
+
+
+def test_the_maps_keep_their_scores_on_mnist():
+    scores = tables(maps_on_mnist)["scores"]
+    for name, most, least in (("FieldMap, online", 5.3, 0.82), ("DSOM, online", 5.5, 0.80)):
+        assert scores["Quantisation error", name] <= most and scores["Accuracy", name] >= least
+        assert scores["Topographic error", name] <= 0.12
+
+
+def test_the_estimator_matches_minisom_whatever_the_units():
+    found = tables(maps_on_small_data)
+    errors, twists = found["quantization"], found["topographic"]
+    for data in ("iris", "ring"):
+        for method in ("`field`", "`dsom`", "`kohonen`"):
+            assert errors[data, method] <= 1.15 * errors[data, "MiniSom"]
+            assert twists[data, method] <= twists[data, "MiniSom"] + 0.05
+            assert found["units"][data, method] < 0.05
+
+
+def test_recovery_needs_learning_without_a_schedule():
+    after = tables(lifelong_maps)["recovery"].values["A square becomes a ring"]
+    assert max(after["DSOM, later"], after["FieldMap, later"]) <= 1.15 < after["Kohonen, later"]
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted(blob_tracking.CONFIGS.glob("*"))])
+def test_each_model_of_the_comparison_learns(name):
+    model, data, _ = blob_tracking.configured(name, 0)
+    trained = [p for p in model.parameters() if p.requires_grad]
+    data.length, before = 6, [p.clone() for p in trained]
+    trained_field.fit(model, data, max_steps=3)
+    assert not any(map(torch.equal, before, trained))
+    assert (sum(p.numel() for p in model.parameters()) < 200) == (name in blob_tracking.FIELDS)
+
+
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+def test_both_decoders_learn_made_up_neurons(boundary):
+    torch.manual_seed(0)
+    shape = (12,) if boundary == "circular" else (8, 8)
+    cells = dnf.stimuli.random_walk(1200, 1, (16,) * len(shape), speed=0.4)[:, 0]
+    cells = cells * 0.75 if boundary == "circular" else (cells - 8).abs() * 7 / 8
+    data = decoders.Recording(None, cells, shape, boundary, 1.0)
+    apart = data.distance(cells[:, None], shape[0] * torch.rand(24, len(shape)))
+    data = data._replace(counts=torch.poisson(2 * torch.exp(-(apart**2) / 3)))
+    bins, held = torch.arange(1200).split(1000)
+    ours = decoders.FilterDecoder(data, bins, True)
+    gru = decoders.GRUDecoder(data, decoders.SEARCH[0], False)
+    for model in (ours, gru):
+        before = data.error(model, held)
+        decoders.fit(
+            model, data, bins, dnf.parameter_groups(model, 0.02), decoders.for_steps(60), 8
+        )
+        assert data.error(model, held) < min(before, 1)

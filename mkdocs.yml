@@ -6,6 +6,11 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/layer.md
+      - tutorials/lightning.md
+      - tutorials/tensorboard.md
+  - gallery.md
   - Guide:
       - choosing.md
       - own-network.md
@@ -21,9 +26,9 @@ nav:
       - migrating.md
       - gpu.md
       - speed.md
-      - extending.md
   - Papers:
       - papers/index.md
+      - papers/symbols.md
       - papers/attention.md
       - papers/local-inhibition.md
       - papers/self-organization.md
@@ -31,6 +36,7 @@ nav:
       - papers/velocity.md
       - papers/switching.md
   - reference.md
+  - contributing.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

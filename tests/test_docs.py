@@ -1,43 +1,153 @@
-"""The examples in the README and the manual run, each page as one script."""
+"""The README and the manual: every code block runs, and the tables read as tables."""
 
+import json
+import os
 import re
+import shlex
+import subprocess
+import sys
+from collections import Counter
+from fractions import Fraction
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from sklearn.datasets import load_wine
+from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from experiments.__main__ import MODULES
+from experiments.manual.pages import INCLUDED, PICTURE, ROOT, blocks, pages
+from experiments.manual.tutorials import follow
+from experiments.papers import attention, binp_scenarios, velocity
+from tests.architecture.test_cosivina import element
+from tests.reference import close
+from tests.test_examples import made_up_rat
+from tests.video.test_tracking import backbone, frame, labeled_clips
+from torchdnf import cli
+from torchdnf.video.files import video_writer
+
+TEXTS = {page: page.read_text(encoding="utf-8") for page in pages()}
+NUMBER = r"-?\d[\d,]*\.?\d*(?:e-\d+)?%?"
 
 
-def examples(page, fence="python"):
-    return re.findall(rf"^```{fence}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+def name(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def rows(text):
+    lines = re.findall(r"^\| (.*) \|$", text, re.M)
+    return [[cell.strip(" *") for cell in line.split(" | ")] for line in lines]
+
+
+def lay_out_the_files_of(page, monkeypatch):
+    """Made-up ones, by the names that the page uses."""
+    Path("configs").symlink_to(ROOT / "configs")
+    for block in blocks(page):
+        if block.title:
+            Path(block.title).write_text(block.text)
+    if page.stem == "filter":
+        np.savez("place_cells_R2192.npz", **made_up_rat())
+    if page.stem == "organize":
+        load_wine(as_frame=True).frame[::2].to_csv("wine.csv", index=False)
+        load_wine(as_frame=True).frame[1::2].to_csv("more.csv", index=False)
+    if page.stem == "migrating":
+        line = {"size": [1, 397], "circular": 1, "normalized": 1, "cutoffFactor": 5}
+        elements = [
+            element("field u", "NeuralField", line | {"tau": 20, "h": -5, "beta": 4}, "u -> u"),
+            element("u -> u", "GaussKernel1D", line | {"sigma": 5, "amplitude": 9}, "field u"),
+        ]
+        content = {"simulator": {"deltaT": 1, "tZero": 0, "elements": elements}}
+        Path("presetThreeLayerField_adult.json").write_text(json.dumps(content))
+    if page.stem == "tracking":
+        monkeypatch.setattr("torchdnf.video.evidence.pretrained", backbone)
+        labeled_clips(Path("clips"))
+        Path("frames").symlink_to("clips/b/img")
+        Path("groundtruth.txt").symlink_to("clips/a.txt")
+        for clip in ("clip.mp4", "new.mp4"):
+            with video_writer(Path(clip), Fraction(25)) as write:
+                for _ in range(3):
+                    write(frame((205, 151, 17, 50), size=(320, 220)))
+
+
+def run_command(program, *arguments):
+    if program == "torchdnf":
+        briefly = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
+        briefly += ["--trainer.limit_val_batches=1"]
+        briefly += ["--data.puppets=0", "--data.length=3"] * ("configs/video.yaml" in arguments)
+        cli.main([*arguments, *briefly * (arguments[0] == "fit")])
+    elif program == "tensorboard":
+        assert arguments[0] == "--logdir"
+        runs = EventMultiplexer().AddRunsFromDirectory(arguments[1]).Reload().Runs()
+        assert any(tags["images"] for tags in runs.values())
+    elif program == "scripts/test" and arguments:
+        subprocess.run([sys.executable, "-m", "pytest", *arguments], cwd=ROOT, check=True)
+    elif program == "python":  # test_examples runs each of these
+        assert (ROOT / arguments[0]).parent.name == "examples" and (ROOT / arguments[0]).exists()
+    else:  # these would install, and then start this suite, the demo or the device tests
+        assert program.startswith("scripts/") and os.access(ROOT / program, os.X_OK)
+
+
+@pytest.mark.parametrize("page", [*filter(blocks, TEXTS)], ids=name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    assert all(block.language in ("python", "sh") or block.title for block in blocks(page))
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "example"})
+    lay_out_the_files_of(page, monkeypatch)
+    follow(page, tmp_path)
     plt.close("all")
+    for block in blocks(page):
+        for line in block.text.replace("\\\n", "").splitlines() * (block.language == "sh"):
+            run_command(*shlex.split(line, comments=True))
 
 
-def test_the_cosivina_example_runs(tmp_path, monkeypatch):
-    import torch
+def test_the_retuned_values_on_the_pages_are_those_that_were_measured(tmp_path):
+    def shown(page, variable):
+        return follow(ROOT / "docs" / "papers" / f"{page}.md", tmp_path)[variable].state_dict()
 
-    import torchdnf
-    from tests.outside import recorded
-
-    text = recorded("cosivina/ThreeLayerField_adult.json").read_text()
-    (tmp_path / "presetThreeLayerField_adult.json").write_text(text)
-    monkeypatch.chdir(tmp_path)
-    exec(
-        examples(ROOT / "docs" / "migrating.md", "py")[0],
-        names := {"dnf": torchdnf, "torch": torch},
+    close(shown("attention", "retuned"), attention.retuned(**attention.CROWDED).state_dict())
+    close(shown("binp", "nimble"), binp_scenarios.nimble(**binp_scenarios.NIMBLE).state_dict())
+    close(
+        shown("binp", "restless"), binp_scenarios.restless(**binp_scenarios.RESTLESS).state_dict()
     )
-    assert names["state"]["field u"].u.shape == (256, 1, 397)
+    arguments = ", ".join(f"{key}={value}" for key, value in velocity.SHALLOW.items())
+    assert arguments in TEXTS[ROOT / "docs" / "papers" / "velocity.md"]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("page", TEXTS, ids=name)
+def test_links_and_commands_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        assert (linked := (page.parent / (target or page.name)).resolve()).exists()
+        headings = re.findall(r"^#+ (.*)", TEXTS[linked] if anchor else "", re.M)
+        assert anchor in [
+            "",
+            *(re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings),
+        ]
+    assert set(re.findall(r"python -m experiments (\w+)", TEXTS[page])) <= {*MODULES, "NAME"}
+
+
+@pytest.mark.parametrize("page", TEXTS, ids=name)
+def test_a_cell_has_one_number_and_no_target(page):
+    for cell in (cell for row in rows(TEXTS[page]) for cell in row):
+        assert not re.search(rf"(^|: ){NUMBER}[,;] {NUMBER}", cell), cell
+        assert cell not in ("holds", "fails", "reported", "Measured"), cell
+
+
+def test_each_table_is_filled_and_stands_once():
+    found = [match for text in TEXTS.values() for match in INCLUDED.finditer(text)]
+    assert [match[1] for match in found if len(rows(match[0])) < 3] == []
+    assert {match[2] for match in found} <= {*MODULES, "benchmarks"}
+    assert max(Counter(match[1] for match in found).values()) == 1
+
+
+def test_a_figure_in_the_readme_stands_in_a_table_on_the_page_that_it_links():
+    headlines = [row for row in rows(TEXTS[ROOT / "README.md"]) if re.fullmatch(NUMBER, row[-1])]
+    assert len(headlines) > 5
+    for first, *cells in headlines:
+        page = ROOT / re.search(r"\]\(([^)#]+)", first)[1]
+        figures = {cell for cell in cells if re.fullmatch(NUMBER, cell)}
+        assert any(figures <= set(row) for row in rows(TEXTS[page])), first
+
+
+def test_every_picture_is_on_a_page():
+    shown = {picture for text in TEXTS.values() for picture in PICTURE.findall(text)}
+    assert shown == {path.name for path in (ROOT / "docs" / "images").iterdir()}

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[2]
-INCLUDED = re.compile(r"^(<!-- table (\w+)/([\w-]+) -->\n)\n?(?:\|.*\n)*", re.M)
+INCLUDED = re.compile(r"^(<!-- table (\w+)/([\w-]+) -->\n)(?:\n?(?:\|.*\n)+)?", re.M)
 PICTURE = re.compile(r"images/([\w-]+\.(?:png|gif))")
 BLOCK = re.compile(r'^```(\w*)(?: title="(.*)")?\n((?s:.*?))^```', re.M)
 

@@ -96,6 +96,12 @@ def test_publishing_replaces_the_tables_and_pictures_of_one_experiment(manual):
     assert [path.name for path in (manual / "docs" / "images").iterdir()] == ["a.png"]
 
 
+def test_a_first_table_leaves_the_text_after_it_apart(manual):
+    (page := manual / "README.md").write_text("<!-- table one/a -->\n\nText.\n")
+    publish("one", manual / "run", manual)
+    assert page.read_text() == "<!-- table one/a -->\n\n| new |\n| 1 |\n\nText.\n"
+
+
 def test_a_run_that_lacks_a_table_publishes_nothing(manual):
     (manual / "docs" / "later.md").write_text("<!-- table one/b -->\n")
     with pytest.raises(FileNotFoundError, match="'b'"):

@@ -92,7 +92,7 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
 
 
 def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[float, Chase]:
-    """A plain training loop. Returns the share of unseen frames held, and the first such clip."""
+    """A plain training loop. Returns the share of unseen frames held, and the median clip."""
     model, data = _Follower().to(device), MovingDigitsData(clips=clips)
     optimizer = torch.optim.AdamW(parameter_groups(model, lr=0.02))
     inspector = FieldInspector(every_n_steps=50)
@@ -109,7 +109,8 @@ def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[flo
     with torch.no_grad():
         belief = torch.cat([model(part.to(device)).exp().cpu() for part in frames.split(4)])
     held = metrics.tracking_error(decode(belief, 2), path, data.shape) < 0.1
-    return float(held.float().mean()), Chase(frames[0, :, 0], belief[0], path[0])
+    clip = held.sum(1).median(0).indices
+    return float(held.float().mean()), Chase(frames[clip, :, 0], belief[clip], path[clip])
 
 
 def _fit(

@@ -22,7 +22,7 @@ class Chase(NamedTuple):
 
 def three_uses(digit: Chase, crowd: Chase, som: Map) -> Figure:
     figure = Figure((12.6, 4.5), layout="constrained")
-    left, middle, right = figure.subfigures(1, 3, wspace=0.04)
+    left, middle, right = figure.subfigures(1, 3, squeeze=False, wspace=0.04)[0]
     _draw(digit, left, "A layer in your model\nbehind a CNN, it follows one 3 (ring)")
     _draw(crowd, middle, "Trained with Lightning\nit holds one blob among 26")
     plot.receptive_fields(som, ax=right.add_subplot()).set_title("")

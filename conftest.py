@@ -14,10 +14,6 @@ if not torch.cuda.is_available():
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-hypothesis.settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
-)
-hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +33,14 @@ def _seeded(request):
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also the sweeps that take minutes")
+
+
+def pytest_configure(config):
+    examples = 40 if config.getoption("--thorough") else 20
+    hypothesis.settings.register_profile(
+        "seeded", derandomize=True, deadline=None, max_examples=examples, database=None
+    )
+    hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import torch
+from hypothesis import settings
 
 F64 = {"dtype": torch.float64}
 
@@ -47,3 +48,8 @@ def close(actual, expected, tolerance=1e-10):
 
 def seeded(seed):
     return torch.Generator().manual_seed(seed)
+
+
+def tries(count):
+    """A property test's examples under --thorough. It otherwise takes half as many."""
+    return settings(max_examples=-(-count * settings.default.max_examples // 40))

@@ -24,8 +24,16 @@ TYPICAL = {"Settle", "FieldFilter", "FieldMap", "MapConv2d", "Hebbian"}
 UNCALLED = ("gate", "som", "source")
 
 
+def skip_a_repeat(name, thorough):
+    """A preset, or a cell in `Recurrent`, traces the code that its class does by itself."""
+    preset = name.split(",")[0] in dnf.presets.__all__
+    if not thorough and (preset or name.startswith("Recurrent,") and name != "Recurrent, timed"):
+        pytest.skip("its class is traced; --thorough traces this too")
+
+
 @each(unless="traced")
-def test_it_compiles_whole(name):
+def test_it_compiles_whole(name, thorough):
+    skip_a_repeat(name, thorough)
     call, x = make(name)
     torch.compiler.reset()
     close(torch.compile(call, fullgraph=COMPILES, backend="eager")(x), call(x), 2e-5)
@@ -87,8 +95,7 @@ def test_a_compiled_field_has_the_same_gradients():
 @each(unless="traced")
 @pytest.mark.filterwarnings("ignore")
 def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough):
-    if not thorough and name.startswith("Recurrent,"):
-        pytest.skip("its cell is exported")
+    skip_a_repeat(name, thorough)
     if not COMPILES and name in ("FieldCell, fft", "LocalInhibitionCell", "FieldMap"):
         pytest.skip("torch 2.6 cannot leave an axis free in an FFT, nor in this product for ONNX")
     call, x = make(name)

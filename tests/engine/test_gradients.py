@@ -4,13 +4,13 @@ import copy
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
 from tests.engine.spies import launches, only
-from tests.reference import F64, seeded
+from tests.reference import F64, seeded, tries
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import roll_out
 
@@ -102,7 +102,7 @@ def inputs_for(cell, shape, frames=3, dtype=torch.float64):
     return values[:frames], *values[frames:]
 
 
-@settings(max_examples=250)
+@tries(250)
 @given(
     kind=st.sampled_from([dnf.FieldCell, dnf.AdaptiveFieldCell, dnf.LocalInhibitionCell]),
     axes=AXES,
@@ -146,7 +146,7 @@ def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
     assert taken == {method}
 
 
-@settings(max_examples=30)
+@tries(30)
 @given(
     shape=st.sampled_from([(16,), (21,), (8, 9)]),
     sublayers=st.sampled_from([None, 1, 3]),

@@ -7,12 +7,12 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, seeded
+from tests.reference import F64, seeded, tries
 from torchdnf.engine import health
 from torchdnf.engine.cpu import runner
 
@@ -29,7 +29,7 @@ def verdict(cell, x, steps):
     return "healthy"
 
 
-@settings(max_examples=150)
+@tries(150)
 @given(
     excitation=st.sampled_from([0.0, 0.5, 2.0]),
     inhibition=st.sampled_from([0.0, 0.01, 0.05, 0.2, 1.0, 5.0]),

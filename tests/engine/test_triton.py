@@ -6,13 +6,13 @@ import sys
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
 from experiments.benchmarks import triton_kernels
-from tests.reference import close, seeded
+from tests.reference import close, seeded, tries
 from torchdnf.engine.gpu import node
 
 pytest.importorskip("triton")
@@ -56,7 +56,7 @@ def agree(layer, shape, timed=False):
         close(got, expected, 1e-4 * max(1, float(expected.abs().max())))
 
 
-@settings(max_examples=12)
+@tries(12)
 @given(
     shape=SHAPES,
     boundary=BOUNDARIES,
@@ -73,7 +73,7 @@ def test_an_amari_field_equals_conv(shape, boundary, kernel, rate, channels, ext
     agree(dnf.Recurrent(cell, 2, **run), (3, 2 if timed else 1, 2, *shape), timed)
 
 
-@settings(max_examples=5)
+@tries(5)
 @given(
     shape=SHAPES,
     boundary=BOUNDARIES,

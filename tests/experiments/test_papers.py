@@ -55,7 +55,8 @@ def without_the_wave(**options):
     return cell.requires_grad_(False)
 
 
-def test_local_inhibition_needs_its_wave():
+def test_local_inhibition_needs_its_wave(monkeypatch):
+    monkeypatch.setattr(local_inhibition, "clutter", lambda *_: None)  # one of its rows is below
     claims = ["hysteresis", "empty", "sizes", "traces"]
     report = needs(claims, local_inhibition.run, presets.local_inhibition, without_the_wave)
     assert (

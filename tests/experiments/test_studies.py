@@ -45,11 +45,13 @@ def test_path_integration_needs_shifted_weights():
     assert not any(outcomes(tables(path_integration, unshifted)))
 
 
-def test_the_maps_keep_their_scores_on_mnist():
-    scores = tables(maps_on_mnist)["scores"]
-    for name, most, least in (("FieldMap, online", 5.3, 0.82), ("DSOM, online", 5.5, 0.80)):
-        assert scores["Quantisation error", name] <= most and scores["Accuracy", name] >= least
-        assert scores["Topographic error", name] <= 0.12
+@pytest.mark.parametrize(
+    ("kind", "most", "least"), [(dnf.FieldMap, 5.3, 0.82), (dnf.DSOM, 5.5, 0.80)]
+)
+def test_a_map_keeps_its_scores_on_mnist(kind, most, least):
+    scores = torch.tensor([maps_on_mnist.trained(kind, True, seed)[1] for seed in range(10)])
+    error, twists, accuracy = scores.mean(0)
+    assert error <= most and twists <= 0.12 and accuracy >= least
 
 
 def test_the_estimator_matches_minisom_whatever_the_units():

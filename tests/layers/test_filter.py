@@ -5,12 +5,12 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdnf as dnf
 from tests.engine.spies import launches
-from tests.reference import F64, close, seeded
+from tests.reference import F64, close, seeded, tries
 
 BACKENDS = pytest.mark.parametrize("backend", ["auto", "separable", "conv"])
 BOTH_WAYS = pytest.mark.parametrize("two_way", [False, True], ids=["causal", "two-way"])
@@ -60,7 +60,7 @@ def with_gradients(log_p, leaves):
     return log_p, *torch.autograd.grad((weights * log_p).sum(), leaves)
 
 
-@settings(max_examples=120)
+@tries(120)
 @given(
     axes=st.lists(st.tuples(st.integers(1, 37), st.booleans()), min_size=1, max_size=1)
     | st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=2, max_size=2)

@@ -6,14 +6,14 @@ import math
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchdnf as dnf
 from tests.engine.spies import launches
-from tests.reference import F64, close, seeded
+from tests.reference import F64, close, seeded, tries
 from torchdnf import architecture as parts
 
 SIZE = 11
@@ -112,7 +112,7 @@ def alone(cell, xs, first, steps, mask, reset, dt):
         cell.dt = own
 
 
-@settings(max_examples=300)
+@tries(300)
 @given(
     name=st.sampled_from(list(CELLS)),
     backend=st.sampled_from(["auto", "auto", "conv"]),
@@ -202,7 +202,7 @@ def test_backends_agree_on_skipped_outputs_and_on_noise(name, checkpoint, order)
     torch.testing.assert_close(results("auto"), results("conv"), atol=1e-8, rtol=1e-9)
 
 
-@settings(max_examples=60)
+@tries(60)
 @given(
     mask=st.integers(0, 99).map(lambda seed: flags(seed, 0.7)),
     reset=st.integers(100, 199).map(lambda seed: flags(seed, 0.25)),

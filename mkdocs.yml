@@ -4,8 +4,9 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+extra_css: [tables.css]
 nav:
-  - index.md
+  - Start: index.md
   - Tutorials:
       - tutorials/layer.md
       - tutorials/lightning.md

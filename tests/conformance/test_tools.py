@@ -96,6 +96,8 @@ def test_a_compiled_field_has_the_same_gradients():
 @pytest.mark.filterwarnings("ignore")
 def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough):
     skip_a_repeat(name, thorough)
+    if not thorough and "," in name:
+        pytest.skip("this variant is compiled, and its class exported")
     if not COMPILES and name in ("FieldCell, fft", "LocalInhibitionCell", "FieldMap"):
         pytest.skip("torch 2.6 cannot leave an axis free in an FFT, nor in this product for ONNX")
     call, x = make(name)

@@ -1,6 +1,7 @@
 """What users stored with a release opens, and gives what it gave. See fixtures/record.py."""
 
 import functools
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -12,32 +13,47 @@ import torch
 
 import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS
-from tests.fixtures.record import RUNS, output
+from tests.fixtures.record import data_for, output, tracked
 from tests.reference import close
 from torchdnf.cli import main
 
-FOLDER = Path(__file__).parent / "fixtures" / "format1"
+# What the first release wrote, and the second. Both are in format 1.
+FIRST, SECOND = (Path(__file__).parent / "fixtures" / name for name in ("format1", "c88987f"))
+MODULES = [
+    pytest.param(folder, name, id=f"{folder.name}, {name}")
+    for folder in (FIRST, SECOND)
+    for name in torch.load(folder / "state_dicts.pt")
+]
+RUNS = sorted(FIRST.glob("*.yaml")) + sorted(SECOND.glob("*.yaml"))
 
 
 @functools.cache
-def stored(name):
-    return torch.load(FOLDER / f"{name}.pt", weights_only=name in ("outputs", "state_dicts"))
+def stored(folder, name):
+    if name == "saved":
+        return dnf.load(folder / "saved.pt")
+    return torch.load(folder / f"{name}.pt", weights_only=name in ("outputs", "state_dicts"))
 
 
-@pytest.mark.parametrize("name", stored("state_dicts"))
-def test_a_pickled_module_gives_the_same_outputs(name):
-    kind, x, expected = stored("outputs")[name]
-    module = stored("pickled")[name]
-    close(output(module, kind, x), expected, 1e-4)
-    close(module.state_dict(), stored("state_dicts")[name], 0)
+@pytest.mark.parametrize(("folder", "name"), MODULES)
+def test_a_stored_module_gives_the_same_outputs(folder, name):
+    kind, x, expected = stored(folder, "outputs")[name]
+    modules, state = [stored(folder, "pickled")[name]], stored(folder, "state_dicts")[name]
+    if name in SUBJECTS:
+        modules.append(SUBJECTS[name].build())
+        modules[-1].load_state_dict(state)
+    if folder == SECOND and name in stored(folder, "saved"):
+        modules.append(stored(folder, "saved")[name])
+    close(modules[0].state_dict(), state, 0)
+    for module in modules:
+        close(output(module, kind, x), expected, 1e-4)
 
 
-@pytest.mark.parametrize("name", [name for name in stored("state_dicts") if name in SUBJECTS])
-def test_a_state_dict_gives_the_same_outputs(name):
-    kind, x, expected = stored("outputs")[name]
-    module = SUBJECTS[name].build()
-    module.load_state_dict(stored("state_dicts")[name])
-    close(output(module, kind, x), expected, 1e-4)
+@pytest.mark.parametrize("file", ["pickled", "saved"])
+@pytest.mark.parametrize("name", ["Recurrent, VelocityFieldCell", "FieldFilter", "Settle"])
+def test_a_stored_module_goes_back_to_its_first_values(file, name):
+    module = pickle.loads(pickle.dumps(stored(SECOND, file)[name]))
+    module.reset_parameters()
+    close(module.state_dict(), SUBJECTS[name].build().state_dict(), 1e-3)
 
 
 def test_a_pickle_opens_before_torchdnf_is_imported_and_trains():
@@ -47,31 +63,42 @@ def test_a_pickle_opens_before_torchdnf_is_imported_and_trains():
         "model(torch.rand(1, 1, 7, 8)).sum().backward(); "
         "assert all(p.grad.any() for p in model.parameters())"
     )
-    subprocess.run([sys.executable, "-c", code, FOLDER / "pickled.pt"], check=True)
+    subprocess.run([sys.executable, "-c", code, FIRST / "pickled.pt"], check=True)
 
 
-def test_pickled_states_keep_their_types():
-    kinds = [type(state) for state in stored("states").values()]
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+def test_pickled_states_keep_their_types(folder):
+    kinds = [type(state) for state in stored(folder, "states").values()]
     assert kinds == [dnf.FieldState, dnf.AdaptiveState, dnf.PathState]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
 @pytest.mark.parametrize("method", ["field", "dsom", "kohonen", "binp"])
-def test_an_estimator_transforms_and_goes_on_learning(method):
-    rows, distances, centers = stored("outputs")[f"estimator {method}"]
-    estimator = joblib.load(FOLDER / "estimators.joblib")[method]
+def test_an_estimator_transforms_and_goes_on_learning(folder, method):
+    rows, distances, centers = stored(folder, "outputs")[f"estimator {method}"]
+    estimator = joblib.load(folder / "estimators.joblib")[method]
     close(torch.tensor(estimator.transform(rows.numpy())), distances)
     close(torch.tensor(estimator.partial_fit(rows.numpy()[:3]).cluster_centers_), centers, 1e-8)
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_run_resumes_from_its_config_and_checkpoint(name, tmp_path, monkeypatch):
-    kind, x, expected = stored("outputs")[f"run {name}"]
-    config, checkpoint = (FOLDER / f"{name}.{ending}" for ending in ("yaml", "ckpt"))
-    close(output(dnf.load(checkpoint), kind, x), expected, 1e-4)
+@pytest.mark.parametrize("name", ["field", "trained"])
+def test_a_pickled_tracker_goes_on_tracking(name):
+    tracker = pickle.loads((SECOND / "trackers.pickle").read_bytes())[name]
+    close(tracked(tracker), stored(SECOND, "outputs")[f"tracker {name}"], 0.05)
+
+
+@pytest.mark.parametrize("config", RUNS, ids=lambda path: f"{path.parent.name}, {path.stem}")
+def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypatch):
+    checkpoint, outputs = config.with_suffix(".ckpt"), stored(config.parent, "outputs")
+    trained = dnf.load(checkpoint).eval()
+    if f"run {config.stem}" in outputs:
+        kind, x, expected = outputs[f"run {config.stem}"]
+        close(output(trained, kind, x), expected, 1e-4)
     monkeypatch.chdir(tmp_path)
     if lightning.__version__.startswith("2.5"):
         pytest.skip("the config lists options of the Lightning that wrote it")
-    main(["fit", f"--config={config}", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2"])
+    with data_for(config.stem):
+        main(["fit", f"--config={config}", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2"])
     before, after = (torch.load(path) for path in (checkpoint, next(tmp_path.rglob("*.ckpt"))))
     assert after["global_step"] == 2 * before["global_step"] > 0

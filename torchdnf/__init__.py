@@ -15,6 +15,7 @@ from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState, detach
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.layers.explain import explain
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
@@ -67,6 +68,7 @@ __all__ = [
     "architecture",
     "decode",
     "detach",
+    "explain",
     "load",
     "maps",
     "metrics",

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from experiments.benchmarks import (
     architectures,
+    equations,
     field_training,
     files,
     filter_training,
@@ -38,12 +39,14 @@ ANY_DEVICE = [
 ]
 CPU_ONLY = [
     rollouts.asynchronous,
+    equations.equations,
     rollouts.path,
     rollouts.threads,
     rollouts.peak,
     field_training.backward_threads,
     field_training.backward_memory,
     field_training.overheads,
+    field_training.many_cells,
     maps.online,
     architectures.one_trial,
     saccades.saccades,

@@ -191,3 +191,23 @@ def overheads(report: Report, bench: Bench) -> None:
         seconds = bench.race({str(c): repeated(partial(f, xs), 20) for c, f in layers.items()}, 25)
         work, ratio = f"100 steps on {name}, 30 × 30", seconds["False"] / seconds["auto"]
         beside(report, "fields", work, "`check_finite=False`", ratio)
+
+
+@torch.no_grad()
+def many_cells(report: Report, bench: Bench) -> None:
+    """Each cell has a cache of its own, so their number should not matter."""
+    x = torch.rand(1, 1, 32, 32, generator=seeded(0))
+
+    def in_turn(count: int, rounds: int) -> tuple[Callable[[], None], int]:
+        cells = [dnf.FieldCell(resting=-0.5 - 0.001 * k) for k in range(count)]
+        states = [cell.initial_state(x) for cell in cells]
+
+        def run() -> None:
+            for _ in range(rounds):
+                states[:] = [cell(x, state)[1] for cell, state in zip(cells, states, strict=True)]
+
+        return run, count * rounds
+
+    seconds = bench.race({"few": in_turn(8, 50), "many": in_turn(200, 2)}, 25)
+    work, ratio = "A step among 200 different cells, 32 × 32", seconds["few"] / seconds["many"]
+    beside(report, "fields", work, "a step among 8", ratio)

@@ -66,6 +66,31 @@ def jax_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
     return lambda steps: run(spectrum, drive, steps).block_until_ready()
 
 
+def jax_matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
+    """For a difference of two Gaussians on a ring or a square, as products with circulant matrices."""
+    import jax
+    import jax.numpy as jnp
+
+    side = x.shape[-1]
+    index = (torch.arange(side)[:, None] - torch.arange(side) + (side - 1) // 2) % side
+    terms = zip(cell.kernel.terms, cell.kernel.signs, strict=True)
+    pairs = [(sign * term.taps((side,))[0][index], term.amplitude) for term, sign in terms]
+    matrices = [(left, left / amplitude.abs() * left.sign()) for left, amplitude in pairs]
+    matrices = [(sum(left for left, _ in matrices),)] if x.ndim == 3 else matrices
+
+    @jax.jit
+    def run(matrices: Any, drive: Any, steps: int) -> Any:
+        def step(_: int, u: Any) -> Any:
+            f = jax.nn.sigmoid(4 * u) if sigmoid else jnp.maximum(u, 0)
+            lateral = f @ matrices[0][0] if x.ndim == 3 else sum(a @ f @ b for a, b in matrices)
+            return u + DT * (drive - u + lateral)
+
+        return jax.lax.fori_loop(0, steps, step, jnp.full_like(drive, RESTING))
+
+    given = jax.tree.map(lambda t: jnp.asarray(t.cpu().numpy()), (matrices, x + RESTING))
+    return lambda steps: run(*given, steps).block_until_ready()
+
+
 def jax_gradients(cell: Any, xs: Tensor, steps: int, form: str) -> Callable[[], Any]:
     """For a default ``FieldCell`` with channels: those of the input and then of each parameter.
 

@@ -50,7 +50,9 @@ def ours(cell: dnf.Cell, x: Tensor, steps: int) -> Tensor:
 
 
 def synchronous(report: Report, bench: Bench) -> None:
-    loops = {"torch FFT": peers.fft_loop} | ({"JAX": peers.jax_loop} if installed("jax") else {})
+    loops = {"torch FFT": peers.fft_loop} | (
+        {"JAX FFT": peers.jax_loop} if installed("jax") else {}
+    )
     for shape, batch_size, steps in report.size(WORKLOADS, WORKLOADS[:2]):
         for kind in INPUTS:
             sigmoid, x = (
@@ -60,6 +62,8 @@ def synchronous(report: Report, bench: Bench) -> None:
             cell = field(shape, sigmoid, device=bench.device)
             taps = cell.kernel.taps(shape)[0]
             others = {name: loop(taps, x, sigmoid) for name, loop in loops.items()}
+            if "JAX FFT" in loops and shape[0] <= 256:  # beyond which it is many times slower
+                others["JAX matrices"] = peers.jax_matrix_loop(cell, x, sigmoid)
             headline = (shape, batch_size) == WORKLOADS[0][:2]
             if headline:
                 others["conv2d"] = peers.conv_loop(taps, x, sigmoid)
@@ -87,7 +91,7 @@ def _summarize(report: Report, bench: Bench) -> None:
         table.row(label, ratios[label], two_digits)
     others = [ratios[label] for label in labels[len(INPUTS) :]]
     for name, summary in (("geometric mean", statistics.geometric_mean), ("worst", min)):
-        cells = {peer: summary([row[peer] for row in others]) for peer in others[0]}
+        cells = {peer: summary([row[peer] for row in others if peer in row]) for peer in others[0]}
         table.row(f"Other sizes, {name}", cells, two_digits)
 
 

@@ -49,7 +49,7 @@ def kilobytes(card: int, blocks: list[tuple[int, int]]) -> list[float]:
 
 
 def builds(report: Report, bench: Bench) -> None:
-    from torchdnf.engine.gpu.node import BLOCKS
+    from torchdnf.engine.gpu.autograd import BLOCKS
 
     blocks, table = [*BLOCKS[1], *BLOCKS[2]], report.table("builds", "Shared memory, KB")
     for card, most in CARDS.items():

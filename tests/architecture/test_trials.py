@@ -14,7 +14,7 @@ import torchdnf as dnf
 from tests.reference import F64, close, seeded
 from torchdnf import architecture as parts
 from torchdnf.architecture import GaussianStimulus, LeakyCell, Node, Stimulus
-from torchdnf.architecture.compiled import Compiled
+from torchdnf.architecture.compiled import Machine
 
 
 def everything(rows, columns, boundary, rate):
@@ -51,8 +51,8 @@ def everything(rows, columns, boundary, rate):
 @pytest.fixture(scope="module")
 def loops():
     with pytest.MonkeyPatch.context() as patch:
-        calls, steps = [], Compiled.steps
-        patch.setattr(Compiled, "steps", lambda *given: calls.append(1) or steps(*given))
+        calls, steps = [], Machine.steps
+        patch.setattr(Machine, "steps", lambda *given: calls.append(1) or steps(*given))
         yield calls
 
 

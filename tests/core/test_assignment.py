@@ -64,15 +64,21 @@ def test_a_bad_value_changes_nothing(name, value, message):
     close(cell.state_dict(), dnf.FieldCell().state_dict(), 0)
 
 
-@pytest.mark.parametrize(
-    "code", ["tau.fill_(3)", "tau.data.copy_(TWO[1])", "tau[...] = 3", "h = -3"]
-)
-def test_a_change_that_cannot_take_effect_says_so(code):
-    with pytest.warns(UserWarning, match="changes nothing|does not change"):
-        exec(f"cell.{code}", {"cell": dnf.FieldCell().requires_grad_(False), "TWO": TWO})
+def test_a_setting_that_does_not_exist_says_so():
+    with pytest.warns(UserWarning, match="changes nothing"):
+        dnf.FieldCell().h = -3
 
 
-def test_a_property_is_an_ordinary_tensor_otherwise():
-    tau = dnf.FieldCell(tau=2.0).requires_grad_(False).tau
-    assert (repr(tau), f"{tau:.1f}") == ("tensor(2.)", "2.0")
-    assert type(2 * tau) is type(pickle.loads(pickle.dumps(tau))) is torch.Tensor
+def test_a_property_is_a_plain_tensor_and_is_printed():
+    cell = dnf.FieldCell(dnf.Gaussian(1.0, 2.75), tau=7.5, rate=dnf.Sigmoid(3.25))
+    assert type(cell.tau) is type(cell.kernel.sigma) is torch.Tensor
+    assert all(shown in repr(cell) for shown in ("tau=7.5", "sigma=2.75", "slope=3.25"))
+
+
+def test_large_first_values_take_no_more_room_than_the_parameters():
+    values = 1 + torch.rand(4, 64, 64)
+    cell = dnf.FieldCell(resting=values, tau=values)
+    assert len(pickle.dumps(cell)) < 2.2 * 2 * values.nbytes
+    cell.resting, cell.tau = 0, 1
+    cell.reset_parameters()
+    close([cell.resting.detach(), cell.tau.detach()], [values, values], 1e-6)

@@ -35,7 +35,9 @@ def results():
     )
 
 
-@pytest.mark.parametrize("name", ["_transforms", "_legacy_batched", "_unsafe_view", "_HAS_TABLES"])
+@pytest.mark.parametrize(
+    "name", ["_transforms", "_legacy_batched", "_COUNTS_CHANGES", "_HAS_TABLES"]
+)
 def test_a_fallback_gives_the_same_results(name, monkeypatch):
     expected = results()
     assert getattr(internals, name)

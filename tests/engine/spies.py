@@ -3,9 +3,11 @@
 import contextlib
 from unittest import mock
 
-from torchdnf.engine import memo
-from torchdnf.engine.cpu import threads
-from torchdnf.engine.cpu.lateral import methods, products, spectra
+from torchdnf.engine import cache
+from torchdnf.engine.cpu.lateral import methods
+from torchdnf.engine.cpu.lateral.fft import spectra
+from torchdnf.engine.cpu.lateral.separable import products
+from torchdnf.engine.cpu.runtime import threads
 
 
 @contextlib.contextmanager
@@ -21,11 +23,11 @@ def launches():
 @contextlib.contextmanager
 def only(method):
     """Make one lateral method the cheapest wherever it applies, and list those that were taken."""
-    taken, forward, plan = set(), methods.Methods.forward, spectra.Spectra.__init__
+    taken, forward, plan = set(), methods.KernelPlan._choose, spectra.Spectra.__init__
 
-    def choose(self, sources, falls_silent):
-        chosen = forward(self, sources, False)
-        taken.add(chosen.stage.__module__.rpartition(".")[2])
+    def choose(self, use):
+        chosen = forward(self, methods.DENSE if use == methods.SPARSE else use)
+        taken.add(chosen.code.__module__.rpartition(".")[2])
         return chosen
 
     def price(self, *arguments):
@@ -34,10 +36,10 @@ def only(method):
 
     cost = -1 if method == "products" else 1e9
     with (
-        mock.patch.object(methods.Methods, "forward", choose),
+        mock.patch.object(methods.KernelPlan, "_choose", choose),
         mock.patch.object(spectra.Spectra, "__init__", price),
         mock.patch.object(products, "full_cost", lambda *_: cost),
         mock.patch.multiple(methods, _FEW_TAPS=0, _FEW_DENSE_TAPS=0, _LEAST_SIDE=1),
-        mock.patch.object(memo, "_entries", {}),
+        mock.patch.object(cache.Cache, "recall", lambda self, key, make: make()),
     ):
         yield taken

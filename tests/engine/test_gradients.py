@@ -205,7 +205,7 @@ def test_potentials_as_outputs():
     cell = dnf.AdaptiveFieldCell(KERNELS["bell"](2), clamp=(-0.1, 0.2))
 
     def run(cell, xs):
-        return roll_out(cell, Clip(xs, {}, len(xs), True), None, Request(2, potentials=True))
+        return roll_out(cell, Clip(xs, {}, len(xs), True), None, Request(2, keep="u"))
 
     agree(cell, run, inputs_for(cell, (5, 12))[0])
 

@@ -14,7 +14,7 @@ from torch import nn
 import torchdnf as dnf
 from tests.reference import F64, seeded, tries
 from torchdnf.engine import health
-from torchdnf.engine.cpu import runner
+from torchdnf.engine.cpu.field import runner
 
 
 def verdict(cell, x, steps):

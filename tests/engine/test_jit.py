@@ -41,14 +41,14 @@ def test_the_life_of_a_cache(first_use):
     assert said.count(NOTICE) == 1
     files = list(settings["NUMBA_CACHE_DIR"].rglob("*.nbc"))
     modules = {file.name.partition(".")[0] for file in files}
-    assert modules - {"forward", "rates", "steps"} in ({"bands"}, {"products"})
-    assert not [file for file in files if "back" in file.name or "rk4" in file.name]
+    assert modules - {"forward"} in ({"bands"}, {"products"})
+    assert not [file for file in files if "back" in file.name]
 
     # Another kind of machine reads it, and compiles nothing.
     assert NOTICE not in python(on_host("+avx2") + SETTLE, **settings)
 
     # A file is cut short, as by a full disk.
-    damaged = next(file for file in files if file.name.startswith("rates"))
+    damaged = next(file for file in files if file.name.startswith("forward"))
     damaged.write_bytes(damaged.read_bytes()[:500])
     assert NOTICE in python(SETTLE, **settings)
 

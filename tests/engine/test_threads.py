@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from torchdnf.engine.cpu import threads
+from torchdnf.engine.cpu.runtime import threads
 
 
 @pytest.mark.parametrize("watched", [False, True])

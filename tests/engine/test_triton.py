@@ -13,7 +13,7 @@ from torch import nn
 import torchdnf as dnf
 from experiments.benchmarks import triton_kernels
 from tests.reference import close, seeded, tries
-from torchdnf.engine.gpu import node
+from torchdnf.engine.gpu import autograd
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.filterwarnings("error:the Triton kernel")
@@ -119,7 +119,7 @@ def test_a_faulty_kernel_gets_one_warning_and_torch_takes_over(fault, monkeypatc
             raise OSError("no compiler")
         return [1.01 * result for result in working(*arguments, **options)]
 
-    monkeypatch.setattr(node, "_verdicts", {})
+    monkeypatch.setattr(autograd, "_verdicts", {})
     monkeypatch.setattr(launch, "forward" if " " in fault else fault, faulty)
     with pytest.warns(RuntimeWarning, match="torch runs them.*(no compiler|differs)") as caught:
         agree(dnf.Recurrent(dnf.FieldCell()), (2, 1, 1, 5, 6))
@@ -147,8 +147,8 @@ def test_without_triton_everything_else_works():
     code = """
 import sys; sys.modules["triton"] = None
 import pytest, torch, torchdnf as dnf
-from torchdnf.engine.gpu import node
-assert "not installed" in node.obstacle(node.Grid((5,), (True,), torch.float32, torch.device("cuda")), False)
+from torchdnf.engine.gpu import autograd
+assert "not installed" in autograd.obstacle(autograd.Grid((5,), (True,), torch.float32, torch.device("cuda")), False)
 dnf.Settle(dnf.FieldCell(backend="conv"))(x := torch.rand(1, 1, 5, 6))
 pytest.raises(ValueError, dnf.FieldCell(backend="triton"), x).match("Triton is not installed")
 """  # noqa: E501
@@ -157,5 +157,5 @@ pytest.raises(ValueError, dnf.FieldCell(backend="triton"), x).match("Triton is n
 
 def test_the_largest_kernels_build_within_the_smallest_cards_shared_memory():
     """All sizes and cards take minutes: ``python -m experiments.benchmarks --only builds``."""
-    needs = triton_kernels.kilobytes(75, [blocks[-1] for blocks in node.BLOCKS.values()])
+    needs = triton_kernels.kilobytes(75, [blocks[-1] for blocks in autograd.BLOCKS.values()])
     assert 0 < max(needs) <= triton_kernels.CARDS[75]

@@ -12,9 +12,9 @@ from torchdnf.architecture.wiring import Wire, as_source
 from torchdnf.core.backends import full_precision
 from torchdnf.core.dtypes import HALF, promoted
 from torchdnf.core.modules import tensors
-from torchdnf.engine.choice import choose, describe
-from torchdnf.engine.description import Hold
+from torchdnf.engine.dispatch import choose, describe
 from torchdnf.engine.protocol import ONE_STEP, Clip
+from torchdnf.engine.spec import Hold
 from torchdnf.fields.cell import Cell
 
 CLOCK = "clock"

@@ -1,28 +1,25 @@
 """An architecture's steps in the compiled loop, which torch's small operations cannot match."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
 from torchdnf.architecture.projections import MANY_LINES
 from torchdnf.architecture.wiring import as_source
 from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
-from torchdnf.engine.choice import loops_exist
-from torchdnf.engine.protocol import Clip
-from torchdnf.engine.watch import Watch
+from torchdnf.engine import dispatch
+from torchdnf.engine.cache import cache_of
+from torchdnf.engine.protocol import Clip, Unsupported
 
 _WIDE = 200  # taps on a line, from which many trials are faster through torch, with transforms
 Inputs = dict[str, Tensor]
-_known: WeakKeyDictionary[nn.Module, tuple[Watch, dict[Hashable, "Compiled | None"]]]
-_known = WeakKeyDictionary()
 
 
-class Compiled:
+class Machine:
     """It holds a copy of the model's numbers, and none of its modules."""
 
     def __init__(self, circuit: Circuit, state: State, fed: tuple[str, ...]) -> None:
@@ -104,7 +101,7 @@ class Run:
     """A ``Hold`` through the loop. A frame or a state that it cannot take goes to ``other``."""
 
     def __init__(
-        self, compiled: Compiled, generator: torch.Generator | None, other: Callable[[], Any]
+        self, compiled: Machine, generator: torch.Generator | None, other: Callable[[], Any]
     ) -> None:
         self._compiled, self._generator, self._other = compiled, generator, other
         self._latest: tuple[Any, list[Tensor]] = None, []
@@ -123,33 +120,38 @@ class Run:
         return outputs, state
 
 
-def compiled_for(
-    model: nn.Module, x: Inputs | None, wiring: Any, describe: Callable[[], tuple[Circuit, State]]
-) -> Compiled | None:
-    """For the model as it is now, if the loop can run it. ``wiring`` is what a ``Watch`` misses."""
-    if not checks.is_eager() or observers.is_watched():
-        return None
-    watch, programs = _known.get(model) or (None, {})
-    if watch is None or not watch.is_unchanged(wiring):
-        if (watch := Watch.of(model, wiring)) is None or not loops_exist():
-            _known.pop(model, None)
-            return None
-        _known[model] = watch, (programs := {})
-    if watch.needs_torch():
-        return None
-    if (fed := tuple(x or ())) not in programs:
-        programs[fed] = _compile(*describe(), fed)
-    return programs[fed]
+def machine_for(
+    model: Any, clip: Clip, x: Inputs | None, describe: Callable[[], tuple[Circuit, State]]
+) -> Machine | None:
+    """For the model as it is now, if the loop can run it."""
+
+    def build() -> Machine:
+        if model.backend != "auto" or clip.timing is not None or observers.is_watched():
+            raise Unsupported(
+                "it has a backend of its own, a mask or resets, or is being inspected"
+            )
+        cache, fed = cache_of(model), tuple(x or ())
+        if not cache.is_self_contained() or cache.hooked_parts():
+            raise Unsupported("it has hooks or code of your own, or is not on the CPU")
+        if torch.is_grad_enabled() and (
+            cache.needs_gradient() or any(t.requires_grad for t in tensors(x))
+        ):
+            raise Unsupported("it needs a gradient")
+        # A reason is remembered too, since finding it takes as long as many steps.
+        found = cache.recall(fed, lambda: _compile(*describe(), fed))
+        if isinstance(found, str):
+            raise Unsupported(found)
+        return found
+
+    return dispatch.compiled(model, build)
 
 
-def _compile(circuit: Circuit, state: State, fed: tuple[str, ...]) -> Compiled | None:
-    from torchdnf.architecture.lowering import Unsuited
-
+def _compile(circuit: Circuit, state: State, fed: tuple[str, ...]) -> Machine | str:
     dtypes = {t.dtype for t in (circuit.dt, *tensors(state)) if t.is_floating_point()}
     if circuit.channels > 1 or dtypes not in ({torch.float32}, {torch.float64}):
-        return None
+        return "it has several channels, or is not all in float32 or in float64"
     try:
         with torch.no_grad(), torch.device("cpu"), torch.autocast("cpu", enabled=False):
-            return Compiled(circuit, state, fed)
-    except Unsuited:
-        return None
+            return Machine(circuit, state, fed)
+    except Unsupported as reason:
+        return str(reason)

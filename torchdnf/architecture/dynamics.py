@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdnf.architecture.element import Context, Element, Shape, Step, spread
+from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, spread
 from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState, exportable
 
 
+@self_contained
 class LeakyCell(Cell):
     """``tau du/dt = -u + resting + x``: a field whose connections are all elements of their own.
 
@@ -31,6 +33,7 @@ class LeakyCell(Cell):
         return FieldState((drive - state.u) / self.tau)
 
 
+@self_contained
 class Node(LeakyCell):
     """A single unit. It reaches every unit of what it feeds."""
 
@@ -38,7 +41,8 @@ class Node(LeakyCell):
         super().__init__((1,), **options)
 
 
-class MemoryTrace(Element):
+@self_contained
+class MemoryTrace(SteppedElement):
     """A slow record ``u`` of where its input has been active.
 
     Where the input is above ``threshold``, ``u`` approaches it with ``tau_build``. Elsewhere it
@@ -88,7 +92,8 @@ class HebbianState(NamedTuple):
     weights: Tensor
 
 
-class Hebbian(Element):
+@self_contained
+class Hebbian(SteppedElement):
     """Weights from its first input to the units of its second, which learn when both are active.
 
     ``tau dw/dt = receiver * (sender - w)``, from 0. The output is ``w @ sender``.
@@ -126,7 +131,8 @@ class DelayState(NamedTuple):
     pending: Tensor
 
 
-class Delay(Element):
+@self_contained
+class Delay(SteppedElement):
     """Its input of ``steps`` steps ago, and zeros until then."""
 
     def __init__(self, steps: int) -> None:

@@ -78,10 +78,26 @@ class Element(Channelwise):
 
     @internal
     def heard_step(self, context: Context) -> Step:
-        """Its step, which its hooks see, even if that does not go through ``forward``."""
+        """Its step, which its hooks see."""
         hooks.recompute(self)
-        step = self.make_step(context)
-        if type(self).make_step is Element.make_step or not has_hooks(self):
+        return self.make_step(context)
+
+    @internal
+    def make_step(self, context: Context) -> Step:
+        return lambda inputs, state, clock: (self(*inputs), None)
+
+
+class SteppedElement(Element):
+    """An element whose step needs a state or the clock, and so is not a function of its inputs."""
+
+    @internal
+    def forward(self, *inputs: Tensor, step: Callable[..., Tensor]) -> Tensor:
+        """It is called only so that its hooks run."""
+        return step(*inputs)
+
+    def heard_step(self, context: Context) -> Step:
+        step = super().heard_step(context)
+        if not has_hooks(self):
             return step
 
         def called(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, Any]:
@@ -90,13 +106,9 @@ class Element(Channelwise):
                 output, state = step(list(given), state, clock)
                 return output
 
-            return hooks.as_call(self, forward, *inputs), state
+            return self(*inputs, step=forward), state
 
         return called
-
-    @internal
-    def make_step(self, context: Context) -> Step:
-        return lambda inputs, state, clock: (self(*inputs), None)
 
 
 def spread(value: Tensor, ndim: int) -> Tensor:

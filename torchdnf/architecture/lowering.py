@@ -15,17 +15,13 @@ from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
 from torchdnf.architecture.wiring import Source, as_source
 from torchdnf.core.grid import Grid, circular_axes
 from torchdnf.core.kernels import weights_of
-from torchdnf.core.rates import curve_of
-from torchdnf.engine.cpu.machine import ADD, LEAK, MULTIPLY, SET, TRACE
-from torchdnf.engine.cpu.program import Program, Value
+from torchdnf.engine.cpu.vm.loop import ADD, MULTIPLY, SET
+from torchdnf.engine.cpu.vm.program import Program, Value
+from torchdnf.engine.protocol import Clip, Unsupported
 
 # Taps for each unit, beyond which torch's matrix products and transforms are faster.
 _MOST_TAPS = 400
 _CELLS, _STIMULI = (LeakyCell, Node), (Stimulus, GaussianStimulus)
-
-
-class Unsuited(Exception):
-    """The architecture has a part that only torch can run."""
 
 
 class Lowering:
@@ -43,6 +39,11 @@ class Lowering:
         self._values: dict[str, Value | None] = {}
         self._own = {name: program.new(wires[name].output_shape) for name in self.held}
         self._now = {name: program.new(wire.output_shape) for name, wire in wires.items()}
+        self._stages = {
+            name: program.stages_of(*element.describe_run(Clip(None, {}), state[name]))
+            for name, element in self._elements.items()
+            if isinstance(element, _CELLS)
+        }
         for own in self._own.values():
             program.move(SET, own, program.outside(own.shape))
         self._fed = {name: program.outside(wires[name].input_shape) for name in fed}
@@ -78,12 +79,8 @@ class Lowering:
         inputs = [*map(self._read, self._circuit.wires[name].sources)]
         inputs += [self._fed[name]] if name in self._fed else []
         if kind in _CELLS:
-            plain = element.integrator == "euler" and element.update == "sync"
-            extras = element.noise, element.clamp, element.afferent
-            if not plain or any(e is not None for e in extras) or element.log_tau.numel() > 1:
-                raise Unsuited
             drive = program.total(program.new(shape), [*inputs, self._resting(element)])
-            program.apply(LEAK, self._own[name], drive, [element.dt / element.tau])
+            self._stages[name][0](self._own[name], drive)
             return self._rate(name)
         if kind is parts.Product:
             if None in inputs:
@@ -94,10 +91,10 @@ class Lowering:
         if kind is MemoryTrace:
             speeds = (-element.log_tau_build).exp(), (-element.log_tau_decay).exp()
             x = program.total(program.new(shape), inputs)
-            program.apply(TRACE, self._own[name], x, [element.threshold, *speeds])
+            program.trace(self._own[name], x, [element.threshold, *speeds])
             return self._own[name]
         if kind not in _PROJECTIONS:
-            raise Unsuited
+            raise Unsupported(f"its element {name!r} is a {kind.__name__}")
         if not (given := [value for value in inputs if value]):
             return None
         ready = len(given) == 1 and given[0].shape == shape and program.is_scratch(given[0])
@@ -108,9 +105,7 @@ class Lowering:
         return self.program.constant(cell.resting.reshape(1, *cell.resting.shape[1:] or [1]))
 
     def _rate(self, name: str) -> Value:
-        if (curve := curve_of(self._elements[name].rate, torch.float64)) is None:
-            raise Unsuited
-        self.program.rate(self._now[name], self._own[name], curve)
+        self._stages[name][1](self._now[name], self._own[name])
         return self._now[name]
 
     def _stimulus(self, name: str, element: Stimulus, ahead: int) -> Value | None:
@@ -142,13 +137,13 @@ def _convolve(program: Program, element: Any, x: Value, to: Value) -> Value | No
     grid = Grid(x.shape, circular_axes(element.boundary, ndim), dtype, torch.device("cpu"))
     weights = weights_of(element.kernel, grid)
     if weights.peak or (weights.dense and ndim > 1):
-        raise Unsuited
+        raise Unsupported("a projection has a kernel that is not separable")
     terms: list[Any] = [term.scaled() for term in weights.separable]
     if ndim == 1 and weights.support:
         terms = [(weights.local_taps(weights.support),)]
     terms = [[_trimmed(taps[0]) for taps in term] for term in terms if term[0].any()]
     if sum(int(taps.count_nonzero()) for term in terms for taps in term) > _MOST_TAPS:
-        raise Unsuited
+        raise Unsupported("a projection has a kernel so wide that torch is faster")
     results = []
     for term in terms:
         value = x
@@ -193,7 +188,7 @@ def _transpose(program: Program, element: Any, x: Value, to: Value) -> Value:
 
 def _diagonal(program: Program, element: Any, x: Value, to: Value) -> Value:
     if element.circular or element.difference:
-        raise Unsuited
+        raise Unsupported("a Diagonal is circular, or takes differences")
     if element.transposed:
         return program.move(SET, to, Value(x.slot, to.shape, (1, 1)))
     program.move(SET, to, None)
@@ -203,7 +198,7 @@ def _diagonal(program: Program, element: Any, x: Value, to: Value) -> Value:
 
 def _dense(program: Program, element: Any, x: Value, to: Value) -> Value:
     if element.weight.numel() > _MOST_TAPS * 100:
-        raise Unsuited
+        raise Unsupported("a Dense is so large that torch is faster")
     if element.weight.shape[1] == 1:  # from a node
         program.move(SET, to, program.constant(element.weight.view(1, *to.shape)))
         return program.move(MULTIPLY, to, x)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchdnf.architecture import wiring
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
-from torchdnf.architecture.compiled import Run, compiled_for
+from torchdnf.architecture.compiled import Run, machine_for
 from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
@@ -19,18 +19,20 @@ from torchdnf.architecture.trials import Response, until
 from torchdnf.architecture.wiring import Source, Wire, as_source
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
+from torchdnf.core.contained import self_contained
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.kernels import Kernel, count_channels
 from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import Device, Tunable, channel_count, stored
 from torchdnf.engine import health
-from torchdnf.engine.description import Hold, Stepper
 from torchdnf.engine.protocol import Clip
+from torchdnf.engine.spec import Hold, Stepper
 from torchdnf.fields.cell import Cell
 
 Part = Cell | Element | Kernel | float
 
 
+@self_contained
 class Architecture(Tunable):
     """Fields, stimuli and projections that step together. It is called like any cell.
 
@@ -231,9 +233,8 @@ class Architecture(Tunable):
         if inputs or not (x is None or isinstance(x, dict)):
             raise TypeError("an Architecture takes its inputs as one dict, by element name")
         compiled = None
-        if self.backend == "auto" and clip.timing is None and not torch.compiler.is_compiling():
-            layout = [*self._given.values()], tuple(self.outputs or ())
-            compiled = compiled_for(self, x, layout, lambda: self._circuit(x, None)[:2])
+        if not torch.compiler.is_compiling():
+            compiled = machine_for(self, clip, x, lambda: self._circuit(x, None)[:2])
         if compiled is None:
             circuit, state, fresh = self._circuit(x, state)
             return Stepper(circuit.start, lambda *_: fresh, circuit.shown), state

@@ -11,17 +11,21 @@ from torch import Tensor, nn
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
 from torchdnf.core import checks, hooks, observers
-from torchdnf.core.backends import convolution
+from torchdnf.core.backends import Operator, convolution
+from torchdnf.core.contained import is_replaced, self_contained
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
+from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
-from torchdnf.engine.choice import loops_exist
+from torchdnf.core.weights import Weights
+from torchdnf.engine import dispatch
 
 # From this many lines up, the compiled transform takes a line in each lane of a vector.
 MANY_LINES = 32
 
 
+@self_contained
 class Convolve(Element):
     """Convolution with a kernel. A bare kernel in an architecture stands for the circular one."""
 
@@ -44,22 +48,16 @@ class Convolve(Element):
         like, (batch, channels, *space) = context.dt, context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
+        if has_hooks(self) or is_replaced(self, "forward"):
+            return lambda inputs, state, clock: (self(inputs[0].expand(context.full)), None)
         if hooks.is_listened_to(self.kernel):
             call = calling(self.kernel, grid, context.backend)
             return lambda inputs, state, clock: (call(inputs[0].expand(context.full)), None)
         weights = weights_of(self.kernel, grid)
         plain = fast = convolution(weights, grid, context.backend)
         compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
-        if (
-            compiles
-            and grid.ndim == 1
-            and batch * channels >= MANY_LINES
-            and weights.support
-            and loops_exist()
-        ):
-            from torchdnf.engine.cpu.lateral.lines import line_convolution
-
-            fast = line_convolution(weights, grid) or plain
+        if compiles and grid.ndim == 1 and batch * channels >= MANY_LINES and weights.support:
+            fast = dispatch.compiled(self, lambda: _by_transforms(weights, grid)) or plain
 
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
@@ -69,6 +67,13 @@ class Convolve(Element):
         return step
 
 
+def _by_transforms(weights: Weights, grid: Grid) -> Operator:
+    from torchdnf.engine.cpu.lateral.fft.lines import line_convolution
+
+    return line_convolution(weights, grid)
+
+
+@self_contained
 class Scale(Element):
     """Multiplication by ``amplitude``. A bare number in an architecture stands for this."""
 
@@ -89,6 +94,7 @@ class Scale(Element):
         return spread(self.amplitude, x.ndim - 2) * x
 
 
+@self_contained
 class Dense(Element):
     """A weight from every unit of its input to every unit of its output.
 
@@ -122,6 +128,7 @@ class Dense(Element):
         return self.shape
 
 
+@self_contained
 class Product(Element):
     """The product of its inputs, where every other element takes their sum."""
 
@@ -131,6 +138,7 @@ class Product(Element):
         return reduce(torch.mul, inputs)
 
 
+@self_contained
 class Sum(Element):
     """The sum over some spatial ``axes``, counted from 0. Over all, it has the shape of a node."""
 
@@ -155,6 +163,7 @@ class Sum(Element):
         return sorted({axis % ndim for axis in (range(ndim) if self.axes is None else self.axes)})
 
 
+@self_contained
 class Expand(Element):
     """A new spatial ``axis``, along which the input repeats to fit whatever it feeds."""
 
@@ -171,6 +180,7 @@ class Expand(Element):
         return checks.sizes("the expanded shape", (*shape[: self.axis], 1, *shape[self.axis :]))
 
 
+@self_contained
 class Transpose(Element):
     """The spatial axes in another order, counted from 0. By default they are reversed."""
 
@@ -199,6 +209,7 @@ class _ToShape(Element):
         self.shape = checks.sizes("shape", shape)
 
 
+@self_contained
 class Reshape(_ToShape):
     """The same units in another ``shape``, in row-major order."""
 
@@ -211,6 +222,7 @@ class Reshape(_ToShape):
         return self.shape
 
 
+@self_contained
 class Resize(_ToShape):
     """Linear interpolation to another ``shape``, with the outer edges aligned."""
 
@@ -223,6 +235,7 @@ class Resize(_ToShape):
         return self.shape
 
 
+@self_contained
 class Diagonal(Element):
     """Sums a sheet along its diagonals, which adds two coordinates: ``out[i + j] += x[i, j]``.
 

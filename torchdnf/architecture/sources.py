@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf import stimuli
-from torchdnf.architecture.element import Context, Element, Shape, Step, spread, trial_count
+from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, spread, trial_count
 from torchdnf.architecture.projections import Convolve
 from torchdnf.core import checks
+from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Boundary, boundaries
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import internal
@@ -18,7 +19,8 @@ from torchdnf.core.random import drawn
 from torchdnf.core.resetting import placed
 
 
-class Stimulus(Element):
+@self_contained
+class Stimulus(SteppedElement):
     """``amplitude * pattern``, while it is on.
 
     An input for it, in the architecture's dict, takes the place of its pattern.
@@ -124,6 +126,7 @@ class Stimulus(Element):
             super()._assign(name, place, value)
 
 
+@self_contained
 class GaussianStimulus(Stimulus):
     """A blob whose ``center`` and ``amplitude`` can be trained.
 
@@ -192,7 +195,8 @@ class GaussianStimulus(Stimulus):
         super()._assign(name, place, value)
 
 
-class Noise(Element):
+@self_contained
+class Noise(SteppedElement):
     """``amplitude / sqrt(dt)`` times standard normal numbers, fresh in each step.
 
     Args:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchdnf.architecture.circuit import CLOCK, State
 from torchdnf.core.internals import tree_map
-from torchdnf.engine.description import Hold
 from torchdnf.engine.protocol import Clip
+from torchdnf.engine.spec import Hold
 
 
 class Response(NamedTuple):

@@ -1,8 +1,6 @@
 """``cell.tau = 3``: a value goes into the tensor that stores it, or the user hears why not."""
 
-import sys
 import warnings
-from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import contained, internals
 from torchdnf.core.resetting import Resettable
 
 _NUMBERS = (Real, tuple, list, np.ndarray, Tensor)
@@ -70,66 +68,11 @@ class Assignable(Resettable):
 
 def _is_stray(module: nn.Module, name: str) -> bool:
     """Whether the user's own code gives one of our classes an attribute that it never reads."""
-    caller = sys._getframe(2).f_globals.get("__name__") or ""  # noqa: SLF001
-    ours = type(module).__module__.startswith("torchdnf.")
-    library = caller.partition(".")[0] in ("torchdnf", "torch", "lightning", "pytorch_lightning")
-    return ours and not library and not hasattr(module, name)
+    if hasattr(module, name) or not contained.is_declared(type(module)):
+        return False
+    return internals.is_user_assigning()
 
 
 def _settings(module: nn.Module) -> list[str]:
     names = [*module._parameters, *module._buffers, *module._modules]
     return [name.removeprefix("log_") for name in names]
-
-
-class _Derived(Tensor):
-    """What a property computes from a parameter. All that is made from it is a plain tensor."""
-
-    __torch_function__ = nn.Parameter.__torch_function__
-
-    @property
-    def data(self) -> Tensor:
-        return self.detach().as_subclass(_Derived)
-
-    @data.setter
-    def data(self, value: Tensor) -> None:
-        _warn()
-
-    def __repr__(self) -> str:  # type: ignore[override]
-        return repr(self.as_subclass(Tensor))
-
-    def __format__(self, spec: str) -> str:
-        return format(self.as_subclass(Tensor), spec)
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.as_subclass(Tensor).__reduce_ex__(protocol)
-
-    def __deepcopy__(self, memo: Any) -> Tensor:
-        return self.detach().clone()
-
-
-def derived(value: Tensor) -> Tensor:
-    """It warns if it is changed in place, which could not reach the parameter."""
-    return (
-        value.as_subclass(_Derived) if checks.is_eager(value) and type(value) is Tensor else value
-    )
-
-
-def _warn() -> None:
-    warnings.warn(
-        "this tensor is computed from a parameter, so changing it in place does not change the "
-        "model. Assign to it, as in cell.tau = 3",
-        stacklevel=3,
-    )
-
-
-def _warning(method: Callable[..., Any]) -> Callable[..., Any]:
-    def changed(self: Tensor, *args: Any, **kwargs: Any) -> Any:
-        _warn()
-        return method(self, *args, **kwargs)
-
-    return changed
-
-
-for _name in "fill copy zero mul div add sub clamp uniform normal".split():  # noqa: SIM905
-    setattr(_Derived, f"{_name}_", _warning(getattr(Tensor, f"{_name}_")))
-_Derived.__setitem__ = _warning(Tensor.__setitem__)  # type: ignore[method-assign]

@@ -1,8 +1,7 @@
 """A field reads its parts' numbers, and does not call them. Those with hooks it has to call."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 from torch import nn
 from torch.nn.utils.prune import BasePruningMethod
@@ -30,15 +29,6 @@ def is_listened_to(module: nn.Module) -> bool:
         for table in hook_tables(part)
         for hook in table.values()
     )
-
-
-def as_call(module: nn.Module, function: Callable[..., Any], *inputs: Any) -> Any:
-    """``function(*inputs)``, between the hooks of a module that has no ``forward`` for it."""
-    vars(module)["forward"] = function
-    try:
-        return module(*inputs)
-    finally:
-        del vars(module)["forward"]
 
 
 def warn_if_unheard(parts: Iterable[nn.Module], why: str) -> None:

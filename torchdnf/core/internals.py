@@ -1,4 +1,4 @@
-"""Every use of a private part of torch, each with a fallback for a torch that lacks it.
+"""Every use of a private part of torch or of Python, each with its reason or its fallback.
 
 A fallback may cost speed or a convenience, and never changes a result. Only a module's three
 registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewhere.
@@ -7,7 +7,7 @@ registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewh
 import functools
 import importlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any
 
@@ -60,7 +60,6 @@ _transforms = _find("torch._C", "_are_functorch_transforms_active")
 _modes = _find("torch._C", "_len_torch_dispatch_stack")
 _forward_ad = vars(torch.autograd.forward_ad)
 _legacy_batched = _find("torch._C", "_functorch.is_legacy_batchedtensor")
-_unsafe_view = _find("torch", "ops.aten._unsafe_view.default")
 _COUNTS_CHANGES = hasattr(Tensor, "_version")
 _HAS_TABLES = all(map(vars(nn.Module()).__contains__, _HOOKS)) and all(
     f"_global{name}" in _EVERYWHERE for name in _FORWARD_HOOKS
@@ -87,20 +86,40 @@ def _is_ordinary(tensor: Tensor) -> bool:
     return plain and unpack_dual(tensor).tangent is None
 
 
-def watched_alias(x: Tensor) -> tuple[Tensor, Callable[[], bool]]:
-    """The same values, whose change in place autograd overlooks, and a test for such a change."""
-    if _unsafe_view is None or not _COUNTS_CHANGES or x.is_inference():
-        return x.clone(), lambda: False
-    twin, seen = x.detach(), x._version
-    twin.data = x.new_empty(0)  # it goes on counting changes, without keeping the memory
-    return _unsafe_view(x, x.shape), lambda: twin._version != seen
+def watch(tensors: Iterable[Tensor]) -> Callable[[], bool]:
+    """A test of whether one of them has since been changed in place. It keeps none of their memory."""
+    twins = [tensor.detach() for tensor in tensors if _COUNTS_CHANGES and not tensor.is_inference()]
+    for twin in twins:
+        twin.data = twin.new_empty(0)  # it goes on counting the changes
+    counts = [twin._version for twin in twins]
+    return lambda: [twin._version for twin in twins] != counts
 
 
 def is_fsdp_asking() -> bool:
-    """Whether ``fully_shard`` is collecting parameters through the function that calls this."""
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back and frame.f_back.f_back
+    """Whether ``fully_shard`` is collecting parameters through the function that calls this.
+
+    FSDP refuses a parameter with no axes, and offers a module no way to prepare for it. Giving every
+    shared parameter an axis would change the state dicts that users have stored.
+    """
+    caller = _frame(3)
     return caller is not None and caller.f_code.co_name == "_get_managed_states"
+
+
+def is_user_assigning() -> bool:
+    """Whether the assignment that ``Assignable`` is looking at comes from outside the libraries.
+
+    Constructors, pruning and Lightning all add attributes too, and nothing else tells them apart.
+    """
+    caller = _frame(4)
+    package = "" if caller is None else str(caller.f_globals.get("__name__")).partition(".")[0]
+    return package not in ("torchdnf", "torch", "lightning", "pytorch_lightning")
+
+
+def _frame(depth: int) -> Any:
+    frame = inspect.currentframe()
+    for _ in range(depth):
+        frame = frame and frame.f_back
+    return frame
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks, observers
-from torchdnf.core.assignment import derived
 from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precision
+from torchdnf.core.contained import self_contained
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, Grid, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node
@@ -123,6 +123,7 @@ class Kernel(Channelwise):
         return KernelSum([self], [-1])
 
 
+@self_contained
 class KernelSum(Kernel):
     """What ``a + b``, ``a - b`` and ``2 * a`` return. Config files name it to combine kernels.
 
@@ -196,6 +197,7 @@ class _Scaled(Kernel):
         return f"amplitude={brief(self.amplitude)}"
 
 
+@self_contained
 class Uniform(_Scaled):
     """Global coupling: the same weight between all units, each unit and itself included.
 
@@ -224,7 +226,8 @@ class Uniform(_Scaled):
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
-        self._limit(vars(self)[FIRST].get("most_units"))
+        first = vars(self)[FIRST].get("most_units")
+        self._limit(None if first is None else float(first))
 
     def weights_on(self, grid: Grid) -> Weights:
         amplitude, most = self._amplitudes(grid), self._most_units
@@ -289,7 +292,7 @@ class _Bell(_Scaled):
 
     @property
     def sigma(self) -> Tensor:
-        return derived(self.log_sigma.exp())
+        return self.log_sigma.exp()
 
     @internal
     def cut_at(self, widths: float, alone: bool = True) -> None:
@@ -345,6 +348,7 @@ class _Bell(_Scaled):
         return text + ("" if self.radius is None else f", radius={self.radius}")
 
 
+@self_contained
 class Gaussian(_Bell):
     """``amplitude * exp(-d² / 2 sigma²)``, with the distance ``d`` in cells.
 
@@ -364,6 +368,7 @@ class Gaussian(_Bell):
         return offsets
 
 
+@self_contained
 class VonMises(_Bell):
     """The Gaussian's periodic counterpart: ``amplitude * exp(kappa (cos(theta) - 1))`` per axis.
 
@@ -376,6 +381,7 @@ class VonMises(_Bell):
         return torch.sin(offsets * (math.pi / size)) * (size / math.pi)  # the chord
 
 
+@self_contained
 class Learned(Kernel):
     """Free taps, all of them trainable.
 

@@ -1,7 +1,7 @@
 """What can be known of any ``nn.Module``, and of any tree of tensors."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import torch
@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The attributes that every module has. All others are a module's own settings.
 BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
 COMPILES = torch.__version__ >= "2.14"
-_SIMPLE = frozenset([bool, int, float, str, type(None)])  # asking if one is a Tensor is slow
+_OUR_FORWARDS: set[Callable[..., Any]] = set()
 
 
 def internal(method: Function) -> Function:
@@ -41,7 +41,13 @@ def one_node(forward: Function) -> Function:
             return torch.compiler.disable(forward)(self, *args, **kwargs)
         return forward(self, *args, **kwargs)
 
+    _OUR_FORWARDS.add(call)
     return cast(Function, call)
+
+
+def has_own_forward(module: nn.Module) -> bool:
+    """Whether a subclass or a patch has replaced the ``forward`` that one of our classes has."""
+    return type(module).forward not in _OUR_FORWARDS or "forward" in vars(module)
 
 
 def in_kind(output: Tensor, x: object, module: nn.Module) -> Tensor:
@@ -65,35 +71,9 @@ def tensors(*trees: object) -> list[Tensor]:
     return found
 
 
-def flatten(tree: Any) -> tuple[list[Tensor], tuple[Hashable, ...]]:
-    """The distinct tensors of nested tuples and lists, and all else about them but their values.
-
-    torch's pytrees do much the same, ten times as slowly.
-    """
-    leaves: list[Tensor] = []
-    places: dict[int, int] = {}
-    outline, nodes = list[Hashable](), [tree]
-    for node in nodes:  # which grows meanwhile
-        if isinstance(node, (tuple, list)):
-            outline.append((len(node),))
-            nodes += node
-        elif type(node) in _SIMPLE or not isinstance(node, Tensor):
-            outline.append(node)
-        else:
-            if (place := places.setdefault(id(node), len(leaves))) == len(leaves):
-                leaves.append(node)
-            outline.append((place, node.shape))
-    return leaves, tuple(outline)
-
-
-def replaced(tree: Any, old: Iterable[Any], new: Iterable[Any]) -> Any:
-    """Nested tuples and lists, with other leaves."""
-    others = dict(zip(map(id, old), new, strict=True))
-
-    def rebuilt(node: Any) -> Any:
-        if isinstance(node, (tuple, list)):
-            parts = [rebuilt(part) for part in node]
-            return type(node)(*parts) if hasattr(node, "_fields") else parts
-        return others.get(id(node), node)
-
-    return rebuilt(tree)
+def replaced(tree: Any, others: dict[int, Any]) -> Any:
+    """Nested tuples and lists, in which each leaf whose id is a key gives way to its value."""
+    if not isinstance(tree, (tuple, list)):
+        return others.get(id(tree), tree)
+    parts = [replaced(part, others) for part in tree]
+    return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)

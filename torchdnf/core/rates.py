@@ -1,19 +1,13 @@
 """Firing rates. Any module can be one; these are the ones that ``torch.nn`` lacks."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core.assignment import derived
-from torchdnf.core.integrators import add_product
+from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import brief
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
-
-LOGISTIC, ABSOLUTE = 1, 2
-STEP = 2.0**100  # the slope of a ramp that no potential lies on
 
 
 class _Sloped(Channelwise):
@@ -36,18 +30,19 @@ class _Sloped(Channelwise):
 
     @property
     def slope(self) -> Tensor:
-        return derived(self.log_slope.exp())
+        return self.log_slope.exp()
 
     def _scaled(self, u: Tensor) -> Tensor:
         slope = self.log_slope.to(u.dtype).exp()
         if slope.ndim:
             slope = slope.view(-1, *[1] * (u.ndim - 2))
-        return add_product(-slope * self.threshold, slope, u)
+        return slope * (u - self.threshold)
 
     def extra_repr(self) -> str:
         return f"slope={brief(self.slope)}, threshold={brief(self.threshold)}"
 
 
+@self_contained
 class Sigmoid(_Sloped):
     """``1 / (1 + exp(-slope (u - threshold)))``.
 
@@ -60,6 +55,7 @@ class Sigmoid(_Sloped):
         return torch.sigmoid(self._scaled(u))
 
 
+@self_contained
 class Ramp(_Sloped):
     """``slope (u - threshold)``, clipped to [0, 1].
 
@@ -72,6 +68,7 @@ class Ramp(_Sloped):
         return nn.functional.hardtanh(self._scaled(u), 0.0, 1.0)
 
 
+@self_contained
 class AbsSigmoid(_Sloped):
     """``(1 + z / (1 + |z|)) / 2`` with ``z = slope (u - threshold)``. Its tails are long.
 
@@ -79,9 +76,10 @@ class AbsSigmoid(_Sloped):
     """
 
     def forward(self, u: Tensor) -> Tensor:
-        return _soft_step(self._scaled(u))
+        return 0.5 + 0.5 * nn.functional.softsign(self._scaled(u))
 
 
+@self_contained
 class Heaviside(Channelwise):
     """1 where ``u > threshold``, and else 0. Its gradient is zero."""
 
@@ -109,47 +107,3 @@ class Function(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         return self.function(u).to(u.dtype)
-
-
-def _soft_step(z: Tensor) -> Tensor:
-    return 0.5 + 0.5 * nn.functional.softsign(z)
-
-
-class Curve(NamedTuple):
-    """A rate as numbers: a sigmoid of ``slope (u - threshold)``, or that clipped to two bounds.
-
-    No gradient passes on a bound, unless the curve is ``closed``: then it does on a ``high`` of 0.
-    """
-
-    sigmoid: int = 0  # or LOGISTIC, or ABSOLUTE
-    slope: Tensor | float = 1.0
-    threshold: Tensor | float = 0.0
-    low: float = -math.inf
-    high: float = math.inf
-    closed: bool = False
-
-    def apply(self, u: Tensor) -> Tensor:
-        slope = self.slope
-        slope = slope.view(-1, *[1] * (u.ndim - 2)) if isinstance(slope, Tensor) else slope
-        scaled = slope * (u - self.threshold)
-        if self.sigmoid:
-            return scaled.sigmoid() if self.sigmoid == LOGISTIC else _soft_step(scaled)
-        if self.closed:
-            return scaled - scaled.relu()
-        return nn.functional.hardtanh(scaled, self.low, self.high)
-
-
-IDENTITY, RECTIFIER = Curve(), Curve(low=0.0)
-_FIXED = {nn.Identity: IDENTITY, nn.ReLU: RECTIFIER, nn.Sigmoid: Curve(LOGISTIC)}
-_SLOPED: dict[type, int] = {Ramp: 0, Sigmoid: LOGISTIC, AbsSigmoid: ABSOLUTE}
-
-
-def curve_of(rate: nn.Module, dtype: torch.dtype) -> Curve | None:
-    """``None`` for any other rate, and for a subclass."""
-    if isinstance(rate, _Sloped) and (kind := _SLOPED.get(type(rate))) is not None:
-        return Curve(kind, rate.log_slope.to(dtype).exp(), rate.threshold, 0, 1)
-    if type(rate) is Heaviside:
-        return Curve(0, STEP, rate.threshold, 0, 1)
-    if type(rate) is nn.Hardtanh:
-        return Curve(low=rate.min_val, high=rate.max_val)
-    return _FIXED.get(type(rate))

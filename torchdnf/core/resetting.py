@@ -11,8 +11,10 @@ from torchdnf.core.internals import is_fsdp_asking
 
 Device = torch.device | str | None
 
-# The attribute that holds a module's first values, as lists, which no ``.to()`` changes or loses.
+# The attribute that holds a module's first values, which no ``.to()`` changes or loses. They are
+# tensors on the CPU, or lists in a module that an earlier release stored.
 FIRST = "_first_values"
+_MOST_EXACT = 1024  # numbers that are kept in float64. More are kept as the module holds them.
 # From the memory of a placed tensor to its values, which a tensor on the meta device does not have.
 _placed = WeakIdKeyDictionary()
 
@@ -37,6 +39,9 @@ def expanded(tensor: Tensor, *shape: int) -> Tensor:
 
 
 class Resettable(nn.Module):
+    # A slot is left out of copies, pickles and saved files. See ``engine.cache``.
+    __slots__ = ("engine_cache",)
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         setattr(self, FIRST, {})
@@ -52,7 +57,6 @@ class Resettable(nn.Module):
     def named_parameters(
         self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
     ) -> Iterator[tuple[str, nn.Parameter]]:
-        # FSDP refuses a parameter with no axes, and offers a module no way to prepare for it.
         if not recurse and not torch.compiler.is_compiling() and is_fsdp_asking():
             for parameter in self._parameters.values():
                 if parameter is not None and parameter.ndim == 0:
@@ -67,7 +71,7 @@ class Resettable(nn.Module):
         own, *_ = map(_first_values, self.modules())  # which raises before anything has changed
         with torch.no_grad():
             for tensor, values in own:
-                tensor.copy_(torch.tensor(values, dtype=tensor.dtype, device="cpu"))
+                tensor.copy_(torch.as_tensor(values, dtype=tensor.dtype, device="cpu"))
         waiting = list(self.children())
         for part in waiting:  # which grows meanwhile
             if hasattr(part, "reset_parameters"):
@@ -80,7 +84,8 @@ class Resettable(nn.Module):
         if first is not None and name not in first and type(tensor) in (Tensor, nn.Parameter):
             assert tensor is not None
             if (values := _placed.pop(tensor.untyped_storage(), None)) is not None:
-                first[name] = values.reshape(tensor.shape).tolist()
+                dtype = values.dtype if values.numel() <= _MOST_EXACT else tensor.dtype
+                first[name] = _kept(values.reshape(tensor.shape), dtype)
 
 
 def start_from_here(module: nn.Module) -> None:
@@ -88,7 +93,11 @@ def start_from_here(module: nn.Module) -> None:
     for part in module.modules():
         tensors = [*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)]
         if isinstance(part, Resettable):
-            setattr(part, FIRST, {name: tensor.tolist() for name, tensor in tensors})
+            setattr(part, FIRST, {name: _kept(tensor, tensor.dtype) for name, tensor in tensors})
+
+
+def _kept(values: Tensor, dtype: torch.dtype) -> Tensor:
+    return values.detach().to("cpu", dtype, copy=True, memory_format=torch.contiguous_format)
 
 
 def _first_values(module: nn.Module) -> list[tuple[Tensor, Any]]:

@@ -14,11 +14,11 @@ from torchdnf.core.backends import full_precision
 from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
-from torchdnf.engine.description import Field, Stepper
 from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
+from torchdnf.engine.spec import Field, Stepper
 
 _PROBE_STEPS = 32
-_POTENTIALS = Request(potentials=True)
+_POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
 
@@ -97,10 +97,10 @@ def _inhibition_at_rest(field: Field, state: State) -> float:
     if state[0].ndim != grid.ndim + 2:
         return 0.0
     with full_precision(grid.device), torch.random.fork_rng([]):  # looking does not change the run
-        if (kernel := field.equation(grid).kernels.get("kernel")) is None:
+        if (kernel := field.whole_equation().kernels.get("kernel")) is None:
             return 0.0
         rest = field.fresh(Clip(None, {}), type(state)(*[variable[:1] for variable in state]))
-        rate = field.shown(rest)[0].flatten(1).mean(1)
+        rate = field.output(rest)[0].flatten(1).mean(1)
         inhibition = -float((kernel.total(math.prod(grid.shape)) * rate).mean())
     return inhibition if inhibition > _DEEP * float(rest.u.abs().mean()) else 0.0
 
@@ -121,7 +121,8 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
     if (silent := u.amax(2) <= 0).any():
         x, bias = field.drive(frame)
         suspect |= silent & ((bias if x is None else x + bias).max() > 0)
-    if (field.pace_of(frame) or runner).largest_gain < 2 and not suspect.any():
+    pace = field.pace_of(frame)
+    if (runner.largest_gain if pace is None else pace.gains()[1]) < 2 and not suspect.any():
         return
     further = frame._replace(length=min(_PROBE_STEPS, steps // 4))
     if _overshoots(u, runner.run(state, further, _POTENTIALS, None)[0].flatten(3)):

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, observers, random
-from torchdnf.core.internals import has_hooks, tree_leaves, tree_map_only
-from torchdnf.core.modules import BOOKKEEPING, tensors
-from torchdnf.engine import memo
+from torchdnf.core.contained import settings_of
+from torchdnf.core.internals import tree_leaves, tree_map_only
+from torchdnf.core.modules import tensors
+from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Request, Runner
 
 Tree = TypeVar("Tree")
@@ -23,21 +24,17 @@ _CPU = torch.device("cpu")
 
 def can_leave(module: nn.Module) -> bool:
     """Whether it is on a device, and has no hook, function or tensor that is tied to that."""
-    contents = memo.Contents(module) if checks.is_eager() else None
-    if contents is None or all(tensor.is_cpu for tensor in contents.tensors):
+    cache = cache_of(module) if checks.is_eager() else None
+    if cache is None or all(tensor.is_cpu for tensor in cache.tensors):
         return False
-    settings = [
-        v for part in contents.modules for k, v in vars(part).items() if k not in BOOKKEEPING
-    ]
-    tied = any(callable(value) or isinstance(value, Tensor) for value in tree_leaves(settings))
-    return checks.is_eager(*contents.tensors) and not (
-        tied or any(map(has_hooks, contents.modules[1:]))
-    )
+    leaves = tree_leaves([settings_of(part) for part in (module, *cache.parts)])
+    is_tied = any(callable(value) or isinstance(value, Tensor) for value in leaves)
+    return checks.is_eager(*cache.tensors) and not is_tied and not cache.hooked_parts()
 
 
 def twin(module: Module, given: Tree) -> tuple[Module, Tree]:
     """A copy of the module on the CPU, and of what it is to be given."""
-    own = memo.Contents(module).tensors
+    own = cache_of(module).tensors
     copies, given = moved((own, given), _CPU)
     return _with_tensors(module, dict(zip(map(id, own), copies, strict=True))), given
 
@@ -79,7 +76,7 @@ class HostRunner:
     noisy, largest_gain = True, 0.0  # which only matter to synchronous steps
 
     def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
-        self.module, self.choose, self.cleared = module, choose, False
+        self.module, self.choose, self.is_healthy = module, choose, False
 
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
@@ -88,7 +85,7 @@ class HostRunner:
             module, (start, frames) = twin(self.module, (state, clip))
             runner, plain = self.choose(module, start, frames), request._replace(record=None)
             results = runner.run(start, frames, plain, random.on_host(generator))
-            self.cleared = checks.is_finite(tensors(results))
+            self.is_healthy = checks.is_finite(tensors(results))
             outputs, state = moved(results, state[0].device)
         observers.notify(self.module, clip.frame(-1).x, state)
         return request.recorded(outputs), state

@@ -1,4 +1,8 @@
-"""The one way to run anything over time. A single step is a run of length one."""
+"""The one way to run anything over time.
+
+A runner takes a state, a ``Clip`` of inputs and a ``Request`` that says what to keep, and returns
+outputs and a state. A single step is a run of length one.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
@@ -8,6 +12,14 @@ from torch import Tensor
 
 from torchdnf.core.internals import tree_map, tree_map_only
 from torchdnf.core.modules import tensors
+
+
+class Unsupported(Exception):
+    """A fast path cannot take this call. The text is the reason, as it would follow "because"."""
+
+
+class Untraceable(Unsupported):
+    """The reason lies in the model's equation."""
 
 
 class Timing(NamedTuple):
@@ -82,19 +94,19 @@ class Request(NamedTuple):
         steps: for which each frame is held.
         last: keep only the last frame, with no axis for time.
         record: keep this function of each frame.
-        potentials: a frame's output is the state's ``u``, and not the model's own output.
+        keep: of each frame, the model's ``"output"``, its whole ``"state"``, or that state's ``"u"``.
         checkpoint: keep less for the backward pass, and compute the rest again.
-        screen: ``health`` will check the result, which a runner may make needless.
+        check: ``health`` will check the result, which a runner may make needless.
     """
 
     steps: int = 1
     last: bool = False
     record: Callable[[Any], Any] | None = None
-    potentials: bool = False
+    keep: str = "output"
     checkpoint: bool = False
-    screen: bool = False
+    check: bool = False
 
-    def recorded(self, outputs: Tensor) -> Any:
+    def recorded(self, outputs: Any) -> Any:
         """What is kept of these frames, for a runner that has them all at once."""
         if self.record is None:
             return outputs
@@ -116,7 +128,7 @@ class Runner(Protocol):
 
 class FieldRunner(Runner, Protocol):
     noisy: bool
-    cleared: bool  # its last run has shown the field to be finite, and not stiff
+    is_healthy: bool  # its last run has shown the field to be finite, and not stiff
 
     @property
     def largest_gain(self) -> float:

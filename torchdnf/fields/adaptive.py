@@ -4,13 +4,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchdnf.core.assignment import derived
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
-from torchdnf.core.rates import Curve
-from torchdnf.core.weights import Weights
-from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import exportable
 
@@ -23,6 +20,7 @@ class AdaptiveState(NamedTuple):
     v: Tensor
 
 
+@self_contained
 class AdaptiveFieldCell(Cell):
     """A field with linear adaptation, whose bump lets go and travels (Pinto & Ermentrout 2001).
 
@@ -51,7 +49,7 @@ class AdaptiveFieldCell(Cell):
 
     @property
     def tau_adaptation(self) -> Tensor:
-        return derived(self.log_tau_adaptation.exp())
+        return self.log_tau_adaptation.exp()
 
     def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
         u, v = state
@@ -60,6 +58,3 @@ class AdaptiveFieldCell(Cell):
 
     def time_constants(self) -> tuple[Tensor, ...]:
         return self.tau, self.tau_adaptation
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
-        return Rule("adaptive", [rate], [Coupling(kernels["kernel"])], [self.adaptation])

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.parameters import PerChannel
-from torchdnf.core.rates import Curve
-from torchdnf.core.weights import Weights
-from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
 
 
+@self_contained
 class FieldCell(Cell):
     """One step of ``tau du/dt = -u + resting + x + kernel * rate(u)`` (Amari 1977).
 
@@ -45,9 +44,6 @@ class FieldCell(Cell):
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
         (u,) = state
         return FieldState((drive - u + lateral(self.rate(u))) / self.tau)
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
-        return Rule("amari", [rate], [Coupling(kernels["kernel"])])
 
 
 def _selective(ndim: int, dtype: torch.dtype | None) -> Kernel:

@@ -7,15 +7,16 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
-from torchdnf.core.rates import Curve, Ramp
-from torchdnf.core.weights import Weights
-from torchdnf.engine.description import Bounds, Coupling, Rule
+from torchdnf.core.rates import Ramp
+from torchdnf.engine.spec import Bounds
 from torchdnf.fields.adaptive import AdaptiveState
 from torchdnf.fields.cell import Cell
 
 
+@self_contained
 class BINPCell(Cell):
     """A field that puts out a bump once its input has gone, with no reset (Alecu et al. 2011).
 
@@ -76,12 +77,8 @@ class BINPCell(Cell):
         return self.tau, torch.ones_like(self.dt)
 
     def _bounds(self, dtype: torch.dtype) -> list[Bounds]:
-        return [super()._bounds(dtype)[0], (0.0, 1.0)]
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
-        couplings = [Coupling(kernels["kernel"]), Coupling(kernels["inhibition"], target=1)]
-        gains = [self.excitation_gain, self.inhibition_gain, self.back_inhibition]
-        return Rule("binp", [rate], couplings, [*gains, float(self.saturation == "calibrated")])
+        low, high = torch.arange(2, dtype=dtype, device=self.dt.device)
+        return [super()._bounds(dtype)[0], (low, high)]
 
 
 # The paper's three piecewise linear functions, as printed: their pieces miss by up to 0.003.

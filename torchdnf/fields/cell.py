@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, ClassVar, TypeVar
@@ -10,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks
-from torchdnf.core.assignment import derived
 from torchdnf.core.backends import CELL_BACKENDS, Lateral, Operator
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
@@ -18,12 +18,12 @@ from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
-from torchdnf.core.rates import Curve, Function, Sigmoid, curve_of
+from torchdnf.core.rates import Function, Sigmoid
 from torchdnf.core.resetting import expanded, placed
 from torchdnf.core.weights import Weights
-from torchdnf.engine.description import UPDATES, Bounds, Equation, Field, Pace, Rule
+from torchdnf.engine.dispatch import single_step
 from torchdnf.engine.protocol import Clip
-from torchdnf.engine.repeats import single_step
+from torchdnf.engine.spec import UPDATES, Bounds, Equation, Field, Pace
 from torchdnf.fields import shapes
 from torchdnf.fields.state import FieldState, state_dtype
 
@@ -128,7 +128,7 @@ class Cell(Tunable):
 
     @property
     def tau(self) -> Tensor:
-        return derived(self.log_tau.exp())
+        return self.log_tau.exp()
 
     def derivative(self, state: State, drive: Tensor, lateral: Lateral) -> State:
         """The rate of change of each variable.
@@ -178,8 +178,8 @@ class Cell(Tunable):
         x, inputs, *_ = clip.frame(0) if clip.timed else clip
         state = self.checked_state(x, state, **inputs)
         u = state[0]
-        # A subclass of the user's may have changed the equation, so it does not inherit the rule.
-        ours = type(self).__module__.startswith("torchdnf.") and "derivative" not in vars(self)
+        if getattr(self.rate, "inplace", False):  # it would overwrite the state
+            self.rate.inplace = False  # type: ignore[assignment]
         return Field(
             self,
             Grid.under(u, self.boundary),
@@ -187,11 +187,12 @@ class Cell(Tunable):
             checks.one_of("update", self.update, UPDATES),
             checks.one_of("backend", self.backend, CELL_BACKENDS),
             self._drive,
+            self._kernels,
             self._equation,
-            self._fused if ours and self._rule is not None else None,
             self._fresh,
             self.output_of,
             self._pace if self._jump is None else None,
+            (self, self.rate),
         ), state
 
     @internal
@@ -225,14 +226,12 @@ class Cell(Tunable):
 
     # The next state, in place of ``derivative``, for a model that is not a differential equation.
     _jump: Callable[..., State] | None = None
-    # The same equation for the fused loops: ``_rule(kernels, curve)`` returns a ``Rule``.
-    _rule: Callable[..., Rule | None] | None = None
 
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
         return {
             name: weights_of(child, grid)
             for name, child in self._modules.items()
-            if isinstance(child, Kernel) and name != "afferent"
+            if isinstance(child, Kernel)
         }
 
     def _drive(self, clip: Clip) -> tuple[Tensor | None, Tensor]:
@@ -262,15 +261,13 @@ class Cell(Tunable):
             return self.dt.dtype
         return promoted(given.dtype, self.dt.dtype)
 
-    def _equation(self, grid: Grid) -> Equation:
+    def _equation(self, grid: Grid, kernels: dict[str, Weights]) -> Equation:
         substeps, dt = self._substeps(), self.dt.to(grid.dtype)
         return Equation(
-            kernels=self._kernels(grid),
+            function=self._jump or self.derivative,
+            integrator=None if self._jump else self.integrator,
+            kernels=kernels,
             pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
-            derivative=self.derivative,
-            jump=self._jump,
-            afferent=None if self.afferent is None else weights_of(self.afferent, grid),
-            integrator=self.integrator,
             bounds=self._bounds(grid.dtype),
             called=partial(self._called, grid),
         )
@@ -291,13 +288,17 @@ class Cell(Tunable):
     def _paced(self, substeps: int, dt: Tensor) -> Pace:
         integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
         taus, noise = self.time_constants(), self.noise
+        needs_them = integrator == "exponential" and len(taus) > 1
+        if needs_them and not torch.compiler.is_compiling() and type(self).time_constants is Cell.time_constants:
+            warnings.warn(
+                f'{type(self).__name__} has several variables, and integrator="exponential" takes '
+                f"tau for the time constant of each. Define time_constants(), or one with another "
+                f"time constant moves at a wrong speed",
+                stacklevel=2,
+            )
         if noise is not None:  # a step of no length adds none
             noise = noise * dt.clamp(min=1e-18).rsqrt()
         return Pace(substeps, step_sizes(integrator, dt, taus), taus, noise)
-
-    def _fused(self, equation: Equation, dtype: torch.dtype) -> Rule | None:
-        curve: Curve | None = curve_of(self.rate, dtype)
-        return None if curve is None or self._rule is None else self._rule(equation.kernels, curve)
 
     def _fresh(self, frame: Clip, state: State) -> State:
         return self.initial_state(state.u if frame.x is None else frame.x)

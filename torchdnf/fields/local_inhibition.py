@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid
 from torchdnf.core.kernels import Kernel
-from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights
-from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
 
 
+@self_contained
 class LocalInhibitionCell(Cell):
     """``tau du/dt = -u + resting + x + max(w, 0) * u + min(w, 0) * rate(u)`` (Rougier 2006).
 
@@ -44,12 +44,7 @@ class LocalInhibitionCell(Cell):
         return FieldState(self._zeros(x, batch_size))
 
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
-        whole = super()._kernels(grid)["kernel"]
+        kernels = super()._kernels(grid)
+        whole = kernels["kernel"]
         taps = whole.taps(grid.reach if whole.uniform else whole.support)
-        return {"kernel": whole, "excitation": Weights(dense=(torch.relu(taps),))}
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule | None:
-        if type(self.rate) is not nn.ReLU:
-            return None
-        couplings = [Coupling(kernels["kernel"]), Coupling(kernels["excitation"], source=1)]
-        return Rule("amari", [rate, Curve(high=0.0, closed=True)], couplings)
+        return kernels | {"excitation": Weights(dense=(torch.relu(taps),))}

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.assignment import derived
+from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid, boundaries, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, Tunable, log_width, stored
 from torchdnf.core.resetting import Device, placed
-from torchdnf.core.weights import Separable, Weights, outer
+from torchdnf.core.weights import outer
 from torchdnf.engine import health
-from torchdnf.engine.description import Coupling, Equation, Field, Joint, Pace, Rule
+from torchdnf.engine.dispatch import single_step
 from torchdnf.engine.protocol import Clip
-from torchdnf.engine.repeats import single_step
+from torchdnf.engine.spec import Equation, Field, Filter, Pace
 from torchdnf.fields import shapes
 from torchdnf.fields.motion import directions, motion
 from torchdnf.fields.state import FieldState, state_dtype
@@ -28,6 +28,7 @@ IMPOSSIBLE = -(2.0**40)
 _BACKENDS = ("auto", "conv", "separable", "triton")  # an FFT's rounding drowns a belief's tails
 
 
+@self_contained
 class NormalizedFieldCell(Tunable):
     """One step of a field with exponential rates and divisive inhibition (Rao 2004).
 
@@ -110,15 +111,15 @@ class NormalizedFieldCell(Tunable):
 
     @property
     def sigma(self) -> Tensor:
-        return derived(self.log_sigma.exp())
+        return self.log_sigma.exp()
 
     @property
     def coupling(self) -> Tensor:
-        return derived(self.coupling_logits.softmax(1))
+        return self.coupling_logits.softmax(1)
 
     @property
     def jump(self) -> Tensor:
-        return derived(self.jump_logit.sigmoid())
+        return self.jump_logit.sigmoid()
 
     def initial_state(self, x: Tensor) -> FieldState:
         """The uniform state, for an input like ``x``."""
@@ -151,7 +152,6 @@ class NormalizedFieldCell(Tunable):
             raise TypeError(f"{type(self).__name__} takes no {next(iter(inputs))}")
         state = self._checked_state(x, state)
         u, backend = state.u, checks.one_of("backend", self.backend, _BACKENDS)
-        drives = x.shape[2] if x is not None and x.ndim == u.ndim else 1
         return Field(
             module=self,
             grid=Grid.under(u, self.boundary),
@@ -159,12 +159,12 @@ class NormalizedFieldCell(Tunable):
             update="sync",
             backend=backend,
             drive=partial(self._drive, u.new_zeros(())),
-            equation=partial(self._equation, drives, transposed),
-            rule=lambda equation, _: equation.rule,
+            kernels=lambda _: {},  # they come with the equation
+            equation=lambda grid, _: self._equation(grid, transposed),
             fresh=lambda _, state: self.initial_state(state[0]),
-            shown=lambda state: _marginal(state.u),
+            output=Filter.output,
             pace=None,
-            variant=(drives, transposed),
+            variant=transposed,
         ), state
 
     @internal
@@ -210,7 +210,7 @@ class NormalizedFieldCell(Tunable):
             raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
         return chance.logit() if name == "jump" else chance.log().view(-1, *self.coupling.shape[1:])
 
-    def _equation(self, drives: int, transposed: bool, grid: Grid) -> Equation:
+    def _equation(self, grid: Grid, transposed: bool) -> Equation:
         count, one = self.sublayers, torch.ones((), dtype=grid.dtype, device=grid.device)
         jump = self.jump_logit.to(grid.dtype).clamp(min=-40).sigmoid()
         floor = jump / (count * math.prod(grid.shape))
@@ -222,11 +222,8 @@ class NormalizedFieldCell(Tunable):
         profiles, scale = motion(log_sigma, -shift if transposed else shift, negligible, grid)
         if transposed:  # a mirrored kernel loses at one edge what the original does at the other
             table, scale = table.mT, scale if scale is None else scale.flip(_space(scale))
-        joint = Joint(count, table.flatten(1), scale, drives, _step, _marginal)
-        coupling = Coupling(Weights((Separable(one[None], tuple(profiles)),)), source=1)
-        constants = floor, float(transposed), IMPOSSIBLE
-        rule = Rule("normalized", (), [coupling], constants, joint=joint)
-        return Equation.of_joint(rule, Pace(1, [one], [one]))
+        model = Filter(profiles, table, scale, floor, IMPOSSIBLE, transposed, _step)
+        return Equation.of_filter(model, Pace(1, [one], [one]))
 
     def _drive(self, bias: Tensor, clip: Clip) -> tuple[Tensor | None, Tensor]:
         x = clip.x
@@ -256,12 +253,11 @@ def evidence(x: Tensor) -> Tensor:
     return (x - x.detach().flatten(2).amax(2)[(..., *[None] * (x.ndim - 2))]).clamp(min=IMPOSSIBLE)
 
 
-def _step(rule: Rule, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
-    assert rule.joint is not None
-    (count, table, scale, *_), (floor, transposed, _) = rule.joint, rule.constants
+def _step(model: Filter, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
+    _, table, scale, floor, _, transposed, _ = model
 
     def mixed(p: Tensor) -> Tensor:
-        return (table.view(-1, count, count) @ p.flatten(3)).view(p.shape)
+        return (table @ p.flatten(3)).view(p.shape)
 
     def scaled(p: Tensor) -> Tensor:
         return p if scale is None else p * scale
@@ -269,13 +265,9 @@ def _step(rule: Rule, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tenso
     # The tails are held up, since their products would be denormal, which is very slow.
     p = u.clamp(min=math.log(torch.finfo(u.dtype).tiny) / 2).exp()
     predicted = scaled(spread(mixed(p))) if transposed else mixed(spread(scaled(p)))
-    predicted = predicted + torch.as_tensor(floor).view(-1, *[1] * (u.ndim - 2))
+    predicted = predicted + floor.view(-1, *[1] * (u.ndim - 2))
     logits = predicted.log() + evidence(drive) if drive.ndim else predicted.log()
     return logits.flatten(2).log_softmax(2).view(u.shape)
-
-
-def _marginal(u: Tensor) -> Tensor:
-    return u.logsumexp(2)
 
 
 def _space(maps: Tensor) -> list[int]:

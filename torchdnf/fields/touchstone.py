@@ -6,15 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral
+from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Gaussian
 from torchdnf.core.parameters import Device, PerAxis
-from torchdnf.core.rates import Curve
-from torchdnf.core.weights import Weights
-from torchdnf.engine.description import Coupling, Rule
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
 
 
+@self_contained
 class TouchstoneCell(Cell):
     """Answers each input at once with the nearest bump of unit height (Alecu et al. 2011).
 
@@ -58,6 +57,3 @@ class TouchstoneCell(Cell):
         best = torch.arange(match.shape[2], device=match.device) == match.argmax(2, keepdim=True)
         # A sum that is NaN must show, as it does in every other field.
         return FieldState(lateral((best + 0 * match).view(state.u.shape)))
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
-        return Rule("touchstone", [rate], [Coupling(kernels["kernel"])])

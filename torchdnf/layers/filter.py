@@ -9,14 +9,14 @@ from torchdnf.core.backends import full_precision
 from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
-from torchdnf.engine.choice import choose
+from torchdnf.engine.dispatch import choose
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.normalized import NormalizedFieldCell, evidence
 from torchdnf.fields.state import FieldState
 from torchdnf.layers.rollout import check_options, roll_out
 from torchdnf.layers.sequences import clip_of
 
-_POTENTIALS = Request(potentials=True)
+_POTENTIALS = Request(keep="u")
 
 
 class FieldFilter(Resettable):

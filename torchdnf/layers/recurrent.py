@@ -11,7 +11,7 @@ from torchdnf.core import checks, guards
 from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
-from torchdnf.engine.choice import describes_itself
+from torchdnf.engine.dispatch import describes_itself
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.layers.rollout import check_options, roll_out
 from torchdnf.layers.sequences import clip_of
@@ -24,8 +24,9 @@ class Recurrent(Resettable):
         cell: a ``Cell``, or any module that maps ``(x, state)`` to ``(output, state)``.
         steps: the steps for which each frame is held.
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
-        record: ``"all"`` frames, the ``"last"`` one alone, or a function of each frame's output,
-            such as a decoder. The last two keep no history of the field.
+        record: ``"all"`` frames, the ``"last"`` one alone, a function of each frame's output, such
+            as a decoder, or the ``"state"`` after each frame. The second and the third keep no
+            history of the field.
         checkpoint: recompute in the backward pass, so that memory grows as the square root of the
             number of steps.
         check_finite: raise at the end if the field diverged, and warn if its steps overshoot.
@@ -40,6 +41,7 @@ class Recurrent(Resettable):
         - ``dt``: ``(T, B)``, the time that each of a frame's steps covers. A cell of your own whose
           ``forward`` takes any of these three receives it, like any other keyword.
         - Output: ``(T, B, C, *space)``, without ``T`` for ``record="last"``, and the last state.
+          With ``record="state"`` the first is of the state's type, with ``T`` before each variable.
 
     Examples:
         >>> layer = dnf.Recurrent(dnf.FieldCell(), steps=5, record=lambda r: dnf.decode(r, ndim=2))
@@ -63,7 +65,9 @@ class Recurrent(Resettable):
         self.steps = int(steps)
         self.batch_first = batch_first
         self.record = (
-            record if callable(record) else checks.one_of("record", record, ("all", "last"))
+            record
+            if callable(record)
+            else checks.one_of("record", record, ("all", "last", "state"))
         )
         self.checkpoint = checkpoint
         self.check_finite = check_finite
@@ -83,7 +87,9 @@ class Recurrent(Resettable):
     ) -> tuple[Any, Any]:
         given, last = self._given(xs, inputs, Timing(mask, reset, dt)), self.record == "last"
         record = self.record if callable(self.record) else None
-        request = Request(checks.whole("steps", self.steps), last, record, False, self.checkpoint)
+        steps = checks.whole("steps", self.steps)
+        keep = "state" if self.record == "state" else "output"
+        request = Request(steps, last, record, keep, self.checkpoint)
         with guards.together():
             clip = clip_of("Recurrent", given, state, self.batch_first, length)
             outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)

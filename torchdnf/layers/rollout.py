@@ -8,9 +8,9 @@ from torch import nn
 from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
 from torchdnf.engine import health
-from torchdnf.engine.choice import choose, describe
-from torchdnf.engine.description import Field
+from torchdnf.engine.dispatch import choose, describe
 from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.spec import Field
 
 
 class Rollout(NamedTuple):
@@ -35,21 +35,21 @@ def roll_out(
         observers.notify(cell, None, Rollout(clip, state, request.steps))
     runner: Any = choose(model, state, clip)
     probed = bool(check_finite) and health.may_be_stiff(model, clip, request)
-    outputs, state = runner.run(state, clip, request._replace(screen=probed), generator)
+    outputs, state = runner.run(state, clip, request._replace(check=probed), generator)
     if not check_finite:
         return outputs, state
     # A reset wipes out a divergence, which then shows in the outputs alone.
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        if not getattr(runner, "cleared", False):
+        if not getattr(runner, "is_healthy", False):
             health.guard(cell, results, clip, start)
         return outputs, state  # with no warnings, which would take many waits
-    if not (cleared := probed and runner.cleared):
+    if not (is_healthy := probed and runner.is_healthy):
         health.require_finite(cell, results, clip, start)
     if isinstance(model, Field) and model.pace is not None:
         silenced = health.warn_if_silenced(model, clip, state)
-        if probed and not (cleared or silenced):
+        if probed and not (is_healthy or silenced):
             health.warn_if_stiff(model, runner, clip, state, clip.length * request.steps)
     return outputs, state
 

@@ -17,8 +17,8 @@ from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
-from torchdnf.engine import host
-from torchdnf.engine.choice import loops_exist
+from torchdnf.engine import dispatch, host
+from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps import initialization, samples, scaling
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
@@ -275,10 +275,9 @@ class Map(Resettable):
         """The share of the way to the weighted mean that a unit goes under this much pull."""
         return total.clamp(max=1)
 
-    def _compiled(
-        self, x: Tensor, state: Update, generator: torch.Generator | None
-    ) -> Update | None:
-        return None
+    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+        """The online rule in a compiled loop."""
+        raise Unsupported("its rule is one of your own")
 
     # Learning
 
@@ -297,11 +296,12 @@ class Map(Resettable):
 
     def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         alone = _reducer(None)
-        if checks.is_eager_cpu(x) and loops_exist():
+        if checks.is_eager_cpu(x):
             placed = state | {
                 "prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)
             }
-            if (update := self._compiled(x, placed, generator)) is not None:
+            learn = partial(self._compiled, x, placed, generator)
+            if (update := dispatch.compiled(self, learn, " for learning")) is not None:
                 return update | {"samples_seen": state["samples_seen"] + len(x)}
         for row in x.split(1):
             state = state | self._update(row, state, generator, alone)

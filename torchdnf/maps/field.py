@@ -13,7 +13,7 @@ from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Device
-from torchdnf.engine.choice import choose, loops_exist
+from torchdnf.engine.dispatch import choose, compiled
 from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Runner
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
@@ -127,12 +127,14 @@ class FieldMap(Map):
         self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
     ) -> tuple[Tensor, Update]:
         table = self._table(x, state["prototypes"])
-        if checks.is_eager_cpu(x) and loops_exist():
+
+        def in_loops() -> tuple[Tensor, Update]:
             from torchdnf.maps.loops import calls
 
-            rule = calls.FieldRule(*self._rule())
-            if (result := calls.field_pulls(self, rule, table, state, generator)) is not None:
-                return result
+            return calls.field_pulls(self, calls.FieldRule(*self._rule()), table, state, generator)
+
+        if checks.is_eager_cpu(x) and (result := compiled(self, in_loops, " for learning")):
+            return result
         if self.reset:
             return self._pull_from_rest(table, generator), {}
         return self._pull_in_turn(table, state["activity"], generator)
@@ -171,9 +173,7 @@ class FieldMap(Map):
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
 
-    def _compiled(
-        self, x: Tensor, state: Update, generator: torch.Generator | None
-    ) -> Update | None:
+    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
         from torchdnf.maps.loops import calls
 
         return calls.field_sequence(self, calls.FieldRule(*self._rule()), x, state, generator)

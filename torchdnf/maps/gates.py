@@ -8,11 +8,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Boundary
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.resetting import Resettable
 
 
+@self_contained
 class ExcitationGate(Resettable):
     """``kernel * rate``: the excitation round the bump (Rougier & Detorakis 2011).
 
@@ -30,6 +32,7 @@ class ExcitationGate(Resettable):
         return self.kernel(rate, boundary)
 
 
+@self_contained
 class PotentialGate(nn.Module):
     """The potential ``u``, where it is positive (Alecu et al. 2011)."""
 

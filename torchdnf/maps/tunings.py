@@ -7,8 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.contained import self_contained
 
 
+@self_contained
 class ContrastTuning(nn.Module):
     """``(1 - d)**power``, after each sample's distances are rescaled to [0, 1] across the units.
 
@@ -61,6 +63,7 @@ class _Curve(nn.Module):
         return f"width={self.width:.4g}"
 
 
+@self_contained
 class LinearTuning(_Curve):
     """``1 - d / width`` (Rougier & Detorakis 2011)."""
 
@@ -68,6 +71,7 @@ class LinearTuning(_Curve):
         return 1 - distances / self.width
 
 
+@self_contained
 class GaussianTuning(_Curve):
     """``exp(-d² / 2 width²)`` (Alecu et al. 2011, on the annulus)."""
 
@@ -75,6 +79,7 @@ class GaussianTuning(_Curve):
         return torch.exp(-0.5 * (distances / self.width) ** 2)
 
 
+@self_contained
 class ExponentialTuning(_Curve):
     """``exp(-d / width)``: the sharp tuning of Alecu et al. (2011)."""
 
@@ -82,6 +87,7 @@ class ExponentialTuning(_Curve):
         return torch.exp(-distances / self.width)
 
 
+@self_contained
 class CosineTuning(_Curve):
     """``cos(d / width)``: the broad tuning of Alecu et al. (2011)."""
 

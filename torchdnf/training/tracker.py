@@ -121,7 +121,7 @@ class TrackerModule(Descending):
             )
         inputs = self.encoder(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
         clip = Clip(inputs.transpose(0, 1), {}, inputs.shape[1], timed=True)
-        state, request = None, Request(self.steps, potentials=True)
+        state, request = None, Request(self.steps, keep="u")
         for piece in clip.split(_FRAMES_AT_ONCE):
             potentials, state = roll_out(self.cell, piece, state, request)
             yield self.log_sharpness.exp() * potentials[:, :, 0].transpose(0, 1)

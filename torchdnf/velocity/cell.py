@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
+from torchdnf.core.contained import self_contained
 from torchdnf.core.parameters import Device, PerAxis, PerChannel
 from torchdnf.core.resetting import placed
 from torchdnf.fields.motion import directions
@@ -16,6 +17,7 @@ from torchdnf.velocity.kernel import VelocityKernel
 from torchdnf.velocity.sublayers import SublayerCell, layered
 
 
+@self_contained
 class VelocityFieldCell(SublayerCell):
     """A ring or a torus whose bump moves at a commanded velocity (Sauser & Billard 2007).
 

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid
 from torchdnf.core.kernels import VonMises
 from torchdnf.core.parameters import MIN_LOG_WIDTH
 from torchdnf.core.weights import Separable, Weights
 
 
+@self_contained
 class VelocityKernel(VonMises):
     """``amplitude * (bell - 1)``, where the bell falls from 1 to exactly 0 across the field."""
 

@@ -10,11 +10,9 @@ from torchdnf.core.backends import Lateral
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid
 from torchdnf.core.modules import internal, one_node
-from torchdnf.core.rates import Curve
 from torchdnf.core.weights import Weights, outer
-from torchdnf.engine.description import Coupling, Rule
+from torchdnf.engine.dispatch import single_step
 from torchdnf.engine.protocol import Clip
-from torchdnf.engine.repeats import single_step
 from torchdnf.fields import shapes
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
@@ -124,8 +122,9 @@ class SublayerCell(Cell):
     @internal
     def moments(self, u: Tensor) -> list[Tensor]:
         """The rate summed over sublayers, plainly and weighted by each component of ``s``."""
-        moments = self._mix().to(u.dtype) @ self.rate(u).flatten(3)
-        return list(moments.unflatten(3, self.shape).unbind(2))
+        rate = self.rate(u)
+        along = self._spread(self.directions.T).unbind()
+        return [rate.sum(2), *[(component * rate).sum(2) for component in along]]
 
     def output_of(self, state: FieldState) -> Tensor:
         return super().output_of(state).sum(2)
@@ -188,10 +187,6 @@ class SublayerCell(Cell):
         scale = -self.shift.view(-1) * self.kernel.amplitude
         slopes = {f"slope {axis}": self.kernel.term(grid, scale, axis) for axis in range(self.ndim)}
         return super()._kernels(grid) | slopes
-
-    def _rule(self, kernels: dict[str, Weights], rate: Curve) -> Rule:
-        couplings = [Coupling(weights, source) for source, weights in enumerate(kernels.values())]
-        return Rule("amari", [rate], couplings, mix=self._mix())
 
     def _against_state(self, per_item: Tensor) -> Tensor:
         return super()._against_state(per_item)[..., None]

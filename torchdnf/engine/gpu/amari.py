@@ -4,38 +4,40 @@ The gain ``dt / tau`` and the slope go into the drive and the matrices, and the 
 more term of those. That leaves a step of four or five launches.
 """
 
-import math
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core.backends import convolution, matrices, sides
 from torchdnf.core.grid import Grid
-from torchdnf.core.rates import ABSOLUTE, STEP
 from torchdnf.core.weights import PEAK_FROM
-from torchdnf.engine.description import Equation, Rule
-from torchdnf.engine.gpu.loop import Course, Folded, Step, Unsuited, spreading
+from torchdnf.engine.codegen.patterns import Amari
+from torchdnf.engine.gpu.loop import Course, Folded, Step, spreading
+from torchdnf.engine.protocol import Unsupported
+from torchdnf.engine.spec import Equation
 
 SIGMOID, PEAK = 1, 2  # the bits of its switch
 
 
-def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
-    pace, (curve, *others), space = equation.pace, rule.curves, [1] * grid.ndim
-    gain = pace.sizes[0] / pace.time_constants[0]
+def folded(equation: Equation, model: Amari, grid: Grid) -> Folded:
+    pace, space = equation.pace, [1] * grid.ndim
+    gain, slope, threshold = pace.sizes[0] / model.tau, model.slope, model.threshold
+    scaled = slope is not None
+    parameters = [each for each in (gain, slope, threshold) if isinstance(each, Tensor)]
+    by_unit = not all(_is_by_channel(each, grid.ndim) for each in parameters)
     for unsuited, reason in (
-        (rule.mix is not None or others, "its equation is not Amari's"),
-        (curve.sigmoid == ABSOLUTE or curve.slope is STEP, "there is no kernel for its rate"),
+        (
+            isinstance(model.low, Tensor) or isinstance(model.high, Tensor),
+            "its rate has tensors as bounds",
+        ),
         (equation.integrator == "rk4", "it integrates with rk4"),
         (pace.noise is not None, "it has noise"),
         (equation.bounds[0] is not None, "it has a clamp"),
-        (math.prod(gain.shape[1:]) > 1, "its units have time constants of their own"),
+        (by_unit, "its units have parameters of their own"),
     ):
         if unsuited:
-            raise Unsuited(reason)
-    weights, slope, threshold = rule.couplings[0].weights, curve.slope, curve.threshold
-    scaled = isinstance(slope, Tensor)
-    slope, gain = slope.view(-1, *space) if scaled else slope, gain.view(-1, *space)  # type: ignore[union-attr]
+            raise Unsupported(reason)
+    weights, gain = equation.kernels["kernel"], gain.view(-1, *space)
     weight = gain * slope if scaled else gain
 
     axes = matrices(weights._replace(uniform=()), grid) if weights.support else None
@@ -45,13 +47,14 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
         flat = [each.expand(-1, 1, n, n) for each, n in zip(factors, grid.shape, strict=False)]
         axes = flat if axes is None else [_joined(*pair) for pair in zip(axes, flat, strict=True)]
     if axes is None:
-        raise Unsuited("its kernel has no weights")
+        raise Unsupported("its kernel has no weights")
     rows = axes[0] * weight.view(-1, 1, 1, 1)
     rows, columns = (rows, axes[1]) if grid.ndim == 2 else [rows.sum(1, keepdim=True)] * 2
     peak = sum(weights.peak, 0 * weight.flatten()) * weight.flatten() if weights.peak else gain
     numbers = rows, columns, (1 - gain).flatten(), peak.flatten()
     channels = max(map(len, numbers))
-    afferent = equation.afferent and convolution(equation.afferent, grid, "auto")
+    taps = equation.kernels.get("afferent")
+    afferent = taps and convolution(taps, grid, "auto")
 
     def drive(x: Tensor | None, bias: Tensor) -> Tensor:
         bias = bias - threshold if scaled else bias
@@ -59,7 +62,7 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
             x = afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).reshape(x.shape)
         return weight * (bias if x is None else x.to(grid.dtype) + bias)
 
-    settings = SIGMOID * curve.sigmoid + PEAK * bool(weights.peak), curve.low, curve.high
+    settings = SIGMOID * model.is_sigmoid + PEAK * bool(weights.peak), model.low, model.high
     return Folded(
         "amari",
         tuple(each.expand(channels, *each.shape[1:]) for each in numbers),
@@ -101,6 +104,11 @@ def example(grid: Grid, generator: torch.Generator) -> list[tuple[tuple, tuple[i
     axes = axes if grid.ndim == 2 else [axes[0][:, :1]] * 2
     numbers = [*axes, torch.tensor([0.7, 0.8]), torch.tensor([-0.2, 0.1])]
     return [((switch, -9.0, 9.0), grid.shape, numbers) for switch in (SIGMOID + PEAK, 0)]
+
+
+def _is_by_channel(parameter: Tensor, ndim: int) -> bool:
+    channels = parameter.shape[-1 - ndim] if parameter.ndim > ndim else 1
+    return parameter.numel() == channels
 
 
 def _rate(v: Tensor, switch: int, low: float, high: float) -> Tensor:

@@ -8,13 +8,9 @@ from torch import Tensor
 
 from torchdnf.core.backends import Operator, product
 from torchdnf.core.grid import Grid
-from torchdnf.engine.timing import select
+from torchdnf.engine.eager.timing import select
 
 Step = Callable[[Tensor, Tensor], Tensor]
-
-
-class Unsuited(Exception):
-    """Its text says why a field has no folded form."""
 
 
 class Folded(NamedTuple):

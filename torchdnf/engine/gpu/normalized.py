@@ -7,16 +7,13 @@ from torch import Tensor
 
 from torchdnf.core.backends import matrices
 from torchdnf.core.grid import Grid
-from torchdnf.engine.description import Equation, Rule
 from torchdnf.engine.gpu.loop import Course, Folded, Step, spreading
+from torchdnf.engine.spec import Equation, Filter
 
 
-def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
-    assert rule.joint is not None
-    (count, table, scale, _, _, output), (floor, transposed, impossible) = (
-        rule.joint,
-        rule.constants,
-    )
+def folded(equation: Equation, model: Filter, grid: Grid) -> Folded:
+    _, table, scale, floor, impossible, transposed, _ = model
+    count = table.shape[1]
     axes = [m.view(-1, count, *m.shape[2:]) for m in matrices(equation.kernels["kernel"], grid)]
     scale = table.new_ones(()).expand(len(table), count, *grid.shape) if scale is None else scale
     fields = tuple(range(-1 - grid.ndim, 0))
@@ -25,9 +22,9 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
         if x is None:
             return bias
         x = x.to(grid.dtype)
-        return (x - x.detach().amax(fields, keepdim=True)).clamp(min=float(impossible))
+        return (x - x.detach().amax(fields, keepdim=True)).clamp(min=impossible)
 
-    numbers = axes[0], axes[-1], table.view(-1, count, count), scale, torch.as_tensor(floor)
+    numbers = axes[0], axes[-1], table, scale, floor
     settings = int(transposed), math.log(torch.finfo(grid.dtype).tiny) / 2, 0.0
     return Folded(
         "normalized",
@@ -37,7 +34,7 @@ def folded(equation: Equation, rule: Rule, grid: Grid) -> Folded:
         drive,
         inward=lambda u: u,
         outward=lambda v: v,
-        output=lambda v: output(v.flatten(0, 1)).unflatten(0, v.shape[:2]),
+        output=lambda v: v.logsumexp(-1 - grid.ndim),
     )
 
 

@@ -9,11 +9,14 @@ from torch import Tensor
 from torchdnf.core import backends, observers
 from torchdnf.core.backends import full_precision
 from torchdnf.core.integrators import State
-from torchdnf.engine import pieces
-from torchdnf.engine.description import Field
-from torchdnf.engine.gpu import amari, node, normalized
-from torchdnf.engine.gpu.loop import Course, Unsuited, in_torch
-from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.engine import chunking
+from torchdnf.engine.cache import Cache
+from torchdnf.engine.codegen.patterns import as_amari
+from torchdnf.engine.codegen.trace import checked_trace
+from torchdnf.engine.gpu import amari, autograd, normalized
+from torchdnf.engine.gpu.loop import Course, in_torch
+from torchdnf.engine.protocol import Clip, Request, Timing, Unsupported
+from torchdnf.engine.spec import Field
 
 _RULES = {"amari": amari, "normalized": normalized}
 _MOST_TERMS = 16
@@ -21,59 +24,53 @@ _MOST_TERMS = 16
 _CHUNK = 2**26
 
 
-def fused_runner(field: Field, clip: Clip, hooked: bool) -> "FusedRunner | None":
-    """``None`` where the plain steps must do. If Triton was asked for, that is an error."""
-    try:
-        return FusedRunner(field, clip, hooked)
-    except Unsuited as reason:
-        if field.backend != "triton":
-            return None
-        raise ValueError(
-            f'backend="triton" cannot run this {type(field.module).__name__}: {reason}. '
-            f'"auto" takes Triton wherever it can'
-        ) from None
-
-
 class FusedRunner:
-    noisy, cleared = False, False
+    """It raises ``Unsupported`` where the plain steps must do."""
 
-    def __init__(self, field: Field, clip: Clip, hooked: bool) -> None:
+    noisy, is_healthy = False, False
+
+    def __init__(self, field: Field, state: State, clip: Clip, cache: Cache) -> None:
         grid = field.grid
         for unsuited, why in (
             (field.update != "sync", f'its update is "{field.update}"'),
             (grid.ndim > 2, "it has three axes"),
             (clip.dt is not None, "it was given a dt for each frame"),
-            (hooked, "one of its parts has a hook"),
+            (cache.hooked_parts(), "one of its parts has a hook"),
         ):
             if unsuited:
-                raise Unsuited(why)
+                raise Unsupported(why)
         with full_precision(grid.device):
-            self.equation = equation = field.equation(grid)
-            rule = None if field.rule is None else field.rule(equation, grid.dtype)
-            if rule is None or rule.name not in _RULES:
-                raise Unsuited("there is no kernel for its equation, or for its rate")
+            self.equation = equation = field.whole_equation()
+            model: Any = equation.filter or as_amari(checked_trace(field, equation, state, cache))
+            if model is None:
+                raise Unsupported("there is no kernel for its equation, or for its rate")
             weights = equation.kernels["kernel"]
             terms = len(weights.separable) + sum(math.prod(t.shape[1:-1]) for t in weights.dense)
-            reason = node.obstacle(grid, field.backend == "triton")
+            reason = autograd.obstacle(grid, field.backend == "triton")
             reason = "its kernel has too many rows of taps" if terms > _MOST_TERMS else reason
             # Without Triton the matrices must also be the best way to the lateral sum.
-            suits = rule.joint or not weights.support or backends.choose(weights, grid) != "fft"
+            suits = (
+                equation.filter or not weights.support or backends.choose(weights, grid) != "fft"
+            )
             if reason and (field.backend == "triton" or not suits):
-                raise Unsuited(reason)
+                raise Unsupported(reason)
             self.field, self.launches = field, reason is None
-            self.folded = _RULES[rule.name].folded(equation, rule, grid)
+            self.folded = (normalized if equation.filter else amari).folded(equation, model, grid)
+        self.explanation = (
+            f"fused steps in torch, because {reason}" if reason else "one Triton kernel"
+        )
 
     @property
     def largest_gain(self) -> float:
-        return self.equation.pace.largest_gain
+        return self.equation.pace.gains()[1]
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
         if request.checkpoint and torch.is_grad_enabled():
-            return pieces.checkpointed(self._run_at_once, state, clip, request, generator)
+            return chunking.checkpointed(self._run_at_once, state, clip, request, generator)
         span = request.steps * max(1, _CHUNK // state.u.numel())
-        return pieces.in_pieces(self._run_at_once, span, state, clip, request, generator)
+        return chunking.in_chunks(self._run_at_once, span, state, clip, request, generator)
 
     def _run_at_once(self, state: State, clip: Clip, request: Request, _: Any) -> tuple[Any, State]:
         field, folded, u = self.field, self.folded, state.u
@@ -89,15 +86,20 @@ class FusedRunner:
             if reset is not None:
                 fresh = folded.inward(field.fresh(clip.frame(0), state).u.to(u.dtype)).expand_as(u)
             drive = _over_time(folded.drive(*field.drive(clip)), u)
-            fused = self.launches and node.works(_RULES[folded.name], course)
-            v = (node.in_triton if fused else in_torch)(
+            fused = self.launches and autograd.works(_RULES[folded.name], course)
+            v = (autograd.in_triton if fused else in_torch)(
                 course, start, drive, fresh, *folded.numbers
             )
-            outputs = folded.outward(v) if request.potentials else folded.output(v).to(field.dtype)
+            shown = v[0] if request.last else v
+            if request.keep == "output":
+                outputs = folded.output(shown).to(field.dtype)
+            else:
+                outputs = folded.outward(shown)
+                outputs = type(state)(outputs) if request.keep == "state" else outputs
             state = type(state)(folded.outward(v[-1].clone()))
         if observers.is_watched():
             observers.notify(field.module, clip.frame(-1).x, state)
-        return outputs[0] if request.last else request.recorded(outputs), state
+        return request.recorded(outputs), state
 
 
 def _over_time(drive: Tensor, u: Tensor) -> Tensor:

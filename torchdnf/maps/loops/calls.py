@@ -7,17 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdnf.core.contained import is_self_contained
 from torchdnf.core.grid import Grid, center
 from torchdnf.core.internals import has_hooks
-from torchdnf.engine.choice import choose
-from torchdnf.engine.cpu import threads
-from torchdnf.engine.cpu.filters import Filter
-from torchdnf.engine.cpu.jobs import draw_seeds
-from torchdnf.engine.cpu.layout import padded
-from torchdnf.engine.cpu.packing import Array, aligned, as_array
-from torchdnf.engine.cpu.plan import Plan
-from torchdnf.engine.cpu.runner import CompiledRunner, compile_kernel
-from torchdnf.engine.protocol import Clip
+from torchdnf.core.kernels import weights_of
+from torchdnf.core.weights import Weights
+from torchdnf.engine.cache import cache_of
+from torchdnf.engine.cpu.field.launch import draw_seeds
+from torchdnf.engine.cpu.field.plan import Program
+from torchdnf.engine.cpu.field.runner import CompiledRunner
+from torchdnf.engine.cpu.lateral.methods import DENSE, KernelPlan
+from torchdnf.engine.cpu.runtime import threads
+from torchdnf.engine.cpu.runtime.layout import Geometry, padded
+from torchdnf.engine.cpu.runtime.packing import Array, aligned, as_array
+from torchdnf.engine.dispatch import choose
+from torchdnf.engine.protocol import ONE_STEP, Clip, Unsupported
 from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
@@ -61,7 +65,7 @@ def by_winner(
     at = lattice.positions(torch.arange(lattice.units), torch.float64).numpy() * scale
     periods, rows = np.array(lattice.periods) * scale, _rows(som, x)
     job = learning.Sequence(
-        threads.new_crew(), book, len(x), rows, len(periods), at, periods, schedule, dsom
+        threads.new_counters(), book, len(x), rows, len(periods), at, periods, schedule, dsom
     )
     threads.launch(learning.by_winner, job, rows.dtype, 1, len(x) * _cost(book))
     return torch.from_numpy(book.prototypes[:, : som.in_features])
@@ -69,20 +73,20 @@ def by_winner(
 
 def field_pulls(
     som: Map, rule: FieldRule, table: Tensor, state: Update, generator: torch.Generator | None
-) -> tuple[Tensor, Update] | None:
+) -> tuple[Tensor, Update]:
     """Each sample's pull on each unit, given its distances."""
     pulls = table.clone(memory_format=torch.contiguous_format)
     carried = _organize(som, rule, None, pulls.numpy(), state, generator)
-    return None if carried is None else (pulls, carried)
+    return pulls, carried
 
 
 def field_sequence(
     som: Map, rule: FieldRule, x: Tensor, state: Update, generator: torch.Generator | None
-) -> Update | None:
+) -> Update:
     book = _codebook(som, state["prototypes"])
     carried = _organize(som, rule, book, _rows(som, x), state, generator)
     moved = torch.from_numpy(book.prototypes[:, : som.in_features])
-    return None if carried is None else carried | {"prototypes": moved}
+    return carried | {"prototypes": moved}
 
 
 def _organize(
@@ -92,12 +96,15 @@ def _organize(
     rows: Array,
     state: Update,
     generator: torch.Generator | None,
-) -> Update | None:
+) -> Update:
     zeros, cell = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape), rule.cell
-    if (gain := _input_gain(cell, zeros)) is None or (plans := _plans(som, rule, zeros)) is None:
-        return None
-    plan, gate = plans
-    geometry, precision = plan.geometry, plan.geometry.precision
+    gain, runner, start = _input_gain(cell, zeros), *_runner(som, rule, zeros)
+    rollout = runner.rollout(start, Clip(zeros, {}), ONE_STEP)[0]
+    program, tables = rollout.program(), rollout.tables
+    geometry, precision, gate = program.geometry, program.geometry.precision, -1
+    if isinstance(rule.gate, ExcitationGate):
+        gate, kernel = len(program.kernels), _gate_kernel(rule.gate, runner.field.grid)
+        program = program._replace(kernels=[*program.kernels, kernel])
     first = state.get("activity")
     first = torch.cat(list(cell.initial_state(zeros))) if first is None else first
     activity = geometry.maps(as_array(first, precision))
@@ -105,26 +112,28 @@ def _organize(
     sites = sites // geometry.width * geometry.stride + sites % geometry.width
     alive = np.zeros(geometry.size, precision)
     alive[sites] = som.alive.flatten().numpy()
-    tuning, resting = rule.tuning, geometry.maps(as_array(zeros + cell.resting, precision))
+    tuning = rule.tuning
     setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else tuning.width
     nearest, few = min(getattr(tuning, "nearest", None) or 0, int(som.alive.sum())), None
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
-        few = contest.contest_of(cell, som.unit_lattice, Grid.under(zeros, cell.boundary))
+        few = contest.contest_of(runner.plan, cell.resting, som.unit_lattice, runner.field.grid)
     settings = organizing.Learning(
         _TUNINGS[type(tuning)], float(setting), nearest, gain, rule.reset, rule.steps,
-        rule.learning_rate, rule.silence, len(sites), sites, alive, resting, few,
+        rule.learning_rate, rule.silence, len(sites), sites, alive, gate, few,
     )  # fmt: skip
     # From rest, and with the prototypes held, the samples do not depend on each other.
     independent, size = rule.reset and book is None, max(1, _MOST_SEEDS // rule.steps)
     for start in range(0, len(rows), size):
         some = rows[start : start + size]
-        work = len(some) * ((3 if few else rule.steps) * plan.cost + (_cost(book) if book else 0))
+        work = len(some) * (
+            (3 if few else rule.steps) * program.cost + (_cost(book) if book else 0)
+        )
         count = threads.count_for(len(some), work) if independent else 1
-        seats = [_seat(plan, gate, nearest) for _ in range(count)]
+        workers = [_worker(program, nearest) for _ in range(count)]
         job = organizing.Samples(
-            threads.new_crew(), plan.model, gate.model if gate else None, seats, settings, book,
-            activity, len(some), 1 if independent else len(some), some,
-            draw_seeds(len(some), rule.steps, generator) if plan.asynchronous else None,
+            threads.new_counters(), program.packed, tables.numbers, tables.maps, workers, settings,
+            book,             activity, len(some), 1 if independent else len(some), some,
+            draw_seeds(len(some), rule.steps, generator) if runner.plan.in_turn else None,
         )  # fmt: skip
         threads.launch(organizing.by_field, job, precision, count, work)
     if rule.reset:
@@ -132,36 +141,50 @@ def _organize(
     return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
 
 
-def _seat(plan: Plan, gate: Filter | None, nearest: int) -> organizing.Seat:
-    maps = aligned(plan.geometry.precision, 3, plan.geometry.size)
+def _worker(program: Program, nearest: int) -> organizing.Worker:
+    maps = aligned(program.geometry.precision, 3, program.geometry.size)
     ranked, room = np.zeros(nearest, np.int64), aligned(maps.dtype, max(nearest, contest.ROOM))
-    return organizing.Seat._make([plan.work(), gate.work() if gate else None, maps, ranked, room])
+    return organizing.Worker._make([program.work(), maps, ranked, room])
 
 
-def _input_gain(cell: Cell, zeros: Tensor) -> float | None:
-    """What the afferent kernel multiplies by, if that is all that it does."""
+def _input_gain(cell: Cell, zeros: Tensor) -> float:
+    """What the afferent kernel multiplies by."""
     if cell.afferent is None:
         return 1.0
     taps = cell.afferent.taps(zeros.shape[2:], cell.boundary)[0]
     gain = float(taps[tuple(map(center, taps.shape))])
-    return gain if taps.count_nonzero() == (gain != 0) else None
+    if taps.count_nonzero() != (gain != 0):
+        raise Unsupported("its cell has an afferent kernel that spreads the input")
+    return gain
 
 
-def _plans(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[Plan, Filter | None] | None:
-    """Of the field and of its gate's kernel, if the loop knows all their parts."""
-    known = type(rule.tuning) in _TUNINGS and type(rule.gate) in (ExcitationGate, PotentialGate)
-    if not known or any(has_hooks(part) for part in som.modules() if part is not som):
-        return None
+def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[CompiledRunner, Any]:
+    """That of the field, and its state at rest."""
+    is_known = type(rule.tuning) in _TUNINGS and type(rule.gate) in (ExcitationGate, PotentialGate)
+    if not (is_known and is_self_contained(rule.tuning) and is_self_contained(rule.gate)):
+        raise Unsupported("its tuning or its gate is one of your own")
+    if any(has_hooks(part) for part in som.modules() if part is not som):
+        raise Unsupported("one of its parts has a hook")
     field, state = rule.cell.describe_run(clip := Clip(zeros, {}), None)
     runner = choose(field, state, clip)
     if not isinstance(runner, CompiledRunner) or runner.noisy:
-        return None
+        raise Unsupported("its cell has noise, or takes its steps in torch")
     if (state.u.shape, state.u.dtype) != (zeros.shape, zeros.dtype):
-        return None
-    if not isinstance(rule.gate, ExcitationGate):
-        return runner.compiled.plan, None
-    gate = compile_kernel(rule.gate.kernel, field.grid)
-    return (runner.compiled.plan, gate) if gate else None
+        raise Unsupported("its cell has sublayers, or another dtype")
+    return runner, state
+
+
+def _gate_kernel(gate: ExcitationGate, grid: Grid) -> KernelPlan:
+    def make() -> KernelPlan:
+        weights = weights_of(gate.kernel, grid)
+        if weights.peak:
+            raise Unsupported("the kernel of its gate is not linear")
+        if weights.uniform:
+            weights = Weights(dense=(weights.taps(grid.reach),))
+        return KernelPlan(weights, Geometry.of(grid), DENSE, training=False)
+
+    cache = cache_of(gate)
+    return cache.recall(grid, make) if cache.is_self_contained() else make()
 
 
 def _rows(som: Map, x: Tensor) -> Array:

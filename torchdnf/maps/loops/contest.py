@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor
 
 from torchdnf.core.grid import Grid, center
 from torchdnf.core.lattice import Lattice
-from torchdnf.engine.cpu.jit import helper
-from torchdnf.engine.cpu.moves import fill
-from torchdnf.engine.cpu.simd import clip, lanes, load, splat, store
-from torchdnf.engine.cpu.structs import Ints, Reals
-from torchdnf.fields.amari import FieldCell
-from torchdnf.fields.cell import Cell
+from torchdnf.engine.codegen.patterns import as_amari
+from torchdnf.engine.cpu.field.plan import Plan
+from torchdnf.engine.cpu.runtime.jit import helper
+from torchdnf.engine.cpu.runtime.memory import fill
+from torchdnf.engine.cpu.runtime.simd import clip, lanes, load, splat, store
+from torchdnf.engine.cpu.runtime.structs import Ints, Reals
 
 MOST = 48  # contestants: whole vectors of any width
 ROOM = (MOST + 4) * MOST
@@ -32,15 +32,21 @@ class Contest(NamedTuple):
     step: float  # dt / tau
 
 
-def contest_of(cell: Cell, lattice: Lattice, grid: Grid) -> Contest | None:
-    plain = type(cell) is FieldCell and type(cell.rate) is nn.ReLU and cell.clamp is None
-    if not plain or (cell.update, cell.integrator) != ("sync", "euler") or cell.kernel is None:
+def contest_of(plan: Plan, resting: Tensor, lattice: Lattice, grid: Grid) -> Contest | None:
+    """``None`` unless the traced equation is that of such a field."""
+    model, is_euler = (
+        as_amari(plan.trace),
+        plan.trace.structure.integrator in ("euler", "exponential"),
+    )
+    if model is None or not is_euler or plan.in_turn or any(plan.bounds):
         return None
-    if cell.resting.numel() > 1 or cell.log_tau.numel() > 1 or cell.step_ratio() > 1:
+    if model.is_sigmoid or model.slope is not None or model.low != 0 or model.high != math.inf:
         return None
-    weights = cell.kernel.weights_on(grid)
+    step, weights = plan.pace.sizes[0] / model.tau, plan.weights["kernel"]
     taps = weights.taps(grid.reach)[0].numpy(force=True)
-    if weights.peak or taps.max() > 0 or cell.resting > 0:
+    if resting.numel() > 1 or step.numel() > 1 or weights.peak:
+        return None
+    if not 0 < step <= 1 or taps.max() > 0 or resting > 0:
         return None
     # Every offset between two units gets an entry of its own, on a circular axis too.
     axes = zip(grid.shape, grid.reach, strict=True)
@@ -48,12 +54,12 @@ def contest_of(cell: Cell, lattice: Lattice, grid: Grid) -> Contest | None:
     table = np.ascontiguousarray(taps[np.ix_(*offsets)])
     at = np.unravel_index(lattice.sites(torch.device("cpu")).numpy(), grid.shape)
     places = np.ravel_multi_index(at, table.shape).astype(np.int64)
-    return Contest(table, table.size // 2, places, float(cell.resting), cell.step_ratio())
+    return Contest(table, table.size // 2, places, float(resting), float(step))
 
 
 @helper
 def settle(contest: Contest, units: Ints, count: int, steps: int, room: Reals) -> None:
-    """``room`` starts with the drive of ``count`` units, which their summed rates then replace."""
+    """``room`` starts with the input of ``count`` units, which their summed rates then replace."""
     u, rate, summed, weights = room + MOST, room + 2 * MOST, room + 3 * MOST, room + 4 * MOST
     for source in range(count):
         row, origin = weights + source * MOST, contest.middle - contest.places[units[source]]
@@ -65,7 +71,7 @@ def settle(contest: Contest, units: Ints, count: int, steps: int, room: Reals) -
     fill(summed, count, 0.0)
     for _ in range(steps):
         for i in range(0, count, lanes(u)):
-            change = load(room, i) - load(u, i)
+            change = load(room, i) + contest.resting - load(u, i)
             for source in range(count):
                 change += splat(u, rate[source]) * load(weights, source * MOST + i)
             store(u, i, load(u, i) + contest.step * change)

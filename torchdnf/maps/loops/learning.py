@@ -3,10 +3,19 @@
 import math
 from typing import NamedTuple
 
-from torchdnf.engine.cpu.jit import helper, inline
-from torchdnf.engine.cpu.simd import Vector, if_less, lanes, load, magnitude, splat, store, total
-from torchdnf.engine.cpu.structs import Doubles, Ints, Reals, is_raised
-from torchdnf.engine.cpu.threads import STOP
+from torchdnf.engine.cpu.runtime.jit import helper, inline
+from torchdnf.engine.cpu.runtime.simd import (
+    Vector,
+    if_less,
+    lanes,
+    load,
+    magnitude,
+    splat,
+    store,
+    total,
+)
+from torchdnf.engine.cpu.runtime.structs import Doubles, Ints, Reals, is_raised
+from torchdnf.engine.cpu.runtime.threads import STOP
 
 EUCLIDEAN, MANHATTAN, COSINE = range(3)
 
@@ -108,7 +117,7 @@ class Sequence(NamedTuple):
     three ``_Limits`` of ``maps.dsom``.
     """
 
-    crew: Ints
+    counters: Ints
     book: Codebook
     length: int
     rows: Reals  # (length, features)
@@ -123,7 +132,7 @@ def by_winner(job: Sequence) -> None:
     book, positions, periods, dsom = job.book, job.positions, job.periods, job.dsom
     distances, units, axes = book.distances, book.units, job.axes
     for t in range(job.length):
-        if is_raised(job.crew, STOP):
+        if is_raised(job.counters, STOP):
             return
         measure(book, job.rows + t * book.features, t % 2 == 1)
         winner, nearest, farthest = 0, math.inf, 0.0

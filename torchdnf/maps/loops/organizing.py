@@ -3,13 +3,13 @@
 import math
 from typing import Any, NamedTuple
 
-from torchdnf.engine.cpu.jit import helper, inline
-from torchdnf.engine.cpu.lateral.sums import lateral_sums
-from torchdnf.engine.cpu.layout import Model, Work
-from torchdnf.engine.cpu.moves import clamp, copy, fill
-from torchdnf.engine.cpu.simd import LOG2_E, clip, exp2, if_less, lanes, load, splat, store
-from torchdnf.engine.cpu.structs import Ints, Reals, call, is_raised, take_next
-from torchdnf.engine.cpu.threads import ITEM, SEAT, STOP
+from torchdnf.engine.cpu.field.forward import clamp
+from torchdnf.engine.cpu.field.structs import MAPS, NUMBERS, Model, Work
+from torchdnf.engine.cpu.runtime.jit import helper, inline
+from torchdnf.engine.cpu.runtime.memory import copy, fill
+from torchdnf.engine.cpu.runtime.simd import clip, exp, if_less, lanes, load, splat, store
+from torchdnf.engine.cpu.runtime.structs import Ints, Reals, call, is_raised, take_next
+from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 from torchdnf.maps.loops.contest import Contest, settle
 from torchdnf.maps.loops.learning import Codebook, measure, move
 
@@ -28,25 +28,25 @@ class Learning(NamedTuple):
     units: int
     sites: Ints  # (units,): where each lies in a padded map
     alive: Reals  # (map,)
-    resting: Reals  # (map,)
+    gate: int  # which of the convolutions spreads the rate. With -1, the gate is the potential.
     contest: Contest | None  # if only the nearest units can fire
 
 
-class Seat(NamedTuple):
+class Worker(NamedTuple):
     """One thread's memory."""
 
     work: Work
-    gate_work: Work | None
     scratch: Reals  # three maps
     ranked: Ints  # (nearest,): units
     room: Reals  # a number for each of those, or the room of a contest
 
 
 class Samples(NamedTuple):
-    crew: Ints
+    counters: Ints
     model: Model
-    gate: Model | None  # a kernel over the rate; without one, the gate is the potential
-    seats: list[Seat]
+    numbers: Reals  # the field's operands
+    maps: Reals
+    workers: list[Worker]
     rule: Learning
     book: Codebook | None  # without one, ``rows`` are distances, and are replaced by pulls
     activity: Reals  # it is carried on, unless the rule resets to it
@@ -57,9 +57,9 @@ class Samples(NamedTuple):
 
 
 @helper
-def _rank(rule: Learning, seat: Seat, distances: Reals) -> int:
-    """List the units that get an input, put their drives in the seat's room, and count them."""
-    ranked, values, last, worst = seat.ranked, seat.room, rule.nearest - 1, math.inf
+def _rank(rule: Learning, worker: Worker, distances: Reals) -> int:
+    """List the units that get an input, put their inputs in the worker's room, and count them."""
+    ranked, values, last, worst = worker.ranked, worker.room, rule.nearest - 1, math.inf
     for place in range(rule.nearest):
         ranked[place], values[place] = 0, math.inf
     for unit in range(rule.units):
@@ -76,19 +76,19 @@ def _rank(rule: Learning, seat: Seat, distances: Reals) -> int:
         closeness, value = (worst - values[place]) / span if span != 0 else 1.0, rule.gain
         for _ in range(int(rule.setting)):
             value *= closeness
-        values[place] = value + rule.resting[rule.sites[ranked[place]]]
+        values[place] = value
     return max(1, last)
 
 
 @helper
-def _tune(rule: Learning, seat: Seat, used: int, distances: Reals) -> None:
-    drive = seat.work.drive
+def _tune(rule: Learning, worker: Worker, used: int, distances: Reals) -> None:
+    drive = worker.work.drive
     if rule.nearest:
         for i in range(0, used, lanes(drive)):
             value = if_less(0, load(rule.alive, i), 0, rule.gain * rule.silence)
-            store(drive, i, value + load(rule.resting, i))
-        for place in range(_rank(rule, seat, distances)):
-            drive[rule.sites[seat.ranked[place]]] = seat.room[place]
+            store(drive, i, value)
+        for place in range(_rank(rule, worker, distances)):
+            drive[rule.sites[worker.ranked[place]]] = worker.room[place]
         return
     low, scale = 0.0, 1 / rule.setting
     if rule.tuning == CONTRAST:
@@ -113,41 +113,42 @@ def _tune(rule: Learning, seat: Seat, used: int, distances: Reals) -> None:
         elif rule.tuning == COSINE:
             value = load(drive, i)
         else:
-            value = exp2(-LOG2_E * (0.5 * d * d if rule.tuning == GAUSSIAN else d))
+            value = exp(-1 * (0.5 * d * d if rule.tuning == GAUSSIAN else d))
         value = if_less(0, load(rule.alive, i), value, rule.silence)
-        store(drive, i, rule.gain * value + load(rule.resting, i))
+        store(drive, i, rule.gain * value)
 
 
 @inline
-def _spread(gate: Model, work: Work, rate: Reals) -> None:
+def _spread(gate: int, work: Work, rate: Reals) -> None:
     """Replace ``rate`` by its convolution with the gate's kernel."""
-    call(gate.gather, (gate, work, 0, rate))
-    lateral_sums(gate, work, 0)
-    copy(rate, work.sums, gate.size)
+    kernel = work.convolutions[gate]
+    call(kernel.code, (kernel.tables, kernel, 0, rate, work.spare))
+    copy(rate, work.spare, kernel.size)
 
 
 def by_field(job: Samples) -> None:
-    seat, model = job.seats[take_next(job.crew, SEAT)], job.model
+    worker, model = job.workers[take_next(job.counters, THREAD)], job.model
+    worker.work.rows[NUMBERS], worker.work.rows[MAPS] = job.numbers, job.maps
     while True:
-        first = take_next(job.crew, ITEM) * job.stretch
+        first = take_next(job.counters, ITEM) * job.stretch
         if first >= job.length:
             break
         for t in range(first, min(first + job.stretch, job.length)):
-            if is_raised(job.crew, STOP):
+            if is_raised(job.counters, STOP):
                 return
             if not job.rule.contest and (job.rule.reset or t == 0):
-                copy(seat.work.state, job.activity, model.layers * model.size)
-                call(model.gather, (model, seat.work, 0, seat.work.state))
-            _learn(job, seat, t)
+                copy(worker.work.state, job.activity, model.layers * model.size)
+                call(model.gather, (model, worker.work, 0))
+            _learn(job, worker, t)
     if not job.rule.reset:
-        copy(job.activity, seat.work.state, model.layers * model.size)
+        copy(job.activity, worker.work.state, model.layers * model.size)
 
 
 @inline
-def _learn(job: Any, seat: Seat, t: int) -> None:
-    model, work, rule, book, size = job.model, seat.work, job.rule, job.book, job.model.size
-    distances, summed, remaining = seat.scratch, seat.scratch + size, seat.scratch + 2 * size
-    used = model.height * model.stride
+def _learn(job: Any, worker: Worker, t: int) -> None:
+    model, work, rule, book, size = job.model, worker.work, job.rule, job.book, job.model.size
+    distances, summed, remaining = worker.scratch, worker.scratch + size, worker.scratch + 2 * size
+    used, has_kernel = model.used, rule.gate >= 0
     row = job.rows + t * (book.features if book else rule.units)
     if book:
         measure(book, row, t % 2 == 1)
@@ -157,34 +158,34 @@ def _learn(job: Any, seat: Seat, t: int) -> None:
     fill(summed, size, 0.0)
     fill(remaining, size, 1.0)
     if rule.contest:
-        count = _rank(rule, seat, distances)
-        settle(rule.contest, seat.ranked, count, rule.steps, seat.room)
+        count = _rank(rule, worker, distances)
+        settle(rule.contest, worker.ranked, count, rule.steps, worker.room)
         for place in range(count):
-            summed[rule.sites[seat.ranked[place]]] = seat.room[place]
+            summed[rule.sites[worker.ranked[place]]] = worker.room[place]
     for index in range(0 if rule.contest else rule.steps):
-        if is_raised(job.crew, STOP):
+        if is_raised(job.counters, STOP):
             return
         if index == 0 or not rule.reset:
-            _tune(rule, seat, used, distances)
-        seed = job.seeds[t * rule.steps + index] if job.seeds else 0
-        call(model.step, (model, work, 0, seed, job.crew))
+            _tune(rule, worker, used, distances)
+        work.order[0] = job.seeds[t * rule.steps + index] if job.seeds else 0
+        call(model.step, (model, work, 0))
         clamp(model, work.state)
-        call(model.gather, (model, work, 0, work.state))
-        signal = work.sources if job.gate else work.state
+        call(model.gather, (model, work, 0))
+        signal = work.output if has_kernel else work.state
         if rule.reset:
-            floor = -math.inf if job.gate else 0.0
+            floor = -math.inf if has_kernel else 0.0
             for i in range(0, used, lanes(signal)):
                 store(summed, i, load(summed, i) + clip(load(signal, i), floor, math.inf))
         else:
             copy(summed, signal, used)
-            if job.gate:
-                _spread(job.gate, seat.gate_work, summed)
+            if has_kernel:
+                _spread(rule.gate, work, summed)
             for i in range(0, used, lanes(signal)):
                 kept = 1 - clip(load(summed, i) * rule.learning_rate, 0, 1)
                 store(remaining, i, load(remaining, i) * kept)
                 store(distances, i, load(distances, i) * kept)
-    if rule.reset and job.gate:
-        _spread(job.gate, seat.gate_work, summed)
+    if rule.reset and has_kernel:
+        _spread(rule.gate, work, summed)
     for unit in range(rule.units):
         site = rule.sites[unit]
         if rule.reset:

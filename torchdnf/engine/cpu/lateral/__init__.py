@@ -1,4 +1,4 @@
-"""Three methods for the lateral sums: ``bands``, ``products`` and ``fourier``.
+"""Three methods that apply a kernel's taps to a map: ``direct``, ``separable`` and ``fft``.
 
-``methods`` chooses among them, and ``sums`` is what a step calls.
+``methods`` chooses among them, and ``method`` says how a loop calls one.
 """

@@ -1,26 +1,57 @@
-"""What a lateral method hands to the plan."""
+"""What all lateral methods have in common: how they are planned, and how a loop calls them.
 
-from collections.abc import Callable, Iterable, Sequence
+Going forward a method is ``code(tables, convolution, channel, source, to)``, and overwrites ``to``
+with the lateral sum. Going back it is ``code(tables, convolution, channel, adjoint, source, to)``.
+That overwrites ``to`` with the adjoint of the source, and adds to the gradient of the taps. The
+padding of ``source`` and of ``adjoint`` must be zero.
+"""
+
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from torchdnf.engine.cpu.packing import Array
+from torchdnf.engine.cpu.runtime.packing import Array
+from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
 
-# Each is a ``description.Coupling`` with arrays in place of its tensors.
-Couplings = Sequence[Any]
-# Arrays of a rule, each with its gradient for every channel.
+# A kernel's ``core.weights.Weights``, with arrays in place of its tensors.
+Taps = Any
+# Arrays of a kernel, each with its gradient for every channel.
 Gradients = Iterable[tuple[Array, Array]]
 
 
-class Method(NamedTuple):
-    """``stage(kernels, model, work, channel)`` adds to the sums, or to the sources' adjoint."""
+class Convolution(NamedTuple):
+    """A kernel as one thread uses it. Generated code relies on the order of the first four."""
 
-    stage: Callable[..., None]
-    kernels: Any
-    cost: float  # of one call, in vector multiplications
+    code: Code
+    tables: Ints
+    code_back: Code
+    tables_back: Ints
+    height: int
+    width: int
+    stride: int
+    size: int
+    channels: int  # that have taps of their own
+    scratch: Reals
+    indices: Ints
+    # The gradient of the taps so far: first ``vectors`` whose lanes add up, and then ``numbers``.
+    accumulators: Reals
+    vectors: int
+    numbers: int
+
+
+class Method(NamedTuple):
+    """A plan for one direction.
+
+    Attributes:
+        cost: of one call, in vector multiplications.
+        scratch, indices, vectors, numbers: the room that it needs in a ``Convolution``.
+        gradients: from the ``(C, vectors + numbers)`` accumulated numbers to those of the taps.
+    """
+
+    code: Callable[..., None]
+    tables: Any
+    cost: float
     scratch: int
     indices: int = 0
-
-    # A backward method also tallies, and turns its tallies into the gradients of the taps.
-    tallies: int = 0
-    plain_tallies: int = 0
+    vectors: int = 0
+    numbers: int = 0
     gradients: Callable[[Array], Gradients] = lambda _: ()

@@ -1,14 +1,14 @@
 """Kernels as arrays: how far they reach, and their separable terms by index difference."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdnf.core.grid import center
-from torchdnf.engine.cpu.lateral.method import Couplings
-from torchdnf.engine.cpu.layout import Geometry
-from torchdnf.engine.cpu.packing import Array
+from torchdnf.engine.cpu.lateral.method import Taps
+from torchdnf.engine.cpu.runtime.layout import Geometry
+from torchdnf.engine.cpu.runtime.packing import Array
 
 # The first offset, and the one after the last.
 Window = tuple[int, int]
@@ -19,9 +19,12 @@ _NEGLIGIBLE = {4: 3e-8, 8: 1e-19}
 class Factors(NamedTuple):
     """Separable terms, each as weights by plain index difference down and across the maps."""
 
-    routes: list[tuple[int, int]]  # the source and the sum of each
     down: Array  # (C, terms, *): for a volume, a flattened plane of weights
     across: Array  # (C, terms, 2 width - 1)
+
+    @property
+    def terms(self) -> int:
+        return self.across.shape[1]
 
 
 def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> Window:
@@ -41,25 +44,19 @@ def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> 
     return (min(kept[0] - middle, 0), max(kept[-1] - middle, 0) + 1) if kept else (0, 1)
 
 
-def factors(couplings: Couplings, geometry: Geometry, channels: int, most: float) -> Factors | None:
+def factors(weights: Taps, geometry: Geometry, channels: int, most: float) -> Factors | None:
     """``None`` if it takes more than ``most`` terms."""
-    pairs: list[tuple[Array, Array]] = []
-    routes: list[tuple[int, int]] = []
-    for weights, source, target in couplings:
-        more = _pairs(weights, geometry, most - len(pairs))
-        if more is None:
-            return None
-        pairs += more
-        routes += [(source, target)] * len(more)
+    if (pairs := _pairs(weights, geometry, most)) is None:
+        return None
     spans = [2 * size - 1 for size in geometry.shape]
     down = np.empty((channels, len(pairs), int(np.prod(spans[:-1]))), geometry.precision)
     across = np.empty((channels, len(pairs), spans[-1]), geometry.precision)
     for index, (vertical, horizontal) in enumerate(pairs):
         down[:, index], across[:, index] = vertical.reshape(len(vertical), -1), horizontal
-    return Factors(routes, down, across)
+    return Factors(down, across)
 
 
-def _pairs(weights: Any, geometry: Geometry, most: float) -> list[tuple[Array, Array]] | None:
+def _pairs(weights: Taps, geometry: Geometry, most: float) -> list[tuple[Array, Array]] | None:
     ndim = len(geometry.shape)
     pairs: list[tuple[Array, Array]] = []
     for scale, (*leading, last) in weights.separable:

@@ -1,0 +1,139 @@
+"""Remembered plans and repeated single steps are never stale."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn.utils import parametrize
+
+import torchdnf as dnf
+from tests.reference import F64, close, seeded
+from torchdnf.engine import dispatch
+
+
+def field():
+    kernel = dnf.Gaussian(0.8, 1.2, **F64) + dnf.Learned(0.1 * torch.randn(2, 3, **F64))
+    return dnf.FieldCell(kernel, rate=dnf.Sigmoid(2.0, 0.1), clamp=(-0.6, 0.4))
+
+
+def in_torch(cell, *arguments):
+    with mock.patch.object(cell, "backend", "conv"):
+        return cell(*arguments)
+
+
+def part(cell, kind):
+    return next(module for module in cell.modules() if isinstance(module, kind))
+
+
+def through_data(cell):
+    for tensor in (*cell.parameters(), *cell.buffers()):
+        tensor.data.mul_(1.05)
+
+
+def through_numpy(cell):
+    next(part(cell, dnf.Learned).parameters()).detach().numpy().flat[1] += 0.3
+
+
+def own_derivative(cell):
+    cell.derivative = lambda state, drive, lateral: dnf.FieldState(drive - 2 * state.u)
+
+
+CHANGES = [
+    through_data,
+    through_numpy,
+    own_derivative,
+    lambda cell: cell.resting.add_(0.1),
+    lambda cell: cell.dt.mul_(0.7),
+    lambda cell: cell.load_state_dict({k: 0.9 * v for k, v in cell.state_dict().items()}),
+    lambda cell: setattr(cell, "resting", nn.Parameter(torch.rand(1, 5, 6, **F64))),
+    lambda cell: setattr(cell, "clamp", None),
+    lambda cell: setattr(cell, "boundary", ("zeros", "circular")),
+    lambda cell: setattr(cell, "integrator", "rk4"),
+    lambda cell: setattr(cell, "rate", nn.Hardtanh(-0.2, 0.1)),
+    lambda cell: setattr(cell.rate, "max_val", 0.05),
+    lambda cell: setattr(cell, "afferent", dnf.Gaussian(0.2, 1.0, **F64)),
+    lambda cell: setattr(part(cell, dnf.Gaussian), "normalize", True),
+    lambda cell: cell.rate.register_forward_hook(lambda _, __, rate: rate / 2),
+    lambda cell: parametrize.register_parametrization(cell, "log_tau", nn.Softplus()),
+]
+
+
+@given(st.lists(st.sampled_from(CHANGES), min_size=1, max_size=4, unique=True))
+@torch.no_grad()
+def test_every_change_takes_effect_at_once(changes):
+    cell, x = field(), torch.rand(2, 1, 5, 6, generator=seeded(0), **F64)
+    state = dnf.FieldState(x.flip(0) - 0.5)
+    for change in [lambda _: None, *changes]:
+        change(cell)
+        expected = in_torch(cell, x, state)
+        for _ in range(2):
+            torch.testing.assert_close(cell(x, state), expected)
+            torch.testing.assert_close(dnf.Recurrent(cell)(x[None], state)[1], expected[1])
+
+
+@torch.no_grad()
+def test_a_repeated_step_is_not_described_again():
+    cell, x = field(), torch.rand(2, 1, 5, 6, **F64)
+    expected = in_torch(cell, 2 * x, state := cell(x)[1])
+    cell(x, state)
+    with mock.patch.object(dispatch, "choose", side_effect=AssertionError):
+        torch.testing.assert_close(cell(2 * x, state), expected)
+
+
+@torch.no_grad()
+def test_a_twin_does_not_follow_the_cell_that_left_the_plan():
+    cell, x = field(), torch.rand(2, 1, 5, 6, **F64)
+    twin, state = copy.deepcopy(cell), cell(x)[1]
+    expected = cell(x, state)
+    through_data(cell)
+    torch.testing.assert_close(twin(x, state), expected)
+    torch.testing.assert_close(dnf.Recurrent(twin)(x[None], state)[1], expected[1])
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        lambda t: t.mT.contiguous().mT,
+        lambda t: t[:1].expand_as(t),
+        lambda t: t.float(),
+        lambda t: t._neg_view(),
+        lambda t: torch.cat([t, t])[1:3],
+    ],
+    ids=["transposed", "expanded", "float32", "negated", "offset"],
+)
+@torch.no_grad()
+def test_a_step_with_other_tensors_than_the_one_before(view):
+    cell, (x, u) = field(), torch.rand(2, 2, 1, 5, 6, **F64)
+    for given_x, given_u in [(x, u), (x, u), (view(x), u), (x, view(u)), (None, u)]:
+        state = dnf.FieldState(given_u)
+        torch.testing.assert_close(cell(given_x, state), in_torch(cell, given_x, state))
+
+
+def test_a_repeated_step_still_refuses_bad_input_and_still_has_gradients():
+    cell, x = field(), torch.rand(2, 1, 5, 6, **F64)
+    with torch.no_grad():
+        state = cell(x, cell(x)[1])[1]
+        with pytest.raises(TypeError, match="tensor"):
+            cell(x.numpy(), state)
+        with pytest.raises(ValueError, match="state of shape"):
+            cell(x[:1], state)
+    assert cell(x, state)[0].requires_grad
+
+
+def test_threads_share_a_cell():
+    cell = field().requires_grad_(False)
+
+    def stream(x):
+        state = None
+        for _ in range(300):
+            state = cell(x, state)[1]
+        return dnf.Recurrent(cell, 50)(x[None], state)[1].u
+
+    xs = torch.rand(6, 2, 1, 5, 6, **F64)
+    with ThreadPoolExecutor(3) as pool:
+        close(torch.stack(list(pool.map(stream, xs))), torch.stack([stream(x) for x in xs]))

@@ -1,0 +1,79 @@
+"""Which modules read nothing but their own attributes.
+
+The engine skips work, such as tracing, for a module that has not changed since the last call. That
+is sound only if its code reads nothing else: no global, no closure, no outside object. A class
+declares this with ``self_contained``. The declaration does not pass to a subclass that adds code,
+and it lapses when a method is replaced, on the class or on an instance.
+"""
+
+from numbers import Number
+from typing import Any, TypeVar
+
+from torch import nn
+
+from torchdnf.core.modules import BOOKKEEPING
+from torchdnf.core.resetting import FIRST
+
+Kind = TypeVar("Kind", bound=type)
+_declared: dict[type, dict[str, Any]] = {}
+# Python itself adds some of these to a class later on.
+_INERT = frozenset(["__module__", "__doc__", "__init__", "__annotations__", "__slotnames__"])
+_INERT |= {"__firstlineno__", "__static_attributes__", "__annotate_func__", "__annotations_cache__"}
+
+
+def self_contained(kind: Kind) -> Kind:
+    """Declare that the methods of this class, and of its bases, read only the module itself."""
+    for base in kind.__mro__:
+        _declared.setdefault(base, _code_of(base))
+    return kind
+
+
+def is_declared(kind: type) -> bool:
+    return kind in _declared
+
+
+def is_replaced(module: nn.Module, name: str) -> bool:
+    """Whether a method is another than the one that a self-contained class declared."""
+    owner = next(kind for kind in type(module).__mro__ if name in vars(kind))
+    return name in vars(module) or vars(owner)[name] is not _declared.get(owner, {}).get(name)
+
+
+def is_self_contained(module: nn.Module) -> bool:
+    for kind in classes_of(module):
+        code, declared = _code_of(kind), _declared.get(kind, {})
+        if code.keys() != declared.keys() or any(code[name] is not declared[name] for name in code):
+            return False
+    return all(map(_is_plain, settings_of(module).values()))
+
+
+def classes_of(module: nn.Module) -> list[type]:
+    return [kind for kind in type(module).__mro__ if kind not in (nn.Module, object)]
+
+
+def copy_of_settings(module: nn.Module) -> dict[str, Any]:
+    """Equal to ``vars(module)`` until a setting is changed, in place or not."""
+    return vars(module) | {name: _copied(value) for name, value in settings_of(module).items()}
+
+
+def _code_of(kind: type) -> dict[str, Any]:
+    return {name: value for name, value in vars(kind).items() if name not in _INERT}
+
+
+def settings_of(module: nn.Module) -> dict[str, Any]:
+    return {k: v for k, v in vars(module).items() if k not in BOOKKEEPING and k != FIRST}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return value is None or isinstance(value, str | Number)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _copied(each) for key, each in value.items()}
+    return [*map(_copied, value)] if isinstance(value, list) else value
+
+
+for _kind in (nn.ModuleList, nn.Identity, nn.ReLU, nn.Sigmoid, nn.Tanh, nn.Hardtanh, nn.Softplus):
+    self_contained(_kind)

@@ -1,0 +1,184 @@
+"""From a traced equation to the graph of a whole step, with its integrator and its gradient.
+
+Each sublayer of each variable becomes a map of its own, called a *layer*. Each operand becomes
+columns in one of two tables: that of numbers, or that of maps if it differs from unit to unit.
+"""
+
+import functools
+import operator
+from typing import NamedTuple
+
+from torchdnf.core.integrators import INTEGRATORS
+from torchdnf.engine.codegen.adjoint import adjoints
+from torchdnf.engine.codegen.graph import Graph, Node, reads
+from torchdnf.engine.codegen.trace import STEP_SIZES, Structure
+
+# Where a result goes, as the name and the index of a map or a number, and the node that gives it.
+Results = dict[tuple[str, int], Node]
+
+
+class Kind(NamedTuple):
+    """What the code has to know of an operand."""
+
+    layers: int = 1
+    per_unit: bool = False
+    trained: bool = False
+
+
+def columns_of(kinds: tuple[Kind, ...]) -> tuple[list[int], int, int]:
+    """The first column of each operand in its table, and the widths of the two tables."""
+    first, widths = [], [0, 0]
+    for kind in kinds:
+        first.append(widths[kind.per_unit])
+        widths[kind.per_unit] += kind.layers
+    return first, widths[0], widths[1]
+
+
+class _Layers(tuple[Node, ...]):
+    """A state as the integrators take it."""
+
+    def __new__(cls, *layers: Node) -> "_Layers":
+        return super().__new__(cls, layers)
+
+
+class Step:
+    """The graph of one step.
+
+    Args:
+        drives: how many maps the drive has: one for all sublayers, or one for each.
+
+    Attributes:
+        state, new: each layer before the step, and after it but before its clamp.
+        output: the rate that ``state`` shows.
+        afferent: the drive, from the input. ``None`` if they are the same.
+        changing: the inputs that may change from one step to the next, besides the state.
+    """
+
+    def __init__(self, structure: Structure, kinds: tuple[Kind, ...], drives: int) -> None:
+        self._structure, self.graph = structure, (graph := Graph())
+        variables, sublayers = len(structure.results), structure.sublayers
+        self._drive = [graph.input("drive", layer) for layer in range(drives)]
+        self._operands: list[list[Node]] = []
+        self._trained: list[Node] = []
+        for kind, first in zip(kinds, columns_of(kinds)[0], strict=True):
+            table = "maps" if kind.per_unit else "numbers"
+            columns = [graph.input(table, first + k, kind.per_unit) for k in range(kind.layers)]
+            self._operands.append(columns)
+            self._trained += columns if kind.trained else []
+        self.changing = {*self._drive, *sum(self._operands[: STEP_SIZES + variables], [])}
+
+        self.state = _Layers(*[graph.input("state", k) for k in range(variables * sublayers)])
+        values = self._evaluated(self.state)
+        self.output = values[structure.output][0].as_map()
+        self.afferent = None if structure.afferent is None else values[structure.afferent][0]
+        if structure.integrator is None:
+            self.new = self._results(self.state)
+            return
+        sizes = self._all_layers(self._operands[STEP_SIZES : STEP_SIZES + variables])
+        pairs = zip(sizes, self._results(self.state), strict=True)
+        self._gains = [_split(slope, size)[1] for size, slope in pairs]
+        self.new = list(INTEGRATORS[structure.integrator](self._slopes, self.state, self._gains))
+
+    def forward(self) -> Results:
+        return {("state", layer): new.as_map() for layer, new in enumerate(self.new)}
+
+    def backward(self, stepping: bool) -> tuple[Results, list[Node]]:
+        """From the adjoint of the output, and of the step's result, to those of the inputs.
+
+        Without ``stepping`` no step was taken, and the state keeps the adjoint that it had.
+        """
+        graph = self.graph
+        given = [graph.input("state_adjoint", layer) for layer in range(len(self.state))]
+        seeds = [(self.output, graph.input("output_adjoint"))]
+        if not stepping:
+            seeds += zip(self.state, given, strict=True)
+        elif self._structure.integrator in ("euler", "exponential"):
+            seeds += self._euler_seeds(given)
+        else:
+            seeds += zip([new.as_map() for new in self.new], given, strict=True)
+        found, laterals = adjoints(seeds, [*self.state, *self._drive, *self._trained])
+        results = self._sums(found)
+        for layer, state in enumerate(self.state):
+            results["state_adjoint", layer] = found.get(state, graph.apply("spread", [0])).as_map()
+        return results, laterals
+
+    def afferent_backward(self) -> tuple[Results, list[Node]]:
+        assert self.afferent is not None
+        source, seed = self.graph.input("input"), (self.afferent, self.graph.input("drive_adjoint"))
+        found, laterals = adjoints([seed], [source, *self._trained])
+        return {("input_adjoint", 0): found.pop(source).as_map()} | self._sums(found), laterals
+
+    def _sums(self, found: dict[Node, Node]) -> Results:
+        """The adjoints that add up over the steps."""
+        results = {}
+        for node, adjoint in found.items():
+            name, index = node.setting
+            if name != "state":
+                so_far = self.graph.input(f"{name}_adjoint", index, node.is_map)
+                results[so_far.setting] = so_far + adjoint if node.is_map else adjoint
+        return results
+
+    def _euler_seeds(self, given: list[Node]) -> list[tuple[Node, Node]]:
+        """For ``new = state + gain * slope``, with no need to compute the slope again.
+
+        The slope would take the lateral sums. It equals ``(new - state) / gain``, and the loop has
+        ``new`` on its tape.
+        """
+        seeds, slopes = [], self._slopes(self.state)
+        for layer, (adjoint, gain) in enumerate(zip(given, self._gains, strict=True)):
+            state = self.state[layer]
+            move = self.graph.input("after", layer) - state
+            inverse = gain.equals(0).choose(0, 1 / gain)
+            seeds += [(state, adjoint), (slopes[layer], adjoint * gain)]
+            seeds.append((gain, adjoint * move * inverse))
+        return seeds
+
+    def _slopes(self, state: _Layers) -> _Layers:
+        return _Layers(*[_split(slope, slope)[0] for slope in self._results(state)])
+
+    def _results(self, state: _Layers) -> list[Node]:
+        values = self._evaluated(state)
+        return self._all_layers([values[place] for place in self._structure.results])
+
+    def _all_layers(self, variables: list[list[Node]]) -> list[Node]:
+        return [layer for each in variables for layer in _repeated(each, self._structure.sublayers)]
+
+    def _evaluated(self, state: _Layers) -> list[list[Node]]:
+        """For each instruction, one node for each sublayer, or one for all."""
+        sublayers, values = self._structure.sublayers, list[list[Node]]()
+        for op, places, setting in self._structure.instructions:
+            args = [values[place] for place in places]
+            if op == "state":
+                layers = list(state[setting * sublayers : (setting + 1) * sublayers])
+            elif op == "operand":
+                layers = self._operands[setting]
+            elif op == "drive":
+                layers = self._drive
+            elif op == "input":
+                layers = [self.graph.input("input")]
+            elif op in ("sum", "amax"):
+                layers = _reduced(op, args[0], sublayers, setting)
+            else:
+                count = max(map(len, args))
+                rows = zip(*[_repeated(arg, count) for arg in args], strict=True)
+                layers = [self.graph.apply(op, row, setting) for row in rows]
+            values.append(layers)
+        return values
+
+
+def _repeated(layers: list[Node], count: int) -> list[Node]:
+    return layers * (count // len(layers))
+
+
+def _reduced(op: str, layers: list[Node], count: int, covers: tuple[bool, bool]) -> list[Node]:
+    over_sublayers, over_space = covers
+    if over_sublayers:
+        layers = [functools.reduce(operator.add, _repeated(layers, count))]
+    return [layer.call(op) for layer in layers] if over_space else layers
+
+
+def _split(slope: Node, size: Node) -> tuple[Node, Node]:
+    """``size * (bracket / tau)`` as the bracket and ``size / tau``, which saves a division a unit."""
+    while slope.op == "div" and not reads([slope.args[1]], "state", "drive"):
+        slope, size = slope.args[0], size / slope.args[1]
+    return slope, size

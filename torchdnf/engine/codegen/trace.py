@@ -1,0 +1,285 @@
+"""Calls a field's equation on symbolic tensors, and returns what it did.
+
+The trace takes some tens of microseconds, so every rollout makes a new one. Whatever the equation
+reads, such as an attribute, a global or ``training``, is therefore read afresh. What it computes
+from real tensors alone, such as ``log_tau.exp()``, torch computes as usual, and autograd follows.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchdnf.core.weights import PEAK_FROM, Weights
+from torchdnf.engine.cache import Cache
+from torchdnf.engine.codegen import axes, functions, purity
+from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
+from torchdnf.engine.protocol import Untraceable
+from torchdnf.engine.spec import Equation, Field
+
+# The first operands are set for each run: the bias, and then each variable's step size.
+BIAS, STEP_SIZES = 0, 1
+SIDE_EFFECTS = "its equation has side effects, or draws random numbers"
+_CUTS = frozenset(["maximum", "minimum", "where", "less", "equal"])
+_SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "sum", "amax"])
+_NO_MEMORY = torch.empty(0, device="meta")
+
+
+class Structure(NamedTuple):
+    """All of a traced equation but its numbers. Its integers are places among the instructions.
+
+    Attributes:
+        results: each variable's rate of change, or with no integrator its next value.
+        output: the rate that the field shows.
+        afferent: the input after the afferent kernel, if there is one.
+        lateral: a source of the main kernel, and its whole lateral sum.
+    """
+
+    instructions: tuple[Instruction, ...]
+    sublayers: int
+    integrator: str | None
+    results: tuple[int, ...]
+    output: int
+    afferent: int | None
+    lateral: tuple[int, int] | None
+
+    def kernels(self) -> dict[str, bool]:
+        """The kernels with taps. For each, whether its source may be exactly 0 in places."""
+        found: dict[str, bool] = {}
+        is_cut: list[bool] = []
+        for op, args, setting in self.instructions:
+            is_cut.append(op in _CUTS or (op not in _SMOOTH and any(is_cut[arg] for arg in args)))
+            if op == "lateral" and (setting != "afferent" or self.afferent is not None):
+                is_sparse = is_cut[args[0]] or self.instructions[args[0]][0] == "state"
+                found[setting] = found.get(setting, False) or is_sparse
+        return found
+
+
+class Trace(NamedTuple):
+    structure: Structure
+    operands: list[Operand]
+
+
+class Symbol(Tensor):
+    """What the equation gets in place of a tensor. It has no memory, and stands for a ``value``.
+
+    Attributes:
+        shared: a real tensor in its place would share its memory with another.
+    """
+
+    value: Value
+    shared: bool
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        raise RuntimeError(
+            'this tensor stood for a state while an equation was traced. Use backend="conv" for an '
+            "equation that keeps what it is given"
+        )
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        if self.value.recording.is_open:
+            self.value.recording.refuse("its equation prints a tensor")
+        return "<a traced tensor>"
+
+
+def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> Trace:
+    """For a state like this one. It raises ``Untraceable`` if torch has to take the steps."""
+    if cache.is_self_contained():
+        return _trace(field, equation, state)
+    rates = [getattr(part, "function", part.forward) for part in field.traced[1:]]
+    code = getattr(equation.function, "__code__", None)
+    if cache.verdicts.get(code) is False or any(
+        map(purity.has_side_effects, [equation.function, *rates])
+    ):
+        raise Untraceable(SIDE_EFFECTS)
+    result = _trace(field, equation, state)
+    if (
+        code not in cache.verdicts
+    ):  # a side effect that reading the code missed shows in a second try
+        cache.verdicts[code] = _are_equal(result, _trace(field, equation, state))
+        if not cache.verdicts[code]:
+            raise Untraceable(SIDE_EFFECTS)
+    return result
+
+
+def _are_equal(first: Trace, second: Trace) -> bool:
+    if first.structure != second.structure:
+        return False
+    for (a, _), (b, _) in zip(first.operands, second.operands, strict=True):
+        if a is not b and not torch.equal(*(torch.as_tensor(v).nan_to_num() for v in (a, b))):
+            return False
+    return True
+
+
+def _trace(field: Field, equation: Equation, state: Any) -> Trace:
+    u = state[0]
+    layered, grid = u.ndim > 2 + field.grid.ndim, field.grid
+    sizes = (*u.shape[:2], u.shape[2] if layered else 1, *grid.shape)
+    recording = Recording(sizes, grid.dtype, grid.device)
+    try:
+        structure = _record(recording, field, equation, type(state), layered)
+    except Untraceable:
+        raise
+    except Exception as error:  # if the equation is at fault, torch's steps will raise it again
+        raise Untraceable(recording.refusal or f"tracing its equation raised {error!r}") from None
+    finally:
+        recording.is_open = False
+    if recording.refusal:  # the equation caught the exception
+        raise Untraceable(recording.refusal)
+    return Trace(structure, recording.operands)
+
+
+def _record(
+    recording: Recording, field: Field, equation: Equation, kind: Any, layered: bool
+) -> Structure:
+    whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
+    variables, sums = range(len(equation.bounds)), dict[str, tuple[int, int]]()
+
+    def leaf(name: str, index: int = 0) -> Value:
+        return Value(recording, recording.add(name, (), index), whole, recording.dtype)
+
+    def filtered(source: Any, name: str, weights: Weights) -> Value:
+        if type(source) is not Value or (source.axes, source.dtype) != (plain, recording.dtype):
+            raise Untraceable("its equation applies a kernel to something that is not a field")
+        return _lateral_sum(source, name, weights)
+
+    def lateral(rate: Tensor, kernel: str = "kernel") -> Tensor:
+        source = _unwrapped(rate)
+        result = filtered(source, kernel, equation.kernels[kernel])
+        sums[kernel] = source.index, result.index
+        return _symbol(result)
+
+    def place_of(result: Any, expected: axes.Axes) -> int:
+        value = _unwrapped(result)
+        value = value if type(value) is Value else recording.value_of(value, expected)
+        if axes.broadcast(value.axes, expected) != expected:
+            raise Untraceable("its equation returns another shape than that of its state")
+        return value.index
+
+    bias, *_ = [recording.operand(Operand(0.0)) for _ in range(STEP_SIZES + len(variables))]
+    drive = _symbol(leaf("drive") + Value(recording, bias, (), recording.dtype), shared=True)
+    state = kind(*[_symbol(leaf("state", index), shared=True) for index in variables])
+    with _Tracer(recording):
+        output = field.output(state)
+        results = equation.function(state, drive, lateral)
+    if type(output) is not Symbol or output.value.axes != plain or len(results) != len(state):
+        raise Untraceable("its equation or its rate returns another shape than that of its state")
+    afferent = None
+    if "afferent" in equation.kernels:
+        afferent = filtered(leaf("input"), "afferent", equation.kernels["afferent"]).index
+    places = tuple([place_of(result, whole) for result in results])
+    sublayers, instructions = recording.sizes[axes.SUBLAYER], tuple(recording.instructions)
+    return Structure(
+        instructions,
+        sublayers,
+        equation.integrator,
+        places,
+        output.value.index,
+        afferent,
+        sums.get("kernel"),
+    )
+
+
+def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
+    """As ``core.backends.convolution``. Only the taps are left to a lateral method."""
+    recording, space = source.recording, tuple(range(2, len(source.axes)))
+    terms = [source.call("lateral", setting=name)] if weights.support else []
+    for weight in weights.uniform:
+        terms.append(functions.total(source, space, True) * recording.per_channel(weight))
+    for weight in weights.peak:
+        excess = functions.amax(functions.relu(source - PEAK_FROM), space, True)
+        terms.append(excess * recording.per_channel(weight))
+    # The terms that all units share come last, and are added up first.
+    return sum(terms[-2::-1], terms[-1]).with_axes(source.axes)
+
+
+class _Tracer(TorchFunctionMode):
+    """Sees every call of torch while the equation runs."""
+
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self._recording, self._with_gradient = recording, torch.is_grad_enabled()
+        self._results: dict[Any, Any] = {}
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = function.__name__, kwargs or {}
+        try:
+            if Symbol in types:
+                return self._traced(function, name, args, kwargs)
+            return self._real(function, name, args, kwargs)
+        except Untraceable as reason:
+            self._recording.refuse(str(reason))
+
+    def _real(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
+        """The same call gives the same tensor, so that a rate that is taken twice is one value."""
+        if purity.draws_or_writes(name) or kwargs.get("out") is not None:
+            raise Untraceable(SIDE_EFFECTS)
+        if name == "__get__" or kwargs or not args or not isinstance(args[0], Tensor):
+            return function(*args, **kwargs)
+        key = function, torch.is_grad_enabled(), *map(_identity, args)
+        if key not in self._results:
+            self._results[key] = function(*args), args  # which keeps their ids in use
+        return self._results[key][0]
+
+    def _traced(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
+        if name == "__get__":
+            name = function.__self__.__name__
+        if torch.is_grad_enabled() != self._with_gradient:
+            raise Untraceable("its equation has a part under no_grad, or an autograd.Function")
+        if function is Tensor.where:
+            args = args[1], args[0], *args[2:]
+        options = {_KEYWORDS.get(key, key): _unwrapped(value) for key, value in kwargs.items()}
+        in_place = options.pop("inplace", False) or name.endswith("_") != name.endswith("__")
+        definition = functions.FUNCTIONS.get(name[:-1] if in_place and name[-1] == "_" else name)
+        if definition is None:
+            raise Untraceable(_REASONS.get(name, f"its equation calls {name}"))
+        values = [arg.value if type(arg) is Symbol else arg for arg in args]
+        try:
+            result = definition(*values, **options)
+        except (TypeError, AttributeError):
+            raise Untraceable(f"its equation calls {name} with unusual arguments") from None
+        if isinstance(result, functions.Extreme):
+            return functions.Extreme(*map(_symbol, result))
+        if type(result) is not Value:
+            return result
+        if in_place:
+            return _overwritten(args[0], result)
+        if values and result is values[0]:
+            return args[0]
+        if is_view := name in functions.VIEWS and type(args[0]) is Symbol:
+            args[0].shared = True
+        return _symbol(result, is_view)
+
+
+_KEYWORDS = {"axis": "dim", "keepdims": "keepdim", "ord": "p"}
+_REASONS = dict.fromkeys(
+    ["__bool__", "__float__", "__int__", "item"], "its equation branches on its state, or reads it"
+)
+
+
+def _identity(arg: Any) -> Any:
+    return (type(arg), arg) if type(arg) in (int, float) else id(arg)
+
+
+def _symbol(value: Value, shared: bool = False) -> Symbol:
+    symbol = _NO_MEMORY.as_subclass(Symbol)
+    symbol.value, symbol.shared = value, shared
+    return symbol
+
+
+def _unwrapped(given: Any) -> Any:
+    return given.value if type(given) is Symbol else given
+
+
+def _overwritten(target: Any, result: Value) -> Symbol:
+    fits = type(target) is Symbol and not target.shared
+    if not fits or (target.value.axes, target.value.dtype) != (result.axes, result.dtype):
+        raise Untraceable("its equation changes its arguments, or a view, in place")
+    target.value = result
+    return target

@@ -1,0 +1,153 @@
+"""A whole rollout as one autograd node.
+
+The node knows plain numbers only: taps, operands, the input and the first state. Autograd carries
+their gradients on to amplitudes, widths and time constants, so any kernel trains, a user's own too.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import checks, internals
+from torchdnf.engine import compiler
+from torchdnf.engine.cpu.field import launch
+from torchdnf.engine.cpu.field.launch import Rollout, State
+from torchdnf.engine.cpu.field.replay import replay
+
+
+def differentiable(
+    rollout: Rollout,
+    x: Tensor | None,
+    state: State,
+    fresh: State,
+    generator: torch.Generator | None,
+    checkpoint: bool,
+) -> tuple[Tensor, ...]:
+    """As ``launch.run_forward``."""
+    read = [value for value, _ in rollout.tables.operands if isinstance(value, Tensor)]
+    read += [
+        tensor for kernel in rollout.plan.kernels.values() for tensor, _ in kernel.copies.values()
+    ]
+    trained = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
+    # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
+    # unless a kernel or a checkpoint has to keep it.
+    if x is not None and not checkpoint and rollout.plan.trace.structure.afferent is None:
+        if rollout.plan.reads_drive(rollout.tables.kinds, rollout.drives):
+            x = x.clone()
+        else:
+            read.append(x)
+            x = _Unwatched.apply(x)
+    call = _Call(rollout, len(state), len(fresh), trained, generator, internals.watch(read))
+    return _Rollout.apply(call, x, *state, *fresh, *trained)
+
+
+class _Unwatched(torch.autograd.Function):
+    """The same memory, in a tensor whose change in place autograd does not object to."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return x.data
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
+
+
+class _Call(NamedTuple):
+    """What the node knows besides its inputs.
+
+    Attributes:
+        variables, fresh: how many tensors each of the two states has.
+        has_changed: whether something that only ``replay`` reads was since changed in place.
+    """
+
+    rollout: Rollout
+    variables: int
+    fresh: int
+    trained: list[Tensor]
+    generator: torch.Generator | None
+    has_changed: Callable[[], bool]
+
+    def split(self, inputs: Sequence[Any]) -> tuple[Any, Sequence[Any], Sequence[Any]]:
+        """The input, the state and the fresh state."""
+        end = 1 + self.variables
+        return inputs[0], inputs[1:end], inputs[end : end + self.fresh]
+
+
+class _Rollout(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, call: _Call, *inputs: Tensor | None) -> Any:
+        x, state, fresh = call.split(inputs)
+        ctx.call = call._replace(generator=None)
+        if (
+            call.rollout.noise is not None
+        ):  # it is drawn again, which takes less room than keeping it
+            source = call.generator or torch.default_generator
+            ctx.call = call._replace(generator=source.clone_state())
+        tape = launch.new_tape(call.rollout, state)
+        ctx.save_for_backward(tape, x, *state, *fresh)
+        ctx.set_materialize_grads(False)
+        return launch.run_forward(call.rollout, x, state, fresh, call.generator, tape)
+
+    @staticmethod
+    def backward(ctx: Any, *of_results: Tensor | None) -> Any:
+        call, wanted, (tape, *saved) = ctx.call, ctx.needs_input_grad[1:], ctx.saved_tensors
+        generator = call.generator and call.generator.clone_state()
+        present = [gradient for gradient in of_results if gradient is not None]
+        if not present:
+            return (None,) * (1 + len(wanted))
+        is_plain = checks.is_eager_cpu(*present) and not any(map(internals.is_batched, present))
+        if is_plain and not torch.is_grad_enabled():
+            arguments = call.rollout, *call.split(saved), generator, tape, of_results
+            with compiler.guarded():
+                found = launch.run_backward(*arguments, wanted[: len(saved)])
+                sums: dict[int, Tensor] = {}
+                for tensor, gradient in found.others:
+                    key = id(tensor)
+                    sums[key] = sums[key] + gradient if key in sums else gradient
+                others = [sums.get(id(tensor)) for tensor in call.trained]
+                return None, found.x, *found.state, *found.fresh, *others
+        return None, *_through_torch(call, [*saved, *call.trained], wanted, of_results, generator)
+
+
+def _through_torch(
+    call: _Call,
+    inputs: Sequence[Any],
+    wanted: Sequence[bool],
+    of_results: Sequence[Tensor | None],
+    generator: torch.Generator | None,
+) -> list[Tensor | None]:
+    """For a gradient that is itself differentiated, batched or traced: the same run in torch."""
+    if call.has_changed():
+        raise RuntimeError(
+            "this derivative of a field needs its input and its parameters, of which one has since "
+            "been changed in place: pass the field a clone"
+        )
+
+    @torch.enable_grad()
+    def run() -> tuple[list[Any], tuple[Tensor, ...]]:
+        # An input may depend on another, or be the same. Its alias gets only the direct gradient.
+        aliases: list[Any] = [t if t is None else t.view_as(t) for t in inputs]
+        others = dict(zip(map(id, reversed(call.trained)), reversed(aliases), strict=False))
+        return aliases, replay(call.rollout, *call.split(aliases), others, generator)
+
+    if generator is None:
+        aliases, results = run()
+    else:  # vmap refuses random numbers, but only in its own thread
+        with ThreadPoolExecutor(1) as pool:
+            aliases, results = pool.submit(run).result()
+    pairs = zip(results, of_results, strict=True)
+    used = [(result, g) for result, g in pairs if g is not None and result.requires_grad]
+    gradients = iter(
+        torch.autograd.grad(
+            [result for result, _ in used],
+            [alias for alias, want in zip(aliases, wanted, strict=True) if want],
+            [gradient for _, gradient in used],
+            create_graph=torch.is_grad_enabled(),
+            allow_unused=True,
+        )
+    )
+    return [next(gradients) if want else None for want in wanted]

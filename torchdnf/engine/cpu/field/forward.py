@@ -1,0 +1,219 @@
+"""The forward loop: whole rollouts of a batch of fields, each from its first step to its last.
+
+A thread takes one field at a time, so the field's maps stay in its cache throughout. With gradients
+it also writes a *tape*, from which the backward loop reads the states again.
+"""
+
+from typing import NamedTuple
+
+from torchdnf.engine.cpu.field.structs import MAPS, NUMBERS, Model, Work
+from torchdnf.engine.cpu.runtime.jit import helper, inline
+from torchdnf.engine.cpu.runtime.memory import add, fetch, fill, pad, unpad
+from torchdnf.engine.cpu.runtime.simd import (
+    FLUSH_DENORMALS,
+    clip,
+    lanes,
+    load,
+    store,
+    swap_float_mode,
+)
+from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals, call, is_raised, null, take_next
+from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
+
+# The strides of a tensor that broadcasts against (time, batch, channels, sublayers, units).
+TIME, BATCH, CHANNEL, SUBLAYER = range(4)
+# A field's number, its item of the batch, and its channel.
+Place = tuple[int, int, int]
+
+
+class Job(NamedTuple):
+    """One launch of the loop. A state is a list of ``(fields, sublayers, units)`` variables."""
+
+    counters: Ints
+    model: Model
+    works: list[Work]
+    fields: int
+    channels: int
+    frames: int
+    hold: int  # the steps of a frame
+    state: list[Reals]
+    x: Reals
+    x_strides: Ints
+    numbers: Reals  # the tables of operands
+    number_strides: Ints
+    maps: Reals
+    map_strides: Ints
+    noise: Reals  # (steps, fields, sublayers, units)
+    seeds: Ints  # (steps, fields), for asynchronous steps
+    counts: Ints  # (frames, batch): how many of a frame's steps are taken, if not all
+    resets: Ints  # (frames, batch)
+    fresh: list[Reals]  # the state that a reset starts from
+    span: int  # the steps from one entry of the tape to the next
+    tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
+    kept: int  # the last frames, which have an output
+    recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
+    outputs: list[Reals] = None  # type: ignore[assignment]  # each (kept, fields, ...)
+    last: list[Reals] = None  # type: ignore[assignment]
+    check: Code = None  # looks at each field in the end, and sets ``suspect`` unless it is healthy
+    suspect: Ints = None
+    gain: float = 0.0  # the shortest step of the potential, in time constants
+
+
+def rollout(job: Job) -> None:
+    model, work = job.model, job.works[take_next(job.counters, THREAD)]
+    mode, steps = swap_float_mode(FLUSH_DENORMALS), job.frames * job.hold
+    while True:
+        field = take_next(job.counters, ITEM)
+        if field >= job.fields:
+            break
+        place, until_entry = place_of(job, field), job.span
+        load_state(model, work.state, job.state, field)
+        select_rows(job, work, place, 0)
+        call(model.gather, (model, work, place[2]))
+        for frame in range(job.frames):
+            for part in range(job.hold):
+                if is_raised(job.counters, STOP):
+                    break
+                n, entry, until_entry = frame * job.hold + part, null(job.tape), until_entry - 1
+                if job.tape and (until_entry == 0 or n + 1 == steps):
+                    entry, until_entry = tape_entry(job, field, n + 1), job.span
+                    fetch(entry, model.layers * model.height * model.width)
+                take_step(job, work, place, frame, part, n == 0, entry)
+            if frame >= job.frames - job.kept:
+                _write_outputs(job, work, (frame - (job.frames - job.kept)) * job.fields + field)
+        store_state(model, job.last, work.state, field)
+        if job.check:
+            call(job.check, (job, work, field))
+    swap_float_mode(mode)
+
+
+@helper
+def take_step(
+    job: Job, work: Work, place: Place, frame: int, part: int, is_first: bool, entry: Reals
+) -> None:
+    """One step, from a state that has been gathered to another. Its result also goes to ``entry``."""
+    model, channel = job.model, place[2]
+    if part == 0 or is_first:
+        select_rows(job, work, place, frame)
+    if is_reset(job, place, frame, part):
+        load_state(model, work.state, job.fresh, place[0])
+        call(model.gather, (model, work, channel))
+    if is_first or job.noise or (part == 0 and job.x_strides[TIME] != 0):
+        load_drive(job, work, place, frame, part)
+    if job.seeds:
+        work.order[0] = job.seeds[(frame * job.hold + part) * job.fields + place[0]]
+    taken = is_taken(job, place, frame, part)
+    if taken:
+        call(model.step, (model, work, channel))
+    if entry:
+        unpad(model, entry, work.state, model.layers)
+    if taken:
+        clamp(model, work.state)
+        call(model.gather, (model, work, channel))
+
+
+@inline
+def _write_outputs(job: Job, work: Work, row: int) -> None:
+    model = job.model
+    if job.recorded:
+        maps, layers = work.state, model.sublayers
+    else:
+        maps, layers = work.output, 1
+    length = layers * model.height * model.width
+    for variable in range(max(1, job.recorded)):
+        to = job.outputs[variable] + row * length
+        unpad(model, to, maps + variable * layers * model.size, layers)
+        fetch(to + job.fields * length, length)
+
+
+@inline
+def is_taken(job: Job, place: Place, frame: int, part: int) -> bool:
+    return not job.counts or part < job.counts[frame * (job.fields // job.channels) + place[1]]
+
+
+@inline
+def is_reset(job: Job, place: Place, frame: int, part: int) -> bool:
+    if part > 0 or not job.resets:
+        return False
+    return job.resets[frame * (job.fields // job.channels) + place[1]] != 0
+
+
+@inline
+def select_rows(job: Job, work: Work, place: Place, frame: int) -> None:
+    work.rows[NUMBERS] = locate(job.numbers, job.number_strides, frame, place)
+    work.rows[MAPS] = locate(job.maps, job.map_strides, frame, place)
+
+
+@helper
+def load_drive(job: Job, work: Work, place: Place, frame: int, part: int) -> None:
+    """The input after the afferent kernel, plus noise."""
+    model, units = job.model, job.model.height * job.model.width
+    if not job.x:
+        fill(work.drive, model.drives * model.size, 0.0)
+    else:
+        x = locate(job.x, job.x_strides, frame, place)
+        to = work.input if model.afferent else work.drive
+        for layer in range(model.drives):
+            pad(model, to + layer * model.size, x + layer * job.x_strides[SUBLAYER], 1)
+        fetch(x + job.x_strides[TIME], units)
+        if model.afferent:
+            call(model.afferent, (model, work, place[2]))
+    if job.noise:
+        first = ((frame * job.hold + part) * job.fields + place[0]) * model.sublayers
+        for layer in range(model.drives):
+            add_plain(
+                model, work, work.drive + layer * model.size, job.noise + (first + layer) * units
+            )
+
+
+@inline
+def place_of(job: Job, field: int) -> Place:
+    return field, field // job.channels, field % job.channels
+
+
+@inline
+def locate(data: Reals, strides: Ints, frame: int, place: Place) -> Reals:
+    return data + (frame * strides[TIME] + place[1] * strides[BATCH] + place[2] * strides[CHANNEL])
+
+
+@inline
+def add_plain(model: Model, work: Work, to: Reals, source: Reals) -> None:
+    """Add a field that has no padding to a map."""
+    pad(model, work.spare, source, 1)
+    add(to, work.spare, model.size)
+
+
+@helper
+def load_state(model: Model, to: Reals, variables: list[Reals], field: int) -> None:
+    """A variable that is null is all zeros."""
+    count, length = model.sublayers, model.sublayers * model.height * model.width
+    fill(to, model.layers * model.size, 0.0)
+    for index in range(model.layers // count):
+        if variables[index]:
+            pad(model, to + index * count * model.size, variables[index] + field * length, count)
+
+
+@helper
+def store_state(model: Model, variables: list[Reals], state: Reals, field: int) -> None:
+    count, length = model.sublayers, model.sublayers * model.height * model.width
+    for index in range(model.layers // count):
+        if variables[index]:
+            unpad(
+                model, variables[index] + field * length, state + index * count * model.size, count
+            )
+
+
+@inline
+def clamp(model: Model, state: Reals) -> None:
+    for layer in range(model.layers if model.clamped else 0):
+        at, low, high = layer * model.size, model.bounds[2 * layer], model.bounds[2 * layer + 1]
+        for i in range(at, at + model.used, lanes(state)):
+            store(state, i, clip(load(state, i), low, high))
+
+
+@inline
+def tape_entry(job: Job, field: int, steps: int) -> Reals:
+    """The result of so many steps, if the tape has it."""
+    model, entries = job.model, (job.frames * job.hold - 1) // job.span + 1
+    entry = field * entries + (steps - 1) // job.span
+    return job.tape + entry * model.layers * model.height * model.width

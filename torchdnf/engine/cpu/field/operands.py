@@ -1,0 +1,94 @@
+"""Lays an equation's operands out in the two tables that the loops read, and reads their gradients.
+
+A table is ``(frames, batch, channels, columns)``, with size 1 along each of the first three axes
+that no operand varies along. In the table of maps, each entry is a whole map.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdnf.engine.codegen.lower import Kind, columns_of
+from torchdnf.engine.codegen.recording import Operand
+from torchdnf.engine.cpu.runtime.layout import Geometry
+from torchdnf.engine.cpu.runtime.packing import Array, aligned, as_array
+
+_CONSTANT, _TRAINED = Kind(), Kind(trained=True)
+
+
+def against(value: Tensor, u: Tensor, ndim: int) -> Operand:
+    """A tensor that broadcasts against the state ``u``, after an axis for time."""
+    if value.numel() == 1:
+        return Operand(value)
+    shape = (1,) * (1 + u.ndim - value.ndim) + tuple(value.shape)
+    return Operand(value, shape if u.ndim > 2 + ndim else (*shape[:3], 1, *shape[3:]))
+
+
+class Tables:
+    """A copy of the operands. With ``training``, those that require a gradient will get one."""
+
+    def __init__(self, operands: Sequence[Operand], geometry: Geometry, training: bool) -> None:
+        self.operands, self._geometry = operands, geometry
+        self.kinds = tuple([_kind_of(operand, training) for operand in operands])
+        self._first, *widths = columns_of(self.kinds)
+        row, varied, leads = [0.0] * widths[0], [], [(1, 1, 1), (1, 1, 1)]
+        for (value, extent), kind, column in zip(operands, self.kinds, self._first, strict=True):
+            if isinstance(value, float):
+                row[column] = value
+            elif extent is None or value.numel() == 1:
+                row[column] = value.item()
+            else:
+                varied.append((as_array(value, geometry.precision).reshape(extent), kind, column))
+                leads[kind.per_unit] = tuple(map(max, leads[kind.per_unit], extent))  # type: ignore[assignment]
+        self.numbers = np.empty((*leads[0], widths[0]), geometry.precision)
+        with np.errstate(over="ignore"):
+            self.numbers[:] = row
+        self.maps = (
+            aligned(geometry.precision, *leads[1], widths[1], geometry.size) if widths[1] else None
+        )
+        for values, kind, column in varied:
+            if kind.per_unit:
+                self._units(self.maps)[:, :, :, column : column + kind.layers] = values
+            else:
+                self.numbers[..., column : column + kind.layers] = values.reshape(values.shape[:4])
+
+    def new_adjoints(self, batch: int, channels: int) -> tuple[Array, Array | None]:
+        """Zeros for the gradient of each table. Each field has its own, so threads share none."""
+        of_numbers = np.zeros((len(self.numbers), batch, channels, self.numbers.shape[3]))
+        if self.maps is None or not any(kind.trained and kind.per_unit for kind in self.kinds):
+            return of_numbers, None
+        shape = len(self.maps), batch, channels, *self.maps.shape[3:]
+        return of_numbers, aligned(self._geometry.precision, *shape)
+
+    def gradients(self, of_numbers: Array, of_maps: Array | None) -> list[tuple[Tensor, Tensor]]:
+        """Each trained operand with its gradient."""
+        totals, found = of_numbers.sum((0, 1, 2)).tolist(), []
+        for operand, kind, column in zip(self.operands, self.kinds, self._first, strict=True):
+            value, extent = operand
+            if not (kind.trained and isinstance(value, Tensor)):
+                continue
+            if extent is None or value.numel() == 1:
+                found.append((value, value.new_full(value.shape, totals[column])))
+                continue
+            table = self._units(of_maps) if kind.per_unit else of_numbers
+            own = table[:, :, :, column : column + kind.layers]
+            shared = tuple(axis for axis in range(own.ndim) if extent[axis] == 1)
+            found.append(
+                (value, torch.from_numpy(own.sum(shared, np.float64).reshape(value.shape)))
+            )
+        return found
+
+    def _units(self, maps: Any) -> Array:
+        return self._geometry.units(maps).reshape(*maps.shape[:4], *self._geometry.shape)
+
+
+def _kind_of(operand: Operand, training: bool) -> Kind:
+    value, extent = operand
+    trained = training and not isinstance(value, float) and value.requires_grad
+    if extent is None:
+        return _TRAINED if trained else _CONSTANT
+    return Kind(extent[3], math.prod(extent[4:]) > 1, trained)

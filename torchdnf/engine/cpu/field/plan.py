@@ -1,0 +1,170 @@
+"""A field as the loops take it: its traced equation, and a lateral method for each of its kernels.
+
+A plan holds tensors and copies of them, but no module. Without gradients it is kept in the module's
+cache, for as long as the module stays as it is.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdnf.core.backends import Operator, convolution, full_precision
+from torchdnf.core.modules import tensors
+from torchdnf.engine.cache import Cache
+from torchdnf.engine.codegen.lower import Kind
+from torchdnf.engine.codegen.trace import checked_trace
+from torchdnf.engine.cpu import filter as bayes
+from torchdnf.engine.cpu.field import stages
+from torchdnf.engine.cpu.field.operands import Tables, against
+from torchdnf.engine.cpu.field.structs import Model, Room, workspace
+from torchdnf.engine.cpu.lateral import methods
+from torchdnf.engine.cpu.lateral.methods import KernelPlan
+from torchdnf.engine.cpu.runtime.layout import Geometry
+from torchdnf.engine.cpu.runtime.packing import Packed
+from torchdnf.engine.protocol import Unsupported
+from torchdnf.engine.spec import Field, Pace
+
+
+class Plan:
+    """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
+
+    Attributes:
+        training: whether anything needs a gradient. It may come from a tensor that the equation
+            reads, and that is no part of its module.
+        weights: each kernel's, the afferent one included.
+        afferent: that kernel as an operator, if it is faster in torch.
+    """
+
+    def __init__(self, field: Field, state: Any, cache: Cache, training: bool) -> None:
+        grid, self.in_turn = field.grid, field.update != "sync"
+        self.geometry, u = Geometry.of(grid), state[0]
+        self.afferent: Operator | None = None
+        # The kernels stay as they are while the module does, unless they have code of the user's.
+        known = not training and cache.is_self_contained(but=field.traced)
+        remember = cache.recall if known else lambda _, make: make()
+        with full_precision(grid.device):
+            equation = field.equation(grid, remember(grid, lambda: field.kernels(grid)))
+            self.weights, self.pace, self.bounds = equation.kernels, equation.pace, equation.bounds
+            self.filter = equation.filter
+            if self.filter is None:
+                self.trace: Any = checked_trace(field, equation, state, cache)
+            else:
+                self.trace, self.weights["kernel"] = bayes.described(self.filter, grid)
+        if torch.is_grad_enabled() and not training:
+            given = tensors([value for value, _ in self.trace.operands], [*self.weights.values()])
+            training = any(tensor.requires_grad for tensor in (*given, *self.pace.sizes))
+        self.training = training
+        self._check(equation.integrator)
+
+        self.kernels: dict[str, KernelPlan] = {}
+        for name, use in self._uses().items():
+            try:
+                self.kernels[name] = remember(
+                    (grid, field.variant, name, use, training),
+                    lambda: KernelPlan(self.weights[name], self.geometry, use, training),  # noqa: B023
+                )
+            except Unsupported:
+                if name != "afferent":
+                    raise
+                self.afferent = convolution(self.weights[name], grid, field.backend)
+                self.trace = self.trace._replace(
+                    structure=self.trace.structure._replace(afferent=None)
+                )
+        if any(kernel.channels not in (1, u.shape[1]) for kernel in self.kernels.values()):
+            raise Unsupported("one of its kernels has other channels than its state")
+
+        sublayers, open_bounds = self.trace.structure.sublayers, (-math.inf, math.inf)
+        pairs = [open_bounds if pair is None else (*map(float, pair),) for pair in self.bounds]
+        self._bounds = np.array(pairs, self.geometry.precision).repeat(sublayers, 0)
+
+    def _check(self, integrator: str | None) -> None:
+        if self.in_turn and (self.training or integrator == "rk4"):
+            raise Unsupported("its units move in turn, with gradients or with rk4")
+        if self.training and any(t.requires_grad for t in tensors(self.bounds, self.pace.noise)):
+            raise Unsupported("its clamp or its noise needs a gradient")
+
+    def _uses(self) -> dict[str, int]:
+        if self.filter is not None:
+            return {"kernel": methods.TAILS}
+        uses = {}
+        for name, is_sparse in self.trace.structure.kernels().items():
+            if self.in_turn and name != "afferent":
+                uses[name] = methods.IN_TURN
+            else:
+                uses[name] = methods.SPARSE if is_sparse else methods.DENSE
+        return uses
+
+    @functools.cached_property
+    def gains(self) -> tuple[float, float]:
+        return self.pace.gains()
+
+    def reads_drive(self, kinds: tuple[Kind, ...], drives: int) -> bool:
+        """Whether the backward loop needs the input, even with a whole tape."""
+        if self.filter is not None:
+            return False
+        code = stages.backward(self.trace.structure, kinds, drives, self.geometry.precision)
+        return code.members["reads_drive"]
+
+    def tables(self, bias: Tensor, pace: Pace, u: Tensor, training: bool) -> Tables:
+        """The operands of one run."""
+        given = [against(each, u, len(self.geometry.shape)) for each in (bias, *pace.sizes)]
+        return Tables(given + self.trace.operands[len(given) :], self.geometry, training)
+
+    def program(self, kinds: tuple[Kind, ...], drives: int, backward: bool = False) -> "Program":
+        """For operands of these kinds. This is where new stages are compiled."""
+        structure, geometry = self.trace.structure, self.geometry
+        source: Any = stages if self.filter is None else bayes
+        untrained = tuple(
+            [kind._replace(trained=False) if kind.trained else kind for kind in kinds]
+        )
+        code = source.forward(structure, untrained, drives, geometry.precision, self.in_turn)
+        members, room, back = code.members, code.room, None
+        if backward:
+            back = source.backward(structure, kinds, drives, geometry.precision)
+            members = members | back.members | {"kernels": len(code.kernels)}
+            room = Room(*map(max, room, back.room))
+        model = Model(
+            geometry.height,
+            geometry.width,
+            geometry.stride,
+            geometry.size,
+            used=geometry.height * geometry.stride,
+            inside=geometry.inside(),
+            sublayers=structure.sublayers,
+            layers=len(self._bounds),
+            drives=drives,
+            clamped=any(self.bounds),
+            bounds=self._bounds,
+            **members,
+        )
+        kernels = [self.kernels[name] for name in code.kernels]
+        cost = sum(k.forward.cost for k in kernels) + code.instructions * geometry.vectors + 200
+        if self.in_turn:
+            cost *= 2 * geometry.lanes * structure.sublayers
+        elif structure.integrator == "rk4":
+            cost *= 3
+        return Program(
+            geometry, model, Packed(model, geometry.precision, (code, back)), room, kernels, cost
+        )
+
+
+class Program(NamedTuple):
+    """A plan with its compiled stages.
+
+    Attributes:
+        cost: of one field's step, in vector multiplications.
+    """
+
+    geometry: Geometry
+    model: Model
+    packed: Packed
+    room: Room
+    kernels: list[KernelPlan]
+    cost: float
+
+    def work(self, segment: int = 0) -> Packed:
+        return workspace(self.geometry, self.model, self.room, self.kernels, segment)

@@ -1,0 +1,119 @@
+"""A compiled rollout once more in torch, from the node's own inputs, for second derivatives.
+
+The model's ``derivative`` will not do here. It reads the module, whose parameters may be others by
+the time of the backward pass. So torch evaluates the graph that was traced.
+"""
+
+from collections import namedtuple
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.backends import Lateral, full_precision
+from torchdnf.core.grid import Grid
+from torchdnf.core.modules import replaced
+from torchdnf.engine.codegen.graph import REDUCTIONS, Node, ancestors
+from torchdnf.engine.codegen.lower import Step, columns_of
+from torchdnf.engine.codegen.ops import OPS
+from torchdnf.engine.cpu.field.launch import Rollout, State
+from torchdnf.engine.eager.steps import Steps
+from torchdnf.engine.eager.timing import select
+from torchdnf.engine.spec import Equation, Pace
+
+
+def replay(
+    rollout: Rollout,
+    x: Tensor | None,
+    start: State,
+    fresh: State,
+    aliases: dict[int, Tensor],
+    generator: torch.Generator | None,
+) -> tuple[Tensor, ...]:
+    """What ``launch.run_forward`` returns. ``aliases`` stand in for the tensors with their ids."""
+    plan, u, outputs = rollout.plan, start[0], []
+    kind: Any = namedtuple("State", ["u", *[f"v{k}" for k in range(1, len(start))]])  # type: ignore[misc]
+    grid = Grid(*plan.geometry[:2], u.dtype, u.device)
+    with full_precision(u.device):
+        model: Any
+        if plan.filter is None:
+            model = _Evaluator(rollout, grid, aliases)
+            equation = Equation(model.step, None, {}, plan.pace, plan.bounds)
+        else:
+            model = replaced(plan.filter, aliases)
+            equation = Equation.of_filter(model, plan.pace)
+        steps, state = Steps(equation, grid, "sync", "auto"), kind(*start)
+        inputs, noises = (_frames(each, u, rollout.frames) for each in (x, rollout.noise))
+        for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
+            if plan.filter is None:
+                given = model.begin(frame, given)
+            if rollout.resets is not None:
+                state = select(rollout.resets[frame] > 0, kind(*fresh), state)
+            count = rollout.drawn[frame] if rollout.drawn else rollout.hold
+            parts = None if rollout.counts is None else rollout.counts[frame]
+            pace = Pace(count, (), (), noise, parts)
+            state = steps.take(state, given, u.new_zeros(()), 1, pace, generator)
+            outputs.append(state[: rollout.recorded] or [model.output(state)])
+    kept = outputs[-1] if rollout.last else map(torch.stack, zip(*outputs, strict=True))
+    return *kept, *state
+
+
+def _frames(tensor: Tensor | None, u: Tensor, count: int) -> Any:
+    if tensor is None or tensor.ndim <= u.ndim:
+        return [tensor] * count
+    return tensor.expand(count, *tensor.shape[1:]).unbind()
+
+
+class _Evaluator:
+    """Computes the graph of a step on ``(B, C, *space)`` tensors."""
+
+    def __init__(self, rollout: Rollout, grid: Grid, aliases: dict[int, Tensor]) -> None:
+        structure, tables = rollout.plan.trace.structure, rollout.tables
+        self._step, self._grid = Step(structure, tables.kinds, structure.sublayers), grid
+        local = {name: rollout.plan.weights[name] for name in rollout.plan.kernels}
+        local = {name: w._replace(uniform=(), peak=()) for name, w in local.items()}
+        self._lateral = Lateral({n: replaced(w, aliases) for n, w in local.items()}, grid, "auto")
+        self._operands, self._inputs = {}, dict[Any, Tensor]()
+        firsts = columns_of(tables.kinds)[0]
+        for (value, extent), kind, first in zip(tables.operands, tables.kinds, firsts, strict=True):
+            value = torch.as_tensor(aliases.get(id(value), value), dtype=grid.dtype, device="cpu")
+            layers = value.reshape(extent or [1] * (4 + grid.ndim)).unbind(3)
+            for column, layer in enumerate(layers, first):
+                self._operands["maps" if kind.per_unit else "numbers", column] = layer.unbind()
+
+    def begin(self, frame: int, x: Tensor | None) -> Tensor | None:
+        """Take this frame's operands, and return its input after the afferent kernel."""
+        self._inputs = {key: each[frame % len(each)] for key, each in self._operands.items()}
+        if x is None or self._step.afferent is None:
+            return x
+        return self._evaluate([self._step.afferent], input=[x.to(self._grid.dtype)])[0]
+
+    def step(self, state: Any, drive: Tensor, _: Lateral) -> Any:
+        layers = self._evaluate(self._step.new, state=state, drive=[drive.expand_as(state.u)])
+        new = torch.stack(layers, 2).unflatten(2, (len(state), -1)).unbind(2)
+        return type(state)(*[variable.reshape(state.u.shape) for variable in new])
+
+    def output(self, state: Any) -> Tensor:
+        return self._evaluate([self._step.output], state=state)[0]
+
+    def _evaluate(self, roots: list[Node], **given: Any) -> list[Tensor]:
+        inputs, space = dict(self._inputs), tuple(range(2, 2 + self._grid.ndim))
+        for name, variables in given.items():
+            full = (*variables[0].shape[:2], *self._grid.shape)
+            layers = [k for v in variables for k in v.reshape(*full[:2], -1, *full[2:]).unbind(2)]
+            inputs |= {(name, index): layer for index, layer in enumerate(layers)}
+        values: dict[Node, Tensor] = {}
+        for node in ancestors(roots):
+            args = [values[arg] for arg in node.args]
+            if node.op == "input":
+                values[node] = inputs[node.setting]
+            elif node.op == "constant":
+                values[node] = layers[0].new_full((), node.setting)
+            elif node.op == "lateral":
+                values[node] = self._lateral(args[0].expand(full), node.setting)
+            elif node.op in REDUCTIONS:
+                values[node] = getattr(args[0].expand(full), node.op)(space, keepdim=True)
+            else:
+                settings = [] if node.setting is None else [node.setting]
+                values[node] = OPS[node.op].in_torch(*args, *settings)
+        return [values[root].expand(full) for root in roots]

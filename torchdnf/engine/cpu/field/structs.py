@@ -1,0 +1,159 @@
+"""What the loops know of a field, and the memory that they work in.
+
+A state is a list of *layers*: the sublayers of its first variable, then those of its second, and so
+on. Each layer is a map, as ``runtime.layout`` describes. The *adjoint* of something is the gradient
+of the loss with respect to it.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torchdnf.engine.codegen.emit_llvm import ROWS
+from torchdnf.engine.cpu.lateral.method import Convolution
+from torchdnf.engine.cpu.lateral.methods import KernelPlan
+from torchdnf.engine.cpu.runtime.layout import Geometry, padded
+from torchdnf.engine.cpu.runtime.packing import Packed, address_of, aligned
+from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
+
+NUMBERS, MAPS, NUMBERS_ADJOINT, MAPS_ADJOINT = range(len(ROWS))
+
+
+class Model(NamedTuple):
+    """What all threads share. A stage is called as ``stage(model, work, channel)``."""
+
+    height: int
+    width: int
+    stride: int
+    size: int
+    used: int  # of a map, by its rows
+    inside: Reals  # a map that is 1 at the units and 0 in the padding
+    sublayers: int
+    layers: int
+    drives: int  # the maps of the drive: one for each sublayer, or one for all
+    clamped: bool
+    bounds: Reals  # (layers, 2)
+
+    gather: Code  # from the state to the output, and to what the next step starts with
+    step: Code  # moves the state, after ``gather``. It leaves the clamp to the loop.
+    afferent: Code = None  # from the input to the drive
+
+    # For asynchronous steps, whose ``step`` is ``asynchronous.step``.
+    prepare: Code = None  # computes the sources of the lateral sums, and the reductions
+    move_unit: Ints = None  # (sublayers,): the stages that move one unit
+    laterals: int = 0
+    sources: Ints = None  # (laterals,): the buffer of each one's source
+
+    # For the backward pass. The first two start from the state alone, with no ``gather``.
+    step_back: Code = None  # from the adjoints of a step's result and of the state's output
+    output_back: Code = None  # the same for a state from which no step was taken
+    afferent_back: Code = None
+    reads_drive: bool = False  # whether ``step_back`` does
+    reads_after: bool = False
+    kernels: int = 0
+
+
+class Work(NamedTuple):
+    """One thread's memory, in maps unless it says otherwise."""
+
+    convolutions: list[Convolution]
+    rows: list[Reals]  # the current row of each of the tables in ``ROWS``
+    order: Ints  # (1 + units,): the seed of an asynchronous step, and its order
+    state: Reals
+    drive: Reals  # the input after the afferent kernel, plus noise. The bias is an operand.
+    output: Reals  # its padding is zero
+    buffers: Reals  # the stages' own
+    scalars: Reals  # the stages' own, in numbers
+    exchange: Reals  # numbers that an asynchronous step and ``move_unit`` hand each other
+    input: Reals
+    afferent_buffers: Reals
+    afferent_scalars: Reals
+    spare: Reals
+    probe: Reals  # (2, layers): what ``stability`` remembers
+
+    # For the backward pass.
+    after: Reals  # the result of the step that is being undone, before its clamp
+    state_adjoint: Reals
+    drive_adjoint: Reals  # summed over the steps since it was last handed out
+    input_adjoint: Reals
+    output_adjoint: Reals
+    fresh_adjoint: Reals  # of the state that resets start from
+    segment: Reals  # states that the tape left out, without padding
+
+
+class Room(NamedTuple):
+    """How much scratch space some stages need."""
+
+    buffers: int = 0
+    scalars: int = 0
+    afferent_buffers: int = 0
+    afferent_scalars: int = 0
+
+
+def workspace(
+    geometry: Geometry, model: Model, room: Room, kernels: Sequence[KernelPlan], segment: int = 0
+) -> Packed:
+    """A ``Work`` in one block of zeros. The tape leaves out ``segment`` states at a time."""
+    is_backward, in_turn = model.step_back is not None, model.prepare is not None
+    methods: Any = [(k.forward, k.backward if is_backward else k.forward) for k in kernels]
+    words = 8 // geometry.precision.itemsize  # the numbers that an integer takes
+    scratch = [max(forward.scratch, back.scratch) for forward, back in methods]
+    # An asynchronous step keeps each kernel's scratch space. Otherwise the first serves them all.
+    if methods and not in_turn:
+        scratch = [max(scratch)] + [0] * (len(scratch) - 1)
+    sizes = []
+    for (forward, back), own in zip(methods, scratch, strict=True):
+        sizes += [own, words * forward.indices, geometry.lanes * back.vectors + back.numbers]
+    counts = model.layers, model.drives, model.sublayers * in_turn, is_backward, segment
+    offsets, total = _offsets(geometry, counts, room, tuple(sizes))
+    block = aligned(geometry.precision, total)
+    base = address_of(block)
+    places, own = [base + offset for offset in offsets], len(Work._fields) - 1
+
+    convolutions = []
+    for index, (kernel, (forward, back)) in enumerate(zip(kernels, methods, strict=True)):
+        start, indices, accumulators = places[own + 3 * index : own + 3 * index + 3]
+        memory = (
+            start if in_turn else places[own],
+            indices,
+            accumulators,
+            back.vectors,
+            back.numbers,
+        )
+        codes = forward.code, forward.tables, back.code, back.tables
+        convolutions.append(Convolution._make([*codes, *model[:4], kernel.channels, *memory]))
+    return Packed(Work._make([convolutions, *places[:own]]), geometry.precision, block)
+
+
+@functools.lru_cache(256)
+def _offsets(
+    geometry: Geometry, counts: tuple[int, ...], room: Room, further: tuple[int, ...]
+) -> tuple[list[int], int]:
+    """In bytes, where each member and each further block starts, and how many numbers all take."""
+    layers, drives, shuffled, is_backward, segment = counts
+    units, words = geometry.height * geometry.width, 8 // geometry.precision.itemsize
+    maps = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
+    if room.afferent_buffers or room.afferent_scalars:
+        maps |= {
+            "input": 1,
+            "input_adjoint": is_backward,
+            "afferent_buffers": room.afferent_buffers,
+        }
+    if is_backward:
+        maps |= {"after": layers, "state_adjoint": layers, "fresh_adjoint": layers}
+        maps |= {"drive_adjoint": drives, "output_adjoint": 1}
+    else:
+        maps["probe"] = 2 * layers
+    sizes = {name: count * geometry.size for name, count in maps.items()} | {
+        "rows": words * len(ROWS),
+        "order": words * (1 + shuffled * units),
+        "scalars": room.scalars,
+        "afferent_scalars": room.afferent_scalars,
+        "exchange": 1 + 2 * len(further),
+        "segment": segment * layers * units,
+    }
+    offsets, total = [], 0
+    for size in (*[sizes.get(name, 0) for name in Work._fields[1:]], *further):
+        offsets.append(total * geometry.precision.itemsize)
+        total += padded(size, geometry.precision)
+    return offsets, total + geometry.stride + 4 * geometry.lanes  # loops may read a little further

@@ -1,0 +1,1 @@
+"""Lateral sums tap by tap. ``stencils`` makes the plan, and ``bands`` is the compiled code."""

@@ -1,0 +1,1 @@
+"""Lateral sums as one matrix product for each axis."""

@@ -1,0 +1,1 @@
+"""What every compiled loop stands on: the compiler, vectors, structs, memory and threads."""

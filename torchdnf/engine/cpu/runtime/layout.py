@@ -1,0 +1,71 @@
+"""How a field's units lie in the memory of the loops.
+
+A *map* holds one number for each unit: ``height`` rows of ``width``, each padded to whole vectors.
+A ring is one row, and a volume stacks its planes. In what a lateral method reads, the padding is
+zero. Elsewhere it may hold anything.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchdnf.core.grid import Grid
+from torchdnf.engine.cpu.runtime.packing import Array, Precision, aligned
+from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
+
+# A map has room for a whole number of tiles of this many vectors.
+TILE = 8
+
+
+class Geometry(NamedTuple):
+    """A grid as maps."""
+
+    shape: tuple[int, ...]
+    circular: tuple[bool, ...]
+    precision: Precision
+    lanes: int
+    height: int
+    width: int
+    stride: int
+    vectors: int  # in whole tiles
+    size: int  # from one map to the next
+
+    @staticmethod
+    @functools.lru_cache(64)
+    def of(grid: Grid) -> "Geometry":
+        precision = precision_of(grid.dtype)
+        lanes, height, width = padded(1, precision), math.prod(grid.shape[:-1]), grid.shape[-1]
+        stride = padded(width, precision)
+        vectors = -(-height * stride // (TILE * lanes)) * TILE
+        # A cache line more, so that the maps do not all fall on the same cache sets.
+        size = vectors * lanes + 64 // precision.itemsize
+        return Geometry(*grid[:2], precision, lanes, height, width, stride, vectors, size)
+
+    @functools.lru_cache(16)  # noqa: B019
+    def inside(self) -> Array:
+        """A map that is 1 at the units and 0 in the padding. Nobody may change it."""
+        return self.maps(np.ones((1, *self.shape), self.precision))
+
+    def maps(self, values: Array) -> Array:
+        """``(count, *shape)`` values, padded."""
+        maps = aligned(self.precision, len(values), self.size)
+        self.units(maps)[:] = values.reshape(len(values), self.height, self.width)
+        return maps
+
+    def units(self, maps: Array) -> Array:
+        """A view of ``(..., size)`` maps without their padding."""
+        rows = maps[..., : self.height * self.stride]
+        rows = rows.reshape(*maps.shape[:-1], self.height, self.stride)
+        return rows[..., : self.width]
+
+
+def precision_of(dtype: torch.dtype) -> Precision:
+    return np.dtype(np.float64 if dtype == torch.float64 else np.float32)
+
+
+def padded(width: int, precision: Precision) -> int:
+    lanes = VECTOR_BYTES // precision.itemsize
+    return -(-width // lanes) * lanes

@@ -1,0 +1,282 @@
+"""The one place that chooses how a model runs, and that knows why nothing faster does.
+
+``choose`` gives the runner of a cell or of any other module. Architectures and maps have compiled
+loops of their own, and ask ``compiled`` whether they may use them, as ``choose`` does. Each fast
+path says what it cannot do by raising ``Unsupported``, whose text ``dnf.explain`` shows.
+"""
+
+import contextlib
+import logging
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from operator import is_
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core import checks, guards, hooks, observers
+from torchdnf.core.contained import is_replaced
+from torchdnf.core.internals import has_hooks
+from torchdnf.core.kernels import Kernel
+from torchdnf.core.modules import has_own_forward
+from torchdnf.engine import compiler, host, refusal
+from torchdnf.engine.cache import Cache, cache_of
+from torchdnf.engine.eager.frames import FrameRunner
+from torchdnf.engine.eager.steps import TorchRunner
+from torchdnf.engine.gpu.runner import FusedRunner
+from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, Timing, Unsupported, Untraceable
+from torchdnf.engine.spec import Field, Hold, Stepper
+
+T = TypeVar("T")
+_NOT_PLAIN = "the call is traced or transformed, or its tensors are not ordinary ones"
+_choices: ContextVar[list[tuple[nn.Module, str]] | None] = ContextVar("choices", default=None)
+_logged: set[tuple[str, str]] = set()
+
+
+def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper, Any]:
+    """Any module that maps ``(x, state)`` to ``(output, state)``, and its checked first state.
+
+    One of ours describes itself, unless hooks or a ``forward`` of the user's need it to be called.
+    """
+    ours, model = describes_itself(module), None
+    called = not ours or has_hooks(module)
+    if not called or (ours and clip.timing is not None):
+        model, state = module.describe_run(clip, state)  # type: ignore[operator]
+    if clip.dt is not None and getattr(model, "pace", None) is None:
+        advice = "" if model else ": give its forward a dt argument, and it will receive it"
+        raise ValueError(f"{type(module).__name__} has no time step that dt could set{advice}")
+    if model is not None and not called:
+        return model, state
+    why = "it has hooks" if ours else "it has a forward of its own"
+    _report(module, f"one call for each step, because {why}")
+
+    def start(_: Any, generator: torch.Generator | None) -> Hold:
+        seeded = {} if generator is None else {"generator": generator}
+
+        def hold(frame: Clip, state: Any, steps: int) -> tuple[Any, Any]:
+            paced = {} if frame.dt is None else {"dt": frame.dt}
+            for _ in range(steps):
+                output, state = module(frame.x, state, **frame.inputs, **seeded, **paced)
+            return output, state
+
+        return hold
+
+    return Stepper(start) if model is None else Stepper(start, model.fresh, model.output), state
+
+
+def describes_itself(module: nn.Module) -> bool:
+    return hasattr(module, "describe_run") and not has_own_forward(module)
+
+
+def choose(
+    model: Field | Stepper, state: Any, clip: Clip, *, single: bool = False, gradient: bool = False
+) -> Runner:
+    """The fastest runner that can do what the call needs.
+
+    Args:
+        state, clip: only their kind matters: their shape, their device, and their need of a gradient.
+        single: each run will be one step.
+        gradient: inputs that are still to come may need one.
+    """
+    if isinstance(model, Stepper):
+        return FrameRunner(model)
+    module, given, is_async = model.module, clip.tensors(), model.update == "async"
+    if model.backend != "triton" and (setting := _asks_for_torch(model)):
+        return _in_torch(model, f"it has {setting}")
+    cache = cache_of(module) if checks.is_eager(*given, *state) else None
+    if cache is None or not (cache.is_plain or checks.is_eager(*cache.tensors)):
+        if is_async:
+            raise RuntimeError(refusal.ONLY_IN_PLAIN_CALLS)
+        return _in_torch(model, _NOT_PLAIN)
+
+    recording = torch.is_grad_enabled()
+    gradient = recording and (gradient or _any_needs_gradient(given))
+    if gradient and is_async:
+        raise RuntimeError(refusal.NO_GRADIENT)
+    gradient = gradient or (recording and (_any_needs_gradient(state) or cache.needs_gradient()))
+    runner: Runner | None
+    if model.backend == "triton" or not (
+        cache.is_plain and all(t.is_cpu for t in (*given, *state))
+    ):
+        runner = _on_device(model, cache, state, clip, gradient)
+    else:
+        training = gradient and not is_async
+        runner = compiled(module, lambda: _on_cpu(model, cache, state, clip, single, training))
+    if runner is not None and model.update != "sync" and cache.hooked_parts():
+        why = 'its field moves one unit at a time. Use update="blocks"'
+        hooks.warn_if_unheard(module.children(), why)
+    runner = runner or TorchRunner(model)
+    return refusal.Refusing(runner) if gradient and is_async else runner
+
+
+def compiled(module: nn.Module, build: Callable[[], T], work: str = "") -> T | None:
+    """What ``build`` makes with the compiled loops, or ``None`` if torch has to do the work."""
+    if not checks.is_eager():
+        reason: str | None = _NOT_PLAIN
+    elif (reason := compiler.obstacle()) is None:
+        try:
+            with compiler.guarded():
+                result = build()
+                _report(module, f"compiled loops on the CPU{work}")
+                return result
+            reason = compiler.obstacle()
+        except Unsupported as error:
+            reason = _reason_of(module, error)
+    _report(module, f"steps in torch{work}, because {reason}")
+    return None
+
+
+def single_step(
+    cell: Any,
+    frame: Clip,
+    state: Any,
+    generator: torch.Generator | None = None,
+    dt: Tensor | float | None = None,
+) -> tuple[Any, Any]:
+    """One call of a cell. A step that is just like an earlier one skips all that precedes it.
+
+    Robots, reinforcement learning and the live view call a cell once for each step, and describing,
+    checking and tracing take many times as long as the step.
+    """
+    cache, key = (None, None) if dt is not None or frame.inputs else _step_key(cell, frame.x, state)
+    if cache is not None and (again := cache.find(key)) is not None:
+        return again(frame.x, state)
+    field, checked = cell.describe_run(frame, state)
+    if dt is not None:
+        frame = frame._replace(timing=_timing_of(dt, field, checked.u))
+    runner: Any = choose(field, checked, frame, single=True)
+    if cache is not None and hasattr(runner, "repeatable") and all(map(is_, checked, state)):
+        cache.recall(key, lambda: runner.repeatable(checked, frame))
+    return runner.run(checked, frame, ONE_STEP, generator)
+
+
+@contextlib.contextmanager
+def explaining() -> Iterator[list[tuple[nn.Module, str]]]:
+    """Collects each module that runs within the block, with what runs it."""
+    outer = _choices.set(choices := [])
+    try:
+        yield choices
+    finally:
+        _choices.reset(outer)
+
+
+def _report(module: nn.Module, choice: str) -> None:
+    if not torch.compiler.is_compiling() and (choices := _choices.get()) is not None:
+        choices.append((module, choice))
+
+
+def _reason_of(module: nn.Module, error: Unsupported) -> str:
+    """An equation that cannot be traced is many times slower, so the log says so once."""
+    name, reason = type(module).__name__, str(error)
+    if isinstance(error, Untraceable) and (name, reason) not in _logged:
+        _logged.add((name, reason))
+        logging.getLogger("torchdnf").warning(f"{name} takes its steps in torch, because {reason}.")
+    return reason
+
+
+def _in_torch(field: Field, reason: str) -> Runner:
+    _report(field.module, f"steps in torch, because {reason}")
+    return TorchRunner(field)
+
+
+def _asks_for_torch(field: Field) -> str | None:
+    """The setting that does, if any."""
+    if field.update == "blocks":
+        return 'update="blocks"'
+    if field.update == "sync" and field.backend != "auto":
+        return f'backend="{field.backend}"'
+    return None
+
+
+def _on_cpu(
+    field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
+) -> Runner:
+    u, is_sync, hooked = state[0], field.update == "sync", cache.hooked_parts()
+    if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
+        raise Unsupported("its batch is empty, or its variables differ in shape")
+    # A kernel is read and not called, so its hooks do not get in the way of the trace.
+    if hooked and (is_sync or not _are_in_kernels(hooked, field.module)):
+        raise Unsupported("one of its parts has a hook")
+    if training and not is_sync:
+        raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
+    # It might depend on each frame's input, or be random, and the loops take one for all resets.
+    if clip.timing and clip.timing.reset is not None and is_replaced(field.module, "initial_state"):
+        raise Unsupported("it has resets, and an initial_state of your own")
+    # The loops know the gradient of a step's length only where that is not zero.
+    if training and clip.dt is not None and clip.dt.requires_grad:
+        raise Unsupported("its dt needs a gradient")
+    # A plan takes longer to make than one step in torch, unless most of it is in the cache.
+    if single and is_sync and (training or not cache.is_self_contained(but=field.traced)):
+        raise Unsupported("it is a single step, with gradients or with a kernel of your own")
+    from torchdnf.engine.cpu.field.runner import CompiledRunner
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and field.update != "async"):
+        return CompiledRunner(field, state, cache, training)
+
+
+def _are_in_kernels(parts: list[nn.Module], module: nn.Module) -> bool:
+    kernels = [child for child in module.children() if isinstance(child, Kernel)]
+    return set(parts) <= {part for kernel in kernels for part in kernel.modules()}
+
+
+def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: bool) -> Runner | None:
+    module = field.module
+    try:
+        if state[0].numel() == 0:
+            return None
+        if field.update == "sync" or field.backend == "triton":
+            fused = FusedRunner(field, state, clip, cache)
+            _report(module, fused.explanation)
+            return fused
+        if gradient and field.update == "random":
+            raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
+        if not host.can_leave(module):
+            if field.update == "async":
+                raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)
+            raise Unsupported("it has a hook, a function or a tensor that cannot go to the CPU")
+    except Unsupported as reason:
+        if field.backend == "triton":
+            raise ValueError(
+                f'backend="triton" cannot run this {type(module).__name__}: {reason}. '
+                f'"auto" takes Triton wherever it can'
+            ) from None
+        _report(module, f"steps in torch, because {reason}")
+        return None
+    _report(module, "a copy on the CPU, because its units move one at a time")
+    return host.HostRunner(module, _choose_for)
+
+
+def _choose_for(cell: Any, state: Any, clip: Clip) -> Runner:
+    field, state = cell.describe_run(clip, state)
+    return choose(field, state, clip)
+
+
+def _timing_of(dt: Tensor | float, field: Field, u: Tensor) -> Timing:
+    if field.pace is None:
+        raise ValueError(f"{type(field.module).__name__} has no time step that dt could set")
+    if not isinstance(dt, Tensor):
+        dt = u.new_full((), checks.positive("dt", dt, or_zero=True))
+    if dt.shape not in ((), (1,), u.shape[:1]):
+        raise ValueError(f"dt must be a number or ({len(u)},), got {tuple(dt.shape)}")
+    guards.durations(dt)
+    return Timing(dt=dt.to(u.device).expand(len(u)))
+
+
+def _step_key(cell: nn.Module, x: Any, state: Any) -> tuple[Cache | None, Hashable]:
+    """No cache, unless this is a plain call of a self-contained cell, with no gradient."""
+    if not isinstance(state, tuple):
+        return None, None
+    given = state if x is None else (x, *state)
+    if not checks.is_eager_cpu(*given) or observers.is_watched() or _choices.get() is not None:
+        return None, None
+    cache = cache_of(cell)
+    if not cache.is_self_contained() or cache.hooked_parts() or any(map(Tensor.is_neg, given)):
+        return None, None
+    if torch.is_grad_enabled() and (cache.needs_gradient() or _any_needs_gradient(given)):
+        return None, None
+    return cache, (x is None, *[(tensor.shape, tensor.stride(), tensor.dtype) for tensor in given])
+
+
+def _any_needs_gradient(values: Sequence[Tensor]) -> bool:
+    return any(value.requires_grad for value in values)

@@ -1,0 +1,157 @@
+"""How a model describes itself to the engine.
+
+A ``Field`` is a cell with an equation, which the engine can step in torch, trace and compile. Any
+other model is a ``Stepper``, which takes its own steps. Both live for one call.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdnf.core.backends import Lateral, Operator
+from torchdnf.core.grid import Grid
+from torchdnf.core.integrators import State
+from torchdnf.core.weights import Separable, Weights
+from torchdnf.engine.protocol import Clip
+
+UPDATES = ("sync", "async", "blocks", "random")
+
+Bounds = tuple[Tensor, Tensor] | None
+# Holds a frame for some steps: from the frame, the state and the steps to the output and a state.
+Hold = Callable[[Clip, Any, int], tuple[Any, Any]]
+
+
+class Pace(NamedTuple):
+    """How far a step goes. For a given ``dt``, the tensors start with its axes.
+
+    Attributes:
+        substeps: into how many parts a step is divided.
+        sizes: of a part, for each variable, which also has ``time_constants``.
+        noise: the deviation of the noise in the drive of a part.
+        parts: for each item of the batch, where some take fewer than ``substeps``.
+    """
+
+    substeps: int
+    sizes: Sequence[Tensor]
+    time_constants: Sequence[Tensor]
+    noise: Tensor | None = None
+    parts: Tensor | None = None
+
+    def gains(self) -> tuple[float, float]:
+        """The shortest and the longest step of the potential, in time constants."""
+        low, high = (self.sizes[0].detach() / self.time_constants[0].detach()).aminmax()
+        return float(low), float(high)
+
+
+class Filter(NamedTuple):
+    """A Bayes filter. Its units do not act each by itself, so it is not traced.
+
+    Attributes:
+        profiles: for each axis, the ``(C, sublayers, taps)`` weights of each sublayer's kernel.
+        table: ``(C, sublayers, sublayers)``, which mixes the sublayers.
+        scale: ``(C, sublayers, *space)``, by which each unit is multiplied, if any.
+        floor: ``(C,)``, which is added to the prediction.
+        lowest: stands for the logarithm of zero.
+        transposed: it runs from the future to the past.
+        step: in torch. It takes all this, ``u``, the drive, and a function that applies the kernels.
+    """
+
+    profiles: Sequence[Tensor]
+    table: Tensor
+    scale: Tensor | None
+    floor: Tensor
+    lowest: float
+    transposed: bool
+    step: Callable[["Filter", Tensor, Tensor, Operator], Tensor]
+
+    @staticmethod
+    def output(state: State) -> Tensor:
+        return state.u.logsumexp(2)
+
+
+class Equation(NamedTuple):
+    """A field on one grid.
+
+    Attributes:
+        function: from the state, the drive and the kernels to each variable's rate of change. With
+            no ``integrator``, it gives the next state instead.
+        kernels: by name. That of the input is ``"afferent"``.
+        bounds: for each variable.
+        called: from a backend to the operators of the kernels whose hooks need a call, by name.
+    """
+
+    function: Callable[[State, Tensor, Any], State]
+    integrator: str | None
+    kernels: dict[str, Weights]
+    pace: Pace
+    bounds: Sequence[Bounds] = (None,)
+    called: Callable[[str], dict[str, Operator]] | None = None
+    filter: Filter | None = None
+
+    @classmethod
+    def of_filter(cls, model: Filter, pace: Pace) -> "Equation":
+        """In torch, the sublayers are the channels of one kernel."""
+        profiles = tuple(profile.flatten(0, 1) for profile in model.profiles)
+        kernel = Weights((Separable(model.table.new_ones(1), profiles),))
+        count = math.prod(model.profiles[0].shape[:2])
+
+        def step(state: State, drive: Tensor, lateral: Lateral) -> State:
+            def spread(rates: Tensor) -> Tensor:
+                return lateral(rates.reshape(-1, count, *rates.shape[3:])).reshape(rates.shape)
+
+            return type(state)(model.step(model, state.u, drive, spread))
+
+        return cls(step, None, {"kernel": kernel}, pace, filter=model)
+
+
+class Field(NamedTuple):
+    """One field. What is dear to compute is a function, which a cached plan makes needless.
+
+    Attributes:
+        dtype: of the outputs.
+        drive: from a clip to the input and the bias, which both broadcast against the state, after
+            the clip's axis for time. The drive is ``afferent * input + bias + noise``.
+        kernels: gives the weights that ``equation`` takes.
+        fresh: from a frame and a state to the state that a reset puts in its place.
+        output: from a state to its output.
+        pace: from ``(..., B)`` times to their pace. A field that has no ``dt`` has none.
+        traced: the modules whose code the equation and the output run, and the kernels do not.
+        variant: tells apart the fields that one module describes.
+    """
+
+    module: nn.Module
+    grid: Grid
+    dtype: torch.dtype
+    update: str
+    backend: str
+    drive: Callable[[Clip], tuple[Tensor | None, Tensor]]
+    kernels: Callable[[Grid], dict[str, Weights]]
+    equation: Callable[[Grid, dict[str, Weights]], Equation]
+    fresh: Callable[[Clip, State], State]
+    output: Callable[[State], Tensor]
+    pace: Callable[[Tensor], Pace] | None
+    traced: tuple[nn.Module, ...] = ()
+    variant: Hashable = None
+
+    def whole_equation(self) -> Equation:
+        return self.equation(self.grid, self.kernels(self.grid))
+
+    def pace_of(self, clip: Clip) -> Pace | None:
+        """``None`` unless the clip has its own ``dt``."""
+        if clip.dt is None or self.pace is None:
+            return None
+        return self.pace(clip.dt.to(self.grid.dtype))
+
+
+class Stepper(NamedTuple):
+    """A model that takes its own steps. ``start(state, generator)`` begins a run.
+
+    ``fresh`` and ``output`` are as for a ``Field``. A module of the user's has neither.
+    """
+
+    start: Callable[[Any, torch.Generator | None], Hold]
+    fresh: Callable[[Clip, Any], Any] | None = None
+    output: Callable[[Any], Any] | None = None

@@ -49,7 +49,8 @@ def equations(report: Report, bench: Bench) -> None:
     table = report.table("equations", "Cell")
     for name in report.size(list(CELLS), ["Shunting"]):
         for shape in report.size(SHAPES, SHAPES[:1]):
-            race_gradients(bench, jobs_for(name, shape), table, f"{name}, {named(shape).lower()}")
+            row = f"{name}, {named(shape).lower()}"
+            race_gradients(bench, jobs_for(name, shape), table, row, joined=True)
     if ratios := [row[RATIO] for row in table.values.values() if RATIO in row]:
         table.put("Geometric mean", RATIO, statistics.geometric_mean(ratios), ".1f")
 

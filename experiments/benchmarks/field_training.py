@@ -58,11 +58,20 @@ def gradients(layer: dnf.Recurrent, xs: Tensor) -> tuple[Tensor, ...]:
 
 
 def race_gradients(
-    bench: Bench, jobs: dict[str, Callable[[], Any]], table: Table, row: str
+    bench: Bench, jobs: dict[str, Callable[[], Any]], table: Table, row: str, joined: bool = False
 ) -> None:
-    """Fills a row with each one's milliseconds. Of JAX's forms the faster counts."""
+    """Fills a row with each one's milliseconds. Of JAX's forms the faster counts.
+
+    With ``joined``, the parameters' gradients are compared as one vector. That is for fields in
+    which some of them cancel to nothing but rounding.
+    """
+
+    def results(job: Callable[[], Any]) -> list[Tensor]:
+        found = [g.cpu() if isinstance(g, Tensor) else torch.tensor(g.__array__()) for g in job()]
+        return [found[0], torch.cat([g.flatten() for g in found[1:]])] if joined else found
+
     for name, job in jobs.items():
-        for theirs, ours in zip(job(), jobs["torchdnf"](), strict=True):
+        for theirs, ours in zip(results(job), results(jobs["torchdnf"]), strict=True):
             require_agreement(name, theirs, ours, 1e-2)
     # Each turn starts with a call that does not count, or whoever follows its own kind would gain.
     turns = {}

@@ -1,11 +1,11 @@
 """Ways to see, and to force, which loops run."""
 
 import contextlib
+import math
 from unittest import mock
 
 from torchdnf.engine import cache
 from torchdnf.engine.cpu.lateral import methods
-from torchdnf.engine.cpu.lateral.fft import spectra
 from torchdnf.engine.cpu.lateral.separable import products
 from torchdnf.engine.cpu.runtime import threads
 
@@ -22,24 +22,35 @@ def launches():
 
 @contextlib.contextmanager
 def only(method):
-    """Make one lateral method the cheapest wherever it applies, and list those that were taken."""
-    taken, forward, plan = set(), methods.KernelPlan._choose, spectra.Spectra.__init__
+    """Take one lateral method wherever it applies, and list those that were taken."""
+    taken, choose = set(), methods.KernelPlan._choose
 
-    def choose(self, use):
-        chosen = forward(self, methods.DENSE if use == methods.SPARSE else use)
-        taken.add(chosen.code.__module__.rpartition(".")[2])
+    def forced(self, use, training):
+        if method == "products" and use != methods.TAILS:
+            chosen = products.method(self._factor(math.inf), self._geometry, None)
+        else:
+            chosen = choose(self, use, True)
+        taken.add(
+            "tiles" if isinstance(chosen.code, int) else chosen.code.__module__.split(".")[-1]
+        )
         return chosen
 
-    def price(self, *arguments):
-        plan(self, *arguments)
-        self.cost = 0 if method == "fourier" else 1e9
+    def regular(self, use, training):
+        weights, geometry, ndim = self._weights, self._geometry, len(self._geometry.shape)
+        if (
+            method == "tiles"
+            and use != methods.TAILS
+            and (ndim == 1 or not weights.dense and ndim == 2)
+        ):
+            return methods.Matrices(weights, geometry, self.channels, training)
+        if method == "fourier" and use != methods.TAILS and ndim == 2:
+            spectra = methods.Spectra(weights, geometry, training)
+            spectra.factors = self._factor(math.inf)
+            return spectra
+        return methods.Stencils(weights, geometry, self.channels, training, use == methods.TAILS)
 
-    cost = -1 if method == "products" else 1e9
     with (
-        mock.patch.object(methods.KernelPlan, "_choose", choose),
-        mock.patch.object(spectra.Spectra, "__init__", price),
-        mock.patch.object(products, "full_cost", lambda *_: cost),
-        mock.patch.multiple(methods, _FEW_TAPS=0, _FEW_DENSE_TAPS=0, _LEAST_SIDE=1),
+        mock.patch.multiple(methods.KernelPlan, _choose=forced, _for_any_source=regular),
         mock.patch.object(cache.Cache, "recall", lambda self, key, make: make()),
     ):
         yield taken

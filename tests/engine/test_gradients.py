@@ -113,7 +113,7 @@ def inputs_for(cell, shape, frames=3, dtype=torch.float64):
     options=OPTIONS,
     layer=LAYERS,
     frames=st.integers(1, 5),
-    method=st.sampled_from(["bands", "products", "fourier"]),
+    method=st.sampled_from(["bands", "products", "fourier", "tiles"]),
 )
 def test_results_and_gradients_equal_those_of_conv(
     kind, axes, kernel, afferent, rate, per_unit, options, layer, frames, method
@@ -135,11 +135,12 @@ def test_results_and_gradients_equal_those_of_conv(
         agree(varied(cell), from_state(**layer), *inputs_for(cell, shape, frames))
 
 
-@pytest.mark.parametrize("method", ["bands", "products", "fourier"])
+@pytest.mark.parametrize("method", ["bands", "products", "fourier", "tiles"])
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
 def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
-    kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64) + free(2)
+    kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64)
+    kernel = kernel if method == "tiles" else kernel + free(2)
     cell = varied(dnf.FieldCell(kernel, boundary=boundary, channels=2)).to(dtype)
     with only(method) as taken:
         agree(cell, from_state(), *inputs_for(cell, (47, 36), 2, dtype), tolerance=tolerance)

@@ -50,7 +50,7 @@ def test_the_verdict_is_that_of_the_full_checks(
 
     x = torch.rand(1, 1, 9, 12, generator=seeded(0), **F64)
     quick = verdict(build("auto"), x, steps)
-    with mock.patch.object(runner, "array", lambda *_: array("q", [1])):  # always in doubt
+    with mock.patch.object(runner, "array", lambda *_: array("d", [1, 1])):  # always in doubt
         assert quick == verdict(build("auto"), x, steps)
     # A chaotic field amplifies rounding, so that two backends end in different states.
     ends = [

@@ -15,7 +15,7 @@ _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
 
 def recompute(module: nn.Module) -> None:
     """Bring a pruned or normed parameter up to date, as a call would."""
-    for hook in hook_tables(module)[0].values():
+    for hook in hook_tables(module)[0].values() if has_hooks(module) else ():
         if isinstance(hook, _RECOMPUTING):
             hook(module, ())
 

@@ -87,12 +87,18 @@ def _is_ordinary(tensor: Tensor) -> bool:
 
 
 def watch(tensors: Iterable[Tensor]) -> Callable[[], bool]:
-    """A test of whether one of them has since been changed in place. It keeps none of their memory."""
-    twins = [tensor.detach() for tensor in tensors if _COUNTS_CHANGES and not tensor.is_inference()]
-    for twin in twins:
-        twin.data = twin.new_empty(0)  # it goes on counting the changes
-    counts = [twin._version for twin in twins]
-    return lambda: [twin._version for twin in twins] != counts
+    """A test of whether one of them has since been changed in place."""
+    watched = [tensor for tensor in tensors if _COUNTS_CHANGES and not tensor.is_inference()]
+    counts = [tensor._version for tensor in watched]
+    return lambda: [tensor._version for tensor in watched] != counts
+
+
+def counter_of(tensor: Tensor) -> Tensor:
+    """Something to ``watch`` in its place, which keeps neither its memory nor its graph alive."""
+    twin = tensor.detach()
+    if not twin.is_inference():
+        twin.data = twin.new_empty(0)
+    return twin
 
 
 def is_fsdp_asking() -> bool:

@@ -335,8 +335,9 @@ class _Bell(_Scaled):
                 profiles.append(profiles[-1])
                 continue
             distance = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis])
-            sharpness = precision[:, axis, None] if per_axis else precision.view(-1, 1)
-            logits = sharpness * (-0.5 * distance * distance)
+            sharpness = precision[:, axis, None] if per_axis else precision
+            sharpness = sharpness[:, None] if sharpness.ndim == 1 else sharpness
+            logits = sharpness * (-0.5 * distance * distance)[None]
             # Tails below 1e-18 are cut: their products would be denormal, which is very slow.
             profile = logits.softmax(1) if self.normalize else logits.exp()
             profiles.append(torch.threshold(profile, 1e-18, 0.0))

@@ -32,7 +32,7 @@ class Cache:
         parts: all modules inside the module.
         tensors: its parameters and buffers, and theirs.
         is_plain: whether those are all ordinary tensors on the CPU.
-        verdicts: what is known of the module's code, which outlasts changes of its numbers.
+        structures: what depends on the module's form and settings, and not on its numbers.
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -43,7 +43,7 @@ class Cache:
         self._members, self.parts = self._current_members(module), modules[1:]
         self.tensors: list[Tensor] = [each for each in self._members if isinstance(each, Tensor)]
         self.is_plain = checks.is_eager_cpu(*self.tensors)
-        self.verdicts: dict[Hashable, Any] = {}
+        self.structures: dict[Hashable, Any] = {}
         self._entries: dict[Hashable, Any] = {}
         self.is_kept = self.is_plain and all(tensor.is_leaf for tensor in self.tensors)
         self._open = {id(part) for part in modules}
@@ -112,8 +112,7 @@ def cache_of(module: nn.Module) -> Cache:
     """Up to date. Call it only where tensors have values, and not under ``torch.compile``."""
     cache = getattr(module, "engine_cache", None)
     if cache is None or not cache.refresh(module):
-        verdicts, cache = cache.verdicts if cache else {}, Cache(module)
-        cache.verdicts = verdicts
+        cache = Cache(module)
         if isinstance(module, Resettable):
             object.__setattr__(module, "engine_cache", cache if cache.is_kept else None)
     return cache

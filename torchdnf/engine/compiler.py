@@ -1,10 +1,9 @@
 """Whether the compiled loops can be used. They cannot if numba fails to load or to compile."""
 
-import contextlib
 import functools
 import importlib
 import warnings
-from collections.abc import Iterator
+from typing import Any
 
 
 class CompilerError(Exception):
@@ -19,13 +18,15 @@ def obstacle() -> str | None:
     return _obstacle_to_loading() or (_failures[0] if _failures else None)
 
 
-@contextlib.contextmanager
-def guarded() -> Iterator[None]:
-    """If the compiler fails within the block, warn once and go on after it."""
-    try:
-        yield
-    except CompilerError as error:
-        _give_up("numba cannot compile", error.__cause__ or error)
+@functools.cache
+def runner_type() -> Any:
+    """``CompiledRunner``, which is imported only now because it brings numba with it."""
+    return importlib.import_module("torchdnf.engine.cpu.field.runner").CompiledRunner
+
+
+def failed(error: CompilerError) -> None:
+    """From now on torch takes all steps. It warns once."""
+    _give_up("numba cannot compile", error.__cause__ or error)
 
 
 @functools.cache
@@ -33,7 +34,7 @@ def _obstacle_to_loading() -> str | None:
     try:
         if vars(importlib.import_module("numba").config)["DISABLE_JIT"]:
             return "NUMBA_DISABLE_JIT is set"  # the loops cannot run as Python
-        importlib.import_module("torchdnf.engine.cpu.field.runner")
+        runner_type()
     except Exception as error:  # a numba that does not suit its numpy may raise anything
         _give_up("numba cannot be loaded", error)
     return None

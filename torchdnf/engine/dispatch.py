@@ -116,10 +116,11 @@ def compiled(module: nn.Module, build: Callable[[], T], work: str = "") -> T | N
         reason: str | None = _NOT_PLAIN
     elif (reason := compiler.obstacle()) is None:
         try:
-            with compiler.guarded():
-                result = build()
-                _report(module, f"compiled loops on the CPU{work}")
-                return result
+            result = build()
+            _report(module, f"compiled loops on the CPU{work}")
+            return result
+        except compiler.CompilerError as error:
+            compiler.failed(error)
             reason = compiler.obstacle()
         except Unsupported as error:
             reason = _reason_of(module, error)
@@ -209,10 +210,10 @@ def _on_cpu(
     # A plan takes longer to make than one step in torch, unless most of it is in the cache.
     if single and is_sync and (training or not cache.is_self_contained(but=field.traced)):
         raise Unsupported("it is a single step, with gradients or with a kernel of your own")
-    from torchdnf.engine.cpu.field.runner import CompiledRunner
-
-    with torch.set_grad_enabled(torch.is_grad_enabled() and field.update != "async"):
-        return CompiledRunner(field, state, cache, training)
+    if field.update != "async":
+        return compiler.runner_type()(field, state, cache, training)
+    with torch.no_grad():  # a gradient is refused later, and only if it is asked for
+        return compiler.runner_type()(field, state, cache, training)
 
 
 def _are_in_kernels(parts: list[nn.Module], module: nn.Module) -> bool:

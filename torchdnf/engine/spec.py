@@ -42,7 +42,10 @@ class Pace(NamedTuple):
 
     def gains(self) -> tuple[float, float]:
         """The shortest and the longest step of the potential, in time constants."""
-        low, high = (self.sizes[0].detach() / self.time_constants[0].detach()).aminmax()
+        size, tau = self.sizes[0], self.time_constants[0]
+        if size.numel() == tau.numel() == 1 and tau.item():
+            return (size.item() / tau.item(),) * 2
+        low, high = (size.detach() / tau.detach()).aminmax()
         return float(low), float(high)
 
 

@@ -289,7 +289,11 @@ class Cell(Tunable):
         integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
         taus, noise = self.time_constants(), self.noise
         needs_them = integrator == "exponential" and len(taus) > 1
-        if needs_them and not torch.compiler.is_compiling() and type(self).time_constants is Cell.time_constants:
+        if (
+            needs_them
+            and not torch.compiler.is_compiling()
+            and type(self).time_constants is Cell.time_constants
+        ):
             warnings.warn(
                 f'{type(self).__name__} has several variables, and integrator="exponential" takes '
                 f"tau for the time constant of each. Define time_constants(), or one with another "

@@ -25,6 +25,7 @@ class Kind(NamedTuple):
     trained: bool = False
 
 
+@functools.lru_cache(256)
 def columns_of(kinds: tuple[Kind, ...]) -> tuple[list[int], int, int]:
     """The first column of each operand in its table, and the widths of the two tables."""
     first, widths = [], [0, 0]

@@ -18,6 +18,8 @@ from torchdnf.engine.protocol import Untraceable
 
 # An operation, the places of the instructions that it reads, and its setting.
 Instruction = tuple[str, tuple[int, ...], Any]
+# A call of torch on real tensors: the function, its arguments, its keywords and its result.
+Call = tuple[Any, Any, Any, Any]
 _TESTS = frozenset(["less", "at_most", "equal", "and", "or", "not"])
 _KEEP_INTEGERS = frozenset(["add", "sub", "mul", "neg", "abs", "maximum", "minimum", "where"])
 
@@ -41,6 +43,7 @@ class Recording:
         self.sizes, self.dtype, self.device = sizes, dtype, device
         self.instructions: dict[Instruction, int] = {}
         self.operands: list[Operand] = []
+        self.calls: list[Call] = []  # which also keeps the ids of their tensors in use
         self.is_open, self.refusal = True, ""
         self._known: dict[Any, int] = {}
 

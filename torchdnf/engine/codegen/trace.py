@@ -5,16 +5,18 @@ reads, such as an attribute, a global or ``training``, is therefore read afresh.
 from real tensors alone, such as ``log_tau.exp()``, torch computes as usual, and autograd follows.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchdnf.core.modules import tensors
 from torchdnf.core.weights import PEAK_FROM, Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen import axes, functions, purity
-from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
+from torchdnf.engine.codegen.recording import Call, Instruction, Operand, Recording, Value
 from torchdnf.engine.protocol import Untraceable
 from torchdnf.engine.spec import Equation, Field
 
@@ -23,6 +25,7 @@ BIAS, STEP_SIZES = 0, 1
 SIDE_EFFECTS = "its equation has side effects, or draws random numbers"
 _CUTS = frozenset(["maximum", "minimum", "where", "less", "equal"])
 _SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "sum", "amax"])
+_MOST_RECIPES = 64
 _NO_MEMORY = torch.empty(0, device="meta")
 
 
@@ -44,6 +47,7 @@ class Structure(NamedTuple):
     afferent: int | None
     lateral: tuple[int, int] | None
 
+    @functools.lru_cache(256)  # noqa: B019
     def kernels(self) -> dict[str, bool]:
         """The kernels with taps. For each, whether its source may be exactly 0 in places."""
         found: dict[str, bool] = {}
@@ -88,22 +92,66 @@ class Symbol(Tensor):
 
 def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> Trace:
     """For a state like this one. It raises ``Untraceable`` if torch has to take the steps."""
+    known = cache.structures
     if cache.is_self_contained():
-        return _trace(field, equation, state)
-    rates = [getattr(part, "function", part.forward) for part in field.traced[1:]]
+        if (key := (field.grid, state[0].shape)) in known:
+            return known[key].repeated(equation)
+        if len(known) > _MOST_RECIPES:
+            known.clear()
+        result, calls = _trace(field, equation, state)
+        known[key] = _Recipe(result, calls, equation)
+        return result
+    rates = [vars(part).get("function", part.forward) for part in field.traced[1:]]
     code = getattr(equation.function, "__code__", None)
-    if cache.verdicts.get(code) is False or any(
-        map(purity.has_side_effects, [equation.function, *rates])
-    ):
+    if known.get(code) is False or any(map(purity.has_side_effects, [equation.function, *rates])):
         raise Untraceable(SIDE_EFFECTS)
-    result = _trace(field, equation, state)
-    if (
-        code not in cache.verdicts
-    ):  # a side effect that reading the code missed shows in a second try
-        cache.verdicts[code] = _are_equal(result, _trace(field, equation, state))
-        if not cache.verdicts[code]:
+    result, _ = _trace(field, equation, state)
+    if code not in known:  # a side effect that reading the code has missed shows in a second try
+        known[code] = _are_equal(result, _trace(field, equation, state)[0])
+        if not known[code]:
             raise Untraceable(SIDE_EFFECTS)
     return result
+
+
+class _Recipe:
+    """Repeats the trace of a self-contained module, of which only the numbers can have changed.
+
+    It makes the same calls on real tensors again, such as ``log_tau.exp()``. A tensor that one of
+    them gave, or a kernel did, stands here as a ``_Made``.
+    """
+
+    def __init__(self, trace: Trace, calls: list[Call], equation: Equation) -> None:
+        made = {id(tensor): _Made(k) for k, tensor in enumerate(_global_weights(equation))}
+        self._calls, count = list[Any](), len(_global_weights(equation))
+        for function, args, kwargs, result in calls:
+            if (results := tensors(result)) and not (args and result is args[0]):
+                self._calls.append((function, [made.get(id(arg), arg) for arg in args], kwargs))
+                made |= {id(tensor): _Made(count + k) for k, tensor in enumerate(results)}
+                count += len(results)
+        self._structure = trace.structure
+        self._operands = [Operand(made.get(id(v), v), extent) for v, extent in trace.operands]
+
+    def repeated(self, equation: Equation) -> Trace:
+        made = _global_weights(equation)
+        for function, args, kwargs in self._calls:
+            made += tensors(function(*[_found(arg, made) for arg in args], **kwargs))
+        operands = [
+            Operand(made[each.value], each.extent) if type(each.value) is _Made else each
+            for each in self._operands
+        ]
+        return Trace(self._structure, operands)
+
+
+class _Made(int):
+    """The place of a tensor among those that one repetition makes."""
+
+
+def _found(arg: Any, made: list[Tensor]) -> Any:
+    return made[arg] if type(arg) is _Made else arg
+
+
+def _global_weights(equation: Equation) -> list[Tensor]:
+    return [weight for each in equation.kernels.values() for weight in each.uniform + each.peak]
 
 
 def _are_equal(first: Trace, second: Trace) -> bool:
@@ -115,7 +163,7 @@ def _are_equal(first: Trace, second: Trace) -> bool:
     return True
 
 
-def _trace(field: Field, equation: Equation, state: Any) -> Trace:
+def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, list[Call]]:
     u = state[0]
     layered, grid = u.ndim > 2 + field.grid.ndim, field.grid
     sizes = (*u.shape[:2], u.shape[2] if layered else 1, *grid.shape)
@@ -130,7 +178,7 @@ def _trace(field: Field, equation: Equation, state: Any) -> Trace:
         recording.is_open = False
     if recording.refusal:  # the equation caught the exception
         raise Untraceable(recording.refusal)
-    return Trace(structure, recording.operands)
+    return Trace(structure, recording.operands), recording.calls
 
 
 def _record(
@@ -220,12 +268,12 @@ class _Tracer(TorchFunctionMode):
         """The same call gives the same tensor, so that a rate that is taken twice is one value."""
         if purity.draws_or_writes(name) or kwargs.get("out") is not None:
             raise Untraceable(SIDE_EFFECTS)
-        if name == "__get__" or kwargs or not args or not isinstance(args[0], Tensor):
-            return function(*args, **kwargs)
-        key = function, torch.is_grad_enabled(), *map(_identity, args)
-        if key not in self._results:
-            self._results[key] = function(*args), args  # which keeps their ids in use
-        return self._results[key][0]
+        is_simple = args and not kwargs and isinstance(args[0], Tensor) and name != "__get__"
+        key = (function, torch.is_grad_enabled(), *map(_identity, args)) if is_simple else None
+        if key is None or key not in self._results:
+            self._results[key] = function(*args, **kwargs)
+            self._recording.calls.append((function, args, kwargs, self._results[key]))
+        return self._results[key]
 
     def _traced(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
         if name == "__get__":

@@ -221,7 +221,7 @@ def _reweigh(model: Model, work: Work, mixing: bool, to: Reals, maps: Reals) -> 
                         load_four(maps + (j * size + i), True),
                     )
                     s0, s1, s2, s3 = s0 + w * f0, s1 + w * f1, s2 + w * f2, s3 + w * f3
-                store_four(to + (k * size + i), s0, s1, s2, s3)
+                store_four(to + (k * size + i), s0, s1, s2, s3, step)
     elif work.rows[MAPS]:
         scale = work.rows[MAPS]
         for i in range(0, count * size, step):
@@ -249,7 +249,7 @@ def _reweigh_back(
                     w, so_far = table[at], load(sums, at * step)
                     s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
                     store(sums, at * step, so_far + f0 * a0 + f1 * a1 + f2 * a2 + f3 * a3)
-                store_four(to + (j * size + i), s0, s1, s2, s3)
+                store_four(to + (j * size + i), s0, s1, s2, s3, step)
         for at in range(count * count):
             as_doubles(work.rows[NUMBERS_ADJOINT])[_TABLE + at] += total(load(sums, at * step))
     elif work.rows[MAPS]:

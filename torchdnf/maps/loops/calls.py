@@ -19,7 +19,7 @@ from torchdnf.engine.cpu.field.runner import CompiledRunner
 from torchdnf.engine.cpu.lateral.methods import DENSE, KernelPlan
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
-from torchdnf.engine.cpu.runtime.packing import Array, aligned, as_array
+from torchdnf.engine.cpu.runtime.packing import Array, Packed, Words, aligned, as_array
 from torchdnf.engine.dispatch import choose
 from torchdnf.engine.protocol import ONE_STEP, Clip, Unsupported
 from torchdnf.fields.cell import Cell
@@ -129,22 +129,25 @@ def _organize(
             (3 if few else rule.steps) * program.cost + (_cost(book) if book else 0)
         )
         count = threads.count_for(len(some), work) if independent else 1
-        workers = [_worker(program, nearest) for _ in range(count)]
+        words = Words()
+        workers = [_worker(words, program, nearest) for _ in range(count)]
         job = organizing.Samples(
             threads.new_counters(), program.packed, tables.numbers, tables.maps, workers, settings,
             book,             activity, len(some), 1 if independent else len(some), some,
             draw_seeds(len(some), rule.steps, generator) if runner.plan.in_turn else None,
         )  # fmt: skip
-        threads.launch(organizing.by_field, job, precision, count, work)
+        packed = Packed(job, precision, words)
+        ready = threads.Prepacked(job.counters, packed.address, packed)
+        threads.launch(organizing.by_field, ready, precision, count, work)
     if rule.reset:
         return {}
     return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
 
 
-def _worker(program: Program, nearest: int) -> organizing.Worker:
+def _worker(words: Words, program: Program, nearest: int) -> organizing.Worker:
     maps = aligned(program.geometry.precision, 3, program.geometry.size)
     ranked, room = np.zeros(nearest, np.int64), aligned(maps.dtype, max(nearest, contest.ROOM))
-    return organizing.Worker._make([program.work(), maps, ranked, room])
+    return organizing.Worker._make([program.work(words), maps, ranked, room])
 
 
 def _input_gain(cell: Cell, zeros: Tensor) -> float:

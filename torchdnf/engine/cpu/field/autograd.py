@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,13 +34,19 @@ def differentiable(
     ]
     trained = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
     # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
-    # unless a kernel or a checkpoint has to keep it.
-    if x is not None and not checkpoint and rollout.plan.trace.structure.afferent is None:
-        if rollout.plan.reads_drive(rollout.tables.kinds, rollout.drives):
+    # unless a kernel or a checkpoint has to keep it. torch forbids that for a leaf with a gradient.
+    may_change = x is not None and not (x.is_leaf and x.requires_grad)
+    if (
+        x is not None
+        and may_change
+        and not checkpoint
+        and rollout.plan.trace.structure.afferent is None
+    ):
+        if rollout.plan.filter is None and rollout.program(backward=True).model.reads_drive:
             x = x.clone()
         else:
-            read.append(x)
-            x = _Unwatched.apply(x)
+            read.append(internals.counter_of(x))
+            x = _Unwatched.apply(x) if x.requires_grad else x.data
     call = _Call(rollout, len(state), len(fresh), trained, generator, internals.watch(read))
     return _Rollout.apply(call, x, *state, *fresh, *trained)
 
@@ -102,14 +109,15 @@ class _Rollout(torch.autograd.Function):
         is_plain = checks.is_eager_cpu(*present) and not any(map(internals.is_batched, present))
         if is_plain and not torch.is_grad_enabled():
             arguments = call.rollout, *call.split(saved), generator, tape, of_results
-            with compiler.guarded():
+            try:
                 found = launch.run_backward(*arguments, wanted[: len(saved)])
-                sums: dict[int, Tensor] = {}
-                for tensor, gradient in found.others:
-                    key = id(tensor)
-                    sums[key] = sums[key] + gradient if key in sums else gradient
-                others = [sums.get(id(tensor)) for tensor in call.trained]
+                arrays = map(found.others.get, map(id, call.trained))
+                others = [
+                    None if each is None else torch.from_numpy(np.asarray(each)) for each in arrays
+                ]
                 return None, found.x, *found.state, *found.fresh, *others
+            except compiler.CompilerError as error:
+                compiler.failed(error)
         return None, *_through_torch(call, [*saved, *call.trained], wanted, of_results, generator)
 
 

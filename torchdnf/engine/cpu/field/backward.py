@@ -56,7 +56,7 @@ class BackwardJob(NamedTuple):
     of_number_strides: Ints
     of_maps: Reals
     of_map_strides: Ints
-    of_taps: Reals  # (fields, the accumulators of all kernels)
+    of_taps: Reals  # (fields, the sums of all kernels), which start as zeros
     taps: int
 
 
@@ -233,8 +233,10 @@ def _finish(back: BackwardJob, work: Work, place: Place) -> None:
         fill(work.fresh_adjoint, model.layers * model.size, 0.0)
     for index in range(model.kernels):
         kernel, step = work.convolutions[index], lanes(to)
+        places, numbers = kernel.places, kernel.accumulators + kernel.vectors * step
         for k in range(kernel.vectors):
-            to[k] = total(load(kernel.accumulators, k * step))
-        copy(to + kernel.vectors, kernel.accumulators + kernel.vectors * step, kernel.numbers)
+            to[places[k] if places else k] += total(load(kernel.accumulators, k * step))
+        for k in range(kernel.vectors, kernel.vectors + kernel.numbers):
+            to[places[k] if places else k] += numbers[k - kernel.vectors]
         fill(kernel.accumulators, kernel.vectors * step + kernel.numbers, 0.0)
-        to = to + (kernel.vectors + kernel.numbers)
+        to = to + kernel.sums

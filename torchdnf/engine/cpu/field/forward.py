@@ -17,7 +17,16 @@ from torchdnf.engine.cpu.runtime.simd import (
     store,
     swap_float_mode,
 )
-from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals, call, is_raised, null, take_next
+from torchdnf.engine.cpu.runtime.structs import (
+    Code,
+    Doubles,
+    Ints,
+    Reals,
+    call,
+    is_raised,
+    null,
+    take_next,
+)
 from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 
 # The strides of a tensor that broadcasts against (time, batch, channels, sublayers, units).
@@ -52,11 +61,10 @@ class Job(NamedTuple):
     tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
     kept: int  # the last frames, which have an output
     recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
-    outputs: list[Reals] = None  # type: ignore[assignment]  # each (kept, fields, ...)
-    last: list[Reals] = None  # type: ignore[assignment]
-    check: Code = None  # looks at each field in the end, and sets ``suspect`` unless it is healthy
-    suspect: Ints = None
-    gain: float = 0.0  # the shortest step of the potential, in time constants
+    outputs: list[Reals]  # each (kept, fields, ...)
+    last: list[Reals]
+    check: Code  # looks at each field in the end, and sets ``suspect[0]`` unless it is healthy
+    suspect: Doubles  # its second number is the shortest step of the potential, in time constants
 
 
 def rollout(job: Job) -> None:

@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdnf.core.modules import tensors
 from torchdnf.engine.cpu.field import backward, forward, stability
 from torchdnf.engine.cpu.field.operands import Tables
 from torchdnf.engine.cpu.field.plan import Plan, Program
-from torchdnf.engine.cpu.runtime import threads
-from torchdnf.engine.cpu.runtime.packing import Array, Packed
+from torchdnf.engine.cpu.runtime import jit, threads
+from torchdnf.engine.cpu.runtime.packing import Array, Words, address_of, empty
 
-_NO_STRIDES = array("q", [0] * 4)
+_ZEROS = array("q", [0] * 4)  # the strides of what is absent
 State = Sequence[Tensor]
 
 
@@ -39,7 +40,7 @@ class Rollout(NamedTuple):
     counts: Tensor | None = None
     resets: Tensor | None = None
     drawn: list[int] | None = None  # for how many of each frame's steps numbers are drawn
-    suspect: "array[int] | None" = None  # asks for ``stability.check``, and gets its answer
+    suspect: "array[float] | None" = None  # asks for ``stability.check``, and gets its answer
 
     def program(self, backward: bool = False) -> Program:
         return self.plan.program(self.tables.kinds, self.drives, backward)
@@ -47,7 +48,7 @@ class Rollout(NamedTuple):
 
 def new_tape(rollout: Rollout, state: State) -> Tensor:
     u, entries = state[0], -(-rollout.frames * rollout.hold // rollout.span)
-    return u.new_empty(*u.shape[:2], entries, len(state) * math.prod(u.shape[2:]))
+    return empty(u, (entries * len(state) * u.numel(),))
 
 
 def run_forward(
@@ -61,16 +62,16 @@ def run_forward(
     """The outputs, and then the last state's variables."""
     program, u = rollout.program(), state[0]
     shape = _output_shape(rollout, u)[rollout.last :]
-    outputs = [u.new_empty(shape) for _ in range(max(1, rollout.recorded))]
+    outputs = [empty(u, shape) for _ in range(max(1, rollout.recorded))]
     last = [u.new_empty(u.shape) for _ in state]
     work = u.shape[0] * u.shape[1] * rollout.frames * rollout.hold * program.cost
     count = threads.count_for(u.shape[0] * u.shape[1], work)
-    works, draws = [program.work() for _ in range(count)], _draw(rollout, u, generator)
-    results: list[Any] = [outputs, last]
-    if rollout.suspect is not None:
-        results += [stability.check, rollout.suspect, rollout.plan.gains[0]]
-    job = _job(rollout, program, works, x, state, fresh, draws, tape, *results)
-    threads.launch(forward.rollout, job, program.geometry.precision, count, work)
+    words, counters, draws = Words(), threads.new_counters(), _draw(rollout, u, generator)
+    job = _job(
+        words, counters, rollout, program, count, (x, state, fresh, tape), draws, (outputs, last)
+    )
+    packed = threads.Prepacked(counters, words.pack(job), words)
+    threads.launch(forward.rollout, packed, program.geometry.precision, count, work)
     return *outputs, *last
 
 
@@ -80,41 +81,42 @@ class RepeatedStep:
     _X = forward.Job._fields.index("x")
 
     def __init__(self, rollout: Rollout, x: Tensor | None, state: Any) -> None:
-        self._program, self._type = rollout.program(), type(state)
-        self._shape, self._idle = _output_shape(rollout, state[0])[1:], list[Any]()
-        self._loop = threads.loop_of(forward.rollout, self._program.geometry.precision)
-        job = _job(rollout, self._program, None, x, state, (), (None, None), None)
-        self._job = job._replace(x=None, state=None)  # type: ignore[arg-type]
+        self._rollout, self._type, self._idle = rollout, type(state), list[Any]()
+        self._shape = _output_shape(rollout, state[0])[1:]
+        self._loop = threads.loop_of(forward.rollout, rollout.plan.geometry.precision)
 
     def __call__(self, x: Tensor | None, state: State) -> tuple[Tensor, Any]:
         try:
             packed = self._idle.pop()
         except IndexError:  # the first call, or another thread's is under way
-            packed = self._pack(len(state))
-        counters, addresses, job = packed
+            packed = self._pack(x, state)
+        counters, addresses, job, address, _ = packed
         last, outputs = [*map(torch.empty_like, state)], state[0].new_empty(self._shape)
         addresses[:] = array("q", map(Tensor.data_ptr, (outputs, *state, *last)))
-        job.words[self._X] = 0 if x is None else x.data_ptr()
+        job[self._X] = 0 if x is None else x.data_ptr()
         counters[threads.THREAD] = counters[threads.ITEM] = 0
-        self._loop(job.address)
+        self._loop(address)
         self._idle.append(packed)
         return outputs, self._type(*last)
 
-    def _pack(self, variables: int) -> tuple[Any, Any, Packed]:
-        counters, addresses = threads.new_counters(), array("q", [0] * (1 + 2 * variables))
+    def _pack(self, x: Tensor | None, state: State) -> tuple[Any, ...]:
+        words, counters, program = Words(), threads.new_counters(), self._rollout.program()
+        job = _job(words, counters, self._rollout, program, 1, (x, state, (), None), (None, None))
+        words.kept = [each for each in words.kept if not tensors(each)]
+        addresses = array("q", [0] * (1 + 2 * len(state)))
         start = addresses.buffer_info()[0]
-        members: Any = {"outputs": start, "state": start + 8, "last": start + 8 * (1 + variables)}
-        job = self._job._replace(counters=counters, works=[self._program.work()], **members)
-        return counters, memoryview(addresses), Packed(job, self._program.geometry.precision)
+        members: Any = {"outputs": start, "state": start + 8, "last": start + 8 * (1 + len(state))}
+        packed = array("q", job._replace(**members))
+        return counters, memoryview(addresses), packed, packed.buffer_info()[0], words
 
 
 class Gradients(NamedTuple):
-    """What the backward loop finds. ``others`` pairs operands and taps with their gradients."""
+    """What the backward loop finds. ``others`` are those of operands and taps, by the tensor's id."""
 
     x: Tensor | None
     state: list[Tensor | None]
     fresh: list[Tensor | None]
-    others: list[tuple[Tensor, Tensor]]
+    others: dict[int, Array]
 
 
 def run_backward(
@@ -132,42 +134,47 @@ def run_backward(
     geometry, (batch, channels) = program.geometry, u.shape[:2]
     work = 3 * batch * channels * rollout.frames * rollout.hold * program.cost
     workers = threads.count_for(batch * channels, work)
-    works = [program.work(rollout.span - 1) for _ in range(workers)]
+    words, counters, itemsize = Words(), threads.new_counters(), geometry.precision.itemsize
     reads_drive = program.model.reads_drive or rollout.span > 1
     draws = _draw(rollout, u, generator) if reads_drive else (None, None)
-    job = _job(rollout, program, works, x, state, fresh, draws, tape.contiguous())
-
-    full, ndim = _drive_shape(rollout, u), len(geometry.shape)
-    of_x = None
-    if x is not None and (wanted[0] or program.model.afferent):
-        of_x = u.new_empty(len(x) if x.ndim == len(full) else 1, *full[1:])
-    of_start = [u.new_empty(u.shape) if want else None for want in wanted[1:]]
-    of_numbers, of_maps = rollout.tables.new_adjoints(batch, channels)
-    taps = [kernel.backward.vectors + kernel.backward.numbers for kernel in program.kernels]
-    of_taps = np.empty((batch, channels, sum(taps)), geometry.precision)
-    of_outputs = [_strided(g, _output_shape(rollout, u), ndim, u) for g in of_results[:-count]]
-    members: list[Any] = [
-        job.counters,
-        job,
-        *map(list, zip(*of_outputs, strict=True)),
-        [None if g is None else _plain(g, u) for g in of_results[-count:]],
-        of_start[:count],
-        of_start[count:],
-        *_strided(of_x, full, ndim, u),
-        *_table(of_numbers, geometry.precision.itemsize),
-        *_table(of_maps, geometry.precision.itemsize),
-        of_taps,
-        sum(taps),
-    ]
-    threads.launch(
-        backward.roll_back, backward.BackwardJob(*members), geometry.precision, workers, work
+    job = _job(
+        words, counters, rollout, program, workers, (x, state, fresh, tape.contiguous()), draws
     )
 
-    others = rollout.tables.gradients(of_numbers, of_maps)
+    full, shown, ndim = _drive_shape(rollout, u), _output_shape(rollout, u), len(geometry.shape)
+    of_x = None
+    if x is not None and (wanted[0] or program.model.afferent):
+        of_x = empty(u, (len(x) if x.ndim == len(full) else 1, *full[1:]))
+    of_start = [u.new_empty(u.shape) if want else None for want in wanted[1:]]
+    of_numbers, of_maps = rollout.tables.new_adjoints(batch, channels)
+    sums = [kernel.backward().sums for kernel in program.kernels]
+    of_taps = np.zeros((batch, channels, sum(sums)), geometry.precision)
+    of_outputs = [_strided(words, gradient, shown, ndim, u) for gradient in of_results[:-count]]
+    members: list[int] = [
+        job.counters,
+        words.pack(job),
+        *map(words.pack, zip(*of_outputs, strict=True)),
+        words.of_tensors([None if g is None else _plain(g, u) for g in of_results[-count:]]),
+        words.of_tensors(of_start[:count]),
+        words.of_tensors(of_start[count:]),
+        *_strided(words, of_x, full, ndim, u),
+        *_table(words, of_numbers, itemsize),
+        *_table(words, of_maps, itemsize),
+        address_of(of_taps),
+        sum(sums),
+    ]  # those of a ``backward.BackwardJob``
+    packed = threads.Prepacked(counters, words.pack(members), (words, of_taps))
+    threads.launch(backward.roll_back, packed, geometry.precision, workers, work)
+
+    pairs = rollout.tables.gradients(of_numbers, of_maps)
     # The fields are added up in one order, whichever thread ran each.
-    of_taps, start = of_taps.sum(0, np.float64), 0
-    for kernel, size in zip(program.kernels, taps, strict=True):
-        others += kernel.gradients(of_taps[:, start : (start := start + size)])
+    of_taps = of_taps[0] if batch == 1 else of_taps.sum(0, np.float64).astype(of_taps.dtype)
+    for kernel, size in zip(program.kernels, sums, strict=True):
+        pairs += kernel.gradients(of_taps[:, :size])
+        of_taps = of_taps[:, size:]
+    others: dict[int, Array] = {}
+    for tensor, gradient in pairs:
+        others[id(tensor)] = others[id(tensor)] + gradient if id(tensor) in others else gradient
     if of_x is not None and x is not None and of_x.shape != x.shape:
         of_x = of_x.view(x.shape) if of_x.numel() == x.numel() else of_x.sum_to_size(x.shape)
     return Gradients(of_x if wanted[0] else None, of_start[:count], of_start[count:], others)
@@ -202,51 +209,47 @@ def _draw(
 
 
 def _job(
+    words: Words,
+    counters: "array[int]",
     rollout: Rollout,
     program: Program,
-    works: Any,
-    x: Tensor | None,
-    state: State,
-    fresh: State,
+    workers: int,
+    given: tuple[Tensor | None, State, State, Tensor | None],
     draws: tuple[Tensor | None, Tensor | None],
-    tape: Tensor | None,
-    *results: Any,
+    results: tuple[State, State] | None = None,
 ) -> forward.Job:
-    u, geometry, tables = state[0], program.geometry, rollout.tables
-    ndim, itemsize = len(geometry.shape), geometry.precision.itemsize
+    """With addresses for members. ``given`` are the input, the state, the fresh one and the tape."""
+    (x, state, fresh, tape), geometry, tables = given, program.geometry, rollout.tables
+    u, itemsize, suspect = state[0], geometry.precision.itemsize, results and rollout.suspect
+    (batch, channels), ndim = u.shape[:2], len(geometry.shape)
     # The loops check no bounds, so what they rely on is checked here.
     assert (u.shape[-ndim:], u.dtype.itemsize) == (geometry.shape, itemsize)
-    for table in (tables.numbers, tables.maps):
-        lead = (
-            () if table is None else zip(table.shape, (rollout.frames, *u.shape[:2]), strict=False)
-        )
-        if any(size not in (1, full) for size, full in lead):
-            raise ValueError(
-                f"a parameter of this field does not fit its state of {tuple(u.shape)}"
-            )
+    tables.require_fit((rollout.frames, batch, channels))
+    words.kept += rollout, program
+    segment = 0 if results else rollout.span - 1
     members: list[Any] = [
-        threads.new_counters(),
-        program.packed,
-        works,
-        u.shape[0] * u.shape[1],
-        u.shape[1],
+        counters.buffer_info()[0],
+        program.packed.address,
+        words.pack([program.work(words, segment) for _ in range(workers)]),
+        batch * channels,
+        channels,
         rollout.frames,
         rollout.hold,
-        [_plain(variable, u) for variable in state],
-        *_strided(x, _drive_shape(rollout, u), ndim, u),
-        *_table(tables.numbers, itemsize),
-        *_table(tables.maps, itemsize),
-        *draws,
-        rollout.counts,
-        rollout.resets,
-        [_plain(variable, u) for variable in fresh] or None,
+        words.of_tensors([_plain(variable, u) for variable in state]),
+        *_strided(words, x, _drive_shape(rollout, u), ndim, u),
+        *_table(words, tables.numbers, itemsize),
+        *_table(words, tables.maps, itemsize),
+        *map(words.of_tensor, (*draws, rollout.counts, rollout.resets)),
+        words.of_tensors([_plain(variable, u) for variable in fresh]) if fresh else 0,
         rollout.span,
-        tape,
+        words.of_tensor(tape),
         1 if rollout.last else rollout.frames,
         rollout.recorded,
-        *results,
+        *(map(words.of_tensors, results) if results else (0, 0)),
+        jit.compiled(stability.check, geometry.precision) if suspect else 0,
+        suspect.buffer_info()[0] if suspect else 0,
     ]
-    return forward.Job(*members)
+    return forward.Job._make(members)
 
 
 def _drive_shape(rollout: Rollout, u: Tensor) -> tuple[int, ...]:
@@ -264,37 +267,37 @@ def _plain(tensor: Tensor, u: Tensor) -> Tensor:
     """Like ``u``, with its values in order in memory. ``z.conj().imag`` holds their negatives."""
     if tensor.dtype is not u.dtype or tensor.shape != u.shape:
         tensor = tensor.to(u.dtype).expand(u.shape)
-    return tensor.resolve_neg().contiguous()
+    return (tensor.resolve_neg() if tensor.is_neg() else tensor).contiguous()
 
 
-def _table(table: Array | None, itemsize: int) -> tuple[Array | None, "array[int]"]:
-    """With its strides, in numbers of this size."""
+def _table(words: Words, table: Array | None, itemsize: int) -> tuple[int, int]:
+    """The addresses of a table, and of its strides in numbers of this size."""
     if table is None:
-        return None, _NO_STRIDES
+        return 0, _ZEROS.buffer_info()[0]
+    words.kept.append(table)
     pairs = zip(table.shape[:3], table.strides, strict=False)
-    return table, array("q", [stride // itemsize if size > 1 else 0 for size, stride in pairs])
+    return address_of(table), words.pack([step // itemsize * (size > 1) for size, step in pairs])
 
 
 def _strided(
-    tensor: Tensor | None, full: tuple[int, ...], ndim: int, u: Tensor
-) -> tuple[Tensor | None, "array[int]"]:
-    """A tensor that broadcasts to ``full``, and its strides. It is copied only if it must be."""
+    words: Words, tensor: Tensor | None, full: tuple[int, ...], ndim: int, u: Tensor
+) -> tuple[int, int]:
+    """The same for a tensor that broadcasts to ``full``. It is copied only if it must be."""
     if tensor is None:
-        return None, _NO_STRIDES
-    tensor = tensor.resolve_neg()
+        return 0, _ZEROS.buffer_info()[0]
     strides = _strides(tensor.shape, tensor.stride(), full, ndim)
-    if strides is None or tensor.dtype is not u.dtype:
+    if strides is None or tensor.dtype is not u.dtype or tensor.is_neg():
         tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride())].to(u.dtype)
-        tensor = tensor.expand(*tensor.shape[:-ndim], *full[-ndim:]).contiguous()
+        tensor = tensor.expand(*tensor.shape[:-ndim], *full[-ndim:]).resolve_neg().contiguous()
         strides = _strides(tensor.shape, tensor.stride(), full, ndim)
     assert strides is not None
-    return tensor, strides
+    return words.of_tensor(tensor), words.pack(strides)
 
 
 @functools.lru_cache(256)
 def _strides(
     shape: tuple[int, ...], steps: tuple[int, ...], full: tuple[int, ...], ndim: int
-) -> "array[int] | None":
+) -> list[int] | None:
     """``None`` unless each field's units lie in order in memory."""
     if torch.broadcast_shapes(shape, full) != full:
         raise ValueError(f"a tensor of {tuple(shape)} does not fit a rollout of {full}")
@@ -302,4 +305,4 @@ def _strides(
     own = [0] * (len(full) - len(own)) + own
     space = full[-ndim:]
     in_order = [math.prod(space[axis + 1 :]) * (space[axis] > 1) for axis in range(ndim)]
-    return array("q", [*own[:-ndim], 0][:4]) if own[-ndim:] == in_order else None
+    return [*own[:-ndim], 0][:4] if own[-ndim:] == in_order else None

@@ -24,7 +24,7 @@ from torchdnf.engine.cpu.field.structs import Model, Room, workspace
 from torchdnf.engine.cpu.lateral import methods
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime.layout import Geometry
-from torchdnf.engine.cpu.runtime.packing import Packed
+from torchdnf.engine.cpu.runtime.packing import Packed, Words
 from torchdnf.engine.protocol import Unsupported
 from torchdnf.engine.spec import Field, Pace
 
@@ -43,6 +43,8 @@ class Plan:
         grid, self.in_turn = field.grid, field.update != "sync"
         self.geometry, u = Geometry.of(grid), state[0]
         self.afferent: Operator | None = None
+        self._gains: tuple[float, float] | None = None
+        self._programs: dict[Any, Program] = {}
         # The kernels stay as they are while the module does, unless they have code of the user's.
         known = not training and cache.is_self_contained(but=field.traced)
         remember = cache.recall if known else lambda _, make: make()
@@ -77,9 +79,7 @@ class Plan:
         if any(kernel.channels not in (1, u.shape[1]) for kernel in self.kernels.values()):
             raise Unsupported("one of its kernels has other channels than its state")
 
-        sublayers, open_bounds = self.trace.structure.sublayers, (-math.inf, math.inf)
-        pairs = [open_bounds if pair is None else (*map(float, pair),) for pair in self.bounds]
-        self._bounds = np.array(pairs, self.geometry.precision).repeat(sublayers, 0)
+        self._bounds = tuple([pair and (*map(float, pair),) for pair in self.bounds])
 
     def _check(self, integrator: str | None) -> None:
         if self.in_turn and (self.training or integrator == "rk4"):
@@ -98,16 +98,9 @@ class Plan:
                 uses[name] = methods.SPARSE if is_sparse else methods.DENSE
         return uses
 
-    @functools.cached_property
     def gains(self) -> tuple[float, float]:
-        return self.pace.gains()
-
-    def reads_drive(self, kinds: tuple[Kind, ...], drives: int) -> bool:
-        """Whether the backward loop needs the input, even with a whole tape."""
-        if self.filter is not None:
-            return False
-        code = stages.backward(self.trace.structure, kinds, drives, self.geometry.precision)
-        return code.members["reads_drive"]
+        self._gains = self._gains or self.pace.gains()
+        return self._gains
 
     def tables(self, bias: Tensor, pace: Pace, u: Tensor, training: bool) -> Tables:
         """The operands of one run."""
@@ -116,40 +109,55 @@ class Plan:
 
     def program(self, kinds: tuple[Kind, ...], drives: int, backward: bool = False) -> "Program":
         """For operands of these kinds. This is where new stages are compiled."""
-        structure, geometry = self.trace.structure, self.geometry
-        source: Any = stages if self.filter is None else bayes
-        untrained = tuple(
-            [kind._replace(trained=False) if kind.trained else kind for kind in kinds]
-        )
-        code = source.forward(structure, untrained, drives, geometry.precision, self.in_turn)
-        members, room, back = code.members, code.room, None
-        if backward:
-            back = source.backward(structure, kinds, drives, geometry.precision)
-            members = members | back.members | {"kernels": len(code.kernels)}
-            room = Room(*map(max, room, back.room))
-        model = Model(
-            geometry.height,
-            geometry.width,
-            geometry.stride,
-            geometry.size,
-            used=geometry.height * geometry.stride,
-            inside=geometry.inside(),
-            sublayers=structure.sublayers,
-            layers=len(self._bounds),
-            drives=drives,
-            clamped=any(self.bounds),
-            bounds=self._bounds,
-            **members,
-        )
-        kernels = [self.kernels[name] for name in code.kernels]
-        cost = sum(k.forward.cost for k in kernels) + code.instructions * geometry.vectors + 200
-        if self.in_turn:
-            cost *= 2 * geometry.lanes * structure.sublayers
-        elif structure.integrator == "rk4":
-            cost *= 3
-        return Program(
-            geometry, model, Packed(model, geometry.precision, (code, back)), room, kernels, cost
-        )
+        source, key = stages if self.filter is None else bayes, (kinds, drives, backward)
+        if key not in self._programs:
+            settings = self.trace.structure, self.geometry, self._bounds, self.in_turn
+            model, packed, room, code = _model(source, *settings, *key)
+            kernels = [self.kernels[name] for name in code.kernels]
+            cost = sum([k.forward.cost for k in kernels]) * (
+                4 if settings[0].integrator == "rk4" else 1
+            )
+            cost += code.instructions * self.geometry.vectors + 200
+            cost *= 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
+            self._programs[key] = Program(self.geometry, model, packed, room, kernels, cost)
+        return self._programs[key]
+
+
+@functools.lru_cache(256)
+def _model(
+    source: Any,
+    structure: Any,
+    geometry: Geometry,
+    bounds: tuple[tuple[float, float] | None, ...],
+    in_turn: bool,
+    kinds: tuple[Kind, ...],
+    drives: int,
+    backward: bool,
+) -> tuple[Model, Packed, Room, stages.Stages]:
+    """``source`` is the module that has the stages. The last result is its forward ones."""
+    untrained = tuple(kind._replace(trained=False) for kind in kinds)
+    code = source.forward(structure, untrained, drives, geometry.precision, in_turn)
+    members, room, back = code.members, code.room, None
+    if backward:
+        back = source.backward(structure, kinds, drives, geometry.precision)
+        members = members | back.members | {"kernels": len(code.kernels)}
+        room = Room(*map(max, room, back.room))
+    pairs = np.array([pair or (-math.inf, math.inf) for pair in bounds], geometry.precision)
+    model = Model(
+        geometry.height,
+        geometry.width,
+        geometry.stride,
+        geometry.size,
+        used=geometry.height * geometry.stride,
+        inside=geometry.inside(),
+        sublayers=structure.sublayers,
+        layers=len(bounds) * structure.sublayers,
+        drives=drives,
+        clamped=any(bounds),
+        bounds=pairs.repeat(structure.sublayers, 0),
+        **members,
+    )
+    return model, Packed(model, geometry.precision, (code, back)), room, code
 
 
 class Program(NamedTuple):
@@ -166,5 +174,5 @@ class Program(NamedTuple):
     kernels: list[KernelPlan]
     cost: float
 
-    def work(self, segment: int = 0) -> Packed:
-        return workspace(self.geometry, self.model, self.room, self.kernels, segment)
+    def work(self, words: Words, segment: int = 0) -> int:
+        return workspace(words, self.geometry, self.model, self.room, self.kernels, segment)

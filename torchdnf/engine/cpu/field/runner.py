@@ -44,13 +44,15 @@ class CompiledRunner:
 
     @property
     def largest_gain(self) -> float:
-        return self.plan.gains[1]
+        return self.plan.gains()[1]
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        with compiler.guarded():
+        try:
             return self._run(state, clip, request, generator)
+        except compiler.CompilerError as error:
+            compiler.failed(error)
         return TorchRunner(self.field).run(state, clip, request, generator)
 
     def _run(
@@ -66,7 +68,7 @@ class CompiledRunner:
             return chunking.in_chunks(run, span, state, clip, request, generator)
         if not request.check or self.noisy or clip.timing or self.largest_gain >= 2:
             return run(state, clip, request, generator)
-        results = run(state, clip, request, generator, suspect := array("q", [0]))
+        results = run(state, clip, request, generator, suspect := array("d", (0, plan.gains()[0])))
         self.is_healthy = not suspect[0]
         return results
 

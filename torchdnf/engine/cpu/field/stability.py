@@ -16,11 +16,11 @@ from torchdnf.engine.cpu.runtime.structs import null
 def check(job: Job, work: Work, field: int) -> None:
     model, place = job.model, place_of(job, field)
     units, before = model.sublayers * model.height * model.width, 0.0
-    size, _, _, active, _ = _look(model, work, job.gain)
+    size, _, _, active, _ = _look(model, work, job.suspect[1])
     is_healthy = math.isfinite(size) and 0 < active < units
     for _probe in range(2 if math.isfinite(size) and not is_healthy else 0):
         take_step(job, work, place, job.frames - 1, job.hold - 1, False, null(job.tape))
-        _, move, along, _, active_in_the_end = _look(model, work, job.gain)
+        _, move, along, _, active_in_the_end = _look(model, work, job.suspect[1])
         straight = along >= 0.4 * before and move <= before and active_in_the_end == active
         is_healthy, before = straight or move <= 1e-8 * size, move
     if not is_healthy:

@@ -7,13 +7,15 @@ of the loss with respect to it.
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from torchdnf.engine.codegen.emit_llvm import ROWS
 from torchdnf.engine.cpu.lateral.method import Convolution
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
-from torchdnf.engine.cpu.runtime.packing import Packed, address_of, aligned
+from torchdnf.engine.cpu.runtime.packing import Words, address_of
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
 
 NUMBERS, MAPS, NUMBERS_ADJOINT, MAPS_ADJOINT = range(len(ROWS))
@@ -91,45 +93,49 @@ class Room(NamedTuple):
 
 
 def workspace(
-    geometry: Geometry, model: Model, room: Room, kernels: Sequence[KernelPlan], segment: int = 0
-) -> Packed:
-    """A ``Work`` in one block of zeros. The tape leaves out ``segment`` states at a time."""
+    words: Words,
+    geometry: Geometry,
+    model: Model,
+    room: Room,
+    kernels: Sequence[KernelPlan],
+    segment: int = 0,
+) -> int:
+    """The address of a ``Work`` full of zeros. The tape leaves out ``segment`` states at a time."""
     is_backward, in_turn = model.step_back is not None, model.prepare is not None
-    methods: Any = [(k.forward, k.backward if is_backward else k.forward) for k in kernels]
-    words = 8 // geometry.precision.itemsize  # the numbers that an integer takes
-    scratch = [max(forward.scratch, back.scratch) for forward, back in methods]
-    # An asynchronous step keeps each kernel's scratch space. Otherwise the first serves them all.
-    if methods and not in_turn:
-        scratch = [max(scratch)] + [0] * (len(scratch) - 1)
-    sizes = []
-    for (forward, back), own in zip(methods, scratch, strict=True):
-        sizes += [own, words * forward.indices, geometry.lanes * back.vectors + back.numbers]
+    methods = [(k.forward, k.backward() if is_backward else k.forward) for k in kernels]
+    needs = [(max(f.scratch, b.scratch), f.indices, b.vectors, b.numbers) for f, b in methods]
     counts = model.layers, model.drives, model.sublayers * in_turn, is_backward, segment
-    offsets, total = _offsets(geometry, counts, room, tuple(sizes))
-    block = aligned(geometry.precision, total)
-    base = address_of(block)
-    places, own = [base + offset for offset in offsets], len(Work._fields) - 1
+    offsets, of_kernels, size = _offsets(geometry, counts, room, tuple(needs))
+    words.kept += (block := np.zeros(size + 64, np.uint8)), kernels
+    place = ((address_of(block) + 63) // 64 * 64).__add__
 
     convolutions = []
-    for index, (kernel, (forward, back)) in enumerate(zip(kernels, methods, strict=True)):
-        start, indices, accumulators = places[own + 3 * index : own + 3 * index + 3]
-        memory = (
-            start if in_turn else places[own],
-            indices,
-            accumulators,
+    for kernel, (forward, back), own in zip(kernels, methods, of_kernels, strict=True):
+        table, places = kernel.table, back.places
+        taps = (0, 0) if table is None else (address_of(table), table.shape[1] * (len(table) > 1))
+        convolution = Convolution(
+            forward.code,
+            forward.tables.address,
+            back.code,
+            back.tables.address,
+            *model[:4],
+            kernel.channels,
+            *taps,
+            *map(place, own),
             back.vectors,
             back.numbers,
+            0 if places is None or not is_backward else address_of(places),
+            back.sums,
         )
-        codes = forward.code, forward.tables, back.code, back.tables
-        convolutions.append(Convolution._make([*codes, *model[:4], kernel.channels, *memory]))
-    return Packed(Work._make([convolutions, *places[:own]]), geometry.precision, block)
+        convolutions.append(words.pack(convolution))
+    return words.pack([words.pack(convolutions), *map(place, offsets)])
 
 
 @functools.lru_cache(256)
 def _offsets(
-    geometry: Geometry, counts: tuple[int, ...], room: Room, further: tuple[int, ...]
-) -> tuple[list[int], int]:
-    """In bytes, where each member and each further block starts, and how many numbers all take."""
+    geometry: Geometry, counts: tuple[int, ...], room: Room, kernels: tuple[tuple[int, ...], ...]
+) -> tuple[list[int], list[tuple[int, int, int]], int]:
+    """In bytes, where each member starts, where each kernel's three do, and how large all are."""
     layers, drives, shuffled, is_backward, segment = counts
     units, words = geometry.height * geometry.width, 8 // geometry.precision.itemsize
     maps = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
@@ -149,11 +155,21 @@ def _offsets(
         "order": words * (1 + shuffled * units),
         "scalars": room.scalars,
         "afferent_scalars": room.afferent_scalars,
-        "exchange": 1 + 2 * len(further),
+        "exchange": 1 + 2 * len(kernels),
         "segment": segment * layers * units,
     }
-    offsets, total = [], 0
-    for size in (*[sizes.get(name, 0) for name in Work._fields[1:]], *further):
-        offsets.append(total * geometry.precision.itemsize)
-        total += padded(size, geometry.precision)
-    return offsets, total + geometry.stride + 4 * geometry.lanes  # loops may read a little further
+    end = 0
+
+    def take(size: int) -> int:
+        nonlocal end
+        start, end = end, end + padded(size, geometry.precision) * geometry.precision.itemsize
+        return start
+
+    offsets, of_kernels = [take(sizes.get(name, 0)) for name in Work._fields[1:]], []
+    # An asynchronous step keeps each kernel's scratch space. Otherwise one serves them all.
+    shared = take(0 if shuffled else max([scratch for scratch, *_ in kernels], default=0))
+    for scratch, indices, vectors, numbers in kernels:
+        own = take(scratch) if shuffled else shared
+        of_kernels.append((own, take(words * indices), take(geometry.lanes * vectors + numbers)))
+    take(geometry.stride + 4 * geometry.lanes)  # loops may read a little further
+    return offsets, of_kernels, end

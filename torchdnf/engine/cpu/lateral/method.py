@@ -30,12 +30,16 @@ class Convolution(NamedTuple):
     stride: int
     size: int
     channels: int  # that have taps of their own
+    taps: Reals  # for a method whose tables do not hold them
+    channel_taps: int  # from those of one channel to the next
     scratch: Reals
     indices: Ints
     # The gradient of the taps so far: first ``vectors`` whose lanes add up, and then ``numbers``.
     accumulators: Reals
     vectors: int
     numbers: int
+    places: Ints  # (vectors + numbers,): the sum that each goes to, if that is not the next
+    sums: int  # how many a field hands back
 
 
 class Method(NamedTuple):
@@ -44,14 +48,17 @@ class Method(NamedTuple):
     Attributes:
         cost: of one call, in vector multiplications.
         scratch, indices, vectors, numbers: the room that it needs in a ``Convolution``.
-        gradients: from the ``(C, vectors + numbers)`` accumulated numbers to those of the taps.
+        sums, places: as there.
+        gradients: from the ``(C, sums)`` numbers that the fields hand back to those of the taps.
     """
 
-    code: Callable[..., None]
+    code: Any
     tables: Any
     cost: float
     scratch: int
     indices: int = 0
     vectors: int = 0
     numbers: int = 0
+    sums: int = 0
+    places: Array | None = None
     gradients: Callable[[Array], Gradients] = lambda _: ()

@@ -38,10 +38,11 @@ def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> 
     if tails:
         lost = sizes == 0
     else:
-        lost = sizes <= _NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True)
-        lost &= sizes < np.inf
-    kept, middle = (~lost.all(0)).nonzero()[0].tolist(), center(length)
-    return (min(kept[0] - middle, 0), max(kept[-1] - middle, 0) + 1) if kept else (0, 1)
+        lost = sizes < _NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True, initial=1e-30)
+    flags, middle = (lost[0] if len(lost) == 1 else lost.all(0)).tobytes(), center(length)
+    if 0 not in flags:
+        return 0, 1
+    return min(flags.find(0) - middle, 0), max(flags.rfind(0) - middle, 0) + 1
 
 
 def factors(weights: Taps, geometry: Geometry, channels: int, most: float) -> Factors | None:

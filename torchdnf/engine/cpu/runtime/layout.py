@@ -16,7 +16,7 @@ from torchdnf.core.grid import Grid
 from torchdnf.engine.cpu.runtime.packing import Array, Precision, aligned
 from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
 
-# A map has room for a whole number of tiles of this many vectors.
+# A map has room for a whole number of tiles, whether of this many vectors or of this many rows.
 TILE = 8
 
 
@@ -41,7 +41,8 @@ class Geometry(NamedTuple):
         stride = padded(width, precision)
         vectors = -(-height * stride // (TILE * lanes)) * TILE
         # A cache line more, so that the maps do not all fall on the same cache sets.
-        size = vectors * lanes + 64 // precision.itemsize
+        rows = -(-height // TILE) * TILE if height > 1 else 1
+        size = max(vectors * lanes, rows * stride) + 64 // precision.itemsize
         return Geometry(*grid[:2], precision, lanes, height, width, stride, vectors, size)
 
     @functools.lru_cache(16)  # noqa: B019

@@ -3,7 +3,16 @@
 from typing import Any
 
 from torchdnf.engine.cpu.runtime.jit import helper, inline
-from torchdnf.engine.cpu.runtime.simd import Vector, lanes, load, prefetch, splat, store, total
+from torchdnf.engine.cpu.runtime.simd import (
+    Vector,
+    copy_lanes,
+    lanes,
+    load,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 from torchdnf.engine.cpu.runtime.structs import Reals
 
 Layout = Any  # a struct with a map's height, width, stride and size
@@ -45,11 +54,11 @@ def load_four(source: Reals, wanted: bool) -> tuple[Vector, Vector, Vector, Vect
 
 
 @inline
-def store_four(to: Reals, a: Vector, b: Vector, c: Vector, d: Vector) -> None:
+def store_four(to: Reals, a: Vector, b: Vector, c: Vector, d: Vector, apart: int) -> None:
     store(to, 0, a)
-    store(to, lanes(to), b)
-    store(to, 2 * lanes(to), c)
-    store(to, 3 * lanes(to), d)
+    store(to, apart, b)
+    store(to, 2 * apart, c)
+    store(to, 3 * apart, d)
 
 
 @inline
@@ -66,15 +75,15 @@ def _copy_rows(
     step, width, rows = lanes(to), layout.width, layout.height
     if width == layout.stride:
         width, rows = rows * width, 1
+    if width < step:
+        for y in range(rows):
+            copy_lanes(to + y * to_stride, source + y * source_stride, width)
+        return
     for y in range(rows):
         a, b = to + y * to_stride, source + y * source_stride
-        if width < step:
-            for x in range(width):
-                a[x] = b[x]
-        else:
-            for x in range(0, width - step, step):
-                store(a, x, load(b, x))
-            store(a, width - step, load(b, width - step))
+        store(a, width - step, load(b, width - step))
+        for x in range(0, width - step, step):
+            store(a, x, load(b, x))
 
 
 @inline

@@ -3,9 +3,10 @@
 import ctypes
 import functools
 import math
+import mmap
 import struct
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -20,6 +21,8 @@ from torchdnf.engine.cpu.runtime.structs import annotations
 
 Array = NDArray[Any]
 Precision = np.dtype[Any]
+_LARGE_PAGE = 2**21
+_DTYPES = {np.dtype(np.float32): torch.float32, np.dtype(np.float64): torch.float64}
 
 
 class Packed:
@@ -49,9 +52,31 @@ class Packed:
         return value.data_ptr() if isinstance(value, Tensor) else value
 
 
+class Words:
+    """Packs structs and lists whose members are integers already, which is many times quicker.
+
+    It keeps them alive, and also the tensors whose addresses it has given out.
+    """
+
+    def __init__(self) -> None:
+        self.kept: list[Any] = []
+
+    def pack(self, members: Iterable[int]) -> int:
+        self.kept.append(words := array("q", members))
+        return words.buffer_info()[0]
+
+    def of_tensor(self, tensor: Tensor | None) -> int:
+        self.kept.append(tensor)
+        return 0 if tensor is None else tensor.data_ptr()
+
+    def of_tensors(self, tensors: Sequence[Tensor | None]) -> int:
+        self.kept.append(tensors)
+        return self.pack([0 if tensor is None else tensor.data_ptr() for tensor in tensors])
+
+
 def address_of(values: Array) -> int:
     """It refuses an array that is not contiguous."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(values.data)) if values.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(values)) if values.size else 0
 
 
 _WORDS: dict[type, Callable[[Any], int]] = {
@@ -76,8 +101,24 @@ def aligned(precision: Precision, *shape: int) -> Array:
     return np.ndarray(shape, precision, raw, -address_of(raw) % 64)
 
 
+def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """Memory that a loop is about to fill. For much of it, Linux is asked for large pages.
+
+    Otherwise the first touch of each small page can take as long as the steps themselves.
+    """
+    tensor = like.new_empty(shape)
+    if tensor.nbytes >= 2 * _LARGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        start = ctypes.c_void_p(tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(tensor.nbytes), mmap.MADV_HUGEPAGE)
+    return tensor
+
+
 def as_array(tensor: Tensor, precision: Precision) -> Array:
     """A copy. Memory that numpy has seen can never be resized, which FSDP does to parameters."""
+    if tensor.dtype is _DTYPES[precision] and tensor.is_contiguous() and not tensor.is_neg():
+        return np.ndarray(
+            tensor.shape, precision, bytearray(ctypes.string_at(tensor.data_ptr(), tensor.nbytes))
+        )
     wide = promoted(tensor.dtype)  # numpy has no bfloat16
     tensor = tensor.detach().to(wide, copy=True, memory_format=torch.contiguous_format)
     return tensor.numpy(force=True).astype(precision, copy=False)

@@ -96,6 +96,29 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def copy_lanes(typing: Any, to: Any, source: Any, count: Any) -> Any:
+    """Copy fewer numbers than a vector holds, and touch no others."""
+    vector = VectorType(to.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind, indices = context.get_value_type(vector), ir.VectorType(_INDEX, vector.lanes)
+        limit = llvm_math.splat(builder, builder.trunc(args[2], _INDEX), vector.lanes)
+        mask = builder.icmp_signed("<", indices(list(range(vector.lanes))), limit)
+        suffix = f"v{vector.lanes}f{vector.dtype.bitwidth}.p0"
+
+        def call(name: str, result: Any, *values: Any) -> Any:
+            signature = ir.FunctionType(result, [value.type for value in values])
+            function = cgutils.get_or_insert_function(builder.module, signature, f"{name}.{suffix}")
+            return builder.call(function, values)
+
+        target, origin = (builder.bitcast(pointer, kind.as_pointer()) for pointer in args[:2])
+        value = call("llvm.masked.load", kind, origin, _INDEX(4), mask, kind(None))
+        call("llvm.masked.store", ir.VoidType(), value, target, _INDEX(4), mask)
+
+    return types.void(to, source, count), lower
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Ask for a cache line. Any address will do."""
 

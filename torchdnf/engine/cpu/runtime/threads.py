@@ -10,7 +10,7 @@ import os
 from array import array
 from collections.abc import Callable
 from concurrent import futures
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -25,6 +25,14 @@ _WORTH_A_THREAD = 200_000
 _WORTH_WATCHING = 100_000_000
 _Loop = ctypes.CFUNCTYPE(None, ctypes.c_void_p)  # calling it releases the interpreter's lock
 _PROCESS = os.getpid()
+
+
+class Prepacked(NamedTuple):
+    """A job that is in memory already. ``owner`` holds all that it points to."""
+
+    counters: "array[int]"
+    address: int
+    owner: object
 
 
 def new_counters() -> "array[int]":
@@ -44,8 +52,12 @@ def count_for(items: int, work: float) -> int:
 def launch(
     loop: Callable[[Any], None], job: Any, precision: Precision, threads: int, work: float
 ) -> None:
-    """Call ``loop(job)`` on ``threads`` threads, and wait for them."""
-    function, packed = loop_of(loop, precision), Packed(job, precision)
+    """Call ``loop(job)`` on ``threads`` threads, and wait for them.
+
+    The job is a struct, or a ``Prepacked`` one. Either starts with its counters.
+    """
+    function = loop_of(loop, precision)
+    packed = job if isinstance(job, Prepacked) else Packed(job, precision)
     brief = work < _WORTH_WATCHING
     if brief and threads == 1:
         function(packed.address)
@@ -62,7 +74,7 @@ def launch(
                 job.counters[STOP] = 1
 
 
-def _run(function: Any, job: Packed) -> None:
+def _run(function: Any, job: Packed | Prepacked) -> None:
     """Holds on to the job's memory, which a second Ctrl-C could otherwise free under the loop."""
     function(job.address)
 

@@ -158,8 +158,8 @@ def _filter(stencil: Stencil, room: Reals, row: Row, source: Reals, to: Reals, a
             s2, s3 = s2 + w * load(p2, i), s3 + w * load(p3, i)
             s4, s5 = s4 + w * load(p4, i), s5 + w * load(p5, i)
             s6, s7 = s6 + w * load(p6, i), s7 + w * load(p7, i)
-        store_four(to + v * step, s0, s1, s2, s3)
-        store_four(to + (v + 4) * step, s4, s5, s6, s7)
+        store_four(to + v * step, s0, s1, s2, s3, step)
+        store_four(to + (v + 4) * step, s4, s5, s6, s7, step)
 
 
 @helper
@@ -187,4 +187,4 @@ def _filter_back(
             s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
             so_far = load(accumulators, tap * step)
             store(accumulators, tap * step, so_far + f0 * a0 + f1 * a1 + f2 * a2 + f3 * a3)
-        store_four(to + v * step, s0, s1, s2, s3)
+        store_four(to + v * step, s0, s1, s2, s3, step)

@@ -63,7 +63,16 @@ class Stencils:
         if not backward:
             return Method(bands.convolve, kernels, self.cost, room)
         return Method(
-            bands.convolve_back, kernels, 2 * self.cost, room, 0, self.taps, 0, self._gradients
+            bands.convolve_back,
+            kernels,
+            2 * self.cost,
+            room,
+            0,
+            self.taps,
+            0,
+            self.taps,
+            None,
+            self._gradients,
         )
 
     @functools.cached_property

@@ -20,6 +20,8 @@ _RADICES = (4, 2, 3, 5, 7, 11, 13)
 class Spectra:
     """The kernel of a sheet as transforms. In ``training`` a dense tap counts even if it is 0."""
 
+    factors: Factors  # which are dear, and so are given only once this method has been chosen
+
     def __init__(self, weights: Taps, geometry: Geometry, training: bool) -> None:
         self._geometry, self._weights = geometry, weights
         self._reach = [self._reach_along(axis, training) for axis in (0, 1)]
@@ -36,7 +38,8 @@ class Spectra:
         # By plain index difference, a kernel on a ring also joins the two ends.
         return self._geometry.shape[axis] - 1 if reach and self._geometry.circular[axis] else reach
 
-    def method(self, factors: Factors, backward: bool) -> Method:
+    def method(self, backward: bool) -> Method:
+        factors = self.factors
         order = slice(None, None, -1 if backward else 1)
         down, across = (
             transform(lines[..., order], length, reach, halved)
@@ -59,7 +62,16 @@ class Spectra:
             return Method(fourier.convolve, sheet, self.cost, room)
         sums = 2 * across.length * down.frequencies
         return Method(
-            fourier.convolve_back, sheet, 2 * self.cost, room, 0, 0, sums, self._gradients
+            fourier.convolve_back,
+            sheet,
+            2 * self.cost,
+            room,
+            0,
+            0,
+            sums,
+            sums,
+            None,
+            self._gradients,
         )
 
     def _gradients(self, accumulated: Array) -> Gradients:

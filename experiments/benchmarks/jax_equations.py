@@ -1,7 +1,7 @@
 """The cells of ``equations`` as jitted JAX scans, with FFTs or with circulant matrices.
 
-Each model takes the parameters by name and a way to convolve. It returns its first state, a function
-from a state to the rate, and one from the state, that rate and an input to the next state.
+Each model takes the parameters by name and a way to convolve. It returns its first state, a
+function from a state to the rate, and one from the state, that rate and an input to the next state.
 """
 
 from collections.abc import Callable

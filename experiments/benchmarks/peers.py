@@ -67,7 +67,7 @@ def jax_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
 
 
 def jax_matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
-    """For a difference of two Gaussians on a ring or a square, as products with circulant matrices."""
+    """For a difference of two Gaussians on a ring or a square, with circulant matrices."""
     import jax
     import jax.numpy as jnp
 

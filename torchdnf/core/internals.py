@@ -104,8 +104,8 @@ def counter_of(tensor: Tensor) -> Tensor:
 def is_fsdp_asking() -> bool:
     """Whether ``fully_shard`` is collecting parameters through the function that calls this.
 
-    FSDP refuses a parameter with no axes, and offers a module no way to prepare for it. Giving every
-    shared parameter an axis would change the state dicts that users have stored.
+    FSDP refuses a parameter with no axes, and offers a module no way to prepare for it. Giving
+    every shared parameter an axis would change the state dicts that users have stored.
     """
     caller = _frame(3)
     return caller is not None and caller.f_code.co_name == "_get_managed_states"

@@ -10,7 +10,6 @@ if the modules whose code made it are self-contained (``core.contained``).
 
 import ctypes
 from collections.abc import Callable, Collection, Hashable
-from itertools import chain
 from operator import attrgetter, is_
 from typing import Any, TypeVar
 
@@ -47,6 +46,7 @@ class Cache:
         self._entries: dict[Hashable, Any] = {}
         self.is_kept = self.is_plain and all(tensor.is_leaf for tensor in self.tensors)
         self._open = {id(part) for part in modules}
+        self._settings: list[Any]
         if not self.is_kept or sum(tensor.nbytes for tensor in self.tensors) > _MOST_BYTES:
             self._aliases, self._addresses, self._memory = [], None, []
             self._settings, self._copies, self._bytes = [], [], b""
@@ -54,7 +54,7 @@ class Cache:
         closed = [part for part in modules if contained.is_self_contained(part)]
         self._open -= set(map(id, closed))
         classes = {kind: None for part in closed for kind in contained.classes_of(part)}
-        self._settings: list[Any] = [*map(vars, closed), *map(vars, classes)]
+        self._settings = [*map(vars, closed), *map(vars, classes)]
         self._copies = [*map(contained.copy_of_settings, closed), *[dict(vars(k)) for k in classes]]
         self._aliases = [tensor.detach() for tensor in self.tensors]
         self._addresses = [*map(Tensor.data_ptr, self.tensors)]
@@ -62,7 +62,7 @@ class Cache:
         self._bytes = b"".join(self._memory)
 
     def is_self_contained(self, but: Collection[nn.Module] = ()) -> bool:
-        """Whether the code of all its modules, but for those, reads nothing else than is compared."""
+        """Whether its modules, apart from the given ones, read only what is compared here."""
         return not self._open or (bool(self._addresses) and self._open <= set(map(id, but)))
 
     def needs_gradient(self) -> bool:
@@ -104,7 +104,7 @@ class Cache:
         return is_same
 
     def _current_members(self, module: nn.Module) -> list[Any]:
-        members = [*chain.from_iterable(map(dict.values, self._registries))]
+        members: list[Any] = [member for each in self._registries for member in each.values()]
         return [*members, *map(type, members), type(module)]
 
 

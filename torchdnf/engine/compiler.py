@@ -41,8 +41,6 @@ def _obstacle_to_loading() -> str | None:
 
 
 def _give_up(what: str, error: BaseException) -> None:
-    if __import__("os").environ.get("DBG"):
-        raise error
     if not _failures:
         _failures.append(f"{what} ({type(error).__name__}: {str(error).strip()[:300]})")
         warnings.warn(

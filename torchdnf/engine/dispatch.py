@@ -75,7 +75,7 @@ def choose(
     """The fastest runner that can do what the call needs.
 
     Args:
-        state, clip: only their kind matters: their shape, their device, and their need of a gradient.
+        state, clip: only their shape, their device and their need of a gradient matter.
         single: each run will be one step.
         gradient: inputs that are still to come may need one.
     """
@@ -155,7 +155,8 @@ def single_step(
 @contextlib.contextmanager
 def explaining() -> Iterator[list[tuple[nn.Module, str]]]:
     """Collects each module that runs within the block, with what runs it."""
-    outer = _choices.set(choices := [])
+    choices: list[tuple[nn.Module, str]] = []
+    outer = _choices.set(choices)
     try:
         yield choices
     finally:

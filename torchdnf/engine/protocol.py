@@ -94,7 +94,7 @@ class Request(NamedTuple):
         steps: for which each frame is held.
         last: keep only the last frame, with no axis for time.
         record: keep this function of each frame.
-        keep: of each frame, the model's ``"output"``, its whole ``"state"``, or that state's ``"u"``.
+        keep: of each frame, the ``"output"``, the whole ``"state"``, or that state's ``"u"``.
         checkpoint: keep less for the backward pass, and compute the rest again.
         check: ``health`` will check the result, which a runner may make needless.
     """

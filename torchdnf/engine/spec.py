@@ -59,7 +59,7 @@ class Filter(NamedTuple):
         floor: ``(C,)``, which is added to the prediction.
         lowest: stands for the logarithm of zero.
         transposed: it runs from the future to the past.
-        step: in torch. It takes all this, ``u``, the drive, and a function that applies the kernels.
+        step: in torch. It takes all this, ``u``, the drive, and a function to apply the kernels.
     """
 
     profiles: Sequence[Tensor]

@@ -27,7 +27,8 @@ def adjoints(
     for node, adjoint in seeds:
         terms.setdefault(node, []).append(adjoint if node.is_map else total(adjoint))
 
-    found, laterals = {}, []
+    found: dict[Node, Node] = {}
+    laterals: list[Node] = []
     for node in reversed(nodes):
         if node not in terms or node not in needed:
             continue

@@ -102,17 +102,21 @@ define("sinh")(lambda input: 0.5 * (input.call("expm1") - (-input).call("expm1")
 define("cosh")(lambda input: 0.5 * (input.call("exp") + (-input).call("exp")))
 define("erfc")(lambda input: 1 - input.call("erf"))
 define("ceil")(lambda input: -(-input).call("floor"))
-define("sign sgn")(lambda input: cast(input > 0, input.dtype) - cast(input < 0, input.dtype))
-define("heaviside")(lambda input, values: input.equals(0).choose(values, cast(input > 0, input)))
 define("lerp")(lambda input, end, weight: input + weight * (end - input))
 define("addcmul")(lambda input, a, b, value=1: input + (a if value == 1 else value * a) * b)
 define("addcdiv")(lambda input, a, b, value=1: input + (a if value == 1 else value * a) / b)
-define("masked_fill")(lambda input, mask, value: where(mask, value, input))
+define("masked_fill")(lambda input, mask, value: _apply("where", mask, value, input))
+define("where")(lambda condition, input, other: _apply("where", condition, input, other))
 
 
-@define("where")
-def where(condition: Any, input: Any, other: Any) -> Value:
-    return _apply("where", condition, input, other)
+@define("sign sgn")
+def sign(input: Value) -> Value:
+    return cast(input > 0, input.dtype) - cast(input < 0, input.dtype)
+
+
+@define("heaviside")
+def heaviside(input: Value, values: Any) -> Value:
+    return input.equals(0).choose(values, cast(input > 0, input.dtype))
 
 
 @define("pow")
@@ -385,7 +389,7 @@ def squeeze(input: Value, dim: Any = None) -> Value:
 def index(input: Value, key: Any) -> Value:
     """Only to add axes, as in ``total[..., None, None]``."""
     parts = key if isinstance(key, tuple) else (key,)
-    left, axes = list(input.axes), []
+    left, axes = list(input.axes), list[tuple[int, ...]]()
     for place, part in enumerate(parts):
         if part is None:
             axes.append(())

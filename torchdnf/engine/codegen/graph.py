@@ -63,7 +63,7 @@ class Graph:
 
 
 def ancestors(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
-    """The roots and all that they read, each after its arguments. It looks no further at ``stop``."""
+    """The roots and all that they read, each after its arguments, as far as ``stop``."""
     found, waiting = set[Node](), list(roots)
     while waiting:
         if (node := waiting.pop()) not in found:

@@ -179,7 +179,7 @@ def _reduced(op: str, layers: list[Node], count: int, covers: tuple[bool, bool])
 
 
 def _split(slope: Node, size: Node) -> tuple[Node, Node]:
-    """``size * (bracket / tau)`` as the bracket and ``size / tau``, which saves a division a unit."""
+    """``size * (bracket / tau)`` as the bracket and ``size / tau``, to save a division a unit."""
     while slope.op == "div" and not reads([slope.args[1]], "state", "drive"):
         slope, size = slope.args[0], size / slope.args[1]
     return slope, size

@@ -56,7 +56,7 @@ class Op(NamedTuple):
     Attributes:
         in_torch: from tensors, and then the setting if it has one, to the value.
         derivative: from the adjoint of the result, the result and the arguments to the adjoint of
-            each argument, or ``None`` for an argument that has none. Comparisons have no derivative.
+            each argument, or ``None`` for an argument that has none. Comparisons have none at all.
         cost: about how many simple instructions the value takes.
     """
 

@@ -20,7 +20,7 @@ _SOURCES = frozenset(["random", "next"])
 
 def has_side_effects(function: Callable[..., Any]) -> bool:
     """Whether it, or a method or function that it names, stores anything outside itself."""
-    owner = type(getattr(function, "__self__", None))
+    owner: Any = type(getattr(function, "__self__", None))
     return _reaches_a_side_effect(getattr(function, "__func__", function), owner)
 
 

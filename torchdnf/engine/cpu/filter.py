@@ -43,7 +43,7 @@ from torchdnf.engine.spec import Filter
 
 # The columns of the numbers. The first two are a bias and a step size, which a filter ignores.
 _FLOOR, _TRANSPOSED, _LOWEST, _TABLE = range(2, 6)
-# The buffers, each with a map for every sublayer. A share is a sublayer's of its unit's probability.
+# The buffers, each with a map for every sublayer. A share is a sublayer's part of its unit.
 _SHARE, _BELIEF, _PREDICTED, _SOURCES, _SUMS, _OF_PREDICTED, _OF_SUMS, _OF_SOURCES = range(8)
 
 

@@ -131,11 +131,21 @@ def _organize(
         count = threads.count_for(len(some), work) if independent else 1
         words = Words()
         workers = [_worker(words, program, nearest) for _ in range(count)]
+        model: Any = program.packed
         job = organizing.Samples(
-            threads.new_counters(), program.packed, tables.numbers, tables.maps, workers, settings,
-            book,             activity, len(some), 1 if independent else len(some), some,
-            draw_seeds(len(some), rule.steps, generator) if runner.plan.in_turn else None,
-        )  # fmt: skip
+            counters=threads.new_counters(),
+            model=model,
+            numbers=tables.numbers,
+            maps=tables.maps,
+            workers=workers,
+            rule=settings,
+            book=book,
+            activity=activity,
+            length=len(some),
+            stretch=1 if independent else len(some),
+            rows=some,
+            seeds=draw_seeds(len(some), rule.steps, generator) if runner.plan.in_turn else None,
+        )
         packed = Packed(job, precision, words)
         ready = threads.Prepacked(job.counters, packed.address, packed)
         threads.launch(organizing.by_field, ready, precision, count, work)

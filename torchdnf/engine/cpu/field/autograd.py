@@ -108,9 +108,11 @@ class _Rollout(torch.autograd.Function):
             return (None,) * (1 + len(wanted))
         is_plain = checks.is_eager_cpu(*present) and not any(map(internals.is_batched, present))
         if is_plain and not torch.is_grad_enabled():
-            arguments = call.rollout, *call.split(saved), generator, tape, of_results
+            x, state, fresh = call.split(saved)
             try:
-                found = launch.run_backward(*arguments, wanted[: len(saved)])
+                found = launch.run_backward(
+                    call.rollout, x, state, fresh, generator, tape, of_results, wanted[: len(saved)]
+                )
                 arrays = map(found.others.get, map(id, call.trained))
                 others = [
                     None if each is None else torch.from_numpy(np.asarray(each)) for each in arrays

@@ -79,7 +79,7 @@ def roll_back(back: BackwardJob) -> None:
 
 @inline
 def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -> None:
-    """The state before this part of this frame. The last state is before a frame that never came."""
+    """The state before this part of this frame. The last state is before one more frame."""
     job, model = back.job, back.job.model
     n, is_last = frame * job.hold + part, frame == job.frames
     steps = not is_last and is_taken(job, place, frame, part)

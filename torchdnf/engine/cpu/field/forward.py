@@ -99,7 +99,7 @@ def rollout(job: Job) -> None:
 def take_step(
     job: Job, work: Work, place: Place, frame: int, part: int, is_first: bool, entry: Reals
 ) -> None:
-    """One step, from a state that has been gathered to another. Its result also goes to ``entry``."""
+    """One step, from a gathered state to another. Its result also goes to ``entry``."""
     model, channel = job.model, place[2]
     if part == 0 or is_first:
         select_rows(job, work, place, frame)

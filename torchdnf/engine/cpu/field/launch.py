@@ -111,7 +111,7 @@ class RepeatedStep:
 
 
 class Gradients(NamedTuple):
-    """What the backward loop finds. ``others`` are those of operands and taps, by the tensor's id."""
+    """What the backward loop finds. ``others`` are for operands and taps, by the tensor's id."""
 
     x: Tensor | None
     state: list[Tensor | None]
@@ -217,8 +217,8 @@ def _job(
     given: tuple[Tensor | None, State, State, Tensor | None],
     draws: tuple[Tensor | None, Tensor | None],
     results: tuple[State, State] | None = None,
-) -> forward.Job:
-    """With addresses for members. ``given`` are the input, the state, the fresh one and the tape."""
+) -> Any:
+    """A ``Job`` of addresses. ``given`` are the input, state, fresh state and tape."""
     (x, state, fresh, tape), geometry, tables = given, program.geometry, rollout.tables
     u, itemsize, suspect = state[0], geometry.precision.itemsize, results and rollout.suspect
     (batch, channels), ndim = u.shape[:2], len(geometry.shape)

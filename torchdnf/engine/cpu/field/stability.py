@@ -1,7 +1,7 @@
 """A quick look at a field after its last step, which spares most the checks in ``engine.health``.
 
-Those suspect a field that ended all silent or all active. Two more steps show it to be healthy if it stands
-still, or slows down on a straight way at whose end no unit has switched.
+Those suspect a field that ended all silent or all active. Two more steps show it to be healthy if
+it stands still, or slows down on a straight way at whose end no unit has switched.
 """
 
 import math

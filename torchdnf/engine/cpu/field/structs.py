@@ -113,7 +113,7 @@ def workspace(
     for kernel, (forward, back), own in zip(kernels, methods, of_kernels, strict=True):
         table, places = kernel.table, back.places
         taps = (0, 0) if table is None else (address_of(table), table.shape[1] * (len(table) > 1))
-        convolution = Convolution(
+        convolution = (  # the members of a ``Convolution``
             forward.code,
             forward.tables.address,
             back.code,

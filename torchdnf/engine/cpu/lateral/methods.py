@@ -85,7 +85,7 @@ class KernelPlan:
         return best
 
     def _choose(self, use: int, training: bool) -> Method:
-        """Going forward, the products may be cheaper still, or be so while most units are silent."""
+        """Going forward, the products may be cheaper: always, or while most units are silent."""
         geometry, regular = self._geometry, self._regular
         if use == IN_TURN:
             return products.method(self._factor(math.inf), geometry, None)

@@ -36,9 +36,8 @@ class Packed:
         self._precision = precision
         self._kept: list[Any] = [record, owner]
         words = [v if type(v) is int else 0 if v is None else self._word(v) for v in record]
-        self.words = array(
-            "q", words if type(record) is list else _layout(type(record)).pack(*words)
-        )
+        declaration: Any = type(record)
+        self.words = array("q", words if declaration is list else _layout(declaration).pack(*words))
         self.address = self.words.buffer_info()[0]
 
     def _word(self, value: Any) -> Any:
@@ -74,8 +73,8 @@ class Words:
         return self.pack([0 if tensor is None else tensor.data_ptr() for tensor in tensors])
 
 
-def address_of(values: Array) -> int:
-    """It refuses an array that is not contiguous."""
+def address_of(values: Any) -> int:
+    """Of an array. It refuses one that is not contiguous."""
     return ctypes.addressof(ctypes.c_char.from_buffer(values)) if values.size else 0
 
 

@@ -143,7 +143,7 @@ def as_doubles(typing: Any, pointer: Any) -> Any:
 
 
 def struct_at(declaration: Any) -> Any:
-    """A function that takes untyped words for this struct, in the precision of its second argument."""
+    """A function that sees untyped words as this struct, in its second argument's precision."""
 
     @intrinsic
     def cast(typing: Any, words: Any, like: Any) -> Any:

@@ -40,7 +40,7 @@ def convolve(sheet: Sheet, conv: Convolution, channel: int, source: Reals, to: R
 def convolve_back(
     sheet: Sheet, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
-    """The sheet's spectra are mirrored. It adds up the cross-spectrum of the adjoint and the source."""
+    """With mirrored spectra. It also adds up the cross-spectrum of the adjoint and the source."""
     _convolve(sheet, conv, channel, adjoint, source, to)
 
 

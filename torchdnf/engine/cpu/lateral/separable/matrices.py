@@ -1,8 +1,8 @@
 """Plans for ``tiles``: the matrices of a kernel on a ring or on a small sheet.
 
-A kernel's weights are first joined into one row for each channel, which ends in a zero. Its matrices
-are then that row at a table of places, which depends on sizes alone and is made once. The same kind
-of table leads the gradient back to the row.
+A kernel's weights are first joined into one row for each channel, which ends in a zero. Its
+matrices are then that row at a table of places, which depends on sizes alone and is made once. The
+same kind of table leads the gradient back to the row.
 """
 
 import functools
@@ -33,6 +33,7 @@ class Matrices:
     def __init__(self, weights: Taps, geometry: Geometry, channels: int, training: bool) -> None:
         # Each part is an array, what it is scaled by, the slice of it that counts, and its place.
         self._parts: list[tuple[Array, Array | None, slice, int]] = []
+        self._code: tuple[Any, Any]
         if len(geometry.shape) == 1:
             self._code = tiles.convolve_ring, tiles.convolve_ring_back
             places, self._method = self._on_ring(weights, geometry, training)

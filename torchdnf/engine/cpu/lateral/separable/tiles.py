@@ -1,8 +1,8 @@
 """Matrix products for a ring or a small sheet, eight vectors of the result at a time.
 
 Each multiplication takes one number and one aligned vector, which is the fastest form there is. On
-a sheet there is a matrix for each axis. A ring is cut into vectors, and each of those is the product
-of the numbers round it with one band of the kernel's matrix. ``matrices`` lays the taps out.
+a sheet there is a matrix for each axis. A ring is cut into vectors, and each of those is the
+product of the numbers round it with one band of the kernel's matrix. ``matrices`` lays them out.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ MARGIN = 8
 
 
 class Ring(NamedTuple):
-    """A channel's taps are a band of ``depth`` vectors, and then the band of the mirrored kernel."""
+    """A channel's taps are a band of ``depth`` vectors, and then that of the mirrored kernel."""
 
     circular: bool
     depth: int  # a multiple of the tile
@@ -28,7 +28,7 @@ class Ring(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """A term's taps are a matrix for the rows, its transpose, and a line of weights for the columns.
+    """A term's taps are a matrix for the rows, its transpose, and a line of weights for columns.
 
     The accumulators are a vector for each weight of all lines, and then all matrices.
     """
@@ -109,9 +109,9 @@ def convolve_ring_back(
     first = 0  # of a run of vectors that are not silent, which alone add to the taps' gradient
     for index in range(vectors + 1):
         if index == vectors or not nonzero(load(source, index * step)):
-            at, length = first * step, index - first
-            if length:
-                _product(conv.accumulators, count, step, True, line + at, 1, step, source + at, length)
+            at, run = first * step, index - first
+            if run:
+                _product(conv.accumulators, count, step, True, line + at, 1, step, source + at, run)
             first = index + 1
 
 

@@ -13,7 +13,7 @@ import torchdnf as dnf
 from tests.reference import close
 from torchdnf.cli import _COMMANDS, main
 from torchdnf.training import DigitsData, MapModule
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 HERE = Path(__file__).parent
 MODULES = "architecture cosivina maps metrics plot presets sklearn stimuli training video"

@@ -16,6 +16,7 @@ from tests.conformance.subjects import SUBJECTS
 from tests.fixtures.record import data_for, output, tracked
 from tests.reference import close
 from torchdnf.cli import main
+from torchdnf.moved import MOVED
 
 # What the first release wrote, and the second. Both are in format 1.
 FIRST, SECOND = (Path(__file__).parent / "fixtures" / name for name in ("format1", "c88987f"))
@@ -102,3 +103,10 @@ def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypa
         main(["fit", f"--config={config}", f"--ckpt_path={checkpoint}", "--trainer.max_epochs=2"])
     before, after = (torch.load(path) for path in (checkpoint, next(tmp_path.rglob("*.ckpt"))))
     assert after["global_step"] == 2 * before["global_step"] > 0
+
+
+@pytest.mark.parametrize("path", MOVED)
+def test_a_class_that_has_moved_is_found_by_its_old_path(path):
+    for name, home in MOVED[path].items():
+        found = pickle.loads(f"c{path}\n{name}\n.".encode())
+        assert (found.__module__, found.__name__) == (home, name)

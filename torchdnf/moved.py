@@ -10,13 +10,22 @@ MOVED = {
         "Recurrent": "torchdnf.layers.recurrent",
         "Settle": "torchdnf.layers.settle",
     },
+    "torchdnf.training.footage": {"VideoData": "torchdnf.training.video_data"},
 }
 
 
+class _OldModule(ModuleType):
+    """It imports a class only when a file asks for it, since some need Lightning."""
+
+    def __getattr__(self, name: str) -> type:
+        if name not in MOVED[self.__name__]:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(MOVED[self.__name__][name]), name)
+
+
 def keep_old_paths() -> None:
-    for path, homes in MOVED.items():
-        old = sys.modules[path] = ModuleType(path, __doc__)
-        for name, home in homes.items():
-            setattr(old, name, getattr(importlib.import_module(home), name))
+    for path in MOVED:
+        old = sys.modules[path] = _OldModule(path, __doc__)
         package, _, name = path.rpartition(".")
-        setattr(importlib.import_module(package), name, old)
+        if package in sys.modules:
+            setattr(sys.modules[package], name, old)

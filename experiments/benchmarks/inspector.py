@@ -14,7 +14,7 @@ from experiments.benchmarks.scaling import peak_megabytes
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report
 from torchdnf.training import ArrayData, FieldInspector, SequentialModule
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 
 class Stopwatch(L.Callback):

@@ -13,7 +13,7 @@ from tests.device import simulator
 from tests.reference import close, seeded
 from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.training import ArrayData, FieldInspector, SequenceData, VisionData
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 FOLDER = Path(__file__).parents[2] / "configs"
 CONFIGS = {path.relative_to(FOLDER).as_posix()[:-5]: path for path in FOLDER.rglob("*.yaml")}

@@ -1,7 +1,7 @@
 import lightning as L
 import pytest
 
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 
 @pytest.fixture

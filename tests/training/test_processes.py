@@ -6,7 +6,7 @@ import torch
 
 from tests.reference import close
 from tests.training import processes
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 
 def start(task, folder):

@@ -10,11 +10,11 @@ from tests.reference import close, seeded
 from tests.video.test_tracking import BOXES, backbone, frame, labeled_clips
 from torchdnf.cli import main
 from torchdnf.training import FieldInspector, VideoData, VideoModule
-from torchdnf.training.footage import _turned
+from torchdnf.training.video_data import _turned
 from torchdnf.video import Tracker, box_scores, evidence, read_boxes
 from torchdnf.video.cache import read_run
 from torchdnf.video.follower import Outline, overlap
-from torchdnf.video.puppets import puppet_clip
+from torchdnf.video.synthetic import puppet_clip
 from torchdnf.video.window import carried
 
 

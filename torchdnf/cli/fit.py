@@ -7,7 +7,7 @@ from lightning import Trainer
 from lightning.pytorch.cli import LightningCLI
 
 from torchdnf import storage
-from torchdnf.training.quiet import quiet_lightning
+from torchdnf.training.log_filters import quiet_lightning
 
 
 def main(arguments: list[str]) -> None:

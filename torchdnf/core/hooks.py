@@ -1,5 +1,6 @@
 """A field reads its parts' numbers, and does not call them. Those with hooks it has to call."""
 
+import copy
 import warnings
 from collections.abc import Iterable
 
@@ -8,7 +9,7 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from torchdnf.core.internals import has_hooks, hook_tables
+from torchdnf.core.internals import forget_hooks, has_hooks, hook_tables
 
 _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
 
@@ -29,6 +30,16 @@ def is_listened_to(module: nn.Module) -> bool:
         for table in hook_tables(part)
         for hook in table.values()
     )
+
+
+def without_hooks(module: nn.Module) -> nn.Module:
+    """A copy that shares the module's tensors."""
+    recompute(module)
+    other = copy.copy(module)
+    forget_hooks(other)
+    parts = module._modules.items()
+    other._modules = {name: part if part is None else without_hooks(part) for name, part in parts}
+    return other
 
 
 def warn_if_unheard(parts: Iterable[nn.Module], why: str) -> None:

@@ -140,6 +140,11 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
+def forget_hooks(module: nn.Module) -> None:
+    """Give it new, empty tables. A module that it is a shallow copy of keeps its hooks."""
+    vars(module).update({name: type(getattr(module, name, {}))() for name in _HOOKS})
+
+
 def hook_tables(module: nn.Module) -> list[dict[int, Any]]:
     """Its own hooks, with those that run before ``forward`` first."""
     return [getattr(module, name, {}) for name in _HOOKS]

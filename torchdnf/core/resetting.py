@@ -40,7 +40,7 @@ def expanded(tensor: Tensor, *shape: int) -> Tensor:
 
 class Resettable(nn.Module):
     # A slot is left out of copies, pickles and saved files. See ``engine.cache``.
-    __slots__ = ("engine_cache",)
+    __slots__ = ("_engine_cache",)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -110,11 +110,11 @@ class Cache:
 
 def cache_of(module: nn.Module) -> Cache:
     """Up to date. Call it only where tensors have values, and not under ``torch.compile``."""
-    cache = getattr(module, "engine_cache", None)
+    cache = getattr(module, "_engine_cache", None)
     if cache is None or not cache.refresh(module):
         cache = Cache(module)
         if isinstance(module, Resettable):
-            object.__setattr__(module, "engine_cache", cache if cache.is_kept else None)
+            object.__setattr__(module, "_engine_cache", cache if cache.is_kept else None)
     return cache
 
 

@@ -18,7 +18,6 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards, hooks, observers
 from torchdnf.core.contained import is_replaced
 from torchdnf.core.internals import has_hooks
-from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import has_own_forward
 from torchdnf.engine import compiler, host, refusal
 from torchdnf.engine.cache import Cache, cache_of
@@ -194,11 +193,14 @@ def _asks_for_torch(field: Field) -> str | None:
 def _on_cpu(
     field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
 ) -> Runner:
-    u, is_sync, hooked = state[0], field.update == "sync", cache.hooked_parts()
+    u, is_sync = state[0], field.update == "sync"
     if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
         raise Unsupported("its batch is empty, or its variables differ in shape")
-    # A kernel is read and not called, so its hooks do not get in the way of the trace.
-    if hooked and (is_sync or not _are_in_kernels(hooked, field.module)):
+    if cache.hooked_parts() and not is_sync:  # in torch it would be another update scheme
+        cell: Any = hooks.without_hooks(field.module)
+        field = cell.describe_run(clip, state)[0]._replace(module=field.module)
+        cache = cache_of(cell)
+    if cache.hooked_parts():
         raise Unsupported("one of its parts has a hook")
     if training and not is_sync:
         raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
@@ -215,11 +217,6 @@ def _on_cpu(
         return compiler.runner_type()(field, state, cache, training)
     with torch.no_grad():  # a gradient is refused later, and only if it is asked for
         return compiler.runner_type()(field, state, cache, training)
-
-
-def _are_in_kernels(parts: list[nn.Module], module: nn.Module) -> bool:
-    kernels = [child for child in module.children() if isinstance(child, Kernel)]
-    return set(parts) <= {part for kernel in kernels for part in kernel.modules()}
 
 
 def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: bool) -> Runner | None:

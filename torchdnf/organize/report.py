@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from torchdnf import plot
 from torchdnf.maps import Map
-from torchdnf.organize.sheets import Findings
+from torchdnf.organize.exports import Findings
 from torchdnf.plot.maps import categories
 from torchdnf.readers.dataset import Dataset
 

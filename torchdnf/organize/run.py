@@ -13,9 +13,9 @@ from tqdm import tqdm
 from torchdnf import metrics, storage
 from torchdnf.core import checks
 from torchdnf.maps import Map, recipes
-from torchdnf.organize import sheets
+from torchdnf.organize import exports
+from torchdnf.organize.exports import Findings
 from torchdnf.organize.report import write_report
-from torchdnf.organize.sheets import Findings
 from torchdnf.plot import summaries
 from torchdnf.plot.scales import Scales
 from torchdnf.readers.arrays import read_archive, read_array
@@ -78,7 +78,7 @@ def organize(
     classes = saved.get("classes")
     if data.label is not None and (updates or classes is None):
         labels = list(itertools.compress(data.text[data.label], known))
-        classes = sheets.unit_classes(som, units[:, 0], labels) or classes
+        classes = exports.unit_classes(som, units[:, 0], labels) or classes
     usual = min(len(set(classes)), 12) if classes else 6
     clusters = clusters or saved.get("clusters") or min(usual, int(som.alive.sum()))
     groups = metrics.unit_clusters(som, clusters).flatten()
@@ -95,8 +95,8 @@ def organize(
         storage.write(
             storage.stamped({"module": storage.describe(som), **about}), Path(name, "map.pt")
         )
-        sheets.write_assignments(Path(name, "assignments.csv"), som, data, found)
-        sheets.write_prototypes(Path(name, "prototypes.csv"), som, data, found)
+        exports.write_assignments(Path(name, "assignments.csv"), som, data, found)
+        exports.write_prototypes(Path(name, "prototypes.csv"), som, data, found)
         write_report(Path(name, "report.html"), source.resolve().name, som, data, found, errors)
         _require_free(out)
         for output in _OUTPUTS:

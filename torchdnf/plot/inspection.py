@@ -1,4 +1,4 @@
-"""From the sightings of a model to the summaries of all its parts."""
+"""From what was recorded of a model to the summaries of all its parts."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,8 +18,8 @@ from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
 from torchdnf.metrics.receptive import batch_axis, receptive_fields
 from torchdnf.plot import summaries
+from torchdnf.plot.recorder import Call, Recorder
 from torchdnf.plot.scales import Limits, Scales
-from torchdnf.plot.sightings import Call, Sightings
 from torchdnf.plot.summaries import Items
 
 # The input's values that the receptive fields of one layer may send back through the model.
@@ -37,7 +37,7 @@ class Inspection:
 
     def __init__(
         self,
-        seen: Sightings,
+        seen: Recorder,
         scales: dict[str, Limits],
         image_shape: Sequence[int] | None,
         whole: Tensor | None = None,
@@ -64,7 +64,7 @@ class Inspection:
             x = torch.cat(seen.samples[module])
             yield from summaries.of_map(module, x, self._image_shape(module), scales)
             if isinstance(module, FieldMap):  # learning does not show the field, so run it once
-                with (inner := Sightings(module)).watching():
+                with (inner := Recorder(module)).watching():
                     module.forward(x[:1])
                 seen.fields |= inner.fields
         elif isinstance(module, Cell | NormalizedFieldCell) and module in seen.fields:

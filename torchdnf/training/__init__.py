@@ -3,7 +3,6 @@
 from torchdnf.training.checkpoints import AtomicCheckpointIO
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
 from torchdnf.training.filter import FilterModule
-from torchdnf.training.footage import VideoData
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
@@ -11,6 +10,7 @@ from torchdnf.training.sequences import SequenceData
 from torchdnf.training.sequential import SequentialModule
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.video import VideoModule
+from torchdnf.training.video_data import VideoData
 from torchdnf.training.vision import VisionData
 
 __all__ = [

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchdnf import storage
-from torchdnf.training import streams
+from torchdnf.training import rng
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -56,7 +56,7 @@ class Resumable(L.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(storage.stamped({"seed": torch.initial_seed()}))
-        checkpoint["streams"] = self._of_all_ranks(streams.current(self.device))
+        checkpoint["streams"] = self._of_all_ranks(rng.current(self.device))
         with contextlib.suppress(TypeError):  # a user's own parts are in the state_dict alone
             checkpoint["module"] = storage.describe(getattr(self, self._TRAINED))
         if self._has_our_arguments():
@@ -71,7 +71,7 @@ class Resumable(L.LightningModule):
         storage.check_version(checkpoint, "the checkpoint")
         states, trainer = checkpoint.get("streams", ()), self._trainer
         if trainer is not None and trainer.state.fn == "fit" and trainer.global_rank < len(states):
-            streams.restore(states[trainer.global_rank], trainer.strategy.root_device)
+            rng.restore(states[trainer.global_rank], trainer.strategy.root_device)
 
     def _of_all_ranks(self, value: Any) -> list[Any]:
         values = [value] * (1 if self._trainer is None else self._trainer.world_size)

@@ -27,8 +27,8 @@ from torchdnf.training.batches import seeded
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
 from torchdnf.training.demo_pictures import Chase
 from torchdnf.training.inspector import FieldInspector
+from torchdnf.training.log_filters import quiet_lightning
 from torchdnf.training.maps import MapModule
-from torchdnf.training.quiet import quiet_lightning
 from torchdnf.training.samples import DigitsData
 from torchdnf.training.tracker import TrackerModule
 

@@ -19,8 +19,8 @@ from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
 from torchdnf.plot import summaries
 from torchdnf.plot.inspection import Inspection
+from torchdnf.plot.recorder import Recorder
 from torchdnf.plot.scales import Limits
-from torchdnf.plot.sightings import Sightings
 
 _BATCHES_FOR_A_MAP = 16
 
@@ -44,7 +44,7 @@ class FieldInspector(L.Callback):
         ...     rate = model(torch.rand(2, 1, 16, 16))
     """
 
-    _seen: Sightings | None
+    _seen: Recorder | None
     _batches: int
     _stride: int
 
@@ -72,7 +72,7 @@ class FieldInspector(L.Callback):
         if step % (self.every_n_steps or 1):
             yield
             return
-        with (seen := Sightings(model)).watching():
+        with (seen := Recorder(model)).watching():
             yield
         if not self._draw(Inspection(seen, self._scales, self.image_shape), [writer], step):
             warnings.warn(_why_nothing(model), stacklevel=3)
@@ -159,7 +159,7 @@ class FieldInspector(L.Callback):
     def _forget(self) -> None:
         self._watching = ExitStack()
         self._seen = None
-        self._last: Sightings | None = None
+        self._last: Recorder | None = None
         self._input: Tensor | None = None
         self._drawn_at: int | None = None
         self._projected_at: int | None = None
@@ -191,7 +191,7 @@ class FieldInspector(L.Callback):
     def _watch(self, trainer: L.Trainer, model: nn.Module, batch: Any, needed: bool) -> None:
         if not _draws(trainer):
             return
-        seen = self._seen or Sightings(model)
+        seen = self._seen or Recorder(model)
         if needed:
             seen.calls.clear()
             self._input = next((t for t in tensors(batch) if t.is_floating_point()), None)
@@ -200,7 +200,7 @@ class FieldInspector(L.Callback):
             self._watching.enter_context(seen.watching())
 
     def _finish(
-        self, trainer: L.Trainer, pl_module: L.LightningModule, seen: Sightings | None = None
+        self, trainer: L.Trainer, pl_module: L.LightningModule, seen: Recorder | None = None
     ) -> None:
         seen, whole, self._seen, self._input = seen or self._seen, self._input, None, None
         self._has_tried = True

@@ -13,8 +13,8 @@ from sklearn.datasets import load_sample_images
 from torchdnf.video import evidence
 from torchdnf.video.clips import LabeledClip
 from torchdnf.video.files import Frames
-from torchdnf.video.puppets import puppet_clip
 from torchdnf.video.recording import LONGEST, Sighting, sightings
+from torchdnf.video.synthetic import puppet_clip
 from torchdnf.video.truth import read_boxes
 
 _REVISION = 1  # of the evidence, and of the puppets

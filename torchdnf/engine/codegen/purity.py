@@ -8,38 +8,63 @@ would be one call too many. So its code is read first. ``trace`` catches what th
 import dis
 import functools
 import inspect
-from collections.abc import Callable
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import torch
+from torch import nn
 
+_LIBRARIES = ("torch.", "torchdnf.")  # what their code does to tensors shows in the trace
 _MUTATORS = frozenset(["append", "appendleft", "extend", "insert", "pop", "setdefault", "update"])
 _SOURCES = frozenset(["random", "next"])
 
 
-def has_side_effects(function: Callable[..., Any]) -> bool:
-    """Whether it, or a method or function that it names, stores anything outside itself."""
-    owner: Any = type(getattr(function, "__self__", None))
-    return _reaches_a_side_effect(getattr(function, "__func__", function), owner)
-
-
-@functools.lru_cache(256)
-def _reaches_a_side_effect(function: Any, owner: type) -> bool:
-    found = [function]
-    for each in found:  # which grows meanwhile
-        if not isinstance(each, FunctionType) or str(each.__module__).startswith("torch."):
+def has_side_effects(*callables: Any) -> bool:
+    """Whether these, or any function or module that they name, store anything lasting."""
+    found = _functions_in(callables)
+    for function in found:  # which grows meanwhile
+        if str(function.__module__).startswith(_LIBRARIES):
             continue
-        if _stores(each.__code__, each.__code__.co_freevars):
+        codes = [function.__code__]
+        for code in codes:  # and so does this, with the lambdas and comprehensions inside
+            codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+        if any(_stores(code, function.__code__.co_freevars) for code in codes):
             return True
-        for name in each.__code__.co_names:
-            named = inspect.getattr_static(owner, name, None) or each.__globals__.get(name)
-            named = named.fget if isinstance(named, property) else named
-            if isinstance(named, FunctionType) and named not in found:
-                found.append(named)
+        named = [_named(function, name) for code in codes for name in code.co_names]
+        named += inspect.getclosurevars(function).nonlocals.values()
+        found += [each for each in _functions_in(named) if each not in found]
     return False
 
 
+def _named(function: Any, name: str) -> Any:
+    """What this name may mean in the function: an attribute of its ``self``, or a global."""
+    owner = getattr(function, "__self__", None)
+    value = inspect.getattr_static(owner, name, None)
+    if isinstance(value, property):
+        value = value.fget
+    if isinstance(value, FunctionType):
+        return MethodType(value, owner)
+    return [value, getattr(owner, "_modules", {}).get(name), function.__globals__.get(name)]
+
+
+def _functions_in(value: Any, depth: int = 6) -> list[Any]:
+    """The Python functions that would run if it, or something that it holds, were called."""
+    if isinstance(getattr(value, "__func__", value), FunctionType):
+        return [value]
+    if isinstance(value, nn.Module):
+        value = [(part.forward, vars(part).get("function")) for part in value.modules()]
+    elif isinstance(value, functools.partial):
+        value = [value.func]
+    elif isinstance(value, dict):
+        value = [*value.values()]
+    elif callable(value) and not isinstance(value, type):
+        value = [value.__call__]
+    if depth == 0 or not isinstance(value, list | tuple):
+        return []
+    return [function for each in value for function in _functions_in(each, depth - 1)]
+
+
+@functools.lru_cache(256)
 def _stores(code: CodeType, outer: tuple[str, ...]) -> bool:
     """``outer`` are the variables that belong to a function round this one."""
     earlier = before = ""  # the last two instructions

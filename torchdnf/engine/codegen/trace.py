@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchdnf.core import contained
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import PEAK_FROM, Weights
 from torchdnf.engine.cache import Cache
@@ -101,14 +102,18 @@ def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) ->
         result, calls = _trace(field, equation, state)
         known[key] = _Recipe(result, calls, equation)
         return result
-    rates = [vars(part).get("function", part.forward) for part in field.traced[1:]]
-    code = getattr(equation.function, "__code__", None)
-    if known.get(code) is False or any(map(purity.has_side_effects, [equation.function, *rates])):
+    if not cache.is_kept and all(map(contained.is_self_contained, field.traced)):
+        return _trace(field, equation, state)[0]
+    called = equation.function, *[part.forward for part in field.traced[1:]]
+    codes = tuple([getattr(function, "__code__", None) for function in called])
+    if codes not in known and purity.has_side_effects(equation.function, *field.traced[1:]):
+        known[codes] = False
+    if known.get(codes) is False:
         raise Untraceable(SIDE_EFFECTS)
     result, _ = _trace(field, equation, state)
-    if code not in known:  # a side effect that reading the code has missed shows in a second try
-        known[code] = _are_equal(result, _trace(field, equation, state)[0])
-        if not known[code]:
+    if codes not in known:  # a side effect that reading the code has missed shows in a second try
+        known[codes] = _are_equal(result, _trace(field, equation, state)[0])
+        if not known[codes]:
             raise Untraceable(SIDE_EFFECTS)
     return result
 
@@ -158,7 +163,9 @@ def _are_equal(first: Trace, second: Trace) -> bool:
     if first.structure != second.structure:
         return False
     for (a, _), (b, _) in zip(first.operands, second.operands, strict=True):
-        if a is not b and not torch.equal(*(torch.as_tensor(v).nan_to_num() for v in (a, b))):
+        a, b = (v if isinstance(v, Tensor) else torch.tensor(v, device="cpu") for v in (a, b))
+        # Comparing tensors on a device would make the host wait for it.
+        if a.is_cpu and not torch.equal(a.nan_to_num(), b.nan_to_num()):
             return False
     return True
 

@@ -31,7 +31,7 @@ class Call(NamedTuple):
     x: Tensor
 
 
-class Sightings:
+class Recorder:
     """Of each field, the first item of its last call. Of each map, its first samples.
 
     Attributes:

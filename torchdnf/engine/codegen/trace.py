@@ -25,7 +25,7 @@ from torchdnf.engine.spec import Equation, Field
 BIAS, STEP_SIZES = 0, 1
 SIDE_EFFECTS = "its equation has side effects, or draws random numbers"
 _CUTS = frozenset(["maximum", "minimum", "where", "less", "equal"])
-_SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "sum", "amax"])
+_SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "amax"])
 _MOST_RECIPES = 64
 _NO_MEMORY = torch.empty(0, device="meta")
 
@@ -54,7 +54,8 @@ class Structure(NamedTuple):
         found: dict[str, bool] = {}
         is_cut: list[bool] = []
         for op, args, setting in self.instructions:
-            is_cut.append(op in _CUTS or (op not in _SMOOTH and any(is_cut[arg] for arg in args)))
+            spreads = op in _SMOOTH or (op == "sum" and setting[1])  # which is one over space
+            is_cut.append(op in _CUTS or (not spreads and any(is_cut[arg] for arg in args)))
             if op == "lateral" and (setting != "afferent" or self.afferent is not None):
                 is_sparse = is_cut[args[0]] or self.instructions[args[0]][0] == "state"
                 found[setting] = found.get(setting, False) or is_sparse

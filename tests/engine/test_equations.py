@@ -26,7 +26,9 @@ def flat(function):
 # Each is finite for any finite argument.
 UNARY = {
     "abs": abs,
+    "asinh": torch.asinh,
     "atan": torch.atan,
+    "atanh": lambda x: (0.9 * x.tanh()).atanh(),
     "ceil": torch.ceil,
     "celu": lambda x: F.celu(x, 0.5),
     "clamp": lambda x: x.clamp(-0.5, 1.0),
@@ -54,6 +56,8 @@ UNARY = {
     "log10": lambda x: (0.1 + x.abs()).log10() + (0.5 + x.abs()).log2(),
     "log1p": lambda x: x.square().log1p(),
     "log_sigmoid": F.logsigmoid,
+    "logaddexp": lambda x: torch.logaddexp(x, -x),
+    "logit": lambda x: torch.logit(x, 0.1),
     "mask": lambda x: ((x > 0) & ~(x >= 1) | (x == -1)).to(x.dtype) + 0.3 * (x <= 0.5),
     "masked_fill": lambda x: x.masked_fill(x < 0, -0.1),
     "mish": nn.Mish(),
@@ -76,6 +80,7 @@ UNARY = {
     "tanh": torch.tanh,
     "tanhshrink": nn.Tanhshrink(),
     "threshold": nn.Threshold(0.5, -0.2),
+    "trunc": lambda x: +torch.trunc(x) + (x > 0).type(x.dtype),
     "where": lambda x: torch.where(x > 0.5, x, 0.1 * x) + x.where(x != 0, 1.0),
 }
 OVER_SPACE = {
@@ -86,9 +91,11 @@ OVER_SPACE = {
     "max": flat(lambda x: x * x.max(-1, keepdim=True).values.tanh()),
     "mean": lambda x: x - x.mean(space(x), keepdim=True),
     "min": flat(lambda x: x - x.min(dim=2)[0].unsqueeze(-1)),
+    "normalize": flat(lambda x: F.normalize(x + 0.1, dim=-1)),
     "norm": flat(lambda x: x / (1 + x.norm(dim=-1, keepdim=True))),
     "softmax": flat(lambda x: F.softmax(x, dim=-1)),
     "sum": lambda x: x / (1 + x.abs().sum(space(x), keepdim=True)),
+    "softmin": flat(lambda x: F.softmin(x, dim=-1)),
     "var": lambda x: x / (1 + x.var(space(x), keepdim=True, correction=0)),
 }
 BINARY = [
@@ -103,7 +110,12 @@ BINARY = [
     lambda a, b: torch.lerp(a, b, 0.3),
     lambda a, b: (1 + a * a) ** -b.sigmoid(),
 ]
-FUNCTIONS = UNARY | OVER_SPACE
+ON_A_SHEET = {
+    "means in turn": lambda x: x - x.mean(-1, keepdim=True).mean(-2, keepdim=True),
+    "pool": lambda x: x * nn.AdaptiveAvgPool2d(1)(x).tanh(),
+    "sum of means": lambda x: x - x.mean(2).sum(2)[..., None, None],
+}
+FUNCTIONS = UNARY | OVER_SPACE | ON_A_SHEET
 
 
 class Applied(dnf.Cell):
@@ -139,7 +151,8 @@ def test_a_function_and_its_gradient_are_torchs_also_at_kinks_and_far_out(name, 
 
 
 # The slope of a hard sigmoid is rounded in torch, and steps would magnify a rounding error.
-SAFE = [f for name, f in FUNCTIONS.items() if name not in ("hardsigmoid", "ceil", "floor", "sign")]
+LEFT_OUT = {"hardsigmoid", "ceil", "floor", "sign", "trunc", *ON_A_SHEET}
+SAFE = [function for name, function in FUNCTIONS.items() if name not in LEFT_OUT]
 
 
 def random_term(rng, variables, depth):

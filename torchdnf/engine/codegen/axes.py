@@ -16,6 +16,7 @@ BATCH, CHANNEL, SUBLAYER, SPACE = range(4)  # the further axes of space follow
 
 Sizes = tuple[int, ...]  # of the batch, the channels, the sublayers and each axis of space
 Axes = tuple[tuple[int, ...], ...]
+PART_OF_SPACE = "its equation reduces over some axes of space only"
 
 
 def of_state(sizes: Sizes, layered: bool) -> Axes:
@@ -91,22 +92,30 @@ def extent(sizes: Sizes, axes: Axes) -> Sizes:
 
 
 @functools.lru_cache(1024)
-def reduced(
-    sizes: Sizes, axes: Axes, dims: tuple[int, ...], keepdim: bool
-) -> tuple[Axes, bool, bool, int]:
-    """The axes after a reduction, whether it covers sublayers and space, and its elements."""
+def without(sizes: Sizes, axes: Axes, dims: tuple[int, ...], keepdim: bool) -> tuple[Axes, int]:
+    """The axes that a reduction leaves, and how many elements each of its results covers."""
     gone = {range(len(axes))[dim] for dim in dims}
-    covered = {axis for dim in gone for axis in axes[dim]}
-    space = {axis for axis in range(SPACE, len(sizes)) if sizes[axis] > 1}
-    if covered & {BATCH, CHANNEL}:
-        raise Untraceable("its equation combines channels, or items of the batch")
-    if covered & space not in (set(), space):
-        raise Untraceable("its equation reduces over some axes of space only")
     left = [() if dim in gone else held for dim, held in enumerate(axes)]
     if not keepdim:
         left = [held for dim, held in enumerate(axes) if dim not in gone]
-    count = math.prod(sizes[axis] for axis in covered)
-    return tuple(left), SUBLAYER in covered, bool(covered & space), count
+    return tuple(left), math.prod(sizes[axis] for dim in gone for axis in axes[dim])
+
+
+@functools.lru_cache(1024)
+def covered(sizes: Sizes, before: Axes, after: Axes) -> tuple[bool, bool]:
+    """Whether a reduction with these axes covers the sublayers, and whether it covers space."""
+    gone = set(sum(before, ())) - set(sum(after, ()))
+    space = {axis for axis in range(SPACE, len(sizes)) if sizes[axis] > 1}
+    if gone & {BATCH, CHANNEL}:
+        raise Untraceable("its equation combines channels, or items of the batch")
+    if gone & space not in (set(), space):
+        raise Untraceable(PART_OF_SPACE)
+    return SUBLAYER in gone, bool(gone & space)
+
+
+@functools.lru_cache(1024)
+def count_in_space(axes: Axes) -> int:
+    return sum(axis >= SPACE for held in axes for axis in held)
 
 
 def _padded(axes: Sequence[tuple[int, ...]], count: int) -> Axes:

@@ -110,16 +110,16 @@ class Value(Expression):
             op, places, setting = "single", (recording.add(op, rounded, setting),), None
         return Value(recording, recording.add(op, places, setting), axes, dtype)
 
-    def reduce(self, op: str, dims: tuple[int, ...], keepdim: bool) -> tuple["Value", int]:
-        """The ``"sum"`` or ``"amax"`` along some axes, and how many elements each result covers."""
+    def reduce(self, op: str, axes: Axes) -> "Value":
+        """The ``"sum"`` or ``"amax"`` that leaves these axes."""
         recording, index = self.recording, self.index
-        axes, *covers, count = axes_.reduced(recording.sizes, self.axes, dims, keepdim)
-        if op == "amax" and covers[0]:
+        sublayers, space = axes_.covered(recording.sizes, self.axes, axes)
+        if op == "amax" and sublayers:
             raise Untraceable("its equation takes a maximum over sublayers")
-        if count > 1:
-            index = recording.add(op, (index,), tuple(covers))
+        if sublayers or space:
+            index = recording.add(op, (index,), (sublayers, space))
         counts = op == "sum" and self.dtype == torch.bool
-        return Value(recording, index, axes, torch.int64 if counts else self.dtype), count
+        return Value(recording, index, axes, torch.int64 if counts else self.dtype)
 
     def with_axes(self, axes: Axes) -> "Value":
         return Value(self.recording, self.index, axes, self.dtype)

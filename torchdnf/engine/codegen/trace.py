@@ -302,7 +302,7 @@ class _Tracer(TorchFunctionMode):
             raise Untraceable(f"its equation calls {name} with unusual arguments") from None
         if isinstance(result, functions.Extreme):
             return functions.Extreme(*map(_symbol, result))
-        if type(result) is not Value:
+        if type(result) not in (Value, functions.PartialSum):
             return result
         if in_place:
             return _overwritten(args[0], result)

@@ -1,4 +1,4 @@
-"""A folded rule, and its rollout in torch."""
+"""A folded field, and its rollout in torch."""
 
 from collections.abc import Callable
 from typing import NamedTuple

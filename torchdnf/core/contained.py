@@ -6,6 +6,7 @@ declares this with ``self_contained``. The declaration does not pass to a subcla
 and it lapses when a method is replaced, on the class or on an instance.
 """
 
+import weakref
 from numbers import Number
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from torchdnf.core.resetting import FIRST
 
 Kind = TypeVar("Kind", bound=type)
 _declared: dict[type, dict[str, Any]] = {}
+_copies: weakref.WeakKeyDictionary[type, dict[str, Any]] = weakref.WeakKeyDictionary()
 # Python itself adds some of these to a class later on.
 _INERT = frozenset(["__module__", "__doc__", "__init__", "__annotations__", "__slotnames__"])
 _INERT |= {"__firstlineno__", "__static_attributes__", "__annotate_func__", "__annotations_cache__"}
@@ -51,8 +53,16 @@ def classes_of(module: nn.Module) -> list[type]:
 
 
 def copy_of_settings(module: nn.Module) -> dict[str, Any]:
-    """Equal to ``vars(module)`` until a setting is changed, in place or not."""
-    return vars(module) | {name: _copied(value) for name, value in settings_of(module).items()}
+    """Equal to these entries of ``vars(module)`` until one is changed, in place or not."""
+    own = {name: vars(module)[name] for name in ("_parameters", "_buffers", "_modules")}
+    return own | {name: _copied(value) for name, value in settings_of(module).items()}
+
+
+def copy_of_class(kind: type) -> dict[str, Any]:
+    """All who ask share one copy, so that it stays in the processor's cache."""
+    if _copies.get(kind) != vars(kind):
+        _copies[kind] = dict(vars(kind))
+    return _copies[kind]
 
 
 def _code_of(kind: type) -> dict[str, Any]:

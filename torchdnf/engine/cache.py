@@ -9,8 +9,9 @@ if the modules whose code made it are self-contained (``core.contained``).
 """
 
 import ctypes
+import functools
 from collections.abc import Callable, Collection, Hashable
-from operator import attrgetter, is_
+from operator import attrgetter, call, is_, itemgetter
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -21,7 +22,7 @@ from torchdnf.core.resetting import Resettable
 
 T = TypeVar("T")
 _MOST_ENTRIES, _MOST_BYTES = 64, 2**25
-_NEEDS_GRADIENT = attrgetter("requires_grad")
+_NEEDS_GRADIENT, _SHAPE_AND_TYPE = attrgetter("requires_grad"), attrgetter("shape", "dtype")
 
 
 class Cache:
@@ -46,17 +47,20 @@ class Cache:
         self._entries: dict[Hashable, Any] = {}
         self.is_kept = self.is_plain and all(tensor.is_leaf for tensor in self.tensors)
         self._open = {id(part) for part in modules}
-        self._settings: list[Any]
         if not self.is_kept or sum(tensor.nbytes for tensor in self.tensors) > _MOST_BYTES:
-            self._aliases, self._addresses, self._memory = [], None, []
-            self._settings, self._copies, self._bytes = [], [], b""
+            self._addresses = None  # so that it never counts as up to date
             return
         closed = [part for part in modules if contained.is_self_contained(part)]
         self._open -= set(map(id, closed))
         classes = {kind: None for part in closed for kind in contained.classes_of(part)}
-        self._settings = [*map(vars, closed), *map(vars, classes)]
-        self._copies = [*map(contained.copy_of_settings, closed), *[dict(vars(k)) for k in classes]]
-        self._aliases = [tensor.detach() for tensor in self.tensors]
+        self._classes = _views(*classes)
+        self._class_copies = [*map(contained.copy_of_class, classes)]
+        self._attributes = [*map(vars, closed)]
+        self._readers = [_reader(*contained.copy_of_settings(part)) for part in closed]
+        copies = map(contained.copy_of_settings, closed)
+        self._settings = [*map(len, self._attributes), *map(call, self._readers, copies)]
+        self._aliases = [tensor.detach() for tensor in self.tensors]  # these keep the memory
+        self._layouts = _shared(_layouts(self.tensors))
         self._addresses = [*map(Tensor.data_ptr, self.tensors)]
         self._memory = [_memory_of(tensor) for tensor in self.tensors if tensor.numel()]
         self._bytes = b"".join(self._memory)
@@ -94,14 +98,19 @@ class Cache:
                 len(members) == len(self._members)
                 and all(map(is_, members, self._members))
                 and [*map(Tensor.data_ptr, self.tensors)] == self._addresses
-                and all(map(Tensor.is_set_to, self.tensors, self._aliases))
-                and self._settings == self._copies
+                and _layouts(self.tensors) == self._layouts
+                and self._classes == self._class_copies
+                and self._current_settings() == self._settings
             )
-        except (RuntimeError, ValueError):  # a setting has become a tensor or an array
+        except (KeyError, RuntimeError, ValueError):  # a setting is gone, or has become a tensor
             return False
         if is_same and (now := b"".join(self._memory)) != self._bytes:
             self._entries, self._bytes = {}, now
         return is_same
+
+    def _current_settings(self) -> list[Any]:
+        """How many attributes each module has, and the values of those that matter."""
+        return [*map(len, self._attributes), *map(call, self._readers, self._attributes)]
 
     def _current_members(self, module: nn.Module) -> list[Any]:
         members: list[Any] = [member for each in self._registries for member in each.values()]
@@ -116,6 +125,24 @@ def cache_of(module: nn.Module) -> Cache:
         if isinstance(module, Resettable):
             object.__setattr__(module, "_engine_cache", cache if cache.is_kept else None)
     return cache
+
+
+_reader = functools.lru_cache(256)(itemgetter)
+
+
+@functools.lru_cache(256)
+def _views(*classes: type) -> list[Any]:
+    return [*map(vars, classes)]
+
+
+def _layouts(tensors: list[Tensor]) -> tuple[Any, ...]:
+    return *map(_SHAPE_AND_TYPE, tensors), *map(Tensor.stride, tensors)
+
+
+@functools.lru_cache(256)
+def _shared(value: Hashable) -> Any:
+    """One object for all equal values. With many modules, it stays in the processor's cache."""
+    return value
 
 
 def _memory_of(tensor: Tensor) -> memoryview:

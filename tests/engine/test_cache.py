@@ -137,3 +137,16 @@ def test_threads_share_a_cell():
     xs = torch.rand(6, 2, 1, 5, 6, **F64)
     with ThreadPoolExecutor(3) as pool:
         close(torch.stack(list(pool.map(stream, xs))), torch.stack([stream(x) for x in xs]))
+
+
+@pytest.mark.parametrize("shape", [(37,), (13, 9), (70, 45)])
+@pytest.mark.parametrize("update", ["sync", "async"])
+@pytest.mark.parametrize("width", [1.0, 9.0])
+def test_a_run_that_diverged_leaves_nothing_behind_for_the_next(shape, update, width):
+    kernel = dnf.Gaussian(1.0, width, normalize=True) + dnf.Uniform(-0.001)
+    cell = dnf.FieldCell(kernel, ndim=len(shape), rate=torch.nn.ReLU(), update=update)
+    layer, x = dnf.Settle(cell, 3, check_finite=False), torch.rand(2, 1, *shape)
+    with torch.no_grad():
+        before = layer(x, generator=seeded(0))
+        layer(torch.full_like(x, torch.inf))
+        assert torch.equal(layer(x, generator=seeded(0)), before)

@@ -105,6 +105,7 @@ class Run:
     ) -> None:
         self._compiled, self._generator, self._other = compiled, generator, other
         self._latest: tuple[Any, list[Tensor]] = None, []
+        self._in_torch: Any = None
         self.active: Tensor | None = None
 
     def __call__(self, frame: Clip, state: State, steps: int) -> tuple[dict[Any, Tensor], State]:
@@ -112,7 +113,8 @@ class Run:
         old = self._latest[1] if state is self._latest[0] else compiled.read(state)
         given = None if old is None else compiled.inputs(frame.x, state[CLOCK].shape[0])
         if old is None or given is None or (generator and generator.device.type != "cpu"):
-            return self._other()(frame, state, steps)
+            self._in_torch = self._in_torch or self._other()
+            return self._in_torch(frame, state, steps)
         outputs, state, new = compiled.steps(
             old, state[CLOCK], given, steps, generator, self.active
         )
@@ -131,7 +133,7 @@ def machine_for(
                 "it has a backend of its own, a mask or resets, or is being inspected"
             )
         cache, fed = cache_of(model), tuple(x or ())
-        if not cache.is_self_contained() or cache.hooked_parts():
+        if not cache.is_self_contained() or cache.has_hooked_part():
             raise Unsupported("it has hooks or code of your own, or is not on the CPU")
         if torch.is_grad_enabled() and (
             cache.needs_gradient() or any(t.requires_grad for t in tensors(x))

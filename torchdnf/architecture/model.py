@@ -1,6 +1,5 @@
 """Named elements and their connections."""
 
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Real
@@ -240,7 +239,9 @@ class Architecture(Tunable):
             return Stepper(circuit.start, lambda *_: fresh, circuit.shown), state
 
         def start(first: State, generator: torch.Generator | None) -> Hold:
-            in_torch = functools.cache(lambda: self._circuit(x, first)[0].start(first, generator))
+            def in_torch() -> Hold:
+                return self._circuit(x, first)[0].start(first, generator)
+
             return Run(compiled, generator, in_torch)
 
         return Stepper(start), self.initial_state(x) if state is None else state

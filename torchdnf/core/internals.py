@@ -7,8 +7,10 @@ registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewh
 import functools
 import importlib
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -138,6 +140,13 @@ def has_hooks(module: nn.Module) -> bool:
         or _EVERYWHERE["_global_forward_hooks"]
         or _EVERYWHERE["_global_forward_pre_hooks"]
     )
+
+
+def any_has_hooks(modules: Sequence[nn.Module]) -> bool:
+    """The same for many, in a fraction of the time."""
+    if not modules or has_hooks(modules[0]):  # which also sees the hooks on all modules
+        return bool(modules)
+    return any(chain.from_iterable(map(attrgetter(*_HOOKS), modules)))
 
 
 def forget_hooks(module: nn.Module) -> None:

@@ -11,18 +11,20 @@ if the modules whose code made it are self-contained (``core.contained``).
 import ctypes
 import functools
 from collections.abc import Callable, Collection, Hashable
+from itertools import chain
 from operator import attrgetter, call, is_, itemgetter
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from torchdnf.core import checks, contained
-from torchdnf.core.internals import has_hooks
+from torchdnf.core.internals import any_has_hooks
 from torchdnf.core.resetting import Resettable
 
 T = TypeVar("T")
 _MOST_ENTRIES, _MOST_BYTES = 64, 2**25
 _NEEDS_GRADIENT, _SHAPE_AND_TYPE = attrgetter("requires_grad"), attrgetter("shape", "dtype")
+_VALUES: Any = dict.values
 
 
 class Cache:
@@ -40,7 +42,8 @@ class Cache:
         for part in modules:  # which grows meanwhile
             modules += [child for child in part._modules.values() if child is not None]
         self._registries = [r for m in modules for r in (m._parameters, m._buffers, m._modules)]
-        self._members, self.parts = self._current_members(module), modules[1:]
+        self.parts = modules[1:]
+        self._members = self._current_members(module)
         self.tensors: list[Tensor] = [each for each in self._members if isinstance(each, Tensor)]
         self.is_plain = checks.is_eager_cpu(*self.tensors)
         self.structures: dict[Hashable, Any] = {}
@@ -72,9 +75,9 @@ class Cache:
     def needs_gradient(self) -> bool:
         return any(map(_NEEDS_GRADIENT, self.tensors))
 
-    def hooked_parts(self) -> list[nn.Module]:
+    def has_hooked_part(self) -> bool:
         """The hooks of the module itself have run when it is called."""
-        return [*filter(has_hooks, self.parts)]
+        return any_has_hooks(self.parts)
 
     def find(self, key: Hashable) -> Any:
         return self._entries.get(key)
@@ -113,7 +116,7 @@ class Cache:
         return [*map(len, self._attributes), *map(call, self._readers, self._attributes)]
 
     def _current_members(self, module: nn.Module) -> list[Any]:
-        members: list[Any] = [member for each in self._registries for member in each.values()]
+        members: list[Any] = [*chain.from_iterable(map(_VALUES, filter(None, self._registries)))]
         return [*members, *map(type, members), type(module)]
 
 

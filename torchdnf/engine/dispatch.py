@@ -102,7 +102,7 @@ def choose(
     else:
         training = gradient and not is_async
         runner = compiled(module, lambda: _on_cpu(model, cache, state, clip, single, training))
-    if runner is not None and model.update != "sync" and cache.hooked_parts():
+    if runner is not None and model.update != "sync" and cache.has_hooked_part():
         why = 'its field moves one unit at a time. Use update="blocks"'
         hooks.warn_if_unheard(module.children(), why)
     runner = runner or TorchRunner(model)
@@ -196,11 +196,11 @@ def _on_cpu(
     u, is_sync = state[0], field.update == "sync"
     if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
         raise Unsupported("its batch is empty, or its variables differ in shape")
-    if cache.hooked_parts() and not is_sync:  # in torch it would be another update scheme
+    if cache.has_hooked_part() and not is_sync:  # in torch it would be another update scheme
         cell: Any = hooks.without_hooks(field.module)
         field = cell.describe_run(clip, state)[0]._replace(module=field.module)
         cache = cache_of(cell)
-    if cache.hooked_parts():
+    if cache.has_hooked_part():
         raise Unsupported("one of its parts has a hook")
     if training and not is_sync:
         raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
@@ -270,7 +270,7 @@ def _step_key(cell: nn.Module, x: Any, state: Any) -> tuple[Cache | None, Hashab
     if not checks.is_eager_cpu(*given) or observers.is_watched() or _choices.get() is not None:
         return None, None
     cache = cache_of(cell)
-    if not cache.is_self_contained() or cache.hooked_parts() or any(map(Tensor.is_neg, given)):
+    if not cache.is_self_contained() or cache.has_hooked_part() or any(map(Tensor.is_neg, given)):
         return None, None
     if torch.is_grad_enabled() and (cache.needs_gradient() or _any_needs_gradient(given)):
         return None, None

@@ -29,7 +29,7 @@ def can_leave(module: nn.Module) -> bool:
         return False
     leaves = tree_leaves([settings_of(part) for part in (module, *cache.parts)])
     is_tied = any(callable(value) or isinstance(value, Tensor) for value in leaves)
-    return checks.is_eager(*cache.tensors) and not is_tied and not cache.hooked_parts()
+    return checks.is_eager(*cache.tensors) and not is_tied and not cache.has_hooked_part()
 
 
 def twin(module: Module, given: Tree) -> tuple[Module, Tree]:

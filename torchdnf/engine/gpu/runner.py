@@ -35,7 +35,7 @@ class FusedRunner:
             (field.update != "sync", f'its update is "{field.update}"'),
             (grid.ndim > 2, "it has three axes"),
             (clip.dt is not None, "it was given a dt for each frame"),
-            (cache.hooked_parts(), "one of its parts has a hook"),
+            (cache.has_hooked_part(), "one of its parts has a hook"),
         ):
             if unsuited:
                 raise Unsupported(why)

@@ -19,6 +19,7 @@ from torchdnf.engine.cpu.runtime.packing import Array, Words, address_of, empty
 
 _ZEROS = array("q", [0] * 4)  # the strides of what is absent
 State = Sequence[Tensor]
+_MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
 
 
 class Rollout(NamedTuple):
@@ -67,11 +68,14 @@ def run_forward(
     work = u.shape[0] * u.shape[1] * rollout.frames * rollout.hold * program.cost
     count = threads.count_for(u.shape[0] * u.shape[1], work)
     words, counters, draws = Words(), threads.new_counters(), _draw(rollout, u, generator)
-    job = _job(
-        words, counters, rollout, program, count, (x, state, fresh, tape), draws, (outputs, last)
-    )
+    taken = [program.take_work() for _ in range(count)]
+    works, given = [address for address, _ in taken], (x, state, fresh, tape)
+    words.kept.append(taken)
+    job = _job(words, counters, rollout, program, works, given, draws, (outputs, last))
     packed = threads.Prepacked(counters, words.pack(job), words)
     threads.launch(forward.rollout, packed, program.geometry.precision, count, work)
+    if program.geometry.size <= _MOST_UNITS_KEPT and tape is None:
+        program.idle.extend(taken)
     return *outputs, *last
 
 
@@ -101,7 +105,8 @@ class RepeatedStep:
 
     def _pack(self, x: Tensor | None, state: State) -> tuple[Any, ...]:
         words, counters, program = Words(), threads.new_counters(), self._rollout.program()
-        job = _job(words, counters, self._rollout, program, 1, (x, state, (), None), (None, None))
+        works, given = [program.work(words)], (x, state, (), None)
+        job = _job(words, counters, self._rollout, program, works, given, (None, None))
         words.kept = [each for each in words.kept if not tensors(each)]
         addresses = array("q", [0] * (1 + 2 * len(state)))
         start = addresses.buffer_info()[0]
@@ -137,9 +142,9 @@ def run_backward(
     words, counters, itemsize = Words(), threads.new_counters(), geometry.precision.itemsize
     reads_drive = program.model.reads_drive or rollout.span > 1
     draws = _draw(rollout, u, generator) if reads_drive else (None, None)
-    job = _job(
-        words, counters, rollout, program, workers, (x, state, fresh, tape.contiguous()), draws
-    )
+    works = [program.work(words, rollout.span - 1) for _ in range(workers)]
+    given = x, state, fresh, tape.contiguous()
+    job = _job(words, counters, rollout, program, works, given, draws)
 
     full, shown, ndim = _drive_shape(rollout, u), _output_shape(rollout, u), len(geometry.shape)
     of_x = None
@@ -213,7 +218,7 @@ def _job(
     counters: "array[int]",
     rollout: Rollout,
     program: Program,
-    workers: int,
+    works: list[int],
     given: tuple[Tensor | None, State, State, Tensor | None],
     draws: tuple[Tensor | None, Tensor | None],
     results: tuple[State, State] | None = None,
@@ -226,11 +231,10 @@ def _job(
     assert (u.shape[-ndim:], u.dtype.itemsize) == (geometry.shape, itemsize)
     tables.require_fit((rollout.frames, batch, channels))
     words.kept += rollout, program
-    segment = 0 if results else rollout.span - 1
     members: list[Any] = [
         counters.buffer_info()[0],
         program.packed.address,
-        words.pack([program.work(words, segment) for _ in range(workers)]),
+        words.pack(works),
         batch * channels,
         channels,
         rollout.frames,

@@ -119,7 +119,7 @@ class Plan:
             )
             cost += code.instructions * self.geometry.vectors + 200
             cost *= 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
-            self._programs[key] = Program(self.geometry, model, packed, room, kernels, cost)
+            self._programs[key] = Program(self.geometry, model, packed, room, kernels, cost, [])
         return self._programs[key]
 
 
@@ -165,6 +165,7 @@ class Program(NamedTuple):
 
     Attributes:
         cost: of one field's step, in vector multiplications.
+        idle: workspaces that earlier runs have left, each with what holds its memory.
     """
 
     geometry: Geometry
@@ -173,6 +174,14 @@ class Program(NamedTuple):
     room: Room
     kernels: list[KernelPlan]
     cost: float
+    idle: list[tuple[int, Words]]
+
+    def take_work(self) -> tuple[int, Words]:
+        try:
+            return self.idle.pop()
+        except IndexError:
+            words = Words()
+            return self.work(words), words
 
     def work(self, words: Words, segment: int = 0) -> int:
         return workspace(words, self.geometry, self.model, self.room, self.kernels, segment)

@@ -63,7 +63,8 @@ class Cache:
         copies = map(contained.copy_of_settings, closed)
         self._settings = [*map(len, self._attributes), *map(call, self._readers, copies)]
         self._aliases = [tensor.detach() for tensor in self.tensors]  # these keep the memory
-        self._layouts = _shared(_layouts(self.tensors))
+        self._arrays = [tensor for tensor in self.tensors if tensor.numel() != 1]
+        self._layouts = _shared(_layouts(self._arrays))
         self._addresses = [*map(Tensor.data_ptr, self.tensors)]
         self._memory = [_memory_of(tensor) for tensor in self.tensors if tensor.numel()]
         self._bytes = b"".join(self._memory)
@@ -101,7 +102,7 @@ class Cache:
                 len(members) == len(self._members)
                 and all(map(is_, members, self._members))
                 and [*map(Tensor.data_ptr, self.tensors)] == self._addresses
-                and _layouts(self.tensors) == self._layouts
+                and _layouts(self._arrays) == self._layouts
                 and self._classes == self._class_copies
                 and self._current_settings() == self._settings
             )
@@ -116,8 +117,8 @@ class Cache:
         return [*map(len, self._attributes), *map(call, self._readers, self._attributes)]
 
     def _current_members(self, module: nn.Module) -> list[Any]:
-        members: list[Any] = [*chain.from_iterable(map(_VALUES, filter(None, self._registries)))]
-        return [*members, *map(type, members), type(module)]
+        members = chain.from_iterable(map(_VALUES, filter(None, self._registries)))
+        return [*members, *map(type, self.parts), type(module)]
 
 
 def cache_of(module: nn.Module) -> Cache:

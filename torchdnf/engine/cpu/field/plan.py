@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.core.backends import Operator, convolution, full_precision
 from torchdnf.core.modules import tensors
@@ -44,6 +44,7 @@ class Plan:
         self.geometry, u = Geometry.of(grid), state[0]
         self.afferent: Operator | None = None
         self._gains: tuple[float, float] | None = None
+        self._last_tables: tuple[Any, Any] = None, None
         self._programs: dict[Any, Program] = {}
         # The kernels stay as they are while the module does, unless they have code of the user's.
         known = not training and cache.is_self_contained(but=field.traced)
@@ -103,9 +104,15 @@ class Plan:
         return self._gains
 
     def tables(self, bias: Tensor, pace: Pace, u: Tensor, training: bool) -> Tables:
-        """The operands of one run."""
+        """The operands of one run. Without gradients they are mostly those of the last."""
+        last_bias, last = self._last_tables
+        if bias is last_bias and pace is self.pace:
+            return last
         given = [against(each, u, len(self.geometry.shape)) for each in (bias, *pace.sizes)]
-        return Tables(given + self.trace.operands[len(given) :], self.geometry, training)
+        tables = Tables(given + self.trace.operands[len(given) :], self.geometry, training)
+        if not self.training and pace is self.pace and isinstance(bias, nn.Parameter):
+            self._last_tables = bias, tables
+        return tables
 
     def program(self, kinds: tuple[Kind, ...], drives: int, backward: bool = False) -> "Program":
         """For operands of these kinds. This is where new stages are compiled."""

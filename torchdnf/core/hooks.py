@@ -1,6 +1,5 @@
 """A field reads its parts' numbers, and does not call them. Those with hooks it has to call."""
 
-import copy
 import warnings
 from collections.abc import Iterable
 
@@ -10,6 +9,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from torchdnf.core.internals import forget_hooks, has_hooks, hook_tables
+from torchdnf.core.modules import shallow_copy
 
 _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
 
@@ -34,11 +34,11 @@ def is_listened_to(module: nn.Module) -> bool:
 
 def without_hooks(module: nn.Module) -> nn.Module:
     """A copy that shares the module's tensors."""
-    recompute(module)
-    other = copy.copy(module)
-    forget_hooks(other)
-    parts = module._modules.items()
-    other._modules = {name: part if part is None else without_hooks(part) for name, part in parts}
+    for part in module.modules():
+        recompute(part)
+    other = shallow_copy(module)
+    for part in other.modules():
+        forget_hooks(part)
     return other
 
 

@@ -1,5 +1,6 @@
 """What can be known of any ``nn.Module``, and of any tree of tensors."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -12,6 +13,7 @@ from torchdnf.core.dtypes import HALF
 from torchdnf.core.internals import tree_leaves
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Module = TypeVar("Module", bound=nn.Module)
 
 # The attributes that every module has. All others are a module's own settings.
 BOOKKEEPING = frozenset(vars(nn.Module())) - {"training"}
@@ -48,6 +50,14 @@ def one_node(forward: Function) -> Function:
 def has_own_forward(module: nn.Module) -> bool:
     """Whether a subclass or a patch has replaced the ``forward`` that one of our classes has."""
     return type(module).forward not in _OUR_FORWARDS or "forward" in vars(module)
+
+
+def shallow_copy(module: Module) -> Module:
+    """A copy of it and of each of its parts. They share all other attributes with the originals."""
+    other = copy.copy(module)
+    parts = module._modules.items()
+    other._modules = {name: part if part is None else shallow_copy(part) for name, part in parts}
+    return other
 
 
 def in_kind(output: Tensor, x: object, module: nn.Module) -> Tensor:

@@ -59,8 +59,8 @@ class Cache:
         self._classes = _views(*classes)
         self._class_copies = [*map(contained.copy_of_class, classes)]
         self._attributes = [*map(vars, closed)]
-        self._readers = [_reader(*contained.copy_of_settings(part)) for part in closed]
-        copies = map(contained.copy_of_settings, closed)
+        copies = [*map(contained.copy_of_settings, closed)]
+        self._readers = [_reader(*settings) for settings in copies]
         self._settings = [*map(len, self._attributes), *map(call, self._readers, copies)]
         self._aliases = [tensor.detach() for tensor in self.tensors]  # these keep the memory
         self._arrays = [tensor for tensor in self.tensors if tensor.numel() != 1]

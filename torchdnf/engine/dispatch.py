@@ -196,7 +196,7 @@ def _on_cpu(
     u, is_sync = state[0], field.update == "sync"
     if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
         raise Unsupported("its batch is empty, or its variables differ in shape")
-    if cache.has_hooked_part() and not is_sync:  # in torch it would be another update scheme
+    if not is_sync and cache.has_hooked_part():  # in torch it would be another update scheme
         cell: Any = hooks.without_hooks(field.module)
         field = cell.describe_run(clip, state)[0]._replace(module=field.module)
         cache = cache_of(cell)

@@ -3,7 +3,6 @@
 On a GPU each step would be many launches. Here all that it needs crosses in one copy each way.
 """
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,12 +12,11 @@ from torch import Tensor, nn
 from torchdnf.core import checks, observers, random
 from torchdnf.core.contained import settings_of
 from torchdnf.core.internals import tree_leaves, tree_map_only
-from torchdnf.core.modules import tensors
+from torchdnf.core.modules import Module, shallow_copy, tensors
 from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Request, Runner
 
 Tree = TypeVar("Tree")
-Module = TypeVar("Module", bound=nn.Module)
 _CPU = torch.device("cpu")
 
 
@@ -62,11 +60,10 @@ def _copied(given: Sequence[Tensor], device: torch.device) -> list[Tensor]:
 
 
 def _with_tensors(module: Module, copies: dict[int, Tensor]) -> Module:
-    other = copy.copy(module)
-    for kind in ("_parameters", "_buffers"):
-        vars(other)[kind] = {name: copies.get(id(t)) for name, t in vars(module)[kind].items()}
-    parts = module._modules.items()
-    other._modules = {k: part if part is None else _with_tensors(part, copies) for k, part in parts}
+    other = shallow_copy(module)
+    for part in other.modules():
+        for kind in ("_parameters", "_buffers"):
+            vars(part)[kind] = {name: copies.get(id(t)) for name, t in vars(part)[kind].items()}
     return other
 
 

@@ -22,7 +22,7 @@ from torchdnf.engine.protocol import Untraceable
 from torchdnf.engine.spec import Equation, Field
 
 # The first operands are set for each run: the bias, and then each variable's step size.
-BIAS, STEP_SIZES = 0, 1
+STEP_SIZES = 1
 SIDE_EFFECTS = "its equation has side effects, or draws random numbers"
 _CUTS = frozenset(["maximum", "minimum", "where", "less", "equal"])
 _SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "amax"])

@@ -5,8 +5,9 @@ from types import ModuleType
 
 from torchdnf import architecture, maps, metrics, presets, stimuli
 from torchdnf.architecture import Architecture
+from torchdnf.core.cross_channel import CrossChannel
 from torchdnf.core.kernels import Gaussian, Kernel, KernelSum, Learned, Uniform, VonMises
-from torchdnf.core.rates import AbsSigmoid, Heaviside, Ramp, Sigmoid
+from torchdnf.core.rates import AbsSigmoid, Heaviside, Ramp, Sigmoid, SpatialSoftmax
 from torchdnf.fields.adaptive import AdaptiveFieldCell, AdaptiveState
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
@@ -15,6 +16,7 @@ from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState, detach
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.layers.block import FieldBlock
 from torchdnf.layers.explain import explain
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
@@ -40,6 +42,8 @@ __all__ = [
     "Architecture",
     "BINPCell",
     "Cell",
+    "CrossChannel",
+    "FieldBlock",
     "FieldCell",
     "FieldFilter",
     "FieldMap",
@@ -60,6 +64,7 @@ __all__ = [
     "Recurrent",
     "Settle",
     "Sigmoid",
+    "SpatialSoftmax",
     "TouchstoneCell",
     "Uniform",
     "VelocityFieldCell",

@@ -7,10 +7,16 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import Boundary, circular_axes
+from torchdnf.core.grid import Boundary, circular_axes, wrap
 
 
-def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular") -> Tensor:
+def decode(
+    rate: Tensor,
+    ndim: int | None = None,
+    boundary: Boundary = "circular",
+    *,
+    radius: int | None = None,
+) -> Tensor:
     """The center of mass of the activity, in cells: the population vector on a circular axis.
 
     A field with no activity, or with no preferred direction on a circular axis, decodes to the
@@ -20,6 +26,8 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
         rate: non-negative activity, ``(..., *space)``.
         ndim: the number of spatial axes. By default ``rate`` is ``(B, C, *space)``.
         boundary: the field's boundary.
+        radius: count only the units within this many cells of the highest one, along each axis.
+            Of two peaks it then gives the higher, and not a place between them.
 
     Returns:
         ``(..., ndim)``, in axis order, from 0 up to but not including the size.
@@ -32,6 +40,10 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
     """
     ndim = checks.spatial_axes("decode", rate, ndim)
     rate = rate.to(promoted(rate.dtype))
+    if radius is not None:
+        rate = _near_the_peak(
+            rate, circular_axes(boundary, ndim), checks.whole("radius", radius, 0)
+        )
     precision = torch.finfo(rate.dtype)
     positions = []
     for axis, circular in zip(range(-ndim, 0), circular_axes(boundary, ndim), strict=True):
@@ -53,3 +65,17 @@ def decode(rate: Tensor, ndim: int | None = None, boundary: Boundary = "circular
             position = (share * cells).sum(-1)
         positions.append(position.masked_fill(blank, (size - 1) / 2))
     return torch.stack(positions, -1)
+
+
+def _near_the_peak(rate: Tensor, circular: tuple[bool, ...], radius: int) -> Tensor:
+    """The rate, with zeros at all other units. A field with no peak stays as it is."""
+    ndim = len(circular)
+    lowest, (highest, index) = rate.flatten(-ndim).amin(-1), rate.flatten(-ndim).max(-1)
+    has_peak, index = (value[(..., *[None] * ndim)] for value in (highest > lowest, index))
+    for axis in range(-1, -ndim - 1, -1):
+        size = rate.shape[axis]
+        cells = torch.arange(size, device=rate.device).view(-1, *[1] * (-1 - axis))
+        offset, index = cells - index % size, index // size
+        offset = wrap(offset, size) if circular[axis] else offset
+        rate = rate.masked_fill(has_peak & (offset.abs() > radius), 0)
+    return rate

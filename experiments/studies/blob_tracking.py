@@ -1,26 +1,20 @@
 """Trained fields against a ConvGRU and a ConvLSTM, on the same clips."""
 
 import itertools
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import lightning as L
 import torch
-import yaml
-from jsonargparse import ArgumentParser
 
 import torchdnf as dnf
 from experiments.papers.targets import SIGMA
 from experiments.report import Report, panels, seeded
+from experiments.runs import configured, fit, in_processes
 from experiments.studies.networks import Gain
-from experiments.studies.trained_field import fit
 from experiments.tables import percent, two_digits
 from torchdnf.training import FilterModule
 
-CONFIGS = Path(__file__).parents[2] / "configs" / "comparison"
 FIELDS = {
     "field": "One field",
     "coupled_fields": "Coupled fields",
@@ -37,20 +31,6 @@ CONDITIONS: dict[str, dict[str, Any]] = {
     "Twice the side, 100 distractors": {"distractors": 100, "side": 60, "count": 16},
     "Ten times the length, 25 distractors": {"distractors": 25, "length": 240},
 }
-
-
-def configured(name: str, seed: int) -> tuple[L.LightningModule, Any, int]:
-    """A config file's model, its data and its epochs."""
-    config = yaml.safe_load((CONFIGS / f"{name}.yaml").read_text())
-    config["data"].setdefault("init_args", {})["seed"] = seed
-    parser = ArgumentParser()
-    parser.add_subclass_arguments(L.LightningModule, "model")
-    parser.add_subclass_arguments(L.LightningDataModule, "data")
-    torch.manual_seed(seed)
-    built = _instantiated(
-        parser, parser.parse_object({key: config[key] for key in ("model", "data")})
-    )
-    return built.model, built.data, config["trainer"]["max_epochs"]
 
 
 @torch.no_grad()
@@ -92,9 +72,10 @@ def chosen(data: Any) -> FilterModule:
 
 def trial(name: str, seed: int, quick: bool) -> list[float]:
     """The parameters, the processor's seconds of training, and the share held in each condition."""
-    torch.set_num_threads(1)
     untrained = name == "untrained_filter"
-    tracker, data, epochs = configured("normalized_field" if untrained else name, seed)
+    tracker, data, epochs = configured(
+        f"comparison/{'normalized_field' if untrained else name}", seed
+    )
     start = time.process_time()
     if untrained:
         tracker = chosen(data)
@@ -107,9 +88,8 @@ def trial(name: str, seed: int, quick: bool) -> list[float]:
 
 def run(report: Report) -> None:
     seeds = range(report.size(3, 1))
-    with ProcessPoolExecutor(torch.get_num_threads(), multiprocessing.get_context("spawn")) as pool:
-        jobs = [[pool.submit(trial, name, seed, report.quick) for seed in seeds] for name in MODELS]
-        means = torch.tensor([[job.result() for job in row] for row in jobs]).mean(1)
+    cases = [(name, seed, report.quick) for name in MODELS for seed in seeds]
+    means = torch.tensor(in_processes(trial, cases)).unflatten(0, (len(MODELS), -1)).mean(1)
     table = report.table("held", f"Frames held, mean of {len(seeds)} seeds")
     figure, (ax,) = panels(1, 1, height=3.6)
     figure.set_figwidth(10)
@@ -127,8 +107,3 @@ def run(report: Report) -> None:
     ax.set(xlabel="share of frames held")
     ax.legend()
     report.save("comparison", figure)
-
-
-def _instantiated(parser: Any, config: Any) -> Any:
-    """jsonargparse has renamed the method."""
-    return (getattr(parser, "instantiate", None) or parser.instantiate_classes)(config)

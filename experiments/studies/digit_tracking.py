@@ -4,8 +4,7 @@ import torch
 
 import torchdnf as dnf
 from experiments.report import Report, panels
-from experiments.studies.blob_tracking import configured
-from experiments.studies.trained_field import fit
+from experiments.runs import configured, fit
 
 
 def run(report: Report) -> None:
@@ -14,7 +13,7 @@ def run(report: Report) -> None:
     for name in ("CNN alone", "CNN and field"):
         scores = []
         for seed in seeds:
-            tracker, data, epochs = configured("digits", seed)
+            tracker, data, epochs = configured("comparison/digits", seed)
             if name == "CNN alone":  # a field that only copies its input
                 tracker.cell, tracker.steps = (
                     dnf.FieldCell(dnf.Uniform(0.0), dt=1.0).requires_grad_(False),

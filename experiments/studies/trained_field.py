@@ -2,21 +2,14 @@
 
 from typing import Any
 
-import lightning as L
 import torch
 
 import torchdnf as dnf
 from experiments.papers.targets import SHAPE, clips
 from experiments.report import Report
+from experiments.runs import fit
 from experiments.tables import percent
 from torchdnf.training import MovingTargetData, TrackerModule
-
-
-def fit(module: L.LightningModule, data: L.LightningDataModule, **options: Any) -> None:
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    L.Trainer(devices=1, limit_val_batches=0, enable_model_summary=False, **quiet, **options).fit(
-        module, data
-    )
 
 
 @torch.no_grad()

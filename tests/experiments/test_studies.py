@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
+from experiments import runs
 from experiments.report import Report
 from experiments.studies import (
     blob_tracking,
@@ -11,7 +12,6 @@ from experiments.studies import (
     maps_on_mnist,
     maps_on_small_data,
     path_integration,
-    trained_field,
 )
 from experiments.studies import spike_decoders as decoders
 
@@ -69,12 +69,12 @@ def test_recovery_needs_learning_without_a_schedule():
     assert max(after["DSOM, later"], after["FieldMap, later"]) <= 1.15 < after["Kohonen, later"]
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted(blob_tracking.CONFIGS.glob("*"))])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(runs.CONFIGS.glob("comparison/*"))])
 def test_each_model_of_the_comparison_learns(name):
-    model, data, _ = blob_tracking.configured(name, 0)
+    model, data, _ = runs.configured(f"comparison/{name}", 0)
     trained = [p for p in model.parameters() if p.requires_grad]
     data.length, before = 6, [p.clone() for p in trained]
-    trained_field.fit(model, data, max_steps=3)
+    runs.fit(model, data, max_steps=3)
     assert not any(map(torch.equal, before, trained))
     assert (sum(p.numel() for p in model.parameters()) < 200) == (name in blob_tracking.FIELDS)
 

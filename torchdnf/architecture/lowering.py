@@ -136,7 +136,7 @@ def _convolve(program: Program, element: Any, x: Value, to: Value) -> Value | No
     ndim, dtype = len(x.shape), getattr(torch, program.precision.name)
     grid = Grid(x.shape, circular_axes(element.boundary, ndim), dtype, torch.device("cpu"))
     weights = weights_of(element.kernel, grid)
-    if weights.peak or (weights.dense and ndim > 1):
+    if weights.peak or weights.cross or (weights.dense and ndim > 1):
         raise Unsupported("a projection has a kernel that is not separable")
     terms: list[Any] = [term.scaled() for term in weights.separable]
     if ndim == 1 and weights.support:

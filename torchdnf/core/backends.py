@@ -11,7 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdnf.core import cross_sums
 from torchdnf.core.grid import Grid, center
+from torchdnf.core.padding import fft_periods, padded
 from torchdnf.core.weights import PEAK_FROM, Weights, toeplitz_line
 
 Operator = Callable[[Tensor], Tensor]
@@ -19,13 +21,22 @@ Operator = Callable[[Tensor], Tensor]
 
 def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
     """The map ``f -> sum over y of w(x - y) f(y)`` on ``(B, C, *grid.shape)`` tensors."""
-    local = None
+    terms = []
     if weights.support:
-        local = _BUILDERS[choose(weights, grid) if backend == "auto" else backend](weights, grid)
-        if not weights.uniform:
-            return local
-    if not weights.uniform:
-        return torch.zeros_like
+        way = choose(weights, grid) if backend == "auto" else backend
+        terms.append(_BUILDERS[way](weights, grid))
+    if weights.cross:
+        taps = weights.cross_taps()
+        way = cross_sums.choose(taps, grid) if backend == "auto" else backend
+        terms.append(cross_sums.BUILDERS[way](taps, grid))
+    if weights.uniform:
+        terms.append(_global(weights, grid))
+    if len(terms) <= 1:
+        return terms[0] if terms else torch.zeros_like
+    return lambda x: reduce(torch.add, [term(x) for term in terms])
+
+
+def _global(weights: Weights, grid: Grid) -> Operator:
     uniform = reduce(torch.add, weights.uniform).view(-1, *[1] * grid.ndim)
     peak = reduce(torch.add, weights.peak).view(-1, *[1] * grid.ndim) if weights.peak else None
     space = tuple(range(-grid.ndim, 0))
@@ -34,7 +45,7 @@ def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
         everywhere = uniform * x.sum(space, keepdim=True)
         if peak is not None:
             everywhere = everywhere + peak * (x.amax(space, keepdim=True) - PEAK_FROM).relu()
-        return everywhere.expand_as(x) if local is None else local(x) + everywhere
+        return everywhere.expand_as(x)
 
     return apply
 
@@ -62,7 +73,7 @@ def choose(weights: Weights, grid: Grid) -> str:
     """The backend that ``"auto"`` stands for: the fewest multiplications, roughly weighted."""
     on_cpu = grid.device.type == "cpu"
     # An open axis is padded for the transform, which makes the transform dearer.
-    padding = math.prod(_transform_shape(weights.support, grid)) / math.prod(grid.shape)
+    padding = math.prod(fft_periods(weights.support, grid)) / math.prod(grid.shape)
     products = sum(grid.shape) * (len(weights.separable) if grid.ndim > 1 else 1)
     if not weights.dense and products <= (200 if on_cpu else 512) * padding:
         return "separable"
@@ -82,18 +93,12 @@ def _conv(weights: Weights, grid: Grid) -> Operator:
     # torch correlates, so the taps are mirrored.
     taps = weights.local_taps(support).flip(tuple(range(1, grid.ndim + 1)))[:, None]
     correlate = (F.conv1d, F.conv2d, F.conv3d)[grid.ndim - 1]
-    wrapped: list[int] = []
-    zeros: list[int] = []
-    for length, circular in zip(reversed(support), reversed(grid.circular), strict=True):
-        sides = [length - 1 - center(length), center(length)]
-        wrapped += sides if circular else [0, 0]
-        zeros += [0, 0] if circular else sides
 
     def apply(x: Tensor) -> Tensor:
         channels = x.shape[1]
-        x = F.pad(x, wrapped, mode="circular") if any(wrapped) else x
-        x = F.pad(x, zeros) if any(zeros) else x
-        return correlate(x, taps.expand(channels, 1, *support), groups=channels)
+        return correlate(
+            padded(x, support, grid), taps.expand(channels, 1, *support), groups=channels
+        )
 
     return apply
 
@@ -159,7 +164,7 @@ def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:
 
 
 def _fft(weights: Weights, grid: Grid) -> Operator:
-    shape = _transform_shape(weights.support, grid)
+    shape = fft_periods(weights.support, grid)
     space = tuple(range(-grid.ndim, 0))
     taps = weights.local_taps(shape).roll([-center(n) for n in shape], space)
     spectrum = torch.fft.rfftn(taps, dim=space)
@@ -172,17 +177,6 @@ def _fft(weights: Weights, grid: Grid) -> Operator:
         return y if shape == grid.shape else y[field]
 
     return apply
-
-
-def _transform_shape(support: tuple[int, ...], grid: Grid) -> tuple[int, ...]:
-    return tuple(
-        size if circular else _fast_length(size + taps // 2)
-        for size, taps, circular in zip(grid.shape, support, grid.circular, strict=True)
-    )
-
-
-def _fast_length(minimum: int) -> int:
-    return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
 
 
 _BUILDERS = {"conv": _conv, "separable": _separable, "fft": _fft}

@@ -42,6 +42,12 @@ def sizes(name: str, value: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(whole(f"each axis of {name}", size) for size in axes)
 
 
+def axes(ndim: int) -> int:
+    if whole("ndim", ndim) > 3:
+        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
+    return int(ndim)
+
+
 def device(name: str | torch.device) -> torch.device:
     """One that this machine has."""
     try:

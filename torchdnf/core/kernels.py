@@ -63,7 +63,7 @@ class Kernel(Channelwise):
 
     @one_node
     def forward(self, x: Tensor, boundary: Boundary = "circular", backend: str = "auto") -> Tensor:
-        """Convolve ``(B, C, *space)``, each channel by itself."""
+        """Convolve ``(B, C, *space)``. Only a ``CrossChannel`` connects different channels."""
         if not 3 <= x.ndim <= 5:
             raise ValueError(
                 f"a kernel expects (batch, channels, *space) with 1 to 3 spatial axes, "
@@ -86,7 +86,8 @@ class Kernel(Channelwise):
     def taps(self, shape: Sequence[int], boundary: Boundary = "circular") -> Tensor:
         """The weight at every offset that a field of this shape has, as ``(C or 1, *offsets)``.
 
-        Offset 0 lies at index ``(length - 1) // 2`` of each axis.
+        Offset 0 lies at index ``(length - 1) // 2`` of each axis. With a ``CrossChannel`` in it,
+        the shape is ``(receivers, senders, *offsets)``.
         """
         size = checks.sizes("shape", shape)
         like = next(self.parameters(), torch.empty(0))

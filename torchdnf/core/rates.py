@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import brief
+from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
 
 
@@ -96,6 +97,30 @@ class Heaviside(Channelwise):
 
     def extra_repr(self) -> str:
         return f"threshold={brief(self.threshold)}"
+
+
+@self_contained
+class SpatialSoftmax(nn.Module):
+    """A softmax over space, so that the rates of each channel sum to 1.
+
+    It suits a field in which each channel stands for the place of one thing, such as a keypoint.
+
+    Shape:
+        - Input and output: ``(B, C, *space)``.
+
+    Examples:
+        >>> dnf.SpatialSoftmax()(torch.zeros(1, 1, 2, 2))
+        tensor([[[[0.2500, 0.2500],
+                  [0.2500, 0.2500]]]])
+    """
+
+    @one_node
+    def forward(self, u: Tensor) -> Tensor:
+        if u.ndim < 3:
+            raise ValueError(
+                f"SpatialSoftmax expects (batch, channels, *space), got {tuple(u.shape)}"
+            )
+        return u.flatten(2).softmax(2).view(u.shape)
 
 
 class Function(nn.Module):

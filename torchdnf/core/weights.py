@@ -35,12 +35,14 @@ class Weights(NamedTuple):
         uniform: ``(C,)`` weights between all pairs of units.
         peak: ``(C,)`` weights from the highest rate, as far as it exceeds ``PEAK_FROM``, to all
             units. They come with uniform ones, and are no part of the taps.
+        cross: ``(receivers, senders, *taps)`` tensors. All other terms act within each channel.
     """
 
     separable: tuple[Separable, ...] = ()
     dense: tuple[Tensor, ...] = ()
     uniform: tuple[Tensor, ...] = ()
     peak: tuple[Tensor, ...] = ()
+    cross: tuple[Tensor, ...] = ()
 
     def plus(self, other: "Weights") -> "Weights":
         return Weights._make(map(operator.add, self, other))
@@ -51,11 +53,12 @@ class Weights(NamedTuple):
             tuple(factor * taps for taps in self.dense),
             tuple(factor * weight for weight in self.uniform),
             tuple(factor * weight for weight in self.peak),
+            tuple(factor * taps for taps in self.cross),
         )
 
     @property
     def support(self) -> tuple[int, ...]:
-        """The number of taps along each axis that holds all terms but the uniform ones."""
+        """The number of taps along each axis that holds the separable and the dense terms."""
         shapes = [tuple(profile.shape[1] for profile in term.profiles) for term in self.separable]
         shapes += [tuple(taps.shape[1:]) for taps in self.dense]
         return tuple(max(lengths) for lengths in zip(*shapes, strict=True))
@@ -63,21 +66,37 @@ class Weights(NamedTuple):
     def total(self, units: int) -> Tensor | float:
         """What a unit far from any edge gets from a rate of 1 in all ``units``, by channel."""
         terms = [units * weight for weight in self.uniform]
-        terms += [taps.flatten(1).sum(1) for taps in self.dense]
+        terms += [taps.flatten(1).sum(1) for taps in self.dense + self.cross]
         terms += [reduce(torch.mul, [p.sum(1) for p in term.scaled()]) for term in self.separable]
         return sum(terms, 0.0)
 
     def local_taps(self, support: tuple[int, ...]) -> Tensor:
-        """All terms but the uniform ones, as one ``(C, *support)`` tensor."""
+        """The separable and the dense terms, as one ``(C, *support)`` tensor."""
         terms = [outer(term.scaled()) for term in self.separable] + list(self.dense)
         return reduce(torch.add, [resize(term, support) for term in terms])
 
+    def cross_taps(self) -> Tensor:
+        """The terms between channels, as one tensor that holds the widest of them."""
+        support = tuple(map(max, zip(*[taps.shape[2:] for taps in self.cross], strict=True)))
+        return reduce(torch.add, [resize(taps, support) for taps in self.cross])
+
     def taps(self, support: tuple[int, ...]) -> Tensor:
-        """All terms, as one ``(C, *support)`` tensor."""
+        """All terms as one tensor: ``(C, *support)``, or with ``cross`` ``(C, C, *support)``."""
         terms = [w.view(-1, *[1] * len(support)).expand(-1, *support) for w in self.uniform]
         if self.support:
             terms.append(self.local_taps(support))
+        if self.cross:
+            across = resize(self.cross_taps(), support)
+            own = torch.eye(len(across), dtype=across.dtype, device=across.device)
+            terms = [across, *[own[(..., *[None] * len(support))] * term for term in terms]]
         return reduce(torch.add, terms)
+
+    def positive_part(self, reach: tuple[int, ...]) -> "Weights":
+        """Their sum, with its negative taps set to 0. A uniform term has ``reach`` taps."""
+        shapes = [self.support, *[taps.shape[2:] for taps in self.cross]]
+        widest = tuple(map(max, zip(*filter(None, shapes), strict=True)))
+        taps = self.taps(reach if self.uniform else widest).relu()
+        return Weights(cross=(taps,)) if self.cross else Weights(dense=(taps,))
 
 
 def outer(profiles: tuple[Tensor, ...]) -> Tensor:

@@ -101,7 +101,7 @@ class Cell(Tunable):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.ndim = shapes.axes(ndim)
+        self.ndim = checks.axes(ndim)
         self.boundary = boundaries(boundary, ndim)
         self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
         self.update = checks.one_of("update", update, UPDATES)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral
@@ -45,6 +44,4 @@ class LocalInhibitionCell(Cell):
 
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
         kernels = super()._kernels(grid)
-        whole = kernels["kernel"]
-        taps = whole.taps(grid.reach if whole.uniform else whole.support)
-        return kernels | {"excitation": Weights(dense=(torch.relu(taps),))}
+        return kernels | {"excitation": kernels["kernel"].positive_part(grid.reach)}

@@ -82,7 +82,7 @@ class NormalizedFieldCell(Tunable):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.ndim = shapes.axes(ndim)
+        self.ndim = checks.axes(ndim)
         self.sublayers = 1 + 2 * ndim if sublayers is None else checks.whole("sublayers", sublayers)
         self.boundary = boundaries(boundary, ndim)
         self.channels = None if channels is None else checks.whole("channels", channels)

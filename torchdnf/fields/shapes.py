@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.parameters import channel_count
 from torchdnf.fields.state import state_dtype
@@ -17,12 +16,6 @@ from torchdnf.fields.state import state_dtype
 Shape = tuple[int, ...]
 
 _AXES = {1: "length", 2: "height, width", 3: "depth, height, width"}
-
-
-def axes(ndim: int) -> int:
-    if checks.whole("ndim", ndim) > 3:
-        raise ValueError(f"ndim must be 1, 2 or 3, got {ndim}")
-    return int(ndim)
 
 
 def broadcastable(name: str, given: object, tensor: Tensor, ndim: int) -> Tensor:

@@ -6,6 +6,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from torchdnf.core import checks
+from torchdnf.core.cross_channel import CrossChannel
 from torchdnf.core.kernels import Uniform
 from torchdnf.core.resetting import Resettable
 from torchdnf.fields.cell import Cell
@@ -33,7 +34,7 @@ def parameter_groups(
     own, fine = (lr, 0.0), (lr / 100, 0.0)
     settings: dict[nn.Parameter, tuple[float, float]] = {}
     for module in model.modules():
-        if isinstance(module, Resettable):
+        if isinstance(module, Resettable) and not isinstance(module, CrossChannel):
             found = [*module.parameters(recurse=False)]
             if parametrize.is_parametrized(module):
                 found += module.get_submodule("parametrizations").parameters()

@@ -201,6 +201,23 @@ def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
     return figure
 
 
+def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
+    """``(stages, keypoints, H, W)`` beliefs. A line joins each position to its label."""
+    figure, labels = _figure(1 + 3.2 * len(beliefs), 3.5), labels.float().cpu()
+    axes = figure.subplots(1, len(beliefs), subplot_kw={"xticks": [], "yticks": []})
+    titles = "detector", "after the field", "after the filter"
+    for ax, title, belief, places in zip(axes, titles, beliefs, found.float().cpu(), strict=False):
+        image = ax.imshow(belief.amax(0).float().cpu().numpy(), "magma", PowerNorm(0.4, 0, 0.5))
+        rows, columns = torch.stack([labels, places]).numpy().transpose(2, 0, 1)
+        ax.plot(columns, rows, color="white", linewidth=1)
+        ax.plot(columns[0], rows[0], "+", color="cyan", label="label")
+        ax.plot(columns[1], rows[1], ".", color="lime", label="found")
+        ax.set_title(title)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.colorbar(image, ax=axes, label="highest belief of any keypoint")
+    return figure
+
+
 def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> Figure:
     """Up to eight views of a video, with the true box and ours, above the belief in each."""
     rows = range(0, len(pictures), -(-len(pictures) // 8))

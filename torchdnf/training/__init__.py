@@ -4,6 +4,8 @@ from torchdnf.training.checkpoints import AtomicCheckpointIO
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
 from torchdnf.training.filter import FilterModule
 from torchdnf.training.inspector import FieldInspector
+from torchdnf.training.keypoint_data import KeypointData
+from torchdnf.training.keypoints import KeypointModule
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
 from torchdnf.training.sequences import SequenceData
@@ -21,6 +23,8 @@ __all__ = [
     "DigitsData",
     "FieldInspector",
     "FilterModule",
+    "KeypointData",
+    "KeypointModule",
     "MapModule",
     "MovingDigitsData",
     "MovingTargetData",

@@ -34,7 +34,10 @@ class _Batches(DistributedSampler, SequentialSampler):
     Lightning replaces a sampler that is not of these two kinds: under DDP, and when overfitting.
     """
 
-    def __init__(self, rows: Tensor | int, data: "SeededData", shuffle: bool) -> None:
+    def __init__(
+        self, rows: Tensor | int, data: "SeededData", shuffle: bool, size: int | None
+    ) -> None:
+        self._size = size
         self.rows = torch.arange(rows) if isinstance(rows, int) else rows
         self.data, self.shuffle, self.epoch = data, shuffle, 0
         trainer = data.trainer
@@ -42,13 +45,17 @@ class _Batches(DistributedSampler, SequentialSampler):
         self.even = True
         self.resumed: tuple[int, int] | None = None  # at this epoch and batch
 
+    @property
+    def batch_size(self) -> int:
+        return self._size or self.data.batch_size
+
     def __len__(self) -> int:
         # For even lengths, the last few rows are left out if they cannot give each process one.
         spare = self.ranks if self.even else self.rank + 1
-        return (len(self.rows) - spare) // (self.data.batch_size * self.ranks) + 1
+        return (len(self.rows) - spare) // (self.batch_size * self.ranks) + 1
 
     def __iter__(self) -> Iterator[Any]:
-        rows, size, trainer = self.rows, self.data.batch_size * self.ranks, self.data.trainer
+        rows, size, trainer = self.rows, self.batch_size * self.ranks, self.data.trainer
         self.epoch, done = self.resumed or (_coming_epoch(trainer) if trainer else self.epoch, 0)
         self.resumed, overfits = None, bool(getattr(trainer, "overfit_batches", 0))
         epoch = 0 if overfits else self.epoch
@@ -120,11 +127,12 @@ class SeededData(L.LightningDataModule):
         rows: Tensor | int,
         shuffle: bool = False,
         workers: int = 0,
+        batch_size: int | None = None,
     ) -> DataLoader:
         return _Loader(
             _Fetched(fetch),
             batch_size=None,
-            sampler=_Batches(rows, self, shuffle),
+            sampler=_Batches(rows, self, shuffle, batch_size),
             num_workers=workers,
             generator=seeded(self.seed),
         )

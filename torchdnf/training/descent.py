@@ -1,15 +1,18 @@
 """What the modules that learn by gradient descent share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.core import guards
 from torchdnf.layers.groups import parameter_groups
+from torchdnf.plot import summaries
 from torchdnf.training.checkpoints import Resumable
 
 
@@ -74,6 +77,25 @@ class Following(Descending):
 
     def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
         raise NotImplementedError
+
+    def _draw(self, tag: str, figure: Callable[[], Figure]) -> None:
+        for logger in self.loggers if self.trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                summaries.log(logger.experiment, tag, figure(), self.global_step)
+
+    @staticmethod
+    def _require_inside(place: Tensor, axis: int, size: int) -> None:
+        def outside() -> Tensor:
+            return (place < -1) | (place > size)
+
+        def refuse() -> None:
+            if outside().any():
+                raise ValueError(
+                    f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run "
+                    f"from {place.min():.4g} to {place.max():.4g}: scale them, or use a larger field"
+                )
+
+        guards.check(refuse, place, probe=lambda: guards.flagged(outside()))
 
 
 def _require_finite(largest: Tensor) -> None:

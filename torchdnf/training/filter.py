@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchdnf.core import checks, guards
@@ -128,7 +127,7 @@ class FilterModule(Following):
         for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, places.shape[2])):
             size, place = log_p.shape[2 + axis], places[..., axis, None]
             if not ring:
-                _require_inside(place, axis, size)
+                self._require_inside(place, axis, size)
             cells = torch.arange(size, device=place.device).expand(*known.shape, -1)
             apart = torch.cat([cells, decoded[..., axis, None]], 2) - place
             apart = (wrap(apart, size) if ring else apart).square()
@@ -137,7 +136,8 @@ class FilterModule(Following):
             squares = squares + apart[..., -1]
         if draw:
             shown = mask[0][0] if mask else slice(None)
-            self._draw(log_p[0, shown].detach(), positions[0, shown])
+            belief, boundary = log_p[0, shown].detach().exp(), self.filter.cell.boundary
+            self._draw("belief", lambda: summaries.of_belief(belief, positions[0, shown], boundary))
         count = known.sum()
         loss, error = ((t * known).sum() / count.clamp(min=1) for t in (-near, squares.sqrt()))
         return loss, error, count
@@ -149,23 +149,3 @@ class FilterModule(Following):
 
     def _position(self, log_p: Tensor) -> Tensor:
         return decode(log_p.exp(), self.filter.cell.ndim, self.filter.cell.boundary)
-
-    def _draw(self, log_p: Tensor, path: Tensor) -> None:
-        for logger in self.loggers if self.trainer.is_global_zero else ():
-            if isinstance(logger, TensorBoardLogger):
-                figure = summaries.of_belief(log_p.exp(), path, self.filter.cell.boundary)
-                summaries.log(logger.experiment, "belief", figure, self.global_step)
-
-
-def _require_inside(place: Tensor, axis: int, size: int) -> None:
-    def outside() -> Tensor:
-        return (place < -1) | (place > size)
-
-    def refuse() -> None:
-        if outside().any():
-            raise ValueError(
-                f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run from "
-                f"{place.min():.4g} to {place.max():.4g}: scale them, or use a larger field"
-            )
-
-    guards.check(refuse, place, probe=lambda: guards.flagged(outside()))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchdnf.core import checks
+from torchdnf.readers.npz import in_cells
 from torchdnf.readers.sequences import Pair, read_sequences
 from torchdnf.training.batches import SeededData, seeded
 
@@ -45,21 +46,13 @@ class SequenceData(SeededData):
     ) -> None:
         super().__init__(batch_size, seed)
         self.length = checks.whole("length", length)
-        paths = [Path(each).expanduser() for each in (path if isinstance(path, list) else [path])]
-        sequences = read_sequences(paths, inputs, positions)
-        if not sequences:
-            raise ValueError("path names no file")
-        sizes, origins = np.atleast_1d(cell_size).astype(float), np.atleast_1d(origin).astype(float)
-        if not {len(sizes), len(origins)} <= {1, ndim := sequences[0][1].shape[1]}:
-            raise ValueError(f"cell_size and origin need one value, or one for each of {ndim} axes")
-        for size in sizes:
-            checks.positive("cell_size", size)
+        sequences = read_sequences(path, inputs, positions)
         frames = sum(len(x) for x, _ in sequences)
         left = frames - len(self._split(frames, validation)[1])
         self._training: list[Pair] = []  # a sequence once for each window that it gives
         self._validation: list[Pair] = []
         for x, where in sequences:
-            cut, cells = min(max(left, 0), len(x)), (where - origins) / sizes
+            cut, cells = min(max(left, 0), len(x)), in_cells(where, cell_size, origin)
             self._training += [(x[:cut], cells[:cut])] * -(-cut // length)
             windows = [slice(start, start + 5 * length) for start in range(cut, len(x), 5 * length)]
             self._validation += [(x[window], cells[window]) for window in windows]

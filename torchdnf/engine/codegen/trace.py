@@ -18,7 +18,7 @@ from torchdnf.core.weights import PEAK_FROM, Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen import axes, functions, purity
 from torchdnf.engine.codegen.recording import Call, Instruction, Operand, Recording, Value
-from torchdnf.engine.protocol import Untraceable
+from torchdnf.engine.protocol import Unsupported, Untraceable
 from torchdnf.engine.spec import Equation, Field
 
 # The first operands are set for each run: the bias, and then each variable's step size.
@@ -93,7 +93,9 @@ class Symbol(Tensor):
 
 
 def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> Trace:
-    """For a state like this one. It raises ``Untraceable`` if torch has to take the steps."""
+    """For a state like this one. It raises ``Unsupported`` if torch has to take the steps."""
+    if any(weights.cross for weights in equation.kernels.values()):
+        raise Unsupported("its kernel connects channels, and a compiled loop takes one at a time")
     known = cache.structures
     if cache.is_self_contained():
         if (key := (field.grid, state[0].shape)) in known:

@@ -190,8 +190,8 @@ def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[CompiledRunner, A
 def _gate_kernel(gate: ExcitationGate, grid: Grid) -> KernelPlan:
     def make() -> KernelPlan:
         weights = weights_of(gate.kernel, grid)
-        if weights.peak:
-            raise Unsupported("the kernel of its gate is not linear")
+        if weights.peak or weights.cross:
+            raise Unsupported("the kernel of its gate is not linear, or connects channels")
         if weights.uniform:
             weights = Weights(dense=(weights.taps(grid.reach),))
         return KernelPlan(weights, Geometry.of(grid), DENSE, training=False)

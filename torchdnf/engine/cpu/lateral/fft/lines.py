@@ -39,6 +39,8 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
     """For at least two vectors' worth of lines, with no gradient."""
     geometry, (width,) = Geometry.of(grid), grid.shape
     precision, (circular,) = geometry.precision, grid.circular
+    if weights.cross:
+        raise Unsupported("its kernel connects channels")
     kernel = as_array(weights.taps(grid.reach if weights.uniform else weights.support), precision)
     if len(kernel) > 1 or weights.peak or width < _LEAST_WIDTH:
         raise Unsupported("its line is short, or its kernel differs by channel")

@@ -1,0 +1,66 @@
+"""Named arrays from ``.npz`` files."""
+
+import zipfile
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchdnf.core import checks
+
+Paths = str | Path | list[str | Path]
+
+
+def archives(paths: Paths) -> list[Path]:
+    """The files that are named, and the ``.npz`` files in the folders that are."""
+    found: list[Path] = []
+    for each in paths if isinstance(paths, list) else [paths]:
+        if not (given := Path(each).expanduser()).exists():
+            raise FileNotFoundError(f"{given} does not exist")
+        files = [given] if given.is_file() else sorted(filter(_is_archive, given.iterdir()))
+        if not files:
+            raise ValueError(f"{given} holds no .npz file")
+        found += files
+    if not found:
+        raise ValueError("path names no file")
+    return found
+
+
+def named_arrays(
+    file: Path, names: Sequence[str], optional: Collection[str] = ()
+) -> dict[str, NDArray[Any]]:
+    """Arrays of real numbers. Those that are ``optional`` may be absent."""
+    if not zipfile.is_zipfile(file):
+        raise ValueError(f"{file} is truncated, or not an .npz file")
+    with np.load(file) as archive:
+        if missing := [name for name in names if name not in archive and name not in optional]:
+            raise ValueError(f"{file} has no array {missing[0]!r}, only {sorted(archive)}")
+        try:
+            arrays = {name: np.asarray(archive[name]) for name in names if name in archive}
+        except Exception as error:  # numpy, zipfile and zlib each have their own
+            raise ValueError(
+                f"{file} is damaged, or holds Python objects. For sequences of different lengths, "
+                f"write one file for each"
+            ) from error
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} in {file} must hold real numbers, got {array.dtype}")
+    return arrays
+
+
+def in_cells(
+    positions: NDArray[Any], cell_size: float | Sequence[float], origin: float | Sequence[float]
+) -> NDArray[Any]:
+    """From ``(..., ndim)`` positions that are ``origin + cell_size * cells``."""
+    sizes, origins = np.atleast_1d(cell_size).astype(float), np.atleast_1d(origin).astype(float)
+    if not {len(sizes), len(origins)} <= {1, ndim := positions.shape[-1]}:
+        raise ValueError(f"cell_size and origin need one value, or one for each of {ndim} axes")
+    for size in sizes:
+        checks.positive("cell_size", size)
+    return (positions - origins) / sizes
+
+
+def _is_archive(path: Path) -> bool:
+    return path.suffix.lower() == ".npz" and not path.name.startswith(".")

@@ -54,7 +54,7 @@ plugins:
               - "!^(describe_run|checked_state|output_of|channels_needed|step_ratio|weights_on)$"
               - "!^(own_channels|repeat_channels|resolved_wires|input_arity|takes_broadcast)$"
               - "!^(fixed_shape|first_state|make_step|unit_lattice|sample_space|flat_prototypes)$"
-              - "!^(nearest_units|in_prototype_units|moments|unit_area|check_input)$"
+              - "!^(nearest_units|in_prototype_units|moments|unit_area|check_input|is_preset|mark_as_preset)$"
               - "!^(in_data_units|distances_to|patch_shape|kernel_taps|is_new)$"
             show_bases: true
             merge_init_into_class: true

@@ -1,7 +1,7 @@
 """Training runs for the studies: from a config file, quietly, and several at a time."""
 
 import multiprocessing
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -47,6 +47,17 @@ def in_processes(run: Callable[..., T], cases: Iterable[tuple[Any, ...]]) -> lis
         return [run(*case) for case in cases]
     with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _one_thread) as pool:
         return [job.result() for job in [pool.submit(run, *case) for case in cases]]
+
+
+def tried(
+    run: Callable[..., Sequence[float]], case: tuple[Any, ...], settings: Sequence[Any]
+) -> dict[Any, float]:
+    """For each setting, the last figure of ``run(*case, setting, TUNING_SEED)``."""
+    results = in_processes(run, [(*case, setting, TUNING_SEED) for setting in settings])
+    scores = {setting: result[-1] for setting, result in zip(settings, results, strict=True)}
+    for setting, score in scores.items():
+        print(f"  {case} with {setting}: {score:.3f}", flush=True)
+    return scores
 
 
 def _one_thread() -> None:

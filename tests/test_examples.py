@@ -14,15 +14,18 @@ import torchdnf as dnf
 from examples import iowa
 from experiments.benchmarks.saccades import numpy_latencies
 from tests.reference import seeded
+from tests.training.test_keypoints import made_up_animals
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
 # What must be true of the numbers that each one prints.
 GOOD = {
+    "association_field": lambda weight: weight > 0.1,
     "attention_in_a_crowd": lambda cells: cells < 2,
     "behind_a_wall": lambda cells: cells < 2,
     "edge_filters": lambda percent: percent > 30,
     "fit_to_data": lambda percent: percent < 5,
+    "fly_keypoints": lambda detector, field, filtered: max(field, filtered) < 0.7 * detector,
     "inhibition_wave": lambda cells: cells < 1,
     "iowa": lambda *figures: figures[-1] > 0.9,
     "parameter_sweep": lambda cells: cells < 1,
@@ -48,6 +51,10 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     if script.stem == "rat_position":
         np.savez("rat.npz", **made_up_rat())
         arguments.append("rat.npz")
+    if script.stem == "fly_keypoints":
+        heat_maps, positions = made_up_animals()
+        np.savez("flies.npz", heat_maps=-8 * heat_maps, positions=positions)
+        arguments.append("flies.npz")
     runpy.run_path(str(script), run_name="__main__")
     plt.close("all")
     printed = capsys.readouterr().out

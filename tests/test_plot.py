@@ -117,3 +117,15 @@ def test_the_other_pictures_render():
     ]
     figure.draw_without_rendering()
     assert all(ax.has_data() for ax in drawn)
+
+
+@pytest.mark.parametrize("shape", [(9,), (9, 8), (5, 9, 8)])
+@pytest.mark.parametrize("in_cell", [False, True])
+def test_a_weight_between_channels_lies_at_its_receivers_row_and_senders_column(shape, in_cell, ax):
+    kernel = dnf.CrossChannel(3, 2, len(shape))
+    kernel.weight.data[(2, 0, *[2] * (len(shape) - 1), 4)] = 1  # two cells to the right
+    kernel = kernel + dnf.Gaussian(0.1, 1.0)
+    plot.kernel(dnf.FieldCell(kernel, ndim=len(shape)) if in_cell else kernel, shape, ax=ax)
+    sheet = ax.images[0].get_array()
+    row, column = np.argwhere(sheet == 1).mean(0) / sheet.shape * 3 - 0.5
+    assert abs(row - 2) < 0.1 and 0.2 < column < 0.5 and ax.get_ylabel() == "receiving channel"

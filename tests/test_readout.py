@@ -50,3 +50,13 @@ def test_a_moving_target_starts_clean_and_is_clipped():
     close(dnf.decode(frames[:2, :, 0], 2), path[:2], 1e-4)
     close(path[0], torch.tensor([[10.5, 22], [17.5, 15]]), 1e-5)
     assert (frames.min(), frames.max()) == (0, 1) and frames[2:].mean() > 5 * frames[:2].mean()
+
+
+@pytest.mark.parametrize(
+    ("boundary", "expected"), [("circular", [3.0, 11.5]), ("zeros", [3.0, 0.0])]
+)
+def test_a_radius_leaves_out_a_second_peak(boundary, expected):
+    rate = torch.zeros(2, 1, 9, 12)
+    rate[0, 0, 3, 0], rate[0, 0, 3, 11], rate[0, 0, 6, 1], rate[0, 0, 3, 3] = 1, 0.999, 0.9, 0.9
+    found = dnf.decode(rate, boundary=boundary, radius=2)[:, 0]
+    close(found, torch.tensor([expected, [4.0, 5.5]]), 1e-3)

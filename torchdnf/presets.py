@@ -2,6 +2,9 @@
 
 Each returns a frozen cell; ``requires_grad_()`` makes it trainable. Keywords override the cell's
 arguments. Where a paper does not work as printed, ``printed=True`` gives its numbers all the same.
+
+A paper's numbers suit a narrow range of inputs, so a preset warns once if a clear one leaves it
+silent.
 """
 
 import math
@@ -79,6 +82,9 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
 
 def local_inhibition(*, printed: bool = False, **options: Any) -> LocalInhibitionCell:
     """A torus of any size that holds one target with short connections only (Rougier 2006).
+
+    Give it blobs of height 1 and a sigma of 2.1 cells. It trains only in small steps, which
+    ``parameter_groups`` sees to. ``LocalInhibitionCell()`` is the more tolerant layer.
 
     Args:
         printed: divide the weights by 12.5 and not by 14.5. The bump then dies within 20 steps.
@@ -267,4 +273,6 @@ def _frozen(kind: type[AnyCell], options: dict[str, Any], **paper: Any) -> AnyCe
     own = options.get("kernel")
     if not (arguments.get("device") or isinstance(own, nn.Module)):
         arguments["device"] = torch.get_default_device()
-    return kind(**arguments).requires_grad_(False)
+    cell = kind(**arguments)
+    cell.mark_as_preset()
+    return cell.requires_grad_(False)

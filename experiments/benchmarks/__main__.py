@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from experiments.benchmarks import (
     architectures,
+    cross_channel,
     equations,
     field_training,
     files,
@@ -32,6 +33,7 @@ ANY_DEVICE = [
     rollouts.backends,
     rollouts.training,
     field_training.backward,
+    cross_channel.cross_channel,
     filter_training.filters,
     triton_kernels.rollouts,
     maps.batch,

@@ -13,6 +13,7 @@ import torchdnf as dnf
 from tests.reference import seeded
 from torchdnf import architecture as parts
 from torchdnf import maps, presets
+from torchdnf.core.resetting import start_from_here
 
 # Why a property cannot apply. docs/own-network.md lists the same.
 RANDOM = dict.fromkeys(["alone", "shift", "traced", "rounding"], "its units move in a random order")
@@ -78,6 +79,20 @@ def hat():
     return dnf.Gaussian(0.3, 1.0) - dnf.Gaussian(0.1, 2.0)
 
 
+def crossed(*arguments, **options):
+    """Not at zero, where many properties would hold for a wrong reason."""
+    kernel = dnf.CrossChannel(*arguments, **options)
+    nn.init.normal_(kernel.weight, std=0.1)
+    start_from_here(kernel)
+    return kernel
+
+
+def opened(block):
+    nn.init.constant_(block.gain, 0.5)
+    start_from_here(block)
+    return block
+
+
 def element(build, exempt=NO_SHIFT, inputs=("input",)):
     def wired():
         model = dnf.Architecture(outputs=["it"]).add("input", 1.0, shape=(5, 6))
@@ -109,6 +124,7 @@ CELLS = {
         for b in ("conv", "fft")
     },
     "LocalInhibitionCell": (lambda: dnf.LocalInhibitionCell(hat(), resting=-0.5), (1, 7, 8), {}),
+    "LocalInhibitionCell, default": (lambda: dnf.LocalInhibitionCell(channels=2), (2, 7, 8), {}),
     "AdaptiveFieldCell": (lambda: dnf.AdaptiveFieldCell(hat()), (1, 5, 6), {}),
     "BINPCell": (
         lambda: dnf.BINPCell(dnf.Gaussian(0.1, 1.0), dnf.Gaussian(0.1, 3.0), resting=0.3),
@@ -163,6 +179,14 @@ SUBJECTS = {
     ),
     "FieldCell, beyond its size": Subject(dnf.FieldCell, (2, 1, 33, 34), "sequence"),
     "Settle": Subject(lambda: dnf.Settle(dnf.FieldCell(channels=2), 3), (2, 5, 6)),
+    "FieldBlock": Subject(lambda: opened(dnf.FieldBlock(dnf.FieldCell(channels=2), 3)), (2, 5, 6)),
+    "Settle, between channels": Subject(
+        lambda: dnf.Settle(dnf.FieldCell(crossed(2, 1) + hat(), rate=dnf.SpatialSoftmax()), 3),
+        (2, 5, 6),
+    ),
+    "CrossChannel": Subject(lambda: crossed(5, 3, symmetric=True), (5, 7, 6)),
+    "CrossChannel, radial": Subject(lambda: crossed(2, 3, 3, radial=True), (2, 3, 4, 5)),
+    "SpatialSoftmax": Subject(dnf.SpatialSoftmax, (2, 5, 6)),
     "Gaussian": Subject(lambda: dnf.Gaussian(1.0, (1.0, 2.0)), (2, 5, 6)),
     "VonMises": Subject(lambda: dnf.VonMises(1.0, 2.0), (2, 7)),
     "Uniform": Subject(lambda: dnf.Uniform(0.1), (2, 5, 6)),

@@ -16,6 +16,7 @@ from tests.reference import close
 
 # They are built from tensors, which have no values there.
 NOT_ON_META = {"Dense", "Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
+NOT_ON_META |= {"CrossChannel", "CrossChannel, radial", "Settle, between channels", "FieldBlock"}
 
 
 @pytest.fixture(params=[False, True], ids=["inference", "training"])

@@ -19,7 +19,15 @@ from tests.reference import close
 from torchdnf.core.modules import COMPILES
 
 # Exporting takes seconds, so only --thorough takes the others all the way.
-TYPICAL = {"Settle", "FieldFilter", "FieldMap", "MapConv2d", "Hebbian"}
+TYPICAL = {
+    "Settle",
+    "FieldFilter",
+    "FieldMap",
+    "MapConv2d",
+    "Hebbian",
+    "CrossChannel",
+    "FieldBlock",
+}
 # Parts that a call does not use, or of which it only reads the numbers.
 UNCALLED = ("gate", "som", "source")
 

@@ -11,6 +11,7 @@ from lightning.pytorch.cli import LightningCLI
 
 from tests.device import simulator
 from tests.reference import close, seeded
+from tests.training.test_keypoints import made_up_animals
 from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.training import ArrayData, FieldInspector, SequenceData, VisionData
 from torchdnf.training.log_filters import quiet_lightning
@@ -40,6 +41,10 @@ def built(name, folder, **data_settings):
         rows = torch.rand(400, 9, generator=seeded(0)).numpy()
         np.savez(folder / "rows", inputs=rows, positions=19 * rows[:, :2])
         options += [f"--data.path={folder / 'rows.npz'}", "--data.length=8", "--data.batch_size=4"]
+    if name == "keypoints":
+        heat_maps, positions = made_up_animals()
+        np.savez(folder / "animals", heat_maps=heat_maps, positions=positions)
+        options += [f"--data.path={folder / 'animals.npz'}", "--model.keypoints=3"]
     if name == "video":
         clips = folder / "clips" if (folder / "clips").exists() else labeled_clips(folder / "clips")
         options += [f"--data.path={clips}", f"--data.cache={folder}", "--data.puppets=0"]
@@ -74,7 +79,10 @@ def fit(model, data, device, folder, callbacks=(), validation=0):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", sorted(CONFIGS))
 def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request):
-    short = {"length": 4} if "comparison" in name or name == "tracker_ddp" else {}
+    short = (
+        {"length": 4} if "comparison" in name or name in ("tracker_ddp", "local_inhibition") else {}
+    )
+    short = {"length": 2, "batch_size": 2} if name == "velocity" else short
     plain, data = built(name, tmp_path, **short)
     fit(plain, data, torch.device("cpu"), tmp_path)
     model, data = built(name, tmp_path, **short)
@@ -92,7 +100,7 @@ def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request
 
 
 @pytest.mark.filterwarnings("ignore", "error:FieldInspector")
-@pytest.mark.parametrize("name", ["filters", "binp_annulus", "filter"])
+@pytest.mark.parametrize("name", ["filters", "binp_annulus", "filter", "keypoints", "contours"])
 def test_validation_and_the_inspector_run_there(name, tmp_path, request):
     model, data = built(name, tmp_path)
     fit(model, data, request.getfixturevalue("device"), tmp_path, [FieldInspector()], validation=1)

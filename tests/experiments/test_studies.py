@@ -1,5 +1,7 @@
 """Quick forms of the studies keep their figures, and lose them without their mechanism."""
 
+import itertools
+
 import pytest
 import torch
 
@@ -8,10 +10,14 @@ from experiments import runs
 from experiments.report import Report
 from experiments.studies import (
     blob_tracking,
+    commanded_tracking,
+    contours,
+    keypoint_baselines,
     lifelong_maps,
     maps_on_mnist,
     maps_on_small_data,
     path_integration,
+    several_targets,
 )
 from experiments.studies import spike_decoders as decoders
 
@@ -97,3 +103,46 @@ def test_both_decoders_learn_made_up_neurons(boundary):
             model, data, bins, dnf.parameter_groups(model, 0.02), decoders.for_steps(60), 8
         )
         assert data.error(model, held) < min(before, 1)
+
+
+def test_local_inhibition_carries_over_to_a_larger_sheet_and_to_four_targets():
+    *_, larger, four, four_in_a_crowd = several_targets.trial("Local inhibition", 0, quick=True)
+    assert min(larger, four, four_in_a_crowd) > 0.9
+
+
+def test_a_shifted_plain_field_uses_the_command():
+    names = "Plain field", "Plain field, shifted by the command"
+    plain, shifted = (commanded_tracking.trial(name, 2.0, True, (4, 0.03), 0)[0] for name in names)
+    assert plain < 0.6 and shifted > 0.9
+
+
+def test_the_gated_field_starts_as_a_field_with_no_kernel():
+    x = torch.rand(1, 8, 7, 8)
+    expected = torch.nn.functional.softplus(x / 2 - 0.1, 15) * (1 - 0.5**8)
+    torch.testing.assert_close(contours.GatedField()(x), expected)
+
+
+def test_viterbi_finds_the_best_of_all_paths():
+    scores, centers = torch.randn(1, 4, 1, 3), 5 * torch.rand(1, 4, 1, 3, 2)
+
+    def worth(path):
+        moves = centers[0, range(4), 0, path].diff(dim=0).norm(dim=1)
+        return scores[0, range(4), 0, path].sum() - (moves / 2).square().sum()
+
+    best = max(itertools.product(range(3), repeat=4), key=worth)
+    found = keypoint_baselines.viterbi(scores, centers, 2.0, 2)
+    assert torch.equal(found[0, :, 0], centers[0, range(4), 0, best])
+
+
+def test_the_kalman_smoother_takes_the_noise_off_a_straight_walk():
+    walk = torch.arange(60.0).view(1, 60, 1, 1) * torch.tensor([0.3, -0.2])
+    seen = walk + torch.randn_like(walk)
+    smoothed = keypoint_baselines.kalman(seen, torch.ones(1, 60, 1), 1e-4, 0, 1.0)
+    assert (smoothed - walk).norm() < 0.4 * (seen - walk).norm()
+
+
+def test_a_turned_crop_keeps_its_labels():
+    labels = torch.tensor([[[6.0, 13.0]]])
+    crops = dnf.stimuli.blob(labels, (20, 20), 1.0)
+    crops, turned = keypoint_baselines.turned(crops, labels, torch.tensor([1.0]))
+    assert (dnf.decode(crops) - turned).norm() < 0.05 < (turned - labels).norm()

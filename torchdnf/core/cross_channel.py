@@ -92,6 +92,11 @@ class CrossChannel(Kernel):
         return taps.unflatten(2, squares.shape)
 
 
+def connects_channels(kernel: object) -> bool:
+    parts = kernel.modules() if isinstance(kernel, Kernel) else ()
+    return any(isinstance(part, CrossChannel) and part.channels > 1 for part in parts)
+
+
 def _mirrored(taps: Tensor) -> Tensor:
     """With each offset negated. On a ring of even length, the farthest is its own negative."""
     space = tuple(range(2, taps.ndim))

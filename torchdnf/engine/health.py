@@ -1,10 +1,10 @@
-"""Checks at the end of a rollout: a field that diverged, overshoots, or silences itself."""
+"""Checks at the end of a rollout: a field that diverged, overshoots, or stays silent."""
 
 import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,9 @@ _PROBE_STEPS = 32
 _POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
+# A clear input stands this far above its mean, for this many time constants. A preset whose
+# highest rate is then still below the last number is silent.
+_CLEAR, _LONG_ENOUGH, _SILENT = 0.4, 10, 0.05
 
 
 @dataclass
@@ -30,6 +33,7 @@ class _Verdict:
 
 
 _at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKeyDictionary()
+_warned_presets: WeakSet[nn.Module] = WeakSet()
 
 
 def guard(module: nn.Module, state: object, given: object, start: object = None) -> None:
@@ -88,6 +92,42 @@ def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
             stacklevel=2,
         )
     return True
+
+
+@torch.no_grad()
+def warn_if_preset_is_silent(field: Field, clip: Clip, state: State, steps: int) -> None:
+    """Warn, once for each module, if a channel has had a clear input for long and has no bump."""
+    module: Any = field.module
+    if module in _warned_presets or clip.x is None or clip.dt is not None or not state.u.numel():
+        return
+    highest = field.output(state).flatten(2).amax(2)
+
+    def warn() -> None:
+        if not (missed := highest < _SILENT).any() or module in _warned_presets:
+            return
+        frames = math.ceil(_LONG_ENOUGH * float(module.tau.detach().max() / module.dt) / steps)
+        if frames > clip.length:
+            return
+        recent = clip.map(lambda t: t[-frames:] if clip.timed else t[None])
+        x = recent.x.detach().flatten(3).float()
+        height = (x.amax(3) - x.mean(3)).amin(0)
+        mask, reset, _ = recent.timing or Timing()
+        if mask is not None:
+            missed &= mask.all(0)[:, None]
+        if reset is not None:
+            missed &= ~reset.any(0)[:, None]
+        if (missed := missed & (height > _CLEAR)).any():
+            _warned_presets.add(module)
+            warnings.warn(
+                f"this preset ({type(module).__name__}) is silent, although its input has a peak "
+                f"of {x.amax(3)[-1][missed].max():.2g}. A paper's numbers suit a narrow range of "
+                f"inputs. Make the peak higher or wider, or use FieldCell() or "
+                f"LocalInhibitionCell(), which are more tolerant.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    guards.check(warn, highest, probe=lambda: guards.flagged(highest < _SILENT))
 
 
 @torch.no_grad()

@@ -78,6 +78,7 @@ class Cell(Tunable):
     dt: Tensor
     clamp: Tensor | None
     noise: Tensor | None
+    _is_preset = False
 
     def __init__(
         self,
@@ -209,14 +210,28 @@ class Cell(Tunable):
 
     @internal
     def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
-        """Each kernel's ``(C or 1, sublayers, *offsets)`` weights, for pictures."""
+        """Each kernel's weights for pictures: ``(C or 1, sublayers or senders, *offsets)``."""
         kernels = {name: part for name, part in self.named_children() if isinstance(part, Kernel)}
-        return {name: part.taps(shape, self.boundary)[:, None] for name, part in kernels.items()}
+        taps = {name: part.taps(shape, self.boundary) for name, part in kernels.items()}
+        return {
+            name: each.reshape(len(each), -1, *each.shape[-self.ndim :])
+            for name, each in taps.items()
+        }
 
     @internal
     def channels_needed(self) -> int:
         """The channels that the parameters are made for; 1 means any."""
         return max(self._extent[0], count_channels(self, self.ndim))
+
+    @property
+    @internal
+    def is_preset(self) -> bool:
+        """Whether its numbers are a paper's, which suit a narrow range of inputs."""
+        return self._is_preset
+
+    @internal
+    def mark_as_preset(self) -> None:
+        self._is_preset = True
 
     @internal
     def step_ratio(self) -> float:

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid
-from torchdnf.core.kernels import Kernel
+from torchdnf.core.kernels import Gaussian, Kernel
 from torchdnf.core.weights import Weights
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
@@ -19,19 +20,37 @@ class LocalInhibitionCell(Cell):
 
     An inhibited unit passes its negative potential on through the excitatory weights, so inhibition
     spreads as a wave, and a kernel a few cells wide leaves one bump in a field of any size. ``u``
-    starts at 0. The arguments are those of ``Cell``, with a rectifying ``rate`` and a
-    ``clamp`` of (-1, 1) by default. See ``presets.local_inhibition``.
+    starts at 0. The arguments are those of ``Cell``, with a rectifying ``rate`` and a ``clamp`` of
+    (-1, 1) by default.
+
+    With no ``kernel`` it is a layer that trains: it gets a kernel that reaches 7 cells, a small
+    ``afferent`` blur and a ``dt`` of 0.6 in place of 0.1. It keeps the blobs of about unit height
+    that come first, and shuts out later ones. These are not the paper's numbers, which
+    ``presets.local_inhibition`` has.
+
+    Examples:
+        >>> layer = dnf.Settle(dnf.LocalInhibitionCell(channels=8))
+        >>> layer(torch.rand(2, 8, 16, 16)).shape
+        torch.Size([2, 8, 16, 16])
     """
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | None = None,
         *,
         rate: nn.Module | None = None,
         clamp: tuple[float, float] | None = (-1.0, 1.0),
+        afferent: Kernel | None = None,
+        dt: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(kernel, rate=nn.ReLU() if rate is None else rate, clamp=clamp, **options)
+        if dt is None:
+            dt = 0.6 if kernel is None else 0.1
+        if kernel is None:
+            kernel, blur = _trainable(options.get("ndim", 2), options.get("dtype"))
+            afferent = blur if afferent is None else afferent
+        rate = nn.ReLU() if rate is None else rate
+        super().__init__(kernel, rate=rate, clamp=clamp, afferent=afferent, dt=dt, **options)
 
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
         (u,) = state
@@ -45,3 +64,15 @@ class LocalInhibitionCell(Cell):
     def _kernels(self, grid: Grid) -> dict[str, Weights]:
         kernels = super()._kernels(grid)
         return kernels | {"excitation": kernels["kernel"].positive_part(grid.reach)}
+
+
+def _trainable(ndim: int, dtype: torch.dtype | None) -> tuple[Kernel, Kernel]:
+    """The lateral and the afferent kernel. Their amplitudes are sums, which train gently."""
+
+    def bell(total: float, sigma: float, radius: int) -> Gaussian:
+        return Gaussian(total, sigma, normalize=True, radius=radius, dtype=dtype)
+
+    # With more axes the two bells cancel less. These totals leave a bump, and a wave round it.
+    total = {1: 9.0, 3: 4.0}.get(ndim, 6.0)
+    kernel = bell(total, 1.0, 7) - bell(total, 2.25, 7)
+    return kernel, bell(1.75, 0.7, 2)

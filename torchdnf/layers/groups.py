@@ -10,6 +10,7 @@ from torchdnf.core.cross_channel import CrossChannel
 from torchdnf.core.kernels import Uniform
 from torchdnf.core.resetting import Resettable
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.local_inhibition import LocalInhibitionCell
 
 
 def parameter_groups(
@@ -19,7 +20,9 @@ def parameter_groups(
 
     A field's own parameters get no weight decay, which would pull a width or a time constant to 1
     and a resting level to 0. A ``Uniform`` weight acts once for each active unit, so it also gets a
-    hundredth of ``lr``. All others, such as an encoder's, get ``lr`` and ``weight_decay``.
+    hundredth of ``lr``. ``presets.local_inhibition`` gets a rate of 0.001 at most, since one larger
+    step can lose its bump for good. All others, such as an encoder's and the taps of a
+    ``CrossChannel``, get ``lr`` and ``weight_decay``.
 
     Examples:
         >>> model = nn.Sequential(nn.Conv2d(3, 8, 3), dnf.Settle(dnf.FieldCell(channels=8)))
@@ -30,8 +33,14 @@ def parameter_groups(
     if not isinstance(model, nn.Module):
         raise TypeError(f"parameter_groups expects a module, got {type(model).__name__}")
     lr = checks.positive("lr", lr, or_zero=True)
-    plain = lr, checks.positive("weight_decay", weight_decay, or_zero=True)
-    own, fine = (lr, 0.0), (lr / 100, 0.0)
+    weight_decay = checks.positive("weight_decay", weight_decay, or_zero=True)
+    return grouped(model, lr, weight_decay, fragile_lr=min(lr, 0.001))
+
+
+def grouped(
+    model: nn.Module, lr: float, weight_decay: float, fragile_lr: float
+) -> list[dict[str, Any]]:
+    plain, own, fine, fragile = (lr, weight_decay), (lr, 0.0), (lr / 100, 0.0), (fragile_lr, 0.0)
     settings: dict[nn.Parameter, tuple[float, float]] = {}
     for module in model.modules():
         if isinstance(module, Resettable) and not isinstance(module, CrossChannel):
@@ -40,7 +49,11 @@ def parameter_groups(
                 found += module.get_submodule("parametrizations").parameters()
             found += module.rate.parameters() if isinstance(module, Cell) else []
             settings |= dict.fromkeys(found, fine if isinstance(module, Uniform) else own)
-    groups: dict[tuple[float, float], list[nn.Parameter]] = {plain: [], own: [], fine: []}
+    for module in model.modules():
+        if isinstance(module, LocalInhibitionCell) and module.is_preset:
+            found = [p for p in module.parameters() if settings.get(p) == own]
+            settings |= dict.fromkeys(found, fragile)
+    groups = {key: list[nn.Parameter]() for key in (plain, own, fine, fragile)}
     for parameter in model.parameters():
         groups[settings.get(parameter, plain)].append(parameter)
     return [

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from torchdnf.core import checks, observers
+from torchdnf.core import checks, guards, observers
 from torchdnf.core.modules import tensors
 from torchdnf.engine import health
 from torchdnf.engine.dispatch import choose, describe
@@ -41,16 +41,22 @@ def roll_out(
     # A reset wipes out a divergence, which then shows in the outputs alone.
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
+    is_preset = isinstance(model, Field) and getattr(cell, "is_preset", False)
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        if not getattr(runner, "is_healthy", False):
-            health.guard(cell, results, clip, start)
-        return outputs, state  # with no warnings, which would take many waits
+        with guards.together():
+            if not getattr(runner, "is_healthy", False):
+                health.guard(cell, results, clip, start)
+            if is_preset and checks.is_eager(*state):
+                health.warn_if_preset_is_silent(model, clip, state, request.steps)
+        return outputs, state  # with no other warnings, which would take many waits
     if not (is_healthy := probed and runner.is_healthy):
         health.require_finite(cell, results, clip, start)
     if isinstance(model, Field) and model.pace is not None:
         silenced = health.warn_if_silenced(model, clip, state)
         if probed and not (is_healthy or silenced):
             health.warn_if_stiff(model, runner, clip, state, clip.length * request.steps)
+        if is_preset and not silenced:
+            health.warn_if_preset_is_silent(model, clip, state, request.steps)
     return outputs, state
 
 

@@ -72,8 +72,11 @@ class Inspection:
             yield from summaries.of_parameters(module)
         elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
             grid = seen.grids[module]
-            taps = module.weights_on(grid).taps(grid.reach)[:, None]
-            yield from summaries.of_kernels({"kernel": taps}, scales)
+            weights = module.weights_on(grid)
+            taps, across = weights.taps(grid.reach), ["kernel"] if weights.cross else []
+            yield from summaries.of_kernels(
+                {"kernel": taps if across else taps[:, None]}, scales, across
+            )
             yield from summaries.of_parameters(module)
         if module in seen.sequences:
             with self._optional(module, "activity over time"):

@@ -13,6 +13,7 @@ from matplotlib.patches import Rectangle
 from torch import Tensor, nn
 
 from torchdnf import metrics, plot
+from torchdnf.core.cross_channel import connects_channels
 from torchdnf.core.modules import tensors
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health, host
@@ -149,13 +150,16 @@ def of_field(cell: Field, x: Tensor | None, state: Any, scales: Scales | None = 
         norm = scales.norm(title, fields, True) if signed else _output_norm(cell, fields, scales)
         plot.activity(fields.squeeze(0), ndim=cell.ndim, title=title, norm=norm, ax=ax)
     yield "activity", _noted(figure, scales)
-    yield from of_kernels(cell.kernel_taps(state.u.shape[-cell.ndim :]), scales)
+    across = [name for name, part in cell.named_children() if connects_channels(part)]
+    yield from of_kernels(cell.kernel_taps(state.u.shape[-cell.ndim :]), scales, across)
 
 
-def of_kernels(kernels: dict[str, Tensor], scales: Scales) -> Items:
+def of_kernels(kernels: dict[str, Tensor], scales: Scales, across: Sequence[str]) -> Items:
+    """Those that are named in ``across`` connect channels."""
     for name, taps in kernels.items():
         radius = scales.span(f"{name}/radius", (-1, 1.25 * weights.radius_of(taps)), 0.25)[1]
-        draw = partial(weights.draw_taps, taps, round(radius), scales.norm(name, taps, True))
+        tiles = weights.draw_cross_taps if name in across else weights.draw_taps
+        draw = partial(tiles, taps, round(radius), scales.norm(name, taps, True))
         size = (7, 6.4) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
         yield name, _drawn(draw, scales, size, name)
 

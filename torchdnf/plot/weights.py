@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from torch import Tensor, nn
 
+from torchdnf.core.cross_channel import connects_channels
 from torchdnf.core.grid import Boundary, center
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.weights import resize
@@ -32,16 +33,20 @@ def kernel(
     """A kernel's weights on a field of this shape, with offset 0 in the middle.
 
     Each channel and sublayer is a signed tile, cut to where its weights vary, or in 3-D a row of
-    slices. In 1-D it is a curve, and so is a kernel that lies along one row.
+    slices. In 1-D it is a curve, and so is a kernel that lies along one row. A kernel between
+    channels has a row of tiles for each receiver, and a column for each sender.
 
     Args:
         kernel: a kernel, or a cell for its lateral kernel, on the cell's own boundary.
         norm: the scale, for pictures that are to be compared.
     """
     if isinstance(kernel, Kernel):
-        taps = kernel.taps(shape, boundary)[:, None]
+        taps = kernel.taps(shape, boundary)
+        taps = taps if connects_channels(kernel) else taps[:, None]
     elif (taps := kernel.kernel_taps(shape).get("kernel", torch.empty(0))).numel() == 0:
         raise ValueError(f"this {type(kernel).__name__} has no lateral kernel")
+    if connects_channels(getattr(kernel, "kernel", kernel)):
+        return draw_cross_taps(taps, radius_of(taps), norm, axes(ax))
     row = middle_row(taps)
     along_row = row.count_nonzero() == taps.count_nonzero() and radius_of(row) > 0
     return draw_taps(row if along_row else taps, radius_of(taps), norm, axes(ax))
@@ -125,6 +130,22 @@ def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Ax
     tiles.draw(ax, grid, norm)
     each = "channel and sublayer" if many else each
     ax.set_xlabel(f"{height} x {width} cells" + f" for each {each}" * (channels * sublayers > 1))
+    return ax
+
+
+def draw_cross_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Axes:
+    """``(receivers, senders, *offsets)``. A tile holds one row in 1-D, and a slice in 3-D."""
+    sizes = tuple(min(size, 2 * max(2, radius) + 1) for size in taps.shape[2:])
+    taps, each = resize(taps.detach().cpu().double(), sizes), " x ".join(map(str, sizes[-2:]))
+    norm = norm or own_norm(taps, True)
+    if len(sizes) == 1:
+        taps = taps[:, :, None].expand(-1, -1, sizes[0], -1)
+    elif len(sizes) == 3:
+        taps, each = taps[:, :, center(sizes[0])], f"the middle {each}"
+    tiles.draw(ax, taps, norm)
+    ticks = range(0, len(taps), -(-len(taps) // 16))
+    ax.set(xticks=ticks, yticks=ticks, title="lateral kernel", ylabel="receiving channel")
+    ax.set_xlabel(f"sending channel; a tile is {each} cells")
     return ax
 
 

@@ -73,6 +73,6 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
 
 def _sign(part: object, shape: tuple[int, ...]) -> int:
     if isinstance(part, Convolve):
-        taps = part.kernel.taps(shape, part.boundary)[0]
+        taps = part.kernel.taps(shape, part.boundary).flatten(0, -len(shape) - 1)[0]
         return int(taps[tuple(map(center, taps.shape))].sign())
     return int(part.amplitude.mean().sign()) if isinstance(part, Scale) else 1

@@ -95,7 +95,7 @@ def check_labels(file: Path, maps: Array, cells: Array, scale: float) -> None:
         (miss(heat.argmax(1), labels[:, ::-1]), "their two axes swapped: change xy"),
         (miss(heat.argmin(1), labels), "the heat maps upside down: change the sign of scale"),
     ):
-        if found > max(1.5, 2 * other):
+        if found > max(1.5, 3 * other):
             raise ValueError(
                 f"the labels in {file} lie {found:.1f} cells from the detector's peaks in the "
                 f"median, but only {other:.1f} with {remedy}"

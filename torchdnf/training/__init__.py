@@ -2,6 +2,7 @@
 
 from torchdnf.training.checkpoints import AtomicCheckpointIO
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
+from torchdnf.training.contours import ContourData
 from torchdnf.training.filter import FilterModule
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.keypoint_data import KeypointData
@@ -20,6 +21,7 @@ __all__ = [
     "AnnulusData",
     "ArrayData",
     "AtomicCheckpointIO",
+    "ContourData",
     "DigitsData",
     "FieldInspector",
     "FilterModule",

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdnf import stimuli
 from torchdnf.core import checks
+from torchdnf.core.grid import wrap
 from torchdnf.training.batches import SeededData, seeded
 
 _TRAINING, _VALIDATION = range(2)
@@ -29,7 +30,12 @@ class MovingTargetData(SeededData):
         clips: the training clips in an epoch.
         batch_size: per process.
         seed: of all clips.
+        command_noise: with it, a batch has a third part: a velocity command ``(B, T, 2)``, in cells
+            per frame. It is the target's move into each frame, plus noise on each axis whose
+            deviation is this share of ``speed``.
     """
+
+    command_noise: float | None = None
 
     def __init__(
         self,
@@ -43,6 +49,7 @@ class MovingTargetData(SeededData):
         batch_size: int = 16,
         seed: int = 0,
         occlusion: int = 0,
+        command_noise: float | None = None,
     ) -> None:
         super().__init__(batch_size, seed)
         self.shape = (checks.whole("size", size),) * 2
@@ -52,6 +59,8 @@ class MovingTargetData(SeededData):
         self.speed = checks.positive("speed", speed, or_zero=True)
         self.occlusion = checks.whole("occlusion", occlusion, 0)
         self.sigma = checks.positive("sigma", sigma)
+        if command_noise is not None:
+            self.command_noise = checks.positive("command_noise", command_noise, or_zero=True)
 
     def train_dataloader(self) -> Any:
         return self._loader(self._training_batch, self.clips)
@@ -66,10 +75,19 @@ class MovingTargetData(SeededData):
         return self._batch(rows, 5 * self.length, _VALIDATION, 0)
 
     def _batch(self, rows: Tensor, length: int, part: int, epoch: int) -> list[Tensor]:
-        clips = [
-            self._clip(length, part, seeded(self.seed, part, epoch, row)) for row in rows.tolist()
-        ]
+        clips = []
+        for row in rows.tolist():
+            frames, path = self._clip(
+                length, part, generator := seeded(self.seed, part, epoch, row)
+            )
+            command = [] if self.command_noise is None else [self._command(path, generator)]
+            clips.append([frames, path, *command])
         return [torch.stack(part) for part in zip(*clips, strict=True)]
+
+    def _command(self, path: Tensor, generator: torch.Generator) -> Tensor:
+        moves = wrap(path.diff(dim=0, prepend=path[:1]), self.shape[0])
+        deviation = self.speed * (self.command_noise or 0)
+        return moves + deviation * torch.randn(moves.shape, generator=generator)
 
     def _clip(self, length: int, part: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         kind, strength = torch.rand(2, generator=generator).tolist()

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.core import guards
-from torchdnf.layers.groups import parameter_groups
+from torchdnf.layers.groups import grouped, parameter_groups
 from torchdnf.plot import summaries
 from torchdnf.training.checkpoints import Resumable
 
@@ -20,6 +20,7 @@ class Descending(Resumable):
     """Adam, with a rate that falls to 0 along a cosine, and clipped gradients."""
 
     learning_rate: float
+    _saved_sizes: list[int] | None = None  # of the optimizer's groups, in a checkpoint
 
     def __init__(self) -> None:
         super().__init__()
@@ -39,6 +40,11 @@ class Descending(Resumable):
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self._trainer is not None and (states := checkpoint.get("optimizer_states")):
+            self._saved_sizes = _sizes(states[0]["param_groups"])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A field that changes its mind has huge gradients, whose squares can even overflow.
@@ -61,7 +67,11 @@ class Descending(Resumable):
         return torch.optim.Adam(self._groups(), self.learning_rate, betas=(0.9, 0.99))
 
     def _groups(self) -> list[dict[str, Any]]:
-        return parameter_groups(self, self.learning_rate)
+        rate = self.learning_rate
+        # A run that was saved with no group of its own for a fragile preset resumes without one.
+        if _sizes(alike := grouped(self, rate, 0.0, fragile_lr=rate)) == self._saved_sizes:
+            return alike
+        return parameter_groups(self, rate)
 
 
 class Following(Descending):
@@ -92,10 +102,15 @@ class Following(Descending):
             if outside().any():
                 raise ValueError(
                     f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run "
-                    f"from {place.min():.4g} to {place.max():.4g}: scale them, or use a larger field"
+                    f"from {place.min():.4g} to {place.max():.4g}: scale them, or use a larger "
+                    f"field"
                 )
 
         guards.check(refuse, place, probe=lambda: guards.flagged(outside()))
+
+
+def _sizes(groups: list[dict[str, Any]]) -> list[int]:
+    return [len(group["params"]) for group in groups if group["params"]]
 
 
 def _require_finite(largest: Tensor) -> None:

@@ -1,7 +1,8 @@
 """A field that learns to follow a target, by gradient descent."""
 
+import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -16,11 +17,13 @@ from torchdnf.engine import health
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.fields.state import FieldState
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
 from torchdnf.readout import decode
 from torchdnf.training.batches import parts
 from torchdnf.training.descent import Descending
+from torchdnf.velocity.sublayers import SublayerCell
 
 _FRAMES_AT_ONCE = 256
 
@@ -32,6 +35,11 @@ class TrackerModule(Descending):
     the cross-entropy between a softmax of the potential and a narrow blob at the target. Unlike a
     loss on the decoded position, it still has a gradient when the field falls silent.
 
+    A third part of the batch is a velocity command, ``(B, T, 2)`` in cells per frame, for a cell
+    whose ``forward`` takes ``velocity``. A ``VelocityFieldCell`` gets it in its own unit of time.
+    That field starts with no bump, is read as the mean of its sublayers, and has a learned gain on
+    its input and on the command.
+
     Args:
         cell: a 2-D cell, or any module with its call whose state has ``.u``; the first channel
             is read. By default a field with 8 parameters.
@@ -40,7 +48,7 @@ class TrackerModule(Descending):
         learning_rate: Adam's first rate. It falls to 0 along a cosine over the run.
         target_sigma: the width of the blob in the loss, in cells.
 
-    Calling it maps frames to positions.
+    Calling it maps frames, and a command if there is one, to positions.
     """
 
     _TRAINED = "cell"
@@ -63,13 +71,16 @@ class TrackerModule(Descending):
         self.target_sigma = checks.positive("target_sigma", target_sigma)
         self.log_sharpness = nn.Parameter(torch.tensor(1.0))
         self._boundary = getattr(self.cell, "boundary", "circular")
+        if isinstance(cell, SublayerCell):
+            self.input_gain = nn.Parameter(torch.tensor(0.5))
+            self.command_gain = nn.Parameter(torch.tensor(1.0))
 
-    def forward(self, frames: Tensor) -> Tensor:
-        return torch.cat([self._position(logits) for logits in self._logits(frames)], 1)
+    def forward(self, frames: Tensor, velocity: Tensor | None = None) -> Tensor:
+        return torch.cat([self._position(logits) for logits in self._logits(frames, velocity)], 1)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        frames, positions = parts(batch)
-        logits = torch.cat(list(self._logits(frames)), 1)
+    def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
+        frames, positions, *command = parts(batch)
+        logits = torch.cat(list(self._logits(frames, *command)), 1)
         target = stimuli.blob(
             positions, logits.shape[2:], self.target_sigma, boundary=self._boundary
         )
@@ -87,7 +98,8 @@ class TrackerModule(Descending):
         self._score("test", batch)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self(parts(batch)[0])
+        frames, *rest = parts(batch)
+        return self(frames, *rest[1:2]) if _takes_velocity(self.cell) else self(frames)
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
@@ -104,31 +116,58 @@ class TrackerModule(Descending):
             )
 
     def _score(self, stage: str, batch: Any) -> None:
-        frames, positions = parts(batch)
-        error = metrics.tracking_error(self(frames), positions, frames.shape[-2:], self._boundary)
+        frames, positions, *command = parts(batch)
+        found = self(frames, *command)
+        error = metrics.tracking_error(found, positions, frames.shape[-2:], self._boundary)
         scores = {f"{stage}/error": error.mean(), f"{stage}/held": (error < 0.1).float().mean()}
         self.log_dict(scores, prog_bar=True, batch_size=len(frames), sync_dist=True)
 
     def _groups(self) -> list[dict[str, Any]]:
         # Checkpoints have a group for the global weights even where it is empty.
-        return [*super()._groups(), {"params": [], "lr": self.learning_rate / 100}][:2]
+        groups = super()._groups()
+        return groups if groups[1:] else [*groups, {"params": [], "lr": self.learning_rate / 100}]
 
-    def _logits(self, frames: Tensor) -> Iterator[Tensor]:
+    def _logits(self, frames: Tensor, velocity: Tensor | None = None) -> Iterator[Tensor]:
         if frames.ndim != 5:
             raise ValueError(
                 f"TrackerModule expects (batch, time, channels, height, width), "
                 f"got {tuple(frames.shape)}"
             )
         inputs = self.encoder(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
-        clip = Clip(inputs.transpose(0, 1), {}, inputs.shape[1], timed=True)
-        state, request = None, Request(self.steps, keep="u")
+        keywords, state = self._command(frames, velocity), None
+        if isinstance(self.cell, SublayerCell):
+            inputs = self.input_gain * inputs
+            # Its own first state has a bump on unit 0, which would compete with the target.
+            state = FieldState(torch.zeros_like(self.cell.initial_state(inputs[:, 0]).u))
+        clip = Clip(inputs, keywords, inputs.shape[1], timed=True).map(lambda t: t.transpose(0, 1))
         for piece in clip.split(_FRAMES_AT_ONCE):
-            potentials, state = roll_out(self.cell, piece, state, request)
-            yield self.log_sharpness.exp() * potentials[:, :, 0].transpose(0, 1)
+            potentials, state = roll_out(self.cell, piece, state, Request(self.steps, keep="u"))
+            first = potentials[:, :, 0].transpose(0, 1)
+            yield self.log_sharpness.exp() * (first.mean(2) if first.ndim == 5 else first)
+
+    def _command(self, frames: Tensor, velocity: Tensor | None) -> dict[str, Tensor]:
+        """The keywords that pass it to the cell."""
+        expected = (*frames.shape[:2], 2)
+        if velocity is not None and velocity.shape != expected:
+            raise ValueError(f"the velocity must be {expected}, got {tuple(velocity.shape)}")
+        if isinstance(self.cell, SublayerCell):
+            velocity = frames.new_zeros(expected) if velocity is None else velocity
+            return {"velocity": self.command_gain * velocity / (self.steps * self.cell.dt)}
+        if velocity is None:
+            return {}
+        if _takes_velocity(self.cell):
+            return {"velocity": velocity}
+        name = type(self.cell).__name__
+        warnings.warn(f"{name} takes no velocity, so the command is not used", stacklevel=2)
+        return {}
 
     def _position(self, logits: Tensor) -> Tensor:
         belief = logits.flatten(2).softmax(2).view_as(logits)
         return decode(belief, 2, self._boundary)
+
+
+def _takes_velocity(cell: nn.Module) -> bool:
+    return "velocity" in inspect.signature(cell.forward).parameters
 
 
 def _trainable_field() -> FieldCell:

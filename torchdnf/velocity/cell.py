@@ -82,8 +82,10 @@ class VelocityFieldCell(SublayerCell):
         ndim, radian = len(shape), min(shape) / (2 * math.pi)
         if ndim > 2 or min(shape) < 4:
             raise ValueError(f"shape must be a ring or a torus of at least 4 a side, got {shape}")
-        if unknown := {"ndim", "boundary", "afferent"} & set(options):
-            raise TypeError(f"VelocityFieldCell takes no {unknown.pop()}")
+        # A config file passes the defaults of ``Cell``, so those must be accepted.
+        for name, default in (("ndim", ...), ("boundary", "circular"), ("afferent", None)):
+            if name in set(options) and options[name] != default:
+                raise TypeError(f"VelocityFieldCell takes no {name}")
         sublayers = (2, 8)[ndim - 1] if sublayers is None else checks.whole("sublayers", sublayers)
         measure = (2.0, 2 * math.pi)[ndim - 1] / sublayers / radian**ndim
         device = device or torch.get_default_device()

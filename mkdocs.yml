@@ -15,6 +15,7 @@ nav:
   - Guide:
       - choosing.md
       - own-network.md
+      - channels.md
       - filter.md
       - lightning.md
       - receptive-fields.md

@@ -24,9 +24,9 @@ heat_maps, labels = heat_maps.transpose(0, 1) / -8, labels.transpose(0, 1)
 
 model = KeypointModule(keypoints=heat_maps.shape[2])
 data = KeypointData(options.file, scale=-1 / 8, validation=0.7)  # the first 30% train
-quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+quiet = {f"enable_{name}": False for name in ("checkpointing", "progress_bar", "model_summary")}
 steps = 25 if options.quick else 100
-L.Trainer(max_steps=steps, limit_val_batches=0, devices=1, **quiet).fit(model, data)
+L.Trainer(max_steps=steps, limit_val_batches=0, devices=1, logger=False, **quiet).fit(model, data)
 
 held_out = slice(int(0.3 * labels.shape[1]), None)
 with torch.no_grad():

@@ -23,6 +23,7 @@ from experiments.papers import attention, binp_scenarios, velocity
 from tests.architecture.test_cosivina import element
 from tests.reference import close
 from tests.test_examples import made_up_rat
+from tests.training.test_keypoints import made_up_animals
 from tests.video.test_tracking import backbone, frame, labeled_clips
 from torchdnf import cli
 from torchdnf.video.files import video_writer
@@ -48,6 +49,10 @@ def lay_out_the_files_of(page, monkeypatch):
             Path(block.title).write_text(block.text)
     if page.stem == "filter":
         np.savez("place_cells_R2192.npz", **made_up_rat())
+    if page.stem == "channels":
+        heat_maps, positions = made_up_animals()
+        np.savez("labelled.npz", heat_maps=heat_maps, positions=positions)
+        np.savez("new.npz", heat_maps=heat_maps)
     if page.stem == "organize":
         load_wine(as_frame=True).frame[::2].to_csv("wine.csv", index=False)
         load_wine(as_frame=True).frame[1::2].to_csv("more.csv", index=False)
@@ -145,7 +150,9 @@ def test_a_figure_in_the_readme_stands_in_a_table_on_the_page_that_it_links():
     for first, *cells in headlines:
         page = ROOT / re.search(r"\]\(([^)#]+)", first)[1]
         figures = {cell for cell in cells if re.fullmatch(NUMBER, cell)}
-        assert any(figures <= set(row) for row in rows(TEXTS[page])), first
+        tables = [rows(match[0]) for match in INCLUDED.finditer(TEXTS[page])]
+        columns = [column for table in tables for column in zip(*table, strict=False)]
+        assert any(figures <= set(line) for line in rows(TEXTS[page]) + columns), first
 
 
 def test_every_picture_is_on_a_page():

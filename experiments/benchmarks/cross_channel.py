@@ -17,9 +17,9 @@ from experiments.tables import two_digits
 Lateral = Callable[[Tensor], Tensor]
 
 
-def contours() -> tuple[dnf.Settle, tuple[int, ...]]:
+def contours(rate: Callable[[], nn.Module]) -> tuple[dnf.Settle, tuple[int, ...]]:
     kernel = dnf.CrossChannel(8, 3, symmetric=True)
-    cell = dnf.FieldCell(kernel, rate=nn.Softplus(15), resting=-0.1, dt=0.5)
+    cell = dnf.FieldCell(kernel, rate=rate(), resting=-0.1, dt=0.5)
     return dnf.Settle(cell, 8), (8, 8, 32, 32)
 
 
@@ -29,7 +29,11 @@ def keypoints() -> tuple[dnf.Settle, tuple[int, ...]]:
     return dnf.Settle(cell, 6), (8, 12, 40, 40)
 
 
-WORKLOADS = {"8 channels, 7 × 7 taps": contours, "12 channels, radius 26": keypoints}
+WORKLOADS = {
+    "8 channels, 7 × 7 taps, `Ramp`": partial(contours, dnf.Ramp),
+    "8 channels, 7 × 7 taps, `Softplus`": partial(contours, partial(nn.Softplus, 15)),
+    "12 channels, radius 26": keypoints,
+}
 
 
 def by_conv2d(taps: Tensor, side: int, circular: bool) -> Lateral:

@@ -186,6 +186,7 @@ SUBJECTS = {
     ),
     "CrossChannel": Subject(lambda: crossed(5, 3, symmetric=True), (5, 7, 6)),
     "CrossChannel, radial": Subject(lambda: crossed(2, 3, 3, radial=True), (2, 3, 4, 5)),
+    "CrossChannel, wide": Subject(lambda: crossed(2, 13, 1), (2, 101)),
     "SpatialSoftmax": Subject(dnf.SpatialSoftmax, (2, 5, 6)),
     "Gaussian": Subject(lambda: dnf.Gaussian(1.0, (1.0, 2.0)), (2, 5, 6)),
     "VonMises": Subject(lambda: dnf.VonMises(1.0, 2.0), (2, 7)),

@@ -16,7 +16,7 @@ from tests.reference import close
 
 # They are built from tensors, which have no values there.
 NOT_ON_META = {"Dense", "Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
-NOT_ON_META |= {"CrossChannel", "CrossChannel, radial", "Settle, between channels", "FieldBlock"}
+NOT_ON_META |= {name for name in SUBJECTS if "channel" in name.lower() or name == "FieldBlock"}
 
 
 @pytest.fixture(params=[False, True], ids=["inference", "training"])

@@ -108,7 +108,9 @@ CELLS = {
     "Amari": dnf.FieldCell,
     "adaptive": dnf.AdaptiveFieldCell,
     "local inhibition": dnf.LocalInhibitionCell,
-    "BINP": lambda kernel: dnf.BINPCell(dnf.Gaussian(0.1, 1.0, **F64), kernel, tau=20.0),
+    "BINP": lambda kernel: dnf.BINPCell(
+        dnf.Gaussian(0.1, 1.0, **F64), kernel, rate=nn.Sigmoid(), tau=20.0
+    ),
     "the user's": Shunting,
     "afferent": lambda kernel: dnf.FieldCell(afferent=kernel, **F64),
     "rk4, with channels": lambda kernel: dnf.FieldCell(kernel, integrator="rk4", channels=3),

@@ -24,7 +24,7 @@ def choose(taps: Tensor, grid: Grid) -> str:
     # cuDNN may round a convolution to TF32, so a GPU takes a transform for small kernels too.
     if on_cpu and math.prod(support) <= 25:
         return "conv"
-    return "separable" if len(taps) > 4 and sum(grid.shape) <= 100 else "fft"
+    return "separable" if sum(grid.shape) <= 100 else "fft"
 
 
 def _conv(taps: Tensor, grid: Grid) -> Operator:
@@ -35,16 +35,15 @@ def _conv(taps: Tensor, grid: Grid) -> Operator:
 
 def _fft(taps: Tensor, grid: Grid) -> Operator:
     periods, space = fft_periods(tuple(taps.shape[2:]), grid), tuple(range(-grid.ndim, 0))
-    centered = resize(taps, periods).roll([-center(n) for n in periods], space)
-    # Frequencies come first, so that the matrix of each lies together in memory.
-    matrices = torch.fft.rfftn(centered, dim=space).flatten(2).permute(2, 1, 0).contiguous()
+    centered = resize(taps.transpose(0, 1), periods).roll([-center(n) for n in periods], space)
+    matrices = _real_matrices(*_parts_first(torch.fft.rfftn(centered, dim=space)).unbind(1))
 
     def apply(x: Tensor) -> Tensor:
         if x.numel() == 0:  # which the FFT libraries refuse
             return x * taps.sum()
         spectrum = torch.fft.rfftn(x, periods, space)
-        mixed = torch.bmm(spectrum.flatten(2).permute(2, 0, 1).contiguous(), matrices)
-        y = torch.fft.irfftn(mixed.permute(1, 2, 0).reshape(spectrum.shape), periods, space)
+        mixed = _mixed(_parts_first(spectrum), matrices).permute(3, 2, 0, 1).contiguous()
+        y = torch.fft.irfftn(torch.view_as_complex(mixed).view(spectrum.shape), periods, space)
         return y[(..., *map(slice, grid.shape))]
 
     return apply
@@ -59,17 +58,29 @@ def _separable(taps: Tensor, grid: Grid) -> Operator:
     support = tuple(taps.shape[2:])
     periods = least_periods(support, grid)
     waves = _Waves(periods, grid.shape, [0] * grid.ndim, grid)
-    spectrum = _Waves(periods, support, [-center(n) for n in support], grid).transform(taps)
-    real, imaginary = (spectrum * waves.shares()).unbind(1)
-    # A row of real parts and imaginary parts, times this, is their complex product.
-    matrices = torch.cat([torch.cat([real, imaginary], 2), torch.cat([-imaginary, real], 2)], 1)
+    offsets = _Waves(periods, support, [-center(n) for n in support], grid)
+    spectrum = offsets.transform(taps.transpose(0, 1))
+    matrices = _real_matrices(*(spectrum * waves.shares()).unbind(1))
+    return lambda x: waves.inverse(_mixed(waves.transform(x), matrices).contiguous())
 
-    def apply(x: Tensor) -> Tensor:
-        spectrum = waves.transform(x)
-        mixed = torch.bmm(spectrum.flatten(1, 2).mT, matrices).mT
-        return waves.inverse(mixed.contiguous().view(spectrum.shape))
 
-    return apply
+def _parts_first(spectrum: Tensor) -> Tensor:
+    """From complex ``(A, B, *frequencies)`` to real ``(frequencies, 2, B, A)``."""
+    return torch.view_as_real(spectrum).flatten(2, -2).permute(2, 3, 1, 0).contiguous()
+
+
+def _real_matrices(real: Tensor, imaginary: Tensor) -> Tensor:
+    """One of these, times a column of real parts and imaginary parts, is their complex product.
+
+    Small real matrices are faster than complex ones, and ONNX has no complex product.
+    """
+    return torch.cat([torch.cat([real, -imaginary], 2), torch.cat([imaginary, real], 2)], 1)
+
+
+def _mixed(spectrum: Tensor, matrices: Tensor) -> Tensor:
+    """``(frequencies, 2, channels, batch)``, from the senders to the receivers."""
+    # The transposed product is the faster one for matrices this small.
+    return torch.bmm(spectrum.flatten(1, 2).mT, matrices.mT).mT.unflatten(1, spectrum.shape[1:3])
 
 
 class _Waves:
@@ -82,7 +93,8 @@ class _Waves:
     def __init__(
         self, periods: Sequence[int], sizes: Sequence[int], starts: Sequence[int], grid: Grid
     ) -> None:
-        self.periods, self.sizes, self.matrices = periods, sizes, list[Tensor]()
+        self.periods, self.sizes = periods, sizes
+        self.matrices: list[Tensor] = []
         for axis, (period, size, start) in enumerate(zip(periods, sizes, starts, strict=True)):
             is_last = axis == grid.ndim - 1
             frequencies = torch.arange(period // 2 + 1 if is_last else period, device=grid.device)

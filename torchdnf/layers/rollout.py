@@ -41,12 +41,12 @@ def roll_out(
     # A reset wipes out a divergence, which then shows in the outputs alone.
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
-    is_preset = isinstance(model, Field) and getattr(cell, "is_preset", False)
+    is_preset = getattr(cell, "is_preset", False)
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
         with guards.together():
             if not getattr(runner, "is_healthy", False):
                 health.guard(cell, results, clip, start)
-            if is_preset and checks.is_eager(*state):
+            if is_preset and isinstance(model, Field) and checks.is_eager(*state):
                 health.warn_if_preset_is_silent(model, clip, state, request.steps)
         return outputs, state  # with no other warnings, which would take many waits
     if not (is_healthy := probed and runner.is_healthy):

@@ -145,4 +145,4 @@ class KeypointData(SeededData):
 
 def _has_label(cells: keypoints.Array) -> keypoints.Array:
     """For each frame and animal."""
-    return ~np.isnan(cells[..., 0]).all(2)
+    return np.isfinite(cells[..., 0]).sum(2) > 0

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchdnf import stimuli
@@ -104,7 +103,8 @@ class VideoModule(Following):
         log_p, boxes = self(evidence, guess, carry)
         truth, guess = truth[:, 1:].to(boxes), guess[:, 1:].to(boxes)
         if draw:
-            self._draw(pictures[:, -1], log_p[:, -1].exp(), truth[:, -1], boxes[:, -1])
+            shown = [part[:, -1].detach().cpu() for part in (pictures, log_p.exp(), truth, boxes)]
+            self._draw("belief", lambda: summaries.of_views(*shown))
         known = ((truth[..., :2] >= 0) & (truth[..., :2] <= SIDE - 1)).all(2)  # and so not NaN
         truth = torch.where(known[..., None], truth, guess)
         goal = stimuli.blob(truth[..., :2], (SIDE, SIDE), 0.8, boundary="zeros")
@@ -123,9 +123,3 @@ class VideoModule(Following):
             "overlap": mean(overlaps),
             "guess_overlap": mean(guessed),
         }, known.sum()
-
-    def _draw(self, *shown: Tensor) -> None:
-        for logger in self.loggers if self.trainer.is_global_zero else ():
-            if isinstance(logger, TensorBoardLogger):
-                figure = summaries.of_views(*[part.detach().cpu() for part in shown])
-                summaries.log(logger.experiment, "belief", figure, self.global_step)

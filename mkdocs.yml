@@ -56,6 +56,8 @@ plugins:
               - "!^(own_channels|repeat_channels|resolved_wires|input_arity|takes_broadcast)$"
               - "!^(fixed_shape|first_state|make_step|unit_lattice|sample_space|flat_prototypes)$"
               - "!^(nearest_units|in_prototype_units|moments|unit_area|check_input|is_preset|mark_as_preset)$"
+              - "!^(with_holes|widened|compiled_job|step_streams|carried_buffers|tuned)$"
+              - "!^(channel_count|heard_step|trial_count)$"
               - "!^(in_data_units|distances_to|patch_shape|kernel_taps|is_new)$"
             show_bases: true
             merge_init_into_class: true

@@ -1,4 +1,4 @@
-# A BINP torus, never reset, organises scikit-learn's handwritten digits.
+# A BINP field, never reset, organises scikit-learn's handwritten digits from a random start.
 seed_everything: 0
 trainer:
   accelerator: auto
@@ -14,17 +14,8 @@ model:
     online: true
     initialization: sample
     som:
-      class_path: torchdnf.FieldMap
-      init_args:
-        shape: [16, 16]
-        in_features: 64
-        reset: false
-        steps: 40
-        learning_rate: 0.001
-        cell:
-          class_path: torchdnf.presets.binp
-          init_args: {size: [16, 16]}
-        tuning: {class_path: torchdnf.maps.ContrastTuning, init_args: {power: 4}}
-        gate: {class_path: torchdnf.maps.PotentialGate}
+      class_path: torchdnf.presets.binp_map
+      init_args: {shape: [16, 16], in_features: 64}
+      dict_kwargs: {boundary: circular}
 data:
   class_path: torchdnf.training.DigitsData

@@ -1,4 +1,4 @@
-# A BINP torus learns an orientation map under the sharp tuning (Alecu et al. 2011).
+# A BINP field, never reset, learns an orientation map on a torus.
 seed_everything: 0
 trainer:
   accelerator: auto
@@ -14,18 +14,8 @@ model:
     online: true
     initialization: sample
     som:
-      class_path: torchdnf.FieldMap
-      init_args:
-        shape: [16, 16]
-        in_features: 1
-        reset: false
-        steps: 100
-        learning_rate: 0.0002
-        period: 3.141592653589793
-        cell:
-          class_path: torchdnf.presets.binp
-          init_args: {size: [16, 16]}
-        tuning: {class_path: torchdnf.maps.ExponentialTuning}
-        gate: {class_path: torchdnf.maps.PotentialGate}
+      class_path: torchdnf.presets.binp_map
+      init_args: {shape: [16, 16], in_features: 1}
+      dict_kwargs: {boundary: circular, period: 3.141592653589793}
 data:
   class_path: torchdnf.training.AnglesData

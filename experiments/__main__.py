@@ -13,6 +13,8 @@ STUDIES = {
     "small_data": "maps_on_small_data",
     "skewed_data": "maps_on_skewed_data",
     "lifelong": "lifelong_maps",
+    "binp_sheets": "binp_sheets",
+    "skin": "skin",
     "codebook": "map_codebook",
     "filters": "map_filters",
     "orientations": "orientation_maps",

@@ -31,6 +31,7 @@ GOOD = {
     "parameter_sweep": lambda cells: cells < 1,
     "phase_diagram": lambda phases: phases == 4,
     "rat_position": lambda alone, field: field < 0.5 * alone,
+    "skin_lesion": lambda percent: percent < 8,
     "traveling_bump": lambda cells: cells < 0.5,
     "unfolding_map": lambda distance: distance < 0.1,
 }

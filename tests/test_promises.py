@@ -58,7 +58,7 @@ FLAGS = {
     "explore": "preset page",
     "track": "box out truth backbone device",
     "organize": "out updates seed shape method lattice boundary distance no-scale map train "
-    "columns ignore label header delimiter decimal encoding device",
+    "warm-up columns ignore label header delimiter decimal encoding device",
     "fit": "config print_config ckpt_path",
     **dict.fromkeys(["validate", "test", "predict"], "config ckpt_path"),
 }

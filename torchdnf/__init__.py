@@ -23,6 +23,7 @@ from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
+from torchdnf.maps.cell import MapCell
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
 from torchdnf.moved import keep_old_paths as _keep_old_paths
@@ -55,6 +56,7 @@ __all__ = [
     "KohonenMap",
     "Learned",
     "LocalInhibitionCell",
+    "MapCell",
     "MapConv2d",
     "MapQuantizer",
     "NormalizedFieldCell",

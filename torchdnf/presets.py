@@ -1,6 +1,6 @@
 """The papers' models, ready to run.
 
-Each returns a frozen cell; ``requires_grad_()`` makes it trainable. Keywords override the cell's
+Each returns a frozen cell or map; ``requires_grad_()`` makes it trainable. Keywords override its
 arguments. Where a paper does not work as printed, ``printed=True`` gives its numbers all the same.
 
 A paper's numbers suit a narrow range of inputs, so a preset warns once if a clear one leaves it
@@ -8,6 +8,7 @@ silent.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -25,15 +26,20 @@ from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.maps import ExcitationGate, FieldMap, LinearTuning
+from torchdnf.maps import binp as binp_maps
+from torchdnf.maps.initialization import JITTER
 from torchdnf.velocity.cell import VelocityFieldCell
 
 __all__ = [
     "amari",
     "attention",
     "binp",
+    "binp_map",
     "input_fitting",
     "local_inhibition",
     "pinto_ermentrout",
+    "skin_map",
     "switching_attention",
     "touchstone",
     "velocity_ring",
@@ -138,9 +144,11 @@ def amari(size: int | Sequence[int] = 30, *, printed: bool = False, **options: A
 
     Args:
         size: a ring, whose kernel follows its length, or a torus, calibrated for ``(16, 16)``.
+            It warns of a torus that it does not suit.
         printed: leave out what the paper does not state: the rate's threshold of 0.4, and the
             weaker kernel on the torus.
     """
+    _warn_of_size("amari", size, 10, 64, printed or "kernel" in options)
     shared, bell = _alecu(size, printed, on_torus=0.55)
     return _frozen(FieldCell, options, kernel=bell(0.8, 0.05) - bell(0.5, 0.001), **shared)
 
@@ -149,6 +157,7 @@ def pinto_ermentrout(
     size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
 ) -> AdaptiveFieldCell:
     """The adapting field of Alecu et al. (2011). The arguments are those of ``amari``."""
+    _warn_of_size("pinto_ermentrout", size, 10, 64, printed or "kernel" in options)
     shared, bell = _alecu(size, printed, on_torus=0.7)
     kernel = bell(0.67, 0.05) - bell(0.35, 0.001)
     return _frozen(
@@ -161,6 +170,7 @@ def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: An
 
     The arguments are those of ``amari``. ``printed`` also clips the two lateral sums plainly.
     """
+    _warn_of_size("binp", size, 10, 16, printed or "excitation" in options)
     shared, near = _alecu(size, printed, on_torus=0.04)
     _, far = _alecu(size, printed, on_torus=0.3)
     return _frozen(
@@ -171,6 +181,60 @@ def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: An
         saturation="clip" if printed else "calibrated",
         **shared,
     )
+
+
+def binp_map(shape: Sequence[int], in_features: int, **options: Any) -> FieldMap:
+    """A map that a BINP field organizes from a random start, with no reset and no schedule.
+
+    Its field has the equation of Alecu et al. (2011) and other numbers, which are the same at every
+    size. The manual's page on that paper gives each departure.
+
+    Args:
+        options: those of ``FieldMap`` and ``Map``, such as ``lattice`` and ``boundary``.
+
+    Examples:
+        >>> som = dnf.presets.binp_map((8, 10), in_features=3, boundary="circular")
+        >>> som.learn_sequence(torch.rand(100, 3))
+    """
+    return binp_maps.binp_map(shape, in_features, **options)
+
+
+def skin_map(shape: Sequence[int] = (32, 32), in_features: int = 256, **options: Any) -> FieldMap:
+    """The cortex of Detorakis & Rougier (2012): a torus that learns where the skin is touched.
+
+    A sample is the activity of ``in_features`` receptors, from 0 to 1, as ``training.TouchData``
+    gives it. The prototypes start uniform in that range.
+
+    Args:
+        options: those of ``FieldMap`` and ``Map``.
+    """
+    plain = binp_maps.blank_map(shape, {"boundary": "circular"} | options)
+    if len(plain.shape) != 2 or math.prod(plain.shape) < 144:
+        raise ValueError(
+            f"a skin map is a sheet of at least 144 units, since on fewer its excitation is too "
+            f"narrow and runs away, got the shape {shape}"
+        )
+    like: dict[str, Any] = {name: options.get(name) for name in ("device", "dtype")}
+    units = math.prod(plain.shape)
+
+    def bell(amplitude: float, share_of_side: float) -> Gaussian:
+        sigma = plain.unit_lattice.in_field_cells(share_of_side * math.sqrt(units))
+        return Gaussian(amplitude * 96 / units, sigma, **like)
+
+    kernel = bell(3.72, 0.1) - bell(2.4, 1.0)
+    cell = FieldCell(kernel, boundary=plain.boundary, rate=nn.ReLU(), resting=0.0, dt=0.1)
+    recipe: dict[str, Any] = {
+        "cell": cell.requires_grad_(False),
+        "tuning": LinearTuning(in_features),
+        # The paper has a gain of 0.1 on the input. A rectified field only scales with that.
+        "gate": ExcitationGate(bell(0.372, 0.1)).requires_grad_(False),
+        "steps": 100,
+        "learning_rate": 0.004,
+        "distance": "manhattan",
+    }
+    som = FieldMap(shape, in_features, **recipe | options)
+    som.prototypes.div_(JITTER)
+    return som
 
 
 def touchstone(
@@ -254,6 +318,19 @@ def _alecu(
         "update": "random",
     }
     return shared, lambda amplitude, decay: _bell(gain * amplitude, zoom / math.sqrt(decay))
+
+
+def _warn_of_size(
+    name: str, size: int | Sequence[int], least: int, most: int, is_exempt: bool
+) -> None:
+    """On a smaller torus the bump fills the field, and inhibition does not span a larger one."""
+    shape = _line_or_sheet(size)
+    if len(shape) == 2 and not is_exempt and not least <= min(shape) <= max(shape) <= most:
+        warnings.warn(
+            f"presets.{name} works on a torus with sides from {least} to {most}, and not on "
+            f"{shape}. At any size, FieldCell() selects and presets.binp_map organizes a map",
+            stacklevel=3,
+        )
 
 
 def _line_or_sheet(size: int | Sequence[int]) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdnf import metrics
 from torchdnf.core import checks
-from torchdnf.maps import initialization, recipes
+from torchdnf.maps import initialization, recipes, warm_up
 
 __all__ = ["SelfOrganizingMap"]
 
@@ -28,6 +28,8 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         initialization: ``"pca"`` or ``"sample"``.
         updates: the samples that ``fit`` learns from, and the length of Kohonen's schedule. By
             default one pass over the data, but from 100 to 500 per unit.
+        warm_up: over this many first samples, a field map or a DSOM learns in a neighborhood that
+            shrinks from a quarter of its side. That unfolds a large map; try 10 for each unit.
         random_state: as everywhere in scikit-learn.
 
     Attributes:
@@ -54,6 +56,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         missing: bool = False,
         initialization: str = "pca",
         updates: int | None = None,
+        warm_up: int = 0,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.shape = shape
@@ -64,6 +67,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.missing = missing
         self.initialization = initialization
         self.updates = updates
+        self.warm_up = warm_up
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -80,7 +84,8 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             return self._fit_anew(X, sample_weight, in_order=True)
         generator = torch.Generator().manual_seed(self._seed + int(self.map_.samples_seen))
         X = self._checked(X)
-        self.map_.learn_sequence(_weighted(X, sample_weight, generator), generator=generator)
+        rows = _weighted(X, sample_weight, generator)
+        warm_up.learn_sequence(self.map_, rows, warm_up.checked(self.map_, self.warm_up), generator)
         self.labels_ = self.map_.nearest_units(X)[0][:, 0].numpy()
         return self
 
@@ -111,6 +116,9 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _n_features_out(self) -> int:
         return self.map_.alive.numel()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"warm_up": 0} | state)  # which an older pickle lacks
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing is True
@@ -140,10 +148,13 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             )  # fmt: skip
             method = checks.one_of("initialization", self.initialization, initialization.METHODS)
             self.map_.initialize(X, method, generator=generator)
+            samples = warm_up.checked(self.map_, self.warm_up, None if in_order else updates)
             if in_order:
-                self.map_.learn_sequence(X, generator=generator)
+                warm_up.learn_sequence(self.map_, X, samples, generator)
             else:
-                sum(recipes.train(self.map_, X, updates, generator))
+                sum(
+                    recipes.train(self.map_, X, updates, generator, self.method == "field", samples)
+                )
             self.labels_ = self.map_.nearest_units(given)[0][:, 0].numpy()
         except BaseException:  # the earlier fit, if any, stays whole
             self.__dict__ = before

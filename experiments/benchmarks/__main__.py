@@ -50,6 +50,8 @@ CPU_ONLY = [
     field_training.overheads,
     field_training.many_cells,
     maps.online,
+    maps.streams,
+    inspector.drawing,
     architectures.one_trial,
     saccades.saccades,
 ]

@@ -1,4 +1,4 @@
-"""What ``FieldInspector`` adds to an epoch of a ResNet with a 256-channel field."""
+"""What ``FieldInspector`` costs, for a ResNet with a 256-channel field and for a large map."""
 
 import tempfile
 import time
@@ -8,12 +8,14 @@ from typing import Any
 
 import lightning as L
 import torch
+from torch.utils.tensorboard import SummaryWriter
 
 import torchdnf as dnf
 from experiments.benchmarks.scaling import peak_megabytes
 from experiments.benchmarks.timing import Bench
 from experiments.report import Report
-from torchdnf.training import ArrayData, FieldInspector, SequentialModule
+from experiments.tables import two_digits
+from torchdnf.training import ArrayData, FieldInspector, PatchesData, SequentialModule
 from torchdnf.training.log_filters import quiet_lightning
 
 
@@ -59,3 +61,24 @@ def inspector(report: Report, bench: Bench) -> None:
     table.put(row, "Time added", drawing / (whole - drawing), ".1%")
     table.put(row, "MB logged per drawing", logged / 1e6 / (epochs + 1), ".1f")
     table.put(row, "MB more memory per epoch", memory, ".0f")
+
+
+def drawing(report: Report, bench: Bench) -> None:
+    """All pictures of a map of colour images. The projector, which is written rarely, is apart."""
+    side = report.size(100, 10)
+    patches = PatchesData(32, 2000, color=True, batch_size=2000, validation=0)
+    x = next(iter(patches.train_dataloader())).flatten(1)
+    som = dnf.DSOM((side, side), x.shape[1])
+    som.initialize(x, "sample")
+    with tempfile.TemporaryDirectory() as folder, SummaryWriter(folder) as writer:
+
+        def draw(drawings_so_far: int) -> None:
+            watcher = FieldInspector()
+            watcher.load_state_dict({"scales": {}, "drawings": drawings_so_far})
+            with watcher.watch(som, writer, 0):
+                som(x[:64])
+
+        jobs = {"Seconds": partial(draw, 2), "With the projector": partial(draw, 0)}
+        seconds = bench.race({name: (job, 1) for name, job in jobs.items()}, 3)
+    row = f"{side} × {side} units, colour images of 32 × 32"
+    report.table("drawing", "One drawing of a map").row(row, seconds, two_digits)

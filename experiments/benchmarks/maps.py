@@ -1,5 +1,6 @@
 """Maps of 20 × 20 units on MNIST-5k."""
 
+import copy
 import importlib
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchdnf as dnf
-from experiments.benchmarks.timing import Bench, installed
+from experiments.benchmarks.timing import Bench, installed, require_agreement
 from experiments.report import Report, seeded
 from experiments.studies import maps_on_mnist as mnist
 from experiments.tables import two_digits
@@ -113,3 +114,28 @@ def batch(report: Report, bench: Bench) -> None:
     for name in list(learners)[1:]:
         ratio = seconds[name] / seconds["torchdnf"]
         _row(report, f"Batch Kohonen beside {name}", ratio, scores["torchdnf"], scores[name])
+
+
+def streams(report: Report, bench: Bench) -> None:
+    """32 streams of 500 samples with 64 features, on 16 x 16 units."""
+    table, x = report.table("streams", "Map"), torch.rand(500, 32, 64, generator=seeded(0))
+    kinds = {"FieldMap": dnf.FieldMap, "DSOM": dnf.DSOM, "KohonenMap": dnf.KohonenMap}
+    for name, kind in (kinds | {"presets.binp_map": dnf.presets.binp_map}).items():
+        som = kind((16, 16), 64)
+        som.initialize(x[:, 0], "sample", generator=seeded(1))
+        layer, maps = dnf.Recurrent(dnf.MapCell(som)), [copy.deepcopy(som) for _ in range(32)]
+
+        def one_by_one(som: dnf.maps.Map = som, maps: list[dnf.maps.Map] = maps) -> None:
+            for stream, each in enumerate(maps):
+                for key, start in som.named_buffers(recurse=False):
+                    each.get_buffer(key).copy_(start)
+                each.learn_sequence(x[:, stream])
+
+        seconds = bench.race({"cell": (partial(layer, x), 1), "calls": (one_by_one, 1)})
+        require_agreement(name, maps[-1].prototypes, layer(x)[1].prototypes[-1])
+        times = {
+            "`MapCell`, ms": seconds["cell"],
+            "32 calls of `learn_sequence`, ms": seconds["calls"],
+        }
+        table.row(f"`{name}`", {key: 1e3 * value for key, value in times.items()}, two_digits)
+        table.put(f"`{name}`", "Ratio", seconds["cell"] / seconds["calls"], ".2f")

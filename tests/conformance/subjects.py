@@ -215,6 +215,22 @@ SUBJECTS = {
     **{
         name: Subject(getattr(maps, name), (7,)) for name in maps.__all__ if name.endswith("Tuning")
     },
+    "binp_map": Subject(
+        lambda: placed(presets.binp_map((4, 3), 7, lattice="hexagonal", steps=8)),
+        (7,),
+        exempt=NO_SHIFT,
+    ),
+    "skin_map": Subject(lambda: presets.skin_map((12, 13), 7, steps=3), (7,), exempt=NO_SHIFT),
+    "MapCell": Subject(lambda: dnf.MapCell(placed(dnf.DSOM((3, 4), 7))), (2, 7), "steps", NO_SHIFT),
+    "MapCell, field": Subject(
+        lambda: dnf.MapCell(placed(dnf.FieldMap((4, 3), 7, steps=3))), (3, 7), "sequence", NO_SHIFT
+    ),
+    "MapCell, carried": Subject(
+        lambda: dnf.MapCell(placed(presets.binp_map((4, 3), 7, steps=4))),
+        (3, 7),
+        "sequence",
+        NO_SHIFT,
+    ),
     # In train() a call changes them, as it does a BatchNorm. maps/test_layers.py tests that.
     "MapQuantizer": Subject(
         lambda: dnf.MapQuantizer(placed(dnf.DSOM((3, 4), 5))).eval(), (5, 3, 4), "first"
@@ -234,6 +250,7 @@ SUBJECTS = {
         presets.switching_attention, (3, 1, 40, 40), "architecture", NO_SHIFT
     ),
     "Architecture": element(lambda: parts.LeakyCell((5, 6)), inputs=("input", "it")),
+    "MapCell, element": element(lambda: dnf.MapCell(placed(dnf.KohonenMap((3, 4), 30)))),
     "Convolve": element(lambda: parts.Convolve(hat())),
     "Scale": element(lambda: parts.Scale(0.5), inputs=("input",)),
     "Product": element(parts.Product, inputs=("input", "input")),

@@ -53,13 +53,14 @@ def test_a_field_deep_in_any_model_is_drawn_in_color(trainer):
     log = events(run)
     assert set(log.Tags()["images"]) == {
         "layers.1/input_fields",
+        "layers.1/measured_fields",
         "layers.1.cell/activity",
         "layers.1.cell/kernel",
     }
     assert "layers.1.cell/histograms/resting" in log.Tags()["histograms"]
     assert log.Scalars("layers.1.cell/parameters/resting")[0].value == pytest.approx(-3, abs=0.01)
     # All of it lies below zero, which would clip to black.
-    potential = pictures(log, "layers.1.cell/activity")[0][130:170, 400:450]
+    potential = pictures(log, "layers.1.cell/activity")[0][450:500, 100:180]
     assert (potential[..., 2] - potential[..., 0]).min() > 40
 
 
@@ -160,7 +161,7 @@ def test_pictures_share_a_scale_until_it_is_outgrown(tmp_path):
     kernel, x = dnf.Learned(torch.eye(3)).requires_grad_(False), torch.rand(1, 1, 8, 8)
     calls = [lambda by=by: (kernel.weight.mul_(by), kernel(x)) for by in (1, 2, 0.25, 1000)]
     first, stronger, weaker, huge = pictures(watched(kernel, tmp_path, *calls), "model/kernel")
-    tile, bar = np.s_[:, :400], np.s_[:, 420:]
+    tile, bar = np.s_[:, :520], np.s_[:, 546:]
     assert stronger[tile].sum() < first[tile].sum() < weaker[tile].sum()
     assert (first[bar] == stronger[bar]).all() and (first[bar] == weaker[bar]).all()
     assert (first[bar] != huge[bar]).any()
@@ -227,3 +228,22 @@ def test_a_plain_loop_draws_every_n_steps_and_projects_ever_more_rarely(tmp_path
     )
     assert [image.step for image in log.Images("model/hit_map")] == [0, 2, 4, 6]
     assert sorted(path.name for path in tmp_path.glob("0*")) == ["00000", "00002", "00006"]
+
+
+@pytest.mark.filterwarnings("error:FieldInspector")
+def test_the_skin_is_measured_with_its_datas_probes_and_has_no_orientations(trainer):
+    som, data = dnf.presets.skin_map((12, 12)), dnf.training.TouchData(touches=1500)
+    (run := trainer(callbacks=[FieldInspector()])).fit(MapModule(som, online=True), data)
+    log = events(run)
+    assert "som/measured_fields" in log.Tags()["images"]
+    assert "som/orientation_map" not in log.Tags()["images"]
+    radius = dnf.metrics.measured_fields(som, som, data.probes()).radii.nanmean()
+    assert log.Scalars("som/measured_radius")[-1].value == pytest.approx(float(radius))
+
+
+@pytest.mark.filterwarnings("error:FieldInspector")
+def test_a_field_with_gaps_is_drawn_and_no_picture_is_too_wide_for_a_card(tmp_path):
+    som, x = dnf.presets.binp_map((4, 5), 25, lattice="hexagonal"), torch.rand(30, 25)
+    log = watched(som, tmp_path, lambda: som.learn(x))
+    assert "cell/activity" in log.Tags()["images"]
+    assert max(log.Images(tag)[0].width for tag in log.Tags()["images"]) < 750

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchdnf.core import hooks
 from torchdnf.core.internals import has_hooks
+from torchdnf.core.kernels import count_channels
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise
 
@@ -61,6 +62,11 @@ class Element(Channelwise):
 
     def own_channels(self, ndim: int) -> int:
         return 1  # what the axes of a subclass's parameters mean is not known here
+
+    @internal
+    def channel_count(self, ndim: int) -> int:
+        """How many channels it and its parts are made for; 1 serves any number."""
+        return count_channels(self, ndim)
 
     @internal
     def trial_count(self) -> int:

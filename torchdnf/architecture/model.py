@@ -20,7 +20,7 @@ from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
 from torchdnf.core.contained import self_contained
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.kernels import Kernel, count_channels
+from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import Device, Tunable, channel_count, stored
 from torchdnf.engine import health
@@ -288,6 +288,7 @@ class Architecture(Tunable):
         if isinstance(part, Real):
             return Scale(float(part), device=self.dt.device, dtype=self.dt.dtype)
         module = Convolve(part) if isinstance(part, Kernel) else part
+        checks.refuse_bare_map(module)
         if not isinstance(module, Cell | Element):
             raise TypeError(
                 f"{name!r} must be a cell, an element, a kernel or a number, got {part!r}"
@@ -318,7 +319,7 @@ class Architecture(Tunable):
         return channel_count(
             element.channels_needed()
             if isinstance(element, Cell)
-            else count_channels(element, len(wires[name].input_shape))
+            else element.channel_count(len(wires[name].input_shape))
             for name, element in self.items()
         )
 

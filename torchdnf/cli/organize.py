@@ -65,6 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     new = parser.add_argument_group("a new map")
     new.add_argument("--shape", type=_shape, metavar="ROWSxCOLUMNS", help="default: from the data")
     new.add_argument("--method", choices=METHODS, help="default: field")
+    new.add_argument(
+        "--warm-up", type=int, metavar="N", help="first samples that unfold a large map; 10 a unit"
+    )
     new.add_argument("--lattice", choices=("rectangular", "hexagonal"))
     new.add_argument("--boundary", choices=("zeros", "circular"), help="a plane or a torus")
     new.add_argument("--distance", choices=DISTANCES)

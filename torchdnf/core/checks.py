@@ -67,6 +67,12 @@ def spatial_axes(name: str, field: Tensor, ndim: int | None) -> int:
     return ndim
 
 
+def refuse_bare_map(cell: object) -> None:
+    if hasattr(cell, "learn_sequence"):
+        name = type(cell).__name__
+        raise TypeError(f"a {name} has no state to step: use dnf.MapCell({name}(...)) as the cell")
+
+
 def is_eager(*tensors: Tensor) -> bool:
     """Whether these hold real values: not traced, compiled, fake, or under ``torch.func``."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing():

@@ -10,7 +10,7 @@ import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from operator import is_
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -79,7 +79,7 @@ def choose(
         gradient: inputs that are still to come may need one.
     """
     if isinstance(model, Stepper):
-        return FrameRunner(model)
+        return FrameRunner(model) if model.run is None else cast(Runner, model)
     module, given, is_async = model.module, clip.tensors(), model.update == "async"
     if model.backend != "triton" and (setting := _asks_for_torch(model)):
         return _in_torch(model, f"it has {setting}")

@@ -15,7 +15,7 @@ from torchdnf.core.backends import Lateral, Operator
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.weights import Separable, Weights
-from torchdnf.engine.protocol import Clip
+from torchdnf.engine.protocol import Clip, Run
 
 UPDATES = ("sync", "async", "blocks", "random")
 
@@ -152,9 +152,11 @@ class Field(NamedTuple):
 class Stepper(NamedTuple):
     """A model that takes its own steps. ``start(state, generator)`` begins a run.
 
-    ``fresh`` and ``output`` are as for a ``Field``. A module of the user's has neither.
+    ``fresh`` and ``output`` are as for a ``Field``. A module of the user's has neither. A model
+    that can run a whole clip faster than frame by frame does so in ``run``.
     """
 
     start: Callable[[Any, torch.Generator | None], Hold]
     fresh: Callable[[Clip, Any], Any] | None = None
     output: Callable[[Any], Any] | None = None
+    run: Run | None = None

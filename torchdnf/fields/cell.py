@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,7 @@ from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
-from torchdnf.core.modules import internal, one_node
+from torchdnf.core.modules import internal, one_node, shallow_copy
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
 from torchdnf.core.rates import Function, Sigmoid
 from torchdnf.core.resetting import expanded, placed
@@ -76,9 +76,10 @@ class Cell(Tunable):
 
     state_type: ClassVar[type[Any]] = FieldState
     dt: Tensor
+    present: Tensor  # only in a copy from ``with_holes``
     clamp: Tensor | None
     noise: Tensor | None
-    _is_preset = False
+    _is_preset = _has_holes = False
 
     def __init__(
         self,
@@ -206,7 +207,16 @@ class Cell(Tunable):
     @internal
     def output_of(self, state: State) -> Tensor:
         u = state.u
-        return self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
+        rate = self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
+        return rate * self.present if self._has_holes else rate
+
+    @internal
+    def with_holes(self, present: Tensor) -> Self:
+        """A copy that shares its parameters, in which only the ``present`` units act on others."""
+        other = shallow_copy(self)
+        buffers = self._buffers | {"present": present.to(self.dt.dtype)}
+        vars(other).update(_buffers=buffers, _has_holes=True, _is_preset=False)
+        return other
 
     @internal
     def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
@@ -279,13 +289,19 @@ class Cell(Tunable):
     def _equation(self, grid: Grid, kernels: dict[str, Weights]) -> Equation:
         substeps, dt = self._substeps(), self.dt.to(grid.dtype)
         return Equation(
-            function=self._jump or self.derivative,
+            function=self._round_holes if self._has_holes else self._jump or self.derivative,
             integrator=None if self._jump else self.integrator,
             kernels=kernels,
             pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
             bounds=self._bounds(grid.dtype),
             called=partial(self._called, grid),
         )
+
+    def _round_holes(self, state: State, drive: Tensor, lateral: Lateral) -> State:
+        def from_present(rate: Tensor, kernel: str = "kernel") -> Tensor:
+            return lateral(rate * self.present, kernel)
+
+        return (self._jump or self.derivative)(state, drive, cast(Lateral, from_present))
 
     def _called(self, grid: Grid, backend: str) -> dict[str, Operator]:
         return {

@@ -30,7 +30,7 @@ class Recurrent(Resettable):
         checkpoint: recompute in the backward pass, so that memory grows as the square root of the
             number of steps.
         check_finite: raise at the end if the field diverged, and warn if its steps overshoot.
-            ``"auto"`` skips traced calls. On a GPU it waits once, and gives no warnings.
+            ``"auto"`` skips traced calls. On a GPU it waits once, and skips that warning.
 
     Shape:
         - Input: ``(T, B, C, *space)``, or ``None`` with ``length=``. Keyword tensors are sliced

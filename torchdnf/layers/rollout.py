@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchdnf.core import checks, guards, observers
-from torchdnf.core.modules import tensors
+from torchdnf.core.modules import has_own_forward, tensors
 from torchdnf.engine import health
 from torchdnf.engine.dispatch import choose, describe
 from torchdnf.engine.protocol import Clip, Request
@@ -63,6 +63,8 @@ def roll_out(
 def check_options(cell: nn.Module, steps: int, check_finite: bool | str) -> None:
     if not isinstance(cell, nn.Module):
         raise TypeError(f"cell must be a module, got {cell!r}")
+    if not has_own_forward(cell):
+        checks.refuse_bare_map(cell)
     checks.whole("steps", steps)
     if check_finite not in (True, False, "auto"):
         raise ValueError(f"check_finite must be True, False or 'auto', got {check_finite!r}")

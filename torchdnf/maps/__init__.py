@@ -5,6 +5,7 @@ from torchdnf.maps.dsom import DSOM
 from torchdnf.maps.field import FieldMap
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
 from torchdnf.maps.kohonen import KohonenMap
+from torchdnf.maps.streams import MapState
 from torchdnf.maps.tunings import (
     ContrastTuning,
     CosineTuning,
@@ -24,5 +25,6 @@ __all__ = [
     "KohonenMap",
     "LinearTuning",
     "Map",
+    "MapState",
     "PotentialGate",
 ]

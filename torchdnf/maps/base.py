@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from torchdnf.core.resetting import Resettable
 from torchdnf.engine import dispatch, host
 from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps import initialization, samples, scaling
+from torchdnf.maps.job import Job
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
@@ -27,9 +29,10 @@ from torchdnf.maps.tunings import default_tuning
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
 Update = dict[str, Tensor]
 Reduce = Callable[[Tensor, str], Tensor]
+Generator = torch.Generator | None
 
 # Elements per chunk of samples, or of their distances to all units.
-_CHUNK = 2**21
+_CHUNK, _BATCH_CHUNK = 2**21, 2**22
 
 
 class Map(Resettable):
@@ -70,6 +73,8 @@ class Map(Resettable):
     # That ``samples_seen`` is known to be above 0, with no wait for a device.
     _has_learned = False
     _scaling = "standard"
+    # The buffers that its rule changes, besides the prototypes and the count of samples.
+    _carried: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -134,9 +139,7 @@ class Map(Resettable):
 
     @one_node
     def forward(self, x: Samples) -> Tensor:
-        tuning = self.tuning if hasattr(self, "tuning") else default_tuning(revised=False)
-        activity = tuning(self._lesioned_last(self._table(self.in_prototype_units(x))))
-        return self._as_output(activity, x)
+        return self._as_output(self.tuned(self._table(self.in_prototype_units(x))), x)
 
     def distances(self, x: Samples) -> Tensor:
         """``(B, *shape)`` from each sample to each prototype; infinite for a lesioned unit."""
@@ -181,7 +184,7 @@ class Map(Resettable):
             return
         state = self._buffers_now()
         with guards.together(), full_precision(self.prototypes.device):
-            for rows in self._chunks(x, self.in_features):
+            for rows in self._chunks(x, max(self.in_features, getattr(self, "steps", 1))):
                 if len(rows):
                     state |= self._sequence(rows, state, generator)
             self._store(state)
@@ -248,19 +251,40 @@ class Map(Resettable):
 
     # What a learning rule defines.
 
-    def _pull(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    def _pulls(
+        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+    ) -> Iterator[tuple[Tensor, Update]]:
+        """For each chunk of a batch, its samples' pulls on each unit and the rule's new buffers."""
+        raise NotImplementedError
+
+    def _pull_in_streams(
+        self, table: Tensor, state: Update, generator: Generator
     ) -> tuple[Tensor, Update]:
-        """How strongly each sample pulls on each unit, and the rule's own new buffers."""
+        """The same for one sample in each stream, from its distances to that stream's prototypes.
+
+        A rule that finds the ``"response"`` on its way returns that too.
+        """
         raise NotImplementedError
 
     def _attraction(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+        self, x: Tensor, state: Update, generator: Generator, reduce: Reduce
     ) -> tuple[Tensor, Tensor, Update]:
-        pull, own = self._pull(x, state, generator, reduce)
-        # Pulls this weak change nothing, and their products would be denormal, which is very slow.
-        pull = torch.threshold(pull, 1e-15, 0.0)
-        return *self.sample_space.attraction(x, state["prototypes"], pull), own
+        chunks, sums = self._split(x), None
+        for rows, (pull, own) in zip(
+            chunks, self._pulls(chunks, state, generator, reduce), strict=True
+        ):
+            # Pulls this weak change nothing, and their products would be denormal and very slow.
+            pull = torch.threshold(pull, 1e-15, 0.0)
+            toward, total = self.sample_space.attraction(rows, state["prototypes"], pull)
+            if sums is not None:
+                toward, total = toward + sums[0], total + sums[1]
+            sums = toward, total, own
+        assert sums is not None
+        return sums
+
+    def _split(self, x: Tensor) -> Sequence[Tensor]:
+        """A batch in chunks, so that no table of all its samples by all units is ever made."""
+        return x.split(max(1, _BATCH_CHUNK // max(self.in_features, self.alive.numel())))
 
     @property
     def _starts_at_data(self) -> bool:
@@ -275,9 +299,17 @@ class Map(Resettable):
         """The share of the way to the weighted mean that a unit goes under this much pull."""
         return total.clamp(max=1)
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
-        """The online rule in a compiled loop."""
+    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
+        """The online rule as a job for a compiled loop, which also fills ``responses``."""
         raise Unsupported("its rule is one of your own")
+
+    @internal
+    def widened(self, zoom: float) -> AbstractContextManager[None]:
+        """Within the block, a sample moves the units up to about ``zoom`` units from its winner."""
+        raise ValueError(
+            f"a {type(self).__name__} takes no warm-up. That is for field maps and DSOM, which "
+            f"have no schedule of their own"
+        )
 
     # Learning
 
@@ -294,15 +326,43 @@ class Map(Resettable):
         seen = state["samples_seen"] + reduce(torch.full_like(self.samples_seen, len(x)), "sum")
         return own | {"prototypes": self.sample_space.canonical(moved), "samples_seen": seen}
 
-    def _sequence(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+    @internal
+    def compiled_job(
+        self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None = None
+    ) -> Job:
+        seen = state["samples_seen"]
+        start = initialization.moved_to(
+            x[0].nan_to_num(), state["prototypes"], seen, self._starts_at_data
+        )
+        job = self._job(x, state | {"prototypes": start}, generator, responses)
+        return job._replace(result=lambda: job.result() | {"samples_seen": seen + len(x)})
+
+    @internal
+    def step_streams(self, x: Tensor, state: Update, generator: Generator) -> Update:
+        """The online rule in torch, for a ``state`` that has one map for each row of ``x``."""
+        seen, alive = state["samples_seen"], self.alive.flatten()
+        start = initialization.moved_to(
+            x.nan_to_num(), state["prototypes"], seen, self._starts_at_data
+        )
+        table = self.sample_space.between(x[:, None], start)
+        pull, own = self._pull_in_streams(table, state, generator)
+        share = self._saturate(torch.threshold(pull, 1e-15, 0.0)) * alive
+        response = own["response"] if "response" in own else self.tuned(table)
+        moved = self.sample_space.toward(x[:, None], start, share[..., None])
+        return own | {"prototypes": moved, "samples_seen": seen + 1, "response": response * alive}
+
+    @property
+    @internal
+    def carried_buffers(self) -> list[str]:
+        return [name for name in self._carried if self._buffers[name] is not None]
+
+    def _sequence(self, x: Tensor, state: Update, generator: Generator) -> Update:
+        def in_loop() -> Update:
+            return self.compiled_job(x, state, generator).run()
+
+        if checks.is_eager_cpu(x) and (update := dispatch.compiled(self, in_loop, " for learning")):
+            return update
         alone = _reducer(None)
-        if checks.is_eager_cpu(x):
-            placed = state | {
-                "prototypes": initialization.near(x[:1], state, alone, self._starts_at_data)
-            }
-            learn = partial(self._compiled, x, placed, generator)
-            if (update := dispatch.compiled(self, learn, " for learning")) is not None:
-                return update | {"samples_seen": state["samples_seen"] + len(x)}
         for row in x.split(1):
             state = state | self._update(row, state, generator, alone)
         return state
@@ -439,6 +499,12 @@ class Map(Resettable):
         alike = isinstance(x, Tensor) and x.dtype == self.prototypes.dtype
         activity = activity.unflatten(1, (1, *self.shape)) * self.alive
         return activity.to(self.prototypes.dtype) if alike else activity
+
+    @internal
+    def tuned(self, table: Tensor) -> Tensor:
+        """From ``(B, units)`` distances to the activity, or to the input of a field."""
+        tuning = self.tuning if hasattr(self, "tuning") else default_tuning(revised=False)
+        return tuning(self._lesioned_last(table))
 
     def _lesioned_last(self, table: Tensor) -> Tensor:
         """Lesioned units as far as the farthest living one, so that they set no contrast."""

@@ -1,14 +1,17 @@
 """The dynamic self-organizing map."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdnf.core import checks
-from torchdnf.maps.base import Map, Reduce, Update
+from torchdnf.maps.base import Generator, Map, Reduce, Update
+from torchdnf.maps.job import Job
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
 # from its winner, and the number of samples over which the usual distance is averaged.
@@ -54,6 +57,8 @@ class DSOM(Map):
 
     largest_distance: Tensor
     usual_distance: Tensor
+    _carried = "largest_distance", "usual_distance"
+    _zoom = 1.0  # of the neighborhood, during a warm-up
 
     def __init__(
         self,
@@ -83,45 +88,92 @@ class DSOM(Map):
     def _limits(self) -> _Limits:
         return _LIMITS if self.elasticity is None and self._is_revised else _LOOSE
 
+    @contextmanager
+    def widened(self, zoom: float) -> Iterator[None]:
+        self._zoom = zoom
+        try:
+            yield
+        finally:
+            del self._zoom
+
     def _axis_weights(self) -> list[float]:
         """What turns squared offsets into ``(r / elasticity)²``."""
-        if self.elasticity is None:
-            return [_REACH**-2] * len(self.shape)
-        return [1 / (len(self.shape) * (max(1, n - 1) * self.elasticity) ** 2) for n in self.shape]
+        reaches = [_REACH] * len(self.shape)
+        if self.elasticity is not None:
+            reaches = [
+                math.sqrt(len(self.shape)) * max(1, n - 1) * self.elasticity for n in self.shape
+            ]
+        return [(self._zoom * reach) ** -2 for reach in reaches]
 
-    def _pull(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    def _pulls(
+        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+    ) -> Iterator[tuple[Tensor, Update]]:
+        """The running distances are those of the whole batch, so a large one is read twice."""
+
+        def matched(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            table = self._table(x, state["prototypes"]) * self.alive.flatten()
+            winners = self._best(table)
+            return table, winners, self.sample_space.between(x, state["prototypes"][winners])
+
+        first, largest, total = matched(chunks[0]), state["largest_distance"], None
+        for table, _, nearest in chain([first], map(matched, chunks[1:])):
+            largest = torch.cat([table.flatten(), largest[None]]).amax()
+            counted = self._counted(nearest, state).sum()
+            total = counted if total is None else total + counted
+        assert total is not None
+        count = total.new_full((), sum(map(len, chunks)))
+        total, count = reduce(torch.stack([total, count]), "sum")
+        largest, usual = reduce(largest, "max"), self._usual(total, count, state)
+        for match in chain([first], map(matched, chunks[1:])):
+            own = {"largest_distance": largest, "usual_distance": usual}
+            yield self._pull(*match, largest, usual), own
+
+    def _pull_in_streams(
+        self, table: Tensor, state: Update, generator: Generator
     ) -> tuple[Tensor, Update]:
-        table = self._table(x, state["prototypes"]) * self.alive.flatten()
+        table = table * self.alive.flatten()
         winners = self._best(table)
-        nearest = self.sample_space.between(x, state["prototypes"][winners])[:, None]
-        largest = reduce(
-            torch.cat([table.flatten(), state["largest_distance"][None]]).amax(), "max"
-        )
-        before, limits = state["usual_distance"], self._limits()
-        counted = torch.where(before > 0, nearest.minimum(limits.outlier * before), nearest)
-        total, count = reduce(torch.stack([counted.sum(), x.new_full((), len(x))]), "sum")
-        weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
-        usual = before + weight * (total - count * before)
-
-        tiny = torch.finfo(x.dtype).tiny
-        width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
-        width = width.clamp(max=limits.stretch)
-        squared = self.unit_lattice.squared_distances(winners, self._axis_weights(), x)
-        neighborhood = torch.exp(-(squared / (width**2).clamp(min=tiny)).clamp(max=60))
-        far = limits.far * usual if limits.far else largest
-        rate = self.learning_rate * (table / far.clamp(min=tiny)).clamp(max=1)
-        pull = rate * neighborhood * (nearest > 0)
+        nearest = table.gather(1, winners[:, None])[:, 0]
+        largest = table.amax(1).maximum(state["largest_distance"])
+        usual = self._usual(self._counted(nearest, state), nearest.new_ones(()), state)
+        pull = self._pull(table, winners, nearest, largest[:, None], usual[:, None])
         return pull, {"largest_distance": largest, "usual_distance": usual}
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+    def _counted(self, nearest: Tensor, state: Update) -> Tensor:
+        """What each sample adds to the running mean of the winner's distance."""
+        before, most = state["usual_distance"], self._limits().outlier
+        return (
+            nearest
+            if most == math.inf
+            else nearest.minimum(most * before).where(before > 0, nearest)
+        )
+
+    def _usual(self, total: Tensor, count: Tensor, state: Update) -> Tensor:
+        weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
+        return state["usual_distance"] + weight * (total - count * state["usual_distance"])
+
+    def _pull(
+        self, table: Tensor, winners: Tensor, nearest: Tensor, largest: Tensor, usual: Tensor
+    ) -> Tensor:
+        nearest, limits, tiny = nearest[:, None], self._limits(), torch.finfo(table.dtype).tiny
+        width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
+        # A narrower one moves no other unit either, and its gradient would overflow.
+        width = width.clamp(1e-6, limits.stretch)
+        squared = self.unit_lattice.squared_distances(winners, self._axis_weights(), table)
+        neighborhood = torch.exp(-(squared / width**2).clamp(max=60))
+        far = limits.far * usual if limits.far else largest
+        rate = self.learning_rate * (table / far.clamp(min=tiny)).clamp(max=1)
+        return rate * neighborhood * (nearest > 0)
+
+    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls
 
-        names = ("largest_distance", "usual_distance", "samples_seen")
+        running = [state[name].item() for name in (*self._carried, "samples_seen")]
         settings = [_MEMORY, self.learning_rate, self.elasticity is None, *self._limits()]
-        rule = x.new_tensor(
-            [*(state[name].item() for name in names), *settings], dtype=torch.float64
-        )
-        prototypes = calls.by_winner(self, x, state["prototypes"], self._axis_weights(), dsom=rule)
-        running = rule.to(x.dtype)
-        return {"prototypes": prototypes, names[0]: running[0], names[1]: running[1]}
+        rule = x.new_tensor(running + settings, dtype=torch.float64)
+        job = calls.by_winner(self, x, state, self._axis_weights(), responses, dsom=rule)
+
+        def result() -> Update:
+            return job.result() | dict(zip(self._carried, rule.to(x.dtype), strict=False))
+
+        return job._replace(result=result)

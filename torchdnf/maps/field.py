@@ -1,27 +1,29 @@
 """A map in which a neural field chooses who learns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks, guards
+from torchdnf.core import checks, guards, observers
 from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Device
 from torchdnf.engine.dispatch import choose, compiled
-from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Runner
+from torchdnf.engine.protocol import ONE_STEP, Clip, Request
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
-from torchdnf.maps.base import Map, Reduce, Samples, Update
+from torchdnf.maps.base import Generator, Map, Reduce, Samples, Update
 from torchdnf.maps.gates import ExcitationGate
+from torchdnf.maps.job import Job
 
-# The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid.
+# The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid, in a rectified field.
 SILENCE = -100.0
 _CHUNK = 2**24  # rates over time that exist at once
 
@@ -56,6 +58,8 @@ class FieldMap(Map):
     """
 
     activity: Tensor | None
+    _carried = ("activity",)
+    _is_lesioned = False  # as last known, for where reading ``alive`` would be a wait
 
     def __init__(
         self,
@@ -118,53 +122,103 @@ class FieldMap(Map):
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""
         request = Request(checks.whole("steps", self.steps), last=True)
         with guards.together():
-            drive = self._input(self._table(self.in_prototype_units(x)))
-            state = None if self.activity is None else self._carried(self.activity, drive.shape[0])
-            rate, _ = roll_out(self.cell, Clip(drive, {}), state, request, generator, "auto")
+            table, cell = self._table(self.in_prototype_units(x)), self._field()
+            state = None
+            if self.activity is not None:
+                state = self._state_of(self.activity.expand(table.shape[0], *self.activity.shape))
+            clip = Clip(self._input(table, cell), {})
+            rate, state = roll_out(cell, clip, state, request, generator, "auto")
+        if cell is not self.cell and observers.is_watched():
+            observers.notify(self.cell, self._input(table, self.cell), state)
         return self._as_output(self._on_units(rate), x)
 
-    def _pull(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Update]:
-        table = self._table(x, state["prototypes"])
+    def lesion(self, mask: Tensor) -> None:
+        super().lesion(mask)
+        self._is_lesioned = bool(torch.as_tensor(mask).any())
 
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._load_from_state_dict(saved, prefix, *rest)
+        if checks.is_eager(alive := saved.get(prefix + "alive", self.alive)):
+            self._is_lesioned = not alive.all()
+
+    @contextmanager
+    def widened(self, zoom: float) -> Iterator[None]:
+        own, lattice, like, height = self.gate, self.unit_lattice, self.prototypes, 1.0
+        if isinstance(own, ExcitationGate):
+            height = float(own.kernel.taps(lattice.field_shape, self.boundary).detach().max())
+        wide = Gaussian(height, lattice.in_field_cells(zoom), device=like.device, dtype=like.dtype)
+        del self.gate  # torch would not let a module and a plain function replace each other
+        try:
+            self.gate = ExcitationGate(wide).requires_grad_(False)
+            yield
+        finally:
+            del self.gate
+            self.gate = own
+
+    def _pulls(
+        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+    ) -> Iterator[tuple[Tensor, Update]]:
+        for x in chunks:
+            pull, own = self._pull(self._table(x, state["prototypes"]), state, generator)
+            state = state | own
+            yield pull, own
+
+    def _pull(self, table: Tensor, state: Update, generator: Generator) -> tuple[Tensor, Update]:
         def in_loops() -> tuple[Tensor, Update]:
             from torchdnf.maps.loops import calls
 
             return calls.field_pulls(self, calls.FieldRule(*self._rule()), table, state, generator)
 
-        if checks.is_eager_cpu(x) and (result := compiled(self, in_loops, " for learning")):
+        if checks.is_eager_cpu(table) and (result := compiled(self, in_loops, " for learning")):
             return result
         if self.reset:
-            return self._pull_from_rest(table, generator), {}
-        return self._pull_in_turn(table, state["activity"], generator)
+            return self._pull_from_rest(table, generator)[0], {}
+        activity, pulls = state["activity"][None], torch.zeros_like(table)
+        for row in range(len(table)):
+            pulls[row : row + 1], own = self._pull_carried(table[row, None], activity, generator)
+            activity = own["activity"]
+        return pulls, {"activity": activity[0]}
 
-    def _pull_from_rest(self, table: Tensor, generator: torch.Generator | None) -> Tensor:
-        frame = Clip(self._input(table), {})
+    def _pull_in_streams(
+        self, table: Tensor, state: Update, generator: Generator
+    ) -> tuple[Tensor, Update]:
+        if self.reset:
+            return self._pull_from_rest(table, generator)
+        return self._pull_carried(table, state["activity"], generator)
+
+    def _pull_from_rest(self, table: Tensor, generator: Generator) -> tuple[Tensor, Update]:
+        frame = Clip(self._input(table, cell := self._field()), {})
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
-        runner, state = self._runner(frame, None, single=not linear)
+        field, state = cell.describe_run(frame, None)
+        runner, span = choose(field, state, frame, single=not linear), 1
+        if linear:  # a trace would fix the number of pieces, and with it the batch size
+            traced = torch.compiler.is_compiling()
+            span = self.steps if traced else max(1, _CHUNK // max(1, frame.x.numel()))
         total: Any = 0
-        span = max(1, _CHUNK // max(1, frame.x.numel())) if linear else 1
         for left in range(self.steps, 0, -span):
             clip = frame._replace(length=min(span, left))
             rates, state = runner.run(state, clip, Request(), generator)
             total = total + (rates.sum(0) if linear else self._gated(rates[0], state))
-        return self.learning_rate * self._on_units(self._gated(total, state) if linear else total)
+        pull = self.learning_rate * self._on_units(self._gated(total, state) if linear else total)
+        return pull, {"response": self._on_units(rates[-1])}
 
-    def _pull_in_turn(
-        self, table: Tensor, activity: Tensor, generator: torch.Generator | None
+    def _pull_carried(
+        self, table: Tensor, activity: Tensor, generator: Generator
     ) -> tuple[Tensor, Update]:
-        state, pull = self._carried(activity, 1), torch.zeros_like(table)
-        runner, state = self._runner(Clip(state.u, {}), state)
-        for row in range(len(table)):
-            remaining = torch.ones_like(table[:1])  # the part of each distance not yet learned away
-            for _ in range(self.steps):
-                frame = Clip(self._input(table[row] * remaining), {})
-                rate, state = runner.run(state, frame, ONE_STEP, generator)
-                share = self.learning_rate * self._on_units(self._gated(rate, state))
-                remaining = remaining * (1 - share.clamp(0, 1))
-            pull[row] = -remaining[0].clamp(min=1e-30).log()
-        return pull, {"activity": torch.cat(list(state))[:, 0]}
+        """Each row has its own field, which starts from its ``activity``."""
+        frame = Clip(self._input(table, cell := self._field()), {})
+        field, state = cell.describe_run(frame, self._state_of(activity))
+        # A gate's gradient reaches the field's input only from the second step on.
+        gradient = any(parameter.requires_grad for parameter in self.parameters())
+        runner = choose(field, state, frame, single=True, gradient=gradient)
+        remaining = torch.ones_like(table)  # the part of each distance not yet learned away
+        for _ in range(self.steps):
+            frame = Clip(self._input(table * remaining, cell), {})
+            rate, state = runner.run(state, frame, ONE_STEP, generator)
+            share = self.learning_rate * self._on_units(self._gated(rate, state))
+            remaining = remaining * (1 - share.clamp(0, 1))
+        own = {"activity": torch.cat(list(state), 1), "response": self._on_units(rate)}
+        return -remaining.clamp(min=1e-30).log(), own
 
     @property
     def _is_sequential(self) -> bool:
@@ -173,33 +227,40 @@ class FieldMap(Map):
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls
 
-        return calls.field_sequence(self, calls.FieldRule(*self._rule()), x, state, generator)
+        rule = calls.FieldRule(*self._rule())
+        return calls.field_sequence(self, rule, x, state, generator, responses)
 
     def _rule(self) -> tuple[Any, ...]:
-        return (
-            self.cell,
-            self.tuning,
-            self.gate,
-            self.reset,
-            self.steps,
-            self.learning_rate,
-            SILENCE,
+        silence = self._silence(cell := self._field())
+        return cell, self.tuning, self.gate, self.reset, self.steps, self.learning_rate, silence
+
+    def _field(self) -> Cell:
+        """The cell, or a copy in which dead units and the gaps of a lattice act on no other."""
+        cell, alive, lattice = self.cell, self.alive, self.unit_lattice
+        is_lesioned = not alive.all() if checks.is_eager_cpu(alive) else self._is_lesioned
+        if not (is_lesioned or lattice.hexagonal) or _is_silenced_by_input(cell):
+            return cell
+        return cell.with_holes(self._on_field(alive.flatten()[None], False)[0, 0])
+
+    def _silence(self, cell: Cell) -> float:
+        """The input of those places. A copy needs none, and its afferent kernel would spread it."""
+        return SILENCE if cell is self.cell else 0.0
+
+    def _input(self, table: Tensor, cell: Cell) -> Tensor:
+        silence = self._silence(cell)
+        return self._on_field(
+            self.tuned(table).masked_fill(~self.alive.flatten(), silence), silence
         )
 
-    def _runner(self, frame: Clip, state: Any, single: bool = True) -> tuple[Runner, Any]:
-        field, state = self.cell.describe_run(frame, state)
-        return choose(field, state, frame, single=single), state
-
-    def _input(self, table: Tensor) -> Tensor:
-        tuned = self.tuning(self._lesioned_last(table)).masked_fill(~self.alive.flatten(), SILENCE)
+    def _on_field(self, values: Tensor, in_gaps: float) -> Tensor:
         lattice = self.unit_lattice
         if lattice.hexagonal:
-            gaps = tuned.new_full((tuned.shape[0], 2 * lattice.units), SILENCE)
-            tuned = gaps.index_copy(1, lattice.sites(tuned.device), tuned)
-        return tuned.unflatten(1, (1, *lattice.field_shape))
+            gaps = values.new_full((values.shape[0], 2 * lattice.units), in_gaps)
+            values = gaps.index_copy(1, lattice.sites(values.device), values)
+        return values.unflatten(1, (1, *lattice.field_shape))
 
     def _on_units(self, field: Tensor) -> Tensor:
         flat, lattice = field.flatten(1), self.unit_lattice
@@ -210,12 +271,18 @@ class FieldMap(Map):
             return self.gate(rate, state, self.boundary)
         return self.gate(rate, state)
 
-    def _carried(self, activity: Tensor, batch_size: int) -> Any:
-        variables = activity.to(self._dtype).clone()
-        return self.cell.state_type(*[v.expand(batch_size, 1, *v.shape) for v in variables])
+    def _state_of(self, activity: Tensor) -> Any:
+        """From ``(B, variables, *field)``."""
+        return self.cell.state_type(*activity.to(self._dtype).clone().split(1, 1))
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, reset={self.reset}, steps={self.steps}"
+
+
+def _is_silenced_by_input(cell: Cell) -> bool:
+    """Whether a unit whose input is ``SILENCE`` gives nothing to any kernel, from the start."""
+    is_plain = type(cell) is FieldCell and type(cell.rate) is nn.ReLU and cell.afferent is None
+    return is_plain and not (checks.is_eager_cpu(cell.resting) and (cell.resting > 0).any())
 
 
 def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) -> Cell:

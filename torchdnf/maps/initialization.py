@@ -19,7 +19,8 @@ _WILD = 3
 
 def is_new(prototypes: Tensor, seen: Tensor) -> Tensor:
     """Whether a map has neither learned nor been given prototypes."""
-    return (seen == 0) & (prototypes.amin() >= 0) & (prototypes.amax() <= 1.01 * JITTER)
+    values = prototypes.flatten(seen.ndim)  # there may be a map for each of several streams
+    return (seen == 0) & (values.amin(-1) >= 0) & (values.amax(-1) <= 1.01 * JITTER)
 
 
 def near(
@@ -36,12 +37,22 @@ def near(
     def mean(rows: Tensor) -> Tensor:
         return reduce(rows.nansum(0), "sum") / reduce((~rows.isnan()).sum(0), "sum").clamp(min=1)
 
+    x = x[:: 1 + len(x) // (10 * _MOST_ROWS)]
     radii = (x - mean(x)).nan_to_num().norm(dim=1, keepdim=True)
     middle = mean(x.masked_fill(radii > _WILD * mean(radii), torch.nan))
-    size = middle.abs().amax()
+    return moved_to(middle, prototypes, seen, always)
+
+
+def moved_to(middle: Tensor, prototypes: Tensor, seen: Tensor, always: bool) -> Tensor:
+    """``near``, given the middle of the data. All three may have a first axis for streams."""
+    if checks.is_eager_cpu(seen) and seen.all():
+        return prototypes
+    middle = middle[..., None, :]
+    size = middle.abs().amax(-1, keepdim=True)
     far = (size > 10) | (size < JITTER) | always
     jitter = prototypes * size / 1000  # still a hundred times the rounding of float32
-    return torch.where(is_new(prototypes, seen) & far & (size > 0), middle + jitter, prototypes)
+    moves = is_new(prototypes, seen)[..., None, None] & far & (size > 0)
+    return torch.where(moves, middle + jitter, prototypes)
 
 
 def share(som: nn.Module) -> None:

@@ -1,7 +1,7 @@
 """Kohonen's map."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
-from torchdnf.maps.base import Map, Reduce, Update
+from torchdnf.maps.base import Generator, Map, Reduce, Update
+from torchdnf.maps.job import Job
 from torchdnf.maps.space import PLAIN, middle_of
 
 
@@ -54,12 +55,18 @@ class KohonenMap(Map):
         progress = (seen.to(self._dtype) / self.duration).clamp(max=1)
         return [a * (b / a) ** progress for a, b in (self.sigma, self.learning_rate)]
 
-    def _pull(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
+    def _pulls(
+        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+    ) -> Iterator[tuple[Tensor, Update]]:
+        for x in chunks:
+            yield self._pull_in_streams(self._table(x, state["prototypes"]), state, generator)
+
+    def _pull_in_streams(
+        self, table: Tensor, state: Update, generator: Generator
     ) -> tuple[Tensor, Update]:
-        winners = self._best(self._table(x, state["prototypes"]))
-        sigma, rate = self._schedule(state["samples_seen"])
-        squared = self.unit_lattice.squared_distances(winners, [1.0] * len(self.shape), x)
+        sigma, rate = self._schedule(state["samples_seen"][..., None])
+        plain = [1.0] * len(self.shape)
+        squared = self.unit_lattice.squared_distances(self._best(table), plain, table)
         return rate * torch.exp((squared / (-2 * sigma**2)).clamp(min=-60)), {}
 
     def _attraction(
@@ -78,7 +85,8 @@ class KohonenMap(Map):
         prototypes = state["prototypes"] - middle  # which keeps far-off data precise
         sizes = torch.linalg.vector_norm(prototypes, dim=1).square() / 2 + prototypes @ middle
         sizes = sizes.masked_fill(~self.alive.flatten(), math.inf)
-        winners = F.linear(x, prototypes, -sizes).max(1).indices
+        best = [F.linear(rows, prototypes, -sizes).max(1).indices for rows in self._split(x)]
+        winners = torch.cat(best)
         sums = torch.zeros_like(prototypes).index_add_(0, winners, x)
         counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
         sums.addcmul_(counts, middle, value=-1)
@@ -93,14 +101,12 @@ class KohonenMap(Map):
             sums, counts = ((bell @ t.view(before, size, -1)).view_as(t) for t in (sums, counts))
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 
-    def _compiled(self, x: Tensor, state: Update, generator: torch.Generator | None) -> Update:
+    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)
         plain = [1.0] * len(self.shape)
-        return {
-            "prototypes": calls.by_winner(self, x, state["prototypes"], plain, schedule=schedule)
-        }
+        return calls.by_winner(self, x, state, plain, responses, schedule=schedule)
 
 
 def first_width(shape: Sequence[int]) -> float:

@@ -8,14 +8,12 @@ from typing import Any
 import torch
 
 from torchdnf.core import checks
-from torchdnf.core.kernels import Gaussian, Kernel
-from torchdnf.fields.binp import BINPCell
 from torchdnf.maps.base import Map, Samples
+from torchdnf.maps.binp import binp_map
 from torchdnf.maps.dsom import DSOM
 from torchdnf.maps.field import FieldMap
-from torchdnf.maps.gates import ExcitationGate, PotentialGate
 from torchdnf.maps.kohonen import KohonenMap, first_width
-from torchdnf.maps.tunings import ContrastTuning
+from torchdnf.maps.warm_up import learn_sequence
 
 METHODS = ("field", "dsom", "kohonen", "binp")
 # A new field map starts with wide, quick learning and ends with fine, slow learning, in stages.
@@ -43,32 +41,22 @@ def build(method: str, shape: Sequence[int], in_features: int, updates: int, **o
         return KohonenMap(shape, in_features, sigma=sigma, duration=updates, **options)
     if method == "dsom":
         return DSOM(shape, in_features, **options)
-    som = FieldMap(shape, in_features, **options)
-    if method == "field":
-        return som
-    cell, tuning = _binp(som), ContrastTuning(4, nearest=16)
-    return FieldMap(
-        shape,
-        in_features,
-        cell,
-        tuning,
-        PotentialGate(),
-        False,
-        60,
-        learning_rate=0.001,
-        **options,
-    )
+    return (FieldMap if method == "field" else binp_map)(shape, in_features, **options)
 
 
-def train(som: Map, x: Samples, updates: int, generator: torch.Generator) -> Iterator[int]:
-    """Learn online from shuffled passes over ``x``. Yields the updates made since the last."""
+def train(
+    som: Map, x: Samples, updates: int, generator: torch.Generator, anneal: bool, warm_up: int
+) -> Iterator[int]:
+    """Learn online from shuffled passes over ``x``. Yields the updates made since the last.
+
+    Args:
+        anneal: put it on the schedule of a new map of the method ``"field"``.
+    """
     passes = [torch.randperm(len(x), generator=generator) for _ in range(-(-updates // len(x)))]
-    gate, done = getattr(som, "gate", None), 0
-    bell = isinstance(gate, ExcitationGate) and type(gate.kernel) is Gaussian
-    anneals = bell and bool(som.samples_seen == 0)
+    done = 0
     for rows in torch.cat(passes)[:updates].split(min(1000, -(-updates // _STAGES))):
-        with _annealed(som, (done + len(rows) / 2) / updates) if anneals else nullcontext():
-            som.learn_sequence(x[rows.numpy()], generator=generator)
+        with _annealed(som, (done + len(rows) / 2) / updates) if anneal else nullcontext():
+            learn_sequence(som, x[rows.numpy()], warm_up, generator)
         done += len(rows)
         yield len(rows)
 
@@ -86,18 +74,3 @@ def _annealed(som: Any, progress: float) -> Iterator[None]:
     finally:
         log_sigma.copy_(own)
         som.learning_rate = rate
-
-
-def _binp(som: Map) -> BINPCell:
-    """The torus of Alecu et al. with a smaller bump, and inhibition that reaches across the map."""
-    ndim, zoom = len(som.shape), 0.45
-
-    def bell(on_ring: float, on_torus: float, sigma: float) -> Kernel:
-        amplitude = (on_ring if ndim == 1 else on_torus) / zoom**ndim
-        return Gaussian(
-            amplitude, som.unit_lattice.in_field_cells(sigma), dtype=som.prototypes.dtype
-        )
-
-    inhibition = bell(1, 0.3, max(5, *som.shape)) - bell(1, 0.3, 3.54 * zoom)
-    options: dict[str, Any] = {"ndim": ndim, "boundary": som.boundary, "update": "random"}
-    return BINPCell(bell(1, 0.04, 1.83 * zoom), inhibition, **options).requires_grad_(False)

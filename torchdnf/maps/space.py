@@ -68,6 +68,12 @@ class Space(NamedTuple):
             toward += (weights * self._difference(x[rows, None], prototypes)).sum(0)
         return toward, total
 
+    def toward(self, x: Tensor, prototypes: Tensor, share: Tensor) -> Tensor:
+        """The prototypes, moved this share of the way to ``x``. All three broadcast."""
+        x, present = self._filled(x)
+        share = share if present is None else share * present
+        return self.canonical(prototypes + share * self._difference(x, prototypes))
+
     def canonical(self, x: Tensor) -> Tensor:
         return wrap(x, self.period) if self.period else x
 

@@ -12,17 +12,21 @@ from torchdnf.metrics.maps import (
     u_matrix,
     unit_clusters,
 )
+from torchdnf.metrics.measured import MeasuredFields, Probes, measured_fields
 from torchdnf.metrics.orientation import OrientationMap, orientation_map
 from torchdnf.metrics.quality import response_quality
 from torchdnf.metrics.receptive import receptive_field
 
 __all__ = [
     "Bumps",
+    "MeasuredFields",
     "OrientationMap",
+    "Probes",
     "find_bumps",
     "hit_map",
     "label_accuracy",
     "label_map",
+    "measured_fields",
     "orientation_map",
     "outlier_scores",
     "quantization_error",

@@ -64,10 +64,11 @@ def u_matrix(som: Map) -> Tensor:
     """Each prototype's mean distance to those of the units it touches; NaN where lesioned."""
     flat, alive = som.flat_prototypes, som.alive.flatten()
     a, b = _living_edges(som)
-    pieces = zip(a.split(1024), b.split(1024), strict=True)
+    a, b, size = a[a < b], b[a < b], max(1, 2**18 // som.in_features)  # which stays in the cache
+    pieces = zip(a.split(size), b.split(size), strict=True)
     lengths = torch.cat([som.sample_space.between(flat[i], flat[j]) for i, j in pieces])
-    means = flat.new_zeros(len(flat)).index_add(0, a, lengths)
-    means /= a.bincount(minlength=len(flat)).clamp(min=1)
+    means = flat.new_zeros(len(flat)).index_add(0, ends := torch.cat([a, b]), lengths.repeat(2))
+    means /= ends.bincount(minlength=len(flat)).clamp(min=1)
     return means.masked_fill(~alive, math.nan).view(som.shape)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.core.grid import wrap
 from torchdnf.maps.base import Map
@@ -42,13 +42,13 @@ def orientation_map(som: Map, image_shape: Sequence[int] | None = None) -> Orien
     Args:
         image_shape: as for ``torchdnf.plot.receptive_fields``.
     """
-    prototypes = som.flat_prototypes.detach().cpu().double()
+    prototypes = som.flat_prototypes.detach().cpu()
     if som.period and som.in_features == 1:
-        z = torch.exp(2j * math.pi / som.period * prototypes[:, 0])
+        z = torch.exp(2j * math.pi / som.period * prototypes[:, 0].double())
     elif min((shape := shape_of_images(som, image_shape))[1:]) < 2:
         raise ValueError(f"{som.in_features} features make no square image: pass image_shape")
     else:
-        z = torch.cat([_tuning(part) for part in prototypes.view(-1, *shape).split(64)])
+        z = tunings(prototypes.view(-1, *shape))
     z = (z * som.alive.flatten().cpu()).view(som.shape)
     angle = z.angle() / 2 % math.pi
     if len(som.shape) != 2 or min(som.shape) < 2:
@@ -76,14 +76,31 @@ def shape_of_images(som: Map, given: Sequence[int] | None) -> tuple[int, ...]:
     return (1, *given)[-3:]
 
 
-def _tuning(images: Tensor) -> Tensor:
-    side = _PADDING * max(images.shape[2:])
-    plain = images - images.mean((2, 3), keepdim=True)
-    plain = plain * (plain.abs() > 1e-7 * images.abs().amax((2, 3), keepdim=True))  # rounding
-    power = torch.fft.fft2(plain, (side, side)).abs().square().sum(1)
-    down, across = torch.meshgrid(*[torch.fft.fftfreq(side, dtype=power.dtype)] * 2, indexing="ij")
+def tunings(images: Tensor) -> Tensor:
+    """For each of ``(N, channels, height, width)``, the mean of ``exp(2i theta)`` over its power.
+
+    That is a weighted sum of the image's autocorrelation, which a transform of twice its size holds
+    whole. So the weights of the finer spectrum are carried over to that one, with the same result.
+    """
+    height, width = images.shape[2:]
+    side, sizes = _PADDING * max(height, width), (2 * height, 2 * width)
+    down, across = torch.meshgrid(
+        *[torch.fft.fftfreq(side, dtype=torch.float64)] * 2, indexing="ij"
+    )
     stripes = torch.atan2(across, down)  # at right angles to the wave, with rows running down
-    return (power * torch.exp(2j * stripes)).sum((1, 2)) / power.sum((1, 2)).clamp(min=1e-300)
+    by_lag = torch.fft.fft2(torch.stack([(2 * stripes).cos(), (2 * stripes).sin(), 0 * down + 1]))
+    rows, columns = (torch.fft.fftfreq(size, 1 / size).round().long() for size in sizes)
+    weights = torch.fft.rfft2(by_lag.real[:, rows[:, None], columns]).real
+    weights[..., 1:-1] *= 2  # for the half of the spectrum that a real transform leaves out
+    weights, sums = weights.flatten(1).T.repeat_interleave(2, 0).to(images.dtype), []
+    for some in images.split(64):
+        plain = some - some.mean((2, 3), keepdim=True)
+        largest = some.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-30)
+        rounding = max(1e-7, 8 * torch.finfo(some.dtype).eps)
+        spectra = torch.fft.rfft2(nn.functional.hardshrink(plain / largest, rounding), sizes)
+        sums.append((torch.view_as_real(spectra).square_().flatten(2) @ weights).sum(1).double())
+    cos, sin, power = torch.cat(sums).T
+    return torch.complex(cos, sin) / power.clamp(min=1e-300)
 
 
 def _turns(z: Tensor, circular: Sequence[bool]) -> Tensor:

@@ -48,7 +48,7 @@ def receptive_fields(
     """Of these units, or of at most this many, evenly spread over the channels."""
     if not (isinstance(x, Tensor) and x.is_floating_point() and x.numel()):
         raise ValueError("x must be a batch of real numbers, with at least one item")
-    with torch.inference_mode(False), torch.enable_grad(), _evaluating(model):
+    with torch.inference_mode(False), torch.enable_grad(), evaluating(model):
         x = x.detach().clone().requires_grad_()
         given, response = _response(model, layer, x)
         if isinstance(units, int):
@@ -77,8 +77,8 @@ def _is_sequence(layer: nn.Module) -> bool:
     return isinstance(layer, Recurrent | FieldFilter)
 
 
-def _response(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Sequence[int], Tensor]:
-    """The shape of the layer's input, and its ``(B, channels, *space)`` response."""
+def last_call(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The layer's input in ``model(x)``, and its output. Of a sequence that is the last frame."""
     calls: list[tuple[list[Tensor], Tensor]] = []
 
     def keep(_: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
@@ -89,13 +89,19 @@ def _response(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Sequence[i
     if not calls:
         raise ValueError(f"model(x) does not call this {type(layer).__name__}")
     (given, *_), output = calls[0][0] or [x], calls[0][1]
+    if _is_sequence(layer) and getattr(layer, "record", None) != "last":
+        output = output.select(int(bool(layer.batch_first)), -1)
+    return given, output
+
+
+def _response(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Sequence[int], Tensor]:
+    """The shape of the layer's input, and its ``(B, channels, *space)`` response."""
+    given, output = last_call(model, layer, x)
     if isinstance(layer, Map):
         output = -layer.distances(given)
     elif isinstance(layer, MapQuantizer):
         table = layer.som.distances(given.movedim(1, -1).flatten(0, -2)).flatten(1)
         output = -table.unflatten(0, given[:, 0].shape).movedim(-1, 1)
-    elif _is_sequence(layer) and getattr(layer, "record", None) != "last":
-        output = output.select(int(bool(layer.batch_first)), -1)
     return given.shape, output
 
 
@@ -110,7 +116,7 @@ def _chosen(response: Tensor, unit: Unit, layer: nn.Module) -> Tensor:
 
 
 @contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
+def evaluating(model: nn.Module) -> Iterator[None]:
     modes = {part: part.training for part in model.modules()}
     try:
         model.eval()

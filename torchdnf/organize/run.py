@@ -3,6 +3,7 @@
 import copy
 import itertools
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 
 from torchdnf import metrics, storage
 from torchdnf.core import checks
-from torchdnf.maps import Map, recipes
+from torchdnf.maps import Map, recipes, warm_up
 from torchdnf.organize import exports
 from torchdnf.organize.exports import Findings
 from torchdnf.organize.report import write_report
@@ -35,6 +36,7 @@ class NewMap(NamedTuple):
     boundary: str = "zeros"
     distance: str = "euclidean"
     scale: str = "standard"
+    warm_up: int = 0
 
 
 def organize(
@@ -59,8 +61,9 @@ def organize(
         shape = start.shape or recipes.shape_for(len(x))
         updates = updates or recipes.updates_for(len(x), shape)
         som = _new_map(start, shape, data, updates, generator)
+        schedule = start.method == "field", warm_up.checked(som, start.warm_up, updates)
     else:
-        som = _saved_map(saved, start, x.shape[1])
+        som, schedule = _saved_map(saved, start, x.shape[1]), (False, 0)
         updates = recipes.updates_for(len(x), som.shape) if updates is None else updates
     if clusters is not None and checks.whole("--clusters", clusters) > som.alive.sum():
         raise ValueError(f"--clusters can be at most the map's {int(som.alive.sum())} units")
@@ -71,7 +74,8 @@ def organize(
         _unscale_last(som, sum(map(len, data.categories.values())))
 
     out.mkdir(parents=True, exist_ok=True)
-    _train(som, x, updates, generator, data, storage.new_folder(out / "logs"))
+    lessons = recipes.train(som, x, updates, generator, *schedule) if updates else ()
+    _train(som, x, updates, lessons, data, storage.new_folder(out / "logs"))
     # A GPU gets float32, which is all that some have. The saved map keeps its precision.
     scorer = som if where.type == "cpu" else copy.deepcopy(som).to(where, torch.float32)
     units, distances = (result.cpu() for result in scorer.nearest_units(x))
@@ -215,7 +219,7 @@ def _describe(data: Dataset, som: Map) -> None:
 
 
 def _train(
-    som: Map, x: np.ndarray, updates: int, generator: torch.Generator, data: Dataset, logs: Path
+    som: Map, x: np.ndarray, updates: int, lessons: Iterable[int], data: Dataset, logs: Path
 ) -> None:
     from torch.utils.tensorboard import SummaryWriter
 
@@ -230,7 +234,7 @@ def _train(
                 summaries.log(writer, f"map/{tag}", item, int(som.samples_seen))
 
         log()
-        for count in recipes.train(som, x, updates, generator) if updates else ():
+        for count in lessons:
             before = bar.n
             bar.update(count)
             if 4 * before // updates < 4 * bar.n // updates:

@@ -13,6 +13,7 @@ from torchdnf.plot.maps import (
     u_matrix,
     unit_clusters,
 )
+from torchdnf.plot.measured import measured_fields
 from torchdnf.plot.weights import input_fields, kernel, parameters
 from torchdnf.plot.wiring import wiring
 
@@ -25,6 +26,7 @@ __all__ = [
     "input_fields",
     "kernel",
     "label_map",
+    "measured_fields",
     "mesh",
     "orientation_map",
     "outlier_scores",

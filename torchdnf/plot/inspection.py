@@ -1,7 +1,7 @@
 """From what was recorded of a model to the summaries of all its parts."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -13,9 +13,12 @@ from torchdnf.engine.protocol import Request
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.layers.rollout import roll_out
+from torchdnf.layers.settle import Settle
 from torchdnf.maps import FieldMap, Map
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.metrics.measured import Probes, measured_fields
+from torchdnf.metrics.orientation import shape_of_images
 from torchdnf.metrics.receptive import batch_axis, receptive_fields
 from torchdnf.plot import summaries
 from torchdnf.plot.recorder import Call, Recorder
@@ -24,6 +27,8 @@ from torchdnf.plot.summaries import Items
 
 # The input's values that the receptive fields of one layer may send back through the model.
 _BACKWARD_BUDGET = 2**19
+# The values that spots may have in all, and that the responses to them may have.
+_SPOTS_BUDGET, _RESPONSES_BUDGET = 2**20, 2**23
 
 
 class Inspection:
@@ -33,6 +38,7 @@ class Inspection:
         scales: those of earlier drawings, which it adds to.
         whole: the batch that the model itself may be called on, where it was not seen called.
         replays: whether it may run the model, which one process alone cannot if it is sharded.
+        probes: gives those that measure receptive fields. By default they are spots on an image.
     """
 
     def __init__(
@@ -42,10 +48,12 @@ class Inspection:
         image_shape: Sequence[int] | None,
         whole: Tensor | None = None,
         replays: bool = True,
+        probes: Callable[[], Probes] | None = None,
     ) -> None:
         self.seen, self.scales, self.image_shape = seen, scales, image_shape
-        self.whole, self.replays = whole, replays
+        self.whole, self.replays, self.probes = whole, replays, probes
         parts = seen.model.named_modules()
+        self._images: dict[nn.Module, Tensor] = {}
         self.names = {part: _plain(name) or "model" for name, part in parts}
 
     def items(self) -> Items:
@@ -67,8 +75,14 @@ class Inspection:
                 with (inner := Recorder(module)).watching():
                     module.forward(x[:1])
                 seen.fields |= inner.fields
+                if shape := self._image_shape(module):
+                    self._images[module.cell] = x[0].view(shape_of_images(module, shape))
+            with self._optional(module, "measured fields"):
+                yield from self._measured_in_map(module, x, scales)
         elif isinstance(module, Cell | NormalizedFieldCell) and module in seen.fields:
-            yield from summaries.of_field(module, *seen.fields[module], scales)
+            yield from summaries.of_field(
+                module, *seen.fields[module], scales, self._image_of(module)
+            )
             yield from summaries.of_parameters(module)
         elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
             grid = seen.grids[module]
@@ -122,7 +136,44 @@ class Inspection:
                     raise
             else:
                 yield "input_fields", summaries.of_input_fields(self.names[root], *found, scales)
+                if isinstance(layer, Settle):
+                    yield from self._measured_in_layer(root, layer, x, calls[-1].x, scales)
                 return
+
+    def _measured_in_map(self, som: Map, x: Tensor, scales: Scales) -> Items:
+        """With the given probes if they suit it, or else on a grid over one or two features."""
+        probes = self.probes() if self.probes else None
+        if probes is not None and probes.inputs[0].numel() == som.in_features:
+            probes = probes._replace(inputs=probes.inputs.flatten(1))
+        elif som.in_features <= 2 and som.alive.numel() * 32**2 <= _RESPONSES_BUDGET:
+            ends = [(column.min(), column.max()) for column in x.nan_to_num().cpu().float().T]
+            lines = [torch.linspace(*pair, round(1024 ** (1 / len(ends)))) for pair in ends]
+            places = torch.cartesian_prod(*lines).view(-1, len(ends))
+            probes = Probes(places, places, som.period)
+        else:
+            return
+        yield from summaries.of_measured_fields(measured_fields(som, som, probes), scales)
+
+    def _measured_in_layer(
+        self, root: nn.Module, layer: nn.Module, x: Tensor, field: Tensor, scales: Scales
+    ) -> Items:
+        """With the given probes if they suit the model, or else with as many spots as are cheap."""
+        probes = self.probes() if self.probes else None
+        if probes is None or probes.inputs.shape[1:] != x.shape[1:]:
+            most = min(_SPOTS_BUDGET // x[0].numel(), _RESPONSES_BUDGET // field[0].numel())
+            if x.ndim not in (3, 4) or (count := min(16, int(most ** (1 / (x.ndim - 2))))) < 6:
+                return
+            probes = Probes.spots(x.shape[1:], count, float(x.max()))
+        yield from summaries.of_measured_fields(measured_fields(root, layer, probes), scales)
+
+    def _image_of(self, cell: nn.Module) -> Tensor | None:
+        """What the model was given in the call whose activity is drawn, if that is one image."""
+        for layer, calls in self.seen.calls.items():
+            if isinstance(layer, Settle) and layer.cell is cell and self.seen.runs[layer] == 1:
+                x, own = calls[0].x if self.whole is None else self.whole, calls[-1].x
+                if x.ndim == 4 and len(x) == len(own) and x.shape != own.shape:
+                    return x[0]
+        return self._images.get(cell)
 
     @contextmanager
     def _optional(self, module: nn.Module, what: str) -> Iterator[None]:

@@ -21,7 +21,8 @@ from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, literal
 from torchdnf.plot.scales import limits
 
-_MOST_LABELS = 64
+_MOST_LABELS, _MOST_BARS = 64, 2500
+_MOST_PIXELS = 1200  # along a side of a sheet of prototypes
 _SELECTIVE = 0.6  # from here on an orientation has its full color
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 _HEXAGON = np.array([(np.sin(a), np.cos(a)) for a in np.arange(6) * np.pi / 3]) / np.sqrt(3)
@@ -44,7 +45,11 @@ def receptive_fields(
     """
     from torchvision.utils import make_grid
 
-    images = as_images(som.flat_prototypes, shape_of_images(som, image_shape), norm)
+    rows, shape = som.flat_prototypes, shape_of_images(som, image_shape)
+    if (shrink := som.shape[-1] * shape[2] // _MOST_PIXELS) > 1 and min(shape[1:]) >= shrink:
+        rows = torch.nn.functional.avg_pool2d(rows.view(-1, *shape), shrink)
+        shape = tuple(rows.shape[1:])
+    images = as_images(rows, shape, norm)
     images = images.masked_fill(~som.alive.cpu().view(-1, 1, 1, 1), 0.25)
     sheet = make_grid(images, som.shape[-1], padding=1, pad_value=0.25)
     ax = axes(ax)
@@ -68,14 +73,18 @@ def orientation_map(
 
     Pinwheels are white or black dots, by their sense.
     """
-    ax, found = axes(ax), metrics.orientation_map(som, image_shape)
+    return draw_orientations(som, metrics.orientation_map(som, image_shape), axes(ax))
+
+
+def draw_orientations(som: Map, found: metrics.OrientationMap, ax: Axes) -> Axes:
     angle, strength = array(found.angle).ravel(), array(found.selectivity).ravel()[:, None]
     hues = ScalarMappable(Normalize(0, 180), "hsv")
     shade = np.minimum(strength / _SELECTIVE, 1)
     _units(som, "orientation", ax, facecolors=1 - shade * (1 - hues.to_rgba(np.degrees(angle))))
     centers, half = _centers(som), 0.45 * strength * np.stack([np.cos(angle), -np.sin(angle)], 1)
     bars = np.stack([centers - half, centers + half], 1)
-    ax.add_collection(LineCollection(list(bars), colors="0.15", linewidths=0.8))
+    if len(bars) <= _MOST_BARS:
+        ax.add_collection(LineCollection(list(bars), colors="0.15", linewidths=0.8))
     if len(found.pinwheels):
         rows, columns = array(found.pinwheels).T
         if som.lattice == "hexagonal":
@@ -225,7 +234,7 @@ def _centers(som: Map) -> np.ndarray:
 
 def _units(som: Map, title: str, ax: Axes, **style: Any) -> PolyCollection:
     outline = _centers(som)[:, None] + (_HEXAGON if som.lattice == "hexagonal" else _SQUARE)
-    units = PolyCollection(list(outline), edgecolors="face", linewidths=0.3, **style)
+    units = PolyCollection(outline, edgecolors="face", linewidths=0.3, **style)
     ax.add_collection(units)
     (left, top), (right, bottom) = outline.min((0, 1)), outline.max((0, 1))
     ax.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], title=title)

@@ -1,5 +1,6 @@
 """The pictures and numbers that go to TensorBoard, by tag."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,13 +22,18 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
 from torchdnf.maps.field import SILENCE
-from torchdnf.metrics.orientation import shape_of_images
+from torchdnf.metrics.orientation import shape_of_images, tunings
 from torchdnf.metrics.receptive import Unit
 from torchdnf.plot import weights
-from torchdnf.plot.maps import as_images, unit_values
+from torchdnf.plot.maps import as_images, draw_orientations, unit_values
 from torchdnf.plot.scales import Scales, limits
 
 _LEAST_SIDE = 5  # fewer features that happen to make a square are taken for a table's columns
+_ORIENTED = 0.2  # a selectivity. Round blobs have about 0.1, and edges or strokes 0.4 or more.
+_MOST_CHANNELS = 16
+# TensorBoard shrinks a picture to some 330 pixels, so figures are about 5 inches wide for their
+# text to stay readable, and have enough dots for a closer look.
+_DPI = 130
 _PROJECTED = 500, 4096, 64  # the most samples, units and dimensions
 
 
@@ -61,24 +67,35 @@ def of_map(
     rows = som.in_prototype_units(x[:: 1 + len(x) // 1000]).nan_to_num().float()
     if image_shape is not None:
         draw = partial(plot.receptive_fields, som, image_shape, norm=_shades(rows, scales))
-        yield "receptive_fields", _drawn(draw, scales, (7, 7))
+        yield "receptive_fields", _drawn(draw, scales, (5, 5))
     else:
         yield from _of_features(som, x, rows, scales)
-    if (image_shape and min(image_shape[-2:]) > 1) or (som.period and som.in_features == 1):
-        draw = partial(plot.orientation_map, som, image_shape)
-        yield "orientation_map", _drawn(draw, scales, (6, 5.6))
+    if (som.period and som.in_features == 1) or _are_oriented(som, image_shape):
         found = metrics.orientation_map(som, image_shape)
+        yield "orientation_map", _drawn(partial(draw_orientations, som, found), scales, (5, 4.7))
         yield "selectivity", float(found.selectivity.mean())
         yield "pinwheels", float(len(found.pinwheels))
-    draw = partial(plot.u_matrix, som, norm=_ridges(som, rows, scales))
+    gaps = metrics.u_matrix(som)
+    draw = partial(unit_values, som, gaps, "U-matrix", "bone_r", _ridges(som, gaps, rows, scales))
     yield "u_matrix", _drawn(draw, scales, (4.6, 4))
-    shares = metrics.hit_map(som, x) * (units / len(x))
+    nearest, distances = som.nearest_units(x, min(2, units))
+    shares = nearest[:, 0].bincount(minlength=som.alive.numel()) * (units / len(x))
     draw = partial(unit_values, som, shares, "hits, over an even share", "viridis", Normalize(0, 4))
     yield "hit_map", _drawn(draw, scales, (4.6, 4))
-    yield "quantization_error", metrics.quantization_error(som, x)
+    yield "quantization_error", float(distances.double().mean())
     if units > 1:
-        yield "topographic_error", metrics.topographic_error(som, x)
-    yield "histograms/prototypes", som.flat_prototypes
+        yield "topographic_error", float((~som.unit_lattice.adjacent(*nearest.T)).double().mean())
+    yield "histograms/prototypes", som.flat_prototypes[:: 1 + som.prototypes.numel() // 2**20]
+
+
+def _are_oriented(som: Map, image_shape: Sequence[int] | None) -> bool:
+    """Whether the typical prototype is an image with stripes or an edge, by a sample of them."""
+    if not image_shape or min(image_shape[-2:]) < 2:
+        return False
+    some = som.flat_prototypes[som.alive.flatten()][:: 1 + som.alive.numel() // 128]
+    return bool(
+        tunings(some.view(-1, *shape_of_images(som, image_shape))).abs().median() > _ORIENTED
+    )
 
 
 def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
@@ -88,12 +105,12 @@ def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
     if som.in_features == 1:
         colors, values = "hsv" if som.period else "viridis", som.in_data_units(som.prototypes)
         draw = partial(unit_values, som, values, "prototypes", colors, Normalize(*ranges[0]))
-        yield "receptive_fields", _drawn(draw, scales, (7, 6))
+        yield "receptive_fields", _drawn(draw, scales, (5, 4.4))
         return
     draw = partial(plot.component_planes, som, ranges=ranges)
-    yield "component_planes", _drawn(draw, scales, (7, 6))
+    yield "component_planes", _drawn(draw, scales, (5, 4.4))
     if som.in_features == 2:
-        yield "receptive_fields", _drawn(partial(plot.mesh, som, x), scales, (7, 7))
+        yield "receptive_fields", _drawn(partial(plot.mesh, som, x), scales, (5, 5))
 
 
 def _shades(rows: Tensor, scales: Scales) -> Normalize:
@@ -104,11 +121,11 @@ def _shades(rows: Tensor, scales: Scales) -> Normalize:
     return Normalize(*scales.span("prototypes", (low, high)))
 
 
-def _ridges(som: Map, rows: Tensor, scales: Scales) -> Normalize:
+def _ridges(som: Map, gaps: Tensor, rows: Tensor, scales: Scales) -> Normalize:
     """Units lie about as far apart as that many samples do, unless the data are thinner."""
     some = rows[:: max(1, len(rows) // som.alive.numel())]
     apart = som.sample_space.table(some, some).kthvalue(min(9, len(some))).values.quantile(0.75)
-    usual = metrics.u_matrix(som).nanmedian() * (som.samples_seen > 0)
+    usual = gaps.nanmedian() * (som.samples_seen > 0)
     return Normalize(*scales.span("u_matrix", (0.0, max(float(apart), 2 * float(usual)))))
 
 
@@ -131,8 +148,14 @@ def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embe
     return Embedding(points.numpy().round(digits), metadata, header, sprites)
 
 
-def of_field(cell: Field, x: Tensor | None, state: Any, scales: Scales | None = None) -> Items:
-    """All channels of a batch's first item, and the kernels."""
+def of_field(
+    cell: Field,
+    x: Tensor | None,
+    state: Any,
+    scales: Scales | None = None,
+    image: Tensor | None = None,
+) -> Items:
+    """Channels of a batch's first item, beside the model's input ``image``, and the kernels."""
     health.require_finite(cell, state, tensors(x))
     scales, shown = scales or Scales(), {}
     if x is not None:
@@ -142,10 +165,18 @@ def of_field(cell: Field, x: Tensor | None, state: Any, scales: Scales | None = 
         shown["belief"] = state.u.exp()
     else:
         shown |= {"potential": state.u, "rate": cell.output_of(state)}
-    figure = _figure(*((4.6 * len(shown), 4.2) if state.u.shape[1] > 4 else (3.6 * len(shown), 3)))
-    axes = figure.subplots(1, len(shown), squeeze=False).flat
+    panels = len(shown) + (image is not None)
+    figure = _figure(5.4, 2.5 * math.ceil(panels / 2))
+    axes = [figure.add_subplot(math.ceil(panels / 2), 2, 1 + panel) for panel in range(panels)]
+    if image is not None:
+        picture = as_images(image[None], image.shape, None)[0].permute(1, 2, 0)
+        (ax := axes.pop(0)).imshow(picture.expand(-1, -1, 3).numpy())
+        ax.set(xticks=[], yticks=[], title="the model's input")
+    stride = math.ceil(state.u.shape[1] / _MOST_CHANNELS)
+    if stride > 1:
+        figure.suptitle(f"one channel in {stride}")
     for ax, (title, value) in zip(axes, shown.items(), strict=True):
-        fields = value[0].reshape(-1, *value.shape[-cell.ndim :])
+        fields = value[0, ::stride].reshape(-1, *value.shape[-cell.ndim :])
         signed = title in ("input", "potential")
         norm = scales.norm(title, fields, True) if signed else _output_norm(cell, fields, scales)
         plot.activity(fields.squeeze(0), ndim=cell.ndim, title=title, norm=norm, ax=ax)
@@ -160,7 +191,7 @@ def of_kernels(kernels: dict[str, Tensor], scales: Scales, across: Sequence[str]
         radius = scales.span(f"{name}/radius", (-1, 1.25 * weights.radius_of(taps)), 0.25)[1]
         tiles = weights.draw_cross_taps if name in across else weights.draw_taps
         draw = partial(tiles, taps, round(radius), scales.norm(name, taps, True))
-        size = (7, 6.4) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
+        size = (5.4, 5) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
         yield name, _drawn(draw, scales, size, name)
 
 
@@ -168,12 +199,18 @@ def of_sequence(module: nn.Module, name: str, outputs: Tensor, scales: Scales) -
     outputs = outputs.exp() if isinstance(module, NormalizedFieldCell) else outputs
     norm = _output_norm(module, outputs, scales, name)
     draw = partial(plot.activity_over_time, outputs, title=name, norm=norm)
-    return _drawn(draw, scales, (10, 1.4 + min(0.8 * outputs.shape[1] + (outputs.ndim == 3), 9)))
+    return _drawn(draw, scales, (5.6, 1.3 + min(0.45 * outputs.shape[1] + (outputs.ndim == 3), 6)))
 
 
 def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales) -> Figure:
-    draw = partial(weights.draw_input_fields, units, fields, scales.norm("inputs", fields, True))
-    return _drawn(draw, scales, (6.4, 5.6), f"receptive fields in the input of {root}")
+    draw = partial(weights.draw_input_fields, units, fields, None)
+    return _drawn(draw, scales, (5, 4.7), f"receptive fields in the input of {root}")
+
+
+def of_measured_fields(fields: metrics.MeasuredFields, scales: Scales) -> Items:
+    yield "measured_fields", _drawn(partial(plot.measured_fields, fields), scales, (4.8, 4.8))
+    if not (radius := fields.radii.nanmean()).isnan():
+        yield "measured_radius", float(radius)
 
 
 def of_parameters(module: nn.Module) -> Items:
@@ -207,7 +244,7 @@ def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
 
 def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
     """``(stages, keypoints, H, W)`` beliefs. A line joins each position to its label."""
-    figure, labels = _figure(1 + 3.2 * len(beliefs), 3.5), labels.float().cpu()
+    figure, labels = _figure(0.9 + 1.6 * len(beliefs), 2.4), labels.float().cpu()
     axes = figure.subplots(1, len(beliefs), subplot_kw={"xticks": [], "yticks": []})
     titles = "detector", "after the field", "after the filter"
     for ax, title, belief, places in zip(axes, titles, beliefs, found.float().cpu(), strict=False):
@@ -218,7 +255,7 @@ def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
         ax.plot(columns[1], rows[1], ".", color="lime", label="found")
         ax.set_title(title)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    figure.colorbar(image, ax=axes, label="highest belief of any keypoint")
+    figure.colorbar(image, ax=axes, label="belief")
     return figure
 
 
@@ -283,4 +320,4 @@ def _noted(figure: Figure, scales: Scales) -> Figure:
 
 
 def _figure(width: float, height: float) -> Figure:
-    return Figure((width, height), dpi=100, layout="compressed")
+    return Figure((width, height), dpi=_DPI, layout="compressed")

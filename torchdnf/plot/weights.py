@@ -20,6 +20,7 @@ from torchdnf.plot.fields import curves
 from torchdnf.plot.scales import own_norm
 
 _MOST_SLICES = 9
+_FAINT = 0.05  # of a receptive field's peak
 
 
 def kernel(
@@ -80,6 +81,7 @@ def input_fields(
 ) -> Axes:
     """``torchdnf.metrics.receptive_field`` of several units, each as a tile or a curve.
 
+    A tile is cut to its unit's field, and without ``norm`` scaled by its own peak.
     An input with three channels is drawn in color, about gray. Of other channels, or of frames,
     the strongest is drawn.
 
@@ -93,14 +95,41 @@ def input_fields(
 def draw_input_fields(units: list[Unit], fields: Tensor, norm: Normalize | None, ax: Axes) -> Axes:
     fields = fields.cpu().double()
     if fields.ndim >= 4:
-        grid = tiles.wrapped(tiles.strongest(fields))
-        tiles.draw(ax, grid, norm or own_norm(fields, True), labels=[str(unit) for unit in units])
+        shown = _cropped(tiles.strongest(fields))
+        size = f"{shown.shape[1]} x {shown.shape[2]} round each field"
+        if norm is None:
+            peaks = shown.flatten(1).abs().amax(1).clamp(min=1e-300)
+            shown, size = (
+                (shown.movedim(0, -1) / peaks).movedim(-1, 0),
+                f"{size}, over its own peak",
+            )
+        labels = [str(unit) for unit in units]
+        tiles.draw(ax, tiles.wrapped(shown), norm or Normalize(-1, 1), labels=labels)
+        ax.set_xlabel(size)
     else:
         lines = tiles.strongest(fields.reshape(len(fields), 1, -1, 1, fields.shape[-1]))[:, 0]
         curves(ax, torch.arange(lines.shape[1]), lines, norm)
         ax.set(xlabel="input", ylabel="gradient")
     ax.set_title("receptive fields in the input")
     return ax
+
+
+def _cropped(fields: Tensor) -> Tensor:
+    """``(count, height, width, ...)``, each cut to its own window. All windows have one size."""
+    strength = fields.abs().reshape(*fields.shape[:3], -1).amax(3)
+    visible = strength > _FAINT * strength.amax((1, 2), keepdim=True)
+    for axis, hit in ((1, visible.any(2)), (2, visible.any(1))):
+        size, hit = fields.shape[axis], hit.byte()
+        first, stop = hit.argmax(1), size - hit.flip(1).argmax(1)
+        # The median, so that one field that is spread all over does not shrink the others.
+        spans = (stop - first)[hit.any(1).bool()]
+        length = min(size, max(5, int(spans.median()) + 2)) if len(spans) else size
+        peaks = strength.amax(3 - axis).argmax(1)
+        middle = torch.where(stop - first <= length, (first + stop) // 2, peaks)
+        starts = (middle - length // 2).clamp(0, size - length).tolist()
+        pairs = zip(fields, starts, strict=True)
+        fields = torch.stack([field.narrow(axis - 1, start, length) for field, start in pairs])
+    return fields
 
 
 def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Axes:

@@ -11,6 +11,7 @@ from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
 from torchdnf.training.sequences import SequenceData
 from torchdnf.training.sequential import SequentialModule
+from torchdnf.training.touch import TouchData
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.video import VideoModule
 from torchdnf.training.video_data import VideoData
@@ -33,6 +34,7 @@ __all__ = [
     "PatchesData",
     "SequenceData",
     "SequentialModule",
+    "TouchData",
     "TrackerModule",
     "VideoData",
     "VideoModule",

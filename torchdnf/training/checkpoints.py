@@ -40,6 +40,7 @@ class Resumable(L.LightningModule):
     """
 
     _TRAINED: ClassVar[str]  # the argument that ``torchdnf.load`` takes out
+    _OPTIONAL: ClassVar[tuple[str, ...]] = ()  # arguments that older checkpoints lack
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **given: Any) -> Self:
@@ -86,7 +87,7 @@ class Resumable(L.LightningModule):
     @classmethod
     def _saved_arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         storage.check_version(checkpoint, "the checkpoint")
-        names = list(inspect.signature(cls).parameters)
+        names = [name for name in inspect.signature(cls).parameters if name not in cls._OPTIONAL]
         if (saved := checkpoint.get("arguments")) is None:
             saved = {cls._TRAINED: checkpoint} if "module" in checkpoint else {}
             weighted = {key.partition(".")[0] for key in checkpoint["state_dict"]}

@@ -1,7 +1,7 @@
 """Pictures of a model's maps and fields in TensorBoard: when to watch, and when to draw."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
+from torchdnf.metrics.measured import Probes
 from torchdnf.plot import summaries
 from torchdnf.plot.inspection import Inspection
 from torchdnf.plot.recorder import Recorder
@@ -36,6 +37,8 @@ class FieldInspector(L.Callback):
         every: draw after every this many epochs, and after the last.
         image_shape: how a prototype is drawn, as for ``torchdnf.plot.receptive_fields``.
         every_n_steps: draw after every this many training steps, and not by epochs.
+        probes: gives the ``metrics.Probes`` that measure receptive fields. By default that is the
+            data module's method ``probes``, if it has one.
 
     Examples:
         >>> from torch.utils.tensorboard import SummaryWriter
@@ -54,11 +57,12 @@ class FieldInspector(L.Callback):
         image_shape: tuple[int, ...] | None = None,
         *,
         every_n_steps: int | None = None,
+        probes: Callable[[], Probes] | None = None,
     ) -> None:
         self.every, self.image_shape = checks.whole("every", every), image_shape
         if every_n_steps is not None and checks.whole("every_n_steps", every_n_steps) and every > 1:
             raise ValueError("give either every, in epochs, or every_n_steps")
-        self.every_n_steps = every_n_steps
+        self.every_n_steps, self.probes = every_n_steps, probes
         self._scales: dict[str, Limits] = {}
         self._drawings = 0
         self._forget()
@@ -74,7 +78,8 @@ class FieldInspector(L.Callback):
             return
         with (seen := Recorder(model)).watching():
             yield
-        if not self._draw(Inspection(seen, self._scales, self.image_shape), [writer], step):
+        inspection = Inspection(seen, self._scales, self.image_shape, probes=self.probes)
+        if not self._draw(inspection, [writer], step):
             warnings.warn(_why_nothing(model), stacklevel=3)
 
     def state_dict(self) -> dict[str, Any]:
@@ -207,7 +212,9 @@ class FieldInspector(L.Callback):
         if seen is None:
             return
         sharded = trainer.world_size > 1 and "DDP" not in type(trainer.strategy).__name__
-        inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded)
+        probes = self.probes or getattr(getattr(trainer, "datamodule", None), "probes", None)
+        probes = probes if callable(probes) else None
+        inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded, probes)
         if self._draw(inspection, _writers(trainer), step := self._step(trainer, pl_module)):
             self._drawn_at, self._last = step, seen
         seen.calls.clear()  # which hold whole batches

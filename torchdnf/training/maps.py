@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.maps import Map, initialization
+from torchdnf.maps import warm_up as warming
 from torchdnf.training.batches import parts
 from torchdnf.training.checkpoints import Resumable
 
@@ -23,6 +24,8 @@ class MapModule(Resumable):
         online: learn from the samples of a batch one by one, and not in one update. Under DDP the
             processes then average their prototypes after each batch.
         initialization: ``"pca"`` or ``"sample"`` sets a new map's prototypes from the first batch.
+        warm_up: over this many first samples, a field map or a DSOM learns in a neighborhood that
+            shrinks from a quarter of its side. That unfolds a large map; try 10 for each unit.
 
     Examples:
         >>> module = dnf.training.MapModule(dnf.FieldMap((6, 8), in_features=64))
@@ -32,13 +35,17 @@ class MapModule(Resumable):
     """
 
     _classes = _counted = 0  # of the batch at hand, and as counted before it was moved
-    _TRAINED = "som"
+    _TRAINED, _OPTIONAL = "som", ("warm_up",)
+    warm_up, _is_warm = 0, False
 
-    def __init__(self, som: Map, online: bool = False, initialization: str | None = None) -> None:
+    def __init__(
+        self, som: Map, online: bool = False, initialization: str | None = None, warm_up: int = 0
+    ) -> None:
         super().__init__()
         if not isinstance(som, Map):
             raise TypeError(f"som must be a map such as FieldMap, got {som!r}")
         self.som, self.online, self.initialization = som, online, _method(initialization)
+        self.warm_up = warming.checked(som, warm_up)
         self.automatic_optimization = False
         # Without an optimizer's steps Lightning saves no checkpoint, and DDP refuses a module
         # with nothing to train. This parameter is there for both, and never changes.
@@ -51,6 +58,9 @@ class MapModule(Resumable):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def on_train_start(self) -> None:
+        self._is_warm = False
 
     def on_train_epoch_start(self) -> None:
         self._votes = None
@@ -67,10 +77,14 @@ class MapModule(Resumable):
             if group is not None:
                 initialization.share(som)
         before = som.flat_prototypes.clone()
+        # Until it is over, the warm-up reads the count of samples, which on a device is a wait.
+        self._is_warm = self._is_warm or not self.warm_up or bool(som.samples_seen >= self.warm_up)
+        warm_up = 0 if self._is_warm else self.warm_up
         if not self.online:
-            som.learn(x, process_group=group)
+            with warming.stage(som, warm_up):
+                som.learn(x, process_group=group)
         else:
-            som.learn_sequence(x)
+            warming.learn_sequence(som, x, warm_up, None)
             if group is not None:
                 self._average()
         # Only now, since learning has checked the samples.

@@ -26,6 +26,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
+from torchdnf.maps.job import Job
 from torchdnf.maps.loops import contest, learning, organizing
 from torchdnf.maps.space import DISTANCES, PLAIN
 
@@ -36,7 +37,6 @@ _TUNINGS: dict[type, int] = {
     tunings.ExponentialTuning: organizing.EXPONENTIAL,
     tunings.CosineTuning: organizing.COSINE,
 }
-_MOST_SEEDS = 2**20
 
 
 class FieldRule(NamedTuple):
@@ -54,21 +54,33 @@ class FieldRule(NamedTuple):
 def by_winner(
     som: Map,
     x: Tensor,
-    prototypes: Tensor,
+    state: Update,
     weights: list[float],
+    responses: Tensor | None,
     *,
     schedule: Tensor | None = None,
     dsom: Tensor | None = None,
-) -> Tensor:
-    """The prototypes after ``x``. ``learning.Sequence`` describes the two rules."""
-    book, lattice, scale = _codebook(som, prototypes), som.unit_lattice, np.sqrt(weights)
+) -> Job:
+    """``learning.Sequence`` describes the two rules."""
+    book, lattice, scale = _codebook(som, state["prototypes"]), som.unit_lattice, np.sqrt(weights)
     at = lattice.positions(torch.arange(lattice.units), torch.float64).numpy() * scale
-    periods, rows = np.array(lattice.periods) * scale, _rows(som, x)
-    job = learning.Sequence(
-        threads.new_counters(), book, len(x), rows, len(periods), at, periods, schedule, dsom
-    )
-    threads.launch(learning.by_winner, job, rows.dtype, 1, len(x) * _cost(book))
-    return torch.from_numpy(book.prototypes[:, : som.in_features])
+    periods, rows, ranking = np.array(lattice.periods) * scale, _rows(som, x), None
+    tuning: Any = getattr(som, "tuning", None)
+    if responses is not None and _is_ours(tuning) and not has_hooks(tuning):
+        ranking = _ranking(som, tuning, 1.0, np.arange(lattice.units))
+    sequence = learning.Sequence(
+        threads.new_counters(), book, len(x), rows, len(periods), at, periods, schedule, dsom,
+        _responses(responses), ranking, np.zeros(ranking.nearest if ranking else 0, np.int64),
+    )  # fmt: skip
+
+    def result() -> Update:
+        if responses is not None and ranking is None:
+            responses.copy_(som.tuned(responses) * som.alive.flatten())
+        return _learned(book)
+
+    packed = Packed(sequence, rows.dtype, responses)
+    ready = threads.Prepacked(sequence.counters, packed.address, packed)
+    return Job(learning.by_winner, ready, rows.dtype, 1, len(x) * _cost(book), result)
 
 
 def field_pulls(
@@ -76,17 +88,20 @@ def field_pulls(
 ) -> tuple[Tensor, Update]:
     """Each sample's pull on each unit, given its distances."""
     pulls = table.clone(memory_format=torch.contiguous_format)
-    carried = _organize(som, rule, None, pulls.numpy(), state, generator)
-    return pulls, carried
+    return pulls, _organize(som, rule, None, pulls.numpy(), state, generator, None).run()
 
 
 def field_sequence(
-    som: Map, rule: FieldRule, x: Tensor, state: Update, generator: torch.Generator | None
-) -> Update:
+    som: Map,
+    rule: FieldRule,
+    x: Tensor,
+    state: Update,
+    generator: torch.Generator | None,
+    responses: Tensor | None,
+) -> Job:
     book = _codebook(som, state["prototypes"])
-    carried = _organize(som, rule, book, _rows(som, x), state, generator)
-    moved = torch.from_numpy(book.prototypes[:, : som.in_features])
-    return carried | {"prototypes": moved}
+    job = _organize(som, rule, book, _rows(som, x), state, generator, responses)
+    return job._replace(result=lambda: job.result() | _learned(book))
 
 
 def _organize(
@@ -96,7 +111,8 @@ def _organize(
     rows: Array,
     state: Update,
     generator: torch.Generator | None,
-) -> Update:
+    responses: Tensor | None,
+) -> Job:
     zeros, cell = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape), rule.cell
     gain, runner, start = _input_gain(cell, zeros), *_runner(som, rule, zeros)
     rollout = runner.rollout(start, Clip(zeros, {}), ONE_STEP)[0]
@@ -114,44 +130,62 @@ def _organize(
     alive[sites] = som.alive.flatten().numpy()
     tuning = rule.tuning
     setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else tuning.width
-    nearest, few = min(getattr(tuning, "nearest", None) or 0, int(som.alive.sum())), None
+    ranking, few = _ranking(som, tuning, gain, sites), None
+    nearest = ranking.nearest if ranking else 0
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
         few = contest.contest_of(runner.plan, cell.resting, som.unit_lattice, runner.field.grid)
     settings = organizing.Learning(
-        _TUNINGS[type(tuning)], float(setting), nearest, gain, rule.reset, rule.steps,
+        _TUNINGS[type(tuning)], float(setting), ranking, gain, rule.reset, rule.steps,
         rule.learning_rate, rule.silence, len(sites), sites, alive, gate, few,
     )  # fmt: skip
     # From rest, and with the prototypes held, the samples do not depend on each other.
-    independent, size = rule.reset and book is None, max(1, _MOST_SEEDS // rule.steps)
-    for start in range(0, len(rows), size):
-        some = rows[start : start + size]
-        work = len(some) * (
-            (3 if few else rule.steps) * program.cost + (_cost(book) if book else 0)
-        )
-        count = threads.count_for(len(some), work) if independent else 1
-        words = Words()
-        workers = [_worker(words, program, nearest) for _ in range(count)]
-        model: Any = program.packed
-        job = organizing.Samples(
-            counters=threads.new_counters(),
-            model=model,
-            numbers=tables.numbers,
-            maps=tables.maps,
-            workers=workers,
-            rule=settings,
-            book=book,
-            activity=activity,
-            length=len(some),
-            stretch=1 if independent else len(some),
-            rows=some,
-            seeds=draw_seeds(len(some), rule.steps, generator) if runner.plan.in_turn else None,
-        )
-        packed = Packed(job, precision, words)
-        ready = threads.Prepacked(job.counters, packed.address, packed)
-        threads.launch(organizing.by_field, ready, precision, count, work)
-    if rule.reset:
-        return {}
-    return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
+    independent = rule.reset and book is None
+    work = len(rows) * ((3 if few else rule.steps) * program.cost + (_cost(book) if book else 0))
+    count, words = threads.count_for(len(rows), work) if independent else 1, Words()
+    model: Any = program.packed
+    samples = organizing.Samples(
+        counters=threads.new_counters(),
+        model=model,
+        numbers=tables.numbers,
+        maps=tables.maps,
+        workers=[_worker(words, program, nearest) for _ in range(count)],
+        rule=settings,
+        book=book,
+        activity=activity,
+        length=len(rows),
+        stretch=1 if independent else max(1, len(rows)),
+        rows=rows,
+        seeds=draw_seeds(len(rows), rule.steps, generator) if runner.plan.in_turn else None,
+        responses=_responses(responses),
+    )
+
+    def result() -> Update:
+        if rule.reset:
+            return {}
+        return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
+
+    packed = Packed(samples, precision, (words, program, responses))
+    ready = threads.Prepacked(samples.counters, packed.address, packed)
+    return Job(organizing.by_field, ready, precision, count, work, result)
+
+
+def _is_ours(tuning: Any) -> bool:
+    return type(tuning) in _TUNINGS and is_self_contained(tuning)
+
+
+def _ranking(som: Map, tuning: Any, gain: float, sites: Array) -> learning.Ranking | None:
+    if not (nearest := min(getattr(tuning, "nearest", None) or 0, int(som.alive.sum()))):
+        return None
+    alive = som.alive.flatten().long()
+    return learning.Ranking(nearest, tuning.power, gain, len(sites), sites, alive)
+
+
+def _responses(rows: Tensor | None) -> learning.Responses | None:
+    return None if rows is None else learning.Responses(rows.data_ptr(), rows.stride(0))
+
+
+def _learned(book: learning.Codebook) -> Update:
+    return {"prototypes": torch.from_numpy(book.prototypes[:, : book.features])}
 
 
 def _worker(words: Words, program: Program, nearest: int) -> organizing.Worker:
@@ -173,8 +207,8 @@ def _input_gain(cell: Cell, zeros: Tensor) -> float:
 
 def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[CompiledRunner, Any]:
     """That of the field, and its state at rest."""
-    is_known = type(rule.tuning) in _TUNINGS and type(rule.gate) in (ExcitationGate, PotentialGate)
-    if not (is_known and is_self_contained(rule.tuning) and is_self_contained(rule.gate)):
+    is_known = type(rule.gate) in (ExcitationGate, PotentialGate) and is_self_contained(rule.gate)
+    if not (is_known and _is_ours(rule.tuning)):
         raise Unsupported("its tuning or its gate is one of your own")
     if any(has_hooks(part) for part in som.modules() if part is not som):
         raise Unsupported("one of its parts has a hook")

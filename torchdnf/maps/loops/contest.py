@@ -22,6 +22,7 @@ from torchdnf.engine.cpu.runtime.structs import Ints, Reals
 
 MOST = 48  # contestants: whole vectors of any width
 ROOM = (MOST + 4) * MOST
+RATES = 2 * MOST  # where in its room a contest leaves the last rates
 
 
 class Contest(NamedTuple):
@@ -60,7 +61,7 @@ def contest_of(plan: Plan, resting: Tensor, lattice: Lattice, grid: Grid) -> Con
 @helper
 def settle(contest: Contest, units: Ints, count: int, steps: int, room: Reals) -> None:
     """``room`` starts with the input of ``count`` units, which their summed rates then replace."""
-    u, rate, summed, weights = room + MOST, room + 2 * MOST, room + 3 * MOST, room + 4 * MOST
+    u, rate, summed, weights = room + MOST, room + RATES, room + 3 * MOST, room + 4 * MOST
     for source in range(count):
         row, origin = weights + source * MOST, contest.middle - contest.places[units[source]]
         fill(row, count, 0.0)

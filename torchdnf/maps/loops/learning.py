@@ -109,6 +109,48 @@ def move(book: Codebook) -> None:
                 store(prototypes, start + j, _wrapped(w + share * way, book.period))
 
 
+class Ranking(NamedTuple):
+    """A ``ContrastTuning`` that ends at the ``nearest`` of the living units."""
+
+    nearest: int
+    power: int
+    gain: float
+    units: int
+    sites: Ints  # (units,): where each unit's distance lies
+    alive: Ints  # (units,)
+
+
+@helper
+def rank(ranking: Ranking, distances: Reals, ranked: Ints, values: Reals) -> int:
+    """List the units that get an input, with their inputs, and count them."""
+    last, worst = ranking.nearest - 1, math.inf
+    for place in range(ranking.nearest):
+        ranked[place], values[place] = 0, math.inf
+    for unit in range(ranking.units):
+        distance = distances[ranking.sites[unit]]
+        if distance < worst and ranking.alive[unit]:
+            place = last
+            while place > 0 and distance < values[place - 1]:
+                ranked[place], values[place] = ranked[place - 1], values[place - 1]
+                place -= 1
+            ranked[place], values[place] = unit, distance
+            worst = values[last]
+    span = worst - values[0]
+    for place in range(max(1, last)):
+        closeness, value = (worst - values[place]) / span if span != 0 else 1.0, ranking.gain
+        for _ in range(ranking.power):
+            value *= closeness
+        values[place] = value
+    return max(1, last)
+
+
+class Responses(NamedTuple):
+    """Zeros that a loop fills with its response to each sample."""
+
+    rows: Reals
+    stride: int  # from one sample's row to the next
+
+
 class Sequence(NamedTuple):
     """Samples for Kohonen's rule, with a schedule, or else for DSOM's.
 
@@ -126,6 +168,9 @@ class Sequence(NamedTuple):
     periods: Doubles
     schedule: Reals  # (length, 2): widths and rates
     dsom: Doubles
+    responses: Responses | None
+    ranking: Ranking | None  # without one, the responses are the distances
+    ranked: Ints  # (nearest,)
 
 
 def by_winner(job: Sequence) -> None:
@@ -135,6 +180,14 @@ def by_winner(job: Sequence) -> None:
         if is_raised(job.counters, STOP):
             return
         measure(book, job.rows + t * book.features, t % 2 == 1)
+        if job.responses:
+            response = job.responses.rows + t * job.responses.stride
+            if job.ranking:
+                for place in range(rank(job.ranking, distances, job.ranked, book.pull)):
+                    response[job.ranked[place]] = book.pull[place]
+            else:
+                for unit in range(units):
+                    response[unit] = distances[unit]
         winner, nearest, farthest = 0, math.inf, 0.0
         for unit in range(units):
             if book.alive[unit]:

@@ -10,8 +10,8 @@ from torchdnf.engine.cpu.runtime.memory import copy, fill
 from torchdnf.engine.cpu.runtime.simd import clip, exp, if_less, lanes, load, splat, store
 from torchdnf.engine.cpu.runtime.structs import Ints, Reals, call, is_raised, take_next
 from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
-from torchdnf.maps.loops.contest import Contest, settle
-from torchdnf.maps.loops.learning import Codebook, measure, move
+from torchdnf.maps.loops.contest import RATES, Contest, settle
+from torchdnf.maps.loops.learning import Codebook, Ranking, Responses, measure, move, rank
 
 CONTRAST, LINEAR, GAUSSIAN, EXPONENTIAL, COSINE = range(5)
 
@@ -19,7 +19,7 @@ CONTRAST, LINEAR, GAUSSIAN, EXPONENTIAL, COSINE = range(5)
 class Learning(NamedTuple):
     tuning: int
     setting: float  # the tuning's width, or its power
-    nearest: int  # the rank that a contrast ends at, among the living; 0 for the farthest
+    ranking: Ranking | None  # of a contrast that ends before the farthest unit
     gain: float  # of the input
     reset: bool
     steps: int
@@ -54,40 +54,17 @@ class Samples(NamedTuple):
     stretch: int  # of rows that one thread takes in turn
     rows: Reals
     seeds: Ints  # (length, steps), for asynchronous steps
-
-
-@helper
-def _rank(rule: Learning, worker: Worker, distances: Reals) -> int:
-    """List the units that get an input, put their inputs in the worker's room, and count them."""
-    ranked, values, last, worst = worker.ranked, worker.room, rule.nearest - 1, math.inf
-    for place in range(rule.nearest):
-        ranked[place], values[place] = 0, math.inf
-    for unit in range(rule.units):
-        site = rule.sites[unit]
-        if distances[site] < worst and rule.alive[site]:
-            place = last
-            while place > 0 and distances[site] < values[place - 1]:
-                ranked[place], values[place] = ranked[place - 1], values[place - 1]
-                place -= 1
-            ranked[place], values[place] = unit, distances[site]
-            worst = values[last]
-    span = worst - values[0]
-    for place in range(max(1, last)):
-        closeness, value = (worst - values[place]) / span if span != 0 else 1.0, rule.gain
-        for _ in range(int(rule.setting)):
-            value *= closeness
-        values[place] = value
-    return max(1, last)
+    responses: Responses | None
 
 
 @helper
 def _tune(rule: Learning, worker: Worker, used: int, distances: Reals) -> None:
     drive = worker.work.drive
-    if rule.nearest:
+    if rule.ranking:
         for i in range(0, used, lanes(drive)):
             value = if_less(0, load(rule.alive, i), 0, rule.gain * rule.silence)
             store(drive, i, value)
-        for place in range(_rank(rule, worker, distances)):
+        for place in range(rank(rule.ranking, distances, worker.ranked, worker.room)):
             drive[rule.sites[worker.ranked[place]]] = worker.room[place]
         return
     low, scale = 0.0, 1 / rule.setting
@@ -158,10 +135,13 @@ def _learn(job: Any, worker: Worker, t: int) -> None:
     fill(summed, size, 0.0)
     fill(remaining, size, 1.0)
     if rule.contest:
-        count = _rank(rule, worker, distances)
+        count = rank(rule.ranking, distances, worker.ranked, worker.room)
         settle(rule.contest, worker.ranked, count, rule.steps, worker.room)
         for place in range(count):
             summed[rule.sites[worker.ranked[place]]] = worker.room[place]
+            if job.responses:
+                at = t * job.responses.stride + worker.ranked[place]
+                job.responses.rows[at] = worker.room[RATES + place]
     for index in range(0 if rule.contest else rule.steps):
         if is_raised(job.counters, STOP):
             return
@@ -184,6 +164,10 @@ def _learn(job: Any, worker: Worker, t: int) -> None:
                 kept = 1 - clip(load(summed, i) * rule.learning_rate, 0, 1)
                 store(remaining, i, load(remaining, i) * kept)
                 store(distances, i, load(distances, i) * kept)
+    if job.responses:
+        response = job.responses.rows + t * job.responses.stride
+        for unit in range(0 if rule.contest else rule.units):
+            response[unit] = work.output[rule.sites[unit]] * rule.alive[rule.sites[unit]]
     if rule.reset and has_kernel:
         _spread(rule.gate, work, summed)
     for unit in range(rule.units):

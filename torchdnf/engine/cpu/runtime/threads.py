@@ -8,7 +8,7 @@ import ctypes
 import functools
 import os
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any, NamedTuple
 
@@ -64,17 +64,33 @@ def launch(
     elif brief and os.getpid() == _PROCESS and (parallel := _openmp()):  # it hangs after a fork
         parallel(function, packed.address, threads, 0)
     else:
-        # Python handles a signal only between its own instructions, so this thread just waits.
-        with futures.ThreadPoolExecutor(threads) as pool:
-            try:
-                running = [pool.submit(_run, function, packed) for _ in range(threads)]
-                while futures.wait(running, timeout=0.1).not_done:
-                    pass
-            finally:
+        _in_pool(function, [Prepacked(job.counters, packed.address, packed)] * threads, threads)
+
+
+def launch_each(
+    loop: Callable[[Any], None], jobs: Sequence[Prepacked], precision: Precision, work: float
+) -> None:
+    """For jobs that take one thread each, and that come to this much work together."""
+    if (threads := count_for(len(jobs), work)) > 1:
+        _in_pool(loop_of(loop, precision), jobs, threads)
+        return
+    for job in jobs:
+        launch(loop, job, precision, 1, work / len(jobs))
+
+
+def _in_pool(function: Any, jobs: Sequence[Prepacked], threads: int) -> None:
+    # Python handles a signal only between its own instructions, so this thread just waits.
+    with futures.ThreadPoolExecutor(threads) as pool:
+        try:
+            running = [pool.submit(_run, function, job) for job in jobs]
+            while futures.wait(running, timeout=0.1).not_done:
+                pass
+        finally:
+            for job in jobs:
                 job.counters[STOP] = 1
 
 
-def _run(function: Any, job: Packed | Prepacked) -> None:
+def _run(function: Any, job: Prepacked) -> None:
     """Holds on to the job's memory, which a second Ctrl-C could otherwise free under the loop."""
     function(job.address)
 

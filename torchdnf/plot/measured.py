@@ -1,0 +1,53 @@
+"""Measured receptive fields, drawn on the input space."""
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import hsv_to_rgb
+
+from torchdnf.metrics.measured import MeasuredFields
+from torchdnf.plot.canvas import array, axes
+
+_MOST_CENTERS, _MOST_OUTLINES = 2500, 40
+
+
+def measured_fields(fields: MeasuredFields, *, ax: Axes | None = None) -> Axes:
+    """``torchdnf.metrics.measured_fields``: a dot at each unit's center, and some units' outlines.
+
+    The first axis of the places runs down, and the second across. Hue is a unit's column in its
+    layer and brightness its row, so an ordered map shows smooth colors. With one axis, each unit
+    is a line over its field.
+    """
+    places, period, shape = array(fields.probes.places), fields.probes.period, fields.radii.shape
+    if places.shape[1] > 2:
+        raise ValueError(f"only places with one or two axes can be drawn, got {places.shape[1]}")
+    ax, radii = axes(ax), array(fields.radii).ravel()
+    centers, units = array(fields.centers).reshape(len(radii), -1), np.flatnonzero(radii >= 0)
+    ax.set_title(f"measured fields; {len(units):,} of {len(radii):,} units respond")
+    # A shuffle with its own seed shows the same units at each step, and makes no stripes.
+    order = torch.randperm(len(radii), generator=torch.Generator().manual_seed(0)).numpy()
+    units = order[np.isin(order, units)][:_MOST_CENTERS]
+    if places.shape[1] == 1:
+        colors = colormaps["viridis"](units / len(radii))
+        starts, ends = centers[units, 0] - radii[units], centers[units, 0] + radii[units]
+        ax.hlines(units, starts, ends, colors.tolist())
+        ax.scatter(centers[units, 0], units, 6, colors)
+        ax.set(xlabel="place in the input", ylabel="unit")
+        return ax
+    rows, columns = (1, *shape)[-2:]
+    hue, row = units % columns / columns, units // columns % rows / rows
+    colors = hsv_to_rgb(np.stack([hue, np.full(len(units), 0.9), 0.95 - 0.6 * row], 1))
+    ax.scatter(centers[units, 1], centers[units, 0], 14, colors, linewidths=0)
+    some, widths = centers[units[:_MOST_OUTLINES], ::-1], 2 * radii[units[:_MOST_OUTLINES]]
+    style = {"facecolors": "none", "edgecolors": colors[:_MOST_OUTLINES], "linewidths": 1.2}
+    at = {"units": "xy", "offsets": some, "offset_transform": ax.transData}
+    ax.add_collection(EllipseCollection(widths, widths, 0 * widths, **at, **style))  # type: ignore[arg-type]
+    margin = 0.04 * np.ptp(places, axis=0)
+    low, high = places.min(0) - margin, places.max(0) + margin
+    low, high = (low, high) if period is None else ((0, 0), (period, period))
+    ax.set(
+        xlim=(low[1], high[1]), ylim=(high[0], low[0]), aspect="equal", xlabel="place in the input"
+    )
+    return ax

@@ -4,9 +4,9 @@ trainer:
   accelerator: auto
   default_root_dir: runs/contours
   max_epochs: 1
-  val_check_interval: 0.25
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {every_n_steps: 128}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

@@ -17,11 +17,14 @@ SHAPES = (8, 8), (12, 12), (16, 16), (24, 24), (32, 32), (10, 30)
 BOUNDARIES = "zeros", "circular"
 RATES = 0.002, 0.006, 0.02, 0.06, 0.2
 # The settings that each model may choose from, on digits at 16 x 16 with another seed.
-MODELS: dict[str, list[tuple[float, ...]]] = {
+MODELS: dict[str, list[tuple[Any, ...]]] = {
     "BINP": [()],
     "DSOM": [()],
     "BINP without back inhibition": list(itertools.product(RATES, (8, 32, 100))),
-    "A weak Amari field": list(itertools.product(RATES, (0.02, 0.05, 0.1, 0.2, 0.5, 1.0))),
+    # A learning rate, gains for BINP's two kernels, and the slope and threshold of the rate.
+    "A weak Amari field": list(
+        itertools.product(RATES[1:4], (0.2, 0.4, 0.6, 1.0), (0.2, 0.6, 1.8), ((5, 0.4), (1, 0)))
+    ),
 }
 
 
@@ -42,9 +45,9 @@ def built(model: str, setting: Any, shape: Any, features: int, **layout: str) ->
         som.cell.back_inhibition = 0.0
         som.learning_rate, som.steps = setting
     elif model == "A weak Amari field":  # BINP's kernels, too weak to keep a bump without input
-        (rate, gain), binp = setting, som.cell
-        kernel = gain * (2.4 * binp.kernel - 3 * binp.inhibition)
-        same = {"rate": binp.rate, "tau": 10.0, "dt": 2.0, "boundary": som.boundary}
+        rate, excitation, inhibition, ramp = setting
+        kernel = excitation * som.cell.kernel - inhibition * som.cell.inhibition
+        same = {"rate": dnf.Ramp(*ramp), "tau": 10.0, "dt": 2.0, "boundary": som.boundary}
         cell = dnf.FieldCell(kernel, resting=0.0, clamp=(0.0, 1.0), **same)
         som = dnf.presets.binp_map(shape, features, cell=cell, learning_rate=rate, **layout)
     return som

@@ -8,6 +8,7 @@ import yaml
 from PIL import Image
 
 import torchdnf as dnf
+from tests.training.test_keypoints import made_up_animals
 from tests.video.test_tracking import backbone, labeled_clips
 from torchdnf.cli import main
 
@@ -20,6 +21,11 @@ def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     np.savez("sequences", inputs=np.eye(50, 7), positions=np.ones((50, 2)))
     brief = ["--trainer.limit_val_batches=1", "--trainer.num_sanity_val_steps=0"]
+    if config.stem == "keypoints":
+        np.savez(
+            "keypoints", **dict(zip(("heat_maps", "positions"), made_up_animals(), strict=True))
+        )
+        brief += ["--model.keypoints=3"]
     if config.stem == "video":
         monkeypatch.setattr("torchdnf.video.evidence.pretrained", backbone)
         brief += [f"--data.path={labeled_clips(tmp_path / 'clips')}", "--data.puppets=0"]

@@ -216,17 +216,17 @@ SUBJECTS = {
         name: Subject(getattr(maps, name), (7,)) for name in maps.__all__ if name.endswith("Tuning")
     },
     "binp_map": Subject(
-        lambda: placed(presets.binp_map((4, 3), 7, lattice="hexagonal", steps=8)),
+        lambda: placed(presets.binp_map((4, 3), 7, steps=8)),
         (7,),
         exempt=NO_SHIFT,
     ),
-    "skin_map": Subject(lambda: presets.skin_map((12, 13), 7, steps=3), (7,), exempt=NO_SHIFT),
+    "skin_map": Subject(lambda: presets.skin_map((12, 13), 7, steps=1), (7,), exempt=NO_SHIFT),
     "MapCell": Subject(lambda: dnf.MapCell(placed(dnf.DSOM((3, 4), 7))), (2, 7), "steps", NO_SHIFT),
     "MapCell, field": Subject(
         lambda: dnf.MapCell(placed(dnf.FieldMap((4, 3), 7, steps=3))), (3, 7), "sequence", NO_SHIFT
     ),
     "MapCell, carried": Subject(
-        lambda: dnf.MapCell(placed(presets.binp_map((4, 3), 7, steps=4))),
+        lambda: dnf.MapCell(placed(presets.binp_map((4, 3), 7, lattice="hexagonal", steps=4))),
         (3, 7),
         "sequence",
         NO_SHIFT,

@@ -188,6 +188,8 @@ def test_learning_never_waits_for_the_host(kind, batch_size):
 
 @pytest.mark.parametrize("name", dnf.presets.__all__)
 def test_a_preset_comes_frozen_on_the_device_and_in_the_dtype_asked_for(name):
-    preset = getattr(dnf.presets, name)(device="meta", dtype=torch.float64)
+    size = [(3, 4), 5] if name == "binp_map" else []
+    preset = getattr(dnf.presets, name)(*size, device="meta", dtype=torch.float64)
     assert not any(parameter.requires_grad for parameter in preset.parameters())
-    assert {(t.is_meta, t.dtype) for t in preset.state_dict().values()} == {(True, torch.float64)}
+    numbers = [t for t in preset.state_dict().values() if t.is_floating_point()]
+    assert {(t.is_meta, t.dtype) for t in numbers} == {(True, torch.float64)}

@@ -29,7 +29,7 @@ TYPICAL = {
     "FieldBlock",
 }
 # Parts that a call does not use, or of which it only reads the numbers.
-UNCALLED = ("gate", "som", "source")
+UNCALLED = ("gate", "som", "source", "elements.it.som")
 
 
 def skip_a_repeat(name, thorough):
@@ -149,7 +149,7 @@ def test_a_hook_on_any_part_runs_or_says_why_not(name, recwarn):
         if not where.startswith(UNCALLED)
     ]
     warned = any("do not run" in str(warning.message) for warning in recwarn)
-    assert warned == (bool(silent) or "som" in parts), silent
+    assert warned == (bool(silent) or any(where.endswith("som") for where in parts)), silent
 
 
 def test_what_a_hook_on_a_kernel_or_an_element_returns_is_used():

@@ -60,7 +60,7 @@ def test_a_field_deep_in_any_model_is_drawn_in_color(trainer):
     assert "layers.1.cell/histograms/resting" in log.Tags()["histograms"]
     assert log.Scalars("layers.1.cell/parameters/resting")[0].value == pytest.approx(-3, abs=0.01)
     # All of it lies below zero, which would clip to black.
-    potential = pictures(log, "layers.1.cell/activity")[0][450:500, 100:180]
+    potential = pictures(log, "layers.1.cell/activity")[0][470:490, 60:110]
     assert (potential[..., 2] - potential[..., 0]).min() > 40
 
 

@@ -16,7 +16,7 @@ from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
-from torchdnf.core.modules import internal, one_node, shallow_copy
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
 from torchdnf.core.rates import Function, Sigmoid
 from torchdnf.core.resetting import expanded, placed
@@ -213,7 +213,7 @@ class Cell(Tunable):
     @internal
     def with_holes(self, present: Tensor) -> Self:
         """A copy that shares its parameters, in which only the ``present`` units act on others."""
-        other = shallow_copy(self)
+        other = copy.copy(self)
         buffers = self._buffers | {"present": present.to(self.dt.dtype)}
         vars(other).update(_buffers=buffers, _has_holes=True, _is_preset=False)
         return other

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Shape, Step
-from torchdnf.core import checks, guards
+from torchdnf.core import checks, guards, hooks
 from torchdnf.core.backends import full_precision
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import internal, one_node
@@ -83,6 +83,8 @@ class MapCell(Element):
                 f"MapCell expects samples of (batch, {self.som.in_features}) in each step, and "
                 f"nothing else, got {given}"
             )
+        if not torch.compiler.is_compiling() and has_hooks(self.som):
+            hooks.warn_if_unheard([self.som], "MapCell follows its rule, and does not call it")
         state = self.initial_state(x) if state is None else streams.checked(self.som, state, x)
         model = Stepper(self._start, self._fresh, lambda state: state.response)
         return model._replace(run=partial(self._run, model)), state

@@ -94,8 +94,8 @@ def test_all_channels_are_drawn_within_a_bounded_picture(ax):
 def test_time_runs_to_the_right(ax):
     fields = torch.arange(28.0).view(-1, 1, 1, 1) + 100 * torch.arange(2).view(-1, 1, 1)
     plot.activity_over_time(fields.expand(-1, -1, 4, 5), ax=ax)
-    assert np.unique(tile(ax, 1, 2, 2, 10)).tolist() == [106]
-    assert ax.get_xticklabels()[2].get_text() == "6"
+    assert np.unique(tile(ax, 1, 2, 2, 6)).tolist() == [111]
+    assert ax.get_xticklabels()[2].get_text() == "11"
 
 
 def test_a_wild_prototype_leaves_the_others_their_contrast(ax):

@@ -73,12 +73,12 @@ def demo(report: Report, out: Path, work: Path, page: Any) -> None:
 
 def tensorboard(report: Report, out: Path, work: Path, page: Any) -> None:
     follow(ROOT / "docs" / "tutorials" / "tensorboard.md", work)
-    page.set_viewport_size({"width": 1450, "height": 1080})
-    page.goto(served(work) + "#images&tagFilter=receptive|1/input|1.cell/kernel|1.cell/activity")
+    page.set_viewport_size({"width": 1450, "height": 1130})
+    page.goto(served(work) + "#images&tagFilter=receptive|1/input|1/measured|1.cell/activity")
     page.wait_for_timeout(15_000)
     # Without the side bar, which names the folder of the run.
     page.screenshot(
-        path=out / "tensorboard.png", clip={"x": 340, "y": 0, "width": 790, "height": 1080}
+        path=out / "tensorboard.png", clip={"x": 340, "y": 0, "width": 790, "height": 1130}
     )
 
 

@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parents[2] / "configs"
 CONFIGS = {path.relative_to(FOLDER).as_posix()[:-5]: path for path in FOLDER.rglob("*.yaml")}
 # Launches and waits per batch. Work on the host waits for its copy each way.
 ON_THE_HOST = dict.fromkeys(
-    ["binp_annulus", "binp_digits", "binp_orientations", "patches"], (50, 2)
+    ["binp_annulus", "binp_digits", "binp_orientations", "patches", "skin"], (50, 2)
 )
 BUDGETS = ON_THE_HOST | {"digits": (355, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
 BUDGETS |= {"tracker": (2800, 1), "codebook": (340, 1), "filters": (850, 1), "filter": (900, 1)}

@@ -179,7 +179,7 @@ def test_winners_and_learning_are_right_under_tf32(options, card, device):
 @pytest.mark.parametrize("name", dnf.presets.__all__)
 def test_a_preset_needs_no_float64_on_the_default_device(name, device):
     with mock.patch("torch.get_default_device", lambda: device):
-        preset = getattr(dnf.presets, name)()
+        preset = getattr(dnf.presets, name)(*[(3, 4), 5] * (name == "binp_map"))
     assert {value.device.type for value in preset.state_dict().values()} == {device.type}
 
 

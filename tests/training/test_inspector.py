@@ -247,3 +247,13 @@ def test_a_field_with_gaps_is_drawn_and_no_picture_is_too_wide_for_a_card(tmp_pa
     log = watched(som, tmp_path, lambda: som.learn(x))
     assert "cell/activity" in log.Tags()["images"]
     assert max(log.Images(tag)[0].width for tag in log.Tags()["images"]) < 750
+
+
+def test_the_activity_is_drawn_beside_the_input_of_the_same_call(tmp_path):
+    model = nn.Sequential(nn.Conv2d(3, 2, 3), dnf.Settle(dnf.FieldCell(channels=2)))
+    red, green = torch.eye(3)[:2, None, :, None, None].expand(-1, -1, -1, 8, 8)
+    log = watched(model, tmp_path, lambda: (model(red), model(green)))
+    picture = pictures(log, "1.cell/activity")[0]
+    assert (picture == [0, 255, 0]).all(2).sum() > 10_000 and not (picture == [255, 0, 0]).all(
+        2
+    ).any()

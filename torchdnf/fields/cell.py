@@ -213,9 +213,11 @@ class Cell(Tunable):
     @internal
     def with_holes(self, present: Tensor) -> Self:
         """A copy that shares its parameters, in which only the ``present`` units act on others."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))  # torch.compile cannot trace ``copy.copy`` of a module
         buffers = self._buffers | {"present": present.to(self.dt.dtype)}
-        vars(other).update(_buffers=buffers, _has_holes=True, _is_preset=False)
+        changed = {"_buffers": buffers, "_has_holes": True, "_is_preset": False}
+        for name, value in (self.__dict__ | changed).items():
+            object.__setattr__(other, name, value)
         return other
 
     @internal

@@ -11,7 +11,7 @@ from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, round_ticks
 from torchdnf.plot.scales import own_norm
 
-_MOST_FRAMES, _MOST_ROWS = 10, 16
+_MOST_FRAMES, _MOST_ROWS = 6, 16
 
 
 def activity(
@@ -58,7 +58,7 @@ def activity_over_time(
 
     Args:
         fields: ``(T, C, *space)``, such as ``rates[:, 0]``. A line shows every frame, and a sheet
-            or a volume ten of them.
+            or a volume six of them.
         norm: as for ``activity``.
     """
     if not 3 <= fields.ndim <= 5 or not fields.numel():

@@ -53,7 +53,7 @@ class Inspection:
         self.seen, self.scales, self.image_shape = seen, scales, image_shape
         self.whole, self.replays, self.probes = whole, replays, probes
         parts = seen.model.named_modules()
-        self._images: dict[nn.Module, Tensor] = {}
+        self._images = {cell: x for cell, x in seen.inputs.items() if x.ndim == 3}
         self.names = {part: _plain(name) or "model" for name, part in parts}
 
     def items(self) -> Items:
@@ -81,7 +81,7 @@ class Inspection:
                 yield from self._measured_in_map(module, x, scales)
         elif isinstance(module, Cell | NormalizedFieldCell) and module in seen.fields:
             yield from summaries.of_field(
-                module, *seen.fields[module], scales, self._image_of(module)
+                module, *seen.fields[module], scales, self._images.get(module)
             )
             yield from summaries.of_parameters(module)
         elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
@@ -165,15 +165,6 @@ class Inspection:
                 return
             probes = Probes.spots(x.shape[1:], count, float(x.max()))
         yield from summaries.of_measured_fields(measured_fields(root, layer, probes), scales)
-
-    def _image_of(self, cell: nn.Module) -> Tensor | None:
-        """What the model was given in the call whose activity is drawn, if that is one image."""
-        for layer, calls in self.seen.calls.items():
-            if isinstance(layer, Settle) and layer.cell is cell and self.seen.runs[layer] == 1:
-                x, own = calls[0].x if self.whole is None else self.whole, calls[-1].x
-                if x.ndim == 4 and len(x) == len(own) and x.shape != own.shape:
-                    return x[0]
-        return self._images.get(cell)
 
     @contextmanager
     def _optional(self, module: nn.Module, what: str) -> Iterator[None]:

@@ -36,7 +36,7 @@ class Recorder:
 
     Attributes:
         calls: for each layer, the calls that it ran within, from the outermost to its own.
-        runs: how often each layer has been called since ``calls`` was last cleared.
+        inputs: for the cell of a ``Settle``, the model's own input to its last call, for one item.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -46,7 +46,7 @@ class Recorder:
         self.sequences: dict[nn.Module, Rollout] = {}
         self.grids: dict[nn.Module, Grid] = {}
         self.calls: dict[nn.Module, list[Call]] = {}
-        self.runs: dict[nn.Module, int] = {}
+        self.inputs: dict[nn.Module, Tensor] = {}
         self._running: list[Call | None] = []
 
     def wants_samples(self) -> bool:
@@ -73,7 +73,10 @@ class Recorder:
         # Our own layers also run without their state, mask or generator.
         plain = real and args[0].numel() and (alone or _is_layer(module))
         self._running.append(Call(module, args[0].detach()) if plain else None)
-        self.runs[module] = self.runs[module] + 1 if module in self.calls else 1
+        if isinstance(module, Settle) and plain:
+            outermost = next(call.x for call in self._running if call)
+            if outermost.shape != args[0].shape and len(outermost) == len(args[0]):
+                self.inputs[module.cell] = outermost[0].clone()
         if _is_layer(module) and plain and module not in self.calls:
             self.calls[module] = [call for call in self._running if call]
 

@@ -172,7 +172,8 @@ def of_field(
         picture = as_images(image[None], image.shape, None)[0].permute(1, 2, 0)
         (ax := axes.pop(0)).imshow(picture.expand(-1, -1, 3).numpy())
         ax.set(xticks=[], yticks=[], title="the model's input")
-    stride = math.ceil(state.u.shape[1] / _MOST_CHANNELS)
+    tiles = math.prod(state.u.shape[1 : -cell.ndim])  # channels, and sublayers if it has any
+    stride = min(state.u.shape[1], math.ceil(tiles / _MOST_CHANNELS))
     if stride > 1:
         figure.suptitle(f"one channel in {stride}")
     for ax, (title, value) in zip(axes, shown.items(), strict=True):
@@ -199,7 +200,7 @@ def of_sequence(module: nn.Module, name: str, outputs: Tensor, scales: Scales) -
     outputs = outputs.exp() if isinstance(module, NormalizedFieldCell) else outputs
     norm = _output_norm(module, outputs, scales, name)
     draw = partial(plot.activity_over_time, outputs, title=name, norm=norm)
-    return _drawn(draw, scales, (5.6, 1.3 + min(0.45 * outputs.shape[1] + (outputs.ndim == 3), 6)))
+    return _drawn(draw, scales, (5.6, 1.3 + min(0.7 * outputs.shape[1] + (outputs.ndim == 3), 6)))
 
 
 def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales) -> Figure:
@@ -226,7 +227,7 @@ def of_parameters(module: nn.Module) -> Items:
 
 def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
     """A ``(T, *space)`` belief along each axis over time, and the ``(T, ndim)`` true path."""
-    figure = _figure(9, 0.8 + 2.2 * len(boundary))
+    figure = _figure(5.6, 0.7 + 1.5 * len(boundary))
     axes = figure.subplots(len(boundary), sharex=True, squeeze=False)[:, 0]
     for axis, (ax, edge) in enumerate(zip(axes, boundary, strict=True)):
         along = belief.movedim(1 + axis, 0)[..., None].flatten(2).sum(2).float().cpu()
@@ -260,9 +261,9 @@ def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
 
 
 def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> Figure:
-    """Up to eight views of a video, with the true box and ours, above the belief in each."""
-    rows = range(0, len(pictures), -(-len(pictures) // 8))
-    figure, edge = _figure(1 + 1.6 * len(rows), 3.7), belief.shape[1] - 0.5
+    """Up to four views of a video, with the true box and ours, above the belief in each."""
+    rows = range(0, len(pictures), -(-len(pictures) // 4))
+    figure, edge = _figure(5.6, 3.0), belief.shape[1] - 0.5
     grid = figure.subplots(2, len(rows), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for row, (above, below) in zip(rows, grid.T, strict=True):
         above.imshow(pictures[row].permute(1, 2, 0).byte().numpy(), extent=(-0.5, edge, edge, -0.5))

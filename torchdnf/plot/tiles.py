@@ -20,7 +20,7 @@ _GAPS = "0.55"
 def wrapped(images: Tensor) -> Tensor:
     """``(count, ...)`` as ``(rows, columns, ...)``, about square, with NaN after the last."""
     count = len(images)
-    columns = count if count <= 4 else math.ceil(math.sqrt(count))
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
     blank = images.new_full((-count % columns, *images.shape[1:]), math.nan)
     return torch.cat([images, blank]).unflatten(0, (-1, columns))
 

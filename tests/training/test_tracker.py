@@ -91,11 +91,15 @@ def test_the_default_recipe_does_not_destroy_a_preset(name, size, steps):
     assert held(tracker, *batch) > before - 0.05 and before > 0.3
 
 
-def test_only_the_fragile_preset_gets_small_steps_and_keeps_them_when_saved(tmp_path):
+def test_only_fragile_presets_get_small_steps_and_keep_them_when_saved(tmp_path):
     dnf.save(dnf.presets.local_inhibition(), tmp_path / "cell.pt")
     cells = dnf.load(tmp_path / "cell.pt"), dnf.presets.attention(), dnf.LocalInhibitionCell()
+    cells += (
+        dnf.presets.input_fitting(),
+        dnf.FieldCell(dnf.Gaussian(1.0, 1.0), rate=torch.nn.ReLU()),
+    )
     rates = [[group["lr"] for group in dnf.parameter_groups(cell, 0.03)] for cell in cells]
-    assert rates == [[0.001], [0.03], [0.03]]
+    assert rates == [[0.001], [0.03], [0.03], [0.001], [0.03]]
     assert dnf.parameter_groups(cells[0], 1e-4)[0]["lr"] == 1e-4
 
 

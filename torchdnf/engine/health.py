@@ -94,6 +94,13 @@ def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
     return True
 
 
+def is_silent_preset(module: Any, state: State) -> bool:
+    """Whether some channel has no bump, whatever its input has been."""
+    if not module.is_preset:
+        return False
+    return bool((module.output_of(state).flatten(2).amax(2) < _SILENT).any())
+
+
 @torch.no_grad()
 def warn_if_preset_is_silent(field: Field, clip: Clip, state: State, steps: int) -> None:
     """Warn, once for each module, if a channel has had a clear input for long and has no bump."""

@@ -13,6 +13,7 @@ from torchdnf.core import checks, observers, random
 from torchdnf.core.contained import settings_of
 from torchdnf.core.internals import tree_leaves, tree_map_only
 from torchdnf.core.modules import Module, shallow_copy, tensors
+from torchdnf.engine import health
 from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Request, Runner
 
@@ -82,7 +83,8 @@ class HostRunner:
             module, (start, frames) = twin(self.module, (state, clip))
             runner, plain = self.choose(module, start, frames), request._replace(record=None)
             results = runner.run(start, frames, plain, random.on_host(generator))
-            self.is_healthy = checks.is_finite(tensors(results))
+            is_finite = checks.is_finite(tensors(results))
+            self.is_healthy = is_finite and not health.is_silent_preset(module, results[1])
             outputs, state = moved(results, state[0].device)
         observers.notify(self.module, clip.frame(-1).x, state)
         return request.recorded(outputs), state

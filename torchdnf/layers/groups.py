@@ -20,9 +20,9 @@ def parameter_groups(
 
     A field's own parameters get no weight decay, which would pull a width or a time constant to 1
     and a resting level to 0. A ``Uniform`` weight acts once for each active unit, so it also gets a
-    hundredth of ``lr``. ``presets.local_inhibition`` gets a rate of 0.001 at most, since one larger
-    step can lose its bump for good. All others, such as an encoder's and the taps of a
-    ``CrossChannel``, get ``lr`` and ``weight_decay``.
+    hundredth of ``lr``. ``presets.local_inhibition`` and ``presets.input_fitting`` get a rate of
+    0.001 at most, since one larger step can lose their bump. All others, such as an encoder's and
+    the taps of a ``CrossChannel``, get ``lr`` and ``weight_decay``.
 
     Examples:
         >>> model = nn.Sequential(nn.Conv2d(3, 8, 3), dnf.Settle(dnf.FieldCell(channels=8)))
@@ -50,7 +50,7 @@ def grouped(
             found += module.rate.parameters() if isinstance(module, Cell) else []
             settings |= dict.fromkeys(found, fine if isinstance(module, Uniform) else own)
     for module in model.modules():
-        if isinstance(module, LocalInhibitionCell) and module.is_preset:
+        if _is_fragile(module):
             found = [p for p in module.parameters() if settings.get(p) == own]
             settings |= dict.fromkeys(found, fragile)
     groups = {key: list[nn.Parameter]() for key in (plain, own, fine, fragile)}
@@ -61,3 +61,10 @@ def grouped(
         for (rate, decay), parameters in groups.items()
         if parameters
     ]
+
+
+def _is_fragile(module: nn.Module) -> bool:
+    """Whether it is a preset whose bump rests on a fine balance of excitation and inhibition."""
+    if not (isinstance(module, Cell) and module.is_preset):
+        return False
+    return isinstance(module, LocalInhibitionCell) or isinstance(module.rate, nn.ReLU)

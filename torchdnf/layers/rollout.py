@@ -43,11 +43,11 @@ def roll_out(
     results = (state, outputs) if wiped else state
     is_preset = getattr(cell, "is_preset", False)
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        with guards.together():
-            if not getattr(runner, "is_healthy", False):
+        if not getattr(runner, "is_healthy", False):
+            with guards.together():
                 health.guard(cell, results, clip, start)
-            if is_preset and isinstance(model, Field) and checks.is_eager(*state):
-                health.warn_if_preset_is_silent(model, clip, state, request.steps)
+                if is_preset and isinstance(model, Field) and checks.is_eager(*state):
+                    health.warn_if_preset_is_silent(model, clip, state, request.steps)
         return outputs, state  # with no other warnings, which would take many waits
     if not (is_healthy := probed and runner.is_healthy):
         health.require_finite(cell, results, clip, start)

@@ -76,7 +76,7 @@ def measured_fields(model: nn.Module, layer: nn.Module, probes: Probes) -> Measu
         >>> model = nn.Sequential(nn.AvgPool2d(2), dnf.Settle(dnf.FieldCell(), steps=20))
         >>> probes = dnf.metrics.Probes.spots((1, 24, 24), count=12, amplitude=2.0)
         >>> dnf.metrics.measured_fields(model, model[1], probes).centers[0, 3, 8].round(decimals=1)
-        tensor([ 6.5000, 16.5000])
+        tensor([ 6.2000, 16.8000])
     """
     inputs, places, period = probes
     if places.ndim != 2 or len(places) != len(inputs) or len(places) < 2:

@@ -5,7 +5,7 @@ import os
 import pytest
 import torch
 
-from tests.device import simulator
+from experiments.gpu import simulator
 
 REAL = os.environ.get("TORCHDNF_DEVICE")
 DEVICE = torch.device(REAL) if REAL else simulator.register()

@@ -9,7 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.cli import LightningCLI
 
-from tests.device import simulator
+from experiments.gpu import simulator
 from tests.reference import close, seeded
 from tests.training.test_keypoints import made_up_animals
 from tests.video.test_tracking import backbone, labeled_clips

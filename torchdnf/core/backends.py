@@ -139,8 +139,9 @@ def sides(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     return left[0] if len(left) == 1 else left, right[0] if len(right) == 1 else right
 
 
-def _separable(weights: Weights, grid: Grid) -> Operator:
-    return product(matrices(weights, grid), grid)
+def separable(weights: Weights, grid: Grid, transposed: bool = False) -> Operator:
+    """The sum by matrices. If ``transposed``, senders and receivers change places."""
+    return product([each.mT if transposed else each for each in matrices(weights, grid)], grid)
 
 
 def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
@@ -163,11 +164,13 @@ def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:
     ]
 
 
-def _fft(weights: Weights, grid: Grid) -> Operator:
+def fft(weights: Weights, grid: Grid, transposed: bool = False) -> Operator:
+    """The same sum by a Fourier transform."""
     shape = fft_periods(weights.support, grid)
     space = tuple(range(-grid.ndim, 0))
     taps = weights.local_taps(shape).roll([-center(n) for n in shape], space)
     spectrum = torch.fft.rfftn(taps, dim=space)
+    spectrum = spectrum.conj_physical() if transposed else spectrum
     field: Any = (..., *map(slice, grid.shape))
 
     def apply(x: Tensor) -> Tensor:
@@ -179,6 +182,6 @@ def _fft(weights: Weights, grid: Grid) -> Operator:
     return apply
 
 
-_BUILDERS = {"conv": _conv, "separable": _separable, "fft": _fft}
+_BUILDERS = {"conv": _conv, "separable": separable, "fft": fft}
 BACKENDS = ("auto", *_BUILDERS)
 CELL_BACKENDS = (*BACKENDS, "triton")  # which runs a whole field, and no lateral sum by itself

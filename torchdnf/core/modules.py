@@ -1,6 +1,5 @@
 """What can be known of any ``nn.Module``, and of any tree of tensors."""
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -54,7 +53,8 @@ def has_own_forward(module: nn.Module) -> bool:
 
 def shallow_copy(module: Module) -> Module:
     """A copy of it and of each of its parts. They share all other attributes with the originals."""
-    other = copy.copy(module)
+    other = object.__new__(type(module))  # ``copy.copy`` refuses a parametrized module
+    vars(other).update(vars(module) | {"_compiled_call_impl": None})
     parts = module._modules.items()
     other._modules = {name: part if part is None else shallow_copy(part) for name, part in parts}
     return other

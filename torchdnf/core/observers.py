@@ -25,6 +25,16 @@ def observing(observer: Observer) -> Iterator[None]:
         _observers.set(tuple(other for other in _observers.get() if other is not observer))
 
 
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """Within the block no observer is called."""
+    outer = _observers.set(())
+    try:
+        yield
+    finally:
+        _observers.reset(outer)
+
+
 def eagerly() -> AbstractContextManager[Any]:
     """Within the block compiled models run as plain Python, where they can be observed."""
     return (

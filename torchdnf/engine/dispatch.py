@@ -9,6 +9,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
+from functools import partial
 from operator import is_
 from typing import Any, TypeVar, cast
 
@@ -23,7 +24,7 @@ from torchdnf.engine import compiler, host, refusal
 from torchdnf.engine.cache import Cache, cache_of
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.gpu.runner import FusedRunner
+from torchdnf.engine.gpu.runner import DeviceRunner
 from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, Timing, Unsupported, Untraceable
 from torchdnf.engine.spec import Field, Hold, Stepper
 
@@ -81,8 +82,8 @@ def choose(
     if isinstance(model, Stepper):
         return FrameRunner(model) if model.run is None else cast(Runner, model)
     module, given, is_async = model.module, clip.tensors(), model.update == "async"
-    if model.backend != "triton" and (setting := _asks_for_torch(model)):
-        return _in_torch(model, f"it has {setting}")
+    if model.backend not in ("auto", "triton") and model.update in ("sync", "blocks"):
+        return _in_torch(model, f'it has backend="{model.backend}"')
     cache = cache_of(module) if checks.is_eager(*given, *state) else None
     if cache is None or not (cache.is_plain or checks.is_eager(*cache.tensors)):
         if is_async:
@@ -99,6 +100,8 @@ def choose(
         cache.is_plain and all(t.is_cpu for t in (*given, *state))
     ):
         runner = _on_device(model, cache, state, clip, gradient)
+    elif model.update == "blocks":
+        return _in_torch(model, 'it has update="blocks"')
     else:
         training = gradient and not is_async
         runner = compiled(module, lambda: _on_cpu(model, cache, state, clip, single, training))
@@ -181,21 +184,21 @@ def _in_torch(field: Field, reason: str) -> Runner:
     return TorchRunner(field)
 
 
-def _asks_for_torch(field: Field) -> str | None:
-    """The setting that does, if any."""
-    if field.update == "blocks":
-        return 'update="blocks"'
-    if field.update == "sync" and field.backend != "auto":
-        return f'backend="{field.backend}"'
-    return None
+def _require_regular(field: Field, state: Any, clip: Clip) -> None:
+    """What the CPU's loops and the GPU's kernels both need of a call."""
+    u = state[0]
+    if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
+        raise Unsupported("its batch is empty, or its variables differ in shape")
+    # It might depend on each frame's input, or be random, and the loops take one for all resets.
+    if clip.timing and clip.timing.reset is not None and is_replaced(field.module, "initial_state"):
+        raise Unsupported("it has resets, and an initial_state of your own")
 
 
 def _on_cpu(
     field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
 ) -> Runner:
-    u, is_sync = state[0], field.update == "sync"
-    if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
-        raise Unsupported("its batch is empty, or its variables differ in shape")
+    _require_regular(field, state, clip)
+    is_sync = field.update == "sync"
     if not is_sync and cache.has_hooked_part():  # in torch it would be another update scheme
         cell: Any = hooks.without_hooks(field.module)
         field = cell.describe_run(clip, state)[0]._replace(module=field.module)
@@ -204,9 +207,6 @@ def _on_cpu(
         raise Unsupported("one of its parts has a hook")
     if training and not is_sync:
         raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
-    # It might depend on each frame's input, or be random, and the loops take one for all resets.
-    if clip.timing and clip.timing.reset is not None and is_replaced(field.module, "initial_state"):
-        raise Unsupported("it has resets, and an initial_state of your own")
     # The loops know the gradient of a step's length only where that is not zero.
     if training and clip.dt is not None and clip.dt.requires_grad:
         raise Unsupported("its dt needs a gradient")
@@ -224,23 +224,17 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
     try:
         if state[0].numel() == 0:
             return None
-        if field.update == "sync" or field.backend == "triton":
-            fused = FusedRunner(field, state, clip, cache)
-            _report(module, fused.explanation)
-            return fused
-        if gradient and field.update == "random":
-            raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
+        one_at_a_time = field.update == "async" or (field.update == "random" and not gradient)
+        if field.backend == "triton" or not one_at_a_time:
+            _require_regular(field, state, clip)
+            return DeviceRunner(field, state, cache, partial(_report, module))
         if not host.can_leave(module):
             if field.update == "async":
                 raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)
             raise Unsupported("it has a hook, a function or a tensor that cannot go to the CPU")
     except Unsupported as reason:
-        if field.backend == "triton":
-            raise ValueError(
-                f'backend="triton" cannot run this {type(module).__name__}: {reason}. '
-                f'"auto" takes Triton wherever it can'
-            ) from None
-        _report(module, f"steps in torch, because {reason}")
+        refusal.insist(field, reason)
+        _report(module, f"steps in torch, because {_reason_of(module, reason)}")
         return None
     _report(module, "a copy on the CPU, because its units move one at a time")
     return host.HostRunner(module, _choose_for)

@@ -35,7 +35,7 @@ def twin(module: Module, given: Tree) -> tuple[Module, Tree]:
     """A copy of the module on the CPU, and of what it is to be given."""
     own = cache_of(module).tensors
     copies, given = moved((own, given), _CPU)
-    return _with_tensors(module, dict(zip(map(id, own), copies, strict=True))), given
+    return with_tensors(module, dict(zip(map(id, own), copies, strict=True))), given
 
 
 def moved(tree: Tree, device: torch.device) -> Tree:
@@ -60,7 +60,8 @@ def _copied(given: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     return [parts[id(t)].view(t.dtype).view(t.shape).clone() for t in given]
 
 
-def _with_tensors(module: Module, copies: dict[int, Tensor]) -> Module:
+def with_tensors(module: Module, copies: dict[int, Tensor]) -> Module:
+    """A copy of the module, in which each tensor gives way to the copy under its id."""
     other = shallow_copy(module)
     for part in other.modules():
         for kind in ("_parameters", "_buffers"):

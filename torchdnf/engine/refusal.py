@@ -1,4 +1,8 @@
-"""The exact asynchronous update has no gradient. Only asking for one is an error."""
+"""What a field refuses to do.
+
+The exact asynchronous update has no gradient, and only asking for one is an error. A field that
+insists on Triton is told why no kernel can run it.
+"""
 
 from typing import Any
 
@@ -7,6 +11,7 @@ from torch import Tensor
 
 from torchdnf.core.internals import tree_map_only
 from torchdnf.engine.protocol import Clip, Request, Runner, joined
+from torchdnf.engine.spec import Field
 
 NO_GRADIENT = (
     'update="async" has no gradient: use update="blocks", or update="random", which is "async" '
@@ -20,6 +25,15 @@ TIED_TO_ITS_DEVICE = (
     'update="async" runs on the CPU, and this cell has a hook, a function or an unregistered '
     'tensor that cannot go there: use update="blocks" or "random"'
 )
+
+
+def insist(field: Field, reason: object) -> None:
+    """Raise if the field asks for Triton, which cannot run it for this reason."""
+    if field.backend == "triton":
+        raise ValueError(
+            f'backend="triton" cannot run this {type(field.module).__name__}: {reason}. '
+            f'"auto" takes Triton wherever it can'
+        ) from None
 
 
 class Refusing:

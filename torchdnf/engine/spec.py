@@ -15,7 +15,7 @@ from torchdnf.core.backends import Lateral, Operator
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.weights import Separable, Weights
-from torchdnf.engine.protocol import Clip, Run
+from torchdnf.engine.protocol import Clip, Run, Timing
 
 UPDATES = ("sync", "async", "blocks", "random")
 
@@ -47,6 +47,21 @@ class Pace(NamedTuple):
             return (size.item() / tau.item(),) * 2
         low, high = (size.detach() / tau.detach()).aminmax()
         return float(low), float(high)
+
+
+class Course(NamedTuple):
+    """A clip's timing, as a loop over all its frames takes it. The tensors are ``(frames, B)``.
+
+    Attributes:
+        counts: the parts of steps that each item takes, if they differ. A skipped frame has none.
+        resets: where the state starts afresh.
+        longest: the most parts that any item has in each frame, if the frames differ in that.
+    """
+
+    pace: Pace
+    counts: Tensor | None = None
+    resets: Tensor | None = None
+    longest: list[int] | None = None
 
 
 class Filter(NamedTuple):
@@ -122,7 +137,8 @@ class Field(NamedTuple):
         output: from a state to its output.
         pace: from ``(..., B)`` times to their pace. A field that has no ``dt`` has none.
         traced: the modules whose code the equation and the output run, and the kernels do not.
-        variant: tells apart the fields that one module describes.
+        variant: tells apart the fields that one module describes. Unless it is ``None``, it is the
+            third argument of the module's ``describe_run``.
     """
 
     module: nn.Module
@@ -147,6 +163,19 @@ class Field(NamedTuple):
         if clip.dt is None or self.pace is None:
             return None
         return self.pace(clip.dt.to(self.grid.dtype))
+
+    def course_of(self, clip: Clip, pace: Pace, steps: int, batch: int) -> Course:
+        """``pace`` is the field's own, and each frame is held for ``steps``."""
+        if clip.timing is None:
+            return Course(pace)
+        timing = Timing(*[t if t is None else t.expand(clip.length, batch) for t in clip.timing])
+        pace, counts, longest = self.pace_of(clip._replace(timing=timing)) or pace, None, None
+        if pace.parts is not None:
+            counts = steps * pace.parts
+            longest = counts.amax(1).tolist()
+        if timing.mask is not None:
+            counts = timing.mask * (steps * pace.substeps if counts is None else counts)
+        return Course(pace, counts, timing.reset, longest)
 
 
 class Stepper(NamedTuple):

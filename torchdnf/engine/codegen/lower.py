@@ -5,12 +5,15 @@ columns in one of two tables: that of numbers, or that of maps if it differs fro
 """
 
 import functools
+import math
 import operator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torchdnf.core.integrators import INTEGRATORS
 from torchdnf.engine.codegen.adjoint import adjoints
 from torchdnf.engine.codegen.graph import Graph, Node, reads
+from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.codegen.trace import STEP_SIZES, Structure
 
 # Where a result goes, as the name and the index of a map or a number, and the node that gives it.
@@ -23,6 +26,17 @@ class Kind(NamedTuple):
     layers: int = 1
     per_unit: bool = False
     trained: bool = False
+
+
+_CONSTANT, _TRAINED = Kind(), Kind(trained=True)
+
+
+def kind_of(operand: Operand, training: bool) -> Kind:
+    value, extent = operand
+    trained = training and not isinstance(value, float) and value.requires_grad
+    if extent is None:
+        return _TRAINED if trained else _CONSTANT
+    return Kind(extent[3], math.prod(extent[4:]) > 1, trained)
 
 
 @functools.lru_cache(256)
@@ -42,43 +56,85 @@ class _Layers(tuple[Node, ...]):
         return super().__new__(cls, layers)
 
 
-class Step:
-    """The graph of one step.
-
-    Args:
-        drives: how many maps the drive has: one for all sublayers, or one for each.
+class Lowered:
+    """A traced equation, applied to nodes. Each argument has one node for each layer, or for all.
 
     Attributes:
         state, new: each layer before the step, and after it but before its clamp.
         output: the rate that ``state`` shows.
         afferent: the drive, from the input. ``None`` if they are the same.
-        changing: the inputs that may change from one step to the next, besides the state.
     """
 
-    def __init__(self, structure: Structure, kinds: tuple[Kind, ...], drives: int) -> None:
-        self._structure, self.graph = structure, (graph := Graph())
-        variables, sublayers = len(structure.results), structure.sublayers
-        self._drive = [graph.input("drive", layer) for layer in range(drives)]
-        self._operands: list[list[Node]] = []
-        self._trained: list[Node] = []
-        for kind, first in zip(kinds, columns_of(kinds)[0], strict=True):
-            table = "maps" if kind.per_unit else "numbers"
-            columns = [graph.input(table, first + k, kind.per_unit) for k in range(kind.layers)]
-            self._operands.append(columns)
-            self._trained += columns if kind.trained else []
-        self.changing = {*self._drive, *sum(self._operands[: STEP_SIZES + variables], [])}
-
-        self.state = _Layers(*[graph.input("state", k) for k in range(variables * sublayers)])
+    def __init__(
+        self,
+        structure: Structure,
+        state: Sequence[Node],
+        drive: list[Node],
+        operands: Sequence[list[Node]],
+    ) -> None:
+        self._structure, self._drive, self._operands = structure, drive, operands
+        self.graph, self.state = state[0].graph, _Layers(*state)
         values = self._evaluated(self.state)
         self.output = values[structure.output][0].as_map()
         self.afferent = None if structure.afferent is None else values[structure.afferent][0]
         if structure.integrator is None:
             self.new = self._results(self.state)
             return
-        sizes = self._all_layers(self._operands[STEP_SIZES : STEP_SIZES + variables])
+        sizes = self._all_layers(operands[STEP_SIZES : STEP_SIZES + len(structure.results)])
         pairs = zip(sizes, self._results(self.state), strict=True)
         self._gains = [_split(slope, size)[1] for size, slope in pairs]
         self.new = list(INTEGRATORS[structure.integrator](self._slopes, self.state, self._gains))
+
+    def _slopes(self, state: _Layers) -> _Layers:
+        return _Layers(*[_split(slope, slope)[0] for slope in self._results(state)])
+
+    def _results(self, state: _Layers) -> list[Node]:
+        values = self._evaluated(state)
+        return self._all_layers([values[place] for place in self._structure.results])
+
+    def _all_layers(self, variables: Sequence[list[Node]]) -> list[Node]:
+        return [layer for each in variables for layer in repeated(each, self._structure.sublayers)]
+
+    def _evaluated(self, state: _Layers) -> list[list[Node]]:
+        """For each instruction, one node for each sublayer, or one for all."""
+        sublayers, values = self._structure.sublayers, list[list[Node]]()
+        for op, places, setting in self._structure.instructions:
+            args = [values[place] for place in places]
+            if op == "state":
+                layers = list(state[setting * sublayers : (setting + 1) * sublayers])
+            elif op == "operand":
+                layers = self._operands[setting]
+            elif op == "drive":
+                layers = self._drive
+            elif op == "input":
+                layers = [self.graph.input("input")]
+            elif op in ("sum", "amax"):
+                layers = _reduced(op, args[0], sublayers, setting)
+            else:
+                count = max(map(len, args))
+                rows = zip(*[repeated(arg, count) for arg in args], strict=True)
+                layers = [self.graph.apply(op, row, setting) for row in rows]
+            values.append(layers)
+        return values
+
+
+class Step(Lowered):
+    """The graph of one step, as the CPU's loops take it.
+
+    Args:
+        drives: how many maps the drive has: one for all sublayers, or one for each.
+
+    Attributes:
+        changing: the inputs that may change from one step to the next, besides the state.
+    """
+
+    def __init__(self, structure: Structure, kinds: tuple[Kind, ...], drives: int) -> None:
+        graph, variables = Graph(), len(structure.results)
+        drive = [graph.input("drive", layer) for layer in range(drives)]
+        operands, self._trained = columns(graph, kinds)
+        self.changing = {*drive, *sum(operands[: STEP_SIZES + variables], [])}
+        state = [graph.input("state", k) for k in range(variables * structure.sublayers)]
+        super().__init__(structure, state, drive, operands)
 
     def forward(self) -> Results:
         return {("state", layer): new.as_map() for layer, new in enumerate(self.new)}
@@ -98,7 +154,7 @@ class Step:
         else:
             seeds += zip([new.as_map() for new in self.new], given, strict=True)
         found, laterals = adjoints(seeds, [*self.state, *self._drive, *self._trained])
-        results = self._sums(found)
+        results = summed(found)
         for layer, state in enumerate(self.state):
             results["state_adjoint", layer] = found.get(state, graph.apply("spread", [0])).as_map()
         return results, laterals
@@ -107,17 +163,7 @@ class Step:
         assert self.afferent is not None
         source, seed = self.graph.input("input"), (self.afferent, self.graph.input("drive_adjoint"))
         found, laterals = adjoints([seed], [source, *self._trained])
-        return {("input_adjoint", 0): found.pop(source).as_map()} | self._sums(found), laterals
-
-    def _sums(self, found: dict[Node, Node]) -> Results:
-        """The adjoints that add up over the steps."""
-        results = {}
-        for node, adjoint in found.items():
-            name, index = node.setting
-            if name != "state":
-                so_far = self.graph.input(f"{name}_adjoint", index, node.is_map)
-                results[so_far.setting] = so_far + adjoint if node.is_map else adjoint
-        return results
+        return {("input_adjoint", 0): found.pop(source).as_map()} | summed(found), laterals
 
     def _euler_seeds(self, given: list[Node]) -> list[tuple[Node, Node]]:
         """For ``new = state + gain * slope``, with no need to compute the slope again.
@@ -134,47 +180,36 @@ class Step:
             seeds.append((gain, adjoint * move * inverse))
         return seeds
 
-    def _slopes(self, state: _Layers) -> _Layers:
-        return _Layers(*[_split(slope, slope)[0] for slope in self._results(state)])
 
-    def _results(self, state: _Layers) -> list[Node]:
-        values = self._evaluated(state)
-        return self._all_layers([values[place] for place in self._structure.results])
-
-    def _all_layers(self, variables: list[list[Node]]) -> list[Node]:
-        return [layer for each in variables for layer in _repeated(each, self._structure.sublayers)]
-
-    def _evaluated(self, state: _Layers) -> list[list[Node]]:
-        """For each instruction, one node for each sublayer, or one for all."""
-        sublayers, values = self._structure.sublayers, list[list[Node]]()
-        for op, places, setting in self._structure.instructions:
-            args = [values[place] for place in places]
-            if op == "state":
-                layers = list(state[setting * sublayers : (setting + 1) * sublayers])
-            elif op == "operand":
-                layers = self._operands[setting]
-            elif op == "drive":
-                layers = self._drive
-            elif op == "input":
-                layers = [self.graph.input("input")]
-            elif op in ("sum", "amax"):
-                layers = _reduced(op, args[0], sublayers, setting)
-            else:
-                count = max(map(len, args))
-                rows = zip(*[_repeated(arg, count) for arg in args], strict=True)
-                layers = [self.graph.apply(op, row, setting) for row in rows]
-            values.append(layers)
-        return values
+def columns(graph: Graph, kinds: tuple[Kind, ...]) -> tuple[list[list[Node]], list[Node]]:
+    """The inputs for each operand, and those among them that are trained."""
+    operands, trained = [], []
+    for kind, first in zip(kinds, columns_of(kinds)[0], strict=True):
+        table = "maps" if kind.per_unit else "numbers"
+        operands.append([graph.input(table, first + k, kind.per_unit) for k in range(kind.layers)])
+        trained += operands[-1] if kind.trained else []
+    return operands, trained
 
 
-def _repeated(layers: list[Node], count: int) -> list[Node]:
+def summed(found: dict[Node, Node]) -> Results:
+    """From the adjoints of inputs to results that add them up over the steps, but the state's."""
+    results = {}
+    for node, adjoint in found.items():
+        name, index = node.setting
+        if name != "state":
+            so_far = node.graph.input(f"{name}_adjoint", index, node.is_map)
+            results[so_far.setting] = so_far + adjoint if node.is_map else adjoint
+    return results
+
+
+def repeated(layers: list[Node], count: int) -> list[Node]:
     return layers * (count // len(layers))
 
 
 def _reduced(op: str, layers: list[Node], count: int, covers: tuple[bool, bool]) -> list[Node]:
     over_sublayers, over_space = covers
     if over_sublayers:
-        layers = [functools.reduce(operator.add, _repeated(layers, count))]
+        layers = [functools.reduce(operator.add, repeated(layers, count))]
     return [layer.call(op) for layer in layers] if over_space else layers
 
 

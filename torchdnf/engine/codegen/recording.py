@@ -36,6 +36,14 @@ class Operand(NamedTuple):
     extent: tuple[int, ...] | None = None
 
 
+def against(value: Tensor, u: Tensor, ndim: int) -> Operand:
+    """A tensor that broadcasts against the state ``u``, after an axis for time."""
+    if value.numel() == 1:
+        return Operand(value)
+    shape = (1,) * (1 + u.ndim - value.ndim) + tuple(value.shape)
+    return Operand(value, shape if u.ndim > 2 + ndim else (*shape[:3], 1, *shape[3:]))
+
+
 class Recording:
     """Collects the instructions of one trace. One that is repeated is kept once."""
 

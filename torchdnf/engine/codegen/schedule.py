@@ -16,7 +16,7 @@ from torchdnf.engine.codegen.ops import OPS
 Location = tuple[str, int]
 _MOST_REPEATED = 3  # instructions, beyond which a store and a load are cheaper
 # The loop's own memory that results replace, so that no pass may read it after they are stored.
-_OVERWRITTEN = ("state", "state_adjoint")
+_OVERWRITTEN = ("state", "after", "state_adjoint")
 
 
 @dataclass

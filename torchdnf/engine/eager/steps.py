@@ -16,14 +16,14 @@ from torchdnf.engine.eager.timing import select
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.spec import Bounds, Equation, Field, Hold, Pace, Stepper
 
-_BLOCKS = 8
+BLOCKS = 8
 
 
 class TorchRunner:
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: Field, equation: Equation | None = None) -> None:
         self.field = field
         with full_precision(field.grid.device):
-            self.equation = field.whole_equation()
+            self.equation = equation or field.whole_equation()
             self.steps = Steps(self.equation, field.grid, field.update, field.backend)
         self.noisy, self.is_healthy = self.equation.pace.noise is not None, False
 
@@ -125,7 +125,7 @@ class Steps:
         if self.update == "async":  # exact but slow: for cells that the compiled loop does not know
             keys = torch.rand(u.shape, generator=generator, dtype=torch.float64).flatten(2)
             return keys.argsort().view(u.shape), keys.shape[2]
-        return drawn(torch.randint, _BLOCKS, u.shape, generator=generator, device=u.device), _BLOCKS
+        return drawn(torch.randint, BLOCKS, u.shape, generator=generator, device=u.device), BLOCKS
 
 
 def _bounded(v: Tensor, bounds: Bounds) -> Tensor:

@@ -1,145 +1,135 @@
-"""A rollout as one launch, and as one autograd node, once its kernel has proved itself."""
+"""A rollout as one autograd node. It keeps one state for each step, and computes the rest again."""
 
-import functools
-import importlib
-import importlib.util
-import warnings
-from types import ModuleType
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdnf.core import checks
-from torchdnf.core.backends import full_precision
-from torchdnf.core.grid import Grid
+from torchdnf.core.backends import Lateral, full_precision
 from torchdnf.core.internals import is_batched
-from torchdnf.engine.gpu.loop import Course, in_torch
-from torchdnf.engine.host import moved
-
-# The sizes that kernels are built for. A field is padded to the first that holds it.
-BLOCKS = {1: ((1, 32), (1, 128), (1, 512)), 2: ((16, 16), (32, 32), (64, 64))}
-_CPU = torch.device("cpu")
-_verdicts: dict[tuple[str, tuple[int, int] | None, torch.device], bool] = {}
+from torchdnf.core.modules import replaced, tensors
+from torchdnf.engine.codegen.emit_torch import evaluate, gradients_of
+from torchdnf.engine.gpu.model import Arrays, Moment, Rollout
+from torchdnf.engine.gpu.way import Way
 
 
-def block_for(grid: Grid) -> tuple[int, int] | None:
-    return next((block for block in BLOCKS[grid.ndim] if max(grid.shape) <= block[1]), None)
+def run(way: Way, rollout: Rollout, arrays: Arrays) -> tuple[Tensor, Tensor]:
+    """The arrays of the outputs and of the last state. It may overwrite the array ``start``."""
+    arrays = arrays | way.weights
+    if torch.is_grad_enabled() and any(array.requires_grad for array in arrays.values()):
+        return _Node.apply(way, rollout, [*arrays], *arrays.values(), *tensors(way.model.kernels))
+    tape = arrays["start"].contiguous()
+    return _forward(way, rollout, arrays, tape), tape
 
 
-def obstacle(grid: Grid, asked: bool) -> str | None:
-    """Why no kernel can run on this grid. Unless ``asked`` for, kernels run on CUDA only."""
-    if not (asked or grid.device.type == "cuda"):
-        return "it is not on a CUDA device"
-    if not _is_installed():
-        return "Triton is not installed"
-    if grid.device.type != "cuda" and not _launcher().INTERPRETED:
-        return f"it is on {grid.device}, where kernels run only with TRITON_INTERPRET=1"
-    if grid.dtype != torch.float32:
-        return f"its state is {grid.dtype}, and the kernels are for float32"
-    if block_for(grid) is None:
-        return f"the kernels are for rings up to 512 and sheets up to 64 x 64, not {grid.shape}"
-    return None
+def _forward(way: Way, rollout: Rollout, arrays: Arrays, tape: Tensor) -> Tensor:
+    frames = len(rollout.starts) - 1 - rollout.first_shown
+    output = tape.new_empty(frames, *tape.shape[1:3], len(rollout.program.shown), tape.shape[4])
+    given = {name: _packed(array) for name, array in arrays.items()}
+    way.run(rollout, given | {"state": tape, "after": tape, "output": output}, backward=False)
+    return output
 
 
-def works(rule: ModuleType, course: Course) -> bool:
-    """Whether this kernel builds and agrees with torch. Each is tried once in a process."""
-    key = course.name, block_for(course.grid), course.grid.device
-    if key not in _verdicts:
-        try:
-            _require_agreement(rule, course)
-        except Exception as error:  # a compiler or a driver may raise anything
-            _verdicts[key] = False
-            warnings.warn(
-                f"the Triton kernel for {course.name} fields of {course.grid.shape} does not work "
-                f"on {course.grid.device}, so torch runs them, with the same results but more "
-                f"slowly. {type(error).__name__}: {str(error).strip()[-300:]}",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+def _packed(array: Tensor) -> Tensor:
+    """In one piece, without the copies that ``expand`` stands for."""
+    for axis in range(3):
+        array = array.narrow(axis, 0, 1) if array.stride(axis) == 0 else array
+    return array.detach().contiguous()
+
+
+class _Node(torch.autograd.Function):
+    """Its inputs are the arrays, and then the tensors of the kernels, which only a replay reads."""
+
+    @staticmethod
+    def forward(ctx: Any, way: Way, rollout: Rollout, names: list[str], *inputs: Tensor) -> Any:
+        arrays = dict(zip(names, inputs, strict=False))
+        tape = arrays["start"].new_empty(1 + rollout.starts[-1], *arrays["start"].shape[1:])
+        tape[:1] = arrays["start"]
+        ctx.call = way, rollout, names
+        ctx.save_for_backward(tape, *inputs)
+        ctx.set_materialize_grads(False)
+        return _forward(way, rollout, arrays, tape), tape[-1:].clone()
+
+    @staticmethod
+    def backward(ctx: Any, *of_results: Any) -> Any:
+        (way, rollout, names), (tape, *inputs) = ctx.call, ctx.saved_tensors
+        wanted, present = ctx.needs_input_grad[3:], tensors(of_results)
+        is_plain = checks.is_eager(*present) and not any(map(is_batched, present))
+        with full_precision(tape.device):
+            if torch.is_grad_enabled() or not is_plain:
+                return None, None, None, *_through_torch(ctx.call, inputs, wanted, of_results)
+            arrays = dict(zip(names, inputs, strict=False))
+            found = _backward(way, rollout, arrays, tape, *of_results)
+        gradients = [found.get(name) for name in names] + [None] * (len(inputs) - len(names))
+        return None, None, None, *gradients
+
+
+def _backward(
+    way: Way,
+    rollout: Rollout,
+    arrays: Arrays,
+    tape: Tensor,
+    of_output: Tensor | None,
+    of_last: Tensor | None,
+) -> Arrays:
+    """Each field adds up its own share of a gradient, so that no two programs write to one place."""
+    form, (_, *fields, _, units) = rollout.program.form, tape.shape
+    trained = {"maps" if kind.per_unit else "numbers" for _, kind in form.operands if kind.trained}
+    trained |= {"input"} if form.trains_input else set()
+    trained |= set(way.weights) if form.trains_kernels else set()
+    found = {n: tape.new_zeros(len(arrays[n]), *fields, *arrays[n].shape[3:]) for n in trained}
+    of_state = tape.new_zeros(1, *tape.shape[1:])
+    if of_last is not None:
+        of_state.copy_(of_last)
+    if of_output is None:
+        of_output = tape.new_zeros(1, 1, 1, len(rollout.program.shown), units)
+    given = {name: _packed(each) for name, each in (arrays | {"output_adjoint": of_output}).items()}
+    given |= {f"{name}_adjoint": each for name, each in found.items()}
+    way.run(rollout, given | {"state": tape, "after": tape, "state_adjoint": of_state}, True)
+    return {n: each.sum_to_size(arrays[n].shape) for n, each in found.items()} | {"start": of_state}
+
+
+def _through_torch(
+    call: Any, inputs: Sequence[Tensor], wanted: Sequence[bool], of_results: Sequence[Any]
+) -> list[Tensor | None]:
+    """For a gradient that is itself differentiated, batched or traced: the same graph in torch."""
+    (way, rollout, names), again = call, torch.is_grad_enabled()
+    with torch.enable_grad():
+        # An input may depend on another, or be the same. Its alias gets only the direct gradient.
+        aliases = [each.view_as(each) for each in inputs]
+        own = dict(zip(map(id, tensors(way.model.kernels)), aliases[len(names) :], strict=True))
+        results = _replay(way, rollout, dict(zip(names, aliases, strict=False)), own)
+    return gradients_of(results, of_results, aliases, wanted, again)
+
+
+def _replay(
+    way: Way, rollout: Rollout, arrays: Arrays, kernels: dict[int, Tensor]
+) -> tuple[Tensor, Tensor]:
+    program, grid, start = rollout.program, way.model.field.grid, arrays["start"]
+    named = dict(zip(program.kernels, replaced(way.model.kernels, kernels), strict=True))
+    lateral = Lateral(named, grid, "separable" if way.model.equation.filter else "auto")
+    by_time = {name: array.unbind() for name, array in arrays.items()}
+    state, outputs = start[0], []
+
+    def computed(roots: Any, moment: Moment) -> Tensor:
+        numbers = rollout.floats | moment._asdict()
+
+        def read(location: tuple[str, int]) -> Tensor:
+            name, layer = location
+            if name in numbers:
+                return start.new_full((), numbers[name])
+            times = [state] if name == "state" else by_time[name]
+            time = moment.step if name in ("white", "turns") else moment.frame
+            values = times[time % len(times)][:, :, layer].to(start.dtype)
+            return values.unflatten(2, grid.shape if values.shape[2] > 1 else [1] * grid.ndim)
+
+        return torch.stack(evaluate(roots, read, lateral, read(("state", 0))), 2).flatten(3)
+
+    for stage, moment in rollout.stages():
+        if stage == "step":
+            state = computed(program.new, moment)
         else:
-            _verdicts[key] = True
-    return _verdicts[key]
-
-
-def in_triton(course: Course, *inputs: Tensor) -> Tensor:
-    """As ``in_torch``."""
-    taped = torch.is_grad_enabled() and any(each.requires_grad for each in inputs)
-    if taped:
-        return _Rollout.apply(course, *inputs)
-    return _launcher().forward(course, block_for(course.grid), inputs, taped=False)[0]
-
-
-class _Rollout(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, course: Course, start: Tensor, *inputs: Tensor) -> Tensor:
-        launch, block = _launcher(), block_for(course.grid)
-        v, tape = launch.forward(course, block, (start, *inputs), taped=True)
-        ctx.course = course
-        ctx.save_for_backward(tape, start, *inputs)
-        return v
-
-    @staticmethod
-    def backward(ctx: Any, of_v: Tensor) -> Any:
-        """The kernel finds the gradient of each step's result. Those of the drive and the numbers
-        then follow in torch, from one step that has all of time as its batch."""
-        course, wanted, (tape, *inputs) = ctx.course, ctx.needs_input_grad[1:], ctx.saved_tensors
-        again = torch.is_grad_enabled()
-        batched = is_batched(of_v)
-        with torch.enable_grad(), full_precision(of_v.device):
-            aliases = [each.view_as(each) for each in inputs]  # one input may depend on another
-            if again or batched or not checks.is_eager(of_v):
-                return None, *_gradients(in_torch(course, *aliases), of_v, aliases, wanted, again)
-            launch, (_, drive, _, *numbers) = _launcher(), aliases
-            with torch.no_grad():
-                found = launch.backward(course, block_for(course.grid), inputs, tape, of_v)
-            rest = [False, wanted[1], False, *wanted[3:]]
-            stepped = course.stepper(course, *numbers)(tape, drive[:, None]) if any(rest) else tape
-        _, of_drive, _, *of_numbers = _gradients(stepped, found[2], aliases, rest, False)
-        return None, found[0], of_drive, found[1], *of_numbers
-
-
-def _gradients(result: Tensor, of_it: Tensor, inputs: Any, wanted: Any, again: bool) -> list[Any]:
-    chosen = [each for each, want in zip(inputs, wanted, strict=True) if want]
-    if not (chosen and result.requires_grad):
-        return [None] * len(inputs)
-    found = iter(torch.autograd.grad(result, chosen, of_it, create_graph=again, allow_unused=True))
-    return [next(found) if want else None for want in wanted]
-
-
-def _require_agreement(rule: ModuleType, like: Course) -> None:
-    """On made-up numbers, since the user's may be chaotic or not finite, against the CPU."""
-    generator, host = torch.Generator().manual_seed(0), like.grid._replace(device=_CPU)
-    # A checkpoint around the caller must not see these tensors, which it would not see again.
-    apart = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
-    with apart, torch.inference_mode(False), torch.enable_grad(), _CPU, full_precision(_CPU):
-        for settings, shape, numbers in rule.example(host, generator):
-            sizes = 2 * [(1, 2, *shape), (3, 1, 2, *shape)]
-            *inputs, of_v = (torch.randn(size, generator=generator) for size in sizes)
-            mask, reset = torch.tensor([[[True], [True], [False]], [[False], [True], [False]]])
-            course = Course(like.name, like.stepper, settings, host, 3, 1, False, mask, reset)
-            right = _with_gradients(in_torch, course, [*inputs, *numbers], of_v)
-            ours = _with_gradients(
-                in_triton, course._replace(grid=like.grid), inputs + numbers, of_v
-            )
-            for index, (a, b) in enumerate(zip(right, ours, strict=True)):
-                # TF32, if it is on, reaches what torch makes of the kernel's gradients.
-                gap, limit = (a - b).abs().max() / a.abs().max(), 1e-4 if index < 2 else 1e-2
-                if not gap < limit:
-                    raise ArithmeticError(f"it differs from torch by {gap:.1g}")
-
-
-def _with_gradients(run: Any, course: Course, inputs: list[Tensor], of_v: Tensor) -> list[Tensor]:
-    course, inputs, of_v = moved((course, inputs, of_v), course.grid.device)
-    inputs = [each.detach().requires_grad_() for each in inputs]
-    found = torch.autograd.grad(v := run(course, *inputs), inputs, of_v, allow_unused=True)
-    return moved([each.detach() for each in (v, *found) if each is not None], _CPU)
-
-
-@functools.cache
-def _is_installed() -> bool:
-    return importlib.util.find_spec("triton") is not None
-
-
-def _launcher() -> ModuleType:
-    return importlib.import_module(f"{__package__}.kernels.launch")
+            outputs.append(computed(program.shown, moment))
+    return torch.stack(outputs), state[None]

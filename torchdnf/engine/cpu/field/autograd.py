@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchdnf.core import checks, internals
 from torchdnf.engine import compiler
+from torchdnf.engine.codegen.emit_torch import gradients_of
 from torchdnf.engine.cpu.field import launch
 from torchdnf.engine.cpu.field.launch import Rollout, State
 from torchdnf.engine.cpu.field.replay import replay
@@ -149,15 +150,4 @@ def _through_torch(
     else:  # vmap refuses random numbers, but only in its own thread
         with ThreadPoolExecutor(1) as pool:
             aliases, results = pool.submit(run).result()
-    pairs = zip(results, of_results, strict=True)
-    used = [(result, g) for result, g in pairs if g is not None and result.requires_grad]
-    gradients = iter(
-        torch.autograd.grad(
-            [result for result, _ in used],
-            [alias for alias, want in zip(aliases, wanted, strict=True) if want],
-            [gradient for _, gradient in used],
-            create_graph=torch.is_grad_enabled(),
-            allow_unused=True,
-        )
-    )
-    return [next(gradients) if want else None for want in wanted]
+    return gradients_of(results, of_results, aliases, wanted, torch.is_grad_enabled())

@@ -4,7 +4,6 @@ A table is ``(frames, batch, channels, columns)``, with size 1 along each of the
 that no operand varies along. In the table of maps, each entry is a whole map.
 """
 
-import math
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -12,20 +11,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchdnf.engine.codegen.lower import Kind, columns_of
+from torchdnf.engine.codegen.lower import columns_of, kind_of
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Array, aligned, as_array
-
-_CONSTANT, _TRAINED = Kind(), Kind(trained=True)
-
-
-def against(value: Tensor, u: Tensor, ndim: int) -> Operand:
-    """A tensor that broadcasts against the state ``u``, after an axis for time."""
-    if value.numel() == 1:
-        return Operand(value)
-    shape = (1,) * (1 + u.ndim - value.ndim) + tuple(value.shape)
-    return Operand(value, shape if u.ndim > 2 + ndim else (*shape[:3], 1, *shape[3:]))
 
 
 class Tables:
@@ -33,7 +22,7 @@ class Tables:
 
     def __init__(self, operands: Sequence[Operand], geometry: Geometry, training: bool) -> None:
         self.operands, self._geometry = operands, geometry
-        self.kinds = tuple([_kind_of(operand, training) for operand in operands])
+        self.kinds = tuple([kind_of(operand, training) for operand in operands])
         self._first, *widths = columns_of(self.kinds)
         row, varied, leads = [0.0] * widths[0], [], [(1, 1, 1), (1, 1, 1)]
         for (value, extent), kind, column in zip(operands, self.kinds, self._first, strict=True):
@@ -88,11 +77,3 @@ class Tables:
 
     def _units(self, maps: Any) -> Array:
         return self._geometry.units(maps).reshape(*maps.shape[:4], *self._geometry.shape)
-
-
-def _kind_of(operand: Operand, training: bool) -> Kind:
-    value, extent = operand
-    trained = training and not isinstance(value, float) and value.requires_grad
-    if extent is None:
-        return _TRAINED if trained else _CONSTANT
-    return Kind(extent[3], math.prod(extent[4:]) > 1, trained)

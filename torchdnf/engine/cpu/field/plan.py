@@ -16,10 +16,11 @@ from torchdnf.core.backends import Operator, convolution, full_precision
 from torchdnf.core.modules import tensors
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen.lower import Kind
+from torchdnf.engine.codegen.recording import against
 from torchdnf.engine.codegen.trace import checked_trace
 from torchdnf.engine.cpu import filter as bayes
 from torchdnf.engine.cpu.field import stages
-from torchdnf.engine.cpu.field.operands import Tables, against
+from torchdnf.engine.cpu.field.operands import Tables
 from torchdnf.engine.cpu.field.structs import Model, Room, workspace
 from torchdnf.engine.cpu.lateral import methods
 from torchdnf.engine.cpu.lateral.methods import KernelPlan

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchdnf.core.backends import Lateral, full_precision
 from torchdnf.core.grid import Grid
 from torchdnf.core.modules import replaced
-from torchdnf.engine.codegen.graph import REDUCTIONS, Node, ancestors
+from torchdnf.engine.codegen.emit_torch import evaluate
+from torchdnf.engine.codegen.graph import Node
 from torchdnf.engine.codegen.lower import Step, columns_of
-from torchdnf.engine.codegen.ops import OPS
 from torchdnf.engine.cpu.field.launch import Rollout, State
 from torchdnf.engine.eager.steps import Steps
 from torchdnf.engine.eager.timing import select
@@ -97,23 +97,9 @@ class _Evaluator:
         return self._evaluate([self._step.output], state=state)[0]
 
     def _evaluate(self, roots: list[Node], **given: Any) -> list[Tensor]:
-        inputs, space = dict(self._inputs), tuple(range(2, 2 + self._grid.ndim))
+        inputs = dict(self._inputs)
         for name, variables in given.items():
             full = (*variables[0].shape[:2], *self._grid.shape)
             layers = [k for v in variables for k in v.reshape(*full[:2], -1, *full[2:]).unbind(2)]
             inputs |= {(name, index): layer for index, layer in enumerate(layers)}
-        values: dict[Node, Tensor] = {}
-        for node in ancestors(roots):
-            args = [values[arg] for arg in node.args]
-            if node.op == "input":
-                values[node] = inputs[node.setting]
-            elif node.op == "constant":
-                values[node] = layers[0].new_full((), node.setting)
-            elif node.op == "lateral":
-                values[node] = self._lateral(args[0].expand(full), node.setting)
-            elif node.op in REDUCTIONS:
-                values[node] = getattr(args[0].expand(full), node.op)(space, keepdim=True)
-            else:
-                settings = [] if node.setting is None else [node.setting]
-                values[node] = OPS[node.op].in_torch(*args, *settings)
-        return [values[root].expand(full) for root in roots]
+        return evaluate(roots, inputs.__getitem__, self._lateral, layers[0].expand(full))

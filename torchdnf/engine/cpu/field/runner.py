@@ -17,7 +17,7 @@ from torchdnf.engine.cpu.field import autograd, forward, launch
 from torchdnf.engine.cpu.field.plan import Plan
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Timing
+from torchdnf.engine.protocol import ONE_STEP, Clip, Request
 from torchdnf.engine.spec import Field
 
 # Elements of noise, seeds or unrecorded outputs that exist at a time, so memory stays constant.
@@ -124,26 +124,15 @@ class CompiledRunner:
     ) -> tuple[launch.Rollout, Tensor | None, list[Tensor]]:
         """The settings of a launch, its input, and the state that its resets start from."""
         field, plan, u, grid = self.field, self.plan, state[0], self.field.grid
-        pace, counts, drawn, resets, fresh = plan.pace, None, None, None, []
+        fresh = []
         with full_precision(grid.device):
             x, bias = field.drive(clip)
             if x is not None and plan.afferent is not None:
                 x = plan.afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).view(x.shape)
-            if clip.timing is not None:
-                timing = Timing(
-                    *[t if t is None else t.expand(clip.length, len(u)) for t in clip.timing]
-                )
-                pace = field.pace_of(clip._replace(timing=timing)) or pace
-                if pace.parts is not None:
-                    counts = request.steps * pace.parts
-                    drawn = counts.amax(1).tolist()
-                if timing.mask is not None:
-                    counts = timing.mask * (
-                        request.steps * pace.substeps if counts is None else counts
-                    )
-                if timing.reset is not None:
-                    fresh = [variable.to(u.dtype) for variable in field.fresh(clip.frame(0), state)]
-                    resets = timing.reset.long().contiguous()
+            pace, counts, resets, drawn = field.course_of(clip, plan.pace, request.steps, len(u))
+            if resets is not None:
+                fresh = [variable.to(u.dtype) for variable in field.fresh(clip.frame(0), state)]
+                resets = resets.long().contiguous()
         training, sublayers = (
             plan.training and torch.is_grad_enabled(),
             plan.trace.structure.sublayers,

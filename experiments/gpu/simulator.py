@@ -1,6 +1,6 @@
 """A stand-in for a GPU: it keeps a GPU's rules, counts launches and waits, and computes on the CPU.
 
-Registering it changes torch for good, so these tests have a process of their own.
+Registering it changes torch for good, so whatever uses it has a process of its own.
 """
 
 from contextlib import ExitStack, contextmanager
@@ -12,7 +12,11 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils import backend_registration
-from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    return_and_correct_aliasing,
+)
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdnf.core import checks
@@ -152,6 +156,28 @@ def simulating():
     real = mock.patch.object(checks, "is_eager", lambda *values: not any(t.is_meta for t in values))
     with real, Literals(), Operations():
         yield card
+
+
+@contextmanager
+def with_triton():
+    """Within the block ``"auto"`` takes the device for a CUDA card, and Triton's interpreter runs
+    the kernels. The interpreter's times would mean nothing, so the clock counts launches."""
+    from torchdnf.engine.gpu import card as questions
+    from torchdnf.engine.gpu import choice, launch
+
+    def as_one_launch(function, programs, values, interpret=launch.interpret):
+        card.launches += 1
+        values = tree_map_only(Remote, lambda each: each.values_, values)
+        with _disable_current_modes():
+            interpret(function, programs, values)
+
+    with (
+        mock.patch.object(launch, "interpret", as_one_launch),
+        mock.patch.object(questions, "is_card", lambda device: device.type == "card"),
+        mock.patch.object(questions, "clock", lambda _: 1e-5 * card.launches),
+        mock.patch.dict(choice._fastest, clear=True),
+    ):
+        yield
 
 
 def strategy(device):

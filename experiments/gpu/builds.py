@@ -1,0 +1,80 @@
+"""Builds the models' kernels for a card that need not be there, and says what each needs.
+
+    python -m experiments.gpu.builds CARD [MODEL ...]
+
+Triton's interpreter must be off, so this runs as a process of its own. It prints JSON.
+"""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from experiments.gpu import models
+
+# The shared memory that one block may have, in KB: a T4's, an A100's, an L4's and an H100's.
+CARDS = {75: 64, 80: 163, 89: 99, 90: 227}
+
+
+def needs(card: int, names: list[str]) -> dict[str, dict[str, int]]:
+    """For each model, the most bytes that any of its kernels ``spills`` and has ``shared``."""
+    command = [sys.executable, "-m", __name__, str(card), *names]
+    return json.loads(subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "0"}))
+
+
+def _built(name: str) -> list[Any]:
+    """Its kernels in both ways, forward and backward. No size enters a kernel's source."""
+    from torchdnf.engine.gpu import card, choice, launch
+
+    binaries = {}
+
+    def build(function: Any, programs: tuple[int, int], given: dict[str, Any]) -> int:
+        values = [given[parameter] for parameter in function.arg_names]
+        if id(function) not in binaries:
+            options = {"grid": programs, "warmup": True, **launch.OPTIONS}
+            binaries[id(function)] = function.run(*values, **options)
+        return 0
+
+    layer = models.layer_of(name, 12, "triton")
+    for way in choice.WAYS:
+        with (
+            mock.patch.object(launch, "start", build),
+            mock.patch.object(card, "is_card", lambda _: True),
+            mock.patch.object(choice, "choose", lambda *_, way=way: choice.Choice(way, "")),
+        ):
+            training = name != "Filter" or way is choice.OneLaunch
+            models.run(layer, models.inputs_of(layer, 12, frames=1, batch=1), training)
+    return list(binaries.values())
+
+
+def _spills(binary: Any) -> int:
+    import triton
+
+    tool = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        Path(file.name).write_bytes(binary.asm["cubin"])
+        usage = subprocess.check_output([tool, "-res-usage", file.name], text=True)
+    return max(map(int, re.findall(r"STACK:(\d+)", usage)))
+
+
+def main(card: str, *names: str) -> None:
+    import triton
+    from triton.backends.compiler import GPUTarget
+
+    driver = mock.Mock(get_current_target=lambda: GPUTarget("cuda", int(card), 32))
+    triton.runtime.driver.set_active(driver)
+    found = {}
+    for name in names or models.CELLS:
+        binaries = _built(name)
+        shared = max(binary.metadata.shared for binary in binaries)
+        found[name] = {"spills": max(map(_spills, binaries)), "shared": shared}
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,85 @@
+"""One cell of each kind, at any size, with synchronous updates and all its parameters trained."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import torchdnf as dnf
+
+
+class Populations(NamedTuple):
+    u: Tensor
+    v: Tensor
+
+
+class TwoPopulations(dnf.Cell):
+    """A cell as a user would write it, with an inhibitory population and divisive normalisation."""
+
+    state_type = Populations
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(dnf.Gaussian(0.4, 1.0), rate=nn.Softplus(4), **options)
+        self.inhibition = dnf.Gaussian(0.1, 2.5)
+
+    def derivative(self, state: Populations, drive: Tensor, lateral: Any) -> Populations:
+        rate = self.rate(state.u)
+        excitation = lateral(rate) / (1 + rate.mean((2, 3), keepdim=True))
+        du = drive - state.u + excitation - lateral(state.v.tanh(), "inhibition")
+        return Populations(du / self.tau, (rate - state.v) / (3 * self.tau))
+
+
+CELLS: dict[str, Callable[..., nn.Module]] = {
+    "FieldCell": lambda side, **options: dnf.FieldCell(**options),
+    "Attention": lambda side, **options: dnf.presets.attention(side, **options),
+    "Local inhibition": lambda side, **options: dnf.presets.local_inhibition(**options),
+    "BINP": lambda side, **options: dnf.presets.binp((side, side), **options),
+    "Adaptive": lambda side, **options: dnf.AdaptiveFieldCell(dnf.Gaussian(0.3, 1.5), **options),
+    "Velocity ring": lambda side, **options: dnf.presets.velocity_ring(side, **options),
+    "Velocity torus": lambda side, **options: dnf.presets.velocity_torus(side, **options),
+    "A cell of your own": lambda side, **options: TwoPopulations(**options),
+    "Filter": lambda side, update, **options: dnf.NormalizedFieldCell(**options),
+}
+
+
+def layer_of(name: str, side: int, backend: str = "auto") -> dnf.Recurrent:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "presets.* works on")  # only its equation counts here
+        cell = CELLS[name](side, update="sync", backend=backend)
+    return dnf.Recurrent(cell.requires_grad_(), check_finite=False)
+
+
+def inputs_of(layer: dnf.Recurrent, side: int, frames: int, batch: int) -> dict[str, Tensor]:
+    """The arguments of its call, on the CPU."""
+    generator, ndim = torch.Generator().manual_seed(0), layer.cell.ndim
+    inputs = {"x": torch.rand(frames, batch, 1, *[side] * ndim, generator=generator)}
+    if isinstance(layer.cell, dnf.VelocityFieldCell):
+        inputs["velocity"] = 0.05 * side * torch.randn(frames, batch, ndim, generator=generator)
+    return inputs
+
+
+def evaluations(layer: dnf.Recurrent) -> int:
+    """How often one step evaluates the equation."""
+    cell = layer.cell
+    return 4 * cell._substeps() if getattr(cell, "integrator", None) == "rk4" else 1
+
+
+def run(layer: dnf.Recurrent, inputs: dict[str, Tensor], training: bool) -> list[Tensor]:
+    """The outputs, and with ``training`` the gradients of the inputs and of the parameters."""
+    with torch.set_grad_enabled(training):
+        given = {key: value.detach().requires_grad_(training) for key, value in inputs.items()}
+        trained = [*given.values(), *layer.parameters()]
+        outputs, _ = layer(given.pop("x"), **given)
+        if not training:
+            return [outputs]
+        gradients = torch.autograd.grad(outputs, trained, inputs["x"], materialize_grads=True)
+    return [outputs.detach(), *gradients]
+
+
+def largest_gap(ours: list[Tensor], right: list[Tensor]) -> float:
+    """Between any pair, as a share of the right one's largest value, or of 1 if that is less."""
+    pairs = [(a.cpu().double(), b.cpu().double()) for a, b in zip(ours, right, strict=True)]
+    gaps = [(a - b).abs().max() / b.abs().max().clamp(min=1) for a, b in pairs]
+    return float(torch.stack(gaps).max())

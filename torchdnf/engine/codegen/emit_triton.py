@@ -1,0 +1,216 @@
+"""Writes the passes of a schedule as Triton source. Nothing here needs Triton itself.
+
+A field's units are cut into tiles, which one or more programs share out. Each program leaves its
+part of a reduction in ``scalars``, and whoever needs the result joins the parts. So there are no
+atomic additions, and the results are the same in every run.
+
+The lines count on the names ``units``, ``part`` and ``parts``. For each array they count on
+``NAME_at``, which points to this field's first layer, and on the stride ``NAME_layer``.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+from torchdnf.engine.codegen.graph import Node, ancestors
+from torchdnf.engine.codegen.ops import Expression
+from torchdnf.engine.codegen.schedule import Location, Pass
+
+# For each reduction: what it starts from, how it joins two tiles, and how it ends.
+_REDUCTIONS = {
+    "sum": (0.0, "{} + {}", "tl.sum({})"),
+    "amax": (-math.inf, "tl.maximum({}, {})", "tl.max({})"),
+}
+_ARITHMETIC = {
+    **{"add": "{} + {}", "sub": "{} - {}", "mul": "{} * {}", "div": "{} / {}", "neg": "-{}"},
+    **{op: f"tl.{op}({{}})" for op in ("abs", "exp", "log", "sin", "cos", "erf", "floor")},
+    "sqrt": "tl.sqrt_rn({})",
+}
+_COMPARISONS = {"less": "{} < {}", "at_most": "{} <= {}", "equal": "{} == {}"}
+_LOGIC = {"and": "{} & {}", "or": "{} | {}", "not": "{} == 0"}
+
+
+class Body:
+    """Lines that are being written.
+
+    Args:
+        tile: how many units a program takes at a time.
+        most_parts: the most programs that may share a field.
+        arguments: the inputs that are plain numbers, and not in an array.
+
+    Attributes:
+        arrays, arguments: the names of those that the lines use.
+    """
+
+    def __init__(self, tile: int, most_parts: int, arguments: Collection[str]) -> None:
+        self.lines: list[str] = []
+        self.arrays: set[str] = set()
+        self.arguments: set[str] = set()
+        self._tile, self._most_parts, self._arguments = tile, most_parts, arguments
+        self._indent = ""
+
+    def write(self, line: str) -> None:
+        self.lines.append(self._indent + line)
+
+    def assign(self, text: str, is_test: bool = False) -> "_Value":
+        self.write(f"{(name := f'v{len(self.lines)}')} = {text}")
+        return _Value(self, name, is_test)
+
+    def address(self, location: Location) -> str:
+        name, index = location
+        self.arrays.add(name)
+        return f"{name}_at + {index} * {name}_layer" if index else f"{name}_at"
+
+    def run(self, one: Pass, locations: Mapping[Node, Location]) -> None:
+        """Write a pass, apart from its lateral sums."""
+        nodes = ancestors([*one.maps(), *one.additions.values()], one.loads.__contains__)
+        values = {
+            node: self._joined(node.op, locations[node])
+            for node in nodes
+            if node in one.loads and not node.is_map
+        }
+        self._evaluate([node for node in nodes if not node.is_map], values)
+        if one.maps():
+            self._loop(one, [node for node in nodes if node.is_map], values, locations)
+        for location, node in one.additions.items():
+            address = self.address(location)
+            self.write(f"tl.store({address}, tl.load({address}) + {values[node].real}, part == 0)")
+
+    def _joined(self, op: str, location: Location) -> "_Value":
+        start, _, end = _REDUCTIONS[op]
+        if self._most_parts == 1:
+            return self.assign(f"tl.load({self.address(location)})")
+        each = f"tl.arange(0, {self._most_parts})"
+        parts = f"tl.load({self.address(location)} + {each}, {each} < parts, {_literal(start)})"
+        return self.assign(end.format(parts))
+
+    def _loop(
+        self,
+        one: Pass,
+        maps: list[Node],
+        values: dict[Node, "_Value"],
+        locations: Mapping[Node, Location],
+    ) -> None:
+        tile, totals = self._tile, {}
+        for node in one.reductions:
+            start = _literal(_REDUCTIONS[node.op][0])
+            totals[node] = self.assign(f"tl.full(({tile},), {start}, tl.float32)").real
+        self.write(f"for first in range(part * {tile}, units, parts * {tile}):")
+        self._indent = "    "
+        self.write(f"unit = first + tl.arange(0, {tile})")
+        self.write("inside = unit < units")
+        for node in maps:
+            if node.op == "input" or node in one.loads:
+                address = self.address(node.setting if node.op == "input" else locations[node])
+                values[node] = self.assign(f"tl.load({address} + unit, inside, 0).to(tl.float32)")
+            self._evaluate([node], values)
+        for node, total in totals.items():
+            start, join, _ = _REDUCTIONS[node.op]
+            term = f"tl.where(inside, {values[node.args[0]].real}, {_literal(start)})"
+            self.write(f"{total} = {join.format(total, term)}")
+        for location, node in one.stores.items():  # last, since some replace what was loaded
+            self.write(f"tl.store({self.address(location)} + unit, {values[node].real}, inside)")
+        self._indent = ""
+        for node, total in totals.items():
+            result = _REDUCTIONS[node.op][2].format(total)
+            self.write(f"tl.store({self.address(locations[node])} + part, {result})")
+
+    def _evaluate(self, nodes: Sequence[Node], values: dict[Node, "_Value"]) -> None:
+        for node in nodes:
+            if node in values:
+                continue
+            if node.op == "constant":
+                values[node] = self.assign(f"tl.cast({_literal(node.setting)}, tl.float32)")
+            elif node.op == "input" and node.setting[0] in self._arguments:
+                self.arguments.add(node.setting[0])
+                values[node] = self.assign(f"tl.cast({node.setting[0]}, tl.float32)")
+            elif node.op == "input":
+                values[node] = self.assign(f"tl.load({self.address(node.setting)})")
+            else:
+                args = [values[arg] for arg in node.args]
+                values[node] = args[0].apply(node.op, *args)
+
+
+class _Value(Expression):
+    """A variable of the source. After a comparison it holds truth values."""
+
+    def __init__(self, body: Body, name: str, is_test: bool = False) -> None:
+        self._body = body
+        self.real = f"{name}.to(tl.float32)" if is_test else name
+        self.test = name if is_test else f"({name} != 0)"
+
+    def apply(self, op: str, *args: Any, setting: Any = None) -> "_Value":
+        if op in _FORMULAS:
+            return _FORMULAS[op](*args)
+        body = self._body
+        values = [arg if isinstance(arg, _Value) else _Value(body, _literal(arg)) for arg in args]
+        reals = [value.real for value in values]
+        if op == "where":
+            return body.assign(f"tl.where({values[0].test}, {reals[1]}, {reals[2]})")
+        if op in _LOGIC:
+            return body.assign(_LOGIC[op].format(*[value.test for value in values]), is_test=True)
+        if op in _COMPARISONS:
+            return body.assign(_COMPARISONS[op].format(*reals), is_test=True)
+        return body.assign(_ARITHMETIC[op].format(*reals))
+
+
+def _literal(number: float) -> str:
+    return repr(float(number)) if math.isfinite(number) else f'float("{number}")'
+
+
+# Triton has the functions below only in a library of NVIDIA's, which its interpreter cannot run.
+
+
+def _series(x: _Value, coefficients: Sequence[float]) -> _Value:
+    """The polynomial with these coefficients, of which the first is the constant one."""
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _expm1(x: _Value) -> _Value:
+    near_zero = x * _series(x, [1 / math.factorial(k) for k in range(1, 8)])
+    return (x.call("abs") < 0.4).choose(near_zero, x.call("exp") - 1)
+
+
+def _log1p(x: _Value) -> _Value:
+    """What the sum loses in rounding is put back, to first order."""
+    total = 1 + x
+    lost = (x.call("abs") < 0.5).choose((x - (total - 1)) / total, 0)
+    return total.call("log") + lost
+
+
+def _tanh(x: _Value) -> _Value:
+    decay = _expm1(-2 * x.call("abs"))
+    size = -decay / (2 + decay)
+    return (x < 0).choose(-size, size)
+
+
+def _atan(x: _Value) -> _Value:
+    """The angle is brought below a sixteenth of a turn, where a short series does."""
+    size = x.call("abs")
+    is_steep = size > 1
+    slope = is_steep.choose(1 / size, size)
+    is_wide = slope > math.tan(math.pi / 8)
+    rest = is_wide.choose((slope - 1) / (slope + 1), slope)
+    angle = rest * _series(rest * rest, [(-1) ** k / (2 * k + 1) for k in range(8)])
+    angle = is_wide.choose(angle + math.pi / 4, angle)
+    angle = is_steep.choose(math.pi / 2 - angle, angle)
+    return (x < 0).choose(-angle, angle)
+
+
+def _pow(base: _Value, exponent: _Value) -> _Value:
+    size = (exponent * base.call("abs").call("log")).call("exp")
+    remainder = exponent - 2 * (exponent / 2).call("floor")
+    if_negative = remainder.equals(0).choose(size, remainder.equals(1).choose(-size, math.nan))
+    return exponent.equals(0).choose(1, (base < 0).choose(if_negative, size))
+
+
+_FORMULAS: dict[str, Callable[..., _Value]] = {
+    "maximum": lambda a, b: (a < b).choose(b, a),
+    "minimum": lambda a, b: (b < a).choose(b, a),
+    "sigmoid": lambda x: 1 / (1 + (-x).call("exp")),
+    **{"expm1": _expm1, "log1p": _log1p, "tanh": _tanh, "atan": _atan, "pow": _pow},
+    **dict.fromkeys(["detach", "single", "spread"], lambda x: x),
+}

@@ -1,0 +1,46 @@
+"""What the engine asks of the device that a field lies on."""
+
+import functools
+import importlib
+import importlib.util
+import time
+
+import torch
+
+from torchdnf.core.grid import Grid
+
+
+def is_card(device: torch.device) -> bool:
+    """Whether ``"auto"`` may try Triton's kernels there."""
+    return device.type == "cuda"
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph is being recorded, during which the host must not wait for the card."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+def clock(device: torch.device) -> float:
+    """The time in seconds, once the device has done all that it was given."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()
+
+
+def obstacle(grid: Grid, asked: bool) -> str | None:
+    """Why no kernel can run on this grid. Unless ``asked`` for, kernels run on CUDA only."""
+    if not (asked or is_card(grid.device)):
+        return "it is not on a CUDA device"
+    if not _is_installed():
+        return "Triton is not installed"
+    is_interpreted = importlib.import_module(f"{__package__}.launch").INTERPRETED
+    if not (is_interpreted or is_card(grid.device)):
+        return f"it is on {grid.device}, where kernels run only with TRITON_INTERPRET=1"
+    if grid.dtype != torch.float32:
+        return f"its state is {grid.dtype}, and the kernels are for float32"
+    return None
+
+
+@functools.cache
+def _is_installed() -> bool:
+    return importlib.util.find_spec("triton") is not None

@@ -1,0 +1,163 @@
+"""The graphs that a rollout's kernels compute, with its noise, clamps, resets, masks and turns.
+
+A rollout has two stages. ``step`` goes from ``state`` to ``after``, which are neighbours on a tape,
+or without gradients the same memory. ``show`` writes a frame's ``output``. Each has a stage for its
+gradient, which reads the tape and computes the rest again.
+"""
+
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from torchdnf.engine.codegen import lower
+from torchdnf.engine.codegen.adjoint import adjoints
+from torchdnf.engine.codegen.graph import Graph, Node, substituted
+from torchdnf.engine.codegen.lower import Kind, Results, repeated
+from torchdnf.engine.codegen.trace import STEP_SIZES, Structure
+from torchdnf.engine.gpu import bayes
+
+
+class Form(NamedTuple):
+    """All that the source of a rollout's kernels depends on.
+
+    Attributes:
+        operands: the key and the kind of each that is a tensor. The equation's own have their
+            places as keys. The others are ``"noise"``, ``"counts"``, ``"resets"``, and for a
+            variable ``("fresh", index)``, ``("low", index)`` and ``("high", index)``.
+        floats: the places of the equation's operands that are plain numbers.
+        inputs: the layers of the input: none, one for all sublayers, or one for each.
+        recorded: how many variables a frame shows. With none, it shows the field's output.
+        turns: into how many blocks the units of a step are divided.
+    """
+
+    structure: Structure | bayes.Structure
+    operands: tuple[tuple[Hashable, Kind], ...]
+    floats: tuple[int, ...]
+    variables: int
+    inputs: int
+    recorded: int
+    turns: int
+    trains_input: bool
+    trains_kernels: bool
+
+    def arguments(self) -> list[str]:
+        """The inputs that are in no array. ``done`` counts the steps that this frame has had."""
+        return ["done", "turn", *[f"given_{place}" for place in self.floats]]
+
+
+class Stage(NamedTuple):
+    """What a stage stores, and the sums that it must run for the gradient of their kernels."""
+
+    results: Results
+    effects: list[Node]
+
+
+class Program:
+    """The stages of a form, by name.
+
+    Attributes:
+        new, shown: the layers of the next state and of the output, from those of ``state``.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self.form, self._graph = form, (graph := Graph())
+        self.kernels, self._sublayers = list(form.structure.kernels()), form.structure.sublayers
+        columns, self._trained = lower.columns(graph, tuple(kind for _, kind in form.operands))
+        self._operands = {key: own for (key, _), own in zip(form.operands, columns, strict=True)}
+        self._done, self._turn, *floats = (graph.input(n, is_map=False) for n in form.arguments())
+        self._operands |= {place: [node] for place, node in zip(form.floats, floats, strict=True)}
+        self._state = self._layers("state", form.variables * self._sublayers)
+        self._input = self._layers("input", form.inputs)
+        self._trained += self._input if form.trains_input else []
+        self._turns = repeated(self._layers("turns", self._sublayers), len(self._state))
+
+        self.new = self._stepped(self._after_reset(self._turn.equals(0)))
+        self.shown = self._state[: form.recorded * self._sublayers]
+        self.shown = self.shown or [self._lowered(self._state).output]
+
+    @functools.cache  # noqa: B019
+    def stage(self, name: str) -> Stage:
+        if name == "show":
+            return Stage(_stored("output", self.shown), [])
+        if name == "step":
+            return self._within_step(Stage(_stored("after", self.new), []))
+        later = self._layers("state_adjoint", len(self._state))
+        if name == "step_back":
+            return self._within_step(self._back(self.new, later))
+        of_output = self._layers("output_adjoint", len(self.shown))
+        return self._back(self.shown + self._state, of_output + later)
+
+    def _layers(self, name: str, count: int) -> list[Node]:
+        return [self._graph.input(name, layer) for layer in range(count)]
+
+    def _of_variables(self, name: str) -> list[Any]:
+        """An operand that each variable may have, for each layer of the state."""
+        operands = [self._operands.get((name, k), [None]) for k in range(self.form.variables)]
+        return [layer for own in operands for layer in repeated(own, self._sublayers)]  # type: ignore[arg-type]
+
+    def _after_reset(self, when: Node | float) -> list[Node]:
+        if "resets" not in self._operands:
+            return self._state
+        is_due = self._operands["resets"][0] & self._done.equals(0) & when
+        return [*map(is_due.choose, self._of_variables("fresh"), self._state)]
+
+    def _lowered(self, state: list[Node]) -> lower.Lowered | bayes.Lowered:
+        form, count = self.form, self._sublayers
+        drive = self._input or [self._graph.apply("spread", [0])]
+        if "noise" in self._operands:
+            deviations, white = self._operands["noise"], self._layers("white", count)
+            terms = zip(repeated(drive, count), repeated(deviations, count), white, strict=True)
+            drive = [x + deviation * draw for x, deviation, draw in terms]
+        places = sorted(key for key in self._operands if isinstance(key, int))
+        operands = [self._operands[place] for place in places]
+        if isinstance(form.structure, bayes.Structure):
+            return bayes.Lowered(form.structure, state, drive, operands)
+        if form.turns > 1 and form.structure.integrator == "rk4":  # its trial steps move one block
+            for place in range(STEP_SIZES, STEP_SIZES + form.variables):
+                pairs = zip(repeated(operands[place], count), self._turns, strict=False)
+                operands[place] = [size * turn.equals(self._turn) for size, turn in pairs]
+        return lower.Lowered(form.structure, state, drive, operands)
+
+    def _stepped(self, state: list[Node]) -> list[Node]:
+        layers = []
+        bounds = zip(self._of_variables("low"), self._of_variables("high"), strict=True)
+        for old, new, turn, (low, high) in zip(
+            state, self._lowered(state).new, self._turns, bounds, strict=True
+        ):
+            if low is not None:
+                new = new.call("maximum", low, setting=0.5).call("minimum", high, setting=0.5)
+            if self.form.turns > 1:
+                new = turn.equals(self._turn).choose(new, old)
+            if "counts" in self._operands:
+                new = (self._done < self._operands["counts"][0]).choose(new, old)
+            layers.append(new.as_map())
+        return layers
+
+    def _back(self, nodes: list[Node], of_nodes: list[Node]) -> Stage:
+        seeds = list(zip(nodes, of_nodes, strict=True))
+        found, laterals = adjoints(seeds, [*self._state, *self._trained])
+        zero = self._graph.apply("spread", [0])
+        of_state = _stored("state_adjoint", [found.get(layer, zero) for layer in self._state])
+        return Stage(lower.summed(found) | of_state, laterals if self.form.trains_kernels else [])
+
+    def _within_step(self, stage: Stage) -> Stage:
+        """The tape holds no state between two turns. Each unit moves once in a step, though, so it
+        is as it will be after the step if its turn has passed, and otherwise as it was before."""
+        if self.form.turns == 1:
+            return stage
+        layers = zip(self._turns, self._layers("after", len(self._state)), strict=True)
+        now = {
+            state: (turn < self._turn).choose(after, before)
+            for state, (turn, after), before in zip(
+                self._state, layers, self._after_reset(1.0), strict=True
+            )
+        }
+        results = substituted([*stage.results.values()], now)
+        return Stage(dict(zip(stage.results, results, strict=True)), substituted(stage.effects, now))
+
+
+program_of = functools.lru_cache(256)(Program)
+
+
+def _stored(name: str, layers: list[Node]) -> Results:
+    return {(name, index): layer.as_map() for index, layer in enumerate(layers)}

@@ -1,0 +1,133 @@
+"""Short runs of a field on its own device, to check a way against torch and to time it.
+
+They run on a copy of the module and on a made-up input, and leave every random stream as it was.
+So the user's tensors, their hooks and their gradients never take part.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdnf.core import observers, random
+from torchdnf.core.integrators import State
+from torchdnf.core.modules import tensors
+from torchdnf.engine import host
+from torchdnf.engine.cache import cache_of
+from torchdnf.engine.eager.steps import TorchRunner
+from torchdnf.engine.gpu import card
+from torchdnf.engine.gpu.fused import FusedRunner
+from torchdnf.engine.gpu.model import Model
+from torchdnf.engine.gpu.way import Way
+from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.spec import Field
+
+_CHECKED_STEPS = 3
+_REPEATS = 3
+
+
+class Trial:
+    """For a call like this one. A way of ``None`` stands for the steps in torch.
+
+    Attributes:
+        spills: the most bytes of registers that a thread spilled in the last run of a way.
+    """
+
+    def __init__(
+        self, field: Field, state: State, clip: Clip, request: Request, training: bool
+    ) -> None:
+        self._field, self._training, self._device = field, training, field.grid.device
+        self._keep, self._steps, self.spills = request.keep, request.steps, 0
+        with self._apart():
+            copies = {id(t): self._copy(t) for t in cache_of(field.module).tensors}
+            self._module: Any = host.with_tensors(field.module, copies)
+            self._state = type(state)(*[self._copy(each, training) for each in state])
+            self._frame = clip.frame(0).map(self._copy)
+            self._weights, self._timed = list(copies.values()), clip.timed
+        self._expected: list[Tensor] | None = None
+
+    def gap(self, way: type[Way]) -> float | None:
+        """How far its results lie from torch's, as a share of their size. ``None`` if torch's own
+        are not finite."""
+        with self._apart():
+            self._expected = self._expected or self._results(None)
+            sizes = torch.stack([each.norm() for each in self._expected])
+            if not sizes.isfinite().all():
+                return None
+            pairs = zip(self._results(way), self._expected, strict=True)
+            gaps = torch.stack([(ours - right).norm() for ours, right in pairs])
+            return float((gaps / (sizes + 1e-6)).max())
+
+    def seconds(self, way: type[Way] | None, steps: int) -> float:
+        """The shortest of a few runs. The first also fills the caches, and does not count."""
+        times = []
+        with self._apart():
+            clip, request = self._call(steps)
+            for _ in range(1 + _REPEATS):
+                began = card.clock(self._device)
+                try:
+                    self._run(way, clip, request, None)
+                except torch.OutOfMemoryError:
+                    return math.inf
+                times.append(card.clock(self._device) - began)
+        return min(times[1:])
+
+    def _results(self, way: type[Way] | None) -> list[Tensor]:
+        """A generator on the CPU gives every way the same noise and the same turns."""
+        groups = self._run(way, *self._call(_CHECKED_STEPS), torch.Generator().manual_seed(0))
+        # A floor keeps the units that a filter has ruled out from outweighing all others.
+        return [torch.cat([t.flatten() for t in own]).clamp(min=-1e6) for own in groups if own]
+
+    def _run(
+        self, way: type[Way] | None, clip: Clip, request: Request, generator: Any
+    ) -> list[list[Tensor]]:
+        """The outputs, the last state, and the gradients of the inputs and of the weights."""
+        variant = [] if self._field.variant is None else [self._field.variant]
+        field, state = self._module.describe_run(clip, self._state, *variant)
+        field, runner = field._replace(update=self._field.update), None
+        if way is not None:
+            runner = FusedRunner(Model(field, state, cache_of(self._module)), way)
+        outputs, last = (runner or TorchRunner(field)).run(state, clip, request, generator)
+        found = [tensors(outputs), tensors(last)]
+        if self._training:
+            groups = [*self._state, *clip.tensors()], self._weights
+            trained = [[t for t in group if t.requires_grad] for group in groups]
+            results = [t for t in tensors(found) if t.requires_grad]
+            given = [self._made_up(t) for t in results]
+            flat = torch.autograd.grad(results, sum(trained, []), given, materialize_grads=True)
+            found += [list(flat[: len(trained[0])]), list(flat[len(trained[0]) :])]
+        self.spills = 0 if runner is None else runner.way.spills
+        return [[t.detach() for t in group] for group in found]
+
+    def _call(self, steps: int) -> tuple[Clip, Request]:
+        """Of about so many steps, with frames that are held as the user's are."""
+        hold = min(self._steps, steps)
+        clip, frames = self._frame, steps // hold
+        if clip.timing is not None and clip.timing.mask is not None:
+            clip = clip._replace(timing=clip.timing._replace(mask=torch.ones_like(clip.timing.mask)))
+        if self._timed:
+            clip = clip.map(lambda t: t.expand(frames, *t.shape))._replace(timed=True)
+        if clip.x is not None:
+            clip = clip._replace(x=self._made_up(clip.x).requires_grad_(clip.x.requires_grad))
+        return clip._replace(length=frames), Request(hold, keep=self._keep)
+
+    def _copy(self, tensor: Tensor, trained: bool = False) -> Tensor:
+        """Half precision becomes float32, in which the kernels compute."""
+        dtype = torch.float32 if tensor.is_floating_point() else tensor.dtype
+        own = tensor.detach().to(dtype, copy=True)
+        return own.requires_grad_(self._training and (trained or tensor.requires_grad))
+
+    def _made_up(self, like: Tensor) -> Tensor:
+        return random.uniform(like.numel(), 0, self._device).view(like.shape)
+
+    @contextmanager
+    def _apart(self) -> Iterator[None]:
+        streams = torch.random.fork_rng([self._device] if self._device.type == "cuda" else [])
+        # A checkpoint around the caller must not see these tensors, which it would not see again.
+        unsaved = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
+        with streams, unsaved, observers.unwatched(), torch.inference_mode(False):  # noqa: SIM117
+            with torch.set_grad_enabled(self._training):
+                yield

@@ -17,15 +17,9 @@ ROOT = Path(__file__).parents[1]
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
     reason="this torch cannot simulate a device",
 )
-def test_the_device_tests_pass_on_the_simulator():
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "--tb=short",
-        *ROOT.glob("tests/device/test_*"),
-    ]
+def test_the_device_tests_pass_on_the_simulator(thorough):
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *["--thorough"] * thorough]
+    command += ROOT.glob("tests/device/test_*")
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout[-5000:]
 

@@ -35,7 +35,6 @@ ANY_DEVICE = [
     field_training.backward,
     cross_channel.cross_channel,
     filter_training.filters,
-    triton_kernels.rollouts,
     maps.batch,
     architectures.cosivina,
 ]
@@ -61,6 +60,7 @@ LINUX_ONLY = [
     scaling.stream,
     field_training.compiling,
     inspector.inspector,
+    triton_kernels.launches,
     triton_kernels.builds,
     files.tables,
     files.long_video,

@@ -1,6 +1,6 @@
 """Builds the models' kernels for a card that need not be there, and says what each needs.
 
-    python -m experiments.gpu.builds CARD [MODEL ...]
+    python -m experiments.gpu.builds CARD:MODEL ...
 
 Triton's interpreter must be off, so this runs as a process of its own. It prints JSON.
 """
@@ -21,9 +21,9 @@ from experiments.gpu import models
 CARDS = {75: 64, 80: 163, 89: 99, 90: 227}
 
 
-def needs(card: int, names: list[str]) -> dict[str, dict[str, int]]:
-    """For each model, the most bytes that any of its kernels ``spills`` and has ``shared``."""
-    command = [sys.executable, "-m", __name__, str(card), *names]
+def needs(builds: list[tuple[int, str]]) -> list[dict[str, int]]:
+    """For each card and model, the most bytes that a kernel ``spills`` and has ``shared``."""
+    command = [sys.executable, "-m", __name__, *[f"{card}:{name}" for card, name in builds]]
     return json.loads(subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "0"}))
 
 
@@ -62,17 +62,20 @@ def _spills(binary: Any) -> int:
     return max(map(int, re.findall(r"STACK:(\d+)", usage)))
 
 
-def main(card: str, *names: str) -> None:
+def main(*builds: str) -> None:
     import triton
     from triton.backends.compiler import GPUTarget
 
-    driver = mock.Mock(get_current_target=lambda: GPUTarget("cuda", int(card), 32))
-    triton.runtime.driver.set_active(driver)
-    found = {}
-    for name in names or models.CELLS:
+    found = []
+    for card, name in (build.split(":") for build in builds):
+        driver = mock.Mock()  # which only names its card, since nothing is launched
+        driver.get_current_device.return_value = card
+        driver.get_current_target.return_value = GPUTarget("cuda", int(card), 32)
+        triton.runtime.driver.set_active(driver)
         binaries = _built(name)
+        assert {binary.metadata.target.arch for binary in binaries} == {int(card)}
         shared = max(binary.metadata.shared for binary in binaries)
-        found[name] = {"spills": max(map(_spills, binaries)), "shared": shared}
+        found.append({"spills": max(map(_spills, binaries)), "shared": shared})
     print(json.dumps(found))
 
 

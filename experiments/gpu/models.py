@@ -1,11 +1,15 @@
 """One cell of each kind, at any size, with synchronous updates and all its parameters trained."""
 
+import copy
 import warnings
 from collections.abc import Callable
+from functools import cache, partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.profiler import ProfilerActivity, profile
 
 import torchdnf as dnf
 
@@ -45,10 +49,17 @@ CELLS: dict[str, Callable[..., nn.Module]] = {
 
 
 def layer_of(name: str, side: int, backend: str = "auto") -> dnf.Recurrent:
+    cell = copy.deepcopy(_cell_of(name, side))
+    cell.backend = backend
+    return dnf.Recurrent(cell.requires_grad_(), check_finite=False)
+
+
+@cache
+def _cell_of(name: str, side: int) -> nn.Module:
+    """A velocity field takes a while to calibrate itself."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "presets.* works on")  # only its equation counts here
-        cell = CELLS[name](side, update="sync", backend=backend)
-    return dnf.Recurrent(cell.requires_grad_(), check_finite=False)
+        return CELLS[name](side, update="sync")
 
 
 def inputs_of(layer: dnf.Recurrent, side: int, frames: int, batch: int) -> dict[str, Tensor]:
@@ -83,3 +94,31 @@ def largest_gap(ours: list[Tensor], right: list[Tensor]) -> float:
     pairs = [(a.cpu().double(), b.cpu().double()) for a, b in zip(ours, right, strict=True)]
     gaps = [(a - b).abs().max() / b.abs().max().clamp(min=1) for a, b in pairs]
     return float(torch.stack(gaps).max())
+
+
+def peak_bytes(job: Callable[[], Any], device: torch.device) -> int | None:
+    """The most memory that it adds at any time. MPS keeps no such record."""
+    if device.type == "mps":
+        return None
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        job()
+        return torch.cuda.max_memory_allocated(device) - before
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
+        job()
+    events = [e for e in record.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())))
+
+
+def states_a_step(layer: dnf.Recurrent, side: int, frames: tuple[int, int]) -> float:
+    """How the peak of training grows from the one length to the other, in states for each step.
+
+    Each frame is one step, and its output and the gradient of its input count too.
+    """
+    peaks, cpu = [], torch.device("cpu")
+    for length in (frames[0], *frames):  # the first call also checks the kernels
+        inputs = inputs_of(layer, side, length, batch=1)
+        peaks.append(peak_bytes(partial(run, layer, inputs, training=True), cpu))
+    state = layer.cell.initial_state(inputs["x"][0])
+    return (peaks[2] - peaks[1]) / (frames[1] - frames[0]) / sum(v.nbytes for v in state)

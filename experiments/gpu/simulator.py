@@ -5,6 +5,7 @@ Registering it changes torch for good, so whatever uses it has a process of its 
 
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from unittest import mock
 
 import torch
@@ -34,6 +35,7 @@ PRODUCTS = {aten.mm, aten.bmm, aten.addmm}
 class Card:
     float64: bool = False  # CUDA has it, and MPS does not
     tf32: bool = False
+    lacks: tuple = ()  # operations, as MPS does in an older torch
     launches: int = 0
     waits: int = 0
 
@@ -41,6 +43,7 @@ class Card:
 card = Card()
 
 
+@cache
 def register():
     class Backend(backend_registration._DummyBackendModule):
         get_amp_supported_dtype = staticmethod(lambda: [torch.bfloat16])
@@ -94,6 +97,8 @@ def execute(operation, args, kwargs):
     with Operations():
         if (whole := _composite(operation, args, kwargs)) is not NotImplemented:
             return whole
+    if kind in card.lacks:
+        raise NotImplementedError(f"this device has no {kind}")
     strays = any(each.ndim and not isinstance(each, Remote) for each in given)
     allowed = kind in COPIES or (kind in INDEXING and isinstance(args[0], Remote))
     if (starts_there and strays and not allowed) or kwargs.get("generator") is not None:
@@ -101,7 +106,7 @@ def execute(operation, args, kwargs):
 
     selects = kind is aten.index and any(each.dtype == torch.bool for each in given[1:])
     if kind in READS or selects or (kind in COPIES and (strays or starts_there != ends_there)):
-        card.waits += 1
+        card.waits += any(each.numel() for each in given)
     elif not (operation.is_view or "empty" in kind.__name__ or kind is aten._unsafe_view):
         card.launches += 1
 
@@ -163,7 +168,7 @@ def with_triton():
     """Within the block ``"auto"`` takes the device for a CUDA card, and Triton's interpreter runs
     the kernels. The interpreter's times would mean nothing, so the clock counts launches."""
     from torchdnf.engine.gpu import card as questions
-    from torchdnf.engine.gpu import choice, launch
+    from torchdnf.engine.gpu import choice, launch, trial
 
     def as_one_launch(function, programs, values, interpret=launch.interpret):
         card.launches += 1
@@ -176,6 +181,8 @@ def with_triton():
         mock.patch.object(questions, "is_card", lambda device: device.type == "card"),
         mock.patch.object(questions, "clock", lambda _: 1e-5 * card.launches),
         mock.patch.dict(choice._fastest, clear=True),
+        mock.patch.object(choice, "_MOST_TIMED_STEPS", 2),
+        mock.patch.object(trial, "_REPEATS", 1),
     ):
         yield
 

@@ -63,7 +63,7 @@ def built(name, folder, **data_settings):
     return model, data
 
 
-def fit(model, data, device, folder, callbacks=(), validation=0):
+def fit(model, data, device, folder, callbacks=(), validation=0, **options):
     where = {"accelerator": device.type, "devices": 1}
     where = {"strategy": simulator.strategy(device)} if device.type == "card" else where
     with quiet_lightning():
@@ -71,7 +71,7 @@ def fit(model, data, device, folder, callbacks=(), validation=0):
             max_steps=2, limit_val_batches=validation, num_sanity_val_steps=0, val_check_interval=2,
             callbacks=[counter := Counter(), *callbacks], default_root_dir=folder,
             enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
-            **where,
+            **where, **options,
         ).fit(model, data)  # fmt: skip
     return counter.counts
 
@@ -105,21 +105,6 @@ def test_validation_and_the_inspector_run_there(name, tmp_path, request):
     model, data = built(name, tmp_path)
     fit(model, data, request.getfixturevalue("device"), tmp_path, [FieldInspector()], validation=1)
     assert max(path.stat().st_size for path in tmp_path.rglob("events.*")) > 50_000
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "error::RuntimeWarning")
-def test_through_triton_the_launches_do_not_grow_with_time(card, device, tmp_path):
-    counts = []
-    for steps in (2, 5):
-        tracker, clips = built("tracker", tmp_path, length=steps, batch_size=1)
-        maps, digits = built("digits", tmp_path, batch_size=2)
-        tracker.cell.backend = maps.som.cell.backend = "triton"
-        tracker.steps = maps.som.steps = steps
-        counts.append(
-            [fit(*run, device, tmp_path)[0] for run in ((tracker, clips), (maps, digits))]
-        )
-    print(f"\nThrough Triton, tracker and digits: {counts[0]} launches per batch")
-    assert counts[0] == counts[1]
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -14,6 +14,7 @@ from tests.conformance.subjects import SUBJECTS, Call
 from tests.reference import close, seeded
 from tests.video.test_tracking import BOXES, backbone, frame
 from torchdnf.cli import main
+from torchdnf.core import fallback
 from torchdnf.video import Tracker
 
 
@@ -213,3 +214,14 @@ def test_the_video_tracker_finds_the_same_boxes(request):
         tracker.init(frames[0], BOXES[0])
         found.append([tracker.update(each).box for each in frames[1:]])
     np.testing.assert_allclose(*found, atol=0.5)
+
+
+@pytest.mark.parametrize("lacking", ["grid_sampler_2d", "grid_sampler_2d_backward"])
+def test_an_operation_that_the_device_lacks_runs_on_the_cpu(lacking, card, device):
+    card.lacks, sample = (getattr(torch.ops.aten, lacking),), fallback.grid_sample.__wrapped__
+    images, grid, results = torch.rand(2, 1, 5, 6), 3 * torch.rand(2, 3, 4, 2) - 1.5, []
+    for function, where in ((sample, "cpu"), (fallback.on_any_device(sample), device)):
+        given = images.to(where).requires_grad_()
+        sampled = function(given, grid.to(where))
+        results.append([sampled.detach().cpu(), torch.autograd.grad(sampled.sum(), given)[0].cpu()])
+    close(*results, 0)

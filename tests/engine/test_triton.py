@@ -1,6 +1,7 @@
 """The Triton kernels, on a GPU if there is one, and else under the interpreter."""
 
 import copy
+import itertools
 import subprocess
 import sys
 
@@ -11,72 +12,118 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from experiments.benchmarks import triton_kernels
+from experiments.gpu import builds, models
+from tests.engine.test_equations import FUNCTIONS, Applied, random_cell
 from tests.reference import close, seeded, tries
-from torchdnf.engine.gpu import autograd
 
 pytest.importorskip("triton")
+from torchdnf.engine.gpu import choice, launch
+
 pytestmark = pytest.mark.filterwarnings("error:the Triton kernel")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-
-SHAPES = st.sampled_from([(5, 6), (17, 4), (3, 33), (1, 2), (7,), (34,)])
-BOUNDARIES = st.sampled_from([("circular",) * 2, ("zeros",) * 2, ("zeros", "circular")])
-KERNELS = [
-    lambda ndim: dnf.Gaussian(0.3, 1.0) - dnf.Gaussian(0.1, (2.0, 1.5)[:ndim]),
-    lambda ndim: dnf.Gaussian(0.3, 1.0) + dnf.Uniform(-0.1, most_units=4),
-    lambda ndim: dnf.Uniform(-0.01),
-    lambda ndim: dnf.Learned(0.2 * torch.randn((3, 2)[:ndim], generator=seeded(0))),
-]
-RATES = [lambda: dnf.Sigmoid(3.0, 0.2), lambda: dnf.Ramp(0.7, -0.1), nn.ReLU, nn.Sigmoid]
+ONE_LAUNCH, EACH_STEP = choice.WAYS
 
 
-def agree(layer, shape, timed=False):
-    """Outputs, last state and all gradients, against ``"conv"`` in float64 on the CPU."""
+@pytest.fixture(params=choice.WAYS, ids=lambda way: way.__name__)
+def way(request, monkeypatch):
+    take(request.param, monkeypatch)
+    return request.param
+
+
+def take(way, monkeypatch):
+    """With no check of its own, after which torch could stand in for a wrong kernel."""
+    monkeypatch.setattr(choice, "choose", lambda *_: choice.Choice(way, ""))
+
+
+def agree(layer, shape, seeded_run=False, **inputs):
+    """Outputs, last state and all gradients, against ``"conv"`` on the CPU."""
     generator, results = seeded(1), []
     with torch.no_grad():
         for parameter in layer.parameters():  # so that the channels differ
             parameter *= 1 + 0.2 * torch.rand(parameter.shape, generator=generator)
-    x = 2 * torch.randn(shape, generator=generator)
-    timing = {"mask": 0.3, "reset": 0.7} if timed else {}
-    timing = {key: torch.rand(shape[:2], generator=generator) > p for key, p in timing.items()}
-    for backend, device, dtype in (
-        ("conv", "cpu", torch.float64),
-        ("triton", DEVICE, torch.float32),
-    ):
-        twin, given = copy.deepcopy(layer).to(device, dtype), x.to(device, dtype).requires_grad_()
+    inputs = {"x": 2 * torch.randn(shape, generator=generator)} | inputs
+    exact = torch.float32 if seeded_run else torch.float64  # which would draw other noise
+    for backend, device, dtype in (("conv", "cpu", exact), ("triton", DEVICE, torch.float32)):
+        twin = copy.deepcopy(layer).to(device, dtype)
         twin.cell.backend = backend
-        output, state = twin(given, **timing)
+        real = {k: t.to(device, dtype) for k, t in inputs.items() if t.is_floating_point()}
+        real = {key: t.detach().requires_grad_() for key, t in real.items()}
+        x, *others = real.values()
+
+        def call(twin=twin, real=real):
+            options = inputs | real | ({"generator": seeded(3)} if seeded_run else {})
+            output, state = twin(options.pop("x"), **options)
+            return [output, *state]
+
+        found = call()
         with torch.no_grad():
-            close(twin(given, **timing)[0], output.detach(), 1e-6)
-        found = [output, twin(given[:1], state)[1].u]
+            close(call(), [each.detach() for each in found], 1e-5)
         weights = [torch.randn(each.shape, generator=seeded(2)).to(each) for each in found]
-        found += torch.autograd.grad(found, [given, *twin.parameters()], weights)
-        results.append([each.detach().cpu().double() for each in found])
-    for expected, got in zip(*results, strict=True):
-        close(got, expected, 1e-4 * max(1, float(expected.abs().max())))
+        trained = [x, *others, *[p for p in twin.parameters() if p.requires_grad]]
+        found += torch.autograd.grad(found, trained, weights, materialize_grads=True)
+        results.append([each.detach() for each in found])
+    assert models.largest_gap(results[1], results[0]) < 1e-4
 
 
-@tries(12)
+def timing(frames, batch):
+    draws = torch.rand(2, frames, batch, generator=seeded(4))
+    return {"mask": draws[0] > 0.3, "reset": draws[1] > 0.6}
+
+
+@pytest.mark.parametrize("name", models.CELLS)
+def test_a_model_equals_conv_at_a_small_and_at_a_large_size(name, way):
+    side = 9 if way is ONE_LAUNCH else 66
+    training = not (name == "Filter" and way is EACH_STEP)
+    layer, reference = models.layer_of(name, side, "triton"), models.layer_of(name, side, "conv")
+    if side > 9:  # with taps as wide as the field, which would take conv2d minutes
+        reference.cell.backend = "separable"
+    inputs = models.inputs_of(layer, side, frames=2, batch=1)
+    ours = models.run(layer.to(DEVICE), {k: t.to(DEVICE) for k, t in inputs.items()}, training)
+    right = models.run(reference.double(), {k: t.double() for k, t in inputs.items()}, training)
+    assert models.largest_gap(ours, right) < 1e-4
+
+
+def test_random_equations_equal_conv(way, thorough):
+    """With noise, clamps, rk4, afferent and learned kernels, and parameters for each unit."""
+    for seed in range(40) if thorough else (0, 1, 2, 6):
+        cell, shape, options = random_cell(seed)
+        if len(shape) < 3 or way is EACH_STEP:
+            layer = dnf.Recurrent(cell.float(), **options | {"steps": min(2, options["steps"])})
+            agree(layer, (2, 1, 2, *shape), seeded_run=cell.noise is not None)
+
+
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_blocks_with_noise_a_clamp_masks_and_resets_equal_conv(way, integrator):
+    options = {"noise": 0.2, "clamp": (-0.6, 0.5), "update": "blocks", "integrator": integrator}
+    cell = dnf.AdaptiveFieldCell(dnf.Gaussian(0.3, 1.0), ndim=1, **options)
+    marks = {"mask": torch.tensor([[True], [False]]), "reset": torch.tensor([[True], [False]])}
+    marks = marks if integrator == "rk4" else {"reset": ~marks["reset"]}
+    agree(dnf.Recurrent(cell), (2, 1, 1, 7), seeded_run=True, **marks)
+
+
+def test_times_masks_and_resets_equal_conv(way):
+    dt = torch.tensor([[0.1, 0.0], [0.4, 0.2], [0.3, 0.1]])
+    cell = dnf.FieldCell(boundary=("zeros", "circular"), integrator="exponential")
+    agree(dnf.Recurrent(cell, 2), (3, 2, 1, 5, 6), dt=dt, **timing(3, 2))
+
+
+def test_frames_may_take_unequal_numbers_of_substeps(way):
+    cell, dt = dnf.presets.velocity_ring(12, integrator="euler"), torch.tensor([[0.004], [0.15]])
+    assert cell._parts(dt).flatten().diff() > 0
+    agree(dnf.Recurrent(cell), (2, 1, 1, 12), dt=dt, velocity=torch.tensor([[[0.5]], [[-1.0]]]))
+
+
+def test_a_field_may_be_many_tiles(way, monkeypatch):
+    monkeypatch.setattr(launch, "TILE", 64)
+    kernel = dnf.Gaussian(0.3, (1.0, 2.0)) + dnf.Uniform(-0.1, most_units=4)
+    agree(dnf.Recurrent(dnf.FieldCell(kernel)), (2, 1, 1, 5, 34))
+    agree(dnf.Recurrent(dnf.FieldCell(ndim=1, boundary="zeros")), (2, 1, 1, 70))
+
+
+@tries(4)
 @given(
-    shape=SHAPES,
-    boundary=BOUNDARIES,
-    kernel=st.sampled_from(KERNELS),
-    rate=st.sampled_from(RATES),
-    channels=st.sampled_from([None, 2]),
-    extras=st.sampled_from([{}, {"afferent": dnf.Gaussian(0.5, 0.7), "integrator": "exponential"}]),
-    run=st.sampled_from([{}, {"record": "last"}, {"checkpoint": True}]),
-    timed=st.booleans(),
-)
-def test_an_amari_field_equals_conv(shape, boundary, kernel, rate, channels, extras, run, timed):
-    options = {"ndim": len(shape), "boundary": boundary[: len(shape)], "channels": channels}
-    cell = dnf.FieldCell(kernel(len(shape)), rate=rate(), **options, **copy.deepcopy(extras))
-    agree(dnf.Recurrent(cell, 2, **run), (3, 2 if timed else 1, 2, *shape), timed)
-
-
-@tries(5)
-@given(
-    shape=SHAPES,
-    boundary=BOUNDARIES,
+    shape=st.sampled_from([(5, 6), (17, 4), (1, 2), (7,), (34,)]),
+    boundary=st.sampled_from([("circular",) * 2, ("zeros",) * 2, ("zeros", "circular")]),
     two_way=st.booleans(),
     channels=st.sampled_from([None, 2]),
     layered=st.booleans(),
@@ -84,7 +131,20 @@ def test_an_amari_field_equals_conv(shape, boundary, kernel, rate, channels, ext
 )
 def test_a_filter_equals_conv(shape, boundary, two_way, channels, layered, timed):
     layer = dnf.FieldFilter(len(shape), 1.2, 2, two_way, boundary[: len(shape)], channels)
-    agree(layer, (3, 1 if channels else 2, channels or 1, *[2] * layered, *shape), timed)
+    full = (3, 1 if channels else 2, channels or 1, *[2] * layered, *shape)
+    agree(layer, full, **(timing(*full[:2]) if timed else {}))
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_and_its_gradient_are_torchs(name, monkeypatch):
+    take(EACH_STEP, monkeypatch)
+    kinks = torch.tensor([0.0, 0.5, 1.0, 3.0, 6.0, 1e-6, 25.0, 100.0])
+    x = torch.cat([kinks, -kinks, 2 * torch.randn(24, generator=seeded(0))]).view(1, 1, 5, 8)
+    x, weights = x.to(DEVICE).requires_grad_(), torch.rand(x.shape).to(DEVICE)
+    ours = Applied(FUNCTIONS[name], backend="triton", device=DEVICE)(x)[0]
+    theirs = FUNCTIONS[name](x) + 0 * x
+    slopes = [torch.autograd.grad(each, x, weights)[0] for each in (ours, theirs)]
+    torch.testing.assert_close((ours, slopes[0]), (theirs, slopes[1]), rtol=2e-5, atol=2e-6)
 
 
 def test_a_batch_of_a_map_equals_the_compiled_loop():
@@ -97,65 +157,49 @@ def test_a_batch_of_a_map_equals_the_compiled_loop():
     close(twin.prototypes.cpu(), som.prototypes, 1e-5)
 
 
-def test_second_derivatives_and_changes_in_place_work():
+def test_second_derivatives_and_changes_in_place_work(way):
     results = []
     for backend in ("conv", "triton"):
         x = torch.rand(1, 1, 5, 6, generator=seeded(0)).to(DEVICE).requires_grad_()
-        y = 1 * x
-        y += dnf.Settle(dnf.FieldCell(backend=backend, device=DEVICE), 3)(y)
+        cell, y = dnf.FieldCell(noise=0.1, backend=backend, device=DEVICE), 1 * x
+        y += dnf.Settle(cell, 3)(y, generator=seeded(1))
         (first,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
-        results.append(torch.autograd.grad(first.square().sum(), x))
-    close(*results, 1e-3)
+        results.append(torch.autograd.grad(first.square().sum(), [x, *cell.parameters()]))
+    assert models.largest_gap(*results) < 1e-3
 
 
-@pytest.mark.parametrize("fault", ["does not build", "forward", "backward"])
-def test_a_faulty_kernel_gets_one_warning_and_torch_takes_over(fault, monkeypatch):
-    from torchdnf.engine.gpu.kernels import launch
-
-    working = getattr(launch, fault, None)
-
-    def faulty(*arguments, **options):
-        if working is None:
-            raise OSError("no compiler")
-        return [1.01 * result for result in working(*arguments, **options)]
-
-    monkeypatch.setattr(autograd, "_verdicts", {})
-    monkeypatch.setattr(launch, "forward" if " " in fault else fault, faulty)
-    with pytest.warns(RuntimeWarning, match="torch runs them.*(no compiler|differs)") as caught:
-        agree(dnf.Recurrent(dnf.FieldCell()), (2, 1, 1, 5, 6))
-    assert len([each for each in caught if "Triton" in str(each.message)]) == 1
+@pytest.mark.skipif(DEVICE != "cpu", reason="it reads the CPU's profile")
+@pytest.mark.parametrize("name", ["FieldCell", "BINP"])
+def test_training_keeps_few_states_for_each_step(name, way):
+    assert 1 <= models.states_a_step(models.layer_of(name, 16, "triton"), 16, (3, 6)) <= 4
 
 
 @pytest.mark.parametrize(
-    ("options", "shape", "reason"),
+    ("options", "reason"),
     [
-        ({"noise": 0.1}, (5, 6), "it has noise"),
-        ({"update": "blocks"}, (5, 6), 'its update is "blocks"'),
-        ({"rate": nn.Tanh()}, (5, 6), "or for its rate"),
-        ({"dtype": torch.float64}, (5, 6), "for float32"),
-        ({}, (5, 65), "up to 64 x 64"),
+        ({"update": "async"}, 'its update is "async"'),
+        ({"rate": nn.Softmax(2)}, "its equation"),
+        ({"kernel": dnf.CrossChannel(2, 3)}, "connects channels"),
+        ({"dtype": torch.float64}, "for float32"),
     ],
 )
-def test_a_cell_that_does_not_suit_is_told_why(options, shape, reason):
-    with pytest.raises(ValueError, match=reason):
-        dnf.FieldCell(backend="triton", device=DEVICE, **options)(
-            torch.rand(1, 1, *shape).to(DEVICE)
-        )
+def test_a_cell_that_does_not_suit_is_told_why(options, reason):
+    with pytest.raises(ValueError, match=f'backend="triton" cannot run .*{reason}'):
+        dnf.FieldCell(backend="triton", **options).to(DEVICE)(torch.rand(1, 2, 5, 6).to(DEVICE))
 
 
 def test_without_triton_everything_else_works():
     code = """
 import sys; sys.modules["triton"] = None
 import pytest, torch, torchdnf as dnf
-from torchdnf.engine.gpu import autograd
-assert "not installed" in autograd.obstacle(autograd.Grid((5,), (True,), torch.float32, torch.device("cuda")), False)
 dnf.Settle(dnf.FieldCell(backend="conv"))(x := torch.rand(1, 1, 5, 6))
 pytest.raises(ValueError, dnf.FieldCell(backend="triton"), x).match("Triton is not installed")
-"""  # noqa: E501
+"""
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_largest_kernels_build_within_the_smallest_cards_shared_memory():
-    """All sizes and cards take minutes: ``python -m experiments.benchmarks --only builds``."""
-    needs = triton_kernels.kilobytes(75, [blocks[-1] for blocks in autograd.BLOCKS.values()])
-    assert 0 < max(needs) <= triton_kernels.CARDS[75]
+def test_the_kernels_build_and_fit_the_registers_and_the_shared_memory(thorough):
+    pairs = list(zip(builds.CARDS, ["Filter", "FieldCell", "BINP", "Velocity ring"], strict=True))
+    pairs = list(itertools.product(builds.CARDS, models.CELLS)) if thorough else pairs
+    for (card, _), needs in zip(pairs, builds.needs(pairs), strict=True):
+        assert needs["spills"] <= 1024 and 0 < needs["shared"] <= 1024 * builds.CARDS[card]

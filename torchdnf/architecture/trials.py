@@ -43,7 +43,7 @@ def until(
         rows = (crossed if step < limit else waiting).nonzero()[:, 0]
         if len(rows) or stopped is None:
             stopped = tree_map(torch.clone, state) if stopped is None else stopped
-            tree_map(lambda kept, now: kept.index_copy_(0, rows, now[rows]), stopped, state)  # noqa: B023
+            tree_map(lambda kept, now: kept.index_put_((rows,), now[rows]), stopped, state)  # noqa: B023
             if not (waiting := waiting & ~crossed).any():
                 break
             if hasattr(hold, "active"):  # the compiled loop can leave the others out

@@ -18,6 +18,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Request, Runner
 
 Tree = TypeVar("Tree")
+MANY = 16  # maps or samples side by side, from which on their work stays on a device
 _CPU = torch.device("cpu")
 
 

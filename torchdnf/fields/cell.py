@@ -55,7 +55,7 @@ class Cell(Tunable):
             ``"blocks"`` (eight random groups in turn); or ``"random"`` (``"async"`` where it runs
             compiled, else ``"blocks"``).
         backend: ``"auto"``, ``"conv"``, ``"separable"``, ``"fft"`` or ``"triton"``. It changes
-            speed only.
+            speed only, except that with ``"triton"`` a random update is always by blocks.
         shape: refuse any other spatial size. For parameters that suit one size only.
 
     Shape:

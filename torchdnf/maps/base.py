@@ -162,7 +162,9 @@ class Map(Resettable):
 
         With a ``torch.distributed`` ``process_group``, the batch is that of all its ranks together.
         """
-        if self._is_sequential and host.can_leave(self):
+        # All ranks must take the same way, whatever the size of their own batch.
+        is_large = process_group is not None or len(x := self._as_rows(x)) >= host.MANY
+        if self._is_sequential(is_large) and host.can_leave(self):
             seeded = random.on_host(generator)
             self._on_host(
                 x, partial(type(self).learn, generator=seeded, process_group=process_group)
@@ -290,9 +292,8 @@ class Map(Resettable):
     def _starts_at_data(self) -> bool:
         return False
 
-    @property
-    def _is_sequential(self) -> bool:
-        """Whether even a batch is one long chain of steps."""
+    def _is_sequential(self, is_large: bool) -> bool:
+        """Whether a batch, which may be a large one, is a long chain of small steps."""
         return False
 
     def _saturate(self, total: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchdnf.architecture.element import Context, Element, Shape, Step
-from torchdnf.core import checks, guards, hooks
+from torchdnf.core import checks, guards, hooks, random
 from torchdnf.core.backends import full_precision
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import internal, one_node
-from torchdnf.engine import chunking, dispatch
+from torchdnf.engine import chunking, dispatch, host
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Unsupported
 from torchdnf.engine.spec import Hold, Stepper
@@ -137,16 +137,25 @@ class MapCell(Element):
         request: Request,
         generator: torch.Generator | None,
     ) -> tuple[Any, MapState]:
+        given = [clip.x, *state, self.som.prototypes, *self.parameters()]
+        is_trained = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+        if not is_trained and host.can_leave(self) and len(state.response) < host.MANY:
+            twin, (start, frames) = host.twin(self, (state, clip))
+            plain, seeded = request._replace(record=None), random.on_host(generator)
+            runner = dispatch.choose(*twin.describe_run(frames, start), frames)
+            results = runner.run(start, frames, plain, seeded)
+            outputs, state = host.moved(results, clip.x.device)
+            return request.recorded(outputs), state
+
         def at_once(state: MapState, clip: Clip, request: Request, _: Any) -> tuple[Any, MapState]:
             responses, state = streams.run_compiled(self.som, state, clip, request.steps, generator)
             responses = self._shown(responses, clip.x)
             return responses[-1] if request.last else request.recorded(responses), state
 
         def in_loops() -> tuple[Any, MapState]:
-            given = [clip.x, *state, self.som.prototypes, *self.parameters()]
             if not checks.is_eager_cpu(*given) or not state.response.numel():
                 raise Unsupported("it is not on the CPU, or its batch is empty")
-            if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
+            if is_trained:
                 raise Unsupported("it needs a gradient")
             if request.keep != "output":
                 raise Unsupported("it records its states")

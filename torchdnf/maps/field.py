@@ -14,8 +14,10 @@ from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
 from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Device
+from torchdnf.engine import host
 from torchdnf.engine.dispatch import choose, compiled
 from torchdnf.engine.protocol import ONE_STEP, Clip, Request
+from torchdnf.engine.spec import Field
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
@@ -189,7 +191,7 @@ class FieldMap(Map):
     def _pull_from_rest(self, table: Tensor, generator: Generator) -> tuple[Tensor, Update]:
         frame = Clip(self._input(table, cell := self._field()), {})
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
-        field, state = cell.describe_run(frame, None)
+        field, state = _described(cell, frame, None)
         runner, span = choose(field, state, frame, single=not linear), 1
         if linear:  # a trace would fix the number of pieces, and with it the batch size
             traced = torch.compiler.is_compiling()
@@ -207,7 +209,7 @@ class FieldMap(Map):
     ) -> tuple[Tensor, Update]:
         """Each row has its own field, which starts from its ``activity``."""
         frame = Clip(self._input(table, cell := self._field()), {})
-        field, state = cell.describe_run(frame, self._state_of(activity))
+        field, state = _described(cell, frame, self._state_of(activity))
         # A gate's gradient reaches the field's input only from the second step on.
         gradient = any(parameter.requires_grad for parameter in self.parameters())
         runner = choose(field, state, frame, single=True, gradient=gradient)
@@ -220,9 +222,9 @@ class FieldMap(Map):
         own = {"activity": torch.cat(list(state), 1), "response": self._on_units(rate)}
         return -remaining.clamp(min=1e-30).log(), own
 
-    @property
-    def _is_sequential(self) -> bool:
-        return not self.reset or self.cell.update in ("async", "random")
+    def _is_sequential(self, is_large: bool) -> bool:
+        update = self.cell.update
+        return not self.reset or update == "async" or (update == "random" and not is_large)
 
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
@@ -259,7 +261,7 @@ class FieldMap(Map):
         lattice = self.unit_lattice
         if lattice.hexagonal:
             gaps = values.new_full((values.shape[0], 2 * lattice.units), in_gaps)
-            values = gaps.index_copy(1, lattice.sites(values.device), values)
+            values = gaps.scatter(1, lattice.sites(values.device).expand_as(values), values)
         return values.unflatten(1, (1, *lattice.field_shape))
 
     def _on_units(self, field: Tensor) -> Tensor:
@@ -277,6 +279,14 @@ class FieldMap(Map):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, reset={self.reset}, steps={self.steps}"
+
+
+def _described(cell: Cell, frame: Clip, state: Any) -> tuple[Field, Any]:
+    """Many fields on a device stay there, for which a random update has to be one by blocks."""
+    field, state = cell.describe_run(frame, state)
+    if field.update == "random" and not frame.x.is_cpu and frame.x.shape[0] >= host.MANY:
+        field = field._replace(update="blocks")
+    return field, state
 
 
 def _is_silenced_by_input(cell: Cell) -> bool:

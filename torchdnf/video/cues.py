@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdnf.core import fallback
+
 SIDE = 32
 _LEVELS = 16  # of each color
 _RENEWAL = 0.1
@@ -78,7 +80,7 @@ class _Regression:
         self._squares: Tensor = squares
         self._sums: Tensor = sums
         penalized = squares + self._ridge * torch.eye(len(sums), device=sums.device)
-        new = torch.cholesky_solve(sums[:, None], torch.linalg.cholesky(penalized))
+        new = fallback.cholesky_solve(penalized, sums[:, None])
         self._weights: Tensor = torch.cat([new if first else self._weights[:, :1], new], 1)
 
     def _rows(self, features: Tensor) -> Tensor:

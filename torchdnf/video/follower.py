@@ -5,10 +5,10 @@ import os
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchdnf import stimuli, storage
+from torchdnf.core import fallback
 from torchdnf.fields.state import FieldState
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.video.cues import SIDE
@@ -80,7 +80,7 @@ class Outline(nn.Module):
         at, rim = _REACH * (at - 0.5), (_POINTS - _ACROSS) // 2
         places = (guess[:, :2, None] + guess[:, 2:, None] * at + 0.5) * (2 / SIDE) - 1
         grid = torch.stack(torch.broadcast_tensors(places[:, 1, None], places[:, 0, :, None]), 3)
-        near = F.grid_sample(evidence, grid.to(evidence), "bilinear", "border", False)
+        near = fallback.grid_sample(evidence, grid.to(evidence))
         strips = torch.cat([near, transposed(near)])[..., rim:-rim]
         strips = self.features(strips).relu()
         weights = (-0.5 * (at[rim:-rim] / self.log_breadth.exp()) ** 2).to(strips)

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdnf.core import fallback
+
 _SCALES, _STEP, _RATE, _MATCH = 21, 1.03, 0.025, 0.2
 _BINS, _CELL = 8, 4
 
@@ -27,7 +29,7 @@ class SizeFilter:
         """The spectrum of oriented gradients across scales. ``center`` runs from -1 to 1."""
         grid = self.grid + image.new_tensor(center[::-1])
         gray = image[:, :1].add(image[:, 1:2]).add(image[:, 2:]).div(3).expand(_SCALES, -1, -1, -1)
-        patches = F.grid_sample(gray, grid, padding_mode="border", align_corners=False)
+        patches = fallback.grid_sample(gray, grid)
         down = patches[..., 2:, 1:-1] - patches[..., :-2, 1:-1]
         across = patches[..., 1:-1, 2:] - patches[..., 1:-1, :-2]
         angles = torch.arange(_BINS, device=image.device)[:, None, None] * (2 * math.pi / _BINS)

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchdnf import stimuli
-from torchdnf.core import checks
+from torchdnf.core import checks, fallback
 from torchdnf.readout import decode
 from torchdnf.video import evidence
 from torchdnf.video.cues import SIDE, Cues
@@ -196,9 +196,7 @@ def _variations(image: Tensor) -> Tensor:
         [angles.cos(), -angles.sin(), 0 * angles, angles.sin(), angles.cos(), 0 * angles], 1
     )
     grid = F.affine_grid(turns.view(-1, 2, 3), [len(angles), *image.shape[1:]], False)
-    turned = F.grid_sample(
-        image.expand(len(angles), -1, -1, -1), grid, padding_mode="border", align_corners=False
-    )
+    turned = fallback.grid_sample(image.expand(len(angles), -1, -1, -1), grid)
     blurred = F.avg_pool2d(image, 5, 1, 2, count_include_pad=False)
     return torch.cat([image, image.flip(3), blurred, turned])
 

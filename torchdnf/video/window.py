@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchdnf.core import fallback
+
 
 def as_rgb(frame: Any) -> np.ndarray:
     """``(height, width, 3)`` bytes."""
@@ -71,4 +73,4 @@ def carried(maps: Tensor, within: Tensor, beyond: str = "border") -> Tensor:
     flat, (zoom, down, across) = maps.flatten(1, -3), within.to(maps).unbind(1)
     affine = torch.stack([zoom, 0 * zoom, across, 0 * zoom, zoom, down], 1).view(-1, 2, 3)
     grid = F.affine_grid(affine, list(flat.shape), False)
-    return F.grid_sample(flat, grid, padding_mode=beyond, align_corners=False).view_as(maps)
+    return fallback.grid_sample(flat, grid, beyond).view_as(maps)

@@ -27,7 +27,6 @@ _ARITHMETIC = {
     "sqrt": "tl.sqrt_rn({})",
 }
 _COMPARISONS = {"less": "{} < {}", "at_most": "{} <= {}", "equal": "{} == {}"}
-_LOGIC = {"and": "{} & {}", "or": "{} | {}", "not": "{} == 0"}
 
 
 class Body:
@@ -147,8 +146,6 @@ class _Value(Expression):
         reals = [value.real for value in values]
         if op == "where":
             return body.assign(f"tl.where({values[0].test}, {reals[1]}, {reals[2]})")
-        if op in _LOGIC:
-            return body.assign(_LOGIC[op].format(*[value.test for value in values]), is_test=True)
         if op in _COMPARISONS:
             return body.assign(_COMPARISONS[op].format(*reals), is_test=True)
         return body.assign(_ARITHMETIC[op].format(*reals))
@@ -210,6 +207,9 @@ def _pow(base: _Value, exponent: _Value) -> _Value:
 _FORMULAS: dict[str, Callable[..., _Value]] = {
     "maximum": lambda a, b: (a < b).choose(b, a),
     "minimum": lambda a, b: (b < a).choose(b, a),
+    "and": lambda a, b: a.choose(b.choose(1, 0), 0),
+    "or": lambda a, b: a.choose(1, b.choose(1, 0)),
+    "not": lambda a: a.choose(0, 1),
     "sigmoid": lambda x: 1 / (1 + (-x).call("exp")),
     **{"expm1": _expm1, "log1p": _log1p, "tanh": _tanh, "atan": _atan, "pow": _pow},
     **dict.fromkeys(["detach", "single", "spread"], lambda x: x),

@@ -115,7 +115,8 @@ def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) ->
         raise Untraceable(SIDE_EFFECTS)
     result, _ = _trace(field, equation, state)
     if codes not in known:  # a side effect that reading the code has missed shows in a second try
-        known[codes] = _are_equal(result, _trace(field, equation, state)[0])
+        with torch.no_grad():  # or a checkpoint would count its tensors, and miss them later
+            known[codes] = _are_equal(result, _trace(field, equation, state)[0])
         if not known[codes]:
             raise Untraceable(SIDE_EFFECTS)
     return result

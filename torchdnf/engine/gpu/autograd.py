@@ -74,7 +74,7 @@ def _backward(
     of_output: Tensor | None,
     of_last: Tensor | None,
 ) -> Arrays:
-    """Each field adds up its own share of a gradient, so that no two programs write to one place."""
+    """Each field adds up its own share of a gradient, so no two programs write to one place."""
     form, (_, *fields, _, units) = rollout.program.form, tape.shape
     trained = {"maps" if kind.per_unit else "numbers" for _, kind in form.operands if kind.trained}
     trained |= {"input"} if form.trains_input else set()

@@ -95,7 +95,9 @@ class EachStep(Way):
     def _operator(self, index: int, transposed: bool) -> backends.Operator:
         if (index, transposed) not in self._operators:
             weights, grid = self.model.kernels[index], self.model.field.grid
-            by_matrices = self.model.equation.filter or backends.choose(weights, grid) == "separable"
+            by_matrices = (
+                self.model.equation.filter or backends.choose(weights, grid) == "separable"
+            )
             build = backends.separable if by_matrices else backends.fft
             self._operators[index, transposed] = build(weights, grid, transposed)
         return self._operators[index, transposed]

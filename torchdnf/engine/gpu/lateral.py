@@ -12,8 +12,10 @@ __all__ = ["ring_back", "ring_learn", "ring_sum", "sheet_back", "sheet_learn", "
 
 
 @triton.jit(noinline=True)
-def _product(target, left, right, rows, columns, inner, left_row, left_k, right_k, right_column, add):
-    """A matrix product, with any strides for the factors. With ``add`` it is added to the target."""
+def _product(
+    target, left, right, rows, columns, inner, left_row, left_k, right_k, right_column, add
+):
+    """A product of matrices with any strides. With ``add`` it is added to the target."""
     for top in range(0, rows, 32):
         row = top + tl.arange(0, 32)[:, None]
         for side in range(0, columns, 32):
@@ -22,8 +24,14 @@ def _product(target, left, right, rows, columns, inner, left_row, left_k, right_
             total = tl.load(place, inside & (add != 0), 0.0)
             for first in range(0, inner, 16):
                 across, down = first + tl.arange(0, 16)[None, :], first + tl.arange(0, 16)[:, None]
-                a = tl.load(left + row * left_row + across * left_k, (row < rows) & (across < inner), 0.0)
-                b = tl.load(right + down * right_k + column * right_column, (down < inner) & (column < columns), 0.0)
+                a = tl.load(
+                    left + row * left_row + across * left_k, (row < rows) & (across < inner), 0.0
+                )
+                b = tl.load(
+                    right + down * right_k + column * right_column,
+                    (down < inner) & (column < columns),
+                    0.0,
+                )
                 total = tl.dot(a, b, total, input_precision="ieee")
             tl.store(place, total, inside)
     tl.debug_barrier()

@@ -66,7 +66,7 @@ def kernel(
     parameters = [each for array in sorted(arrays) for each in (array, *_strides_of(array))]
     parameters += ["channels", "units", *others]
     parts = [f"@triton.jit(noinline=True)\n{each}" for each in called]
-    # So one binary serves every size and address, and the one that was checked is the one that runs.
+    # One binary serves every size and address, so the one that was checked is the one that runs.
     parts.append(f"@triton.jit(do_not_specialize={parameters})")
     return _loaded("\n".join([*parts, function(name, parameters, [*_FIND_FIELD, *lines])]))[name]
 

@@ -30,7 +30,7 @@ Arrays = dict[str, Tensor]
 
 
 class Moment(NamedTuple):
-    """When a stage runs. ``step`` counts from the rollout's start, and ``done`` from the frame's."""
+    """When a stage runs. ``step`` counts within the rollout, and ``done`` within the frame."""
 
     frame: int
     step: int
@@ -105,7 +105,9 @@ class Model:
 
         operands = self._operands(state, clip, bias, course)
         floats = {key: each.value for key, each in operands.items() if _is_float(each, u.device)}
-        kinds = {key: kind_of(each, training) for key, each in operands.items() if key not in floats}
+        kinds = {
+            key: kind_of(each, training) for key, each in operands.items() if key not in floats
+        }
         arrays = _tables([(operands[key], kind) for key, kind in kinds.items()], field.grid)
         arrays |= self._drawn(u, starts[-1], course.pace.noise is not None, generator)
         arrays["start"] = torch.stack(state, 2).reshape(1, *u.shape[:2], -1, *field.grid.shape)
@@ -141,14 +143,16 @@ class Model:
             fresh = self.field.fresh(clip.frame(0), state)
             given |= {("fresh", index): variable for index, variable in enumerate(fresh)}
         ndim, operands = self.field.grid.ndim, dict[Hashable, Operand](enumerate(self.operands))
-        return operands | {key: against(t, state.u, ndim) for key, t in given.items() if t is not None}
+        return operands | {
+            key: against(t, state.u, ndim) for key, t in given.items() if t is not None
+        }
 
     def _input(self, x: Tensor, u: Tensor, afferent: Operator | None) -> Tensor:
         grid, own = self.field.grid, x.to(u.dtype)
         if afferent is not None:
             own = afferent(own.flatten(0, -grid.ndim - 2)).unflatten(0, x.shape[: -grid.ndim - 1])
-        # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``.
-        # torch forbids that for a leaf with a gradient.
+        # As in torch's own steps, a caller may go on to change the input: ``x += field(x)``. torch
+        # forbids that for a leaf with a gradient.
         if own is x and torch.is_grad_enabled() and not (x.is_leaf and x.requires_grad):
             own = x.clone()
         return _laid_out(against(own, u, grid.ndim), grid).expand(-1, -1, -1, -1, *grid.shape)
@@ -189,7 +193,9 @@ def _tables(operands: list[tuple[Operand, Kind]], grid: Grid) -> Arrays:
     """The operands side by side, as the layers of two arrays."""
     tables = {}
     for name, space in (("numbers", [1] * grid.ndim), ("maps", grid.shape)):
-        own = [_laid_out(each, grid) for each, kind in operands if kind.per_unit == (name == "maps")]
+        own = [
+            _laid_out(each, grid) for each, kind in operands if kind.per_unit == (name == "maps")
+        ]
         if own:
             lead = [max(value.shape[axis] for value in own) for axis in range(3)]
             tables[name] = torch.cat([value.expand(*lead, -1, *space) for value in own], 3)

@@ -58,7 +58,9 @@ class OneLaunch(Way):
             kernels = [_factors(weights, grid) for weights in model.kernels]
         else:  # all sublayers at once, which takes fewer launches
             factors = _factors(model.equation.kernels["kernel"], grid)
-            apart = [each.unflatten(0, (-1, count)).transpose(0, 1).contiguous() for each in factors]
+            apart = [
+                each.unflatten(0, (-1, count)).transpose(0, 1).contiguous() for each in factors
+            ]
             kernels = [*map(list, zip(*apart, strict=True))]
         self.weights = {
             f"weights_{index}_{axis}": factor[None, None]
@@ -143,7 +145,7 @@ def _kernel(program: Program, ndim: int, backward: bool, tile: int) -> tuple[Any
 def _write_sum(
     body: Body, program: Program, schedule: Schedule, node: Node, ndim: int, spare: int
 ) -> None:
-    """The calls of ``lateral``'s functions for one node. ``spare`` is a buffer for their own use."""
+    """The calls of ``lateral``'s functions for one node, which may use the buffer ``spare``."""
     names = [f"weights_{program.kernels.index(node.setting)}_{axis}" for axis in range(ndim)]
     shape, last = "ring", [*[body.address((name, 0)) for name in names], "width"]
     if ndim == 2:

@@ -153,7 +153,9 @@ class Program:
             )
         }
         results = substituted([*stage.results.values()], now)
-        return Stage(dict(zip(stage.results, results, strict=True)), substituted(stage.effects, now))
+        return Stage(
+            dict(zip(stage.results, results, strict=True)), substituted(stage.effects, now)
+        )
 
 
 program_of = functools.lru_cache(256)(Program)

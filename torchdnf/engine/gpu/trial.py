@@ -22,7 +22,7 @@ from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
 from torchdnf.engine.gpu.model import Model
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
 
 _CHECKED_STEPS = 3
@@ -59,7 +59,8 @@ class Trial:
                 return None
             pairs = zip(self._results(way), self._expected, strict=True)
             gaps = torch.stack([(ours - right).norm() for ours, right in pairs])
-            return float((gaps / (sizes + 1e-6)).max())
+            # A gradient that should be 0 is all rounding, so it is held against the others.
+            return float((gaps / (sizes + 0.01 * sizes[2:].sum() + 1e-6)).max())
 
     def seconds(self, way: type[Way] | None, steps: int) -> float:
         """The shortest of a few runs. The first also fills the caches, and does not count."""
@@ -106,10 +107,15 @@ class Trial:
         """Of about so many steps, with frames that are held as the user's are."""
         hold = min(self._steps, steps)
         clip, frames = self._frame, steps // hold
-        if clip.timing is not None and clip.timing.mask is not None:
-            clip = clip._replace(timing=clip.timing._replace(mask=torch.ones_like(clip.timing.mask)))
         if self._timed:
             clip = clip.map(lambda t: t.expand(frames, *t.shape))._replace(timed=True)
+        if clip.timing is not None:  # no frame is skipped, and only the last has a reset
+            mask, reset, dt = clip.timing
+            if reset is not None:
+                reset = torch.zeros_like(reset)
+                reset[-1:] = True
+            mask = None if mask is None else torch.ones_like(mask)
+            clip = clip._replace(timing=Timing(mask, reset, dt))
         if clip.x is not None:
             clip = clip._replace(x=self._made_up(clip.x).requires_grad_(clip.x.requires_grad))
         return clip._replace(length=frames), Request(hold, keep=self._keep)

@@ -1,0 +1,58 @@
+"""Counts each model's launches on the simulated device, and the memory that its training takes.
+
+As a command, which needs ``TRITON_INTERPRET=1``, it prints them as JSON.
+"""
+
+import json
+from contextlib import nullcontext
+from unittest import mock
+
+import torch
+
+from experiments.gpu import models, simulator
+
+
+def counted(name: str, side: int, way: str | None, device: torch.device) -> dict[str, list[float]]:
+    """For inference and training: the launches of a call of one frame, and those that each further
+    evaluation of the equation adds. ``way`` is a class in ``engine.gpu``, or ``None`` for torch."""
+    from torchdnf.engine.gpu import choice
+
+    ways = [each for each in choice.WAYS if each.__name__ == way]
+    layer, found = models.layer_of(name, side).to(device), {}
+    with (
+        simulator.with_triton() if way else nullcontext(),
+        mock.patch.object(choice, "choose", lambda *_: choice.Choice(ways[0], "")),
+    ):
+        for work in ("inference", "training"):
+            if (name, way, work) == ("Filter", "EachStep", "training"):  # which torch does
+                continue
+            counts = []
+            for frames in (1, 2, 3):
+                inputs = models.inputs_of(layer, side, frames, batch=1)
+                inputs = {key: value.to(device) for key, value in inputs.items()}
+                simulator.card.launches = 0
+                models.run(layer, inputs, work == "training")
+                counts.append(simulator.card.launches)
+            found[work] = [counts[0], (counts[2] - counts[1]) / models.evaluations(layer)]
+    return found
+
+
+def main() -> None:
+    peaks = {
+        name: {
+            backend: models.states_a_step(models.layer_of(name, 32, backend), 32, (16, 32))
+            for backend in ("triton", "separable")
+        }
+        for name in models.CELLS
+    }
+    device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}
+    with simulator.simulating():
+        launches = {
+            name: {str(way): counted(name, side, way, device) for way, side in sides.items()}
+            for name in models.CELLS
+        }
+    print(json.dumps({"peaks": peaks, "launches": launches}))
+
+
+if __name__ == "__main__":
+    main()

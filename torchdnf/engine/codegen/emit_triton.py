@@ -92,8 +92,8 @@ class Body:
     ) -> None:
         tile, totals = self._tile, {}
         for node in one.reductions:
-            start = _literal(_REDUCTIONS[node.op][0])
-            totals[node] = self.assign(f"tl.full(({tile},), {start}, tl.float32)").real
+            first = _literal(_REDUCTIONS[node.op][0])
+            totals[node] = self.assign(f"tl.full(({tile},), {first}, tl.float32)").real
         self.write(f"for first in range(part * {tile}, units, parts * {tile}):")
         self._indent = "    "
         self.write(f"unit = first + tl.arange(0, {tile})")

@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 
 _faults: dict[Hashable, str | None] = {}  # for each way and kind of call that has been checked
 _fastest: dict[Hashable, Choice] = {}
-_warned: set[Hashable] = set()
+_warned: set[object] = set()
 
 
 def choose(model: Model, state: State, clip: Clip, request: Request) -> Choice:

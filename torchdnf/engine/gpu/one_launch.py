@@ -98,7 +98,8 @@ def _factors(weights: Weights, grid: Grid) -> list[Tensor]:
     """``(C, terms, numbers)`` for each axis: a sheet's matrices, or the one line of a ring."""
     if grid.ndim == 2:
         return [each.flatten(2) for each in matrices(weights, grid)]
-    return [toeplitz_line(weights.local_taps(grid.reach), *grid.shape, *grid.circular)[:, None]]
+    taps = weights.local_taps(grid.reach)
+    return [toeplitz_line(taps, grid.shape[0], grid.circular[0])[:, None]]
 
 
 def _on_device(starts: list[int], device: torch.device) -> Tensor:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -74,6 +75,43 @@ def _stream(chunks: int) -> dict[str, float]:
     return {"growth": peaks[-1] - peaks[chunks // 10], "drift": drift}
 
 
+def two_way(report: Report, bench: Bench) -> None:
+    table = report.table("two-way", "Heat maps of 64 × 64")
+    for channels, frames in ((17, 120), (17, 1800), (1, 1800)):
+        found = in_new_process({"channels": channels, "frames": frames})
+        row = f"{channels} of them in {frames:,} frames"
+        table.row(row, {"Memory ÷ input": found["memory"], "Time ÷ causal": found["time"]}, ".1f")
+    table = report.table("lagged", "17 heat maps with a lag of 8")
+    for frames in (180, 1800):
+        found = in_new_process({"lagged": frames})
+        table.row(f"{frames:,} frames", found, ".0f")
+
+
+@torch.no_grad()
+def _two_way(channels: int, frames: int) -> dict[str, float]:
+    torch.set_num_threads(1)
+    layers = {way: dnf.FieldFilter(2, 1.0, None, way, "zeros", channels) for way in (False, True)}
+    logits = torch.randn(frames, 1, channels, 64, 64)
+    layers[True](logits[:3])
+    before = peak_megabytes()
+    layers[True](logits)
+    memory = 1e6 * (peak_megabytes() - before) / logits.nbytes
+    jobs = {str(way): (partial(layer, logits), 1) for way, layer in layers.items()}
+    seconds = Bench(torch.device("cpu"), False).race(jobs, 3 if logits.numel() > 1e8 else 9)
+    return {"memory": memory, "time": seconds["True"] / seconds["False"]}
+
+
+def _lagged(lagged: int) -> dict[str, float]:
+    torch.set_num_threads(1)
+    layer = dnf.FieldFilter(boundary="zeros", channels=17)
+    list(layer.stream([torch.randn(1, 1, 17, 64, 64)], lag=0))
+    before, began = peak_megabytes(), time.perf_counter()
+    for _ in layer.stream(torch.randn(30, 1, 17, 64, 64) for _ in range(lagged // 30)):
+        pass
+    rate = lagged / (time.perf_counter() - began)
+    return {"Peak, MB": peak_megabytes() - before, "Frames a second": rate}
+
+
 def peak_megabytes() -> float:
     # getrusage would report the parent's peak if that is higher.
     lines = Path("/proc/self/status").read_text().splitlines()
@@ -96,4 +134,5 @@ def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     case = json.loads(sys.argv[1])
-    print(json.dumps((_stream if "chunks" in case else _measure)(**case)))
+    jobs = {"chunks": _stream, "channels": _two_way, "lagged": _lagged, "side": _measure}
+    print(json.dumps(jobs[next(iter(case))](**case)))

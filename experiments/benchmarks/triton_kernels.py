@@ -16,8 +16,7 @@ def launches(report: Report, bench: Bench) -> None:
     printed = subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "1"})
     found = json.loads(printed)
     for name, peaks in found["peaks"].items():
-        cells = {"Plain steps": peaks["separable"], "Triton": peaks["triton"]}
-        report.table("tape", "States for each step").row(name, cells, ".1f")
+        report.table("tape", "States for each step").row(name, peaks, ".1f")
     for work in ("inference", "training"):
         table = report.table(f"launches_{work}", f"Launches in {work}")
         for name, ways in found["launches"].items():

@@ -37,14 +37,18 @@ def counted(name: str, side: int, way: str | None, device: torch.device) -> dict
     return found
 
 
+def peaks_of(name: str) -> dict[str, float]:
+    found = {}
+    for steps, frames in ((1, (8, 16)), (4, (3, 6))):
+        for way, backend in (("Plain steps", "separable"), ("Triton", "triton")):
+            layer = models.layer_of(name, 32, backend)
+            layer.steps = steps
+            found[f"{way}, {steps} a frame"] = models.states_a_step(layer, 32, frames)
+    return found
+
+
 def main() -> None:
-    peaks = {
-        name: {
-            backend: models.states_a_step(models.layer_of(name, 32, backend), 32, (16, 32))
-            for backend in ("triton", "separable")
-        }
-        for name in models.CELLS
-    }
+    peaks = {name: peaks_of(name) for name in models.CELLS}
     device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}
     with simulator.simulating():
         launches = {

@@ -1,6 +1,7 @@
 """One cell of each kind, at any size, with synchronous updates and all its parameters trained."""
 
 import copy
+import gc
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -105,6 +106,7 @@ def peak_bytes(job: Callable[[], Any], device: torch.device) -> int | None:
         before = torch.cuda.memory_allocated(device)
         job()
         return torch.cuda.max_memory_allocated(device) - before
+    gc.collect()  # or what an earlier run has left would be freed within this one
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as record:
         job()
     events = [e for e in record.profiler.kineto_results.events() if e.name() == "[memory]"]
@@ -114,11 +116,12 @@ def peak_bytes(job: Callable[[], Any], device: torch.device) -> int | None:
 def states_a_step(layer: dnf.Recurrent, side: int, frames: tuple[int, int]) -> float:
     """How the peak of training grows from the one length to the other, in states for each step.
 
-    Each frame is one step, and its output and the gradient of its input count too.
+    The frames' outputs and the gradients of their inputs count too.
     """
     peaks, cpu = [], torch.device("cpu")
     for length in (frames[0], *frames):  # the first call also checks the kernels
         inputs = inputs_of(layer, side, length, batch=1)
         peaks.append(peak_bytes(partial(run, layer, inputs, training=True), cpu))
     state = layer.cell.initial_state(inputs["x"][0])
-    return (peaks[2] - peaks[1]) / (frames[1] - frames[0]) / sum(v.nbytes for v in state)
+    steps = (frames[1] - frames[0]) * layer.steps
+    return (peaks[2] - peaks[1]) / steps / sum(v.nbytes for v in state)

@@ -216,12 +216,17 @@ def test_the_video_tracker_finds_the_same_boxes(request):
     np.testing.assert_allclose(*found, atol=0.5)
 
 
-@pytest.mark.parametrize("lacking", ["grid_sampler_2d", "grid_sampler_2d_backward"])
-def test_an_operation_that_the_device_lacks_runs_on_the_cpu(lacking, card, device):
-    card.lacks, sample = (getattr(torch.ops.aten, lacking),), fallback.grid_sample.__wrapped__
+def test_an_operation_that_the_device_lacks_runs_on_the_cpu(card, device):
+    card.lacks, sample = (torch.ops.aten.grid_sampler_2d,), fallback.grid_sample.__wrapped__
     images, grid, results = torch.rand(2, 1, 5, 6), 3 * torch.rand(2, 3, 4, 2) - 1.5, []
     for function, where in ((sample, "cpu"), (fallback.on_any_device(sample), device)):
         given = images.to(where).requires_grad_()
         sampled = function(given, grid.to(where))
         results.append([sampled.detach().cpu(), torch.autograd.grad(sampled.sum(), given)[0].cpu()])
     close(*results, 0)
+
+
+def test_an_operation_whose_gradient_is_lacking_is_found_out():
+    given = torch.ones(2, requires_grad=True), torch.ones(2)
+    assert fallback._runs(torch.igamma, given, {}, with_gradient=False)
+    assert not fallback._runs(torch.igamma, given, {}, with_gradient=True)

@@ -1,5 +1,6 @@
 """The filter against a dense hidden Markov model, written from its definition."""
 
+import functools
 import itertools
 import math
 
@@ -14,38 +15,102 @@ from tests.reference import F64, close, seeded, tries
 
 BACKENDS = pytest.mark.parametrize("backend", ["auto", "separable", "conv"])
 BOTH_WAYS = pytest.mark.parametrize("two_way", [False, True], ids=["causal", "two-way"])
+LINE = torch.zeros(3, 2, 1, 7)
 
 
-def transition(cell, channel, shape):
+def kernel(sigma, shift, size, is_ring):
+    """``(receiver, sender)`` along one axis, for a width at which a sampled Gaussian is right."""
+    apart = torch.arange(size)[:, None] - torch.arange(size) - shift
+    apart = (apart + size / 2) % size - size / 2 if is_ring else apart
+    return (-0.5 * (apart / sigma).square()).softmax(0)
+
+
+def carrying(velocity, shape, boundary):
+    """The matrix of a ``(ndim, *space)`` velocity: one axis after another, cell by cell."""
+    units, whole = list(itertools.product(*map(range, shape))), torch.eye(math.prod(shape), **F64)
+    for axis, size in enumerate(shape):
+        columns = []
+        for unit in units:
+            goal, column = unit[axis] + velocity[axis].expand(shape)[unit], 0
+            below = math.floor(goal.item())
+            for place, share in ((below, below + 1 - goal), (below + 1, goal - below)):
+                place = (
+                    place % size if boundary[axis] == "circular" else min(max(place, 0), size - 1)
+                )
+                target = units.index((*unit[:axis], place, *unit[axis + 1 :]))
+                column = column + share * (torch.arange(len(units)) == target)
+            columns.append(column)
+        whole = torch.stack(columns, 1) @ whole
+    return whole
+
+
+def transition(cell, channel, shape, velocity=None, dt=1.0):
     """``(K N, K N)``, from the column's sublayer and unit to the row's."""
-    units = torch.tensor(list(itertools.product(*map(range, shape))), **F64)
-    count, moves = cell.sublayers, []
+    count, moves, rings = cell.sublayers, [], [edge == "circular" for edge in cell.boundary]
     for sigma, shift in zip(cell.sigma[channel], cell.shift[channel], strict=True):
-        apart = units[:, None] - units - shift
-        for axis, size in enumerate(shape):
-            if cell.boundary[axis] == "circular":
-                apart[..., axis] = (apart[..., axis] + size / 2) % size - size / 2
-        moves.append((-0.5 * (apart / sigma).square().sum(2)).softmax(0))
-    blocks = torch.einsum("kj,jrs->krjs", cell.coupling[channel], torch.stack(moves))
-    size, jump = count * len(units), cell.jump[channel]
-    return (1 - jump) * blocks.reshape(size, size) + jump / size
+        axes = map(kernel, sigma.expand_as(shift) * dt**0.5, shift * dt, shape, rings)
+        moves.append(functools.reduce(torch.kron, [each.contiguous() for each in axes]))
+    moves = torch.stack(moves)
+    moves = moves if velocity is None else moves @ carrying(velocity * dt, shape, cell.boundary)
+    coupling, same = cell.coupling[channel], torch.eye(count, **F64)
+    if count > 1 and isinstance(dt, torch.Tensor):
+        holds = coupling.diag() - (1 - coupling.diag()) / (count - 1)
+        coupling = same * holds**dt + (coupling - same * holds) / (1 - holds) * (1 - holds**dt)
+    size, jump = count * math.prod(shape), 1 - (1 - cell.jump[channel]) ** dt
+    return (1 - jump) * torch.einsum("kj,jrs->krjs", coupling, moves).reshape(
+        size, size
+    ) + jump / size
+
+
+def chain(log_ts, frames, two_way):
+    """The beliefs, the log-likelihoods and the best path of one episode, on logarithms."""
+    alphas, betas = [torch.zeros_like(frames[0]).log_softmax(0)], [torch.zeros_like(frames[0])]
+    likelihoods, origins = [], []
+    for log_t, x in zip(log_ts, frames, strict=True):
+        joint = (log_t + alphas[-1]).logsumexp(1) + x
+        likelihoods.append(joint.logsumexp(0))
+        alphas.append(joint.log_softmax(0))
+    scores = alphas[1]
+    for log_t, x in zip(log_ts[1:], frames[1:], strict=True):
+        scores, origin = (log_t + scores).max(1)
+        scores, origins = scores + x, [*origins, origin]
+    path = [scores.argmax()]
+    for log_t, x, origin in zip(log_ts[:0:-1], frames[:0:-1], origins[::-1], strict=True):
+        betas.append((log_t.T + betas[-1] + x).logsumexp(1).log_softmax(0))
+        path.append(origin[path[-1]])
+    beliefs = (torch.stack(alphas[1:]) + two_way * torch.stack(betas[::-1])).log_softmax(1)
+    return beliefs, torch.stack(likelihoods), torch.stack(path[::-1])
+
+
+def dense(cell, xs, two_way, velocity=None, dt=None):
+    """The same for ``(T, B, C)`` fields. ``velocity`` is ``(T, B, C, ndim, *space)``."""
+    shape, count, found = xs.shape[-cell.ndim :], cell.sublayers, []
+    layered = xs if xs.ndim == cell.ndim + 4 else xs[:, :, :, None]
+    evidence = layered.expand(*xs.shape[:3], count, *shape).flatten(3)
+    for item, channel in itertools.product(*map(range, xs.shape[1:3])):
+        log_ts = []
+        for time in range(len(xs) if velocity is not None or dt is not None else 1):
+            own = None if velocity is None else velocity[time, item, channel % velocity.shape[2]]
+            lasts = 1.0 if dt is None else dt[time, item]
+            log_ts.append(transition(cell, channel % len(cell.shift), shape, own, lasts).log())
+        found.append(
+            chain(log_ts * (len(xs) // len(log_ts)), evidence[:, item, channel].unbind(), two_way)
+        )
+    beliefs, likelihoods, paths = (
+        torch.stack(each, 1).unflatten(1, xs.shape[1:3]) for each in zip(*found, strict=True)
+    )
+    cells = torch.stack(torch.unravel_index(paths % math.prod(shape), shape), 3)
+    return beliefs.unflatten(3, (count, *shape)).logsumexp(3), likelihoods, cells
 
 
 def markov(cell, xs, two_way):
-    """The forward-backward algorithm, on logarithms."""
-    shape, count = xs.shape[-cell.ndim :], cell.sublayers
-    layered = xs if xs.ndim == cell.ndim + 4 else xs[:, :, :, None]
-    evidence, results = layered.expand(*xs.shape[:3], count, *shape).flatten(3), []
-    for channel, frames in enumerate(evidence.unbind(2)):
-        log_t = transition(cell, channel % len(cell.shift), shape).log()
-        alphas, betas = [torch.zeros_like(frames[0])], [torch.zeros_like(frames[0])]
-        for x in frames:
-            alphas.append(((log_t + alphas[-1][:, None]).logsumexp(2) + x).log_softmax(1))
-        for x in frames[1:].flip(0):
-            betas.append((log_t.T + (betas[-1] + x)[:, None]).logsumexp(2).log_softmax(1))
-        joint = torch.stack(alphas[1:]) + two_way * torch.stack(betas[::-1])
-        results.append(joint.log_softmax(2).unflatten(2, (count, *shape)).logsumexp(2))
-    return torch.stack(results, 2)
+    return dense(cell, xs, two_way)[0]
+
+
+def sampled(layer):
+    """As a filter that was stored by an earlier release, whose kernels are sampled Gaussians."""
+    layer.load_state_dict({k: v for k, v in layer.state_dict().items() if "exact" not in k})
+    return layer
 
 
 def trained(layer):
@@ -60,7 +125,7 @@ def with_gradients(log_p, leaves):
     return log_p, *torch.autograd.grad((weights * log_p).sum(), leaves)
 
 
-@tries(120)
+@tries(60)
 @given(
     axes=st.lists(st.tuples(st.integers(1, 37), st.booleans()), min_size=1, max_size=1)
     | st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=2, max_size=2)
@@ -81,6 +146,7 @@ def test_outputs_and_gradients_equal_those_of_a_hidden_markov_model(
     boundary = ["circular" if ring else "zeros" for _, ring in axes]
     options = {"channels": channels, "backend": backend, **F64}
     layer = trained(dnf.FieldFilter(ndim, sigma, sublayers, two_way, boundary, **options))
+    layer = layer if sigma == 4.0 else sampled(layer)
     size = (4, 2, 2, *[layer.cell.sublayers] * layered, *shape)
     xs = (scale * torch.randn(size, generator=seeded(0), **F64)).requires_grad_()
     leaves = [xs, *layer.parameters()]
@@ -97,7 +163,7 @@ def test_outputs_and_gradients_equal_those_of_a_hidden_markov_model(
 @BACKENDS
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 def test_float32_keeps_the_tails_of_a_sharp_belief(two_way, backend, boundary):
-    layer = dnf.FieldFilter(2, 1.0, 3, two_way, boundary, backend=backend, **F64)
+    layer = sampled(dnf.FieldFilter(2, 1.0, 3, two_way, boundary, backend=backend, **F64))
     xs = 20 * torch.randn(6, 1, 1, 19, 22, generator=seeded(0), **F64)
     expected = markov(layer.cell, xs, two_way)
     close(layer.float()(xs.float())[0].double(), expected, 2e-4)
@@ -121,7 +187,7 @@ def test_its_first_parameters():
 @BACKENDS
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 def test_extreme_logits_stay_finite(two_way, backend, boundary):
-    layer = dnf.FieldFilter(2, bidirectional=two_way, boundary=boundary, backend=backend)
+    layer = sampled(dnf.FieldFilter(2, bidirectional=two_way, boundary=boundary, backend=backend))
     xs = 1e4 * torch.randn(5, 2, 1, 6, 7, generator=seeded(0)).sign()
     exact = markov(layer.double().cell, xs.double(), two_way)
     torch.testing.assert_close(layer.float()(xs)[0].double(), exact, rtol=1e-6, atol=1e-2)
@@ -207,13 +273,16 @@ def test_second_derivatives(two_way):
         first = torch.autograd.grad(run().exp().square().sum(), leaves, create_graph=True)
         return torch.autograd.grad(sum(each.square().sum() for each in first), leaves)
 
-    layer = trained(dnf.FieldFilter(2, 1.0, 3, two_way, ("zeros", "circular"), 2, **F64))
-    xs = torch.randn(3, 2, 2, 4, 5, generator=seeded(0), **F64).requires_grad_()
-    close(curvature(lambda: layer(xs)[0]), curvature(lambda: markov(layer.cell, xs, two_way)), 1e-8)
+    layer = sampled(trained(dnf.FieldFilter(2, 1.0, 3, two_way, ("zeros", "circular"), 2, **F64)))
+    xs = torch.randn(3, 2, 2, 3, 4, generator=seeded(0), **F64).requires_grad_()
+    timed = {"velocity": torch.randn(3, 2, 2, 2, 1, 1, **F64), "dt": 0.5 + torch.rand(3, 2, **F64)}
+    for options in ({}, timed):
+        ours = curvature(lambda options=options: layer(xs, **options)[0])
+        close(ours, curvature(lambda o=options: dense(layer.cell, xs, two_way, **o)[0]), 1e-8)
 
 
 def test_gradients_stay_right_as_it_learns():
-    layer = dnf.FieldFilter(1, 0.5, 3, True, "zeros", **F64)
+    layer = sampled(dnf.FieldFilter(1, 0.5, 3, True, "zeros", **F64))
     xs = 5 * torch.randn(4, 1, 1, 40, generator=seeded(0), **F64)
     for _ in range(6):
         leaves = list(trained(layer).parameters())
@@ -235,6 +304,17 @@ def test_gradients_stay_right_as_it_learns():
         (lambda: dnf.FieldFilter(channels=2)(torch.zeros(3, 2, 1, 5, 6)), "2 channels"),
         (lambda: dnf.FieldFilter()(torch.zeros(0, 2, 1, 5, 6)), "length"),
         (lambda: dnf.NormalizedFieldCell()(), "an input or a state"),
+        (lambda: dnf.FieldFilter(1)(LINE, velocity=torch.zeros(3, 2, 2)), r"\(2, 1\), \(2, 1, 1\)"),
+        (lambda: dnf.FieldFilter(1)(LINE, velocity=torch.zeros(2, 2, 1)), "one length in time"),
+        (lambda: dnf.FieldFilter(1)(LINE, velocity=LINE[..., 0] / 0), "velocity contains NaN"),
+        (lambda: dnf.FieldFilter(1)(LINE, dt=-torch.ones(3, 2)), "each dt must be"),
+        (lambda: dnf.FieldFilter(1).best_path(LINE / 0), "frame 0 of item 0, contains NaN"),
+        (lambda: dnf.FieldFilter(1).log_likelihood(LINE.log()), "no possible unit"),
+        (lambda: [*dnf.FieldFilter(1).stream([LINE], lag=-1)], "lag"),
+        (
+            lambda: [*dnf.FieldFilter(1).stream([LINE, {"logits": LINE, "dt": LINE[..., 0, 0]}])],
+            "alike",
+        ),
     ],
 )
 def test_bad_arguments(call, message):

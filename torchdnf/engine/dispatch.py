@@ -43,7 +43,7 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
     called = not ours or has_hooks(module)
     if not called or (ours and clip.timing is not None):
         model, state = module.describe_run(clip, state)  # type: ignore[operator]
-    if clip.dt is not None and getattr(model, "pace", None) is None:
+    if clip.dt is not None and not getattr(model, "takes_dt", False):
         advice = "" if model else ": give its forward a dt argument, and it will receive it"
         raise ValueError(f"{type(module).__name__} has no time step that dt could set{advice}")
     if model is not None and not called:
@@ -147,7 +147,10 @@ def single_step(
         return again(frame.x, state)
     field, checked = cell.describe_run(frame, state)
     if dt is not None:
-        frame = frame._replace(timing=_timing_of(dt, field, checked.u))
+        frame = frame._replace(timing=_timing_of(dt, checked.u))
+        field = field if field.takes_dt else cell.describe_run(frame, state)[0]
+        if not field.takes_dt:
+            raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
     runner: Any = choose(field, checked, frame, single=True)
     if cache is not None and hasattr(runner, "repeatable") and all(map(is_, checked, state)):
         cache.recall(key, lambda: runner.repeatable(checked, frame))
@@ -208,10 +211,12 @@ def _on_cpu(
     if training and not is_sync:
         raise Unsupported('it needs a gradient, for which update="random" means "blocks"')
     # The loops know the gradient of a step's length only where that is not zero.
-    if training and clip.dt is not None and clip.dt.requires_grad:
+    if training and field.pace and clip.dt is not None and clip.dt.requires_grad:
         raise Unsupported("its dt needs a gradient")
     # A plan takes longer to make than one step in torch, unless most of it is in the cache.
-    if single and is_sync and (training or not cache.is_self_contained(but=field.traced)):
+    # A filter has no equation to trace, and in torch it would need a matrix for each axis.
+    is_dear = (training and field.traced) or not cache.is_self_contained(but=field.traced)
+    if single and is_sync and is_dear:
         raise Unsupported("it is a single step, with gradients or with a kernel of your own")
     if field.update != "async":
         return compiler.runner_type()(field, state, cache, training)
@@ -245,9 +250,7 @@ def _choose_for(cell: Any, state: Any, clip: Clip) -> Runner:
     return choose(field, state, clip)
 
 
-def _timing_of(dt: Tensor | float, field: Field, u: Tensor) -> Timing:
-    if field.pace is None:
-        raise ValueError(f"{type(field.module).__name__} has no time step that dt could set")
+def _timing_of(dt: Tensor | float, u: Tensor) -> Timing:
     if not isinstance(dt, Tensor):
         dt = u.new_full((), checks.positive("dt", dt, or_zero=True))
     if dt.shape not in ((), (1,), u.shape[:1]):

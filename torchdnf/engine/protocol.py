@@ -97,6 +97,8 @@ class Request(NamedTuple):
         keep: of each frame, the ``"output"``, the whole ``"state"``, or that state's ``"u"``.
         checkpoint: keep less for the backward pass, and compute the rest again.
         check: ``health`` will check the result, which a runner may make needless.
+        smooth: a runner that can gives a filter's output in the light of all frames, in place of
+            what ``keep`` names.
     """
 
     steps: int = 1
@@ -105,6 +107,7 @@ class Request(NamedTuple):
     keep: str = "output"
     checkpoint: bool = False
     check: bool = False
+    smooth: bool = False
 
     def recorded(self, outputs: Any) -> Any:
         """What is kept of these frames, for a runner that has them all at once."""

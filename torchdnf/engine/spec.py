@@ -67,23 +67,52 @@ class Course(NamedTuple):
 class Filter(NamedTuple):
     """A Bayes filter. Its units do not act each by itself, so it is not traced.
 
+    The first axis of its tensors holds *rows*: one for each channel, or one for all. With a ``dt``
+    there is one for each channel of each item in each frame.
+
     Attributes:
-        profiles: for each axis, the ``(C, sublayers, taps)`` weights of each sublayer's kernel.
-        table: ``(C, sublayers, sublayers)``, which mixes the sublayers.
-        scale: ``(C, sublayers, *space)``, by which each unit is multiplied, if any.
-        floor: ``(C,)``, which is added to the prediction.
+        profiles: for each axis, the ``(rows, sublayers, taps)`` weights of each sublayer's kernel.
+        table: ``(rows, sublayers, sublayers)``, which mixes the sublayers.
+        scale: ``(rows, sublayers, *space)``, by which each unit is multiplied, if any.
+        floor: ``(rows,)``, which is added to the prediction.
+        lead: the frames, items and channels that the rows stand for.
         lowest: stands for the logarithm of zero.
-        transposed: it runs from the future to the past.
         step: in torch. It takes all this, ``u``, the drive, and a function to apply the kernels.
+        variant: ``"causal"``; ``"transposed"``, which runs from the future to the past; or
+            ``"unnormalized"``, whose state keeps the likelihood of its last frame as its sum.
+        travel: ``(frames, B, C, ndim, *space)`` cells by which each unit's mass moves in a step.
+            Any of these axes but that of the components may have size 1.
     """
 
     profiles: Sequence[Tensor]
     table: Tensor
     scale: Tensor | None
     floor: Tensor
+    lead: tuple[int, int, int]
     lowest: float
-    transposed: bool
     step: Callable[["Filter", Tensor, Tensor, Operator], Tensor]
+    variant: str = "causal"
+    travel: Tensor | None = None
+
+    def at(self, frame: int) -> "Filter":
+        """For that frame alone."""
+        (frames, *rest), travel = self.lead, self.travel
+        model = self if travel is None else self._replace(travel=travel[frame % len(travel), None])
+        if frames == 1:
+            return model
+        rows = slice(frame * math.prod(rest), (frame + 1) * math.prod(rest))
+        return model._replace(
+            profiles=[profile[rows] for profile in self.profiles],
+            table=self.table[rows],
+            scale=None if self.scale is None else self.scale[rows],
+            floor=self.floor[rows],
+            lead=(1, rest[0], rest[1]),
+        )
+
+    def mirrored_profiles(self) -> list[Tensor]:
+        """An even count of taps is a whole ring, whose last offset is its own opposite."""
+        flipped = [profile.flip(2) for profile in self.profiles]
+        return [taps if taps.shape[2] % 2 else taps.roll(-1, 2) for taps in flipped]
 
     @staticmethod
     def output(state: State) -> Tensor:
@@ -139,6 +168,7 @@ class Field(NamedTuple):
         traced: the modules whose code the equation and the output run, and the kernels do not.
         variant: tells apart the fields that one module describes. Unless it is ``None``, it is the
             third argument of the module's ``describe_run``.
+        in_time: for a filter that changes from frame to frame, gives that of a clip.
     """
 
     module: nn.Module
@@ -154,6 +184,11 @@ class Field(NamedTuple):
     pace: Callable[[Tensor], Pace] | None
     traced: tuple[nn.Module, ...] = ()
     variant: Hashable = None
+    in_time: Callable[[Filter, Clip], Filter] | None = None
+
+    @property
+    def takes_dt(self) -> bool:
+        return self.pace is not None or self.in_time is not None
 
     def whole_equation(self) -> Equation:
         return self.equation(self.grid, self.kernels(self.grid))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid, boundaries, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node, tensors
@@ -20,11 +20,13 @@ from torchdnf.engine.dispatch import single_step
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.spec import Equation, Field, Filter, Pace
 from torchdnf.fields import shapes
-from torchdnf.fields.motion import directions, motion
+from torchdnf.fields.motion import directions, lasting, motion, moved
 from torchdnf.fields.state import FieldState, state_dtype
 
 # Stands for the logarithm of zero. Its square, and any sum of it, is still finite in float32.
 IMPOSSIBLE = -(2.0**40)
+_EXACT = "exact_moments"
+_LEAST_JUMP = -40  # as a logarithm
 _BACKENDS = ("auto", "conv", "separable", "triton")  # an FFT's rounding drowns a belief's tails
 
 
@@ -37,8 +39,9 @@ class NormalizedFieldCell(Tunable):
         predicted[k] = (1 - jump) sum over j of coupling[k, j] (G[j] * p[j]) + jump / (K N)
         p = softmax over sublayers and units of (log predicted + x)
 
-    Each ``G[j]`` is a Gaussian with its own width and shift, which keeps all of a unit's mass, at
-    an edge too. So a sublayer stands for a velocity. ``FieldFilter`` runs this cell over time.
+    Each ``G[j]`` is a bell whose mean is its own shift and whose deviation is its own width, also
+    below one cell. It keeps all of a unit's mass, at an edge too. So a sublayer stands for a
+    velocity. ``FieldFilter`` runs this cell over time, and describes ``velocity`` and ``dt``.
 
     Args:
         ndim: the number of spatial axes, 1 to 3.
@@ -108,6 +111,29 @@ class NormalizedFieldCell(Tunable):
         self.shift = parameter(0.8 * still.exp() * nn.functional.pad(moving, (0, 0, 1, 0)))
         self.coupling_logits = parameter(torch.diag_embed(still.new_full((1, self.sublayers), 3)))
         self.jump_logit = parameter(still.new_full((1,), 1e-4).logit())
+        self._mark_kernels(exact=True)
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        self._mark_kernels(exact=True)
+
+    def _mark_kernels(self, exact: bool) -> None:
+        """A filter that was stored without this buffer keeps its kernels, which are Gaussians
+        sampled at the cells. Only its presence counts, so no device has to be asked."""
+        if exact != self._is_exact:
+            mark = self.jump_logit.new_ones((), dtype=torch.bool) if exact else None
+            self.register_buffer(_EXACT, mark)
+        elif exact:
+            self.get_buffer(_EXACT).fill_(True)
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._buffers.get(_EXACT) is not None
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "log_sigma" in saved or prefix + _EXACT in saved:
+            self._mark_kernels(exact=prefix + _EXACT in saved)
+        super()._load_from_state_dict(saved, prefix, *rest)
 
     @property
     def sigma(self) -> Tensor:
@@ -133,9 +159,12 @@ class NormalizedFieldCell(Tunable):
         x: Tensor | None = None,
         state: FieldState | None = None,
         *,
+        velocity: Tensor | None = None,
         generator: torch.Generator | None = None,
+        dt: Tensor | float | None = None,
     ) -> tuple[Tensor, FieldState]:
-        log_p, new = single_step(self, Clip(x, {}), state, generator)
+        inputs = {} if velocity is None else {"velocity": velocity}
+        log_p, new = single_step(self, Clip(x, inputs), state, generator, dt)
         health.guard(self, log_p, x, state)
         return in_kind(log_p, x, self), new
 
@@ -144,27 +173,31 @@ class NormalizedFieldCell(Tunable):
 
     @internal
     def describe_run(
-        self, clip: Clip, state: FieldState | None, transposed: bool = False
+        self, clip: Clip, state: FieldState | None, variant: str = "causal"
     ) -> tuple[Field, FieldState]:
-        """With ``transposed``, the filter that runs from the future to the past."""
+        """``engine.spec.Filter`` lists the variants."""
         x, inputs, *_ = clip.frame(0) if clip.timed else clip
-        if inputs:
-            raise TypeError(f"{type(self).__name__} takes no {next(iter(inputs))}")
+        if unknown := [name for name in inputs if name != "velocity"]:
+            raise TypeError(f"{type(self).__name__} takes no {unknown[0]}")
         state = self._checked_state(x, state)
         u, backend = state.u, checks.one_of("backend", self.backend, _BACKENDS)
+        grid, is_timed = Grid.under(u, self.boundary), bool(inputs) or clip.dt is not None
+        if inputs:
+            _check_velocity(clip.inputs["velocity"], clip.timed, u.shape[:2], grid.shape)
         return Field(
             module=self,
-            grid=Grid.under(u, self.boundary),
+            grid=grid,
             dtype=u.dtype,
             update="sync",
             backend=backend,
             drive=partial(self._drive, u.new_zeros(())),
             kernels=lambda _: {},  # they come with the equation
-            equation=lambda grid, _: self._equation(grid, transposed),
+            equation=lambda grid, _: self._equation(grid, variant),
             fresh=lambda _, state: self.initial_state(state[0]),
             output=Filter.output,
             pace=None,
-            variant=transposed,
+            variant=variant,
+            in_time=partial(self._in_time, grid, u.shape[1]) if is_timed else None,
         ), state
 
     @internal
@@ -172,8 +205,7 @@ class NormalizedFieldCell(Tunable):
         """The sublayers' ``(C or 1, sublayers, *offsets)`` Gaussians, for pictures."""
         shift, circular = self.shift, circular_axes(self.boundary, self.ndim)
         grid = Grid(tuple(shape), circular, shift.dtype, shift.device)
-        log_sigma = self.log_sigma.clamp(min=MIN_LOG_WIDTH)
-        profiles = motion(log_sigma, shift, shift.new_zeros(1), grid).profiles
+        profiles = self._filter(grid, "causal").profiles
         taps = outer(tuple(profile.flatten(0, 1) for profile in profiles))
         return {"kernel": taps.unflatten(0, shift.shape[:2])}
 
@@ -210,20 +242,47 @@ class NormalizedFieldCell(Tunable):
             raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
         return chance.logit() if name == "jump" else chance.log().view(-1, *self.coupling.shape[1:])
 
-    def _equation(self, grid: Grid, transposed: bool) -> Equation:
-        count, one = self.sublayers, torch.ones((), dtype=grid.dtype, device=grid.device)
-        jump = self.jump_logit.to(grid.dtype).clamp(min=-40).sigmoid()
-        floor = jump / (count * math.prod(grid.shape))
-        table = self.coupling_logits.to(grid.dtype).softmax(1) * (1 - jump).view(-1, 1, 1)
-        log_sigma = self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)
+    def _equation(self, grid: Grid, variant: str) -> Equation:
+        one = torch.ones((), dtype=grid.dtype, device=grid.device)
+        return Equation.of_filter(self._filter(grid, variant), Pace(1, [one], [one]))
+
+    def _filter(self, grid: Grid, variant: str, dt: Tensor | None = None) -> Filter:
+        """``dt`` is ``(frames, B, C)``."""
+        jump = self.jump_logit.to(grid.dtype).clamp(min=_LEAST_JUMP).sigmoid()
+        coupling, shift = self.coupling_logits.to(grid.dtype).softmax(1), self.shift.to(grid.dtype)
+        variance = (2 * self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)).exp()
+        lead: Any = 1, 1, len(jump)
+        if dt is not None:
+            lead, time = tuple(dt.shape), dt[..., None, None]
+            coupling, jump = lasting(coupling, jump, dt)
+            jump = jump.clamp(min=math.exp(_LEAST_JUMP))
+            timed = coupling, jump, (variance * time).clamp(min=1e-12), shift * time
+            coupling, jump, variance, shift = (each.flatten(0, 2) for each in timed)
+        floor = jump / (self.sublayers * math.prod(grid.shape))
         # A weight that is lost in the rounding of the floor cannot matter.
         negligible = floor.detach() * torch.finfo(grid.dtype).eps
-        shift = self.shift.to(grid.dtype)
-        profiles, scale = motion(log_sigma, -shift if transposed else shift, negligible, grid)
-        if transposed:  # a mirrored kernel loses at one edge what the original does at the other
-            table, scale = table.mT, scale if scale is None else scale.flip(_space(scale))
-        model = Filter(profiles, table, scale, floor, IMPOSSIBLE, transposed, _step)
-        return Equation.of_filter(model, Pace(1, [one], [one]))
+        profiles, scale = motion(variance, shift, negligible, grid, self._is_exact)
+        table = coupling * (1 - jump).view(-1, 1, 1)
+        step = partial(_step, grid)
+        model = Filter(profiles, table, scale, floor, lead, IMPOSSIBLE, step, variant)
+        if variant == "transposed":
+            return model._replace(profiles=model.mirrored_profiles(), table=table.mT)
+        return model
+
+    def _in_time(self, grid: Grid, channels: int, model: Filter, clip: Clip) -> Filter:
+        clip = clip if clip.timed else clip.map(lambda t: t[None])
+        dt = None if clip.dt is None else clip.dt.to(grid.dtype)
+        if dt is not None:
+            model = self._filter(
+                grid, model.variant, dt[..., None].expand(clip.length, -1, channels)
+            )
+        if (velocity := clip.inputs.get("velocity")) is None:
+            return model
+        velocity = velocity[:, :, None] if velocity.ndim == 3 else velocity
+        velocity = velocity[(..., *[None] * (4 + grid.ndim - velocity.ndim))]
+        travel = velocity.to(grid.device, grid.dtype)
+        travel = travel if dt is None else travel * dt[(..., *[None] * (2 + grid.ndim))]
+        return model._replace(travel=travel)
 
     def _drive(self, bias: Tensor, clip: Clip) -> tuple[Tensor | None, Tensor]:
         x = clip.x
@@ -253,22 +312,55 @@ def evidence(x: Tensor) -> Tensor:
     return (x - x.detach().flatten(2).amax(2)[(..., *[None] * (x.ndim - 2))]).clamp(min=IMPOSSIBLE)
 
 
-def _step(model: Filter, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tensor]) -> Tensor:
-    _, table, scale, floor, _, transposed, _ = model
+def _check_velocity(
+    velocity: Any, timed: bool, fields: Sequence[int], space: tuple[int, ...]
+) -> None:
+    if not isinstance(velocity, Tensor):
+        raise TypeError(f"velocity must be a tensor, got {type(velocity).__name__}")
+    (batch, channels), ndim, given = fields, len(space), tuple(velocity.shape[timed:])
+    forms = {2: (batch, ndim), 3: (batch, channels, ndim), 3 + ndim: (*fields, ndim, *space)}
+    full = forms.get(len(given), ())
+    fits = all(size in (1, whole) for size, whole in zip(given, full, strict=False))
+    if not (full and fits and given[min(2, len(given) - 1)] == ndim):
+        time = "After its axis for time, it" if timed else "It"
+        raise ValueError(
+            f"velocity has the shape {tuple(velocity.shape)}. {time} must be (batch, axes), "
+            f"(batch, channels, axes) or (batch, channels, axes, *space), here "
+            f"{', '.join(map(str, forms.values()))}"
+        )
+
+    def refuse() -> None:
+        if not velocity.isfinite().all():
+            raise ValueError("velocity contains NaN or infinity. Where it is unknown, pass zeros")
+
+    guards.check(refuse, velocity)
+
+
+def _step(
+    grid: Grid, model: Filter, u: Tensor, drive: Tensor, spread: Callable[[Tensor], Tensor]
+) -> Tensor:
+    def by_field(rows: Tensor) -> Tensor:
+        return rows.view(*model.lead[1:], *rows.shape[1:])
 
     def mixed(p: Tensor) -> Tensor:
-        return (table @ p.flatten(3)).view(p.shape)
+        return (by_field(model.table) @ p.flatten(3)).view(p.shape)
 
     def scaled(p: Tensor) -> Tensor:
-        return p if scale is None else p * scale
+        return p if model.scale is None else p * by_field(model.scale)
 
+    def travelled(p: Tensor, transposed: bool) -> Tensor:
+        return p if model.travel is None else moved(p, model.travel[0], grid, transposed)
+
+    def normalized(logits: Tensor) -> Tensor:
+        return logits.flatten(2).log_softmax(2).view(u.shape)
+
+    log_p = normalized(u) if model.variant == "unnormalized" else u
     # The tails are held up, since their products would be denormal, which is very slow.
-    p = u.clamp(min=math.log(torch.finfo(u.dtype).tiny) / 2).exp()
-    predicted = scaled(spread(mixed(p))) if transposed else mixed(spread(scaled(p)))
-    predicted = predicted + floor.view(-1, *[1] * (u.ndim - 2))
+    p = log_p.clamp(min=math.log(torch.finfo(u.dtype).tiny) / 2).exp()
+    if model.variant == "transposed":
+        predicted = travelled(scaled(spread(mixed(p))), True)
+    else:
+        predicted = mixed(spread(scaled(travelled(p, False))))
+    predicted = predicted + by_field(model.floor)[(..., *[None] * (u.ndim - 2))]
     logits = predicted.log() + evidence(drive) if drive.ndim else predicted.log()
-    return logits.flatten(2).log_softmax(2).view(u.shape)
-
-
-def _space(maps: Tensor) -> list[int]:
-    return list(range(2, maps.ndim))
+    return logits if model.variant == "unnormalized" else normalized(logits)

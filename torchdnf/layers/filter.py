@@ -1,22 +1,24 @@
 """A field as a Bayes filter over a sequence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdnf.core.backends import full_precision
+from torchdnf.core import checks, guards
 from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
+from torchdnf.engine import health
 from torchdnf.engine.dispatch import choose
 from torchdnf.engine.protocol import Clip, Request, Timing
-from torchdnf.fields.normalized import NormalizedFieldCell, evidence
+from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState
+from torchdnf.layers import smoothing
+from torchdnf.layers.best_path import best_path
 from torchdnf.layers.rollout import check_options, roll_out
 from torchdnf.layers.sequences import clip_of
-
-_POTENTIALS = Request(keep="u")
 
 
 class FieldFilter(Resettable):
@@ -38,6 +40,11 @@ class FieldFilter(Resettable):
         - Input: logits, ``(T, B, C, *space)``, or ``(T, B, C, sublayers, *space)`` to give each
           sublayer its own. Zeros are a missing observation, and ``-inf`` rules a unit out.
         - ``mask``, ``reset``: ``(T, B)`` booleans, as for ``Recurrent``.
+        - ``velocity``: in cells per unit of time, ``(T, B, ndim)``, ``(T, B, C, ndim)``, or
+          ``(T, B, C, ndim, *space)`` where it differs from place to place. Axes of size 1
+          broadcast. It moves the belief before that frame's evidence.
+        - ``dt``: ``(T, B)``, the time since the frame before, which is 1 by default. It scales the
+          velocity, the sublayers' shifts and variances, and the chances of a switch and of a jump.
         - Output: log probabilities, ``(T, B, C, *space)``, and the state from which a stream goes
           on. In a two-way filter too, that state knows the past only.
 
@@ -80,22 +87,116 @@ class FieldFilter(Resettable):
         *,
         mask: Tensor | None = None,
         reset: Tensor | None = None,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
     ) -> tuple[Tensor, FieldState]:
-        self._check(logits)
-        timing = None if mask is None and reset is None else Timing(mask, reset)
-        clip = clip_of("FieldFilter", Clip(logits, {}, timing=timing), state, self.batch_first)
-        request = _POTENTIALS if self.bidirectional else Request()
-        log_p, last = roll_out(self.cell, clip, state, request, None, self.check_finite)
-        if self.bidirectional:
-            with full_precision(log_p.device):
-                log_p = self._smoothed(log_p, clip)
-        log_p = in_kind(log_p, logits, self)
-        return log_p.transpose(0, 1) if self.batch_first else log_p, last
+        clip = self._clip(logits, state, mask, reset, velocity, dt)
+        request = Request(keep="u", smooth=True) if self.bidirectional else Request()
+        with guards.together():
+            log_p, last = roll_out(self.cell, clip, state, request, None, self.check_finite)
+            if log_p.ndim > last.u.ndim:  # the causal states, from a runner that cannot smooth
+                log_p = smoothing.smoothed(self.cell, log_p, clip)
+        return self._as_given(in_kind(log_p, logits, self)), last
+
+    def log_likelihood(
+        self,
+        logits: Tensor,
+        state: FieldState | None = None,
+        *,
+        mask: Tensor | None = None,
+        reset: Tensor | None = None,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
+    ) -> Tensor:
+        """``(T, B, C)``: the logarithm of how likely each frame is, given the frames before it.
+
+        That is the sum of the predicted belief times ``exp(logits)``. So if the logits are the
+        log-likelihoods of an observation at each place, the sum over time is that of the whole
+        sequence, and can be maximised with no labels. A skipped frame gives 0.
+        """
+        clip = self._clip(logits, state, mask, reset, velocity, dt)
+        with guards.together():
+            field, start = self.cell.describe_run(clip, state, "unnormalized")
+            masses, _ = choose(field, start, clip).run(start, clip, Request(), None)
+            top = clip.x.detach().flatten(3).amax(3)  # which the step takes off the logits
+            found = masses.flatten(3).logsumexp(3) + top
+            if clip.timing is not None and clip.timing.mask is not None:
+                found = torch.where(clip.timing.mask[..., None], found, 0)
+            if self.check_finite:
+                health.guard(self.cell, found, clip, state)
+        return self._as_given(found)
+
+    def best_path(
+        self,
+        logits: Tensor,
+        state: FieldState | None = None,
+        *,
+        mask: Tensor | None = None,
+        reset: Tensor | None = None,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
+    ) -> Tensor:
+        """``(T, B, C, ndim)`` whole cells: the likeliest path given all frames (Viterbi's).
+
+        It is the best sequence of places and sublayers, of which the places are returned. It has no
+        gradient, and is found on the CPU.
+        """
+        clip = self._clip(logits, state, mask, reset, velocity, dt)
+        return self._as_given(best_path(self.cell, clip, state))
+
+    @torch.no_grad()
+    def stream(
+        self,
+        chunks: Iterable[Tensor | Mapping[str, Any]],
+        lag: int = 8,
+        state: FieldState | None = None,
+    ) -> Iterator[Tensor]:
+        """Smooth a sequence of any length in constant memory, without gradients.
+
+        It yields chunks of log probabilities that hold every frame once, in order. Each frame has
+        seen ``lag`` later ones, or all that there are, however the input is cut into chunks.
+
+        Args:
+            chunks: logits, or dictionaries with ``"logits"`` and any of ``"mask"``, ``"reset"``,
+                ``"velocity"`` and ``"dt"``.
+            lag: 0 gives the causal filter. A frame takes ``lag + 2`` steps.
+            state: to start from.
+
+        Examples:
+            >>> chunks = torch.randn(100, 1, 1, 30).split(40)
+            >>> [len(log_p) for log_p in dnf.FieldFilter(ndim=1).stream(chunks, lag=8)]
+            [32, 40, 20, 8]
+        """
+        if isinstance(chunks, Tensor):
+            raise TypeError("stream expects chunks of logits, such as logits.split(100)")
+        held, request = smoothing.Lagged(self.cell, checks.whole("lag", lag, 0)), Request(keep="u")
+        logits = None
+        for chunk in chunks:
+            given = chunk if isinstance(chunk, Mapping) else {"logits": chunk}
+            clip, logits, ready = self._clip(state=state, **given), given["logits"], []
+            for piece in clip.split(held.block(clip)):
+                past, state = roll_out(self.cell, piece, state, request, None, self.check_finite)
+                ready += held.add(piece, past)
+            if ready:
+                yield self._as_given(in_kind(torch.cat(ready), logits, self))
+        if ready := list(held.finish()):
+            yield self._as_given(in_kind(torch.cat(ready), logits, self))
 
     def extra_repr(self) -> str:
         return f"bidirectional={self.bidirectional}"
 
-    def _check(self, logits: Tensor) -> None:
+    def _as_given(self, values: Tensor) -> Tensor:
+        return values.transpose(0, 1) if self.batch_first else values
+
+    def _clip(
+        self,
+        logits: Tensor,
+        state: FieldState | None,
+        mask: Tensor | None = None,
+        reset: Tensor | None = None,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
+    ) -> Clip:
         axes, ndim = "batch, time" if self.batch_first else "time, batch", self.cell.ndim
         if not isinstance(logits, Tensor):
             raise TypeError(f"FieldFilter expects a tensor of logits, got {type(logits).__name__}")
@@ -105,34 +206,6 @@ class FieldFilter(Resettable):
                 f"FieldFilter(ndim={ndim}) expects ({axes}, channels, *space) with {ndim} spatial "
                 f"axes, got {tuple(logits.shape)}{hint}"
             )
-
-    def _smoothed(self, past: Tensor, clip: Clip) -> Tensor:
-        """Join each frame's belief from the past with that from the future."""
-        mask, reset, _ = clip.timing or Timing()
-        backward = clip.map(lambda t: t.flip(0))
-        if backward.timing is not None and backward.timing.reset is not None:
-            # A sequence that starts at one frame is one that, in reverse, starts at the one before.
-            backward = backward._replace(
-                timing=backward.timing._replace(reset=backward.timing.reset.roll(1, 0))
-            )
-        field, state = self.cell.describe_run(backward, None, transposed=True)
-        future = choose(field, state, backward).run(state, backward, _POTENTIALS, None)[0].flip(0)
-
-        x = clip.x if clip.x.ndim == past.ndim else clip.x[:, :, :, None]
-        x = evidence(x.to(past.dtype).flatten(0, 1)).view(x.shape)
-        later = future - x  # both beliefs hold the frame's own evidence
-        if mask is not None:
-            later = torch.where(_per_frame(mask, later), later, 0)
-        log_p = (past + later).logsumexp(3)
-        log_p = log_p.flatten(3).log_softmax(3).view(log_p.shape)
-        if mask is None:
-            return log_p
-        frames = torch.arange(len(mask), device=mask.device)[:, None]
-        shown = frames * (mask if reset is None else mask | reset)
-        for power in range((len(mask) - 1).bit_length()):  # a running maximum, which ONNX lacks
-            shown = shown.maximum(shown[(frames[:, 0] - 2**power).clamp(min=0)])
-        return log_p.gather(0, _per_frame(shown, log_p).expand_as(log_p))
-
-
-def _per_frame(values: Tensor, like: Tensor) -> Tensor:
-    return values[(..., *[None] * (like.ndim - 2))]
+        timing = None if mask is None and reset is None and dt is None else Timing(mask, reset, dt)
+        inputs = {} if velocity is None else {"velocity": velocity}
+        return clip_of("FieldFilter", Clip(logits, inputs, timing=timing), state, self.batch_first)

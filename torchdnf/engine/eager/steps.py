@@ -14,7 +14,7 @@ from torchdnf.core.random import drawn
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.timing import select
 from torchdnf.engine.protocol import Clip, Request
-from torchdnf.engine.spec import Bounds, Equation, Field, Hold, Pace, Stepper
+from torchdnf.engine.spec import Bounds, Equation, Field, Filter, Hold, Pace, Stepper
 
 BLOCKS = 8
 
@@ -43,11 +43,18 @@ class TorchRunner:
         def hold(frame: Clip, state: State, steps: int) -> tuple[Tensor, State]:
             with full_precision(field.grid.device):
                 pace = field.pace_of(frame) or self.equation.pace
-                state = self.steps.take(state, *field.drive(frame), steps, pace, generator)
+                state = self._steps_of(frame).take(
+                    state, *field.drive(frame), steps, pace, generator
+                )
                 observers.notify(field.module, frame.x, state)
                 return field.output(state).to(field.dtype), state
 
         return hold
+
+    def _steps_of(self, frame: Clip) -> "Steps":
+        if self.field.in_time is None or self.equation.filter is None:
+            return self.steps
+        return self.steps.of_filter(self.field.in_time(self.equation.filter, frame))
 
     def _output(self, state: State) -> Tensor:
         with full_precision(self.field.grid.device):
@@ -59,6 +66,7 @@ class Steps:
 
     def __init__(self, equation: Equation, grid: Grid, update: str, backend: str) -> None:
         self.equation, self.dtype, self.update = equation, grid.dtype, update
+        self._grid, self._backend = grid, backend
         backend = "auto" if backend == "triton" else backend  # under tracing
         if equation.filter is not None and backend == "auto":  # which may be an FFT
             backend = "separable"
@@ -68,6 +76,15 @@ class Steps:
         self.afferent = None if afferent is None else convolution(afferent, grid, backend)
         self.afferent = called.pop("afferent", self.afferent)
         self.lateral = Lateral(kernels, grid, backend, called)
+
+    def of_filter(self, model: Filter) -> "Steps":
+        """The steps of another filter, which keep these operators if it has the same kernels."""
+        own, equation = self.equation.filter, Equation.of_filter(model, self.equation.pace)
+        if own is None or model.profiles is not own.profiles:
+            return Steps(equation, self._grid, self.update, self._backend)
+        other = object.__new__(Steps)
+        other.__dict__.update(self.__dict__ | {"equation": equation})
+        return other
 
     def take(
         self,

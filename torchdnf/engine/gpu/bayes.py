@@ -22,7 +22,7 @@ class Structure(NamedTuple):
     """All of a filter but its numbers."""
 
     sublayers: int
-    transposed: bool
+    variant: str
     lowest: float
 
     def kernels(self) -> list[str]:
@@ -40,7 +40,7 @@ def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], list
         operands.append(Operand(model.scale, (1, 1, *model.scale.shape)))
     one, by_sublayer = model.table.new_ones(1), [each.unbind(1) for each in model.profiles]
     kernels = [Weights((Separable(one, own),)) for own in zip(*by_sublayer, strict=True)]
-    return Structure(count, model.transposed, model.lowest), operands, kernels
+    return Structure(count, model.variant, model.lowest), operands, kernels
 
 
 class Lowered:
@@ -66,14 +66,21 @@ class Lowered:
             pairs = zip(p, structure.kernels(), strict=True)
             return [layer.call("lateral", setting=name) for layer, name in pairs]
 
-        p = [_at_least(u, _FAINTEST).call("exp") for u in state]
-        predicted = scaled(spread(mixed(p))) if structure.transposed else mixed(spread(scaled(p)))
+        log_p = list(state)
+        if structure.variant == "unnormalized":
+            mass = _sum(u.call("exp") for u in state).call("sum").call("log")
+            log_p = [u - mass for u in state]
+        p = [_at_least(u, _FAINTEST).call("exp") for u in log_p]
+        is_transposed = structure.variant == "transposed"
+        predicted = scaled(spread(mixed(p))) if is_transposed else mixed(spread(scaled(p)))
         top = _highest(drive).call("amax")
         evidence = repeated([_at_least(x - top, structure.lowest) for x in drive], count)
         pairs = [(prior + floor, x) for prior, x in zip(predicted, evidence, strict=True)]
-        # The evidence peaks at 0, so the floor keeps this sum above 0.
-        total = _sum(prior * x.call("exp") for prior, x in pairs).call("sum").call("log")
-        self.new = [prior.call("log") + x - total for prior, x in pairs]
+        self.new = [prior.call("log") + x for prior, x in pairs]
+        if structure.variant != "unnormalized":
+            # The evidence peaks at 0, so the floor keeps this sum above 0.
+            total = _sum(prior * x.call("exp") for prior, x in pairs).call("sum").call("log")
+            self.new = [layer - total for layer in self.new]
         peak = _highest(state)
         self.output = peak + _sum((u - peak).call("exp") for u in state).call("log")
 

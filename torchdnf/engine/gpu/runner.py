@@ -27,6 +27,8 @@ class DeviceRunner:
             raise Unsupported('its update is "async", which moves one unit at a time')
         if field.backend not in ("auto", "triton"):
             raise Unsupported(f'it has backend="{field.backend}"')
+        if field.in_time is not None:
+            raise Unsupported("it is a filter with a velocity or a dt")
         if cache.has_hooked_part():
             raise Unsupported("one of its parts has a hook")
         if reason := card.obstacle(field.grid, field.backend == "triton"):

@@ -58,6 +58,7 @@ class BackwardJob(NamedTuple):
     of_map_strides: Ints
     of_taps: Reals  # (fields, the sums of all kernels), which start as zeros
     taps: int
+    taps_by_frame: bool  # ``of_taps`` starts with an axis for the frames
 
 
 def roll_back(back: BackwardJob) -> None:
@@ -104,6 +105,8 @@ def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -
     if output >= 0 and job.recorded:
         _add_recorded(back, work, place, output)
 
+    if part == 0 and not is_last and back.taps_by_frame:
+        _collect_taps(back, work, frame * job.fields + place[0])
     if part == 0 and not is_last and (frame == 0 or back.of_x_strides[TIME] != 0):
         _hand_out(back, work, place, frame)
     if model.clamped and n > 0 and _was_taken(job, place, n):
@@ -226,12 +229,18 @@ def _hand_out(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
 
 @inline
 def _finish(back: BackwardJob, work: Work, place: Place) -> None:
-    model, field, to = back.job.model, place[0], back.of_taps + place[0] * back.taps
+    model, field = back.job.model, place[0]
     store_state(model, back.of_state, work.state_adjoint, field)
     if back.job.resets:
         store_state(model, back.of_fresh, work.fresh_adjoint, field)
         fill(work.fresh_adjoint, model.layers * model.size, 0.0)
-    for index in range(model.kernels):
+    _collect_taps(back, work, field)
+
+
+@helper
+def _collect_taps(back: BackwardJob, work: Work, row: int) -> None:
+    to = back.of_taps + row * back.taps
+    for index in range(back.job.model.kernels):
         kernel, step = work.convolutions[index], lanes(to)
         places, numbers = kernel.places, kernel.accumulators + kernel.vectors * step
         for k in range(kernel.vectors):

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.modules import tensors
+from torchdnf.engine.cpu.bayes import smoother
 from torchdnf.engine.cpu.field import backward, forward, stability
 from torchdnf.engine.cpu.field.operands import Tables
 from torchdnf.engine.cpu.field.plan import Plan, Program
@@ -20,6 +21,7 @@ from torchdnf.engine.cpu.runtime.packing import Array, Words, address_of, empty
 _ZEROS = array("q", [0] * 4)  # the strides of what is absent
 State = Sequence[Tensor]
 _MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
+_FEW_NUMBERS = 2**21
 
 
 class Rollout(NamedTuple):
@@ -77,6 +79,26 @@ def run_forward(
     if program.geometry.size <= _MOST_UNITS_KEPT and tape is None:
         program.idle.extend(taken)
     return *outputs, *last
+
+
+def run_smoother(
+    rollout: Rollout, x: Tensor | None, state: State, fresh: State
+) -> tuple[Tensor, Tensor]:
+    """A filter's outputs in the light of all frames, and its last state."""
+    program, u, frames = rollout.program(), state[0], rollout.frames
+    fields, words, counters = u.shape[0] * u.shape[1], Words(), threads.new_counters()
+    work = 2 * fields * frames * program.cost
+    count = threads.count_for(fields, work)
+    # The states that the threads hold take twice the room of the outputs, unless that is little.
+    span = max(2 * frames * fields // (count * u.shape[2]), _FEW_NUMBERS // u[0, 0].numel(), 1)
+    rollout = rollout._replace(span=min(span, frames))
+    outputs, last = empty(u, _output_shape(rollout, u)), u.new_empty(u.shape)
+    works = [program.work(words, rollout.span) for _ in range(count)]
+    given = x, state, fresh, new_tape(rollout, state)
+    job = _job(words, counters, rollout, program, works, given, (None, None), ([outputs], [last]))
+    packed = threads.Prepacked(counters, words.pack(job), words)
+    threads.launch(smoother.smooth, packed, program.geometry.precision, count, work)
+    return outputs, last
 
 
 class RepeatedStep:
@@ -153,7 +175,10 @@ def run_backward(
     of_start = [u.new_empty(u.shape) if want else None for want in wanted[1:]]
     of_numbers, of_maps = rollout.tables.new_adjoints(batch, channels)
     sums = [kernel.backward().sums for kernel in program.kernels]
-    of_taps = np.zeros((batch, channels, sum(sums)), geometry.precision)
+    # With a dt, a filter has other taps for each item in each frame.
+    model = rollout.plan.filter
+    rows = 0 if model is None or model.lead[:2] == (1, 1) else math.prod(model.lead)
+    of_taps = np.zeros((*((1, rows) if rows else (batch, channels)), sum(sums)), geometry.precision)
     of_outputs = [_strided(words, gradient, shown, ndim, u) for gradient in of_results[:-count]]
     members: list[int] = [
         job.counters,
@@ -167,13 +192,14 @@ def run_backward(
         *_table(words, of_maps, itemsize),
         address_of(of_taps),
         sum(sums),
+        rows > 0,
     ]  # those of a ``backward.BackwardJob``
     packed = threads.Prepacked(counters, words.pack(members), (words, of_taps))
     threads.launch(backward.roll_back, packed, geometry.precision, workers, work)
 
     pairs = rollout.tables.gradients(of_numbers, of_maps)
     # The fields are added up in one order, whichever thread ran each.
-    of_taps = of_taps[0] if batch == 1 else of_taps.sum(0, np.float64).astype(of_taps.dtype)
+    of_taps = of_taps[0] if len(of_taps) == 1 else of_taps.sum(0, np.float64).astype(of_taps.dtype)
     for kernel, size in zip(program.kernels, sums, strict=True):
         pairs += kernel.gradients(of_taps[:, :size])
         of_taps = of_taps[:, size:]

@@ -4,6 +4,7 @@ A plan holds tensors and copies of them, but no module. Without gradients it is 
 cache, for as long as the module stays as it is.
 """
 
+import copy
 import functools
 import math
 from typing import Any, NamedTuple
@@ -13,12 +14,13 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Operator, convolution, full_precision
+from torchdnf.core.grid import Grid
 from torchdnf.core.modules import tensors
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen.lower import Kind
 from torchdnf.engine.codegen.recording import against
 from torchdnf.engine.codegen.trace import checked_trace
-from torchdnf.engine.cpu import filter as bayes
+from torchdnf.engine.cpu.bayes import stages as bayes
 from torchdnf.engine.cpu.field import stages
 from torchdnf.engine.cpu.field.operands import Tables
 from torchdnf.engine.cpu.field.structs import Model, Room, workspace
@@ -27,7 +29,7 @@ from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Packed, Words
 from torchdnf.engine.protocol import Unsupported
-from torchdnf.engine.spec import Field, Pace
+from torchdnf.engine.spec import Field, Filter, Pace
 
 
 class Plan:
@@ -57,7 +59,8 @@ class Plan:
             if self.filter is None:
                 self.trace: Any = checked_trace(field, equation, state, cache)
             else:
-                self.trace, self.weights["kernel"] = bayes.described(self.filter, grid)
+                self.trace = bayes.trace_of(self.filter, grid, training)
+                self.weights = bayes.kernels_of(self.filter, grid, training)
         if torch.is_grad_enabled() and not training:
             given = tensors([value for value, _ in self.trace.operands], [*self.weights.values()])
             training = any(tensor.requires_grad for tensor in (*given, *self.pace.sizes))
@@ -83,6 +86,19 @@ class Plan:
 
         self._bounds = tuple([pair and (*map(float, pair),) for pair in self.bounds])
 
+    def of_filter(self, model: Filter, grid: Grid) -> "Plan":
+        """The plan of a filter like its own, which keeps these kernels if it has the same."""
+        other, training = copy.copy(self), self.training
+        other.filter, other.trace = model, bayes.trace_of(model, grid, training)
+        if self.filter is None or model.profiles is not self.filter.profiles:
+            other.weights = bayes.kernels_of(model, grid, training)
+            other.kernels = {
+                name: KernelPlan(weights, self.geometry, methods.TAILS, training)
+                for name, weights in other.weights.items()
+            }
+            vars(other)["_programs"] = {}
+        return other
+
     def _check(self, integrator: str | None) -> None:
         if self.in_turn and (self.training or integrator == "rk4"):
             raise Unsupported("its units move in turn, with gradients or with rk4")
@@ -91,7 +107,7 @@ class Plan:
 
     def _uses(self) -> dict[str, int]:
         if self.filter is not None:
-            return {"kernel": methods.TAILS}
+            return dict.fromkeys(self.weights, methods.TAILS)
         uses = {}
         for name, is_sparse in self.trace.structure.kernels().items():
             if self.in_turn and name != "afferent":

@@ -41,12 +41,14 @@ def replay(
             equation = Equation(model.step, None, {}, plan.pace, plan.bounds)
         else:
             model = replaced(plan.filter, aliases)
-            equation = Equation.of_filter(model, plan.pace)
+            equation = Equation.of_filter(model.at(0), plan.pace)
         steps, state = Steps(equation, grid, "sync", "auto"), kind(*start)
         inputs, noises = (_frames(each, u, rollout.frames) for each in (x, rollout.noise))
         for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
             if plan.filter is None:
                 given = model.begin(frame, given)
+            else:
+                steps = steps.of_filter(model.at(frame))
             if rollout.resets is not None:
                 state = select(rollout.resets[frame] > 0, kind(*fresh), state)
             count = rollout.drawn[frame] if rollout.drawn else rollout.hold

@@ -59,11 +59,13 @@ class CompiledRunner:
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
         run, plan = self._run_at_once, self.plan
+        if request.smooth and not plan.training:
+            return run(state, clip, request._replace(keep="output"), generator)
         if plan.training and torch.is_grad_enabled():
             # With the loop's own checkpoints, all noise or all outputs would exist at once.
             if request.checkpoint and (self.noisy or request.record is not None):
                 return chunking.checkpointed(run, state, clip, request, generator)
-        elif self.noisy or plan.in_turn or request.record is not None or clip.inputs:
+        elif self.noisy or plan.in_turn or request.record is not None or self._is_by_frame(clip):
             span = self._longest_chunk(state, clip, request)
             return chunking.in_chunks(run, span, state, clip, request, generator)
         if not request.check or self.noisy or clip.timing or self.largest_gain >= 2:
@@ -85,12 +87,16 @@ class CompiledRunner:
             return None
         return launch.RepeatedStep(rollout, x, state)
 
+    def _is_by_frame(self, clip: Clip) -> bool:
+        """Whether operands are made for each frame."""
+        return bool(clip.inputs or self.field.in_time)
+
     def _longest_chunk(self, state: State, clip: Clip, request: Request) -> int:
         """In steps. Noise and seeds take room for each step; a bias and outputs for each frame."""
         size, plan = state.u.numel(), self.plan
         drawn = size if self.noisy else math.prod(state.u.shape[:2]) * plan.in_turn
         steps = max(1, _CHUNK // max(1, drawn * plan.pace.substeps))
-        by_frame = request.record is not None or clip.inputs
+        by_frame = request.record is not None or self._is_by_frame(clip)
         frames = max(1, _CHUNK // size) if by_frame else clip.length
         return min(steps, frames * request.steps)
 
@@ -108,6 +114,8 @@ class CompiledRunner:
             results = autograd.differentiable(
                 rollout, x, state, fresh, generator, request.checkpoint
             )
+        elif request.smooth and not self.plan.training:
+            results = launch.run_smoother(rollout, x, state, fresh)
         else:
             results = launch.run_forward(rollout, x, state, fresh, generator)
         outputs, state = results[0], kind(*results[-len(state) :])
@@ -126,6 +134,8 @@ class CompiledRunner:
         field, plan, u, grid = self.field, self.plan, state[0], self.field.grid
         fresh = []
         with full_precision(grid.device):
+            if field.in_time is not None and plan.filter is not None:
+                plan = plan.of_filter(field.in_time(plan.filter, clip), grid)
             x, bias = field.drive(clip)
             if x is not None and plan.afferent is not None:
                 x = plan.afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).view(x.shape)

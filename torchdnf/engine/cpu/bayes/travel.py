@@ -1,0 +1,82 @@
+"""A velocity, which may differ from unit to unit. ``fields.motion.moved`` is the same in torch."""
+
+import math
+
+from torch import Tensor
+
+from torchdnf.core.grid import Grid
+from torchdnf.engine.codegen.recording import Operand
+from torchdnf.engine.cpu.field.structs import NUMBERS, NUMBERS_ADJOINT, Model, Work
+from torchdnf.engine.cpu.runtime.jit import helper, inline
+from torchdnf.engine.cpu.runtime.memory import fill
+from torchdnf.engine.cpu.runtime.structs import Reals, as_doubles
+
+# Its columns among the numbers. A field counts as a volume here, whose first axes may have size 1.
+# The first three groups have a number for each axis, starting from the last.
+_SIZES, _RINGS, _STRIDES, _COMPONENT, _LAST = 0, 3, 6, 9, 10
+_VALUES = 11
+_FARTHEST = 1e9
+
+
+def operands(travel: Tensor, grid: Grid) -> list[Operand]:
+    """From ``(frames, B, C, ndim, *space)`` cells."""
+    own, missing = travel.shape[:3:-1], 3 - grid.ndim
+    strides = [math.prod(own[:axis]) * (size > 1) for axis, size in enumerate(own)]
+    header = [*grid.shape[::-1], *[1] * missing, *grid.circular[::-1], *[0] * missing]
+    header += [*strides, *[0] * missing, math.prod(own), grid.ndim - 1]
+    extent = *travel.shape[:3], grid.ndim * math.prod(own), *[1] * grid.ndim
+    return [*[Operand(float(number)) for number in header], Operand(travel, extent)]
+
+
+@helper
+def along(
+    model: Model,
+    work: Work,
+    first: int,
+    back: int,
+    fetches: bool,
+    to: Reals,
+    maps: Reals,
+    before: Reals,
+) -> None:
+    """Move ``maps`` along the axis that lies ``back`` before the last. ``first`` is its column.
+
+    Each unit sends its mass to where it lands, or else ``fetches`` from there. Either is the
+    adjoint of the other. When used as one, ``before`` holds what the other was given, and the
+    velocity gets its gradient.
+    """
+    header = work.rows[NUMBERS] + first
+    width, rows, planes = int(header[_SIZES]), int(header[_SIZES + 1]), int(header[_SIZES + 2])
+    size, is_ring = int(header[_SIZES + back]), header[_RINGS + back] != 0
+    apart = 1 if back == 0 else model.stride if back == 1 else rows * model.stride
+    by_x, by_y, by_z = int(header[_STRIDES]), int(header[_STRIDES + 1]), int(header[_STRIDES + 2])
+    component = _VALUES + (int(header[_LAST]) - back) * int(header[_COMPONENT])
+    length = model.layers * model.size
+    fill(to, length, 0.0)
+    for z in range(planes):
+        for y in range(rows):
+            for x in range(width):
+                column = component + z * by_z + y * by_y + x * by_x
+                whole = math.floor(header[column]) if abs(header[column]) < _FARTHEST else 0
+                share, place = header[column] - whole, x if back == 0 else y if back == 1 else z
+                lower = (_landing(place + whole, size, is_ring) - place) * apart
+                upper = (_landing(place + whole + 1, size, is_ring) - place) * apart
+                slope = 0.0
+                for i in range((z * rows + y) * model.stride + x, length, model.size):
+                    if fetches:
+                        to[i] = (1 - share) * maps[i + lower] + share * maps[i + upper]
+                    else:
+                        to[i + lower] += (1 - share) * maps[i]
+                        to[i + upper] += share * maps[i]
+                    if before:
+                        here, there = (before, maps) if fetches else (maps, before)
+                        slope += here[i] * (there[i + upper] - there[i + lower])
+                if before:
+                    as_doubles(work.rows[NUMBERS_ADJOINT])[first + column] += slope
+
+
+@inline
+def _landing(place: int, size: int, is_ring: bool) -> int:
+    if 0 <= place < size:
+        return place
+    return place % size if is_ring else min(max(place, 0), size - 1)

@@ -1,0 +1,99 @@
+"""One step of Viterbi's algorithm for a filter, whose states are a sublayer and a unit.
+
+The chance of a transition is a sum: over the cells between which a velocity splits the mass, and of
+a move and a jump. A maximum does not pass through a sum, so it cannot be taken axis by axis as the
+filter's own step is. Each state is followed by itself instead, unless it is too unlikely to win.
+
+The code only indexes arrays, so it also runs as plain Python where numba does not.
+"""
+
+from typing import Annotated, Any, NamedTuple
+
+Doubles, Ints = Annotated[Any, "float64"], Annotated[Any, "int64"]  # as in ``runtime.structs``
+_NEGLIGIBLE = 1e-6  # as a share of a jump, which is open to every path
+
+
+class Axis(NamedTuple):
+    size: int
+    taps: int
+    weights: Doubles  # (fields, sublayers, taps)
+    targets: Ints  # (size, taps): the place that each tap reaches, or -1 beyond an edge
+
+
+class Step(NamedTuple):
+    """A field counts as a volume, whose first axes may have size 1. All arrays are flat."""
+
+    counters: Ints
+    fields: int
+    sublayers: int
+    corners: int
+    axes: list[Axis]
+    landings: Ints  # (fields, units, corners): the units to which the velocity takes each
+    shares: Doubles  # the same shape
+    scale: Doubles  # (fields, sublayers, units)
+    table: Doubles  # (fields, sublayers, sublayers)
+    floor: Doubles  # (fields,)
+    scores: Doubles  # (fields, sublayers, units): of the best path to each state, at most 1
+    best: Doubles  # the same after this step, which starts as a jump from the best state
+    origins: Ints  # the state that each of those comes from
+    worst: Doubles  # (fields, units): the least of ``best`` among the sublayers
+    reach: Doubles  # (units,): zeros, for the chance that the present state goes to each
+    reached: Ints  # (units,)
+
+
+def advance(step: Step) -> None:
+    first, second, third = step.axes[0], step.axes[1], step.axes[2]
+    count, units = step.sublayers, first.size * second.size * third.size
+    reach, reached = step.reach, step.reached
+
+    def spread(row: int, unit: int, weight: float, least: float, found: int) -> int:
+        """Add a unit's kernel to ``reach``, and count the units that it is the first to reach."""
+        z, y, x = (
+            unit // third.size // second.size,
+            unit // third.size % second.size,
+            unit % third.size,
+        )
+        for a in range(first.taps):
+            plane, deep = (
+                first.targets[z * first.taps + a],
+                weight * first.weights[row * first.taps + a],
+            )
+            for b in range(second.taps if plane >= 0 and deep > least else 0):
+                line = second.targets[y * second.taps + b]
+                down = deep * second.weights[row * second.taps + b]
+                for c in range(third.taps if line >= 0 and down > least else 0):
+                    place = third.targets[x * third.taps + c]
+                    chance = down * third.weights[row * third.taps + c]
+                    if place >= 0 and chance > least:
+                        target = (plane * second.size + line) * third.size + place
+                        if reach[target] == 0:
+                            reached[found] = target
+                            found += 1
+                        reach[target] += chance
+        return found
+
+    for state in range(step.fields * count * units):
+        row, unit = state // units, state % units
+        field, sublayer, score = row // count, row % count, step.scores[state]
+        floor, found = step.floor[field], 0
+        if not score * (1 + floor) > floor:
+            continue
+        for corner in range(
+            (field * units + unit) * step.corners, (field * units + unit + 1) * step.corners
+        ):
+            landing = step.landings[corner]
+            weight = step.shares[corner] * step.scale[row * units + landing]
+            found = spread(row, landing, weight, _NEGLIGIBLE * floor / score, found)
+        for index in range(found):
+            target = reached[index]
+            chance, reach[target] = reach[target], 0.0
+            if score * (chance + floor) <= step.worst[field * units + target]:
+                continue
+            worst = 1.0 + floor
+            for to in range(field * count, (field + 1) * count):
+                at = to * units + target
+                value = score * (step.table[to * count + sublayer] * chance + floor)
+                if value > step.best[at]:
+                    step.best[at], step.origins[at] = value, sublayer * units + unit
+                worst = min(worst, step.best[at])
+            step.worst[field * units + target] = worst

@@ -20,26 +20,24 @@ counts, cm = (torch.tensor(np.load(options.file)[key]).float() for key in ("coun
 corner, cell_size = cm.amin(0), (cm - cm.amin(0)).max() / 19
 cells, cut = (cm - corner) / cell_size, int(0.9 * len(cm))  # the last tenth is for testing
 
-# Classical rate maps on 20 x 20 places, shrunk to each neuron's mean by two visits.
-visits = dnf.stimuli.blob(cells[:cut, None], (20, 20), 1.2, boundary="zeros").flatten(1)
-visits /= visits.sum(1, keepdim=True)
-rates = (counts[:cut].T @ visits + 2 * counts[:cut].mean(0)[:, None]) / (visits.sum(0) + 2)
+visits = dnf.stimuli.blob(cells[:cut, None], (20, 20), 0.5, boundary="zeros")[:, 0]
+curves = dnf.TuningCurves(counts.shape[1], (20, 20), boundary="zeros").requires_grad_(False)
+curves.fit(counts[:cut], visits / visits.sum((1, 2), keepdim=True))
 
 field = dnf.FieldFilter(sublayers=7, bidirectional=True, boundary="zeros")
-gains = torch.full((2, len(rates)), 0.5, requires_grad=True)  # how far each neuron is trusted
+trust = torch.tensor(0.4, requires_grad=True)  # neurons are not as independent as the curves assume
 
 
 def logits(rows):
-    """Each place's Poisson log-likelihood, (time, batch, 1, 20, 20)."""
-    each = (gains[0] * counts[rows] ** 0.75) @ (rates + 1e-4).log() - gains[1] @ rates
-    return each.unflatten(2, (1, 20, 20))
+    """(time, batch, 1, 20, 20)"""
+    return trust * curves(counts[rows] ** 0.75)
 
 
 def decoded(log_p):
     return dnf.decode(log_p[:, :, 0].exp(), ndim=2, boundary="zeros")
 
 
-optimizer = torch.optim.Adam([gains, *field.parameters()], 0.02)
+optimizer = torch.optim.Adam([trust, *field.parameters()], 0.02)
 for _ in range(10 if options.quick else 50):
     rows = torch.randint(cut - 40, (8,)) + torch.arange(40)[:, None]  # 8 windows of 40 bins
     optimizer.zero_grad()

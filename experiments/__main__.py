@@ -29,6 +29,9 @@ STUDIES = {
     "video": "video_tracking",
     "place_cells": "place_cells",
     "head_direction": "head_direction",
+    "few_labels": "few_labels",
+    "confidence": "confidence",
+    "robots": "robots",
 }
 MODULES = {
     **{name: f"papers.{name}" for name in (*PAPERS, "search")},

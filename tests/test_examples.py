@@ -23,11 +23,13 @@ GOOD = {
     "association_field": lambda weight: weight > 0.1,
     "attention_in_a_crowd": lambda cells: cells < 2,
     "behind_a_wall": lambda cells: cells < 2,
+    "compass": lambda guess, filtered: filtered < min(guess, 15),
     "edge_filters": lambda percent: percent > 30,
     "fit_to_data": lambda percent: percent < 5,
     "fly_keypoints": lambda detector, field, filtered: max(field, filtered) < 0.7 * detector,
     "inhibition_wave": lambda cells: cells < 1,
     "iowa": lambda *figures: figures[-1] > 0.9,
+    "kidnapped_robot": lambda before, later: max(before, later) < 1,
     "parameter_sweep": lambda cells: cells < 1,
     "phase_diagram": lambda phases: phases == 4,
     "rat_position": lambda alone, field: field < 0.5 * alone,
@@ -45,6 +47,13 @@ def made_up_rat():
     return {"counts": counts.numpy(), "position": position.numpy()}
 
 
+def made_up_mouse():
+    walk = dnf.stimuli.random_walk(4000, 1, (40,), speed=0.3, generator=seeded(0))[:, 0]
+    angle, preferred = walk * torch.pi / 20, 2 * torch.pi * torch.rand(20, generator=seeded(1))
+    counts = torch.poisson(2 * (3 * (angle - preferred).cos() - 3).exp(), seeded(2))
+    return {"counts": counts.numpy(), "angle": angle[:, 0].numpy()}
+
+
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -52,6 +61,9 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     if script.stem == "rat_position":
         np.savez("rat.npz", **made_up_rat())
         arguments.append("rat.npz")
+    if script.stem == "compass":
+        np.savez("mouse.npz", **made_up_mouse())
+        arguments.append("mouse.npz")
     if script.stem == "fly_keypoints":
         heat_maps, positions = made_up_animals()
         np.savez("flies.npz", heat_maps=-8 * heat_maps, positions=positions)

@@ -22,12 +22,13 @@ from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
+from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
 from torchdnf.maps.cell import MapCell
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
 from torchdnf.moved import keep_old_paths as _keep_old_paths
-from torchdnf.readout import decode
+from torchdnf.readout import credible_region, decode, spread
 from torchdnf.storage import load, save
 from torchdnf.velocity.cell import VelocityFieldCell
 from torchdnf.velocity.path import PathIntegrator, PathState
@@ -68,11 +69,13 @@ __all__ = [
     "Sigmoid",
     "SpatialSoftmax",
     "TouchstoneCell",
+    "TuningCurves",
     "Uniform",
     "VelocityFieldCell",
     "VelocityProjection",
     "VonMises",
     "architecture",
+    "credible_region",
     "decode",
     "detach",
     "explain",
@@ -82,6 +85,7 @@ __all__ = [
     "parameter_groups",
     "presets",
     "save",
+    "spread",
     "stimuli",
 ]
 

@@ -1,11 +1,12 @@
-"""From activity to a position."""
+"""From activity to a position, and from a belief to how sure it is."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, circular_axes, wrap
 
@@ -40,6 +41,7 @@ def decode(
     """
     ndim = checks.spatial_axes("decode", rate, ndim)
     rate = rate.to(promoted(rate.dtype))
+    _warn_of_logarithms("decode", rate, ndim)
     if radius is not None:
         rate = _near_the_peak(
             rate, circular_axes(boundary, ndim), checks.whole("radius", radius, 0)
@@ -65,6 +67,79 @@ def decode(
             position = (share * cells).sum(-1)
         positions.append(position.masked_fill(blank, (size - 1) / 2))
     return torch.stack(positions, -1)
+
+
+def spread(belief: Tensor, ndim: int | None = None, boundary: Boundary = "circular") -> Tensor:
+    """The standard deviation along each axis, in cells, about the position that ``decode`` gives.
+
+    Args:
+        belief: probabilities, or any non-negative activity, ``(..., *space)``.
+        ndim, boundary: as for ``decode``. On a circular axis a distance is the shorter way round.
+
+    Returns:
+        ``(..., ndim)``. A field with no activity counts as a uniform one.
+
+    Examples:
+        >>> belief = torch.zeros(1, 1, 10)
+        >>> belief[..., [9, 1]] = 0.5
+        >>> dnf.spread(belief).round(decimals=3)
+        tensor([[[1.]]])
+    """
+    ndim = checks.spatial_axes("spread", belief, ndim)
+    position, deviations = decode(belief, ndim, boundary), []
+    belief, tiny = belief.to(position.dtype), torch.finfo(position.dtype).tiny
+    for axis, circular in zip(range(-ndim, 0), circular_axes(boundary, ndim), strict=True):
+        others, size = [other for other in range(-ndim, 0) if other != axis], belief.shape[axis]
+        mass = (belief.sum(others) if others else belief) + math.sqrt(tiny)
+        apart = torch.arange(size, device=belief.device) - position[..., axis, None]
+        apart = wrap(apart, size) if circular else apart
+        deviations.append(((mass * apart.square()).sum(-1) / mass.sum(-1) + tiny).sqrt())
+    return torch.stack(deviations, -1)
+
+
+def credible_region(belief: Tensor, level: float = 0.9, ndim: int | None = None) -> Tensor:
+    """The fewest cells that together hold this share of the belief. They need not be connected.
+
+    Args:
+        belief: probabilities, or any non-negative activity, ``(..., *space)``.
+        level: the share, above 0 and up to 1.
+        ndim: as for ``decode``.
+
+    Returns:
+        Booleans like ``belief``.
+
+    Examples:
+        >>> dnf.credible_region(torch.tensor([0.05, 0.6, 0.1, 0.25]), 0.8, ndim=1)
+        tensor([False,  True, False,  True])
+    """
+    ndim = checks.spatial_axes("credible_region", belief, ndim)
+    if not 0 < level <= 1:
+        raise ValueError(f"level must be above 0 and at most 1, such as 0.9, got {level!r}")
+    belief = belief.detach().to(promoted(belief.dtype))
+    _warn_of_logarithms("credible_region", belief, ndim)
+    ordered, order = belief.flatten(-ndim).sort(stable=True, dim=-1)
+    rest = ordered.cumsum(-1)  # from the faintest cell up, which loses least in rounding
+    is_needed = rest > (1 - level) * rest[..., -1:]
+    return torch.zeros_like(is_needed).scatter(-1, order, is_needed).view(belief.shape)
+
+
+def _warn_of_logarithms(name: str, rate: Tensor, ndim: int) -> None:
+    if not (checks.is_eager(rate) and rate.numel()) or math.prod(rate.shape[-ndim:]) == 1:
+        return
+
+    def is_logarithm() -> Tensor:
+        return rate.detach().flatten(-ndim).logsumexp(-1).abs().amax() < 0.05
+
+    def warn() -> None:
+        if rate.detach().amax() <= 0 and is_logarithm():
+            warnings.warn(
+                f"{name} was given log probabilities, for which its result means nothing: pass "
+                f"log_p.exp()",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    guards.check(warn, rate, probe=lambda: guards.flagged(is_logarithm()))
 
 
 def _near_the_peak(rate: Tensor, circular: tuple[bool, ...], radius: int) -> Tensor:

@@ -1,5 +1,6 @@
 """The two-way filter with one sublayer, beside dynamax's smoother for the same Markov model."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,7 +24,8 @@ def dense_smoother(layer: dnf.FieldFilter, xs: Tensor) -> Callable[[], Any]:
     jump = layer.cell.jump.item()
     matrix = (1 - jump) * torch.kron(along, along) + jump / units
     given = [jax.numpy.asarray(t.numpy()) for t in (matrix.mean(0), matrix, xs.flatten(1))]
-    run = jax.jit(lambda *given: hmm_smoother(*given, compute_trans_probs=False).smoothed_probs)
+    smoother = inspect.unwrap(hmm_smoother)  # whose own jit cannot take that option
+    run = jax.jit(lambda *given: smoother(*given, compute_trans_probs=False).smoothed_probs)
     return lambda: jax.block_until_ready(run(*given))
 
 

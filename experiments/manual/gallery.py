@@ -8,7 +8,11 @@ from experiments.manual.pages import ROOT
 from experiments.report import Report
 
 # The scripts that read a recording, and its name in ``--data``.
-RECORDINGS = {"rat_position": "place_cells_R2192.npz", "fly_keypoints": "flies_new_recording.npz"}
+RECORDINGS = {
+    "rat_position": "place_cells_R2192.npz",
+    "fly_keypoints": "flies_new_recording.npz",
+    "compass": "head_direction.npz",
+}
 
 
 def run(report: Report) -> None:

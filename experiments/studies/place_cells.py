@@ -59,14 +59,18 @@ def compare(report: Report, row: str, data: Recording, two_way: bool) -> None:
     report.table("training", "Training").row(row, cells)
 
 
-def run(report: Report) -> None:
+def recordings(report: Report) -> dict[str, Recording]:
     files = sorted(report.data.rglob("place_cells_*.npz")) if report.data else []
     if not files:
         raise FileNotFoundError("give --data a folder that holds place_cells_RAT.npz")
+    files = report.size(files, files[:1])
+    return {file.stem.removeprefix("place_cells_"): read(file) for file in files}
+
+
+def run(report: Report) -> None:
     torch.set_num_threads(1)
-    for file in report.size(files, files[:1]):
-        rat = file.stem.removeprefix("place_cells_")
+    for rat, data in recordings(report).items():
         for mode, two_way in (("causal", False), ("two-way", True)):
-            compare(report, row := f"{rat}, {mode}", read(file), two_way)
+            compare(report, row := f"{rat}, {mode}", data, two_way)
         if not report.quick:  # their figure is for all ten folds
             report.tables["errors"].put(row, "Published LSTM", PUBLISHED_LSTM.get(rat), ".1f")

@@ -1,4 +1,4 @@
-"""Two ways from spike counts to a position: rate maps with a field filter, and a GRU."""
+"""Two ways from spike counts to a position: tuning curves with a field filter, and a GRU."""
 
 import math
 import time
@@ -42,28 +42,31 @@ class Recording(NamedTuple):
         return self.cell_size * float(self.distance(decoded, self.cells[bins]).mean())
 
 
-class RateMaps(nn.Module):
-    """Each place's Poisson log-likelihood, with two gains for each neuron to learn."""
+def near(data: Recording, cells: Tensor, sigma: float = 0.5) -> Tensor:
+    """``(N, *shape)`` probabilities round ``(N, ndim)`` known positions."""
+    blobs = dnf.stimuli.blob(cells[:, None], data.shape, sigma, boundary=data.boundary)
+    return nn.functional.normalize(blobs.flatten(1), 1).unflatten(1, data.shape)
 
-    def __init__(self, data: Recording, bins: Tensor, smoothing: float = 1.2) -> None:
+
+def curves_of(data: Recording, bins: Tensor) -> dnf.TuningCurves:
+    curves = dnf.TuningCurves(data.counts.shape[1], data.shape, boundary=data.boundary)
+    return curves.requires_grad_(False).fit(data.counts[bins], near(data, data.cells[bins]))
+
+
+class Evidence(nn.Module):
+    """The logits of tuning curves, with two gains for each neuron to learn."""
+
+    def __init__(self, data: Recording, bins: Tensor) -> None:
         super().__init__()
-        counts, places = data.counts[bins], data.cells[bins, None]
-        visits = dnf.stimuli.blob(places, data.shape, smoothing, boundary=data.boundary).flatten(1)
-        visits = visits / visits.sum(1, keepdim=True)
-        # Two visits at the neuron's mean rate keep a rare place from looking impossible.
-        occupancy = visits.sum(0) + 2
-        self.register_buffer("rates", (counts.T @ visits + 2 * counts.mean(0)[:, None]) / occupancy)
-        self.register_buffer("log_occupancy", occupancy.log())
-        self.gains = nn.Parameter(torch.full((2, counts.shape[1]), 0.5).log())
+        self.curves = curves_of(data, bins)
+        self.gains = nn.Parameter(torch.full((2, data.counts.shape[1]), 0.5).log())
         self.log_power = nn.Parameter(torch.tensor(0.74).log())
-        self.prior = nn.Parameter(torch.tensor(0.03))
-        self.shape = data.shape
 
     def forward(self, counts: Tensor) -> Tensor:
         on_spikes, on_rates = self.gains.exp()
         spikes = counts.clamp(min=1) ** self.log_power.exp() * (counts > 0)
-        logits = (on_spikes * spikes) @ (self.rates + 1e-4).log() - on_rates @ self.rates
-        return (logits + self.prior * self.log_occupancy).unflatten(2, (1, *self.shape))
+        # The curves count each neuron's rate once, where it should count by its gain.
+        return self.curves(on_spikes * spikes) + torch.tensordot(1 - on_rates, self.curves.rates, 1)
 
 
 class FilterDecoder(nn.Module):
@@ -74,7 +77,7 @@ class FilterDecoder(nn.Module):
 
     def __init__(self, data: Recording, bins: Tensor, motion: bool, **options: Any) -> None:
         super().__init__()
-        self.maps, self.shape, self.boundary = RateMaps(data, bins), data.shape, data.boundary
+        self.maps, self.shape, self.boundary = Evidence(data, bins), data.shape, data.boundary
         self.filter = dnf.FieldFilter(len(data.shape), boundary=data.boundary, **options)
         # The error is least at a belief's median, to which the mean of a sharper one is nearer.
         self.log_sharpness = nn.Parameter(torch.zeros(()))
@@ -141,7 +144,8 @@ class GRUDecoder(nn.Module):
 
     def loss(self, data: Recording, rows: Tensor) -> Tensor:
         if not self.ring:
-            return data.distance(self(data.counts[rows]), data.cells[rows]).mean()
+            known = ~data.cells[rows].isnan().any(2)
+            return data.distance(self(data.counts[rows])[known], data.cells[rows][known]).mean()
         # To a point on the unit circle, which it learns better than an angle.
         angle = data.cells[rows] * (2 * math.pi / self.size)
         apart = self._read(data.counts[rows]) - torch.cat([angle.sin(), angle.cos()], 2)

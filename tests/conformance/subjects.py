@@ -21,6 +21,12 @@ NOISY = dict.fromkeys(["alone", "shift", "traced", "rounding"], "a batch shares 
 NO_SHIFT = {"shift": "the model has edges, or a place of its own"}
 
 
+def fitted_curves():
+    counts, belief = torch.rand(9, 4, generator=seeded(0)), torch.rand(9, 3, 5, generator=seeded(1))
+    start_from_here(curves := dnf.TuningCurves(4, (3, 5)).fit(counts, belief))
+    return curves
+
+
 class Call(nn.Module):
     """A module as a function from one batch-first tensor to another."""
 
@@ -168,6 +174,7 @@ SUBJECTS = {
     },
     "Recurrent": Subject(lambda: dnf.Recurrent(dnf.FieldCell(), 2, True), (2, 1, 5, 6), "sequence"),
     "FieldFilter": Subject(lambda: dnf.FieldFilter(batch_first=True), (3, 2, 5, 6), "sequence"),
+    "TuningCurves": Subject(fitted_curves, (4,), exempt=NO_SHIFT),
     "FieldFilter, two-way": Subject(
         lambda: dnf.FieldFilter(1, bidirectional=True, batch_first=True), (3, 1, 7), "whole"
     ),

@@ -31,6 +31,10 @@ def module(**options):
     return FilterModule(dnf.FieldFilter(1, **options), nn.Linear(6, 24), shape=[24])
 
 
+def score(model, batch):
+    return model._score(model._labelled(batch, draw=False))
+
+
 def test_it_learns_to_beat_single_frames_and_draws_its_belief(tmp_path, trainer):
     inputs, positions = recording()
     model, fit = module(), trainer(15, callbacks=[FieldInspector(15)])
@@ -46,6 +50,10 @@ def test_it_learns_to_beat_single_frames_and_draws_its_belief(tmp_path, trainer)
     decoded = fit.predict(model, held.val_dataloader())[0]
     error = ((decoded - where + 12) % 24 - 12).abs()[mask].mean()
     close(error, fit.validate(model, held, verbose=False)[0]["val/error"] * torch.ones(()), 1e-4)
+    region = dnf.credible_region(model.belief(x, mask, calibrated=True).exp(), ndim=1)
+    held_truth = region.gather(2, where.round().long() % 24)[mask].float().mean()
+    assert 0.82 < held_truth < 0.97 and model.power != 1
+    close(fit.callback_metrics["val/coverage"], held_truth, 1e-4)
     saved = dnf.load(fit.checkpoint_callback.best_model_path)
     close(saved.state_dict(), model.filter.state_dict(), 0)
 
@@ -65,12 +73,12 @@ def test_padding_and_unknown_positions_change_no_score(batch_first):
     inputs, positions = (torch.tensor(array)[None] for array in recording(12))
     mask = torch.arange(12)[None] < 8
     close(
-        model._score([inputs, positions, mask], False),
-        model._score([inputs[:, :8], positions[:, :8]], False),
+        score(model, [inputs, positions, mask]),
+        score(model, [inputs[:, :8], positions[:, :8]]),
         1e-5,
     )
     positions[:, 3] = math.nan
-    loss, _, count = model._score([inputs, positions], False)
+    loss, _, count = score(model, [inputs, positions])
     assert count == 11 and torch.autograd.grad(loss, model.encoder.weight)[0].isfinite().all()
 
 
@@ -87,7 +95,7 @@ def test_clear_errors():
     with pytest.raises(ValueError, match="set shape"):
         FilterModule(dnf.FieldFilter(), nn.Linear(6, 24))(torch.zeros(2, 3, 6))
     with pytest.raises(ValueError, match="from 0 to 23"):
-        module(boundary="zeros")._score([torch.zeros(1, 3, 6), torch.full((1, 3, 1), 99.0)], False)
+        score(module(boundary="zeros"), [torch.zeros(1, 3, 6), torch.full((1, 3, 1), 99.0)])
     with pytest.raises(TypeError, match="FilterModule"):
         TrackerModule(dnf.NormalizedFieldCell())
 
@@ -153,3 +161,41 @@ def test_a_huge_but_finite_gradient_is_clipped(tmp_path, trainer):
     before = model.encoder.weight.detach().clone()
     trainer(max_steps=1).fit(model, data(tmp_path, inputs=inputs, positions=positions))
     close((model.encoder.weight - before).abs().max(), torch.tensor(0.03), 1e-4)
+
+
+@pytest.mark.parametrize("channels", [None, 3])
+def test_several_targets_with_a_velocity_and_times(channels, tmp_path, trainer):
+    """Only the first frame of each window shows the targets, so the rest is dead reckoning."""
+    rng = np.random.default_rng(0)
+    times, velocity = rng.integers(20, 80, (5, 8)).cumsum(1), 0.03 * rng.normal(size=(5, 8, 3))
+    moves = velocity * np.diff(times, prepend=times[:, :1])[..., None]
+    cm = 2 * rng.integers(0, 24, (5, 1, 3)) + moves.cumsum(1)
+    logits = 30 * np.eye(24)[(cm / 2).round().astype(int) % 24] * (np.arange(8) == 0)[:, None, None]
+    options = {"channels": 3, "cell_size": 2, "velocity": "v", "times": "ms", "time_step": 50}
+    held = data(tmp_path, options, inputs=logits, positions=cm, v=velocity, ms=times)
+    model = FilterModule(dnf.FieldFilter(1, 0.1, 1, channels=channels), learning_rate=1e-4)
+    (fit := trainer()).fit(model, held)
+    assert fit.callback_metrics["val/error"] < 0.05
+    assert fit.predict(model, held.val_dataloader())[0].shape == (1, 8, 3, 1)
+
+
+@pytest.mark.parametrize("unit", [1 / 24, 15.0], ids=["turns", "degrees"])
+def test_positions_in_other_units_are_pointed_out(unit, tmp_path, trainer):
+    inputs, positions = recording(200)
+    with pytest.warns(UserWarning, match="the field has 24. .* cell_size"):
+        trainer().fit(module(), data(tmp_path, inputs=inputs, positions=unit * positions))
+
+
+@pytest.mark.parametrize(
+    ("options", "more", "message"),
+    [
+        ({"times": "t"}, {"t": np.array([0, 2, 1], np.uint8)}, "must not run backwards"),
+        ({"times": "t"}, {"t": np.arange(4)}, r"must be \(3,\)"),
+        ({"velocity": "v"}, {"v": np.full((3, 2), np.nan)}, "not finite in v"),
+        ({"channels": 4}, {}, r"\(time, 4, axes\)"),
+        ({"time_step": 2}, {}, "name that array"),
+    ],
+)
+def test_bad_velocities_times_and_channels(tmp_path, options, more, message):
+    with pytest.raises(ValueError, match=message):
+        data(tmp_path, options, inputs=np.ones((3, 5)), positions=np.ones((3, 2)), **more)

@@ -14,6 +14,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.layers.rollout import roll_out
 from torchdnf.layers.settle import Settle
+from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps import FieldMap, Map
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
@@ -92,6 +93,8 @@ class Inspection:
                 {"kernel": taps if across else taps[:, None]}, scales, across
             )
             yield from summaries.of_parameters(module)
+        elif isinstance(module, TuningCurves) and module in seen.curves:
+            yield "receptive_fields", summaries.of_tuning_curves(module.rates)
         if module in seen.sequences:
             with self._optional(module, "activity over time"):
                 yield from self._over_time(module, scales)

@@ -17,6 +17,7 @@ from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.rollout import Rollout
 from torchdnf.layers.settle import Settle
+from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps.base import Map
 from torchdnf.maps.learner import MapLayer
 
@@ -45,6 +46,7 @@ class Recorder:
         self.fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
         self.sequences: dict[nn.Module, Rollout] = {}
         self.grids: dict[nn.Module, Grid] = {}
+        self.curves: set[nn.Module] = set()
         self.calls: dict[nn.Module, list[Call]] = {}
         self.inputs: dict[nn.Module, Tensor] = {}
         self._running: list[Call | None] = []
@@ -89,6 +91,8 @@ class Recorder:
         if isinstance(module, Map) and x is not None:
             if len(x) and (room := self._room(module)) > 0:
                 self.samples.setdefault(module, []).append(x[:room].detach().clone())
+        elif isinstance(module, TuningCurves):
+            self.curves.add(module)
         elif isinstance(module, Kernel):
             self.grids[module] = state
         elif isinstance(state, Rollout):

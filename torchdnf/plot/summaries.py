@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -31,6 +31,7 @@ from torchdnf.plot.scales import Scales, limits
 _LEAST_SIDE = 5  # fewer features that happen to make a square are taken for a table's columns
 _ORIENTED = 0.2  # a selectivity. Round blobs have about 0.1, and edges or strokes 0.4 or more.
 _MOST_CHANNELS = 16
+_MOST_NEURONS = 100
 # TensorBoard shrinks a picture to some 330 pixels, so figures are about 5 inches wide for their
 # text to stay readable, and have enough dots for a closer look.
 _DPI = 130
@@ -223,6 +224,24 @@ def of_parameters(module: nn.Module) -> Items:
         yield "parameters/speed", float(module.shift.norm(dim=2).mean())
         yield "parameters/persistence", float(module.coupling.diagonal(dim1=1, dim2=2).mean())
         yield "parameters/jump", float(module.jump.mean())
+
+
+def of_tuning_curves(rates: Tensor) -> Figure:
+    """``(neurons, *space)``, each as a share of its highest. On a line they are sorted by that."""
+    rates = rates.detach().float().cpu()
+    highest, peaks = rates.flatten(1).max(1)
+    shares, ax = rates / highest.view(-1, *[1] * (rates.ndim - 1)), _figure(5.4, 4.8).add_subplot()
+    if rates.ndim == 2:
+        image = ax.imshow(
+            shares[peaks.argsort(stable=True)], "magma", Normalize(0, 1), aspect="auto"
+        )
+        ax.figure.colorbar(image, ax=ax)
+        ax.set(xlabel="place, in cells", ylabel="neuron, by its best place")
+    else:
+        plot.activity(shares[:_MOST_NEURONS], ndim=rates.ndim - 1, norm=Normalize(0, 1), ax=ax)
+        ax.set(xlabel=f"a tile for each of the first {min(len(rates), _MOST_NEURONS)} neurons")
+    ax.set_title("rate, as a share of each neuron's highest")
+    return cast(Figure, ax.figure)
 
 
 def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:

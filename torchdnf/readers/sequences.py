@@ -8,40 +8,67 @@ from numpy.typing import NDArray
 
 from torchdnf.readers import npz
 
-Pair = tuple[NDArray[Any], NDArray[Any]]
+# The arrays of one sequence by their roles, each with time as its first axis.
+Frames = dict[str, NDArray[Any]]
 
 
-def read_sequences(paths: npz.Paths, inputs: str, positions: str) -> list[Pair]:
-    """``(T, ...)`` inputs and ``(T, ndim)`` positions, from files and the files in folders."""
-    found: list[Pair] = []
+def read_sequences(paths: npz.Paths, names: dict[str, str], channels: int | None) -> list[Frames]:
+    """From files and the files in folders.
+
+    Args:
+        names: of the ``"inputs"`` and the ``"positions"``, and perhaps of a ``"velocity"`` and of
+            ``"times"``.
+        channels: the positions are ``(T, channels, ndim)``, and not ``(T, ndim)``.
+    """
+    found: list[Frames] = []
     for file in npz.archives(paths):
-        found += _sequences(file, inputs, positions)
-        (x, where), (first_x, first_where) = found[-1], found[0]
-        if (x.shape[1:], where.shape[1:]) != (first_x.shape[1:], first_where.shape[1:]):
-            raise ValueError(
-                f"{file} has frames of {x.shape[1:]} and {where.shape[1]} axes, but the first "
-                f"file has {first_x.shape[1:]} and {first_where.shape[1]}"
-            )
+        found += _sequences(file, names, channels)
+        own, first = ({names[k]: v.shape[1:] for k, v in found[at].items()} for at in (-1, 0))
+        if own != first:
+            raise ValueError(f"{file} has frames of {own}, but the first file has {first}")
     return found
 
 
-def _sequences(file: Path, inputs: str, positions: str) -> list[Pair]:
-    arrays = npz.named_arrays(file, [inputs, positions])
-    x, where = arrays[inputs], arrays[positions]
-    where = where[:, None] if where.ndim == 1 else where
-    if where.ndim == 2 and where.shape[1] > 3 and where.shape == x.shape[:2]:
-        where = where[..., None]  # several sequences on one axis
-    lead = where.shape[:-1]
-    if where.ndim not in (2, 3) or not 1 <= where.shape[-1] <= 3 or x.shape[: len(lead)] != lead:
+def _sequences(file: Path, names: dict[str, str], channels: int | None) -> list[Frames]:
+    stored = npz.named_arrays(file, list(names.values()))
+    arrays = {role: stored[name] for role, name in names.items()}
+    x, where, each = arrays["inputs"], arrays["positions"], (channels,) if channels else ()
+    has_axes = where.shape[-1 - len(each) : -1] == each and where.ndim > 1 + len(each)
+    if not has_axes or (where.shape[-1] > 3 and where.shape == x.shape[: where.ndim]):
+        where = where[..., None]  # a field with one axis
+    lead = where.shape[: -1 - len(each)]
+    fits = where.shape[len(lead) : -1] == each and x.shape[: len(lead)] == lead
+    if not (fits and len(lead) in (1, 2) and 1 <= where.shape[-1] <= 3):
+        form = f"(time, {channels}, axes)" if channels else "(time, axes)"
+        advice = "" if channels or where.ndim < 3 else ". For several targets, set channels"
         raise ValueError(
-            f"{file} needs {inputs} of (time, ...) with {positions} of (time, axes), or both with "
-            f"an axis for sequences first, got {x.shape} and {where.shape}"
+            f"{file} needs {names['inputs']} of (time, ...) with {names['positions']} of {form}, "
+            f"or both with an axis for sequences first, got {x.shape} and {where.shape}{advice}"
         )
     if x.size == 0:
         raise ValueError(f"{file} holds no frames")
-    for name, wrong in ((inputs, np.isnan(x)), (positions, np.isinf(where))):
-        if wrong.any():
+    arrays |= {"inputs": x[..., None] if x.shape == lead else x, "positions": where}
+    forms = {"velocity": [where.shape, (*lead, where.shape[-1])], "times": [lead]}
+    for role, array in arrays.items():
+        if role in forms:
+            arrays[role] = _in_form(array, forms[role], f"{names[role]} in {file}")
+        wrong = np.isnan(array) if role == "inputs" else ~np.isfinite(array)
+        if (wrong := np.isinf(array) if role == "positions" else wrong).any():
             index = tuple(np.argwhere(wrong)[0].tolist())
-            raise ValueError(f"{file} has a value that is not finite in {name}, at {index}")
-    x = x[..., None] if x.shape == lead else x
-    return list(zip(x, where, strict=True)) if where.ndim == 3 else [(x, where)]
+            raise ValueError(f"{file} has a value that is not finite in {names[role]}, at {index}")
+    if "times" in arrays and (back := arrays["times"][..., 1:] < arrays["times"][..., :-1]).any():
+        index = tuple(np.argwhere(back)[0].tolist())
+        raise ValueError(f"{names['times']} in {file} must not run backwards, as after {index}")
+    if len(lead) == 1:
+        return [arrays]
+    return [{role: array[row] for role, array in arrays.items()} for row in range(lead[0])]
+
+
+def _in_form(array: NDArray[Any], forms: list[tuple[int, ...]], what: str) -> NDArray[Any]:
+    """A last axis of size 1 may be present or absent."""
+    for form in forms:
+        if form in (array.shape, (*array.shape, 1)) or array.shape == (*form, 1):
+            return array.reshape(form)
+    raise ValueError(
+        f"{what} must be {' or '.join(map(str, dict.fromkeys(forms)))}, got {array.shape}"
+    )

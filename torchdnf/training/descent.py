@@ -102,8 +102,8 @@ class Following(Descending):
             if outside().any():
                 raise ValueError(
                     f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run "
-                    f"from {place.min():.4g} to {place.max():.4g}: scale them, or use a larger "
-                    f"field"
+                    f"from {place.min():.4g} to {place.max():.4g}: scale them, as the data's "
+                    f"cell_size and origin do, or use a larger field"
                 )
 
         guards.check(refuse, place, probe=lambda: guards.flagged(outside()))

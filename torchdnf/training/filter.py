@@ -1,8 +1,9 @@
 """A filter and its encoder, which learn to follow a position."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,27 +16,46 @@ from torchdnf.fields.state import FieldState
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
 from torchdnf.plot import summaries
-from torchdnf.readout import decode
+from torchdnf.readout import credible_region, decode
 from torchdnf.training.batches import parts
 from torchdnf.training.descent import Following
+
+_POWERS = [10 ** (step / 20) for step in range(-26, 7)]  # from 0.05 to 2
+_LEAST_RANGE = 0.2  # of the field, below which positions are suspected of being in other units
+
+
+class _Labelled(NamedTuple):
+    """``(B, T, C, *space)`` log probabilities, and the ``(B, T, C, ndim)`` places that are
+    known."""
+
+    log_p: Tensor
+    places: Tensor
+    known: Tensor
 
 
 class FilterModule(Following):
     """Trains a ``FieldFilter`` behind any encoder, on sequences with known positions.
 
-    A batch is ``(inputs, positions)``, and perhaps a ``(B, T)`` mask of the frames that exist:
-    ``(B, T, ...)`` and ``(B, T, ndim)`` in cells, with NaN where the position is unknown. Each
-    validation run logs the mean error in cells, and draws the belief with the true path in
-    TensorBoard.
+    A batch is ``(inputs, positions)``: ``(B, T, ...)`` and ``(B, T, ndim)`` in cells, or with
+    several channels ``(B, T, C, ndim)``, with NaN where the position is unknown. A third part may
+    be a ``(B, T)`` mask of the frames that exist, and a last one a dictionary with the filter's
+    ``velocity`` and ``dt``, batch first. Each validation run logs the mean error in cells, and
+    draws the belief with the true path in TensorBoard.
 
     The position is the center of the belief after a blur and a power, which are both learned, so
     that of two guesses it takes the stronger and not their middle. The loss is the cross-entropy
     between that readout and a narrow blob at the true position.
 
+    A filter tends to be too sure. So during a fit, each validation run also finds the ``power`` of
+    the belief that makes the true cells likeliest, and ``belief(calibrated=True)`` applies it. It
+    logs as ``coverage`` how often the truth lay in the 90% region, with the power of the run
+    before.
+
     Args:
-        filter: with one channel.
-        encoder: from a batch of frames to their logits: ``(N, *space)``, ``(N, 1, *space)`` or
-            ``(N, sublayers, *space)``. Without one, the inputs are the logits.
+        filter: to follow several targets, with as many ``channels``.
+        encoder: from a batch of frames to their logits: ``(N, *space)``, ``(N, C, *space)``, or
+            ``(N, C, sublayers, *space)``; with one channel also ``(N, sublayers, *space)``. Without
+            an encoder, the inputs are the logits.
         shape: the field's, for an encoder whose output is flat, such as ``nn.Linear``.
         learning_rate: Adam's first rate. It falls to 0 along a cosine over the run.
         target_sigma: the width of the blob in the loss, in cells.
@@ -44,6 +64,10 @@ class FilterModule(Following):
     """
 
     _TRAINED = "filter"
+    power: Tensor
+    # Over a validation run, the log loss at each power. Over the first epoch, the positions' range.
+    _losses: Tensor | None = None
+    _range: tuple[Tensor, Tensor, Sequence[int]] | None = None
 
     def __init__(
         self,
@@ -67,85 +91,275 @@ class FilterModule(Following):
         self.blur = NormalizedFieldCell(filter.cell.ndim, 0.8, 1, filter.cell.boundary, **like)
         self.blur.coupling_logits.requires_grad_(False)
         self.log_sharpness = nn.Parameter(torch.zeros((), **like))
+        self.register_buffer("power", torch.ones((), **like))
 
-    def forward(self, inputs: Tensor, mask: Tensor | None = None) -> Tensor:
-        return self._position(self._readout(self.belief(inputs, mask)))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "power" not in self._buffers:  # as in an earlier release
+            self.register_buffer("power", self.log_sharpness.detach().new_ones(()))
 
-    def belief(self, inputs: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Log probabilities, ``(B, T, *space)``."""
-        logits = self._logits(inputs)
-        if self.filter.batch_first:
-            return self.filter(logits, mask=mask)[0][:, :, 0]
-        log_p, _ = self.filter(logits.transpose(0, 1), mask=None if mask is None else mask.T)
-        return log_p[:, :, 0].transpose(0, 1)
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "log_sharpness" in saved:
+            saved.setdefault(prefix + "power", torch.ones_like(self.power))
+        super()._load_from_state_dict(saved, prefix, *rest)
+
+    def forward(
+        self,
+        inputs: Tensor,
+        mask: Tensor | None = None,
+        *,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
+    ) -> Tensor:
+        log_p = self._filtered(inputs, mask=mask, velocity=velocity, dt=dt)
+        return self._position(self._readout(log_p)).squeeze(2)
+
+    def belief(
+        self,
+        inputs: Tensor,
+        mask: Tensor | None = None,
+        *,
+        velocity: Tensor | None = None,
+        dt: Tensor | None = None,
+        calibrated: bool = False,
+    ) -> Tensor:
+        """Log probabilities: ``(B, T, *space)``, or with several channels ``(B, T, C, *space)``."""
+        log_p = self._filtered(inputs, mask=mask, velocity=velocity, dt=dt)
+        return (_raised(log_p, self.power) if calibrated else log_p).squeeze(2)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         unseen = not (self.trainer.enable_validation and any(self.trainer.num_val_batches))
         with self._checked_later():
-            loss, _, _ = self._score(batch, draw=unseen and batch_idx == 0)
+            labelled = self._labelled(batch, draw=unseen and batch_idx == 0)
+            loss, _, _ = self._score(labelled)
+        if self.current_epoch == 0:
+            self._widen_range(labelled)
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
     def predict_step(
         self, batch: Sequence[Tensor] | Tensor, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Tensor:
-        inputs, *rest = parts(batch)
-        return self(inputs, *rest[1:])
+        inputs, _, options = _unpacked(batch)
+        return self(inputs, **options)
+
+    def on_train_epoch_end(self) -> None:
+        if self._range is None:
+            return
+        (low, high, shape), self._range = self._range, None
+        shares = (high - low).cpu() / torch.tensor(shape)
+        if (shares > 0).any() and (shares.max() < _LEAST_RANGE or shares.max() > 2):
+            spans = " x ".join(f"{span:.3g}" for span in (high - low).tolist())
+            warnings.warn(
+                f"the positions span {spans} cells, and the field has "
+               
+               
+               
+                f"{' x
+               
+               
+               
+                '.join(map(str, shape))}.
+              
+                
+                
+                
+                 If they
+               
+               
+               
+                are in
+              
+               
+                
+                   other
+                  
+                  
+                   units,
+               
+               
+              
+                 such
+                 as
+                 metres
+               
+               
+              
+                 or degrees,
+             
+               
+                 
+                   
+                      
+                       
+                         
+                         
+                         
+                          set the data's
+              
+               
+                 
+                
+                 
+                   
+                   
+                   
+                   
+                   
+                    cell_size", stacklevel=2,
+          
+           
+            
+              
+              
+            
+              
+                   )
+
+    def on_validation_epoch_start(self) -> None:
+        is_fitting = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+        self._losses = torch.zeros(len(_POWERS), device=self.device) if is_fitting else None
+
+    def on_validation_epoch_end(self) -> None:
+        if self._losses is not None:
+            losses, self._losses = self.trainer.strategy.reduce(self._losses, reduce_op="sum"), None
+            if losses.any():
+                self.power.fill_(_POWERS[int(losses.argmin())])
 
     def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
         with guards.together():
-            loss, error, count = self._score(batch, draw)
+            labelled = log_p, places, known = self._labelled(batch, draw)
+            loss, error, count = self._score(labelled)
+            cells = self._cells(places, log_p.shape[3:])
+
+            def at_the_truth(values: Tensor) -> Tensor:
+                return (values.flatten(3).gather(3, cells)[..., 0] * known).sum()
+
+            region = credible_region(_raised(log_p, self.power).exp(), 0.9, log_p.ndim - 3)
+        if stage == "val" and self._losses is not None:
+            self._losses -= torch.stack([at_the_truth(_raised(log_p, each)) for each in _POWERS])
         scores = {f"{stage}/loss": loss, f"{stage}/error": error}
         self.log_dict(scores, prog_bar=True, batch_size=int(count), sync_dist=True)
+        coverage = at_the_truth(region) / count.clamp(min=1)
+        self.log(f"{stage}/coverage", coverage, batch_size=int(count), sync_dist=True)
+
+    def _filtered(self, inputs: Tensor, **options: Tensor | None) -> Tensor:
+        """``(B, T, C, *space)``."""
+        given = {key: t for key, t in options.items() if t is not None}
+        if self.filter.batch_first:
+            return self.filter(self._logits(inputs), **given)[0]
+        given = {key: t.transpose(0, 1) for key, t in given.items()}
+        return self.filter(self._logits(inputs).transpose(0, 1), **given)[0].transpose(0, 1)
 
     def _logits(self, inputs: Tensor) -> Tensor:
-        """``(B, T, 1, sublayers or 1, *space)``."""
+        """``(B, T, C, sublayers or 1, *space)``."""
         cell, given = self.filter.cell, self.encoder(inputs.flatten(0, 1))
         space = self.shape or tuple(given.shape[1:][-cell.ndim :])
-        layers, rest = divmod(math.prod(given.shape[1:]), math.prod(space))
-        flat = self.shape is not None and given.ndim == 2
-        fits = flat or (given.shape[-cell.ndim :] == space and given.ndim <= cell.ndim + 2)
-        if len(space) != cell.ndim or not fits or rest or layers not in (1, cell.sublayers):
+        maps, rest = divmod(math.prod(given.shape[1:]), math.prod(space))
+        channels, flat = len(cell.shift), self.shape is not None and given.ndim == 2
+        if cell.channels is None and not flat and given.ndim == cell.ndim + 3:
+            channels = given.shape[1]
+        elif cell.channels is None and channels == 1 and maps != cell.sublayers and not flat:
+            channels = maps  # which share the filter's parameters
+        fits = flat or (given.shape[-cell.ndim :] == space and given.ndim <= cell.ndim + 3)
+        if (
+            len(space) != cell.ndim
+            or not fits
+            or rest
+            or maps not in (channels, channels * cell.sublayers)
+        ):
             raise ValueError(
-                f"the encoder gives {tuple(given.shape[1:])} for a frame, but the filter needs a "
-                f"field of {self.shape or f'{cell.ndim} axes'}, once or for each of its "
-                f"{cell.sublayers} sublayers. For a flat output, set shape"
+                f"the encoder gives {tuple(given.shape[1:])} for a frame, but the filter needs "
+                f"{channels} field of {self.shape or f'{cell.ndim} axes'}, once or for each of its "
+                f"{cell.sublayers} sublayers. For a flat output, set shape, and for several "
+                f"targets the filter's channels"
             )
-        return given.reshape(*inputs.shape[:2], 1, layers, *space)
+        return given.reshape(*inputs.shape[:2], channels, -1, *space)
 
-    def _score(self, batch: Sequence[Tensor], draw: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean loss and the mean error of the frames whose position is known, and how many."""
-        inputs, positions, *mask = parts(batch)
-        log_p = self.belief(inputs, *mask)
-        if positions.shape != (expected := (*log_p.shape[:2], log_p.ndim - 2)):
-            raise ValueError(f"the positions must be {expected}, got {tuple(positions.shape)}")
-        known = ~positions.isnan().any(2) & (mask[0] if mask else True)
-        places = positions.to(log_p.dtype).masked_fill(~known[..., None], 0)
+    def _labelled(self, batch: Sequence[Tensor], draw: bool) -> _Labelled:
+        inputs, positions, options = _unpacked(batch)
+        log_p, mask = self._filtered(inputs, **options), options.get("mask")
+        expected = (*log_p.shape[:3], log_p.ndim - 3)
+        plain = (*expected[:2], expected[3]) if expected[2] == 1 else expected
+        if positions is None or positions.shape not in (plain, expected):
+            raise ValueError(
+                f"the positions must be {plain}, got {getattr(positions, 'shape', None)}. For "
+                f"several targets, set the filter's channels"
+            )
+        positions = positions.reshape(expected)
+        known = ~positions.isnan().any(3) & (True if mask is None else mask[..., None])
+        if draw:
+            shown = slice(None) if mask is None else mask[0]
+            belief, path = log_p[0, shown, 0].detach().exp(), positions[0, shown, 0]
+            self._draw(
+                "belief", lambda: summaries.of_belief(belief, path, self.filter.cell.boundary)
+            )
+        return _Labelled(log_p, positions.to(log_p.dtype).masked_fill(~known[..., None], 0), known)
+
+    def _score(self, labelled: _Labelled) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean loss and the mean error of the positions that are known, and how many."""
+        log_p, places, known = labelled
         near = self._readout(log_p)
         decoded = self._position(near.detach())
         squares = torch.zeros_like(known, dtype=log_p.dtype)
-        for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, places.shape[2])):
-            size, place = log_p.shape[2 + axis], places[..., axis, None]
+        for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, places.shape[3])):
+            size, place = log_p.shape[3 + axis], places[..., axis, None]
             if not ring:
                 self._require_inside(place, axis, size)
             cells = torch.arange(size, device=place.device).expand(*known.shape, -1)
-            apart = torch.cat([cells, decoded[..., axis, None]], 2) - place
+            apart = torch.cat([cells, decoded[..., axis, None]], 3) - place
             apart = (wrap(apart, size) if ring else apart).square()
-            weights = (apart[..., :-1] / (-2 * self.target_sigma**2)).softmax(2)
-            near = (near * weights[(..., *[None] * (near.ndim - 3))]).sum(2)
+            weights = (apart[..., :-1] / (-2 * self.target_sigma**2)).softmax(3)
+            near = (near * weights[(..., *[None] * (near.ndim - 4))]).sum(3)
             squares = squares + apart[..., -1]
-        if draw:
-            shown = mask[0][0] if mask else slice(None)
-            belief, boundary = log_p[0, shown].detach().exp(), self.filter.cell.boundary
-            self._draw("belief", lambda: summaries.of_belief(belief, positions[0, shown], boundary))
         count = known.sum()
         loss, error = ((t * known).sum() / count.clamp(min=1) for t in (-near, squares.sqrt()))
         return loss, error, count
 
+    def _widen_range(self, labelled: _Labelled) -> None:
+        places, unknown = labelled.places.flatten(0, 2), ~labelled.known.reshape(-1, 1)
+        low, high = (
+            places.masked_fill(unknown, math.inf).amin(0),
+            places.masked_fill(unknown, -math.inf).amax(0),
+        )
+        if self._range is not None:
+            low, high = low.minimum(self._range[0]), high.maximum(self._range[1])
+        self._range = low, high, labelled.log_p.shape[3:]
+
+    def _cells(self, places: Tensor, shape: Sequence[int]) -> Tensor:
+        """The index of the unit that is nearest to each place."""
+        index: Any = 0
+        for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, len(shape))):
+            cell, size = places[..., axis, None].round().long(), shape[axis]
+            index = index * size + (cell % size if ring else cell.clamp(0, size - 1))
+        return index
+
     def _readout(self, log_p: Tensor) -> Tensor:
-        frames = FieldState(log_p.flatten(0, 1)[:, None, None])
+        frames = FieldState(log_p.flatten(0, 2)[:, None, None])
         blurred, _ = roll_out(self.blur, Clip(None, {}), frames, ONE_STEP)
-        return (self.log_sharpness.exp() * blurred.flatten(1)).log_softmax(1).view(log_p.shape)
+        return _raised(blurred.view(log_p.shape), self.log_sharpness.exp())
 
     def _position(self, log_p: Tensor) -> Tensor:
         return decode(log_p.exp(), self.filter.cell.ndim, self.filter.cell.boundary)
+
+
+def _unpacked(batch: Any) -> tuple[Tensor, Tensor
+| None, dict[str, Tensor]]:
+    """The inputs, the positions, and the filter's further arguments."""
+    options = {}
+    if isinstance(batch, Mapping):
+        options = {key: batch[key] for key in ("velocity", "dt") if key in batch}
+        batch = {key: value for key, value in batch.items() if key not in options}
+    inputs, *rest = parts(batch)
+    if rest and isinstance(rest[-1], Mapping):
+        options |= rest.pop()
+    if len(rest) > 2 or not options.keys() <= {"velocity", "dt", "mask"}:
+        raise ValueError(
+            "a batch holds inputs, positions, perhaps a mask, and perhaps a dictionary with a "
+            f"velocity and a dt, got {1 + len(rest)} tensors and the keys {list(options)}"
+        )
+    return inputs, rest[0] if rest else None, options | dict(zip(["mask"], rest[1:], strict=False))
+
+
+def _raised(log_p: Tensor, power: Tensor | float) -> Tensor:
+    return (power * log_p.flatten(3)).log_softmax(3).view(log_p.shape)

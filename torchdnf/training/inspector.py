@@ -16,6 +16,7 @@ from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps import Map
 from torchdnf.metrics.measured import Probes
 from torchdnf.plot import summaries
@@ -262,7 +263,7 @@ def _draws(trainer: L.Trainer) -> bool:
 
 
 def _why_nothing(model: nn.Module) -> str:
-    kinds = Map | Cell | NormalizedFieldCell | Kernel
+    kinds = Map | Cell | NormalizedFieldCell | Kernel | TuningCurves
     names = [name or "the model" for name, part in model.named_modules() if isinstance(part, kinds)]
     if not names:
         return f"FieldInspector drew nothing: {type(model).__name__} holds no map, field or kernel"

@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchdnf.core import checks
 from torchdnf.readers.npz import in_cells
-from torchdnf.readers.sequences import Pair, read_sequences
+from torchdnf.readers.sequences import Frames, read_sequences
 from torchdnf.training.batches import SeededData, seeded
 
 
@@ -20,7 +20,8 @@ class SequenceData(SeededData):
 
     A file holds ``inputs`` of ``(T, ...)`` and ``positions`` of ``(T, ndim)``, or both with a first
     axis for several sequences. A position that is unknown is NaN. A batch is inputs, positions in
-    cells, and a mask that is false where a short sequence has been padded.
+    cells, and a mask that is false where a short sequence has been padded. With a velocity or with
+    times it has a fourth part, a dictionary with the filter's ``velocity`` and ``dt``.
 
     Args:
         path: a file, a folder of them, or a list of either.
@@ -30,6 +31,12 @@ class SequenceData(SeededData):
         cell_size, origin: a position is ``origin + cell_size * cells``. A number, or one per axis.
         batch_size: per process.
         seed: of where the windows start, which is anew in each epoch.
+        channels: the number of targets, for positions of ``(T, channels, ndim)``.
+        velocity: the name of an array like the positions, or of ``(T, ndim)`` for all channels. It
+            is in the units of the positions for each frame, or with ``times`` for each of their
+            units, and describes the move into its frame.
+        times: the name of a ``(T,)`` array, for frames that are not evenly spaced.
+        time_step: the time that counts as one step of the filter, in the units of ``times``.
     """
 
     def __init__(
@@ -43,21 +50,36 @@ class SequenceData(SeededData):
         origin: float | Sequence[float] = 0.0,
         batch_size: int = 8,
         seed: int = 0,
+        *,
+        channels: int | None = None,
+        velocity: str | None = None,
+        times: str | None = None,
+        time_step: float = 1.0,
     ) -> None:
         super().__init__(batch_size, seed)
         self.length = checks.whole("length", length)
-        sequences = read_sequences(path, inputs, positions)
-        frames = sum(len(x) for x, _ in sequences)
+        channels = None if channels is None else checks.whole("channels", channels)
+        if checks.positive("time_step", time_step) != 1 and times is None:
+            raise ValueError("time_step is in the units of times, so name that array too")
+        names = {"inputs": inputs, "positions": positions, "velocity": velocity, "times": times}
+        sequences = read_sequences(
+            path, {k: v for k, v in names.items() if v is not None}, channels
+        )
+        frames = sum(len(each["inputs"]) for each in sequences)
         left = frames - len(self._split(frames, validation)[1])
-        self._training: list[Pair] = []  # a sequence once for each window that it gives
-        self._validation: list[Pair] = []
-        for x, where in sequences:
-            cut, cells = min(max(left, 0), len(x)), in_cells(where, cell_size, origin)
-            self._training += [(x[:cut], cells[:cut])] * -(-cut // length)
-            windows = [slice(start, start + 5 * length) for start in range(cut, len(x), 5 * length)]
-            self._validation += [(x[window], cells[window]) for window in windows]
-            left -= len(x)
-        if all(np.isnan(cells).any(1).all() for _, cells in self._training):
+        self._training: list[Frames] = []  # a sequence once for each window that it gives
+        self._validation: list[Frames] = []
+        for given in sequences:
+            own, count = (
+                _in_steps_and_cells(given, time_step, cell_size, origin),
+                len(given["inputs"]),
+            )
+            cut = min(max(left, 0), count)
+            self._training += [_window(own, 0, cut)] * -(-cut // length)
+            starts = range(cut, count, 5 * length)
+            self._validation += [_window(own, start, 5 * length) for start in starts]
+            left -= count
+        if all(np.isnan(each["positions"]).any(-1).all() for each in self._training):
             raise ValueError(f"{positions} holds no known position to train on")
 
     def train_dataloader(self) -> Any:
@@ -67,23 +89,46 @@ class SequenceData(SeededData):
         held = len(self._validation)
         return self._loader(self._validation_batch, held) if held else []
 
-    def _training_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
+    def _training_batch(self, epoch: int, rows: Tensor) -> list[Any]:
         windows = []
         for row in rows.tolist():
-            x, cells = self._training[row]
-            starts = max(1, len(x) - self.length + 1)
+            starts = max(1, len(self._training[row]["inputs"]) - self.length + 1)
             start = int(torch.randint(starts, (), generator=seeded(self.seed, epoch, row)))
-            windows.append((x[start : start + self.length], cells[start : start + self.length]))
+            windows.append(_window(self._training[row], start, self.length))
         return _padded(windows)
 
-    def _validation_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
+    def _validation_batch(self, epoch: int, rows: Tensor) -> list[Any]:
         return _padded([self._validation[row] for row in rows.tolist()])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in ("_training", "_validation"):  # an earlier release kept pairs
+            state[name] = [
+                dict(zip(("inputs", "positions"), each, strict=True))
+                if type(each) is tuple
+                else each
+                for each in state[name]
+            ]
+        vars(self).update(state)
 
-def _padded(windows: list[Pair]) -> list[Tensor]:
-    inputs, cells = (
-        [torch.from_numpy(part.astype(np.float32)) for part in parts]
-        for parts in zip(*windows, strict=True)
-    )
-    present = [torch.ones(len(x), dtype=torch.bool) for x in inputs]
-    return [pad_sequence(part, batch_first=True) for part in (inputs, cells, present)]
+
+def _in_steps_and_cells(given: Frames, time_step: float, cell_size: Any, origin: Any) -> Frames:
+    own = {"inputs": given["inputs"], "positions": in_cells(given["positions"], cell_size, origin)}
+    if "velocity" in given:
+        own["velocity"] = time_step * in_cells(given["velocity"], cell_size, 0.0)
+    if "times" in given:  # the first frame follows nothing, and counts as one step
+        own["dt"] = np.concatenate([[1.0], np.diff(given["times"]).astype(float) / time_step])
+    return own
+
+
+def _window(frames: Frames, start: int, length: int) -> Frames:
+    return {role: array[start : start + length] for role, array in frames.items()}
+
+
+def _padded(windows: list[Frames]) -> list[Any]:
+    parts = {
+        role: pad_sequence([torch.from_numpy(w[role].astype(np.float32)) for w in windows], True)
+        for role in windows[0]
+    }
+    mask = pad_sequence([torch.ones(len(w["inputs"]), dtype=torch.bool) for w in windows], True)
+    batch = [parts.pop("inputs"), parts.pop("positions"), mask]
+    return [*batch, parts] if parts else batch

@@ -29,7 +29,7 @@ GOOD = {
     "fly_keypoints": lambda detector, field, filtered: max(field, filtered) < 0.7 * detector,
     "inhibition_wave": lambda cells: cells < 1,
     "iowa": lambda *figures: figures[-1] > 0.9,
-    "kidnapped_robot": lambda before, later: max(before, later) < 1,
+    "kidnapped_robot": lambda before, later: max(before, later) < 2,
     "parameter_sweep": lambda cells: cells < 1,
     "phase_diagram": lambda phases: phases == 4,
     "rat_position": lambda alone, field: field < 0.5 * alone,

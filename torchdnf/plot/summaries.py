@@ -236,7 +236,7 @@ def of_tuning_curves(rates: Tensor) -> Figure:
             shares[peaks.argsort(stable=True)], "magma", Normalize(0, 1), aspect="auto"
         )
         ax.figure.colorbar(image, ax=ax)
-        ax.set(xlabel="place, in cells", ylabel="neuron, by its best place")
+        ax.set(xlabel="place, in cells", ylabel="neuron, by its best place", yticks=[])
     else:
         plot.activity(shares[:_MOST_NEURONS], ndim=rates.ndim - 1, norm=Normalize(0, 1), ax=ax)
         ax.set(xlabel=f"a tile for each of the first {min(len(rates), _MOST_NEURONS)} neurons")

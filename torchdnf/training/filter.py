@@ -150,71 +150,12 @@ class FilterModule(Following):
         shares = (high - low).cpu() / torch.tensor(shape)
         if (shares > 0).any() and (shares.max() < _LEAST_RANGE or shares.max() > 2):
             spans = " x ".join(f"{span:.3g}" for span in (high - low).tolist())
+            sizes = " x ".join(map(str, shape))
             warnings.warn(
-                f"the positions span {spans} cells, and the field has "
-               
-               
-               
-                f"{' x
-               
-               
-               
-                '.join(map(str, shape))}.
-              
-                
-                
-                
-                 If they
-               
-               
-               
-                are in
-              
-               
-                
-                   other
-                  
-                  
-                   units,
-               
-               
-              
-                 such
-                 as
-                 metres
-               
-               
-              
-                 or degrees,
-             
-               
-                 
-                   
-                      
-                       
-                         
-                         
-                         
-                          set the data's
-              
-               
-                 
-                
-                 
-                   
-                   
-                   
-                   
-                   
-                    cell_size", stacklevel=2,
-          
-           
-            
-              
-              
-            
-              
-                   )
+                f"the positions span {spans} cells, and the field has {sizes}. If they are in "
+                f"other units, such as metres or degrees, set the data's cell_size",
+                stacklevel=2,
+            )
 
     def on_validation_epoch_start(self) -> None:
         is_fitting = self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
@@ -343,8 +284,7 @@ class FilterModule(Following):
         return decode(log_p.exp(), self.filter.cell.ndim, self.filter.cell.boundary)
 
 
-def _unpacked(batch: Any) -> tuple[Tensor, Tensor
-| None, dict[str, Tensor]]:
+def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
     """The inputs, the positions, and the filter's further arguments."""
     options = {}
     if isinstance(batch, Mapping):

@@ -52,9 +52,9 @@ def build(each):
     return model.connect("s", "way", Dense(0.0015 * PLACE[None])).requires_grad_(False)
 
 
-def latencies(each=100):
+def latencies(each=100, model=None):
     """``(tasks, cues, trials)``, with NaN for a wrong, early or missing saccade."""
-    start = (model := build(each)).run_until("r", 0.95, limit=1500)
+    start = (model := model or build(each)).run_until("r", 0.95, limit=1500)
     model["scene"].amplitude = model["fixated"].amplitude = 0  # the eye is blind in flight
     end = model.run_until("r", 0.05, falling=True, limit=300, state=start.state)
     latency = end.time - 600 + 75

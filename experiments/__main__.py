@@ -32,6 +32,7 @@ STUDIES = {
     "few_labels": "few_labels",
     "confidence": "confidence",
     "robots": "robots",
+    "response_times": "response_times",
 }
 MODULES = {
     **{name: f"papers.{name}" for name in (*PAPERS, "search")},

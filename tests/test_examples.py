@@ -23,6 +23,7 @@ GOOD = {
     "association_field": lambda weight: weight > 0.1,
     "attention_in_a_crowd": lambda cells: cells < 2,
     "behind_a_wall": lambda cells: cells < 2,
+    "bifurcation": lambda fold: fold == pytest.approx(1.49, abs=0.02),
     "compass": lambda guess, filtered: filtered < min(guess, 15),
     "edge_filters": lambda percent: percent > 30,
     "fit_to_data": lambda percent: percent < 5,

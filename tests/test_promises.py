@@ -16,7 +16,7 @@ from torchdnf.training import DigitsData, MapModule
 from torchdnf.training.log_filters import quiet_lightning
 
 HERE = Path(__file__).parent
-MODULES = "architecture cosivina maps metrics plot presets sklearn stimuli training video"
+MODULES = "analysis architecture cosivina maps metrics plot presets sklearn stimuli training video"
 TORCHS = {"extra_repr", "named_parameters", "register_buffer", "register_parameter"}
 
 

@@ -91,7 +91,7 @@ __all__ = [
 
 _keep_old_paths()
 
-_LOADED_ON_USE = ("cosivina", "plot", "sklearn", "training", "video")
+_LOADED_ON_USE = ("analysis", "cosivina", "plot", "sklearn", "training", "video")
 
 
 def __getattr__(name: str) -> ModuleType:

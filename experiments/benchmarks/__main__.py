@@ -61,6 +61,7 @@ LINUX_ONLY = [
     scaling.first_call,
     scaling.stream,
     scaling.two_way,
+    scaling.analysis,
     field_training.compiling,
     inspector.inspector,
     triton_kernels.launches,

@@ -112,6 +112,25 @@ def _lagged(lagged: int) -> dict[str, float]:
     return {"Peak, MB": peak_megabytes() - before, "Frames a second": rate}
 
 
+def analysis(report: Report, bench: Bench) -> None:
+    table = report.table("analysis", "A steady state and six eigenvalues")
+    for side in (64, 128, 256):
+        found, row = in_new_process({"analyzed": side}), f"{side} × {side}"
+        table.row(row, {"Seconds": found["seconds"], "MB": found["MB"]}, ".1f")
+        table.put(row, "KB for each unit", 1000 * found["MB"] / side**2, ".1f")
+
+
+def _analysis(analyzed: int) -> dict[str, float]:
+    torch.set_num_threads(1)
+    for side in (26, analyzed):  # the first loads the libraries
+        kernel = dnf.Gaussian(0.25, 3.0) - dnf.Gaussian(0.07, 6.0)
+        cell, center = dnf.FieldCell(kernel, resting=-1.5), torch.full((1, 1, 1, 2), side / 2)
+        x = 2 * dnf.stimuli.blob(center, (side, side), 4.0)[0]
+        before, began = peak_megabytes(), time.perf_counter()
+        dnf.analysis.eigenvalues(cell, x, dnf.analysis.steady_state(cell, x))
+    return {"seconds": time.perf_counter() - began, "MB": peak_megabytes() - before}
+
+
 def peak_megabytes() -> float:
     # getrusage would report the parent's peak if that is higher.
     lines = Path("/proc/self/status").read_text().splitlines()
@@ -134,5 +153,11 @@ def _measure(side: int, steps: int, batch_size: int) -> dict[str, float]:
 
 if __name__ == "__main__":
     case = json.loads(sys.argv[1])
-    jobs = {"chunks": _stream, "channels": _two_way, "lagged": _lagged, "side": _measure}
+    jobs = {
+        "chunks": _stream,
+        "channels": _two_way,
+        "lagged": _lagged,
+        "side": _measure,
+        "analyzed": _analysis,
+    }
     print(json.dumps(jobs[next(iter(case))](**case)))

@@ -6,6 +6,7 @@
 import itertools
 import math
 import statistics
+from collections.abc import Iterable
 
 import torch
 from scipy.ndimage import gaussian_filter1d
@@ -101,8 +102,15 @@ def rat(report: Report, name: str, data: Recording) -> None:
         return data.error(gru, folds[index])
 
     # The GRU may choose its settings and its time by all labels of two folds that it is scored on.
-    tries = list(itertools.product(decoders.SEARCH, (0.7, 2.0, 5.0)))
-    chosen = min(report.size(tries, tries[:1]), key=lambda t: gru_error(2, *t) + gru_error(7, *t))
+    def best_of(
+        tries: Iterable[tuple[decoders.Settings, float]],
+    ) -> tuple[decoders.Settings, float]:
+        return min(tries, key=lambda each: gru_error(2, *each) + gru_error(7, *each))
+
+    chosen = decoders.SEARCH[0], 0.5
+    if not report.quick:
+        settings, _ = best_of((each, 5.0) for each in decoders.SEARCH)
+        chosen = best_of((settings, seconds) for seconds in (2.0, 5.0, 10.0, 20.0))
     for index in range(report.size(10, 1)):
         bins, few = place_cells.without(folds, index), with_few_labels(index)
         known = ~few.cells[bins].isnan().any(1)

@@ -9,8 +9,9 @@ import math
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -114,14 +115,14 @@ def new_filter() -> dnf.FieldFilter:
     return dnf.FieldFilter(3, (0.1, 0.1, 0.2), 1, boundary=BOUNDARY).requires_grad_(False)
 
 
-def field(run: Run, commanded: bool = True) -> Tensor:
+def field(run: Run, power: float = 1.0, radius: int | None = 2, commanded: bool = True) -> Tensor:
     layer = new_filter() if commanded else dnf.FieldFilter(3, (0.4, 0.4, 1.0), 1, boundary=BOUNDARY)
     start = dnf.stimuli.blob((run.poses[:1, None] - ORIGIN) / CELL, SHAPE, 0.5, boundary=BOUNDARY)
     state = dnf.FieldState((start / start.sum()).log().view(1, 1, 1, *SHAPE))
     velocity = velocity_of(run.moves, torch.full((2,), GAIN)) if commanded else None
     with torch.no_grad():
-        log_p, _ = layer(logits_of(run), state, velocity=velocity)
-    return ORIGIN + CELL * dnf.decode(log_p[:, 0, 0].exp(), 3, BOUNDARY, radius=2)
+        log_p, _ = layer(power * logits_of(run), state, velocity=velocity)
+    return ORIGIN + CELL * dnf.decode(log_p[:, 0, 0].exp(), 3, BOUNDARY, radius=radius)
 
 
 def kalman(run: Run, slip: float, veer: float, doubt: float) -> Tensor:
@@ -164,9 +165,8 @@ def error(run: Run, path: Tensor) -> float:
     return float((path - run.poses[1:])[:, :2].norm(dim=1).mean())
 
 
-def tuned(method: Callable[..., Tensor], run: Run, report: Report) -> Callable[[Run], Tensor]:
-    grid = list(itertools.product((0.005, 0.015, 0.04), (0.015, 0.04, 0.1), (1, 2, 4)))
-    best = min(report.size(grid, grid[13:14]), key=lambda each: error(run, method(run, *each)))
+def tuned(method: Callable[..., Tensor], run: Run, *choices: Any) -> Callable[[Run], Tensor]:
+    best = min(itertools.product(*choices), key=lambda each: error(run, method(run, *each)))
     return lambda run: method(run, *best)
 
 
@@ -195,11 +195,16 @@ def run(report: Report) -> None:
         raise FileNotFoundError("give --data a folder that holds mrclam6_robotN.npz")
     torch.set_num_threads(1)
     first, *others = map(read, report.size(files, files[:2]))
+    noises = report.size(
+        [(0.005, 0.015, 0.04), (0.015, 0.04, 0.1), (1, 2, 4)], [[0.015], [0.04], [2]]
+    )
+    readings = report.size([(1, 0.5, 0.25, 0.12, 0.06), (2, None)], [[0.25], [2]])
     methods = {
-        "Filter, no velocity": lambda each: field(each, commanded=False),
-        "Filter": field,
-        "Kalman filter": tuned(kalman, first, report),
-        "2,000 particles": tuned(particles, first, report),
+        "Filter, no velocity": tuned(partial(field, commanded=False), first, *readings),
+        "Filter, not tuned": field,
+        "Filter": tuned(field, first, *readings),
+        "Extended Kalman filter": tuned(kalman, first, *noises),
+        "2,000 particles": tuned(particles, first, *noises),
     }
     errors, gains = report.table("errors", "Mean error, m"), report.table("gains", "Gain")
     for name, method in methods.items():

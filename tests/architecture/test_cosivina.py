@@ -175,6 +175,37 @@ def test_sums_that_are_read_before_they_step_start_at_zero(load, component, expe
     )
 
 
+FIELD = {"size": [1, 10], "tau": 10, "h": -5, "beta": 4}
+READER = element("it", "NeuralField", FIELD, "line")
+
+
+@pytest.mark.parametrize(
+    ("elements", "message"),
+    [
+        (
+            [element("it", "NeuralField", FIELD, "line", "gone") | {"nInputs": 1}],
+            "first 1 of the 2",
+        ),
+        ([element("it", "NeuralField", {"size": [1, 10]}, "line")], "missing tau of 'it' is 10"),
+        ([READER, element("boost", "BoostStimulus", {"amplitude": 1}, "it")], "takes no notice"),
+        ([READER, element("line", "BoostStimulus", {"amplitude": 9})], "only the first is read"),
+    ],
+)
+def test_what_cosivina_accepts_is_accepted_and_pointed_out(load, elements, message):
+    with pytest.warns(UserWarning, match="as in cosivina") as caught:
+        model = load(*elements)
+    assert any(message in str(each.message) for each in caught)
+    np.testing.assert_allclose(model()[1]["it"].u.flatten(), -5 + 0.2 * LINE, atol=1e-12)
+
+
+def test_elements_beyond_their_count_are_left_out(tmp_path):
+    elements = [element("it", "NeuralField", FIELD), {"class": "Broken"}]
+    content = {"simulator": {"deltaT": 1, "tZero": 0, "nElements": 1, "elements": elements}}
+    (tmp_path / "m.json").write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match="first 1 of the 2 elements"):
+        assert [name for name, _ in dnf.cosivina.load(tmp_path / "m.json").items()] == ["it"]
+
+
 def test_inputs_that_cosivina_ignores_are_named(load):
     with pytest.warns(UserWarning, match="'it' reads only the first"):
         load(element("it", "ScaleInput", {"size": [1, 10], "amplitude": 1}, "line", "line"))
@@ -184,10 +215,7 @@ def test_inputs_that_cosivina_ignores_are_named(load):
     ("broken", "message"),
     [
         (element("it", "system('ls')", {}), "'it'.*class \"system.*not supported"),
-        (
-            element("it", "NeuralField", {"size": [1, 10], "h": 0, "beta": 1}),
-            "'it'.*tau is missing",
-        ),
+        (element("it", "NeuralField", {"h": 0, "beta": 1}), "'it'.*size is missing"),
         (
             element("it", "NeuralField", {"size": [1, 10], "tau": 0, "h": 0, "beta": 1}),
             "'it'.*positive",
@@ -206,7 +234,6 @@ def test_inputs_that_cosivina_ignores_are_named(load):
             element("it", "SumInputs", {"size": [1, 10]}, "line") | {"nInputs": 2},
             "'it'.*1 of its 2",
         ),
-        (element("line", "BoostStimulus", {"amplitude": 1}), "'line'.*name of its own"),
         ({"class": "SumInputs"}, "element 3"),
     ],
 )

@@ -1,17 +1,24 @@
 """Elements with a state."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, spread
-from torchdnf.core import checks
+from torchdnf.core import checks, observers
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
-from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
+from torchdnf.core.parameters import (
+    Channelwise,
+    Device,
+    PerChannel,
+    channel_count,
+    per_channel,
+    stored,
+)
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState, exportable
 
@@ -85,6 +92,7 @@ class MemoryTrace(SteppedElement):
         return step
 
 
+@exportable
 class HebbianState(NamedTuple):
     """The last output, and the ``(B, C, receivers, senders)`` weights of each trial."""
 
@@ -94,33 +102,123 @@ class HebbianState(NamedTuple):
 
 @self_contained
 class Hebbian(SteppedElement):
-    """Weights from its first input to the units of its second, which learn when both are active.
+    """Weights from its first input to the units of its second, which learn while the model runs.
 
-    ``tau dw/dt = receiver * (sender - w)``, from 0. The output is ``w @ sender``.
+    ``tau dw/dt = gate * rule(w, sender, receiver)``, and the output is ``w @ sender``. The gate is
+    an optional third input, such as a reward: one unit, or one for each receiver. The weights are
+    in the state, so each trial learns its own.
+
+    Args:
+        tau: the time constant of the learning.
+        rule: gets ``w``, ``(..., receivers, senders)``, and the two inputs, which broadcast against
+            it. By default it is the instar rule, ``receiver * (sender - w)``.
+        weight: the first weights, ``(receivers, senders)`` as for ``Dense``; 0 by default. Assign a
+            state's ``weights`` to it, and they start the next trial and are in the ``state_dict``.
+
+    Examples:
+        >>> oja = dnf.architecture.Hebbian(
+        ...     50.0, lambda w, sender, receiver: receiver * (sender - receiver * w), torch.rand(1,
+        4) ... )
     """
 
     _arity = 2
-    own_channels = Channelwise.own_channels
+    rule: Callable[[Tensor, Tensor, Tensor], Tensor] | None
 
     def __init__(
-        self, tau: PerChannel = 100.0, *, device: Device = None, dtype: torch.dtype | None = None
+        self,
+        tau: PerChannel = 100.0,
+        rule: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None,
+        weight: Tensor | None = None,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.log_tau = per_channel("tau", tau, device, dtype, log=True)
+        if not (rule is None or callable(rule)):
+            raise TypeError(f"rule must be a function of (w, sender, receiver), got {rule!r}")
+        if isinstance(weight, Tensor) and weight.is_floating_point():
+            device, dtype = device or weight.device, dtype or weight.dtype
+        self.log_tau, self.rule = per_channel("tau", tau, device, dtype, log=True), rule
+        if weight is not None:
+            self._assign("weight", "weight", weight)
+
+    def __getattr__(self, name: str) -> Any:
+        """It has no ``weight`` until it gets one, and an earlier release stored no ``rule``."""
+        is_absent = name in ("rule", "weight") and name not in (*self._parameters, *self._modules)
+        return None if is_absent else super().__getattr__(name)
+
+    def own_channels(self, ndim: int) -> int:
+        return channel_count([self.log_tau.numel(), self._first_weights().shape[1]])
+
+    def trial_count(self) -> int:
+        return len(self._first_weights())
 
     def first_state(self, zeros: Tensor, shapes: list[Shape]) -> HebbianState:
-        return HebbianState(zeros, zeros.new_zeros(*zeros.shape[:2], *map(math.prod, shapes[::-1])))
+        senders, receivers, *gates = map(math.prod, shapes)
+        if gates not in ([], [1], [receivers]):
+            raise ValueError(
+                f"a gate has 1 unit or the {receivers} of the receivers, got {gates[0]}"
+            )
+        if self.weight is not None and self.weight.shape[-2:] != (receivers, senders):
+            raise ValueError(
+                f"weight must be (receivers, senders), here {(receivers, senders)}, got "
+                f"{tuple(self.weight.shape)}"
+            )
+        return HebbianState(
+            zeros, zeros.new_zeros(*zeros.shape[:2], receivers, senders) + self._first_weights()
+        )
 
     def make_step(self, context: Context) -> Step:
-        rate = context.dt / spread(self.log_tau.exp(), 2)
+        rate, rule = context.dt / spread(self.log_tau.exp(), 2), self.rule or _instar
 
         def step(inputs: list[Tensor], state: HebbianState, clock: Tensor) -> tuple[Tensor, Any]:
-            sender, receiver = inputs[0].flatten(2)[:, :, None], inputs[1].flatten(2)[..., None]
-            weights = state.weights + rate * receiver * (sender - state.weights)
+            sender = inputs[0].flatten(2)[:, :, None]
+            receiver, *gates = (each.flatten(2)[..., None] for each in inputs[1:])
+            weights = state.weights + math.prod(gates, start=rate) * rule(
+                state.weights, sender, receiver
+            )
             output = (weights * sender).sum(3).view(state.output.shape)
-            return output, HebbianState(output, weights)
+            observers.notify(self, None, new := HebbianState(output, weights))
+            return output, new
 
         return step
+
+    def _first_weights(self) -> Tensor:
+        """``(trials or 1, C or 1, receivers, senders)``, or a zero that broadcasts."""
+        weight = self.log_tau.new_zeros(1, 1) if self.weight is None else self.weight
+        return weight if weight.ndim == 4 else weight[None, None]
+
+    def _place_of(self, name: str, value: Any) -> str | None:
+        is_numbers = name == "weight" and not isinstance(value, nn.Parameter)
+        return name if is_numbers else super()._place_of(name, value)
+
+    def _assign(self, name: str, place: str, value: Any) -> None:
+        """The weights may be new, or for another number of trials."""
+        if name != "weight":
+            return super()._assign(name, place, value)
+        new = stored(name, value, self.log_tau.device, self.log_tau.dtype)
+        if new.ndim not in (2, 4):
+            raise ValueError(
+                f"weight must be (receivers, senders), or like a state's weights, got "
+                f"{tuple(new.shape)}"
+            )
+        if self.weight is None:
+            self._parameters[name] = None
+            self.register_parameter(name, nn.Parameter(new, self.log_tau.requires_grad))
+        else:
+            self.weight.data, self.weight.grad = new, None
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        weight = saved.get(prefix + "weight")
+        if weight is not None and (
+            self.weight is None or self.weight.shape[-2:] == weight.shape[-2:]
+        ):
+            self._assign("weight", "weight", weight)
+        super()._load_from_state_dict(saved, prefix, *rest)
+
+
+def _instar(w: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+    return receiver * (sender - w)
 
 
 @exportable

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from torchdnf.architecture.compiled import Run, machine_for
 from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
-from torchdnf.architecture.trials import Response, until
+from torchdnf.architecture.trials import Response, Watch, with_trials
 from torchdnf.architecture.wiring import Source, Wire, as_source
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
@@ -24,7 +25,8 @@ from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import Device, Tunable, channel_count, stored
 from torchdnf.engine import health
-from torchdnf.engine.protocol import Clip
+from torchdnf.engine.chunking import checkpointed
+from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.spec import Hold, Stepper
 from torchdnf.fields.cell import Cell
 
@@ -186,7 +188,6 @@ class Architecture(Tunable):
         model, state = self.describe_run(frame, state)
         return model.start(state, generator)(frame, state, 1)
 
-    @torch.no_grad()
     def run_until(
         self,
         name: str,
@@ -197,6 +198,8 @@ class Architecture(Tunable):
         x: dict[str, Tensor] | None = None,
         state: State | None = None,
         generator: torch.Generator | None = None,
+        interpolate: bool = False,
+        checkpoint: bool = False,
     ) -> Response:
         """Step until the highest rate of a node or a field passes ``threshold``, in every trial.
 
@@ -205,26 +208,36 @@ class Architecture(Tunable):
             limit: the most steps to take.
             falling: wait until it is below the threshold, and not above.
             x: an input, which is held throughout.
+            interpolate: place the crossing between its two steps, on a straight line. The time then
+                has a gradient, and so has the state. By default it is the first step after it.
+            checkpoint: for that gradient, keep only the square root of ``limit`` states, and
+                compute the others again.
 
         Returns:
             Each trial's ``time`` and ``place``, which are NaN if it never did, and its ``state``.
         """
-        if not isinstance(cell := self[name], Cell) or self._channel_count() > 1:
-            raise ValueError(f"{name!r} must be a cell, in a model with one channel")
-        model, state = self.describe_run(frame := Clip(x, {}), state)
-        done, state = until(
-            model.start(state, generator),
-            frame,
-            state,
-            lambda state: cell.output_of(state[name]),
-            lambda rate: rate < threshold if falling else rate > threshold,
-            checks.whole("limit", limit),
-        )
-        health.require_finite(self, state, x)
-        rates = cell.output_of(state[name])[:, 0]
-        place = torch.stack(torch.unravel_index(rates.flatten(1).argmax(1), rates.shape[1:]), 1)
-        time = (self.start + self.dt.to(rates.dtype) * state[CLOCK]).where(done, math.nan)
-        return Response(time, place.to(rates.dtype).where(done[:, None], math.nan), state)
+        if not isinstance(cell := self[name], Cell):
+            raise ValueError(f"{name!r} must be a cell")
+        request = Request(checks.whole("limit", limit), last=True)
+        with torch.set_grad_enabled(interpolate and torch.is_grad_enabled()):
+            model, state = self.describe_run(frame := Clip(x, {}), state)
+            watch = Watch(
+                model, lambda now: cell.output_of(now[name]), threshold, falling, interpolate
+            )
+            run: Any = (
+                partial(checkpointed, watch.run)
+                if checkpoint and torch.is_grad_enabled()
+                else watch.run
+            )
+            last, stopped, steps, unit = run(watch.begin(state), frame, request, generator)[1]
+            state = with_trials(stopped, last, (missed := steps.isnan()).any(1))
+            health.require_finite(self, state, x)
+            time = (self.start + self.dt.to(steps.dtype) * steps.nan_to_num()).masked_fill(
+                missed, math.nan
+            )
+        place = torch.stack(torch.unravel_index(unit, state[name].u.shape[-cell.ndim :]), 2)
+        place = place.to(steps.dtype).masked_fill(missed[..., None], math.nan)
+        return Response(time.squeeze(1), place.squeeze(1), state)
 
     @internal
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:

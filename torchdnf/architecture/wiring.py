@@ -64,8 +64,10 @@ def _fits(shape: Shape, target: Shape) -> bool:
 
 def _check_count(name: str, element: nn.Module, count: int) -> None:
     arity = getattr(element, "input_arity", None)
-    if arity is not None and (count != arity if arity >= 0 else not count):
-        wanted = "at least one input" if arity < 0 else f"{arity} inputs"
+    if arity is not None and not {-1: count > 0, 2: count in (2, 3)}.get(arity, count == arity):
+        wanted = {-1: "at least one input", 2: "2 inputs, or 3 with a gate"}.get(
+            arity, f"{arity} inputs"
+        )
         raise ValueError(f"{name!r} takes {wanted}, got {count}")
 
 
@@ -94,7 +96,8 @@ def _wire(
     if shape is None:
         if not sources:
             raise ValueError(f"{name!r} has no input to take its shape from: give it shape=")
-        shapes = [wires[source].output_shape for source, _ in sources[_keeps_apart(element) :]]
+        shaping = sources[1:2] if _keeps_apart(element) else sources  # the receivers
+        shapes = [wires[source].output_shape for source, _ in shaping]
         ndim = max(map(len, shapes))
         shape = tuple(map(max, zip(*(s for s in shapes if len(s) == ndim), strict=True)))
     if not isinstance(element, Element):

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from pathlib import Path
 
 import torch
@@ -12,7 +11,7 @@ from torchdnf.architecture.element import Shape
 from torchdnf.architecture.wiring import Source
 from torchdnf.core.parameters import Device
 from torchdnf.cosivina.elements import BUILDERS, EXACT, shape_of, sum_dimension
-from torchdnf.cosivina.records import MOST_IN_ALL, Record, read_records
+from torchdnf.cosivina.records import MOST_IN_ALL, Record, as_in_cosivina, read_records
 
 # Sums of its input that an element offers beside its output, by the axis of a sheet that goes.
 _SUMS = {"verticalSum": 0, "horizontalSum": 1, "fullSum": None}
@@ -80,9 +79,11 @@ def _add(
     model: Architecture, record: Record, by_label: dict[str, Record], wanted: set[Source], dt: float
 ) -> None:
     label, kind = record.label, record.kind
+    if record.inputs and ("Stimulus" in kind or kind == "NormalNoise"):
+        as_in_cosivina(f"the {kind} {label!r} takes no notice of its inputs")
+        record = record._replace(inputs=[])
     if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
-        message = f"as in cosivina, the {kind} {label!r} reads only the first of its inputs"
-        warnings.warn(message, stacklevel=3)
+        as_in_cosivina(f"the {kind} {label!r} reads only the first of its inputs")
         record = record._replace(inputs=record.inputs[:1])
     shape, sources, sizes = shape_of(record.size), [], []
     for index, (sender, component) in enumerate(record.inputs, 1):

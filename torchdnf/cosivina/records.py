@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,23 @@ from torchdnf.core import checks
 from torchdnf.readers.text import read_text
 
 MOST_UNITS, MOST_IN_ALL = 2**22, 2**26  # of an element, and of a model
+# What cosivina takes for a parameter that a file leaves out. A name's axis and part are dropped.
+_BELL = {"sigma": 1, "amplitude": 0, "circular": 1}
+_DEFAULTS: dict[str, dict[str, float]] = {
+    "NeuralField": {"tau": 10, "h": -5, "beta": 4},
+    "MemoryTrace": {"tauBuild": 100, "tauDecay": 100, "threshold": 0.5},
+    "SumDimension": {"amplitude": 1, "sumDimensions": 1},
+    "GaussStimulus": _BELL | {"position": 1, "normalized": 0},
+    **dict.fromkeys(
+        ["GaussKernel", "MexicanHatKernel", "LateralInteractions", "KernelFFT"],
+        _BELL | {"normalized": 1, "cutoffFactor": 5, "paddingFactor": 5},
+    ),
+}
+
+
+def as_in_cosivina(what: str) -> None:
+    """Point out something that cosivina accepts, and that is probably a slip."""
+    warnings.warn(f"as in cosivina, {what}", stacklevel=3)
 
 
 class Record(NamedTuple):
@@ -22,7 +41,11 @@ class Record(NamedTuple):
     def numbers(self, key: str, count: int | None = None) -> list[float]:
         """A parameter as a flat list. With ``count``, a single value is repeated."""
         if key not in self.parameters:
-            raise ValueError(f"the parameter {key} is missing")
+            defaults = _DEFAULTS.get(re.sub("[12]D$", "", self.kind), {})
+            if (stem := re.sub("(Exc|Inh|Global)?[XY]?$", "", key)) not in defaults:
+                raise ValueError(f"the parameter {key} is missing")
+            as_in_cosivina(f"the missing {key} of {self.label!r} is {defaults[stem]}")
+            self.parameters[key] = defaults[stem]
         value = self.parameters[key]
         if isinstance(value, dict) and "_ArrayData_" in value:  # stored column by column
             data = np.array(value["_ArrayData_"] or [], float).ravel()
@@ -88,24 +111,41 @@ def read_records(path: Path) -> tuple[Record, list[Record]]:
         raise ValueError(
             f"{path} is not a cosivina file: it has no simulator with elements"
         ) from error
-    if simulator.get("nElements", len(elements)) not in (len(elements), str(len(elements))):
-        raise ValueError(f"{path} lists {len(elements)} of its {simulator['nElements']} elements")
-    return Record("simulator", "", simulator, []), [
-        _record(path, *pair) for pair in enumerate(elements, 1)
-    ]
+    try:
+        elements = _first(
+            elements, simulator.get("nElements", len(elements)), "elements", path.name
+        )
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    records, labels = [], set[str]()
+    for number, element in enumerate(elements, 1):
+        if (record := _record(path, number, element)).label in labels:
+            as_in_cosivina(
+                f"of the elements that are named {record.label!r}, only the first is read by others"
+            )
+            record = record._replace(label=f"{record.label} (element {number})")
+        records.append(record)
+        labels.add(record.label)
+    return Record("simulator", "", simulator, []), records
+
+
+def _first(items: list[Any], count: Any, what: str, owner: object) -> list[Any]:
+    """As many as the file says that there are."""
+    if not 0 <= (count := int(count)) <= len(items):
+        raise ValueError(f"it lists {len(items)} of its {count} {what}")
+    if count < len(items):
+        as_in_cosivina(f"only the first {count} of the {len(items)} {what} of {owner} count")
+    return items[:count]
 
 
 def _record(path: Path, number: int, element: Any) -> Record:
     name = repr(element["label"]) if isinstance(element, dict) and "label" in element else number
     try:
-        count = int(element["nInputs"])
-        inputs = (
-            [(item["label"], item["component"]) for item in _listed(element["input"])]
-            if count
-            else []
-        )
-        if len(inputs) != count:
-            raise ValueError(f"it lists {len(inputs)} of its {count} inputs")
+        count, listed = element["nInputs"], _listed(element.get("input"))
+        listed = [item for item in listed if isinstance(item, dict) and "_ArrayData_" not in item]
+        inputs = [
+            (item["label"], item["component"]) for item in _first(listed, count, "inputs", name)
+        ]
         record = Record(element["label"], element["class"], dict(element["param"] or {}), inputs)
         if not all(isinstance(text, str) for pair in (record[:2], *inputs) for text in pair):
             raise ValueError("its label, its class and those of its inputs must be text")

@@ -121,10 +121,10 @@ class NormalizedFieldCell(Tunable):
         """A filter that was stored without this buffer keeps its kernels, which are Gaussians
         sampled at the cells. Only its presence counts, so no device has to be asked."""
         if exact != self._is_exact:
-            mark = self.jump_logit.new_ones((), dtype=torch.bool) if exact else None
+            mark = self.jump_logit.detach().new_ones(()) if exact else None
             self.register_buffer(_EXACT, mark)
         elif exact:
-            self.get_buffer(_EXACT).fill_(True)
+            self.get_buffer(_EXACT).fill_(1)
 
     @property
     def _is_exact(self) -> bool:

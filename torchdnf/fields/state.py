@@ -13,7 +13,8 @@ Kind = TypeVar("Kind", bound=type)
 
 
 def exportable(kind: Kind) -> Kind:
-    """``torch.export.save`` takes a state only if its type has a name that lasts."""
+    """Lets a plain ``torch.load`` open it, and gives it the lasting name that exporting needs."""
+    torch.serialization.add_safe_globals([kind])
     register_namedtuple(kind, serialized_type_name=f"torchdnf.{kind.__name__}")
     return kind
 

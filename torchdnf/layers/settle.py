@@ -1,13 +1,19 @@
 """A field as a feed-forward layer."""
 
+import warnings
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks
-from torchdnf.core.modules import one_node
+from torchdnf.core.internals import tree_map_only
+from torchdnf.core.modules import one_node, tensors
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import check_options, roll_out
+
+_PIECE = 32  # steps, whose states are looked at together
 
 
 class Settle(Resettable):
@@ -15,7 +21,9 @@ class Settle(Resettable):
 
     Args:
         cell: the field.
-        steps: how many steps it takes.
+        steps: how many steps it takes, or with ``tol`` the most that it takes.
+        tol: stop once no potential in the batch moves by more than this in a step, and warn if the
+            steps run out first. A traced or compiled call takes all steps.
         checkpoint, check_finite: as for ``Recurrent``.
 
     Shape:
@@ -27,17 +35,21 @@ class Settle(Resettable):
         torch.Size([2, 8, 14, 14])
     """
 
+    tol: float | None = None
+
     def __init__(
         self,
         cell: nn.Module,
         steps: int = 8,
         *,
+        tol: float | None = None,
         checkpoint: bool = False,
         check_finite: bool | str = "auto",
     ) -> None:
         super().__init__()
         check_options(cell, steps, check_finite)
         self.cell, self.steps = cell, steps
+        self.tol = None if tol is None else checks.positive("tol", tol)
         self.checkpoint, self.check_finite = checkpoint, check_finite
 
     @one_node
@@ -45,9 +57,46 @@ class Settle(Resettable):
         if not isinstance(x, Tensor | dict):
             raise TypeError(f"Settle expects a real tensor, got {type(x).__name__}")
         request = Request(checks.whole("steps", self.steps), last=True, checkpoint=self.checkpoint)
+        state = None
+        if self.tol is not None and checks.is_eager(*tensors(x)):
+            state, request = self._nearly_settled(x, request, generator), request._replace(steps=1)
         rate: Tensor
-        rate, _ = roll_out(self.cell, Clip(x, {}), None, request, generator, self.check_finite)
+        rate, _ = roll_out(self.cell, Clip(x, {}), state, request, generator, self.check_finite)
         return rate
 
     def extra_repr(self) -> str:
-        return f"steps={self.steps}"
+        return f"steps={self.steps}" + ("" if self.tol is None else f", tol={self.tol}")
+
+    def _nearly_settled(self, x: Any, request: Request, generator: torch.Generator | None) -> Any:
+        """The state before the first step that is small enough, or else before the last step."""
+        state, left, tol = None, request.steps, checks.positive("tol", self.tol or 0)
+        recording = Request(keep="state", checkpoint=request.checkpoint)
+        while True:
+            # Each piece repeats the last step of the one before, so that every move is seen.
+            clip = Clip(x, {}, length=min(_PIECE, left))
+            states, _ = roll_out(self.cell, clip, state, recording, generator, self.check_finite)
+            moves = _largest_moves(states)
+            small = [step for step, move in enumerate(moves) if move <= tol]
+            if moves:
+                before = small[0] if small else len(moves) - 1
+                state = tree_map_only(Tensor, lambda t, at=before: t[at].clone(), states)
+            if small:
+                return state
+            if left <= _PIECE:
+                last = f": a potential still moved by {moves[-1]:.2g} in the last" if moves else ""
+                warnings.warn(
+                    f"Settle has not reached tol={tol:g} in {request.steps} steps{last}. Give it "
+                    f"more steps; a field with noise or a travelling bump never comes to rest",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+                return state
+            left -= _PIECE - 1
+
+
+@torch.no_grad()
+def _largest_moves(states: Any) -> list[float]:
+    """From each of some states over time to the next."""
+    potentials = [states.u] if hasattr(states, "u") else tensors(states)
+    moves = [t.diff(dim=0).abs().flatten(1) for t in potentials if t.is_floating_point()]
+    return nn.functional.pad(torch.cat(moves, 1), (0, 1)).amax(1).tolist()

@@ -1,5 +1,6 @@
 """Pictures of maps and fields. Each function takes ``ax=``, draws on it and returns it."""
 
+from torchdnf.plot.branches import branch
 from torchdnf.plot.fields import activity, activity_over_time
 from torchdnf.plot.maps import (
     component_plane,
@@ -20,6 +21,7 @@ from torchdnf.plot.wiring import wiring
 __all__ = [
     "activity",
     "activity_over_time",
+    "branch",
     "component_plane",
     "component_planes",
     "hit_map",

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchdnf.architecture import Architecture
+from torchdnf.architecture import Architecture, Hebbian
 from torchdnf.core.kernels import Kernel
 from torchdnf.engine.protocol import Request
 from torchdnf.fields.cell import Cell
@@ -93,6 +93,8 @@ class Inspection:
                 {"kernel": taps if across else taps[:, None]}, scales, across
             )
             yield from summaries.of_parameters(module)
+        elif isinstance(module, Hebbian) and module in seen.fields:
+            yield "weights", summaries.of_weights(seen.fields[module][1].weights[0, 0], scales)
         elif isinstance(module, TuningCurves) and module in seen.curves:
             yield "receptive_fields", summaries.of_tuning_curves(module.rates)
         if module in seen.sequences:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchdnf.architecture import Hebbian
 from torchdnf.core import observers
 from torchdnf.core.grid import Grid
 from torchdnf.core.internals import tree_map_only
@@ -97,7 +98,7 @@ class Recorder:
             self.grids[module] = state
         elif isinstance(state, Rollout):
             self.sequences[module] = _first_sequence(state)
-        elif isinstance(module, Cell | NormalizedFieldCell) and len(state.u):
+        elif isinstance(module, Cell | NormalizedFieldCell | Hebbian) and len(state[0]):
             self.fields[module] = _first((x, state))
 
     def _room(self, som: Map) -> int:

@@ -25,6 +25,7 @@ from torchdnf.maps.field import SILENCE
 from torchdnf.metrics.orientation import shape_of_images, tunings
 from torchdnf.metrics.receptive import Unit
 from torchdnf.plot import weights
+from torchdnf.plot.canvas import color_bar
 from torchdnf.plot.maps import as_images, draw_orientations, unit_values
 from torchdnf.plot.scales import Scales, limits
 
@@ -224,6 +225,16 @@ def of_parameters(module: nn.Module) -> Items:
         yield "parameters/speed", float(module.shift.norm(dim=2).mean())
         yield "parameters/persistence", float(module.coupling.diagonal(dim1=1, dim2=2).mean())
         yield "parameters/jump", float(module.jump.mean())
+
+
+def of_weights(learned: Tensor, scales: Scales) -> Figure:
+    """``(receivers, senders)``, of the first trial and channel."""
+    ax, learned = (figure := _figure(5.4, 4.4)).add_subplot(), learned.float().cpu()
+    image = ax.imshow(learned, "RdBu_r", scales.norm("weights", learned, True), aspect="auto")
+    color_bar(ax, image)
+    ax.set(title="learned weights", xlabel="sender", ylabel="receiver")
+    ax.locator_params(integer=True, min_n_ticks=1)
+    return _noted(figure, scales)
 
 
 def of_tuning_curves(rates: Tensor) -> Figure:

@@ -10,6 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from torchdnf.architecture import Hebbian
 from torchdnf.core import checks
 from torchdnf.core.backends import full_precision
 from torchdnf.core.kernels import Kernel
@@ -263,7 +264,7 @@ def _draws(trainer: L.Trainer) -> bool:
 
 
 def _why_nothing(model: nn.Module) -> str:
-    kinds = Map | Cell | NormalizedFieldCell | Kernel | TuningCurves
+    kinds = Map | Cell | NormalizedFieldCell | Kernel | TuningCurves | Hebbian
     names = [name or "the model" for name, part in model.named_modules() if isinstance(part, kinds)]
     if not names:
         return f"FieldInspector drew nothing: {type(model).__name__} holds no map, field or kernel"

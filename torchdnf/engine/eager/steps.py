@@ -95,16 +95,20 @@ class Steps:
         pace: Pace,
         generator: torch.Generator | None,
     ) -> State:
-        drive = bias
-        if x is not None:
-            x = x.to(self.dtype)
-            drive = bias + (x if self.afferent is None else self.afferent(x))
-        if drive.ndim < state.u.ndim and self.equation.filter is None:
-            drive = drive.expand_as(state.u)  # so that a sum over space counts every unit
+        drive = self.drive_of(x, bias, state.u)
         for part in range(steps * pace.substeps):
             new = self._step(state, drive, pace, generator)
             state = new if pace.parts is None else select(part < steps * pace.parts, new, state)
         return state
+
+    def drive_of(self, x: Tensor | None, bias: Tensor, u: Tensor) -> Tensor:
+        drive = bias
+        if x is not None:
+            x = x.to(self.dtype)
+            drive = bias + (x if self.afferent is None else self.afferent(x))
+        if drive.ndim < u.ndim and self.equation.filter is None:
+            drive = drive.expand_as(u)  # so that a sum over space counts every unit
+        return drive
 
     def _step(
         self, state: State, drive: Tensor, pace: Pace, generator: torch.Generator | None

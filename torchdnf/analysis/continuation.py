@@ -1,0 +1,221 @@
+"""Follows a steady state while a parameter changes, round its folds too.
+
+Each step goes a short way along the curve, in the state and the parameter together, and then
+returns to it at a right angle (Keller's pseudo-arclength method).
+"""
+
+import math
+import warnings
+from numbers import Real
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor
+
+from torchdnf.analysis import solvers
+from torchdnf.analysis.steady import solved, started
+from torchdnf.analysis.system import System, Vector
+from torchdnf.core import checks
+from torchdnf.core.integrators import State
+from torchdnf.fields.cell import Cell
+from torchdnf.fields.state import exportable
+
+# Lengths along the curve, where the parameter's range counts as 1, and so does the state's size.
+_LONGEST, _SHORTEST, _NUDGE = 0.04, 1e-6, 1e-6
+_STRAIGHT = 0.97  # the least cosine between two steps
+
+
+@exportable
+class Branch(NamedTuple):
+    """A curve of steady states, in order from one of its ends to the other.
+
+    Attributes:
+        values: of the parameter, ``(N,)``.
+        states: the cell's state, with the ``N`` points as its batch.
+        stable: ``(N,)`` booleans. That a bump can slide does not count against it.
+        folds: the values at which the curve turns back, where two steady states meet and vanish.
+        name: of the parameter.
+    """
+
+    values: Tensor
+    states: State
+    stable: Tensor
+    folds: Tensor
+    name: str
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def branch(
+    cell: Cell,
+    x: Tensor | None,
+    guess: State | None,
+    name: str,
+    between: tuple[float, float],
+    *,
+    limit: int = 500,
+) -> Branch:
+    """The steady states that connect with the one near ``guess``, as one parameter changes.
+
+    It starts at the cell's own value, or at the nearer end of the range, and goes both ways until
+    it leaves the range or closes a loop. If it has to stop sooner, it warns.
+
+    Args:
+        cell, x, guess: as for ``steady_state``, with a batch of one.
+        name: the parameter as you would assign it, such as ``"resting"``, ``"tau"``,
+            ``"rate.slope"`` or ``"kernel.terms.0.amplitude"``. All its entries get the same value.
+        between: its lowest and its highest value.
+        limit: the most points in each direction.
+    """
+    low, high = sorted(map(float, between))
+    if not (math.isfinite(high - low) and low < high):
+        raise ValueError(f"between must be two different, finite numbers, got {between!r}")
+    twin, given, state = started(cell, x, guess)
+    if len(state.u) != 1:
+        raise ValueError(f"a branch is for a batch of one, got {len(state.u)}")
+    system = System(twin, given, torch.stack(list(state), 2), slice(None))
+    curve = _Curve(system, name, low, high)
+    if (first := curve.at(system.vector(), min(max(_value_of(twin, name), low), high))) is None:
+        raise RuntimeError(
+            f"the search for the first steady state did not converge, at {name}={curve.value:.4g}. "
+            f"Give the cell a value at which the guess is nearly steady"
+        )
+    points, is_loop = curve.follow(first, -1, checks.whole("limit", limit))
+    points = points[::-1] + ([] if is_loop else curve.follow(first, 1, limit)[0][1:])
+    like, table = cell.checked_state(x, guess).u, np.stack(points)
+    states = system.whole(torch.from_numpy(table[:, :-1].copy())).to(like)
+    return Branch(
+        torch.from_numpy(table[:, -1] / curve.stretch).to(like),
+        cell.state_type(*[each.contiguous() for each in states.unbind(2)]),
+        torch.tensor([curve.is_stable(point) for point in points], device=like.device),
+        torch.tensor(_turns(table)).div(curve.stretch).to(like),
+        name,
+    )
+
+
+def _value_of(cell: Cell, name: str) -> float:
+    try:
+        value = attrgetter(name)(cell)
+    except AttributeError:
+        value = None
+    if isinstance(value, bool) or not isinstance(value, Tensor | Real):
+        known = [key.replace("log_", "") for key in cell.state_dict()]
+        raise ValueError(f"{type(cell).__name__} has no parameter {name!r}, only {known}")
+    return float(torch.as_tensor(value, dtype=torch.float64).mean())
+
+
+class _Curve:
+    """A point is the state with the parameter after it, stretched so that the two weigh alike."""
+
+    def __init__(self, system: System, name: str, low: float, high: float) -> None:
+        self.system, self.name, self.low, self.high = system, name, low, high
+        z, self.value = system.vector(), math.nan
+        self.size, self.tau = max(float(np.linalg.norm(z)), 0.1 * math.sqrt(len(z))), system.tau
+        self.stretch = self.size / (high - low)
+
+    def at(self, z: Vector, value: float) -> Vector | None:
+        self._set(value)
+        found = solved(self.system, z)
+        return None if found is None else np.append(found, self.stretch * value)
+
+    def follow(self, first: Vector, sign: int, limit: int) -> tuple[list[Vector], bool]:
+        """The points in one direction, and whether they have come round to the first."""
+        points, length = [first], _LONGEST / 40
+        heading = np.append(0 * first[:-1], sign)
+        while len(points) < limit and length > _SHORTEST:
+            last = points[-1]
+            goal = last + self.size * length * heading
+            if is_end := not self.low <= goal[-1] / self.stretch <= self.high:
+                end = self.low if heading[-1] < 0 else self.high
+                if abs(last[-1] - self.stretch * end) < _NUDGE * self.size:
+                    return points, False
+                goal = last + (self.stretch * end - last[-1]) / heading[-1] * heading
+            new = self.at(goal[:-1], end) if is_end else self._corrected(goal, heading)
+            step = None if new is None else (new - last) / np.linalg.norm(new - last)
+            # A corner, as a rectified rate makes, stays sharp however short the step is.
+            least = 0 if len(points) == 1 or length < 100 * _SHORTEST else _STRAIGHT
+            if new is None or step is None or not step @ heading > least:
+                length /= 2
+                continue
+            points.append(new)
+            is_back = np.linalg.norm(new - first) < np.linalg.norm(new - last)
+            if len(points) > 8 and is_back and step @ (points[1] - first) > 0:
+                return points, True
+            heading, length = step, min(1.5 * length, _LONGEST)
+        why = f"it has {limit} points" if len(points) >= limit else "its search did not converge"
+        where = f"{self.name}={points[-1][-1] / self.stretch:.4g}"
+        warnings.warn(f"the branch ends early, at {where}, because {why}", RuntimeWarning, 5)
+        return points, False
+
+    def is_stable(self, point: Vector) -> bool:
+        self._set(point[-1] / self.stretch)
+        system, z = self.system, point[:-1]
+        state, ndim = z.reshape(system.state.shape), system.cell.ndim
+        values, vectors = solvers.leading(system.jacobian(z), ndim + 2)
+        slides = [
+            np.gradient(state, axis=axis).ravel()
+            for axis in range(-ndim, 0)
+            if state.shape[axis] > 2 and not system.drive.diff(dim=axis).any()
+        ]
+        slides = [each for each in slides if np.abs(each).max() > 1e-6]
+        counts = np.ones(len(values), bool)
+        if slides:  # the grid makes the eigenvalue of a slide a little more or less than 0
+            overlaps = np.linalg.norm(np.linalg.qr(np.stack(slides, 1))[0].T @ vectors, axis=0)
+            sliding = [index for index in np.abs(values).argsort() if overlaps[index] > 0.8]
+            counts[sliding[: len(slides)]] = False
+        return bool((self.tau * values.real[counts] < 1e-6).all())
+
+    def _set(self, value: float) -> None:
+        """A trial step may overshoot the range, beyond which the cell may refuse a value."""
+        if (value := min(max(float(value), self.low), self.high)) != self.value:
+            self.system.set(self.name, value)
+            self.value = value
+
+    def _slopes(self, point: Vector) -> Vector:
+        self._set(point[-1] / self.stretch)
+        return self.tau * self.system(point[:-1])
+
+    def _corrected(self, goal: Vector, heading: Vector) -> Vector | None:
+        def jacobian(point: Vector) -> Any:
+            nudge = (
+                _NUDGE
+                * self.size
+                * np.sign((self.low + self.high) * self.stretch / 2 - point[-1] or 1)
+            )
+            column = self._slopes(np.append(point[:-1], point[-1] + nudge))
+            column = (column - self._slopes(point)) / nudge
+            inner = self.tau * self.system.jacobian(point[:-1])
+            if isinstance(inner, np.ndarray):
+                return np.vstack([np.column_stack([inner, column]), heading])
+            return LinearOperator(
+                (len(point), len(point)),
+                matvec=lambda v: np.append(inner @ v[:-1] + column * v[-1], heading @ v),
+                rmatvec=lambda v: (
+                    np.append(inner.rmatvec(v[:-1]), column @ v[:-1]) + heading * v[-1]
+                ),
+                dtype=np.float64,
+            )
+
+        found = solvers.root(
+            lambda p: np.append(self._slopes(p), heading @ (p - goal)), jacobian, goal, 12
+        )
+        return (
+            found
+            if found is not None and self.low <= found[-1] / self.stretch <= self.high
+            else None
+        )
+
+
+def _turns(points: Vector) -> list[float]:
+    """The parameter at each fold, from a parabola through the three points round it."""
+    values, found = points[:, -1], []
+    along = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+    for index in np.flatnonzero(np.diff(values)[1:] * np.diff(values)[:-1] < 0):
+        a, b, c = np.polyfit(
+            along[index : index + 3] - along[index + 1], values[index : index + 3], 2
+        )
+        found.append(c - b * b / (4 * a))
+    return found

@@ -17,6 +17,7 @@ nav:
       - own-network.md
       - channels.md
       - filter.md
+      - filter-results.md
       - lightning.md
       - receptive-fields.md
       - maps.md
@@ -24,6 +25,8 @@ nav:
       - organize.md
       - tracking.md
       - path-integration.md
+      - own-cell.md
+      - analysis.md
       - architectures.md
       - migrating.md
       - gpu.md

@@ -37,10 +37,9 @@ def root(
         if is_below(_AIM) or damping > 1e3:
             break
         slopes = jacobian(z) if slopes is None else slopes
-        # Near a root this keeps the step short, so that a bump stops at the nearest place that
-        # suits.
-        least = min(0.1, np.linalg.norm(r) / (0.05 * max(1, np.linalg.norm(z))))
-        damping = max(damping, float(least))
+        # Near a root this keeps the step short, so a bump stops at the nearest place that suits.
+        size = max(1.0, float(np.linalg.norm(z)))
+        damping = max(damping, min(0.1, float(np.linalg.norm(r)) / (0.05 * size)))
         new, left = stepped(z, r, slopes, damping)
         for _ in range(2 * (damping < _FIRM)):
             if np.isfinite(left).all() and np.linalg.norm(left) >= np.linalg.norm(r):

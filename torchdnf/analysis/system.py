@@ -51,7 +51,8 @@ class System:
         if equation.integrator is None:
             raise TypeError(f"{type(self.cell).__name__} has no derivative to analyze")
         self._steps = Steps(equation, field.grid, "sync", "auto")
-        self.drive = self._steps.drive_of(*field.drive(clip), self.state[:, :, 0])
+        x, bias = field.drive(clip)
+        self.drive = self._steps.drive_of(x, bias, self.state[:, :, 0])
         self.tau = max(float(each.max()) for each in equation.pace.time_constants)
 
     def variables(self, state: Tensor) -> State:

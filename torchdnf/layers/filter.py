@@ -173,7 +173,8 @@ class FieldFilter(Resettable):
         logits = None
         for chunk in chunks:
             given = chunk if isinstance(chunk, Mapping) else {"logits": chunk}
-            clip, logits, ready = self._clip(state=state, **given), given["logits"], []
+            clip, logits = self._clip(state=state, **given), given["logits"]
+            ready: list[Tensor] = []
             for piece in clip.split(held.block(clip)):
                 past, state = roll_out(self.cell, piece, state, request, None, self.check_finite)
                 ready += held.add(piece, past)

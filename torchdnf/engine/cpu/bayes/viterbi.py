@@ -9,7 +9,9 @@ The code only indexes arrays, so it also runs as plain Python where numba does n
 
 from typing import Annotated, Any, NamedTuple
 
-Doubles, Ints = Annotated[Any, "float64"], Annotated[Any, "int64"]  # as in ``runtime.structs``
+# These are as in ``runtime.structs``, which needs numba.
+Doubles = Annotated[Any, "float64"]
+Ints = Annotated[Any, "int64"]
 _NEGLIGIBLE = 1e-6  # as a share of a jump, which is open to every path
 
 

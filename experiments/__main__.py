@@ -27,6 +27,7 @@ STUDIES = {
     "commanded": "commanded_tracking",
     "block": "field_block",
     "video": "video_tracking",
+    "video_outline": "video_outline",
     "place_cells": "place_cells",
     "head_direction": "head_direction",
     "few_labels": "few_labels",

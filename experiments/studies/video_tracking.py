@@ -5,7 +5,7 @@ each is scored by a tracker that was trained on the other two.
 """
 
 import functools
-import importlib
+import importlib.util
 import multiprocessing
 import time
 from collections.abc import Callable, Sequence
@@ -111,28 +111,38 @@ def rates(clips: Sequence[Any], checkpoint: Path, most: int) -> np.ndarray:
     return frames_done / seconds
 
 
-def run(report: Report) -> None:
+def cross_validated(
+    report: Report, follow: Callable[[Any, Path], np.ndarray]
+) -> tuple[Sequence[Any], list[np.ndarray]]:
+    """The clips, and what ``follow`` gives for each, with a checkpoint that has not seen it."""
     if report.data is None or report.folder is None:
         raise FileNotFoundError("give --data a folder of labeled clips")
     cache = report.folder.with_name("evidence")
     data = functools.partial(VideoData, report.data, cache=cache, puppets=report.size(300, 10))
     (everything := data(validation=0)).prepare_data()
-    clips, most, starts = everything.clips, report.size(None, 20), report.size(5, 1)
+    clips = everything.clips
     folds = [[clip.name for clip in clips[fold::FOLDS]] for fold in range(FOLDS)]
-    paths = [
-        report.folder / f"{name}.ckpt" for name in (*map("fold-{}".format, range(FOLDS)), "all")
-    ]
+    paths = [report.folder / f"fold-{fold}.ckpt" for fold in range(FOLDS)]
     context, epochs = multiprocessing.get_context("spawn"), report.size(EPOCHS, 1)
     with ProcessPoolExecutor(torch.get_num_threads(), context, _use_one_thread) as pool:
-        list(pool.map(train, [data] * len(paths), [*folds, []], [epochs] * len(paths), paths))
+        list(pool.map(train, [data] * FOLDS, folds, [epochs] * FOLDS, paths))
         own = [paths[number % FOLDS] for number in range(len(clips))]
-        tracks = list(pool.map(functools.partial(track, most=most, starts=starts), clips, own))
+        return clips, list(pool.map(follow, clips, own))
+
+
+def run(report: Report) -> None:
+    most, starts = report.size(None, 20), report.size(5, 1)
+    clips, tracks = cross_validated(report, functools.partial(track, most=most, starts=starts))
+    assert report.folder is not None
     truths = [read_boxes(clip.labels) for clip in clips]
     pairs = zip(tracks, truths, strict=True)
     scores = np.array([[[box_scores(b, truth) for b in t] for t in each] for each, truth in pairs])
     np.save(report.folder / "scores.npy", scores)  # clips, trackers, starts, precision and overlap
     _tables(
-        report, [clip.name for clip in clips], scores.mean(2), rates(clips, paths[-1], most or 60)
+        report,
+        [clip.name for clip in clips],
+        scores.mean(2),
+        rates(clips, report.folder / "fold-0.ckpt", most or 60),
     )
     report.save("video", _examples(clips, tracks, most))
 
@@ -175,7 +185,8 @@ def _examples(clips: Sequence[Any], tracks: list[np.ndarray], most: int | None) 
 
 def _use_one_thread() -> None:
     torch.set_num_threads(1)
-    _opencv().setNumThreads(1)
+    if importlib.util.find_spec("cv2"):
+        _opencv().setNumThreads(1)
 
 
 def _opencv() -> Any:

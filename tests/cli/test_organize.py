@@ -1,5 +1,7 @@
 import csv
 import re
+import signal
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,8 @@ from sklearn.datasets import load_digits, load_wine
 
 import torchdnf as dnf
 from torchdnf.cli import main
+from torchdnf.maps import recipes
+from torchdnf.organize import exports
 
 
 def organize(data, out, *options):
@@ -147,3 +151,33 @@ def test_a_map_too_large_for_its_features_is_refused_up_front(tmp_path, capsys):
     with pytest.raises(SystemExit, match="1"):
         organize(tmp_path / "x.npy", tmp_path / "out", "--shape", "100x100")
     assert "smaller --shape" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_na_is_a_class_and_a_map_keeps_its_codes(tmp_path, capsys):
+    x = np.random.default_rng(0).random((60, 2)) + 9 * (np.arange(60) % 2)[:, None]
+    x[:4, 1] = -9999
+    table = [["a", "b", "region"], *([*row, ("NA", "EU")[k % 2]] for k, row in enumerate(x))]
+    path, out = write(tmp_path / "t.csv", table), tmp_path / "out"
+    rows = organize(path, out, "--shape", "3x3", "--updates", 300, "--missing", -9999)
+    assert [row["predicted"] for row in rows] == ["NA", "EU"] * 30
+    assert "NA is a class of region" in capsys.readouterr().out
+    assert organize(path, tmp_path / "again", "--map", out / "map.pt") == rows
+
+
+@pytest.mark.parametrize("fault", ["Ctrl-C", "a full disk"])
+def test_a_run_that_is_stopped_keeps_its_map(fault, tmp_path, monkeypatch, capsys):
+    def lessons(*arguments, train=recipes.train):
+        for count in train(*arguments):
+            signal.raise_signal(signal.SIGINT)
+            yield count
+
+    if fault == "Ctrl-C":
+        monkeypatch.setattr(recipes, "train", lessons)
+    else:
+        monkeypatch.setattr(exports, "_write", mock.Mock(side_effect=OSError(28, "No space")))
+    np.save(path := tmp_path / "x.npy", np.random.default_rng(0).random((50, 2)))
+    with pytest.raises(SystemExit, match="^130$" if fault == "Ctrl-C" else "^1$"):
+        organize(path, tmp_path / "out", "--shape", "3x3", "--updates", 200)
+    seen = int(dnf.load(tmp_path / "out" / "unfinished.pt").samples_seen)
+    assert (0 < seen < 200) if fault == "Ctrl-C" else seen == 200
+    assert f"The map is kept, after {seen} samples" in capsys.readouterr().err

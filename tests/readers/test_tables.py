@@ -6,12 +6,14 @@ import lzma
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchdnf.readers import formats, tables
+from torchdnf.readers import codes, formats, tables
+from torchdnf.readers.dataset import Dataset
 from torchdnf.readers.tables import TableOptions, read_table
 
 CLEAN = "name,länge,mass,kind\nZoë,1.5,1200.25,a\nRené,-0.25,3.5,b\nAna,2.75,40,a\nBo,4.5,7.5,b\n"
@@ -282,3 +284,78 @@ def test_a_packed_table_is_refused_if_it_is_too_large_or_not_one(read, monkeypat
     for packed in (gzip.compress(99 * CLEAN.encode()), zipped(a=99 * CLEAN)):
         with pytest.raises(ValueError, match="over the limit"):
             read(packed)
+
+
+def sheet(rows, title="data"):
+    book = openpyxl.Workbook()
+    book.active.title = title
+    for row in rows:
+        book.active.append(row)
+    book.create_sheet("small").append(["u", "v"])
+    for row in ([1.5, 2.5], [3.5, 0.5], [0.5, 1.5]):
+        book["small"].append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("short", [range(30), [50], [1000]], ids=str)
+def test_short_rows_are_samples_wherever_they_lie(short, read):
+    x = np.random.default_rng(0).random((1100, 8)).round(3)
+    x[list(short), 3:] = np.nan
+    rows = [list("abcdefgh"), *(row[~np.isnan(row)].tolist() for row in x)]
+    data = read("\n".join(",".join(map(str, row)) for row in rows))
+    np.testing.assert_equal(data.values, x)
+    assert f"end early, {len(short)} from row {short[0] + 2} on" in data.notes[0]
+    np.testing.assert_equal(read(sheet(rows)).values, x)
+
+
+def test_remarks_in_a_sheet_are_left_out_and_counted(read):
+    rows = [["A survey"], ["a", "b"], [1.5, 2.5], [3.5, 0.5, None, "checked"], ["Second day"]]
+    rows += [
+        [0.5, 4.5],
+        *[[2.5, 1.5]] * 40,
+        *([f"Note {number}, on the data"] for number in range(12)),
+    ]
+    data = read(sheet(rows))
+    assert data.values.tolist() == [[1.5, 2.5], [3.5, 0.5], [0.5, 4.5], *[[2.5, 1.5]] * 40]
+    assert "In all, 14 rows are left out." in data.notes
+    assert read(sheet(rows), sheet="Small").features == read(sheet(rows), sheet="2").features
+    assert read(sheet(rows), sheet="2").features == ["u", "v"]
+    with pytest.raises(ValueError, match="no sheet 'other', only 'data', 'small'"):
+        read(sheet(rows), sheet="other")
+    with pytest.raises(ValueError, match="not a workbook"):
+        read(CLEAN, sheet="data")
+
+
+def test_codes_for_missing_values_spare_a_numbered_class(read):
+    text = "a;b;class\n1,5;0;0\n-99,0;2,5;1\nbdl;3,5;0\n2,5;1,5;1\n4,5;0,5;bdl\n"
+    data = read(text, missing=["-99", "0", "bdl"])
+    np.testing.assert_equal(data.values.T[0], [1.5, np.nan, np.nan, 2.5, 4.5])
+    assert np.isnan(data.values[0, 1]) and data.text["class"] == ["0", "1", "0", "1", ""]
+
+
+def test_a_code_is_suspected_where_plain_data_is_not():
+    random = np.random.default_rng(0)
+    kinds = random.normal, random.lognormal, random.poisson, random.uniform
+    x = np.stack([*(kind(size=500).round(1) for kind in kinds), random.random(500) < 0.02], 1)
+    assert codes.suspected(Dataset(x)) == []
+    x[::50, 1], x[::70, 3] = -9999, 999
+    assert [note.split()[-1] for note in codes.suspected(Dataset(x))] == [
+        "--missing=-9999.",
+        "--missing=999.",
+    ]
+
+
+@pytest.mark.parametrize("mark", [" ", "\t", ","])
+@pytest.mark.parametrize("sign", ["# ", "#", "% "])
+def test_a_comment_heads_a_table_with_a_text_column(mark, sign, read):
+    data = read("# A survey\n" + sign + CLEAN.replace(",", mark))
+    assert data.values.tolist() == VALUES and data.features == ["länge", "mass"]
+    assert [name.lstrip("#") for name in data.text] == ["name", "kind"]
+
+
+def test_part_of_a_name_is_noted_and_bytes_are_left_out(read):
+    data = read(CLEAN.replace("mass", "body mass"), columns=["mass"])
+    assert "No column is named 'mass', so 'body mass' is taken." in data.notes
+    data = read(frame().assign(shape=[b"\xff\xd8" + bytes([k]) for k in range(4)]).to_parquet())
+    assert data.values.tolist() == VALUES and data.unused["shape"] == "binary"

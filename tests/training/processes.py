@@ -5,6 +5,7 @@ import signal
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import torch
@@ -12,6 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchdnf as dnf
 from torchdnf.training import (
@@ -74,7 +76,24 @@ def fit_all(ranks):
             )
             saved = torch.load(path, weights_only=True)
             assert len(saved["streams"]) == ranks and saved["votes"].sum() == 640
+    weights["accuracy"] = accuracy_with_few_labels(ranks)
     return trainer.global_rank, weights
+
+
+def accuracy_with_few_labels(ranks):
+    """Only the first of two processes sees a label, in training and in validation."""
+    x = torch.tensor([0.0, 0.5, 1.0, 0.5] * 2)[:, None].repeat(1, 3)
+    labels = torch.tensor([0, -1, 1, -1] * 2)
+    train, held = (
+        DataLoader(TensorDataset(x, given), 8 // ranks)
+        for given in (labels, labels * (torch.arange(8) != 6))  # which gets one label wrong
+    )
+    module = MapModule(dnf.KohonenMap((4,), 3, duration=80), initialization="pca")
+    parallel = {"strategy": "ddp", "devices": ranks} if ranks > 1 else {}
+    trainer = L.Trainer(max_epochs=3, enable_checkpointing=False, **QUIET | parallel)
+    with mock.patch("torch.randperm", lambda count, **_: torch.arange(count)):
+        trainer.fit(module, train, held)
+    return trainer.callback_metrics["val/accuracy"]
 
 
 def fit_with_checkpoints(folder, resume=None):

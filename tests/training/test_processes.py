@@ -25,6 +25,7 @@ def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
         assert alone[name].std() > 0.1
         close(first[name], alone[name], 1e-5)
     close(first["tracker"], alone["tracker"], 1e-3)
+    assert first["accuracy"] == alone["accuracy"] == 0.75
 
 
 def test_a_run_killed_while_saving_resumes_to_the_same_map(tmp_path):

@@ -1,11 +1,13 @@
 """Video as phones and editors save it."""
 
+import io
 import struct
 from fractions import Fraction
 
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 from torchdnf.video import Frames, read_boxes
 from torchdnf.video.files import video_writer
@@ -53,7 +55,7 @@ def test_a_variable_rate_is_kept(tmp_path):
     frames = Frames(written(tmp_path / "a.mp4", starts))
     with video_writer(tmp_path / "b.mp4", frames.rate) as write:
         for frame in frames.timed():
-            write(*frame)
+            write(frame.pixels, frame.start, frame.duration)
     with av.open(str(tmp_path / "b.mp4")) as copy:
         assert copy.duration == 2_200_000
         assert [frame.pts * frame.time_base for frame in copy.decode(video=0)] == starts
@@ -73,5 +75,28 @@ def test_numbered_labels_may_leave_frames_out(tmp_path):
     (path := tmp_path / "t.csv").write_text("frame,x,y,w,h\n0,1,2,3,4\n3,5,6,7,8\n")
     np.testing.assert_equal(read_boxes(path)[:, 0], [1, np.nan, np.nan, 5])
     path.write_text("frame,x,y,w,h\n3,1,2,3,4\n3,5,6,7,8\n")
-    with pytest.raises(ValueError, match="line 3: frame 3 comes after frame 3"):
+    with pytest.raises(ValueError, match="line 3: frame 3 has two boxes"):
         read_boxes(path)
+
+
+def test_the_pages_of_a_stack_share_one_scale(tmp_path):
+    pages = [Image.fromarray(np.full((6, 8), level, np.uint16)) for level in (300, 600, 1023)]
+    pages[0].save(path := tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    assert [each[0, 0, 0] for each in Frames(path)] == [75, 150, 255] and Frames(path).count == 3
+    pages[0].save(path, description="ImageJ=1.54\nchannels=2\nframes=5\n")
+    with pytest.raises(ValueError, match="channels and frames"):
+        Frames(path)
+
+
+def test_a_title_in_a_code_page_and_exif_in_the_frames_do_no_harm(tmp_path):
+    (exif := Image.Exif())[0x010F] = "a camera"
+    Image.fromarray(CORNER).save(jpeg := io.BytesIO(), "JPEG", exif=exif)
+    with av.open(str(path := tmp_path / "a.avi"), "w") as container:
+        container.metadata["title"] = "cafX"
+        stream = container.add_stream("mjpeg", 25, width=48, height=32, pix_fmt="yuvj420p")
+        for number in range(40):
+            packet = av.Packet(jpeg.getvalue())
+            packet.stream, packet.pts, packet.dts = stream, number, number
+            container.mux(packet)
+    path.write_bytes(path.read_bytes().replace(b"cafX", b"caf\xe9"))
+    assert [each[0, 0, 0] > 200 for each in Frames(path)] == [True] * 40

@@ -1,7 +1,9 @@
 """Patches of photographs that move over another photograph, seen through a random backbone."""
 
 import csv
+import signal
 import sys
+from fractions import Fraction
 
 import av
 import numpy as np
@@ -236,3 +238,57 @@ def test_the_default_backbone_follows_a_real_pedestrian():
         np.array([tracker.update(each).box for each in frames[1:]]), truth[1:]
     )
     assert precision > 0.95 and overlap > 0.65
+
+
+def test_a_late_target_is_tracked_from_its_first_box_which_is_not_scored(track, tmp_path, capsys):
+    clip = encode(tmp_path / "clip.mov", [frame(box) for box in BOXES[:6]])
+    lines = [f"{t + 1},2,{x},{y},{w},{h},1,1,1" for t, (x, y, w, h) in enumerate(BOXES[:6])]
+    (truth := tmp_path / "gt.txt").write_text("\n".join(["1,1,5,5,9,9,1,1,1", *lines[2:]]))
+    track(clip, "--truth", truth, "--target", "2")
+    assert "rest on 3 labeled frames" in capsys.readouterr().out
+    boxes = read_boxes(tmp_path / "out" / "boxes.csv")
+    assert np.isnan(boxes[:2]).all() and boxes[2:] == pytest.approx(BOXES[2:6], abs=4)
+    track(clip, "--truth", truth, "--target", "1", "--out", tmp_path / "other")
+    assert "There is no score" in capsys.readouterr().out
+
+
+def test_a_second_box_is_refused(track, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        track("clip.mov", "--box", "1,1,5,5", "--box", "9,9,5,5")
+    assert "one --box" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_video_that_plays_in_square_pixels(number, track, tmp_path, monkeypatch):
+    with av.open(str(path := tmp_path / "wide.mp4"), "w") as container:
+        stream = container.add_stream("mpeg4", 25, width=320, height=160)
+        stream.codec_context.sample_aspect_ratio = Fraction(2)
+        for box in BOXES:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame(box, size=(320, 160)))))
+        container.mux(stream.encode())
+    update = Tracker.update
+    monkeypatch.setattr(Tracker, "update", lambda *a: signal.raise_signal(number) or update(*a))
+    with pytest.raises(SystemExit, match=str(128 + number)):
+        track(path, "--box", "20,40,36,30")
+    assert [each.shape for each in Frames(tmp_path / "out" / "tracked.mp4")] == [(160, 800, 3)] * 2
+    assert len(read_boxes(tmp_path / "out" / "boxes.csv")) == 2
+
+
+@pytest.mark.parametrize("name", ["mobilenetv3_large_100.miil_in21k_ft_in1k", "mambaout_femto"])
+def test_a_backbone_gets_its_own_normalization_and_layout(name, monkeypatch):
+    import timm
+
+    def offline(name, pretrained=False, create=timm.create_model, **options):
+        torch.manual_seed(0)
+        return create(name, **options).eval()
+
+    monkeypatch.setattr(timm, "create_model", offline)
+    monkeypatch.setattr(evidence, "cpu_has_bfloat16", lambda: False)
+    images, plain = torch.rand(1, 3, 64, 64), offline(name, features_only=True)
+    mean, spread = (
+        torch.tensor(plain.pretrained_cfg[key]).view(3, 1, 1) for key in ("mean", "std")
+    )
+    expected = plain((images - mean) / spread)[plain.feature_info.reduction().index(4)]
+    expected = expected.permute(0, 3, 1, 2) if "mamba" in name else expected
+    found = evidence.feature_maps(evidence.pretrained(name, torch.device("cpu")), images)[0]
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)

@@ -29,13 +29,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, (_, summary) in _COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a file's text may not fit the terminal's encoding
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file's text may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         importlib.import_module(f"{__name__}.{_COMMANDS[command][0]}").main(arguments)
-    except (ValueError, OSError, ImportError) as error:
+    except (ValueError, OSError, ImportError, KeyboardInterrupt) as error:
         if _COMMANDS[command][0] == "fit":  # these run the user's own code, so keep the traceback
             raise
-        parser.exit(1, f"torchdnf {command}: {error}\n")
+        is_stop = isinstance(error, KeyboardInterrupt)
+        lines = ["stopped" if is_stop else str(error), *getattr(error, "__notes__", ())]
+        status = getattr(error, "status", 130) if is_stop else 1
+        parser.exit(status, f"torchdnf {command}: " + "\n".join(lines) + "\n")

@@ -82,11 +82,23 @@ def _parser() -> argparse.ArgumentParser:
     saved.add_argument("--train", action="store_true", help="and train it further")
     table = parser.add_argument_group("tables", "Each is found from the file unless it is given.")
     table.add_argument(
-        "--columns", nargs="+", metavar="NAME", help="the features, by name or number"
+        "--columns",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the features, by name or number",
     )
-    table.add_argument("--ignore", nargs="+", metavar="NAME", help="columns to leave out")
-    table.add_argument("--one-hot", nargs="+", metavar="NAME", help="text columns, as features")
+    table.add_argument(
+        "--ignore", nargs="+", action="extend", metavar="NAME", help="columns to leave out"
+    )
+    table.add_argument(
+        "--one-hot", nargs="+", action="extend", metavar="NAME", help="text columns, as features"
+    )
     table.add_argument("--label", metavar="NAME", help="the column of classes")
+    table.add_argument(
+        "--missing", nargs="+", action="extend", metavar="CODE", help="such as -9999; arrays too"
+    )
+    table.add_argument("--sheet", metavar="NAME", help="of a workbook, by name or number")
     table.add_argument("--header", choices=("yes", "no"))
     table.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")

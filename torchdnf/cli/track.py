@@ -10,14 +10,22 @@ def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         "torchdnf track", description="Follow a target through a video."
     )
-    parser.add_argument("video", type=Path, help="a video file, or a folder of frames")
     parser.add_argument(
-        "--box", type=_box, metavar="X,Y,W,H", help="in the first frame, in pixels from 0"
+        "video", type=Path, help="a video file, a TIFF stack, or a folder of frames"
+    )
+    parser.add_argument(
+        "--box",
+        type=_box,
+        action="append",
+        default=[],
+        metavar="X,Y,W,H",
+        help="in the first frame, in pixels from 0",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="never overwritten")
     parser.add_argument(
-        "--truth", type=Path, metavar="FILE", help="a box or polygon per frame, to score against"
+        "--truth", type=Path, metavar="FILE", help="labels to score against: text, MOT or CVAT"
     )
+    parser.add_argument("--target", metavar="ID", help="which target of --truth, if it has several")
     parser.add_argument(
         "--backbone", default=DEFAULT_BACKBONE, help="a timm model (default: %(default)s)"
     )
@@ -26,12 +34,16 @@ def main(arguments: list[str]) -> None:
     )
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments[1:])
+    if len({tuple(box) for box in options.box}) > 1:
+        parser.error("a run follows one --box; run it once for each target")
+    if options.target is not None and options.truth is None:
+        parser.error("--target chooses among the targets of --truth")
     require("av")
 
     from torchdnf.video.run import track
 
-    source = options.video, options.box, options.out, options.truth
-    track(*source, options.backbone, options.device, options.checkpoint)
+    source = options.video, next(iter(options.box), None), options.out, options.truth
+    track(*source, options.backbone, options.device, options.checkpoint, options.target)
 
 
 def _box(text: str) -> list[float]:

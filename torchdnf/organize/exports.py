@@ -28,7 +28,8 @@ class Findings(NamedTuple):
 def unit_classes(som: Map, units: Tensor, labels: Sequence[str]) -> list[str] | None:
     """Each unit's commonest label. One that wins no labeled sample takes the nearest unit's."""
     names, index = np.unique(np.array(labels, object), return_inverse=True)
-    usable = ~np.array([*map(numbers.is_missing, names)])[index]
+    classes_there = numbers.classes_among(names)
+    usable = np.array([name in classes_there for name in names])[index]
     if not usable.any():
         return None
     pairs, votes = np.unique(units.numpy()[usable] * len(names) + index[usable], return_counts=True)

@@ -3,7 +3,9 @@
 import copy
 import itertools
 import tempfile
-from collections.abc import Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,19 +14,18 @@ import torch
 from tqdm import tqdm
 
 from torchdnf import metrics, storage
-from torchdnf.core import checks
+from torchdnf.core import checks, stopping
 from torchdnf.maps import Map, recipes, warm_up
-from torchdnf.organize import exports
+from torchdnf.organize import exports, sources
 from torchdnf.organize.exports import Findings
 from torchdnf.organize.report import write_report
 from torchdnf.plot import summaries
 from torchdnf.plot.scales import Scales
-from torchdnf.readers.arrays import read_archive, read_array
+from torchdnf.readers import codes
 from torchdnf.readers.dataset import Dataset, require_at_most
-from torchdnf.readers.images import read_folder
-from torchdnf.readers.tables import TableOptions, read_table
+from torchdnf.readers.tables import TableOptions
 
-MOST_FEATURES, MOST_UNITS, MOST_WEIGHTS = 10_000, 10_000, 30_000_000
+MOST_UNITS, MOST_WEIGHTS = 10_000, 30_000_000
 _OUTPUTS = ("map.pt", "assignments.csv", "prototypes.csv", "report.html")
 _SCALES: dict[str, bool | str] = {"none": False, "standard": True, "robust": "robust", "log": "log"}
 
@@ -53,8 +54,10 @@ def organize(
     _require_free(out)
     where = checks.device(device)
     saved = storage.read(start) if isinstance(start, Path) else {}
-    data = _read(source, table, saved)
-    known, missing = _known_rows(source, data)
+    table = table._replace(missing=tuple(table.missing or saved.get("missing", ())))
+    data = sources.read(source, table, saved)
+    data.notes += codes.suspected(data) if data.image_shape is None else []
+    known, missing = sources.known_rows(source, data)
     x = data.values if known.all() else data.values[known]
     generator = torch.Generator().manual_seed(seed)
     if isinstance(start, NewMap):
@@ -75,30 +78,65 @@ def organize(
 
     out.mkdir(parents=True, exist_ok=True)
     lessons = recipes.train(som, x, updates, generator, *schedule) if updates else ()
-    _train(som, x, updates, lessons, data, storage.new_folder(out / "logs"))
+    kept = ("features", "categories", "white", "ground")
+    about = {key: saved.get(key, getattr(data, key)) for key in kept}
+    about |= {"image_shape": data.image_shape, "missing": list(table.missing)}
+    about |= {"clusters": clusters or saved.get("clusters"), "classes": saved.get("classes")}
+    # Its name keeps it out of the way of the next run, should this one break off.
+    names = ("unfinished.pt", *(f"unfinished-{number}.pt" for number in range(2, 1000)))
+    unfinished = next(out / name for name in names if not (out / name).exists())
+    try:
+        with stopping.held_back() as stop_if_asked:
+            try:
+                _train(som, x, updates, lessons, data, out / "logs", stop_if_asked)
+            finally:
+                if updates:
+                    _save(som, about, unfinished)
+        _write_results(source, out, som, x, known, data, about, where, trained=updates > 0)
+    except (ValueError, OSError, KeyboardInterrupt) as error:
+        if unfinished.exists():
+            error.add_note(
+                f"The map is kept, after {int(som.samples_seen):,} samples. Use it with "
+                f"--map {unfinished}, and add --train to train it further."
+            )
+        raise
+    unfinished.unlink(missing_ok=True)
+
+
+def _save(som: Map, about: dict[str, Any], path: Path) -> None:
+    storage.write(storage.stamped({"module": storage.describe(som), **about}), path)
+
+
+def _write_results(
+    source: Path,
+    out: Path,
+    som: Map,
+    x: np.ndarray,
+    known: np.ndarray,
+    data: Dataset,
+    about: dict[str, Any],
+    where: torch.device,
+    trained: bool,
+) -> None:
     # A GPU gets float32, which is all that some have. The saved map keeps its precision.
     scorer = som if where.type == "cpu" else copy.deepcopy(som).to(where, torch.float32)
     units, distances = (result.cpu() for result in scorer.nearest_units(x))
-    classes = saved.get("classes")
-    if data.label is not None and (updates or classes is None):
+    classes = about["classes"]
+    if data.label is not None and (trained or classes is None):
         labels = list(itertools.compress(data.text[data.label], known))
         classes = exports.unit_classes(som, units[:, 0], labels) or classes
     usual = min(len(set(classes)), 12) if classes else 6
-    clusters = clusters or saved.get("clusters") or min(usual, int(som.alive.sum()))
+    clusters = about["clusters"] or min(usual, int(som.alive.sum()))
     groups = metrics.unit_clusters(som, clusters).flatten()
     found = Findings(known, units[:, 0], distances, groups, classes)
     errors = {
         "Quantisation error": float(distances.mean()),
         "Topographic error": metrics.topographic_error(scorer, x) if som.alive.sum() > 1 else 0.0,
     }
-    data.notes += (advice := _advice(som, found) if updates else [])
-    about = {key: saved.get(key, getattr(data, key)) for key in ("features", "categories", "white")}
-    about |= {"image_shape": data.image_shape, "clusters": clusters, "classes": classes}
+    data.notes += (advice := _advice(som, found) if trained else [])
     # The results appear together at the end, so a run that is killed leaves none in the way.
     with tempfile.TemporaryDirectory(".partial", ".", out) as name:
-        storage.write(
-            storage.stamped({"module": storage.describe(som), **about}), Path(name, "map.pt")
-        )
+        _save(som, about | {"clusters": clusters, "classes": classes}, Path(name, "map.pt"))
         exports.write_assignments(Path(name, "assignments.csv"), som, data, found)
         exports.write_prototypes(Path(name, "prototypes.csv"), som, data, found)
         write_report(Path(name, "report.html"), source.resolve().name, som, data, found, errors)
@@ -156,55 +194,6 @@ def _saved_map(saved: dict[str, Any], path: Path, features: int) -> Map:
     return som
 
 
-def _read(source: Path, table: TableOptions, saved: dict[str, Any]) -> Dataset:
-    if not source.exists():
-        raise FileNotFoundError(f"{source} does not exist")
-    kind = "" if source.is_dir() else source.suffix.lower() or "table"
-    rest = table._replace(columns=None, label=None) if kind == ".npz" else table
-    if kind in ("", ".npy", ".npz") and rest != TableOptions():
-        raise ValueError(f"{source} is not a table, so the options for tables do not apply")
-    if source.is_dir():
-        # A map that does not say what is white took 16 bits to be used in full.
-        white = saved.get("white", {"I": 65535.0}) if saved else None
-        return read_folder(source, saved.get("image_shape"), white)
-    if kind in (".npy", ".npz"):
-        return (
-            read_array(source)
-            if kind == ".npy"
-            else read_archive(source, table.columns, table.label)
-        )
-    if saved and table.one_hot:
-        raise ValueError("a saved --map has its own --one-hot columns")
-    if features := saved.get("features"):
-        coded = saved.get("categories", {})
-        plain = features[: len(features) - sum(map(len, coded.values()))]
-        table = table._replace(columns=table.columns or plain, one_hot=coded)
-    return read_table(source, table)
-
-
-def _blocks(data: Dataset) -> list[np.ndarray]:
-    return np.array_split(data.values, 1 + data.values.size // 2**22)
-
-
-def _known_rows(source: Path, data: Dataset) -> tuple[np.ndarray, int]:
-    """Which samples have at least one value, and how many values are missing."""
-    require_at_most(source, data.values.shape[1], MOST_FEATURES, "features")
-    infinite = np.concatenate([np.isinf(block).any(1) for block in _blocks(data)])
-    if infinite.any():
-        row = int(infinite.argmax())
-        raise ValueError(
-            f"{source}: element [{row}, {np.isinf(data.values[row]).argmax()}] is infinite"
-        )
-    known = np.concatenate([~np.isnan(block).all(1) for block in _blocks(data)])
-    if not known.any():
-        raise ValueError(f"{source} has no values")
-    if missing := sum(int(np.isnan(block).sum()) for block in _blocks(data)):
-        data.notes.append(f"{missing:,} values are missing, and are left out of the distances.")
-    if not known.all():
-        data.notes.append(f"{(~known).sum():,} samples have no value at all, and get no unit.")
-    return known, missing
-
-
 def _describe(data: Dataset, som: Map) -> None:
     scaled = ", each scaled by itself (see --scale)" if som.center is not None else ""
     lines = [f"{len(data.values):,} samples with {som.in_features:,} features{scaled}."]
@@ -219,15 +208,16 @@ def _describe(data: Dataset, som: Map) -> None:
 
 
 def _train(
-    som: Map, x: np.ndarray, updates: int, lessons: Iterable[int], data: Dataset, logs: Path
+    som: Map,
+    x: np.ndarray,
+    updates: int,
+    lessons: Iterable[int],
+    data: Dataset,
+    logs: Path,
+    stop_if_asked: Callable[[], None],
 ) -> None:
-    from torch.utils.tensorboard import SummaryWriter
-
     some, scales = torch.from_numpy(x[:: 1 + len(x) // 2000].astype(np.float64)), Scales()
-    with (
-        SummaryWriter(str(logs)) as writer,
-        tqdm(total=updates, unit=" samples", disable=not updates) as bar,
-    ):
+    with _writer(logs) as writer, tqdm(total=updates, unit=" samples", disable=not updates) as bar:
 
         def log() -> None:
             for tag, item in summaries.of_map(som, some, data.image_shape, scales):
@@ -237,8 +227,23 @@ def _train(
         for count in lessons:
             before = bar.n
             bar.update(count)
+            stop_if_asked()
             if 4 * before // updates < 4 * bar.n // updates:
                 log()
+
+
+@contextmanager
+def _writer(logs: Path) -> Iterator[Any]:
+    """TensorBoard's. On a full disk its thread would print a traceback of what it raises here."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    usual = threading.excepthook
+    threading.excepthook = lambda end: None if isinstance(end.exc_value, OSError) else usual(end)
+    try:
+        with SummaryWriter(str(storage.new_folder(logs))) as writer:
+            yield writer
+    finally:
+        threading.excepthook = usual
 
 
 def _advice(som: Map, found: Findings) -> list[str]:

@@ -28,7 +28,9 @@ def _real(path: str | os.PathLike[str], array: np.ndarray) -> np.ndarray:
     return array
 
 
-def read_archive(path: Path, chosen: Sequence[str] | None, label: str | None) -> Dataset:
+def read_archive(
+    path: Path, chosen: Sequence[str] | None, label: str | None, as_images: bool = True
+) -> Dataset:
     """An ``.npz`` file: its one array of samples, and a line of labels of the same length."""
     try:
         with np.load(path) as archive:
@@ -38,33 +40,44 @@ def read_archive(path: Path, chosen: Sequence[str] | None, label: str | None) ->
     except (ValueError, EOFError, TypeError, MemoryError, BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} cannot be read as an .npz file: {error}") from error
     tables = chosen or [n for n, a in arrays.items() if a.ndim > 1 and a.dtype.kind in "biuf"]
+    if len(tables) > 1 and not chosen:  # a single column beside the samples holds their labels
+        tables = [name for name in tables if arrays[name].shape[1:] != (1,)]
     if len(tables) != 1 or {*tables, label or tables[0]} - set(arrays):
         held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(f"{path} holds {held}: name the samples with --columns, and see --label")
-    data = _samples(path, _real(path, arrays[tables[0]]))
-    lines = [n for n, a in arrays.items() if a.shape == (len(data.values),) and n != tables[0]]
+    data = _samples(path, _real(path, arrays[tables[0]]), as_images)
+    shapes = (len(data.values),), (len(data.values), 1)
+    lines = [n for n, a in arrays.items() if a.shape in shapes and n != tables[0]]
     if label is not None and label not in lines:
         raise ValueError(
             f"{path}: {label} must have one value for each of {len(data.values)} samples"
         )
     classes = [name for name in lines if arrays[name].dtype.kind != "f" or name in ("y", "target")]
     if label := label or (classes[0] if len(classes) == 1 else None):
-        data.label, data.text = label, {label: arrays[label].astype(str).tolist()}
+        data.label, data.text = label, {label: arrays[label].ravel().astype(str).tolist()}
     data.notes.append(
         f"The samples are {tables[0]}, and the label {label or 'is none'} (see --label)."
     )
     return data
 
 
-def read_array(path: Path) -> Dataset:
-    return _samples(path, open_npy(path))
+def read_array(path: Path, as_images: bool = True) -> Dataset:
+    return _samples(path, open_npy(path), as_images)
 
 
-def _samples(path: Path, array: np.ndarray) -> Dataset:
-    """Rows of features, or a stack of images."""
+def _samples(path: Path, array: np.ndarray, as_images: bool) -> Dataset:
+    """Rows of features, or a stack of images.
+
+    Images have their channels first. Without ``as_images``, numbers keep the order of the file.
+    """
     require_at_most(path, array.size, MOST_NUMBERS, "numbers")
     if array.size == 0:
         raise ValueError(f"{path} is empty: its shape is {array.shape}")
+    if as_images and array.ndim == 4 and array.shape[1] not in (1, 3) and array.shape[3] in (1, 3):
+        array = np.moveaxis(array, 3, 1)
     images = array.ndim == 3 or (array.ndim == 4 and array.shape[1] in (1, 3))
     shape = (1, *array.shape[1:])[-3:] if images else None
-    return Dataset(array.reshape(len(array), -1), image_shape=shape)
+    data = Dataset(array.reshape(len(array), -1), image_shape=shape)
+    if array.ndim > 2 and not images:
+        data.notes.append(f"Each sample of shape {array.shape[1:]} is read as one row of features.")
+    return data

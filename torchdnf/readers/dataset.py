@@ -20,6 +20,7 @@ class Dataset:
         image_shape: ``(channels, height, width)`` if the samples are images.
         categories: for each column that is one-hot, the values that have a feature.
         white: the level that stands for white in images of more than 8 bits, by their kind.
+        ground: the color behind the transparent parts of images.
     """
 
     values: np.ndarray
@@ -31,6 +32,7 @@ class Dataset:
     image_shape: tuple[int, ...] | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     white: dict[str, float] = field(default_factory=dict)
+    ground: str = "white"
 
 
 def require_at_most(path: Path | str, count: int, limit: int, what: str) -> None:

@@ -23,7 +23,7 @@ _DATA, _VALUE = re.compile(r"(?m)^[ \t]*[^#%\s].*"), re.compile(r"(?i)x|nan|[-+.
 _ESOM = {"9": "identifier", "0": "ignored", "3": "label"}
 
 
-def unpacked(path: Path) -> tuple[bytes, list[str]]:
+def unpacked(path: Path, sheet: str | None = None) -> tuple[bytes, list[str]]:
     """What a file holds, if it is compressed or a workbook too, and what was assumed."""
     require_at_most(path, path.stat().st_size, MOST_BYTES, "bytes; save larger tables as .npy")
     raw = path.read_bytes()
@@ -37,12 +37,14 @@ def unpacked(path: Path) -> tuple[bytes, list[str]]:
             archive = zipfile.ZipFile(io.BytesIO(raw))
             require_at_most(path, sum(e.file_size for e in archive.infolist()), MOST_BYTES, "bytes")
             if "xl/workbook.xml" in (names := archive.namelist()):
-                return _sheet(raw)
+                return _sheet(path, raw, sheet)
             if len(names := [n for n in names if not re.search(r"/$|(^|/)(\.|__MAC)", n)]) != 1:
                 raise ValueError(f"{path} holds {len(names)} files, not one table: unpack it")
             raw = archive.read(names[0])
     except (OSError, EOFError, KeyError, SyntaxError, RuntimeError, *_DAMAGE) as error:
         raise ValueError(f"{path} is damaged ({error}): save it as CSV") from error
+    if sheet is not None:
+        raise ValueError(f"{path} is not a workbook, so --sheet does not apply")
     require_at_most(path, len(raw), MOST_BYTES, "bytes when unpacked")
     return raw, []
 
@@ -70,16 +72,34 @@ def declared(text: str) -> tuple[str, list[str | None]] | None:
     return _as_csv(rows), [*([_ESOM.get(kind) for kind in kinds] or [None] * count), "class"]
 
 
-def _sheet(raw: bytes) -> tuple[bytes, list[str]]:
+def _sheet(path: Path, raw: bytes, wanted: str | None) -> tuple[bytes, list[str]]:
+    """The sheet of that name or number, or else the largest."""
     import openpyxl
 
-    sheets = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets
-    for sheet in sheets:
-        sheet.reset_dimensions()  # which some programs write wrongly
-    texts = {sheet.title: _as_csv(sheet.values) for sheet in sheets}
-    name = max(texts, key=lambda name: len(texts[name]))
-    note = f"Of its {len(texts)} sheets the largest, {name}, is read. Save another one by itself."
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if wanted is not None:
+        known = {str(number): name for number, name in enumerate(sheets, 1)}
+        known |= {name.strip().casefold(): name for name in sheets}
+        if (name := known.get(wanted.strip().casefold())) is None:
+            raise ValueError(f"{path} has no sheet {wanted!r}, only {', '.join(map(repr, sheets))}")
+        sheets = {name: sheets[name]}
+    texts = {name: _as_csv(_even_rows(sheet)) for name, sheet in sheets.items()}
+    name = max(texts, key=lambda name: len(texts[name].replace(",", "")))
+    note = f"Of its {len(texts)} sheets the largest, {name}, is read (see --sheet)."
     return texts[name].encode(), [note] * (len(texts) > 1)
+
+
+def _even_rows(sheet: Any) -> list[list[Any]]:
+    """All as long as the longest, as a spreadsheet saves them in CSV."""
+    sheet.reset_dimensions()  # which some programs write wrongly
+    rows = [list(row) for row in sheet.values]
+    for row in rows:
+        while row and row[-1] is None:
+            row.pop()
+    width = max(map(len, rows), default=0)
+    require_at_most(f"sheet {sheet.title}", width * len(rows), MOST_BYTES, "cells")
+    return [row + [None] * (width - len(row)) if row else [] for row in rows]
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> str:

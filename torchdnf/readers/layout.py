@@ -52,15 +52,22 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
     def known(row: Row) -> Row:
         return [row[k] for k in numeric if k < len(row) and not numbers.is_missing(row[k])]
 
-    def is_data(row: Row) -> bool:
+    def is_filled(row: Row) -> bool:
         remark = row[0] in ("#", "%") or row[0].startswith(("# ", "% "))
-        return 2 * len(row) >= width and numbers.are_most(known(row)) and not remark
+        return numbers.are_most(known(row)) and not remark
+
+    def is_data(row: Row) -> bool:
+        return 2 * len(row) >= width and is_filled(row)
 
     def starts(index: int) -> bool:
         lone = len(numeric) > 2 and sum(map(bool, rows[index])) == 1
         return is_data(rows[index]) and not (lone and all(len(known(r)) < 2 for r in rows[:index]))
 
     start = next(filter(starts, range(len(rows))), 0)
+    early = start  # short rows between a header and the first full one are samples too
+    while early and len(rows[early - 1]) < width and is_filled(rows[early - 1]):
+        early -= 1
+    start = early if early and len(_uncommented(rows[early - 1], mark, width)) >= width else start
     while start > 1 and len(rows[start - 2]) == width and not known(row := rows[start - 1]):
         if not any(cell[:1].isalpha() for k, cell in enumerate(row) if k in numeric):
             break
@@ -91,7 +98,9 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
         )
 
     def is_note(row: Row) -> bool:
-        lone = width > 1 and len(row) == 1 and not numbers.is_number(row[0])
+        # A spreadsheet pads a remark with empty cells. A sample's name is shorter than a remark.
+        is_remark = len(row) == 1 or bool(known(row[:1])) or bool(re.search(r": | .* ", row[0]))
+        lone = width > 1 and not any(row[1:]) and is_remark and not numbers.is_number(row[0])
         return row == head or lone or (row[0].startswith(("#", "%")) and not is_data(row))
 
     own = top.split("\n", lines[start - 1])[lines[start - 1] - 1] if start else "#"
@@ -101,6 +110,7 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
         f"Row {n} is not a sample: {' '.join(filter(None, r))[:60]}"
         for n, r in sorted(skipped)[:10]
     ]
+    notes += [f"In all, {len(skipped):,} rows are left out."] if len(skipped) > 1 else []
     sample = [row for row in rows[start:] if is_data(row)]
     return Layout(mark, _joined(head, above), sample, lines[start], notes)
 
@@ -144,7 +154,9 @@ def _pieces(
     # Only a line that is blank, a comment, the header again or one word is looked at in Python.
     marks = re.escape(" \t" if mark == " " else mark)
     blank, word = rf'[{marks} \t]++|(?:""[{marks}]?)++', rf'[^\n\d"{marks}][^\n"{marks}]*+'
-    odd = re.compile(rf'\n(?:{blank}|"?[#%].*|{re.escape(head)}|{word})(?=\n|\Z)')
+    odd = re.compile(
+        rf'\n(?:{blank}|"?[#%].*|{re.escape(head)}|(?:{word}|"[^\n"]*+")[{marks}]*+)(?=\n|\Z)'
+    )
     while start < end:
         stop = min(end, text.find("\n", start + _SIGNS // 8) % (len(text) + 1))
         yield odd.sub(kept, text[start:stop])

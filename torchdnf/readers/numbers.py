@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -34,6 +34,15 @@ def plain(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
+
+
+def classes_among(cells: Iterable[str]) -> set[str]:
+    """Those that are not missing. Beside other words, NA and None are classes like them."""
+    distinct = set(cells)
+    known = {cell for cell in distinct if not is_missing(cell)}
+    if all(map(is_number, known)):
+        return known
+    return known | {cell for cell in distinct if cell.lower() in ("na", "none", "nil")}
 
 
 def readings(cell: str) -> dict[str, float]:

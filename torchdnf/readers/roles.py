@@ -1,11 +1,12 @@
 """What a column is: a measurement, a name, a class, or something else."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from torchdnf.readers import numbers
+from torchdnf.readers import codes, numbers
 
 _ID = re.compile(r"(?i:id|unnamed: 0(\.\d)?|.*[ _.-]id)|.*[a-z](Id|ID)")
 # These are names of measurements too: NO is nitric oxide.
@@ -26,7 +27,12 @@ def is_named_as_text(name: str) -> bool:
 class Column:
     """``values`` has NaN for a cell that is no number. ``bad`` is the first, and its fault."""
 
-    def __init__(self, cells: pd.Series, given: str | None, usual: str | None) -> None:
+    def __init__(
+        self, cells: pd.Series, given: str | None, usual: str | None, missing: Sequence[str]
+    ) -> None:
+        words = [code for code in missing if not numbers.is_number(code)]
+        if words and cells.dtype.kind not in "biuf":
+            cells = cells.mask(_as_text(cells).isin(words))
         self._cells, self._words = cells, 0
         self.bad: tuple[int, str] | None = None
         self._doubt = False  # its cells are numbers, but their decimal mark is unclear
@@ -34,6 +40,7 @@ class Column:
         self.values = cells.to_numpy(float, na_value=np.nan) if is_plain else np.empty(0)
         if not is_plain or np.isinf(self.values).any():
             self._parse(given, usual)
+        self.values = codes.without(self.values, missing)
 
     @property
     def has_numbers(self) -> bool:
@@ -43,8 +50,8 @@ class Column:
         text = _as_text(self._cells)
         if 2 * text[:1000].nunique() > len(text[:1000]):
             return text.tolist()
-        codes, kinds = text.factorize()  # so that a label that repeats takes its memory once
-        return kinds.to_numpy(object)[codes].tolist()
+        index, kinds = text.factorize()  # so that a label that repeats takes its memory once
+        return kinds.to_numpy(object)[index].tolist()
 
     def role(self) -> str | None:
         """Why it is no measurement, or ``None``."""
@@ -74,8 +81,8 @@ class Column:
 
     def text_role(self, few: str) -> str:
         some = _as_text(self._cells.iloc[:: 1 + len(self._cells) // 5000])
-        distinct, rows = [cell for cell in some.unique() if not numbers.is_missing(cell)], len(some)
-        if all(map(_DATE.fullmatch, distinct[:100])):
+        distinct, rows = sorted(numbers.classes_among(some.unique())), len(some)
+        if all(_DATE.fullmatch(cell) or numbers.is_missing(cell) for cell in distinct[:100]):
             return "date"
         if len(distinct) == rows or len(distinct) > max(8, 0.6 * rows):
             return "identifier"
@@ -93,16 +100,16 @@ class Column:
         cells = self._cells.astype(object)
         self.values = np.array([c if type(c) is float else np.nan for c in cells.tolist()], float)
         rest = np.flatnonzero(~np.isfinite(self.values) & cells.notna().to_numpy())
-        codes, found = pd.factorize(cells.iloc[rest].astype(str))
+        index, found = pd.factorize(cells.iloc[rest].astype(str))
         distinct = [cell.strip() for cell in found.tolist()]
         point = given or next(iter(numbers.marks(distinct[:1000])), usual)
         if point == "":  # a table that shows no mark, and whose delimiter does not suggest a comma
             point = None if any("," in cell for cell in distinct) else "."
         values, faults = numbers.parse_all(distinct, point)
-        self.values[rest] = values[codes]
+        self.values[rest] = values[index]
         if faults:
-            self._words = int(np.isin(codes, list(faults)).sum())
-            self.bad = int(rest[codes == min(faults)][0]), faults[min(faults)]
+            self._words = int(np.isin(index, list(faults)).sum())
+            self.bad = int(rest[index == min(faults)][0]), faults[min(faults)]
             self._doubt = not any(fault.endswith(_WORD) for fault in faults.values())
 
 

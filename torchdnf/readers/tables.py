@@ -29,6 +29,7 @@ class TableOptions(NamedTuple):
     """What is ``None`` is found from the file. Columns are named, or numbered from 1.
 
     ``one_hot`` columns become a feature for each of their values: the file's, or those given.
+    ``missing`` are further codes for a missing value. Of those, only words apply to the label.
     """
 
     encoding: str | None = None
@@ -39,10 +40,12 @@ class TableOptions(NamedTuple):
     ignore: Sequence[str] = ()
     label: str | None = None
     one_hot: Sequence[str] | Mapping[str, list[str]] = ()
+    missing: Sequence[str] = ()
+    sheet: str | None = None
 
 
 def read_table(path: Path, options: TableOptions) -> Dataset:
-    raw, notes = formats.unpacked(path)
+    raw, notes = formats.unpacked(path, options.sheet)
     if not (is_parquet := raw.startswith(b"PAR1")):
         text, guessed = decoded(raw, path, options.encoding)
         notes += [f"The file is not UTF-8, and was read as {guessed} (see --encoding)."] * bool(
@@ -51,7 +54,8 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
         raw, text = b"", text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     try:
         if is_parquet:
-            return _interpret(_parquet(raw), options, ".", [], notes, lambda row: row + 1)
+            table, declared = _parquet(raw)
+            return _interpret(table, options, ".", declared, notes, lambda row: row + 1)
         text, declared = formats.declared(text) or (text, [])
         given = (",", True) if declared else (options.delimiter, options.header)
         with tempfile.TemporaryDirectory() as folder:  # pandas reads a file on several threads
@@ -69,7 +73,8 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _parquet(raw: bytes) -> dict[str, pd.Series]:
+def _parquet(raw: bytes) -> tuple[dict[str, pd.Series], list[str | None]]:
+    """The columns by name, and the role of those whose bytes are no text."""
     from pyarrow import ArrowException, parquet
 
     try:
@@ -82,7 +87,20 @@ def _parquet(raw: bytes) -> dict[str, pd.Series]:
         frame = frame.rename_axis([n or "id" for n in frame.index.names]).reset_index(
             allow_duplicates=True
         )
-    return _named([str(name) for name in frame.columns], [cells for _, cells in frame.items()])
+    table = _named([str(name) for name in frame.columns], [cells for _, cells in frame.items()])
+    declared: list[str | None] = []
+    for name, cells in table.items():
+        try:
+            table[name] = cells.astype(roles.TEXT) if _holds_bytes(cells) else cells
+            declared.append(None)
+        except (UnicodeDecodeError, ArrowException):
+            table[name] = cells.notna().map({True: "bytes", False: ""})
+            declared.append("binary")
+    return table, declared
+
+
+def _holds_bytes(cells: pd.Series) -> bool:
+    return cells.dtype == object and pd.api.types.infer_dtype(cells) == "bytes"
 
 
 def _parsed(
@@ -97,8 +115,6 @@ def _parsed(
         names = ["id", *names]  # R leaves the column of row names out of the header
     width, room = len(names) or width, max([len(names), *map(len, sample)]) + 1
     notes += [] if names else ["The table has no header (see --header)."]
-    if any(len(row) < width for row in sample):
-        notes.append("Some rows end early; the rest of them counts as missing.")
     cells = [[row[k] for row in sample[: 1 + 20_000 // room] if k < len(row)] for k in range(width)]
     shown = set().union(*map(numbers.marks, cells))
     point = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
@@ -130,6 +146,11 @@ def _parsed(
         raise _too_wide(line, width, mark) from error
     if (beyond := frame.iloc[:, width:].notna().any(axis=1)).any():
         raise _too_wide(_line(body, first, int(beyond.argmax())), width, mark)
+    if frame[width - 1].hasnans and (short := _short_lines(body, first, mark, width)):
+        notes.append(
+            f"Some rows end early, {len(short):,} from row {short[0]} on; the rest of them counts "
+            f"as missing."
+        )
     point = point or (None if mark == ";" or shown else "")
     return _named(names or [""] * width, [frame[k] for k in range(width)]), point
 
@@ -139,6 +160,18 @@ def _too_wide(line: int, width: int, mark: str) -> ValueError:
         f"row {line}, column {width + 1}: the table has only {width} columns; quote cells that "
         f"contain {mark!r}, or see --delimiter"
     )
+
+
+def _short_lines(body: Path, first: int, mark: str, width: int) -> list[int]:
+    separator = None if mark == " " else mark.encode()
+    short, is_open = [], False
+    with body.open("rb") as file:
+        for number, line in enumerate(file, first):
+            was_open, is_open = is_open, is_open ^ (line.count(b'"') % 2 == 1)
+            cells = line.count(separator) + 1 if separator else len(line.split())
+            if cells < width and line != b"\n" and not (was_open or is_open):
+                short.append(number)
+    return short
 
 
 def _line(body: Path, first: int, sample: int) -> int:
@@ -165,15 +198,20 @@ def _interpret(
     notes: list[str],
     line: Callable[[int], int],
 ) -> Dataset:
-    columns = {name: roles.Column(cells, options.decimal, point) for name, cells in table.items()}
+    columns = {
+        name: roles.Column(cells, options.decimal, point, options.missing)
+        for name, cells in table.items()
+    }
     found = {name: column.role() for name, column in columns.items()}
     for name, role in zip(table, declared, strict=False):
         found[name] = columns[name].text_role("label") if role == "class" else role or found[name]
-    found |= {_find(table, name): "ignored" for name in options.ignore}
-    label = None if options.label is None else _find(table, options.label)
-    coded = {name: _find(table, name) for name in options.one_hot}
+    found |= {_find(table, name, notes): "ignored" for name in options.ignore}
+    label = None if options.label is None else _find(table, options.label, notes)
+    coded = {name: _find(table, name, notes) for name in options.one_hot}
     used = [name for name in table if found[name] is None and name != label]
-    used = used if options.columns is None else [_find(table, name) for name in options.columns]
+    used = (
+        used if options.columns is None else [_find(table, name, notes) for name in options.columns]
+    )
     if not (used := [name for name in used if name not in coded.values()]) and not coded:
         raise ValueError("found no column of numbers that vary; name some with --columns")
     unused = {
@@ -198,6 +236,9 @@ def _interpret(
         features |= {f"{name}={kind}": values for kind, values in hot.items()}
         categories[name] = list(hot)
     text = {n: columns[n].text() for n in table if unused.get(n) == "identifier" or n == label}
+    for word in numbers.classes_among(text[label]) if label else ():
+        if numbers.is_missing(word):
+            notes.append(f"{word} is a class of {label}. If it marks none, give --missing {word}.")
     values = np.stack(list(features.values())).T
     return Dataset(values, list(features), text, label, unused, notes, categories=categories)
 
@@ -214,14 +255,17 @@ def _one_hot(
     return {kind: np.where(present, cells == kind, np.nan) for kind in known or there}
 
 
-def _find(table: dict[str, pd.Series], wanted: str) -> str:
+def _find(table: dict[str, pd.Series], wanted: str, notes: list[str]) -> str:
     def folded(text: str) -> str:
         return unicodedata.normalize("NFKC", text).casefold().lstrip("#%").strip()
 
     matches = [wanted] if wanted in table else [n for n in table if folded(n) == folded(wanted)]
     joined = [n for n in table if n.startswith(f"{wanted} ") or n.endswith(f" {wanted}")]
-    if matches or (len(joined) == 1 and not wanted.isdecimal()):  # one of two rows of names
-        return [*matches, *joined][0]
+    if matches:
+        return matches[0]
+    if len(joined) == 1 and not wanted.isdecimal():  # as when two rows of names were joined
+        notes.append(f"No column is named {wanted!r}, so {joined[0]!r} is taken.")
+        return joined[0]
     if (number := re.fullmatch(r"(?:column |.* \(column )?(\d+)\)?", wanted)) and 0 < int(
         number[1]
     ) <= len(table):

@@ -38,7 +38,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 def write(content: dict[str, Any], path: str | os.PathLike[str]) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
-        torch.save(content, file)
+        try:
+            torch.save(content, file)
+        except RuntimeError as error:  # with which torch hides a full disk
+            if isinstance(error.__context__, OSError):
+                raise OSError(f"cannot write {path}: {error.__context__}") from error
+            raise
 
 
 def read(path: str | os.PathLike[str], *, ours: bool = True) -> dict[str, Any]:

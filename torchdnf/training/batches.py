@@ -108,6 +108,10 @@ class SeededData(L.LightningDataModule):
         self.batch_size = checks.whole("batch_size", batch_size)
         self.seed = checks.whole("seed", seed, 0)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the trainer, since a loader's worker that is not forked is sent a pickle."""
+        return self.__dict__ | {"trainer": None}
+
     def test_dataloader(self) -> Any:
         """The held-out data, as for validation."""
         return self.val_dataloader()

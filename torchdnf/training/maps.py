@@ -18,6 +18,7 @@ class MapModule(Resumable):
 
     A batch is a tensor of samples, which are flattened, or a pair of samples and labels. With
     labels, ``val/accuracy`` names each unit by the training samples that it won in this epoch.
+    A negative label marks a sample that has none.
 
     Args:
         som: the map.
@@ -34,7 +35,9 @@ class MapModule(Resumable):
         >>> trainer.fit(module, dnf.training.DigitsData())
     """
 
-    _classes = _counted = 0  # of the batch at hand, and as counted before it was moved
+    # The classes and labeled samples of the batch at hand, and as counted before it was moved.
+    _classes = _labeled = 0
+    _counted: tuple[int, int] | None = None
     _TRAINED, _OPTIONAL = "som", ("warm_up",)
     warm_up, _is_warm = 0, False
 
@@ -66,7 +69,7 @@ class MapModule(Resumable):
         self._votes = None
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        self._counted = _count_classes(_labels(batch))  # while that needs no wait for a device
+        self._counted = _count_labels(_labels(batch))  # while that needs no wait for a device
         return batch
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
@@ -90,18 +93,20 @@ class MapModule(Resumable):
         # Only now, since learning has checked the samples.
         distances, units = som.distances_to(before, x.to(before.dtype)).min(1)
         self.log("train/quantization_error", distances.mean(), prog_bar=True)
-        if labels is not None:
+        if labels is not None and self._labeled:
             self._vote(units, labels)
         self.optimizers().step()  # type: ignore[union-attr]
 
     def on_validation_start(self) -> None:
+        # Every process takes part, even one that has seen no label.
+        votes, strategy = self._votes_so_far(), self.trainer.strategy
         self._unit_labels = None
-        if self._votes is not None:
-            votes, strategy = self._votes.to(self.device), self.trainer.strategy
-            classes = strategy.all_gather(votes.new_tensor(votes.shape[1])).max()
-            votes = nn.functional.pad(votes, (0, int(classes) - votes.shape[1]))
-            most, label = strategy.reduce(votes, reduce_op="sum").max(1)
-            self._unit_labels = label.masked_fill(most == 0, -1)
+        if classes := int(strategy.all_gather(votes.new_tensor(votes.shape[1])).max()):
+            votes = nn.functional.pad(votes, (0, classes - votes.shape[1]))
+            votes = strategy.reduce(votes, reduce_op="sum")
+            if votes.any(0).sum() > 1:  # with one class, any map would be perfect
+                most, label = votes.max(1)
+                self._unit_labels = label.masked_fill(most == 0, -1)
 
     def on_test_start(self) -> None:
         self.on_validation_start()
@@ -135,17 +140,19 @@ class MapModule(Resumable):
             "quantization_error": distances,
             "topographic_error": ~self.som.unit_lattice.adjacent(units[:, 0], units[:, -1]),
         }
-        if labels is not None and self._unit_labels is not None:
-            scores["accuracy"] = self._unit_labels[units[:, 0]] == labels
         means = {f"{stage}/{name}": values.float().mean() for name, values in scores.items()}
         self.log_dict(means, batch_size=len(x), sync_dist=True)
+        if labels is not None and self._unit_labels is not None:
+            right = (self._unit_labels[units[:, 0]] == labels) & (labels >= 0)
+            accuracy = right.sum() / max(1, self._labeled)
+            self.log(f"{stage}/accuracy", accuracy, batch_size=self._labeled, sync_dist=True)
 
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor | None]:
         x, labels = parts(batch)[0], _labels(batch)
         # A data module's own hook takes the place of ours, and then nothing was counted.
-        self._classes, self._counted = self._counted or _count_classes(labels), 0
-        labels = labels.long() if labels is not None and self._classes else None
-        return x.reshape(len(x), -1), labels
+        self._classes, self._labeled = self._counted or _count_labels(labels)
+        self._counted = None
+        return x.reshape(len(x), -1), None if labels is None else labels.long()
 
     def _needs_initializing(self) -> bool:
         return self._unmeasured() or bool(self.initialization and self.som.samples_seen == 0)
@@ -153,12 +160,16 @@ class MapModule(Resumable):
     def _unmeasured(self) -> bool:
         return self.som.scale is not None and bool(self.som.scale[0] == 0)
 
+    def _votes_so_far(self) -> Tensor:
+        """``(units, classes)``."""
+        none = torch.zeros(self.som.alive.numel(), 0, dtype=torch.long)
+        return (none if self._votes is None else self._votes).to(self.device)
+
     def _vote(self, winners: Tensor, labels: Tensor) -> None:
-        votes = winners.new_zeros(self.som.alive.numel(), 0) if self._votes is None else self._votes
-        votes = nn.functional.pad(
-            votes.to(winners.device), (0, max(0, self._classes - votes.shape[1]))
-        )
-        self._votes = votes.index_put_((winners, labels), torch.ones_like(winners), accumulate=True)
+        votes = self._votes_so_far()
+        votes = nn.functional.pad(votes, (0, max(0, self._classes - votes.shape[1])))
+        places, weights = (winners, labels.clamp(min=0)), (labels >= 0).long()
+        self._votes = votes.index_put_(places, weights, accumulate=True)
 
     def _average(self) -> None:
         """The mean of the processes' maps, taken the short way round for angles."""
@@ -180,7 +191,9 @@ def _labels(batch: Any) -> Tensor | None:
     return labels if whole else None
 
 
-def _count_classes(labels: Tensor | None) -> int:
-    """0 unless the labels are classes."""
-    low, high = (-1, 0) if labels is None else torch.stack(labels.long().aminmax()).tolist()
-    return high + 1 if low >= 0 else 0
+def _count_labels(labels: Tensor | None) -> tuple[int, int]:
+    """How many classes there are, and how many samples have one."""
+    if labels is None:
+        return 0, 0
+    highest, labeled = torch.stack([labels.long().max(), (labels >= 0).sum()]).tolist()
+    return max(0, highest + 1), labeled

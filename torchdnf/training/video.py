@@ -94,9 +94,9 @@ class VideoModule(Following):
     def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
         with guards.together():
             scores, count = self._scores(parts(batch), draw)
-        if count:
-            named = {f"{stage}/{name}": value for name, value in scores.items()}
-            self.log_dict(named, prog_bar=True, batch_size=int(count), sync_dist=True)
+        # Even with no label, and so no weight: all processes must log the same names.
+        named = {f"{stage}/{name}": value for name, value in scores.items()}
+        self.log_dict(named, prog_bar=True, batch_size=int(count), sync_dist=True)
 
     def _scores(self, batch: Sequence[Tensor], draw: bool) -> tuple[dict[str, Tensor], Tensor]:
         evidence, truth, guess, carry, pictures, real = batch

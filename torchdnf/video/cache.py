@@ -15,9 +15,9 @@ from torchdnf.video.clips import LabeledClip
 from torchdnf.video.files import Frames
 from torchdnf.video.recording import LONGEST, Sighting, sightings
 from torchdnf.video.synthetic import puppet_clip
-from torchdnf.video.truth import read_boxes
+from torchdnf.video.truth import read_labels
 
-_REVISION = 1  # of the evidence, and of the puppets
+_REVISION = 2  # of the evidence, and of the puppets
 _PUPPET_FRAMES = 16
 Source = Callable[[], tuple[Iterable[np.ndarray], np.ndarray]]
 
@@ -30,7 +30,8 @@ class Cache:
         self._backbone: torch.nn.Module | None = None
 
     def of_clip(self, clip: LabeledClip) -> list[Path]:
-        boxes, frames = read_boxes(clip.labels), Frames(clip.frames)
+        frames = Frames(clip.frames)
+        boxes, _ = read_labels(clip.labels, None, frames.count)
         stamps = [
             (file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in frames.files
         ]

@@ -11,6 +11,7 @@ from torchdnf.core.internals import cpu_has_bfloat16
 
 DEFAULT_BACKBONE = "resnet18.a1_in1k"
 STRIDE = 8
+_IMAGENET = [[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]  # the mean and the deviation
 # The filter is 3 x 3 positions, smaller than the target: a larger one learns a pose, and loses a
 # target that turns.
 _SIDE = 3
@@ -42,9 +43,37 @@ def pretrained(name: str, device: torch.device) -> nn.Module:
             f"huggingface.co/timm/{name}: go online, or copy ~/.cache/huggingface from a machine "
             f"that has them"
         ) from error
-    model = _without_normalization(model.eval()).to(memory_format=torch.channels_last)
+    settings, channels_last = model.pretrained_cfg, getattr(model, "output_fmt", "") == "NHWC"
+    own = [list(settings[key]) for key in ("mean", "std")]
+    model = _without_normalization(model.eval())
+    if channels_last or own != _IMAGENET:
+        model = _Adapted(model, torch.tensor(own), channels_last)
+    try:
+        with torch.no_grad():
+            feature_maps(model, torch.zeros(1, 3, 128, 128))[0]
+    except (AssertionError, RuntimeError, IndexError) as error:
+        raise ValueError(f"{name} gives no feature maps of a small image: {error}") from error
+    model = model.to(memory_format=torch.channels_last)
     # Twice as fast where the processor has it, and the filter does not notice.
     return model.bfloat16() if device.type == "cpu" and cpu_has_bfloat16() else model
+
+
+class _Adapted(nn.Module):
+    """A model that was trained with another mean and deviation, or whose channels come last."""
+
+    gain: Tensor
+    offset: Tensor
+
+    def __init__(self, model: nn.Module, own: Tensor, channels_last: bool) -> None:
+        super().__init__()
+        self.model, self.channels_last = model, channels_last
+        (mean, spread), (own_mean, own_spread) = torch.tensor(_IMAGENET), own
+        self.register_buffer("gain", (spread / own_spread)[:, None, None])
+        self.register_buffer("offset", ((mean - own_mean) / own_spread)[:, None, None])
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        maps = self.model(images * self.gain + self.offset)
+        return [each.movedim(3, 1) if self.channels_last else each for each in maps]
 
 
 def _without_normalization(model: nn.Module) -> nn.Module:
@@ -58,9 +87,7 @@ def _without_normalization(model: nn.Module) -> nn.Module:
 
 
 def feature_maps(backbone: nn.Module, images: Tensor) -> list[Tensor]:
-    mean, spread = images.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[
-        ..., None, None
-    ]
+    mean, spread = images.new_tensor(_IMAGENET)[..., None, None]
     like = next(backbone.parameters(), images)
     maps = backbone(
         ((images - mean) / spread).to(like.dtype).contiguous(memory_format=torch.channels_last)

@@ -11,22 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdnf.core.modules import internal
-from torchdnf.readers.images import read_image, sort_images
+from torchdnf.readers.images import STACKS, count_pages, read_pages, sort_images
 from torchdnf.video.evidence import require
 
 _TICK = Fraction(1, 60_000)
 
 
 class TimedFrame(NamedTuple):
-    """Times are in seconds from the first frame."""
+    """Times are in seconds from the first frame. ``aspect`` is a pixel's width over its height."""
 
     pixels: np.ndarray
     start: Fraction
     duration: Fraction
+    aspect: float = 1.0
 
 
 class Frames:
-    """The upright RGB frames of a video file, or of a folder of images in natural order.
+    """The upright RGB frames of a video, a TIFF stack, or a folder of images in natural order.
 
     They are the frames that FFmpeg shows: trimmed, turned and mirrored as the file says.
 
@@ -44,9 +45,11 @@ class Frames:
             if len(folders) > 1 and folders[0] != path:
                 raise ValueError(f"{path} has images in {len(folders)} folders; name one of them")
             self._images = [file for file in paths if file.parent == folders[0]]
-            self.count: int | None = len(self._images)
+            self.count: int | None = sum(map(count_pages, self._images))
         elif not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
+        elif path.suffix.lower() in STACKS:
+            self._images, self.count = [path], count_pages(path)
         else:
             with self._opened() as stream:
                 self.rate = stream.average_rate or stream.guessed_rate or self.rate
@@ -65,12 +68,14 @@ class Frames:
     @internal
     def timed(self) -> Iterator[TimedFrame]:
         if self._images:
-            for number, file in enumerate(self._images):
-                yield TimedFrame(np.asarray(read_image(file)), number / self.rate, 1 / self.rate)
+            pages = (page for file in self._images for page in read_pages(file))
+            for number, page in enumerate(pages):
+                yield TimedFrame(np.asarray(page), number / self.rate, 1 / self.rate)
             return
         with self._opened() as stream:
             reached, in_slots = 0, stream.container.format.name == "avi"
             first, end, lasts = None, Fraction(0), {}
+            aspect, rotation = float(stream.sample_aspect_ratio or 1), None
             for packet in stream.container.demux(stream):
                 # An AVI counts time slots, and those of dropped or repeated frames are empty.
                 if packet.size:
@@ -80,7 +85,11 @@ class Frames:
                     first = frame.pts if first is None else first
                     start = end if frame.pts is None else (frame.pts - first) * stream.time_base
                     end = start + (lasts.pop(frame.pts, 0) or 1 / self.rate)
-                    yield TimedFrame(_upright(frame), start, end - start)
+                    if frame.rotation != rotation:
+                        rotation, (swap, down, across) = frame.rotation, _orientation(frame)
+                    pixels = frame.to_ndarray(format="rgb24")
+                    pixels = (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
+                    yield TimedFrame(pixels, start, end - start, 1 / aspect if swap else aspect)
             if (whole := _duration(stream)) and not in_slots:
                 if end + 2 / self.rate < 0.95 * whole and reached < (stream.frames or math.inf):
                     raise ValueError(
@@ -95,7 +104,9 @@ class Frames:
         try:
             # A playlist must not make the decoder fetch anything.
             with av.open(
-                str(self.path.resolve()), options={"protocol_whitelist": "file"}
+                str(self.path.resolve()),
+                options={"protocol_whitelist": "file"},
+                metadata_errors="replace",
             ) as container:
                 if not container.streams.video or container.format.name == "tty":
                     raise ValueError(f"{self.path} is not a video")
@@ -116,14 +127,22 @@ def _duration(stream: Any) -> Fraction | None:
     return 3600 * hours + 60 * minutes + seconds - (stream.start_time or 0) * stream.time_base
 
 
-def _upright(frame: Any) -> np.ndarray:
-    pixels = frame.to_ndarray(format="rgb24")
-    if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
-        return pixels
-    # It takes (x, y) to (a x + c y, b x + d y).
-    (a, b, _), (c, d, _), _ = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3).tolist()
-    pixels, down, across = (pixels, d, a) if abs(a) >= abs(b) else (pixels.swapaxes(0, 1), b, c)
-    return pixels[:: -1 if down < 0 else 1, :: -1 if across < 0 else 1]
+def _orientation(frame: Any) -> tuple[bool, int, int]:
+    """Whether rows and columns change places, and then the step along each, 1 or -1.
+
+    Call it seldom: before PyAV 18, side data keeps its frame until the garbage collector runs.
+    """
+    try:
+        matrix = frame.side_data.get("DISPLAYMATRIX")
+    except ValueError:  # those versions cannot list side data that includes EXIF
+        matrix = None
+    if matrix is None:
+        a = d = math.cos(math.radians(frame.rotation))
+        b = -(c := math.sin(math.radians(frame.rotation)))
+    else:  # it takes (x, y) to (a x + c y, b x + d y)
+        (a, b, _), (c, d, _), _ = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3).tolist()
+    down, across = (b, c) if (swap := abs(a) < abs(b)) else (d, a)
+    return swap, -1 if down < 0 else 1, -1 if across < 0 else 1
 
 
 @contextmanager

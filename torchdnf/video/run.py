@@ -9,9 +9,10 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 from tqdm import tqdm
 
-from torchdnf.video.files import Frames, video_writer
+from torchdnf.core import stopping
+from torchdnf.video.files import Frames, TimedFrame, video_writer
 from torchdnf.video.tracker import Estimate, Tracker
-from torchdnf.video.truth import box_scores, read_boxes
+from torchdnf.video.truth import box_scores, read_boxes, read_labels
 
 _MOST_HEIGHT = 720
 
@@ -24,58 +25,79 @@ def track(
     backbone: str,
     device: str,
     checkpoint: Path | None = None,
+    target: str | None = None,
 ) -> None:
     table, video = out / "boxes.csv", out / "tracked.mp4"
     if taken := [path for path in (table, video) if path.exists()]:
         raise FileExistsError(f"{taken[0]} exists already; choose another --out")
-    annotated = None if truth is None else read_boxes(truth)
+    frames, start, annotated = Frames(source), 0, None
+    if truth is not None:
+        annotated, understood = read_labels(truth, target, frames.count)
+        print(understood)
     if box is None:
-        if annotated is None or np.isnan(annotated[0]).any():
-            raise ValueError("give the target's first --box, or a --truth that starts with it")
-        box = annotated[0].tolist()
-    frames = Frames(source)
-    first = next(stream := frames.timed(), None)
+        if annotated is None:
+            raise ValueError("give the target's first --box, or a --truth")
+        start = int(np.isfinite(annotated).all(1).argmax())
+        box = annotated[start].tolist()
+    first = next(stream := itertools.islice(frames.timed(), start, None), None)
     if first is None:
-        raise ValueError(f"{source} has no frames")
+        raise ValueError(f"{source} has no frame {start}" if start else f"{source} has no frames")
+    if start:
+        print(f"Tracking starts at frame {start}, which has the first box.")
     tracker = Tracker(backbone, device=device, checkpoint=checkpoint)
     tracker.init(first.pixels, box)
 
     out.mkdir(parents=True, exist_ok=True)
-    done, lost, timed = 0, 0, itertools.chain([first], stream)
+    done, lost, timed = start, 0, itertools.chain([first], stream)
     estimate = Estimate((box[0], box[1], box[2], box[3]), 1.0, False)
-    with video_writer(video, frames.rate) as write, table.open("x", buffering=1) as file:
-        file.write("frame,x,y,w,h,confidence\n")
-        try:
-            for frame, *times in tqdm(timed, total=frames.count, unit=" frames"):
-                estimate = tracker.update(frame) if done else estimate
-                file.write(
-                    ",".join(
-                        [str(done), *(f"{v:.2f}" for v in (*estimate.box, estimate.confidence))]
-                    )
-                    + "\n"
-                )
-                write(_annotated(frame, estimate, tracker), *times)
+    try:
+        with (
+            stopping.held_back() as stop_if_asked,
+            video_writer(video, frames.rate) as write,
+            table.open("x", buffering=1) as file,
+        ):
+            file.write("frame,x,y,w,h,confidence\n")
+            file.writelines(f"{number},,,,,\n" for number in range(start))
+            for frame in tqdm(timed, total=frames.count, initial=start, unit=" frames"):
+                estimate = tracker.update(frame.pixels) if done > start else estimate
+                values = (f"{value:.2f}" for value in (*estimate.box, estimate.confidence))
+                file.write(f"{done},{','.join(values)}\n")
+                picture = _annotated(frame, estimate, tracker)
+                write(picture, frame.start - first.start, frame.duration)
                 done, lost = done + 1, lost + estimate.lost
-        except ValueError as error:
-            raise ValueError(f"{error}. The first {done} frames are kept in {out}.") from error
-    print(f"{done} frames, with the target lost in {lost}. See {table} and {video}.")
+                stop_if_asked()
+    except (ValueError, OSError, KeyboardInterrupt) as error:
+        error.add_note(f"The first {done} frames are kept in {out}.")
+        raise
+    print(f"{done - start} frames, with the target lost in {lost}. See {table} and {video}.")
     if annotated is not None:
         if len(annotated) != done:
-            print(f"{truth} has {len(annotated)} boxes, so only frames with one are scored.")
-        precision, overlap = box_scores(read_boxes(table), annotated)
-        print(f"Precision at 20 pixels: {precision:.3f}\nMean overlap: {overlap:.3f}")
+            print(f"{truth} covers {len(annotated)} frames, and the video has {done}.")
+        _print_scores(read_boxes(table)[start + 1 :], annotated[start + 1 : done])
 
 
-def _annotated(frame: np.ndarray, estimate: Estimate, tracker: Tracker) -> np.ndarray:
-    """The frame with the box and the field's window, and the field beside it."""
+def _print_scores(boxes: np.ndarray, truth: np.ndarray) -> None:
+    if not (count := np.isfinite(truth).all(1).sum()):
+        print("There is no score, since no frame after the given box has a label.")
+        return
+    precision, overlap = box_scores(boxes, truth)
+    print(f"The scores rest on {count} labeled frames, without that of the given box.")
+    print(f"Precision at 20 pixels: {precision:.3f}\nMean overlap: {overlap:.3f}")
+
+
+def _annotated(frame: TimedFrame, estimate: Estimate, tracker: Tracker) -> np.ndarray:
+    """The frame with the box and the field's window, and the field beside it, in square pixels."""
     assert tracker.window is not None
-    zoom = min(1, _MOST_HEIGHT / len(frame))
-    width, height = (max(2, round(zoom * n)) for n in (frame.shape[1], len(frame)))
-    picture = Image.fromarray(np.ascontiguousarray(frame)).resize((width, height))
+    rows, columns = frame.pixels.shape[:2]
+    down = min(1, _MOST_HEIGHT / rows)
+    across = down * frame.aspect
+    width, height = max(2, round(across * columns)), max(2, round(down * rows))
+    picture = Image.fromarray(np.ascontiguousarray(frame.pixels)).resize((width, height))
+    zoom = np.array([across, down] * 2)
     (x, y, w, h), (top, left, side) = estimate.box, tracker.window
     pen, color = ImageDraw.Draw(picture), "red" if estimate.lost else "lime"
-    pen.rectangle([zoom * v for v in (left, top, left + side, top + side)], outline="white")
-    pen.rectangle([zoom * v for v in (x, y, x + w, y + h)], outline=color, width=2)
+    pen.rectangle(list(zoom * (left, top, left + side, top + side)), outline="white")
+    pen.rectangle(list(zoom * (x, y, x + w, y + h)), outline=color, width=2)
     field = Image.fromarray(colormaps["magma"](tracker.activity.numpy(), bytes=True)[..., :3])
     field = field.resize((height, height), Image.Resampling.NEAREST)
     text = "lost" if estimate.lost else f"confidence {estimate.confidence:.2f}"

@@ -96,6 +96,26 @@ class Tracker:
         self.activity = torch.zeros(CELLS, CELLS)
         self.window: Window | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_attention" not in state:  # an older pickle, which holds all its parts side by side
+            state["_attention"] = attention = object.__new__(FieldAttention)
+            attention._field, attention._gain = state.pop("_field"), state.pop("_gain")
+            if state["window"] is not None:
+                state["_target"] = target = object.__new__(Target)
+                for name in (
+                    "shape",
+                    "size",
+                    "center",
+                    "velocity",
+                    "_adapted",
+                    "_filter",
+                    "_sizer",
+                ):
+                    setattr(target, name, state.pop("_" + name.lstrip("_")))
+                target._backbone, target._device = state["_backbone"], state["_device"]
+                target._change, target._cues = np.zeros(4), None
+        self.__dict__.update(state)
+
     @torch.inference_mode()
     def init(self, frame: Any, box: Sequence[float]) -> None:
         """Start on the target in ``box``, ``(x, y, width, height)``, forgetting any earlier one.

@@ -1,55 +1,58 @@
 """Annotated boxes, and how close a track comes to them."""
 
-import math
 import os
-import re
 from pathlib import Path
 
 import numpy as np
 
-from torchdnf.readers import numbers
 from torchdnf.readers.text import read_text
+from torchdnf.video import label_formats
+from torchdnf.video.label_formats import Label
 
-_LONGEST_GAP = 10**6
+_MOST_FRAMES = 10**7
 
 
-def read_boxes(path: str | os.PathLike[str]) -> np.ndarray:
-    """``(frames, 4)`` from a line per frame: a box, or a polygon whose bounds are taken.
+def read_boxes(path: str | os.PathLike[str], target: str | int | None = None) -> np.ndarray:
+    """``(frames, 4)``: x, y, width and height in pixels, and NaN for a frame with no label.
 
-    A frame with no annotation, or with an empty one, is NaN. Lines of text before the first box
-    are headings. With a heading that starts with ``frame``, the file is a ``boxes.csv``, which
-    may leave frames out.
+    Args:
+        path: text with a box or a polygon per line, a table whose headings say what its columns
+            are, a MOT file, or CVAT's XML.
+        target: the id or the name of one target, if the file has several.
     """
-    boxes: list[list[float]] = []
-    numbered, latest = False, None
-    for number, line in enumerate(read_text(Path(path))[0].splitlines(), 1):
-        cells = _cells(line)
-        if not cells or re.match(r"\s*#(?![A-Z/0]+[!?,;\t])", line):
-            continue  # a comment, but not a spreadsheet's #N/A
-        if not boxes and sum(numbers.is_number(c) or numbers.is_missing(c) for c in cells) < min(
-            3, len(cells)
-        ):
-            numbered = cells[0].lower() == "frame"
-            continue
-        try:
-            box = _box([numbers.value(cell, ".") for cell in (cells[1:5] if numbered else cells)])
-        except ValueError as error:
-            raise ValueError(
-                f"{path}, line {number}: expected x, y, width and height, or the corners of a "
-                f"polygon, got {line.strip()[:60]!r}"
-            ) from error
-        frame = int(cells[0]) if numbered and cells[0].isdecimal() else None
-        if frame is not None and latest is not None:
-            if not latest < frame < latest + _LONGEST_GAP:
-                raise ValueError(f"{path}, line {number}: frame {frame} comes after frame {latest}")
-            boxes += [[math.nan] * 4] * (frame - latest - 1)
-        elif frame is not None and 1 < frame < _LONGEST_GAP:  # 0 and 1 both name the first frame
-            boxes += [[math.nan] * 4] * frame
-        boxes.append(box)
-        latest = frame
-    if np.isnan(boxes).all():
-        raise ValueError(f"{path} holds no boxes")
-    return np.array(boxes)
+    return read_labels(Path(path), target)[0]
+
+
+def read_labels(
+    path: Path, target: str | int | None, frames: int | None = None
+) -> tuple[np.ndarray, str]:
+    """The boxes, and a line that says how the file was understood.
+
+    Blank lines are skipped, unless the video has so many ``frames`` that each must stand for one.
+    """
+    text = read_text(path)[0]
+    try:
+        is_xml = text.lstrip().startswith("<") and not text.lstrip().startswith("<NA>")
+        labels, how, first = (label_formats.from_xml if is_xml else label_formats.from_text)(text)
+        if not any(np.isfinite(label.box).all() for label in labels):
+            raise ValueError("it holds no boxes")
+        if given := [label.frame for label in labels if label.frame is not None]:
+            first = int(min(given) == 1) if first is None else first
+            how += f", with frames counted from {first}"
+        labels = _of_target(labels, target)
+        how += f", for target {labels[0].names[0]}" if labels[0].names else ""
+        if given:
+            places = [(label.frame or 0) - (first or 0) for label in labels]
+        elif labels[-1].line - labels[0].line + 1 == frames:
+            places = [label.line - labels[0].line for label in labels]
+        else:
+            places = list(range(len(labels)))
+        boxes = _placed(labels, places)
+    except ValueError as error:
+        mark = "," if str(error).startswith("line ") else ":"
+        raise ValueError(f"{path}{mark} {error}") from error
+    count = np.isfinite(boxes).all(1).sum()
+    return boxes, f"{path} is read as {how}: {count} of {len(boxes)} frames have a box."
 
 
 def box_scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
@@ -64,20 +67,30 @@ def box_scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     )
 
 
-def _cells(line: str) -> list[str]:
-    line = line.replace('"', "").replace("\u200b", "")
-    parts = [part.strip() for part in re.split(r"[;\t|]", line) if part.strip()]
-    if len(parts) >= 4:  # the commas that are left are decimal ones
-        return [part.replace(",", ".") for part in parts]
-    return re.sub(r"[,;|]", " ", line).split()
+def _of_target(labels: list[Label], target: str | int | None) -> list[Label]:
+    chosen = [label for label in labels if target is None or str(target) in label.names]
+    if len({label.names for label in chosen if label.names}) <= 1 and chosen:
+        return chosen
+    found = list(dict.fromkeys(" ".join(label.names).strip() for label in labels if label.names))
+    if not found:
+        raise ValueError("it has no ids, so there is no target to choose")
+    listed = ", ".join(found[:12]) + (", ..." if found[12:] else "")
+    raise ValueError(f"choose one of its {len(found)} targets with --target: {listed}")
 
 
-def _box(values: list[float]) -> list[float]:
-    if len(values) == 1 or any(map(math.isnan, values)):  # how benchmarks mark a hidden target
-        return [math.nan] * 4
-    if len(values) >= 6 and len(values) % 2 == 0:
-        xs, ys = values[::2], values[1::2]
-        values = [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
-    if len(values) != 4:
-        raise ValueError("neither a box nor a polygon")
-    return values if min(values[2:]) > 0 else [math.nan] * 4
+def _placed(labels: list[Label], places: list[int]) -> np.ndarray:
+    if max(places) > _MOST_FRAMES:
+        raise ValueError(f"{max(places)} is too large for the number of a frame")
+    boxes, taken = np.full((max(places) + 1, 4), np.nan), set()
+    for label, place in zip(labels, places, strict=True):
+        if place in taken:
+            line = f"line {label.line}: " if label.line else ""
+            raise ValueError(f"{line}frame {label.frame} has two boxes, and no id tells them apart")
+        taken.add(place)
+        boxes[place] = label.box
+    known = boxes[np.isfinite(boxes).all(1)]
+    if not len(known):
+        raise ValueError("it holds no boxes for this target")
+    if known.max() < 1.5:
+        raise ValueError("its boxes are fractions of the frame: multiply them to get pixels")
+    return boxes

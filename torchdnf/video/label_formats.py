@@ -1,0 +1,270 @@
+"""The kinds of label file: text with headings, text without, MOT's text, and CVAT's XML."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from torchdnf.readers import numbers
+
+NO_BOX = [math.nan] * 4
+# What a heading may be, in small letters and without blanks, units or a prefix such as "bbox".
+_HEADINGS = {
+    "frame": r"frame(s|id|no|nr|num|number|idx|index)?",
+    "file": r"(file|image|img)(name|path)?|path",
+    "id": r"((track(er|ing)?|obj(ect)?|target|person|instance)?id)|track|identity",
+    "left": r"x|left|xmin|minx|x1|xtl|tlx|topleftx|bx",
+    "top": r"y|top|ymin|miny|y1|ytl|tly|toplefty|by",
+    "right": r"right|xmax|maxx|x2|xbr|brx|bottomrightx",
+    "bottom": r"bottom|ymax|maxy|y2|ybr|bry|bottomrighty",
+    "center x": r"cx|xc|x(center|centre|mid)|(center|centre|centroid|mid)x",
+    "center y": r"cy|yc|y(center|centre|mid)|(center|centre|centroid|mid)y",
+    "width": r"w|width",
+    "height": r"h|height",
+}
+_CORNERS, _SIZES = ("left", "top", "right", "bottom"), ("left", "top", "width", "height")
+_CENTERS = ("center x", "center y", "width", "height")
+# Corners come first, since a width beside them is often that of the image.
+_FORMS = {_CORNERS: "two corners", _SIZES: "a corner and a size", _CENTERS: "a center and a size"}
+_HEAD_THEM = "give it headings such as frame,x,y,w,h or frame,xmin,ymin,xmax,ymax"
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?,;\t])")  # but not a spreadsheet's #N/A
+Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number
+
+
+class Label(NamedTuple):
+    """``names`` are those by which a user may choose the target. The first is its own."""
+
+    line: int
+    box: list[float]
+    frame: int | None = None
+    names: tuple[str, ...] = ()
+
+
+class Reading(NamedTuple):
+    """``first`` is the number of a video's first frame, if the format settles that."""
+
+    labels: list[Label]
+    how: str
+    first: int | None = None
+
+
+def from_xml(text: str) -> Reading:
+    try:
+        root = ElementTree.fromstring(text.lstrip())
+        labels = list(_shapes(root))
+    except (ElementTree.ParseError, KeyError, ValueError) as error:
+        raise ValueError(f"this XML is damaged, or is not CVAT's ({error})") from error
+    if root.tag != "annotations":
+        raise ValueError("of XML files, only CVAT's exports are read")
+    return Reading(labels, "CVAT's XML", 0)
+
+
+def _shapes(root: ElementTree.Element) -> Iterator[Label]:
+    """An export for video has them by track, and one for images has them by frame."""
+    for holder in [*root.findall("track"), *root.findall("image")]:
+        for shape in [*holder.findall("box"), *holder.findall("polygon")]:
+            given = shape.attrib
+            if shape.tag == "polygon":
+                box = _bounds([float(cell) for cell in re.split("[,;]", given["points"])])
+            else:
+                box = _box(_CORNERS, [float(given[key]) for key in ("xtl", "ytl", "xbr", "ybr")])
+                box = _turned(box, math.radians(float(given.get("rotation", 0))))
+            box = NO_BOX if given.get("outside") == "1" else box
+            if holder.tag == "track":
+                names = holder.attrib["id"], holder.get("label", "")
+                yield Label(0, box, int(given["frame"]), names)
+            else:
+                yield Label(0, box, int(holder.attrib["id"]), (given["label"],))
+
+
+def from_text(text: str) -> Reading:
+    headings: list[str] = []
+    rows: Rows = []
+    for number, line in enumerate(text.splitlines(), 1):
+        is_comment = bool(_COMMENT.match(line))
+        cells = _cells(line.lstrip(" #") if is_comment else line)
+        if not cells or (is_comment and rows):
+            continue
+        if rows or not (is_comment or _is_heading(cells, bool(headings))):
+            rows.append((number, cells))
+        elif _form(_columns(cells)) or not (is_comment or _form(_columns(headings))):
+            headings = cells
+    if rows and rows[0][1] == list("0123"):  # how pandas heads columns that have no names
+        rows = rows[1:]
+    columns = _columns(headings)
+    is_polygon = "x3" in map(_plain, headings)
+    if not is_polygon and (form := _form(columns)):
+        named = ", ".join(headings[columns[role]] for role in form)
+        labels = _by_columns(rows, columns, form, len(headings))
+        return Reading(labels, f"{_FORMS[form]}, by the headings {named}")
+    return _by_position(rows, headings, is_polygon)
+
+
+def _by_position(rows: Rows, headings: list[str], is_polygon: bool) -> Reading:
+    """For a file whose headings, if it has any, do not name a whole box."""
+    columns = _columns(headings)
+    numbered = columns.get("frame") == 0
+    usual = {role: place for place, role in enumerate(("frame",) * numbered + _SIZES)}
+    if not is_polygon and len(headings) > 3 and columns.items() - usual.items():
+        raise ValueError(f"the headings {', '.join(headings)} name no box: {_HEAD_THEM}")
+    rows = [(line, [cell for cell in cells if cell] or ["nan"]) for line, cells in rows]
+    table = [[_number(line, cell) for cell in cells] for line, cells in rows]
+    if not (numbered or is_polygon) and _is_mot(table):
+        places = {role: place for place, role in enumerate(("frame", "id", *_SIZES))}
+        first = min(1, int(min(values[0] for values in table)))
+        return Reading(_by_columns(rows, places, _SIZES, 6), "MOT's frame, id, x, y, w, h", first)
+    labels = []
+    for (line, cells), values in zip(rows, table, strict=True):
+        values = values[1 : None if is_polygon else 5] if numbered else values
+        if len(values) <= 1 or any(map(math.isnan, values)):  # how benchmarks mark a hidden target
+            box = NO_BOX
+        elif len(values) == 4 or (len(values) >= 6 and len(values) % 2 == 0):
+            box = _box(_SIZES, values) if len(values) == 4 else _bounds(values)
+        else:
+            raise ValueError(
+                f"line {line}: expected x, y, width and height in pixels, or the corners of a "
+                f"polygon, got {len(values)} numbers. For other columns, {_HEAD_THEM}"
+            )
+        labels.append(Label(line, box, _frame(line, cells[0]) if numbered else None))
+    if any(len(values) > 5 for values in table) and (is_polygon or not numbered):
+        return Reading(labels, "the bounds of polygons")
+    if _look_like_corners(np.array([label.box for label in labels]).reshape(-1, 4)):
+        raise ValueError(f"its last two columns could be a size or a second corner: {_HEAD_THEM}")
+    return Reading(labels, "x, y, width and height")
+
+
+def _by_columns(
+    rows: Rows, columns: dict[str, int], form: tuple[str, ...], width: int
+) -> list[Label]:
+    if "file" in columns and "frame" not in columns:
+        _require_every_file([cells[columns["file"]] for _, cells in rows if len(cells) >= width])
+    labels = []
+    for line, cells in rows:
+        cells = [cell for cell in cells if cell] if any(cells[width:]) else cells
+        if not any(cells) and "frame" in columns:
+            continue
+        found = {role: cells[place] for role, place in columns.items() if place < len(cells)}
+        if 0 < sum(role in found for role in form) < 4 and len(cells) > 1:
+            raise ValueError(f"line {line} ends after {len(cells)} of its {width} cells")
+        box = _box(form, [_number(line, found.get(role, "")) for role in form])
+        frame = _frame(line, found.get("frame", "")) if "frame" in columns else None
+        # Without frame numbers, an id may as well count the rows.
+        target = found.get("id", "").removesuffix(".0") if frame is not None else ""
+        labels.append(Label(line, box, frame, (target,) if target else ()))
+    return labels
+
+
+def _require_every_file(names: list[str]) -> None:
+    counts = [int(["0", *re.findall(r"\d+", name.rsplit(".", 1)[0])][-1]) for name in names]
+    if len(set(np.diff(counts))) > 1 or (np.diff(counts) <= 0).any():
+        raise ValueError("its rows do not name one image after another: add a column headed frame")
+
+
+def _is_mot(table: list[list[float]]) -> bool:
+    """Whether the rows start with a frame's number and an id, and not with a polygon's corner."""
+    if len({len(values) for values in table}) != 1 or not 6 <= len(table[0]) <= 10:
+        return False
+    values = np.array(table)
+    if (values[:, :2] % 1 != 0).any() or (values[:, 0] < 0).any():
+        return False
+    has_confidence = values.shape[1] > 6 and (abs(values[:, 6]) <= 1).all()
+    if values.shape[1] % 2 or has_confidence or (values[:, 1] == -1).all():
+        return True
+    steps = np.diff(values[np.lexsort((values[:, 0], values[:, 1]))], axis=0)
+    # A polygon may move a pixel a frame too, but then its fifth number moves along.
+    counts_frames = (steps[:, 0] == 1) & (steps[:, 1] == 0)
+    return 2 * counts_frames.sum() > len(steps) and not (steps[counts_frames, 4] == 1).all()
+
+
+def _look_like_corners(boxes: np.ndarray) -> bool:
+    """Whether the supposed size lies beyond the corner, and goes wherever that goes."""
+    corner, size = np.hsplit(boxes[np.isfinite(boxes).all(1)], 2)
+    if len(corner) < 5 or (size <= corner).any():
+        return False
+    return bool(2 * (size - corner).std(0).sum() < min(size.std(0).sum(), corner.std(0).sum()))
+
+
+def _cells(line: str) -> list[str]:
+    line = line.replace("\u200b", "")
+    if len(parts := re.split(r"[;\t|]", line)) >= 4:  # the commas that are left are decimal ones
+        return [part.strip(' "').replace(",", ".") for part in parts]
+    if line.count(",") >= 3:
+        return [part.strip() for part in next(csv.reader([line], skipinitialspace=True))]
+    return re.sub(r'[,;|"]', " ", line).split()
+
+
+def _is_heading(cells: list[str], follows_one: bool) -> bool:
+    if not any(cells):
+        return not follows_one and len(cells) != 4  # a spreadsheet's empty row above the headings
+    filled = [cell for cell in cells if cell]
+    values = sum(numbers.is_number(cell) or numbers.is_missing(cell) for cell in filled)
+    return values < min(3, len(filled))
+
+
+def _plain(heading: str) -> str:
+    heading = re.sub(r"[(\[].*[)\]]|[^a-z\d]", "", heading.lower())
+    return re.sub(r"^(bbox|boundingbox|box|bb|gt)|(px|pixels)$", "", heading)
+
+
+def _columns(headings: list[str]) -> dict[str, int]:
+    """The place of each column whose heading is known. Of two alike, it is the first."""
+    names = [_plain(heading) for heading in headings]
+    if "x0" in names:
+        renamed = {"x0": "x1", "y0": "y1", "x1": "x2", "y1": "y2"}
+        names = [renamed.get(name, name) for name in names]
+    if "bx" in names:  # in ImageJ's results, X and Y are the centroid
+        names = ["" if name in ("x", "y") else name for name in names]
+    columns: dict[str, int] = {}
+    for place, name in enumerate(names):
+        for role, pattern in _HEADINGS.items():
+            if re.fullmatch(pattern, name):
+                columns.setdefault(role, place)
+    return columns
+
+
+def _form(columns: dict[str, int]) -> tuple[str, ...] | None:
+    return next((form for form in _FORMS if set(form) <= set(columns)), None)
+
+
+def _number(line: int, cell: str) -> float:
+    try:
+        return numbers.value(cell, ".")
+    except ValueError as error:
+        raise ValueError(
+            f"line {line}: expected x, y, width and height, or the corners of a polygon, but "
+            f"{cell[:40]!r} is no number"
+        ) from error
+
+
+def _frame(line: int, cell: str) -> int:
+    """The cell may be a file's name too, such as ``img012.png``."""
+    if not (found := re.fullmatch(r"[^\d.-]*(\d+)\.[a-zA-Z]\w+|[a-zA-Z_ ]+(\d+)", cell)):
+        if not ((value := _number(line, cell)) >= 0 and value % 1 == 0):
+            raise ValueError(f"line {line}: {cell!r} is not the number of a frame")
+        return int(value)
+    return int(found[1] or found[2])
+
+
+def _box(form: tuple[str, ...], values: list[float]) -> list[float]:
+    x, y, width, height = values
+    if form == _CORNERS:
+        width, height = width - x, height - y
+    elif form == _CENTERS:
+        x, y = x - width / 2, y - height / 2
+    return [x, y, width, height] if width > 0 and height > 0 and math.isfinite(x + y) else NO_BOX
+
+
+def _bounds(polygon: list[float]) -> list[float]:
+    xs, ys = polygon[::2], polygon[1::2]
+    return _box(_CORNERS, [min(xs), min(ys), max(xs), max(ys)])
+
+
+def _turned(box: list[float], angle: float) -> list[float]:
+    """The bounds of a box that is turned about its center."""
+    (x, y, width, height), cos, sin = box, abs(math.cos(angle)), abs(math.sin(angle))
+    size = [width * cos + height * sin, width * sin + height * cos]
+    return _box(_CENTERS, [x + width / 2, y + height / 2, *size])

@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 
 import hypothesis
@@ -14,6 +15,8 @@ if not torch.cuda.is_available():
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Compilers make millions of small objects, among which the collector would search all the time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True)
@@ -46,3 +49,14 @@ def pytest_configure(config):
 @pytest.fixture
 def thorough(request):
     return request.config.getoption("--thorough")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported is never garbage
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """For tests of `torchdnf organize` that are not about its pictures, which take seconds."""
+    monkeypatch.setattr("torchdnf.organize.run.write_report", lambda path, *_: path.touch())
+    monkeypatch.setattr("torchdnf.organize.run.summaries.of_map", lambda *_: [])

@@ -5,31 +5,43 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 extra_css: [tables.css]
+hooks: [experiments/manual/site.py]
 nav:
-  - Start: index.md
+  - What a field is: index.md
+  - start.md
   - Tutorials:
       - tutorials/layer.md
       - tutorials/lightning.md
       - tutorials/tensorboard.md
   - gallery.md
-  - Guide:
-      - choosing.md
+  - The four kinds of model:
+      - attention-fields.md
+      - local-inhibition.md
+      - velocity-fields.md
+      - maps.md
+  - In your network:
       - own-network.md
+      - choosing.md
       - channels.md
       - filter.md
-      - filter-results.md
+      - map-layers.md
+      - own-cell.md
+  - Training and looking:
       - lightning.md
       - receptive-fields.md
-      - maps.md
-      - map-layers.md
+      - gpu.md
+  - On your files:
       - organize.md
       - tracking.md
       - path-integration.md
-      - own-cell.md
-      - analysis.md
+  - For modellers:
       - architectures.md
+      - analysis.md
       - migrating.md
-      - gpu.md
+  - Comparisons:
+      - tracker-results.md
+      - filter-results.md
+      - map-results.md
       - speed.md
   - Papers:
       - papers/index.md
@@ -40,29 +52,38 @@ nav:
       - papers/binp.md
       - papers/velocity.md
       - papers/switching.md
-  - reference.md
+  - Reference:
+      - reference/index.md
+      - reference/layers.md
+      - reference/cells.md
+      - reference/kernels.md
+      - reference/filter.md
+      - reference/velocity.md
+      - reference/maps.md
+      - reference/presets.md
+      - reference/architectures.md
+      - reference/measuring.md
+      - reference/pictures.md
+      - reference/training.md
+      - reference/files.md
   - contributing.md
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [experiments/manual/site.py:PublicOnly]
+            filters: ["!^_"]
+            inherited_members: true
+            show_if_no_docstring: true
+            show_bases: false
             show_root_heading: true
             show_source: false
-            filters:  # private names, and the methods that are marked @internal
-              - "!^_[^_]"
-              - "!^(describe_run|checked_state|output_of|channels_needed|step_ratio|weights_on)$"
-              - "!^(own_channels|repeat_channels|resolved_wires|input_arity|takes_broadcast)$"
-              - "!^(fixed_shape|first_state|make_step|unit_lattice|sample_space|flat_prototypes)$"
-              - "!^(nearest_units|in_prototype_units|moments|unit_area|check_input|is_preset|mark_as_preset)$"
-              - "!^(with_holes|widened|compiled_job|step_streams|carried_buffers|tuned)$"
-              - "!^(channel_count|heard_step|trial_count)$"
-              - "!^(in_data_units|distances_to|patch_shape|kernel_taps|is_new)$"
-            show_bases: true
             merge_init_into_class: true
             separate_signature: true
             docstring_section_style: list

@@ -38,7 +38,7 @@ STUDIES = {
 MODULES = {
     **{name: f"papers.{name}" for name in (*PAPERS, "search")},
     **{name: f"studies.{module}" for name, module in STUDIES.items()},
-    **{name: f"manual.{name}" for name in ("gallery", "tutorials", "screenshots")},
+    **{name: f"manual.{name}" for name in ("diagrams", "gallery", "tutorials", "screenshots")},
 }
 
 

@@ -2,12 +2,14 @@
 
 import json
 import os
+import pkgutil
 import re
 import shlex
 import subprocess
 import sys
 from collections import Counter
 from fractions import Fraction
+from inspect import ismodule
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -21,6 +23,7 @@ from experiments.manual.pages import INCLUDED, PICTURE, ROOT, blocks, pages
 from experiments.manual.tutorials import follow
 from experiments.papers import attention, binp_scenarios, velocity
 from tests.architecture.test_cosivina import element
+from tests.cli.test_training_commands import OFFLINE
 from tests.reference import close
 from tests.test_examples import made_up_rat
 from tests.training.test_keypoints import made_up_animals
@@ -75,8 +78,11 @@ def lay_out_the_files_of(page, monkeypatch):
                     write(frame((205, 151, 17, 50), size=(320, 220)))
 
 
-def run_command(program, *arguments):
-    if program == "torchdnf":
+def run_command(page, program, *arguments):
+    is_bare = arguments[:2] == ("fit", "--config") and len(arguments) == 3
+    if is_bare and "tensorboard --logdir" not in TEXTS[page]:
+        assert ROOT / arguments[2] in OFFLINE  # test_training_commands runs each of these
+    elif program == "torchdnf":
         briefly = ["--trainer.max_epochs=1", "--trainer.limit_train_batches=2"]
         briefly += ["--trainer.limit_val_batches=1"]
         briefly += ["--data.puppets=0", "--data.length=3"] * ("configs/video.yaml" in arguments)
@@ -102,7 +108,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     plt.close("all")
     for block in blocks(page):
         for line in block.text.replace("\\\n", "").splitlines() * (block.language == "sh"):
-            run_command(*shlex.split(line, comments=True))
+            run_command(page, *shlex.split(line, comments=True))
 
 
 def test_the_retuned_values_on_the_pages_are_those_that_were_measured(tmp_path):
@@ -155,6 +161,16 @@ def test_a_figure_in_the_readme_stands_in_a_table_on_the_page_that_it_links():
         assert any(figures <= set(line) for line in rows(TEXTS[page]) + columns), first
 
 
-def test_every_picture_is_on_a_page():
-    shown = {picture for text in TEXTS.values() for picture in PICTURE.findall(text)}
-    assert shown == {path.name for path in (ROOT / "docs" / "images").iterdir()}
+def test_every_picture_is_on_exactly_one_page():
+    shown = [picture for text in TEXTS.values() for picture in PICTURE.findall(text)]
+    assert sorted(shown) == sorted(path.name for path in (ROOT / "docs" / "images").iterdir())
+
+
+def test_the_reference_has_every_public_name_once():
+    listed = [found for text in TEXTS.values() for found in re.findall(r"^::: (\S+)", text, re.M)]
+    shown = []
+    for value in map(pkgutil.resolve_name, listed):
+        shown += [getattr(value, name) for name in value.__all__] if ismodule(value) else [value]
+    paths = re.findall(r"^([\w.]+)\(", (ROOT / "tests" / "public_api.txt").read_text(), re.M)
+    public = {pkgutil.resolve_name(path) for path in paths if not re.search(r"[A-Z]\w*\.", path)}
+    assert Counter(shown) == Counter(public)

@@ -51,7 +51,7 @@ def made_up_rat():
 def made_up_mouse():
     walk = dnf.stimuli.random_walk(4000, 1, (40,), speed=0.3, generator=seeded(0))[:, 0]
     angle, preferred = walk * torch.pi / 20, 2 * torch.pi * torch.rand(20, generator=seeded(1))
-    counts = torch.poisson(2 * (3 * (angle - preferred).cos() - 3).exp(), seeded(2))
+    counts = torch.poisson(0.5 * (3 * (angle - preferred).cos() - 3).exp(), seeded(2))
     return {"counts": counts.numpy(), "angle": angle[:, 0].numpy()}
 
 
@@ -81,7 +81,7 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_an_example_is_short_and_imports_only_public_names(script):
-    text, public = script.read_text(), (ROOT / "tests" / "public_api.txt").read_text()
+    text, public = script.read_text("utf-8"), (ROOT / "tests" / "public_api.txt").read_text()
     assert len(text.splitlines()) < 80
     for module, names in re.findall(r"^from (torchdnf\S*) import (.*)", text, re.M):
         assert all(f"{module}.{name}" in public for name in names.split(", "))

@@ -1,7 +1,10 @@
 """What users stored with a release opens, and gives what it gave. See fixtures/record.py."""
 
+import copy
 import functools
+import lzma
 import pickle
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,10 +16,12 @@ import torch
 
 import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS
+from tests.fixtures import record_others
 from tests.fixtures.record import data_for, output, tracked
 from tests.reference import close
 from torchdnf.cli import main
 from torchdnf.moved import MOVED
+from torchdnf.training.log_filters import quiet_lightning
 
 # What the first release wrote, and the second. Both are in format 1.
 FIRST, SECOND = (Path(__file__).parent / "fixtures" / name for name in ("format1", "c88987f"))
@@ -32,7 +37,14 @@ RUNS = sorted(FIRST.glob("*.yaml")) + sorted(SECOND.glob("*.yaml"))
 def stored(folder, name):
     if name == "saved":
         return dnf.load(folder / "saved.pt")
+    if name == "others":
+        return pickle.loads(lzma.decompress((folder / "others.pickle.xz").read_bytes()))
     return torch.load(folder / f"{name}.pt", weights_only=name in ("outputs", "state_dicts"))
+
+
+def others(folder):
+    pickles = stored(folder, "others")
+    return {name: pickle.loads(each) for name, each in pickles.items() if name != "classes"}
 
 
 @pytest.mark.parametrize(("folder", "name"), MODULES)
@@ -87,6 +99,41 @@ def test_an_estimator_transforms_and_goes_on_learning(folder, method):
 def test_a_pickled_tracker_goes_on_tracking(name):
     tracker = pickle.loads((SECOND / "trackers.pickle").read_bytes())[name]
     close(tracked(tracker), stored(SECOND, "outputs")[f"tracker {name}"], 0.05)
+
+
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+def test_pickled_data_modules_callbacks_and_results_still_work(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with record_others.files(), quiet_lightning():
+        old = others(folder)
+        for name in record_others.RUNS.keys() & old.keys():
+            (data, module), helpers = old[name], others(folder)
+            before = copy.deepcopy(module.state_dict())
+            callbacks = [helpers["FieldInspector"]] * (name == "AnnulusData")
+            options = {"callbacks": callbacks, "plugins": [helpers["AtomicCheckpointIO"]]}
+            options |= {"accelerator": "cpu", "limit_val_batches": 0, "enable_progress_bar": False}
+            lightning.Trainer(max_steps=1, **options).fit(module, data)
+            assert not all(map(torch.equal, before.values(), module.state_dict().values())), name
+    assert old["Tracker"].update(record_others.frame(1)).box == pytest.approx(
+        old["Estimate"].box, abs=0.5
+    )
+    assert [each[50, 50, 0] for each in old["Frames"]] == [255, 0, 0, 0]
+    assert old["Bumps"].position.item() == 2
+    assert "OrientationMap" not in old or old["OrientationMap"].angle.shape == (6, 6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+def test_every_public_class_of_a_release_is_among_its_pickles(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with record_others.files():
+        found = [*others(folder).values(), *stored(folder, "states").values()]
+    found += [part for pair in found if type(pair) is tuple for part in pair]
+    found += [part for each in stored(folder, "pickled").values() for part in each.modules()]
+    found += joblib.load(folder / "estimators.joblib").values()
+    kinds = {kind for each in found for kind in type(each).__mro__}
+    names = stored(folder, "others")["classes"]
+    assert [name for name in names if pkgutil.resolve_name(name) not in kinds] == []
 
 
 @pytest.mark.parametrize("config", RUNS, ids=lambda path: f"{path.parent.name}, {path.stem}")

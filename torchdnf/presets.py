@@ -58,7 +58,8 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
 
     Args:
         size: the side of the field. Widths and amplitudes follow it.
-        printed: use the afferent amplitude 1 and not 1/13. The input then overwhelms the bump.
+        printed: wire the input one to one, with the paper's weight of 1/13. Otherwise it is
+            blurred over 3 cells, which is better in noise and worse among distractors.
 
     Examples:
         >>> x = dnf.stimuli.blob([[[10.0, 20.0]]], (30, 30), sigma=2.1)
@@ -75,7 +76,7 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
         FieldCell,
         options,
         kernel=bell(1.4, 5) - bell(0.65, 17),
-        afferent=bell(1 if printed else 1 / 13, 3),
+        afferent=_bell(1 / 13, 0.1) if printed else bell(1 / 13, 3),
         shape=(size, size),
         rate=nn.Identity(),
         clamp=(0.0, 1.0),

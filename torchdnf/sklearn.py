@@ -110,6 +110,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     @property
     def cluster_centers_(self) -> np.ndarray:
+        """The prototypes, ``(units, features)``."""
         return self.map_.flat_prototypes.numpy().copy()
 
     @property

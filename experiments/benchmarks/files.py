@@ -17,7 +17,7 @@ from torchdnf.training import VideoModule
 from torchdnf.video.files import video_writer
 
 _MEASURE = """
-import pathlib, re, time
+import os, pathlib, re, time
 import pandas, torchdnf.cli, torchdnf.readers.tables as tables
 def peak():
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1024
@@ -40,21 +40,22 @@ def measured(code: str, path: Path) -> list[float]:
 
 def tables(report: Report, bench: Bench) -> None:
     """An identifier, 20 columns of numbers of which one in a hundred is NA, and a label."""
-    table = report.table("tables", "Median of 3")
     random = np.random.default_rng(0)
     values = random.normal(size=(62_000, 20)).round(4)
     part = pd.DataFrame(np.where(random.random(values.shape) < 0.01, np.nan, values))
     part = part.add_prefix("x").assign(kind=random.choice(["oak", "elm", "ash"], len(part)))
     head, *rows = part.to_csv(index=False, na_rep="NA").splitlines()
+    lines = (f"s{number},{row}\n" for number, row in enumerate(rows * 10))
     with tempfile.TemporaryDirectory() as folder:
-        for copies in (1, 10):
-            lines = (f"s{number},{row}\n" for number, row in enumerate(rows * copies))
-            (path := Path(folder, "table.csv")).write_text(f"name,{head}\n{''.join(lines)}")
-            size = f"{path.stat().st_size / 1e6:.0f} MB"
-            runs = [[measured(code, path) for code in _READERS.values()] for _ in range(3)]
-            for name, (seconds, megabytes) in zip(_READERS, np.median(runs, 0), strict=True):
-                table.put(f"A file of {size}: seconds", name, seconds, ".2f")
-                table.put(f"A file of {size}: memory, MB", name, megabytes, ".0f")
+        (path := Path(folder, "table.csv")).write_text(f"name,{head}\n{''.join(lines)}")
+        table = report.table("tables", f"{path.stat().st_size / 1e6:.0f} MB, median of 7")
+        for row, count in (("One core", 1), ("Two cores", 2)):
+            cores = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{count}]); "
+            runs = [[measured(cores + code, path) for code in _READERS.values()] for _ in range(7)]
+            (ours, our_peak), (theirs, their_peak) = np.median(runs, 0)
+            table.row(row, {"Ours, s": ours, "pandas, s": theirs}, ".2f")
+            table.put(row, "Ours ÷ pandas", ours / theirs, ".1f")
+            table.row(row, {"Ours, MB": our_peak, "pandas, MB": their_peak}, ".0f")
 
 
 def long_video(report: Report, bench: Bench) -> None:

@@ -13,9 +13,13 @@ import torchdnf as dnf
 from experiments.benchmarks.timing import Bench, installed, require_agreement
 from experiments.report import Report, seeded
 from experiments.studies import maps_on_mnist as mnist
+from experiments.studies.maps_on_small_data import minisom
 from experiments.tables import two_digits
+from torchdnf.sklearn import SelfOrganizingMap
 
 SHAPE = (20, 20)
+# MiniSom's sigma of 2 and linear decay for 10 x 10 units, with twice the width for this map.
+MINISOM = (4, 0.5, "linear_decay_to_zero", "asymptotic_decay")
 
 
 def errors(prototypes: Any, held: Tensor) -> Tensor:
@@ -24,13 +28,6 @@ def errors(prototypes: Any, held: Tensor) -> Tensor:
     som.prototypes.copy_(torch.as_tensor(prototypes).view(som.prototypes.shape))
     scores = (dnf.metrics.quantization_error, dnf.metrics.topographic_error)
     return torch.tensor([score(som, held) for score in scores])
-
-
-def minisom(x: Tensor, updates: int, seed: int = 0) -> Any:
-    som = importlib.import_module("minisom").MiniSom(*SHAPE, 784, sigma=3, random_seed=seed)
-    som.random_weights_init(x.numpy())
-    som.train(x.numpy(), updates, random_order=True)
-    return som.get_weights()
 
 
 def fastersom(x: Tensor, device: torch.device, seed: int) -> Any:
@@ -46,17 +43,26 @@ def torchsom(x: Tensor, device: torch.device, seed: int) -> Any:
     return som.weights.detach()
 
 
-def batch_kohonen(x: Tensor, device: torch.device, seed: int) -> Tensor:
-    """Kohonen's two phases: one pass to order the map, and seven to refine it."""
+def batch_kohonen(x: Tensor, device: torch.device, seed: int, start: str = "sample") -> Tensor:
+    """A schedule made by hand for these digits: one pass to order the map, and seven to refine."""
     som = dnf.KohonenMap(
         SHAPE, 784, sigma=(7, 1.5), learning_rate=(1, 1), duration=3500, device=device
     )
-    som.initialize(x, "sample", generator=seeded(seed))
+    som.initialize(x, start, generator=seeded(seed))
     for batch in x.split(500):
         som.learn(batch)
     som.sigma, som.learning_rate, som.duration = (1.5, 0.655), (1, 0.3), 26_000
     som.samples_seen.zero_()
     for batch in x.split(2000) * 7:
+        som.learn(batch)
+    return som.prototypes
+
+
+def default_kohonen(x: Tensor, device: torch.device, seed: int) -> Tensor:
+    """The map's own schedule, in the five passes that it lasts."""
+    som = dnf.KohonenMap(SHAPE, 784, device=device)
+    som.initialize(x, "sample", generator=seeded(seed))
+    for batch in x.split(64) * 5:
         som.learn(batch)
     return som.prototypes
 
@@ -76,32 +82,26 @@ def online(report: Report, bench: Bench) -> None:
         return
     x, _, held, _ = mnist.split(0)
     dsom = dnf.DSOM(SHAPE, 784)
-    seconds = bench.race(
-        {
-            "ours": (partial(dsom.learn_sequence, x), 4000),
-            "theirs": (partial(minisom, x, 500), 500),
-        },
-        5,
-    )
-    ratio = seconds["theirs"] / seconds["ours"]
-    _row(report, "DSOM beside MiniSom, per update", ratio)
+    peer = partial(minisom, x.numpy(), SHAPE, settings=MINISOM, start="sample", seed=0)
+    jobs = {"ours": (partial(dsom.learn_sequence, x), 4000), "theirs": (partial(peer, 500), 500)}
+    seconds = bench.race(jobs, 5)
+    _row(report, "DSOM beside MiniSom, per update", seconds["theirs"] / seconds["ours"])
 
-    kept: list[Any] = []
-    theirs = bench.once(lambda: kept.append(minisom(x, report.size(20_000, 300))))
-    goal, spent = errors(kept[0], held), 0.0
-    som = dnf.FieldMap(SHAPE, 784, generator=seeded(0))
-    dnf.FieldMap(SHAPE, 784).learn_sequence(x[:2])
-    for rows in torch.cat([torch.randperm(4000, generator=seeded(n)) for n in range(20)]).split(
-        1000
-    ):
-        spent += bench.once(partial(som.learn_sequence, x[rows]))
-        if (reached := errors(som.prototypes, held))[0] <= goal[0]:
-            break
-    _row(report, "`FieldMap` beside MiniSom, to the same error", theirs / spent, reached, goal)
+    updates, kept = report.size(20_000, 300), []
+    estimator = SelfOrganizingMap(SHAPE, initialization="sample", updates=updates, random_state=0)
+    estimator.fit(x[:50].numpy())  # which compiles
+    ours = bench.once(partial(estimator.fit, x.numpy()))
+    theirs = bench.once(lambda: kept.append(peer(updates).prototypes))
+    scores = errors(estimator.cluster_centers_, held), errors(kept[0], held)
+    _row(report, "The estimator beside MiniSom", theirs / ours, *scores)
 
 
 def batch(report: Report, bench: Bench) -> None:
-    learners: dict[str, Callable[..., Any]] = {"torchdnf": batch_kohonen}
+    learners: dict[str, Callable[..., Any]] = {
+        "Our schedule by hand": batch_kohonen,
+        "The same from PCA": partial(batch_kohonen, start="pca"),
+        "Our default schedule": default_kohonen,
+    }
     learners |= {peer.__name__: peer for peer in (fastersom, torchsom) if installed(peer.__name__)}
     seeds, scores = range(report.size(5, 1)), dict.fromkeys(learners, torch.zeros(2))
     for seed in seeds:
@@ -111,9 +111,11 @@ def batch(report: Report, bench: Bench) -> None:
     seconds = bench.race(
         {name: (partial(learn, x, bench.device, 0), 1) for name, learn in learners.items()}, 5
     )
-    for name in list(learners)[1:]:
-        ratio = seconds[name] / seconds["torchdnf"]
-        _row(report, f"Batch Kohonen beside {name}", ratio, scores["torchdnf"], scores[name])
+    table = report.table("batch-maps", "Batch Kohonen map")
+    for name, (quantization, topographic) in scores.items():
+        table.put(name, "Milliseconds", 1e3 * seconds[name], two_digits)
+        table.put(name, "Quantisation error", quantization, ".2f")
+        table.put(name, "Topographic error", topographic, ".1%")
 
 
 def streams(report: Report, bench: Bench) -> None:

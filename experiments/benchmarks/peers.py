@@ -66,17 +66,28 @@ def jax_loop(taps: Tensor, x: Tensor, sigmoid: bool) -> Loop:
     return lambda steps: run(spectrum, drive, steps).block_until_ready()
 
 
-def jax_matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
-    """For a difference of two Gaussians on a ring or a square, with circulant matrices."""
-    import jax
-    import jax.numpy as jnp
-
+def _circulants(cell: Any, x: Tensor) -> list[tuple[Tensor, ...]]:
+    """For a difference of two Gaussians: one matrix on a ring, and a pair for each on a square."""
     side = x.shape[-1]
     index = (torch.arange(side)[:, None] - torch.arange(side) + (side - 1) // 2) % side
     terms = zip(cell.kernel.terms, cell.kernel.signs, strict=True)
     pairs = [(sign * term.taps((side,))[0][index], term.amplitude) for term, sign in terms]
-    matrices = [(left, left / amplitude.abs() * left.sign()) for left, amplitude in pairs]
-    matrices = [(sum(left for left, _ in matrices),)] if x.ndim == 3 else matrices
+    if x.ndim == 3:
+        return [(sum(left for left, _ in pairs),)]
+    return [(left, left / amplitude.abs() * left.sign()) for left, amplitude in pairs]
+
+
+def matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
+    matrices = _circulants(cell, x)
+    if x.ndim == 3:
+        return _euler(lambda f: f @ matrices[0][0], x, sigmoid)
+    (near, near_across), (far, far_across) = matrices
+    return _euler(lambda f: near @ f @ near_across + far @ f @ far_across, x, sigmoid)
+
+
+def jax_matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
+    import jax
+    import jax.numpy as jnp
 
     @jax.jit
     def run(matrices: Any, drive: Any, steps: int) -> Any:
@@ -87,7 +98,9 @@ def jax_matrix_loop(cell: Any, x: Tensor, sigmoid: bool) -> Loop:
 
         return jax.lax.fori_loop(0, steps, step, jnp.full_like(drive, RESTING))
 
-    given = jax.tree.map(lambda t: jnp.asarray(t.cpu().numpy()), (matrices, x + RESTING))
+    given = jax.tree.map(
+        lambda t: jnp.asarray(t.cpu().numpy()), (_circulants(cell, x), x + RESTING)
+    )
     return lambda steps: run(*given, steps).block_until_ready()
 
 

@@ -62,8 +62,10 @@ def synchronous(report: Report, bench: Bench) -> None:
             cell = field(shape, sigmoid, device=bench.device)
             taps = cell.kernel.taps(shape)[0]
             others = {name: loop(taps, x, sigmoid) for name, loop in loops.items()}
-            if "JAX FFT" in loops and shape[0] <= 256:  # beyond which it is many times slower
-                others["JAX matrices"] = peers.jax_matrix_loop(cell, x, sigmoid)
+            if shape[0] <= 256:  # beyond which matrices are many times slower than an FFT
+                others["torch matrices"] = peers.matrix_loop(cell, x, sigmoid)
+                if "JAX FFT" in loops:
+                    others["JAX matrices"] = peers.jax_matrix_loop(cell, x, sigmoid)
             headline = (shape, batch_size) == WORKLOADS[0][:2]
             if headline:
                 others["conv2d"] = peers.conv_loop(taps, x, sigmoid)

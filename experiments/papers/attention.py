@@ -9,11 +9,12 @@ import torchdnf as dnf
 from experiments.papers.targets import (
     CROWDS,
     NOISES,
+    SIGMA,
     Preset,
-    Trials,
     blobs,
     bump_count,
     clips,
+    draw_path,
     hold,
     is_near,
     track,
@@ -80,6 +81,7 @@ def clutter(report: Report, preset: Preset, axes: list[Any]) -> None:
     variants = {
         '`update="blocks"`': preset(update="blocks"),
         "`printed=True`": preset(printed=True),
+        "Printed, with a wide input": preset(afferent=dnf.Gaussian(1 / 13, SIGMA)),
         "Retuned": retuned(**CROWDED),
     }
     for name, cell in variants.items():
@@ -101,27 +103,20 @@ def clutter(report: Report, preset: Preset, axes: list[Any]) -> None:
         report.claim(name, text, held[row, "Preset"] >= 0.9, Measure("See below"), seeds, other)
 
 
-def draw_path(trials: Trials, ax: Any) -> Any:
-    for points, style, label in (
-        (trials.from_input, "C7.", "input"),
-        (trials.decoded, "C0.-", "field"),
-        (trials.target, "k", "target"),
-    ):
-        ax.plot(*points[:120, 0, 0].flip(1).T, style, linewidth=0.8, label=label)
-    ax.set(xlim=(0, 30), ylim=(30, 0), aspect="equal")
-    ax.legend(fontsize="x-small", loc="upper right")
-    return ax
-
-
 def symmetry(report: Report, preset: Preset) -> None:
     seeds = range(report.size(40, 12))
     x = blobs(seeds, LEFT, RIGHT).double()
-    # With the paper's step a synchronous field flashes on and off. Much later than 60 steps,
-    # rounding alone breaks the tie.
+    # With the paper's step a synchronous field flashes on and off.
     synchronous = preset(update="sync", dt=0.5, dtype=x.dtype)
     count = bump_count(hold(synchronous, x[:1], 60)[0][-1])[0]
     text = "Synchronous updates cannot choose between two equal stimuli"
     report.claim("synchronous", text, count == 2, Measure("Bumps after 60 steps", count, ".0f"))
+    # The tie is unstable, so the sums' rounding errors grow until one stimulus has won.
+    table = report.table("tie", "Synchronous updates")
+    for name, dtype in (("float32", torch.float32), ("float64", torch.float64)):
+        cell = preset(update="sync", dt=0.5, dtype=dtype)
+        tied = (bump_count(hold(cell, x[:1].to(dtype), 400)[0][:, 0]) == 2).nonzero()
+        table.put("The last step with two bumps", name, tied[-1] + 1 if len(tied) else 0, ".0f")
     for name, text, cell, noise in (
         (
             "asynchronous",

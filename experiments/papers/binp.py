@@ -28,6 +28,7 @@ def run(report: Report, fields: dict[str, Preset] = FIELDS) -> None:
     figure, axes = panels(3, 5, height=3.2)
     annulus(report, fields, axes[:5], axes[8:10])
     orientations(report, fields, axes[5:8] + axes[10:13])
+    k_means(report)
     for ax in axes[13:]:
         ax.remove()
     report.save("binp", figure)
@@ -144,6 +145,24 @@ def quality(som: Any, samples: Tensor) -> Tensor:
         state = som.cell(frame, state)[1]
         potentials.append(state.u[0])
     return dnf.metrics.response_quality(x[:, 0], torch.stack(potentials))[:, 0]
+
+
+def k_means(report: Report) -> None:
+    """A field that answers with a single pulse, beside online k-means as a plain loop."""
+    seeds, gaps, rate = range(report.size(10, 2)), [], 0.05
+    for seed in seeds:
+        x = dnf.stimuli.annulus(2000, generator=seeded(seed)).double()
+        pulse, gate = dnf.presets.touchstone(sigma=0.0), dnf.maps.PotentialGate()
+        som = dnf.FieldMap((30,), 2, pulse, TUNING, gate, False, 1, learning_rate=rate).double()
+        centers = som.prototypes.copy_(x[:30]).clone()
+        som.learn_sequence(x)
+        for sample in x:
+            nearest = (centers - sample).norm(dim=1).argmin()
+            centers[nearest] += rate * (sample - centers[nearest])
+        gaps.append(float((som.prototypes - centers).abs().max()))
+    text = "With a single pulse for a bump, the map is online k-means (section 2.3.1)"
+    measure = Measure("Largest gap to a plain loop", max(gaps), ".0e")
+    report.claim("k-means", text, max(gaps) < 1e-6, measure, seeds)
 
 
 def orientations(report: Report, fields: dict[str, Preset], axes: list[Any]) -> None:

@@ -44,6 +44,7 @@ def scenarios() -> dict[str, tuple[Tensor, float | Tensor]]:
     late, flat = (TIME >= 100)[:, None], torch.ones(400, 30)
     switched = torch.where(TIME < 150, 7.0, 22.0)
     moving, speeding = 7 + 0.05 * TIME, 7 + 0.001 * TIME**2
+    creeping, visible = 7 + 0.02 * TIME, ((TIME < 100) | (TIME % 100 >= 40))[:, None]
     return {
         "Select": (bump(7), 7),
         "Compete": (bump(7) + 0.7 * bump(22), 7),
@@ -52,6 +53,8 @@ def scenarios() -> dict[str, tuple[Tensor, float | Tensor]]:
         "Weak distractor": (0.8 * bump(7) + 0.4 * late * bump(22, 1), 7),
         "Collaborate": (0.7 * (bump(12, 2) + bump(17, 2)), 14.5),
         "Track": (bump(moving), moving),
+        "Occlusion": (visible * bump(creeping), creeping),
+        "Brief occlusion": ((visible | (TIME % 100 >= 10)[:, None]) * bump(creeping), creeping),
         "Switch": (bump(switched), switched),
         "Accelerate": (bump(speeding), speeding),
         "High plateau": (0.9 * flat, ANYWHERE),
@@ -106,6 +109,12 @@ def run(report: Report, fields: dict[str, Preset]) -> None:
     text = "Delta then approaches zero (Figs. 16 and 17)"
     report.claim("small delta", text, least < 0.1, Measure("The lowest Delta", least, ".2f"), seeds)
     for name, row, text, who in (
+        (
+            "occlusion",
+            "Occlusion",
+            "All hold a target while it is hidden (section 5.2.1)",
+            [*fields],
+        ),
         ("switch", "Switch", "Feedback lets a bump go when its input moves", [*fields][1:]),
         (
             "accelerate",

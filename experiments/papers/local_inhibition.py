@@ -12,6 +12,7 @@ from experiments.papers.targets import (
     Preset,
     blobs,
     bump_count,
+    draw_path,
     hold,
     is_near,
     track,
@@ -30,6 +31,7 @@ def run(report: Report, preset: Preset = dnf.presets.local_inhibition) -> None:
     sizes(report, preset, axes[10:])
     two_neurons(report, axes[3])
     report.save("local_inhibition", figure)
+    paths(report, preset)
 
 
 def clutter(report: Report, preset: Preset, axes: list[Any]) -> None:
@@ -59,6 +61,11 @@ def clutter(report: Report, preset: Preset, axes: list[Any]) -> None:
         ax.set(xlabel=kind, ylabel="error", ylim=(0, 0.42))
     axes[0].legend(fontsize="small")
 
+    short = report.table("warm_up", "Error after a warm-up of 3 steps")
+    for row in (row for row in NOISES if row in local):
+        for name, cell in (("Local", preset()), ("Global", dnf.presets.attention())):
+            short.put(row, name, trials(cell, warm_up=3, **NOISES[row]).error, ".3f")
+
     few, many = "3 distractors", "10 distractors"
     for name, text, holds in (
         (
@@ -84,6 +91,15 @@ def clutter(report: Report, preset: Preset, axes: list[Any]) -> None:
         ),
     ):
         report.claim(name, text, holds, Measure("See below"), seeds)
+
+
+def paths(report: Report, preset: Preset) -> None:
+    """The paper's Fig. 9."""
+    figure, axes = panels(2, 4, height=3.3)
+    noises, crowds = [*NOISES][:3] + [*NOISES][-1:], [*CROWDS][:4]
+    for ax, row in zip(axes, noises + crowds, strict=True):
+        draw_path(track(preset(), [0], 120, **(NOISES | CROWDS)[row]), ax).set_title(row)
+    report.save("local_inhibition_paths", figure)
 
 
 def wave(report: Report, preset: Preset, pictures: list[Any], traces: Any) -> None:

@@ -89,13 +89,18 @@ def continuous(report: Report, preset: Preset, axes: list[Any]) -> None:
 
     weights, values = responses / responses.sum(2, keepdim=True), probes[:, 0]
     spreads = (weights @ values**2 - (weights @ values) ** 2).sqrt()
-    peak, spread = (each.nanmedian(0).values for each in (responses.amax(2), spreads))
+    peaks = responses.amax(2)
+    widths = (responses > peaks[..., None] / 2).double().mean(2)
     table = report.table("unit", f"Unit 50, median of {len(seeds)} runs")
-    table.row("Peak", dict(zip(TIMES, peak, strict=True)), ".2f")
-    table.row("Spread", dict(zip(TIMES, spread, strict=True)), ".2f")
+    for row, each in (("Peak", peaks), ("Spread", spreads), ("Width at half height", widths)):
+        table.row(row, dict(zip(TIMES, each.nanmedian(0).values, strict=True)), ".2f")
+        if row != "Peak":
+            narrower = (each[:, -1] < each[:, 0]).sum()
+            table.put(row, "Runs in which it narrows", narrower, ".0f")
     text = "Unit 50's response goes from weak and random to sharp and local (Fig. 4)"
-    holds = peak[-1] > peak[0] and spread[-1] < spread[0]
-    report.claim("receptive field", text, holds, Measure("See below"), seeds)
+    peak, spread = (table[row, TIMES[-1]] - table[row, TIMES[0]] for row in ("Peak", "Spread"))
+    holds = peak > 0 and spread < 0
+    report.claim("receptive field", text, holds, Measure("Its spread; see below"), seeds)
     axes[0].plot(w[:3].T)
     axes[0].set(xlabel="unit", ylabel="prototype", title="uniform samples, three seeds")
     axes[1].plot(probes, responses[0].T, label=TIMES)

@@ -55,14 +55,35 @@ def clips(
 
 
 def track(
-    cell: dnf.Cell, seeds: Sequence[int], trials: int, channels: int = 1, **protocol: Any
+    cell: dnf.Cell,
+    seeds: Sequence[int],
+    trials: int,
+    channels: int = 1,
+    warm_up: int | None = None,
+    **protocol: Any,
 ) -> Trials:
-    """Ten steps per trial and no reset, after a warm-up on the clean target."""
+    """Ten steps per trial and no reset, after ``warm_up`` steps on the clean target."""
     clean = 6 if isinstance(cell, dnf.LocalInhibitionCell) else 1
     frames, path = clips(seeds, trials, clean, **protocol)
+    inputs, order = frames.expand(-1, -1, channels, -1, -1), seeded(seeds[0])
+    first = dnf.Recurrent(cell, steps=warm_up or 10 * clean, check_finite=False)
+    state = first(inputs[:1], generator=order)[1]
     layer = dnf.Recurrent(cell, steps=10, record=dnf.decode, check_finite=False)
-    decoded = layer(frames.expand(-1, -1, channels, -1, -1), generator=seeded(seeds[0]))[0]
-    return Trials(path[clean:, :, None], decoded[clean:], dnf.decode(frames[clean:], 2))
+    decoded = layer(inputs[clean:], state, generator=order)[0]
+    return Trials(path[clean:, :, None], decoded, dnf.decode(frames[clean:], 2))
+
+
+def draw_path(trials: Trials, ax: Any) -> Any:
+    """One turn of the first seed's target, and the positions that were decoded."""
+    for points, style, label in (
+        (trials.from_input, "C7.", "input"),
+        (trials.decoded, "C0.-", "field"),
+        (trials.target, "k", "target"),
+    ):
+        ax.plot(*points[:120, 0, 0].flip(1).T, style, linewidth=0.8, label=label)
+    ax.set(xlim=(0, 30), ylim=(30, 0), aspect="equal")
+    ax.legend(fontsize="x-small", loc="upper right")
+    return ax
 
 
 def blobs(

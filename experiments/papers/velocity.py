@@ -33,6 +33,10 @@ def run(report: Report, fields: dict[str, Field] = FIELDS) -> None:
                 protocol(report, name, partial(field, dt=DT), ax)
                 ax.set_title(f"{name}: {protocol.__name__.replace('_', ' ')}")
     report.save("velocity", figure)
+    if "Ring" in fields:
+        selection_in_time(report, partial(fields["Ring"], dt=DT))
+    if "Torus" in fields and not report.quick:
+        selection_in_space(report, fields["Torus"](dt=DT))
 
 
 def wrapped(angle: Tensor) -> Tensor:
@@ -253,7 +257,7 @@ def discrimination(report: Report, name: str, field: Field, ax: Any) -> None:
         correct = wrapped(at - time * ours).norm(dim=1) < wrapped(at - time * other).norm(dim=1)
         won.append(share(correct[slow]))
     claim = partial(report.claim, subject=name)
-    text = "Of two stimuli, the one that moves as commanded wins (Figs. 10 to 12)"
+    text = "Of two stimuli, the one that moves as commanded wins (Fig. 12)"
     claim(
         "discrimination",
         text,
@@ -266,3 +270,56 @@ def discrimination(report: Report, name: str, field: Field, ax: Any) -> None:
         claim("fast", "Above the top speed it can lose (Fig. 12)", measure.value < 1, measure)
     ax.scatter(other[:, 0], ours[:, 0], c=["C0" if won else "C3" for won in correct])
     ax.set(xlabel="the other's speed (red: it wins)", ylabel="commanded speed")
+
+
+def selection_in_time(report: Report, field: Field) -> None:
+    """The paper's Fig. 11: two pairs of stimuli below the top speed, and two above it."""
+    ours, other = torch.tensor([[0.5, -0.5], [0.25, 0.75], [1.5, -0.5], [2.0, 1.25]]).T[..., None]
+    clock, settled = times(4), slice(-100, None)
+    figure, axes = panels(1, len(ours))
+    table, met = report.table("selection", "Lag behind the commanded stimulus"), []
+    for label, cell, amplitude in (("1", field(printed=True), 1.0), ("0.2", field(), 0.2)):
+        path = simulate(cell, 4, ours, (ours, other), amplitude=amplitude)[0]
+        path = path[:1] + torch.cat([0 * path[:1], DT * velocities(path).cumsum(0)])
+        lags, rivals = ((clock * v - path)[settled, :, 0].mean(0) / SIGMA for v in (ours, other))
+        for case, ax in enumerate(axes):
+            row = f"Speed {ours[case, 0]:g} beside speed {other[case, 0]:g}"
+            is_followed = lags[case].abs() < rivals[case].abs()
+            table.put(row, f"h₁ = {label}", lags[case] if is_followed else "the other wins", ".2f")
+            ax.plot(clock[:, 0, 0], path[:, case, 0], label=f"bump, h₁ = {label}")
+        wins = (lags.abs() < rivals.abs()).tolist()
+        met.append(wins == [True, True, True, False] and lags[2] > 2 * lags[:2].abs().max())
+    for ax, row, first, second in zip(axes, table.values, ours, other, strict=True):
+        ax.plot(clock[:, 0, 0], clock[:, 0, 0] * first, "k--", linewidth=1, label="commanded")
+        ax.plot(clock[:, 0, 0], clock[:, 0, 0] * second, "k:", linewidth=1, label="the other")
+        ax.set(title=row, xlabel="seconds", ylabel="position, radians")
+    axes[0].legend(fontsize="small")
+    text = "Above the top speed the bump lags, or takes the stimulus that it can follow (Fig. 11)"
+    report.claim("selection", text, met[0], Measure("See below"), retuned=met[1], subject="Ring")
+    report.save("velocity_selection", figure)
+
+
+def selection_in_space(report: Report, cell: dnf.VelocityFieldCell) -> None:
+    """The paper's Fig. 10: the input and four sublayers, as two stimuli move apart."""
+    cells = cell.shape[0] / (2 * math.pi)
+    ours, other = cells * torch.tensor([[[0.0, 0.5]], [[0.0, -0.5]]])
+    start, clock = torch.tensor(cell.shape) / 2, times(3)
+    frames = sum(cell.stimulus(start + clock * velocity, velocity) for velocity in (ours, other))
+    state = dnf.Recurrent(cell, round(1 / DT))(2 * cell.stimulus(start[None])[None])[1]
+    layer = dnf.Recurrent(cell, record="state")
+    u = layer(frames, state, velocity=ours.expand(len(clock), -1, -1))[0].u[:, 0, 0]
+    figure, axes = panels(3, 5, height=2.3)
+    figure.set_figwidth(11)
+    for row, step in enumerate((0, 79, 299)):
+        first, *others = axes[5 * row : 5 * row + 5]
+        first.imshow(frames[step, 0, 0].mean(0), cmap="gray")
+        first.set(title="input", ylabel=f"after {clock[step].item():.1f} s")
+        for ax, sublayer in zip(others, range(0, cell.sublayers, cell.sublayers // 4), strict=True):
+            ax.imshow(u[step, sublayer], cmap="magma", vmin=u.min(), vmax=u.max())
+            ax.contour(u[step, sublayer], [0], colors="white", linestyles=":")
+            down, across = cell.directions[sublayer].round().int().tolist()
+            ways = {(1, 0): "down", (-1, 0): "up", (0, 1): "right", (0, -1): "left"}
+            ax.set_title(f"prefers {ways[down, across]}")
+    for ax in axes:
+        ax.set(xticks=[], yticks=[])
+    report.save("velocity_sublayers", figure)

@@ -1,10 +1,13 @@
 """The estimator's defaults beside MiniSom on small data, and on a million rows."""
 
 import importlib
+import itertools
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,28 +35,60 @@ DATA = {
     "ring": lambda: dnf.stimuli.annulus(2000, generator=seeded(0)).double().numpy(),
 }
 METHODS = ("field", "dsom", "kohonen", "binp")
+STARTS = {"pca": "from PCA", "sample": "from random samples"}
+# MiniSom's sigma, its learning rate, and the decay of each. The first is a user's usual choice.
+SETTINGS = list(
+    itertools.product(
+        (2, 1, 3, 5),
+        (0.5, 1.0),
+        ("linear_decay_to_zero", "asymptotic_decay"),
+        ("asymptotic_decay", "linear_decay_to_one"),
+    )
+)
+
+
+def minisom(
+    x: np.ndarray, shape: Sequence[int], updates: int, settings: Any, start: str, seed: int
+) -> dnf.maps.Map:
+    """Its prototypes in a map of ours, so that the same code scores everyone."""
+    sigma, rate, decay, sigma_decay = settings
+    peer = importlib.import_module("minisom").MiniSom(
+        *shape, x.shape[1], sigma, rate, decay, random_seed=seed, sigma_decay_function=sigma_decay
+    )
+    (peer.pca_weights_init if start == "pca" else peer.random_weights_init)(x)
+    peer.train(x, updates, random_order=True)
+    som = dnf.KohonenMap(shape, x.shape[1], dtype=torch.from_numpy(x).dtype)
+    som.prototypes.copy_(torch.from_numpy(peer.get_weights()))
+    return som
 
 
 def errors(
-    data: np.ndarray, method: str, seed: int, times: float = 1, plus: float = 0
+    data: np.ndarray, method: Any, start: str, seed: int, times: float = 1, plus: float = 0
 ) -> list[float]:
-    """Quantisation and topographic error on a held-out fifth."""
+    """Quantisation and topographic error on a held-out fifth, of a method or MiniSom's settings."""
     x = np.random.default_rng(seed).permutation(data) * times + plus
     train, held = np.split(x, [len(x) * 4 // 5])
-    if method == "MiniSom":
-        peer = importlib.import_module("minisom").MiniSom(
-            10, 10, x.shape[1], 3, 0.5, random_seed=seed
-        )
-        peer.random_weights_init(train)
-        peer.train(train, 10_000, random_order=True)
-        som = dnf.KohonenMap((10, 10), x.shape[1], dtype=torch.float64)
-        som.prototypes.copy_(torch.from_numpy(peer.get_weights()))
+    if method in METHODS:
+        estimator = SelfOrganizingMap(method=method, initialization=start, random_state=seed)
+        som = estimator.fit(train).map_
     else:
-        som = SelfOrganizingMap(method=method, random_state=seed).fit(train).map_
+        som = minisom(train, (10, 10), 10_000, method, start, seed)
     return [
         dnf.metrics.quantization_error(som, held) / times,
         dnf.metrics.topographic_error(som, held),
     ]
+
+
+def mean(data: np.ndarray, method: Any, start: str, seeds: range, **change: float) -> np.ndarray:
+    return np.mean(in_parallel(partial(errors, data, method, start, **change), seeds), 0)
+
+
+def tuned(data: np.ndarray, start: str, seeds: range = range(100, 103)) -> Any:
+    """MiniSom's settings that quantise best, among those that order about as well as ``field``."""
+    found = {settings: mean(data, settings, start, seeds) for settings in SETTINGS}
+    tidiest = min(twists for _, twists in found.values())
+    allowed = max(tidiest, mean(data, "field", start, seeds)[1] + 0.02)
+    return min((each for each in found if found[each][1] <= allowed), key=lambda s: found[s][0])
 
 
 def run(report: Report, seeds: range = range(5)) -> None:
@@ -61,20 +96,21 @@ def run(report: Report, seeds: range = range(5)) -> None:
     quantization = report.table("quantization", "Quantisation error")
     topographic = report.table("topographic", "Topographic error")
     units = report.table("units", "Change of the quantisation error in other units")
-    for name in report.size(list(DATA), ["iris", "ring"]):
-        data = DATA[name]()
-
-        def mean(method: str, data: np.ndarray = data, **change: float) -> np.ndarray:
-            return np.mean(in_parallel(partial(errors, data, method, **change), seeds), 0)
-
-        for method in ("MiniSom", *report.size(METHODS, METHODS[:3])):
-            (error, twists), column = mean(method), f"`{method}`" if method in METHODS else method
-            quantization.put(name, column, error)
-            topographic.put(name, column, twists, ".1%")
-            if method in METHODS:
-                others = [mean(method, times=1000)[0], mean(method, plus=10_000)[0]]
-                units.put(name, column, np.abs(np.divide(others, error) - 1).max(), ".1%")
-        quantization.embolden(name, min)
+    names = report.size(list(DATA), ["iris", "ring"])
+    for start, name in itertools.product(report.size(list(STARTS), ["pca"]), names):
+        data, row = DATA[name](), f"{name.capitalize()}, {STARTS[start]}"
+        settings = SETTINGS[0] if report.quick else tuned(data, start)
+        report.table("settings", "MiniSom's settings").put(row, "Chosen", str(settings))
+        for method in (settings, *report.size(METHODS, METHODS[:3])):
+            error, twists = mean(data, method, start, seeds)
+            column = f"`{method}`" if method in METHODS else "MiniSom, tuned"
+            quantization.put(row, column, error)
+            topographic.put(row, column, twists, ".1%")
+            if method in METHODS and start == "pca":
+                changes = {"times": 1000}, {"plus": 10_000}
+                others = [mean(data, method, start, seeds, **change)[0] for change in changes]
+                units.put(row, column, np.abs(np.divide(others, error) - 1).max(), ".1%")
+        quantization.embolden(row, min)
     for method, ax in zip(METHODS, axes, strict=True):
         som = SelfOrganizingMap(method=method, random_state=0).fit(data).map_
         dnf.plot.mesh(som, data, ax=ax).set_title(method)

@@ -136,7 +136,7 @@ def test_clusters_classes_and_prototypes_last_with_the_map(tmp_path, capsys):
     assert "stay empty" not in capsys.readouterr().out
 
 
-def test_a_run_that_broke_off_does_not_block_its_folder(tmp_path, monkeypatch, capsys):
+def test_a_run_that_broke_off_does_not_block_its_folder(tmp_path, monkeypatch, capsys, no_report):
     np.savez(tmp_path / "x.npz", x=np.eye(3).repeat(30, 0), y=np.arange(3).repeat(30))
     options = tmp_path / "x.npz", tmp_path / "out", "--shape", "5x5", "--updates", 200
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
@@ -153,7 +153,7 @@ def test_a_map_too_large_for_its_features_is_refused_up_front(tmp_path, capsys):
     assert "smaller --shape" in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
-def test_na_is_a_class_and_a_map_keeps_its_codes(tmp_path, capsys):
+def test_na_is_a_class_and_a_map_keeps_its_codes(tmp_path, capsys, no_report):
     x = np.random.default_rng(0).random((60, 2)) + 9 * (np.arange(60) % 2)[:, None]
     x[:4, 1] = -9999
     table = [["a", "b", "region"], *([*row, ("NA", "EU")[k % 2]] for k, row in enumerate(x))]
@@ -165,7 +165,7 @@ def test_na_is_a_class_and_a_map_keeps_its_codes(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("fault", ["Ctrl-C", "a full disk"])
-def test_a_run_that_is_stopped_keeps_its_map(fault, tmp_path, monkeypatch, capsys):
+def test_a_run_that_is_stopped_keeps_its_map(fault, tmp_path, monkeypatch, capsys, no_report):
     def lessons(*arguments, train=recipes.train):
         for count in train(*arguments):
             signal.raise_signal(signal.SIGINT)

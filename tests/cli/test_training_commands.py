@@ -14,6 +14,8 @@ from torchdnf.cli import main
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
 OFFLINE = [c for c in CONFIGS if "VisionData" not in c.read_text() and "ddp" not in c.name]
+# Other tests run the inspector on the other kinds of model.
+DRAWN_HERE = "local_inhibition", "velocity", "skin"
 
 
 @pytest.mark.parametrize("config", OFFLINE, ids=lambda path: path.stem)
@@ -29,9 +31,9 @@ def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypa
     if config.stem == "video":
         monkeypatch.setattr("torchdnf.video.evidence.pretrained", backbone)
         brief += [f"--data.path={labeled_clips(tmp_path / 'clips')}", "--data.puppets=0"]
-    main(
-        ["fit", "--config", str(config), "--trainer.max_steps=2", "--trainer.callbacks=[]", *brief]
-    )
+    if config.stem not in DRAWN_HERE:
+        brief += ["--trainer.callbacks=[]"]
+    main(["fit", "--config", str(config), "--trainer.max_steps=2", *brief])
     (checkpoint,) = tmp_path.rglob("*.ckpt")
     assert torch.load(checkpoint, weights_only=True)["global_step"] == 2
     (saved,) = tmp_path.rglob("config.yaml")
@@ -69,9 +71,10 @@ def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
         f"{value:.3f}" in printed
         for value in json.loads((run / "figures.json").read_text()).values()
     )
-    assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True, True]
-    assert {path.parent.name for path in run.rglob("events.*")} == {"layer", "tracker", "map"}
-    assert len([*run.rglob("*.ckpt")]) == 2 and f"Open {run / 'demo.png'}" in printed
+    assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True] * 3
+    logged = {path.parent.name for path in run.rglob("events.*")}
+    assert logged == {"layer", "tracker", "local_inhibition", "map"}
+    assert len([*run.rglob("*.ckpt")]) == 3 and f"Open {run / 'demo.png'}" in printed
     assert dnf.load(run / "map.pt").samples_seen == 1438
 
 

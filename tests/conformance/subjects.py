@@ -22,9 +22,11 @@ NO_SHIFT = {"shift": "the model has edges, or a place of its own"}
 
 
 def fitted_curves():
-    counts, belief = torch.rand(9, 4, generator=seeded(0)), torch.rand(9, 3, 5, generator=seeded(1))
-    start_from_here(curves := dnf.TuningCurves(4, (3, 5)).fit(counts, belief))
-    return curves
+    with torch.device("cpu"):  # fitting needs values, which the meta device does not have
+        counts = torch.rand(9, 4, generator=seeded(0))
+        curves = dnf.TuningCurves(4, (3, 5)).fit(counts, torch.rand(9, 3, 5, generator=seeded(1)))
+    start_from_here(curves)
+    return curves.to(torch.get_default_device())
 
 
 class Call(nn.Module):
@@ -230,11 +232,11 @@ SUBJECTS = {
     "skin_map": Subject(lambda: presets.skin_map((12, 13), 7, steps=1), (7,), exempt=NO_SHIFT),
     "MapCell": Subject(lambda: dnf.MapCell(placed(dnf.DSOM((3, 4), 7))), (2, 7), "steps", NO_SHIFT),
     "MapCell, field": Subject(
-        lambda: dnf.MapCell(placed(dnf.FieldMap((4, 3), 7, steps=3))), (3, 7), "sequence", NO_SHIFT
+        lambda: dnf.MapCell(placed(dnf.FieldMap((4, 3), 7, steps=2))), (2, 7), "sequence", NO_SHIFT
     ),
     "MapCell, carried": Subject(
-        lambda: dnf.MapCell(placed(presets.binp_map((4, 3), 7, lattice="hexagonal", steps=4))),
-        (3, 7),
+        lambda: dnf.MapCell(placed(presets.binp_map((4, 3), 7, lattice="hexagonal", steps=2))),
+        (2, 7),
         "sequence",
         NO_SHIFT,
     ),

@@ -16,7 +16,9 @@ def test_no_other_file_imports_a_private_part_of_torch():
     files = Path(dnf.__file__).parent.rglob("*.py")
     private = re.compile(r"^\s*(from|import) torch[\w.]*(\._| import .*\b_)", re.MULTILINE)
     found = [
-        file.name for file in files if private.search(file.read_text().replace("torchdnf", ""))
+        file.name
+        for file in files
+        if private.search(file.read_text("utf-8").replace("torchdnf", ""))
     ]
     assert found == []
 

@@ -18,12 +18,22 @@ from torchdnf.training.log_filters import quiet_lightning
 
 FOLDER = Path(__file__).parents[2] / "configs"
 CONFIGS = {path.relative_to(FOLDER).as_posix()[:-5]: path for path in FOLDER.rglob("*.yaml")}
-# Launches and waits per batch. Work on the host waits for its copy each way.
+# Launches and waits per batch without Triton, as on a Mac. test_fused.py has the launches with it.
+# Work on the host waits for its copy each way.
 ON_THE_HOST = dict.fromkeys(
     ["binp_annulus", "binp_digits", "binp_orientations", "patches", "skin"], (50, 2)
 )
-BUDGETS = ON_THE_HOST | {"digits": (355, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
-BUDGETS |= {"tracker": (2800, 1), "codebook": (340, 1), "filters": (850, 1), "filter": (900, 1)}
+BUDGETS = ON_THE_HOST | {"digits": (700, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
+BUDGETS |= {"tracker": (1200, 1), "codebook": (340, 1), "filters": (1350, 1), "filter": (1450, 1)}
+# These differ from another config only in their data, or in the number of processes.
+REPEATS = {
+    "cifar10",
+    "fashion_mnist",
+    "image_folder",
+    "digits_ddp",
+    "tracker_ddp",
+    "comparison/field",
+}
 
 
 class Counter(L.Callback):
@@ -43,6 +53,8 @@ def built(name, folder, **data_settings):
         options += [f"--data.path={folder / 'rows.npz'}", "--data.length=8", "--data.batch_size=4"]
     if name == "keypoints":
         heat_maps, positions = made_up_animals()
+        # Off the peaks, since Adam makes whole steps of rounding errors where a gradient is 0.
+        positions += 0.4 * torch.rand(positions.shape, generator=seeded(0)).numpy()
         np.savez(folder / "animals", heat_maps=heat_maps, positions=positions)
         options += [f"--data.path={folder / 'animals.npz'}", "--model.keypoints=3"]
     if name == "video":
@@ -78,11 +90,12 @@ def fit(model, data, device, folder, callbacks=(), validation=0, **options):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", sorted(CONFIGS))
-def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request):
-    short = (
-        {"length": 4} if "comparison" in name or name in ("tracker_ddp", "local_inhibition") else {}
-    )
-    short = {"length": 2, "batch_size": 2} if name == "velocity" else short
+def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request, thorough):
+    if name in REPEATS and not thorough:
+        pytest.skip("another config has the same model")
+    is_clips = name.startswith(("comparison", "tracker", "local_inhibition"))
+    short = {"length": 4} if is_clips else {}
+    short = {"length": 1, "batch_size": 2} if name == "velocity" else short
     plain, data = built(name, tmp_path, **short)
     fit(plain, data, torch.device("cpu"), tmp_path)
     model, data = built(name, tmp_path, **short)

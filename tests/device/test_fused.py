@@ -15,6 +15,8 @@ from tests.reference import close, seeded
 from torchdnf.engine import dispatch
 
 pytest.importorskip("triton")
+from torchdnf.engine.gpu import choice
+
 pytestmark = pytest.mark.filterwarnings("ignore", "error:the Triton kernel")
 
 
@@ -35,6 +37,21 @@ def test_the_launches_are_few(name, card, device, monkeypatch):
         assert 0 < each_step["inference"][1] <= 10 and each_step["training"][1] <= 30
 
 
+@pytest.mark.parametrize(
+    ("name", "most"), [("digits", 355), ("filter", 1000), ("filters", 450), ("tracker", 320)]
+)
+def test_a_config_keeps_to_its_budget_of_launches(name, most, tmp_path, request, monkeypatch):
+    """The kernels are counted and not run, so their results stay zero."""
+    monkeypatch.setattr("torchdnf.engine.gpu.launch.interpret", lambda *_: None)
+    monkeypatch.setattr(choice, "choose", lambda *_: choice.Choice(choice.WAYS[0], ""))
+    monkeypatch.setattr(torch.Tensor, "new_empty", torch.Tensor.new_zeros)
+    model, data = built(name, tmp_path)
+    request.getfixturevalue("card")
+    launches, _ = fit(model, data, request.getfixturevalue("fused"), tmp_path)
+    print(f"\n{name}: {launches:,} launches per batch")
+    assert launches <= most
+
+
 def test_noise_and_blocks_are_drawn_in_one_launch(card, fused):
     cell = dnf.presets.attention(6, noise=0.1, backend="triton").to(fused)
     found = []
@@ -46,7 +63,7 @@ def test_noise_and_blocks_are_drawn_in_one_launch(card, fused):
 
 
 SMALL = {
-    "local_inhibition": {"length": 1, "batch_size": 1},
+    "local_inhibition": {"length": 1, "batch_size": 1, "size": 10},
     "velocity": {"length": 1, "batch_size": 1},
     "keypoints": {"batch_size": 1, "length": 2},
     "contours": {"batch_size": 1},
@@ -64,7 +81,7 @@ def test_a_config_trains_with_no_warning(name, tmp_path, request, thorough):
     with dispatch.explaining() as choices:
         fit(model, data, request.getfixturevalue("fused"), tmp_path)
     has_kernels = name in ("local_inhibition", "velocity", "keypoints")
-    assert any("Triton" in choice for _, choice in choices) == has_kernels
+    assert any("Triton" in said for _, said in choices) == has_kernels
 
 
 @pytest.mark.parametrize(
@@ -79,7 +96,7 @@ def test_every_precision_trains_with_no_warning(precision, tmp_path, request):
     simulator.card.float64 = precision == "64-true"
     with dispatch.explaining() as choices:
         fit(model, torch.rand(2, 1, 1, 9), device, tmp_path, precision=precision)
-    assert any("Triton" in choice for _, choice in choices) == (precision != "64-true")
+    assert any("Triton" in said for _, said in choices) == (precision != "64-true")
     assert before != model.layer.cell.resting.item()
 
 
@@ -113,7 +130,7 @@ def test_many_maps_and_a_large_batch_stay_on_the_device(card, device):
         with dispatch.explaining() as choices:
             card.waits = 0
             run()
-        assert card.waits == 1 and not any("on the CPU," in choice for _, choice in choices[1:])
+        assert card.waits == 1 and not any("on the CPU," in said for _, said in choices[1:])
 
 
 def test_few_maps_go_to_the_cpu_in_one_copy(card, device):

@@ -190,7 +190,7 @@ def test_float64_works_where_it_is_asked_for(card, device):
     close(layer.to(device)(x.to(device)).detach().cpu(), expected, 1e-12)
 
 
-def test_organize_finds_the_same_units(device, tmp_path):
+def test_organize_finds_the_same_units(device, tmp_path, no_report):
     np.save(tmp_path / "rows.npy", np.random.default_rng(0).random((60, 5)))
     units = []
     for out, where in (("here", "cpu"), ("there", str(device))):

@@ -147,6 +147,14 @@ def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
     assert taken == {method}
 
 
+@pytest.mark.parametrize("method", ["bands", "products", "fourier", "tiles"])
+@pytest.mark.parametrize("shape", [(1, 7), (1, 40), (40, 1), (1, 1), (1, 1, 9), (1, 9, 1)], ids=str)
+def test_a_field_that_is_one_unit_thick(method, shape):
+    cell = varied(dnf.FieldCell(KERNELS["bell"](len(shape)), ndim=len(shape), **F64))
+    with only(method):
+        agree(cell, from_state(), *inputs_for(cell, shape))
+
+
 @tries(30)
 @given(
     shape=st.sampled_from([(16,), (21,), (8, 9)]),

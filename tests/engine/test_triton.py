@@ -171,7 +171,7 @@ def test_second_derivatives_and_changes_in_place_work(way):
 @pytest.mark.skipif(DEVICE != "cpu", reason="it reads the CPU's profile")
 @pytest.mark.parametrize("name", ["FieldCell", "BINP"])
 def test_training_keeps_few_states_for_each_step(name, way):
-    assert 1 <= models.states_a_step(models.layer_of(name, 16, "triton"), 16, (3, 6)) <= 4
+    assert 1 <= models.states_a_step(models.layer_of(name, 16, "triton"), 16, (2, 4)) <= 4
 
 
 @pytest.mark.parametrize(

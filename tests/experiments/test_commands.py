@@ -44,7 +44,8 @@ def test_the_command_writes_results_and_overwrites_none(tmp_path):
     run = tmp_path / "switching-2"
     first = json.loads((run / "results.json").read_text())["claims"][0]
     assert first["measured"] == 1 and first["holds"] and first["seeds"] == [0, 1, 2, 3, 4]
-    assert "| 100% | yes |" in (run / "claims.md").read_text() and (run / "switching.png").exists()
+    assert "| 100% | yes |" in (run / "claims.md").read_text("utf-8")
+    assert (run / "switching.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -60,7 +61,7 @@ def test_a_partial_run_is_not_published(command, arguments, capsys):
 def test_the_benchmark_runs_and_its_contenders_agree(tmp_path):
     benchmarks(["--quick", "--only", "synchronous", "training", "--out", str(tmp_path)])
     times = json.loads((tmp_path / "benchmarks" / "microseconds.json").read_text())
-    assert {"torchdnf", "torch FFT", "conv2d"} <= set(times["30 × 30, bump"])
+    assert {"torchdnf", "torch FFT", "torch matrices", "conv2d"} <= set(times["30 × 30, bump"])
 
 
 def test_a_table_has_one_number_in_a_cell():

@@ -105,6 +105,17 @@ def test_letting_go_of_a_bump_needs_back_inhibition():
         assert claim.holds_retuned and not claim.holds
 
 
+def test_a_single_pulse_makes_the_map_k_means():
+    assert holding(reported(binp.k_means)) == {"k-means"}
+
+
+def test_the_attention_paper_works_as_printed_if_its_input_is_wired_one_to_one():
+    wide = presets.attention(afferent=dnf.Gaussian(1 / 13, targets.SIGMA))
+    cells = presets.attention(printed=True), wide
+    held = [targets.track(cell, range(5), 60, distractors=10).held for cell in cells]
+    assert held[0] > 0.9 and held[1] < 0.5
+
+
 def test_velocity_tuning_needs_shifted_weights():
     def unshifted(**options):
         cell = presets.velocity_ring(**options)

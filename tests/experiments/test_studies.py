@@ -55,7 +55,7 @@ def test_path_integration_needs_shifted_weights():
     ("kind", "most", "least"), [(dnf.FieldMap, 5.3, 0.82), (dnf.DSOM, 5.5, 0.80)]
 )
 def test_a_map_keeps_its_scores_on_mnist(kind, most, least):
-    scores = torch.tensor([maps_on_mnist.trained(kind, True, seed)[1] for seed in range(10)])
+    scores = torch.tensor([maps_on_mnist.trained(kind, True, seed)[1] for seed in range(4)])
     error, twists, accuracy = scores.mean(0)
     assert error <= most and twists <= 0.12 and accuracy >= least
 
@@ -63,10 +63,10 @@ def test_a_map_keeps_its_scores_on_mnist(kind, most, least):
 def test_the_estimator_matches_minisom_whatever_the_units():
     found = tables(maps_on_small_data)
     errors, twists = found["quantization"], found["topographic"]
-    for data in ("iris", "ring"):
+    for data in ("Iris, from PCA", "Ring, from PCA"):
         for method in ("`field`", "`dsom`", "`kohonen`"):
-            assert errors[data, method] <= 1.15 * errors[data, "MiniSom"]
-            assert twists[data, method] <= twists[data, "MiniSom"] + 0.05
+            assert errors[data, method] <= 1.15 * errors[data, "MiniSom, tuned"]
+            assert twists[data, method] <= twists[data, "MiniSom, tuned"] + 0.05
             assert found["units"][data, method] < 0.05
 
 

@@ -76,7 +76,8 @@ CELLS = FUSED | {
     "hooked": hooked,
     "architecture": wired,
 }
-UNPACED = {"normalized", "touchstone", "own module", "architecture"}
+WITHOUT_DT = "architecture", "own module", "touchstone"
+UNPACED = {"normalized", *WITHOUT_DT}  # a filter's dt is tested in test_filter_motion.py
 
 
 @functools.cache
@@ -274,7 +275,7 @@ def test_a_divergence_is_found_behind_a_reset_and_in_a_long_dt():
         ("amari", {"mask": torch.ones(3, 4).bool()}, "batch of 4"),
         ("amari", {"dt": -torch.ones(3, 2)}, "zero or positive"),
         ("amari", {"dt": torch.full((3, 2), math.nan)}, "finite"),
-        *[(name, {"dt": torch.ones(3, 2)}, "no time step") for name in sorted(UNPACED)],
+        *[(name, {"dt": torch.ones(3, 2)}, "no time step") for name in WITHOUT_DT],
     ],
 )
 def test_bad_timing(name, timing, message):

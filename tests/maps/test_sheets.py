@@ -93,7 +93,7 @@ def test_lightning_warms_up_and_resumes_where_it_was(online, tmp_path):
     close(resumed.som.prototypes, whole.som.prototypes, 1e-6)
 
 
-def test_the_estimator_and_the_command_warm_up(tmp_path):
+def test_the_estimator_and_the_command_warm_up(tmp_path, no_report):
     options = {"initialization": "sample", "updates": 8000, "random_state": 0}
     for method in ("fit", "partial_fit"):
         estimator = SelfOrganizingMap((24, 24), "binp", warm_up=4000, **options)

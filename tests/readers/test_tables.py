@@ -359,3 +359,9 @@ def test_part_of_a_name_is_noted_and_bytes_are_left_out(read):
     assert "No column is named 'mass', so 'body mass' is taken." in data.notes
     data = read(frame().assign(shape=[b"\xff\xd8" + bytes([k]) for k in range(4)]).to_parquet())
     assert data.values.tolist() == VALUES and data.unused["shape"] == "binary"
+
+
+def test_names_keep_their_zeros_where_a_long_file_has_only_digits(read):
+    names = [f"s{row}" if row < 300 else f"{row:07}" for row in range(300_000)]
+    data = read("id,a,b\n" + "".join(f"{name},{k % 7}.5,{k % 3}\n" for k, name in enumerate(names)))
+    assert data.text["id"] == names

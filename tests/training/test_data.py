@@ -1,12 +1,18 @@
+import multiprocessing
+import operator
 import pickle
 import struct
 
+import lightning as L
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from torchvision import datasets
 
+from tests.fixtures import record_others
+from tests.training.test_keypoints import LABELS, MAPS
+from torchdnf import training
 from torchdnf.training import ArrayData, PatchesData, VisionData
 
 
@@ -73,3 +79,25 @@ def test_a_file_is_read_by_rows(dtype, order, tmp_path):
     np.save(tmp_path / "x.npy", np.arange(60).reshape(20, 3).astype(dtype, order=order))
     x, labels = batches(ArrayData(tmp_path / "x.npy", np.arange(20), batch_size=6))
     assert x.tolist() == [[3 * n, 3 * n + 1, 3 * n + 2] for n in labels.tolist()] and len(x) == 20
+
+
+def test_every_data_module_serves_a_worker_that_is_not_forked(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("animals.npz", heat_maps=MAPS, positions=LABELS)
+    builders = {name: data for name, (data, _) in record_others.RUNS.items()} | {
+        "ContourData": training.ContourData,
+        "TouchData": training.TouchData,
+        "KeypointData": lambda: training.KeypointData("animals.npz"),
+    }
+    assert set(builders) == {name for name in training.__all__ if name.endswith("Data")}
+    trainer = L.Trainer(accelerator="cpu", logger=False)
+    trainer.unpicklable = lambda: None  # as a logger's open file is
+    with record_others.files(), multiprocessing.get_context("spawn").Pool(1) as worker:
+        for build in builders.values():
+            (data := build()).trainer = trainer
+            data.prepare_data()
+            data.setup("fit")
+            loader = data.train_dataloader()
+            request = loader.dataset, next(iter(loader.sampler))
+            batch = worker.apply_async(operator.getitem, request).get(120)
+            torch.testing.assert_close(batch, operator.getitem(*request), equal_nan=True)

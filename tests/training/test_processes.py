@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 
+import pytest
 import torch
 
 from tests.reference import close
@@ -28,6 +29,7 @@ def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
     assert first["accuracy"] == alone["accuracy"] == 0.75
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGKILL")
 def test_a_run_killed_while_saving_resumes_to_the_same_map(tmp_path):
     assert start("killed", tmp_path) == -signal.SIGKILL
     (checkpoint,) = tmp_path.glob("*.ckpt")

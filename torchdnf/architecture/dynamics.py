@@ -116,9 +116,9 @@ class Hebbian(SteppedElement):
             state's ``weights`` to it, and they start the next trial and are in the ``state_dict``.
 
     Examples:
-        >>> oja = dnf.architecture.Hebbian(
-        ...     50.0, lambda w, sender, receiver: receiver * (sender - receiver * w), torch.rand(1,
-        4) ... )
+        >>> def oja(w, sender, receiver):
+        ...     return receiver * (sender - receiver * w)
+        >>> link = dnf.architecture.Hebbian(50.0, oja, weight=torch.rand(1, 4))
     """
 
     _arity = 2

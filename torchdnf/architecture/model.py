@@ -152,6 +152,7 @@ class Architecture(Tunable):
         return ((name, self[name]) for name in self._given)
 
     def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
+        """The state of every element before the first step, by name."""
         wires, order = self.resolved_wires(), list(self._given)
         sizes = [value.shape[0] for value in (x or {}).values()]
         batch_size = trial_count([self._trial_count(), *(sizes or [batch_size])])
@@ -184,6 +185,7 @@ class Architecture(Tunable):
         *,
         generator: torch.Generator | None = None,
     ) -> tuple[dict[str, Tensor], State]:
+        """Step every element once. Returns the outputs by name, and the new state."""
         frame = Clip(x, {})
         model, state = self.describe_run(frame, state)
         return model.start(state, generator)(frame, state, 1)

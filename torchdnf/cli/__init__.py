@@ -10,7 +10,7 @@ from torchdnf import __version__
 
 # Each command's module, which is imported only when the command is run, and its summary.
 _COMMANDS = {
-    "demo": ("demo", "train a map on digits and a tracker on moving targets"),
+    "demo": ("demo", "run the four kinds of model, offline"),
     "explore": ("explore", "watch a field live, with stimuli to drag and sliders"),
     "fit": ("fit", "train from a config file, with Lightning"),
     "validate": ("fit", "score a checkpoint from a config file"),

@@ -7,7 +7,7 @@ from pathlib import Path
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         "torchdnf demo",
-        description="Train a field in a model, a field with Lightning, and a map, all offline.",
+        description="Run the four kinds of model offline, and draw them for TensorBoard.",
     )
     parser.add_argument(
         "--out",

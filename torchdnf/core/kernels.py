@@ -293,6 +293,7 @@ class _Bell(_Scaled):
 
     @property
     def sigma(self) -> Tensor:
+        """The width, in cells. It is stored as ``log_sigma``, so assign to it to change it."""
         return self.log_sigma.exp()
 
     @internal

@@ -31,6 +31,7 @@ class _Sloped(Channelwise):
 
     @property
     def slope(self) -> Tensor:
+        """The steepness. It is stored as ``log_slope``, so assign to it to change it."""
         return self.log_slope.exp()
 
     def _scaled(self, u: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ class AdaptiveFieldCell(Cell):
 
     @property
     def tau_adaptation(self) -> Tensor:
+        """The time constant of ``v``."""
         return self.log_tau_adaptation.exp()
 
     def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:

@@ -130,6 +130,7 @@ class Cell(Tunable):
 
     @property
     def tau(self) -> Tensor:
+        """The time constant. It is stored as ``log_tau``, so assign to it to change it."""
         return self.log_tau.exp()
 
     def derivative(self, state: State, drive: Tensor, lateral: Lateral) -> State:
@@ -165,6 +166,7 @@ class Cell(Tunable):
         generator: torch.Generator | None = None,
         dt: Tensor | float | None = None,
     ) -> tuple[Tensor, State]:
+        """Take one step, from rest if there is no ``state``. Returns the rate and the new state."""
         return single_step(self, Clip(x, {}), state, generator, dt)
 
     def extra_repr(self) -> str:

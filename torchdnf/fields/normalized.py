@@ -137,14 +137,17 @@ class NormalizedFieldCell(Tunable):
 
     @property
     def sigma(self) -> Tensor:
+        """The width of each sublayer's kernel, in cells."""
         return self.log_sigma.exp()
 
     @property
     def coupling(self) -> Tensor:
+        """The chance of going from each sublayer (column) to each sublayer (row) in a frame."""
         return self.coupling_logits.softmax(1)
 
     @property
     def jump(self) -> Tensor:
+        """The chance in each frame that the target jumps to any place."""
         return self.jump_logit.sigmoid()
 
     def initial_state(self, x: Tensor) -> FieldState:

@@ -90,6 +90,7 @@ class FieldFilter(Resettable):
         velocity: Tensor | None = None,
         dt: Tensor | None = None,
     ) -> tuple[Tensor, FieldState]:
+        """Returns the log probability of each place in each frame, and the last state."""
         clip = self._clip(logits, state, mask, reset, velocity, dt)
         request = Request(keep="u", smooth=True) if self.bidirectional else Request()
         with guards.together():

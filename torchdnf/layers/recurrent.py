@@ -85,6 +85,7 @@ class Recurrent(Resettable):
         dt: Tensor | None = None,
         **inputs: Any,
     ) -> tuple[Any, Any]:
+        """Returns what ``record`` keeps of the outputs, and the last state."""
         given, last = self._given(xs, inputs, Timing(mask, reset, dt)), self.record == "last"
         record = self.record if callable(self.record) else None
         steps = checks.whole("steps", self.steps)

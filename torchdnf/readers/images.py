@@ -95,7 +95,7 @@ def _ground_for(paths: list[Path]) -> str | None:
     spreads, differ = {"white": 0.0, "black": 0.0}, False
     for path in paths:
         shown = {ground: np.asarray(_opened(path, ground)[0]) for ground in spreads}
-        differ |= not np.array_equal(*shown.values())
+        differ |= not np.array_equal(shown["white"], shown["black"])
         spreads = {ground: total + shown[ground].std() for ground, total in spreads.items()}
     if not differ:
         return None

@@ -7,7 +7,7 @@ import tempfile
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -129,15 +129,24 @@ def _parsed(
         k for k, name in enumerate(names) if roles.is_named_as_text(name) or name == options.label
     ]
     exact = any(len(cell) > 16 for k in set(range(width)) - set(texts) for cell in cells[k])
-    try:
+
+    def read(as_text: Collection[int]) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = pd.read_csv(
+            return pd.read_csv(
                 body, sep=r"\s+" if mark == " " else mark, names=range(room), header=None,
-                index_col=False, skipinitialspace=True, dtype=dict.fromkeys(texts, roles.TEXT),
+                index_col=False, skipinitialspace=True, dtype=dict.fromkeys(as_text, roles.TEXT),
                 decimal=point if point and point != mark else ".", keep_default_na=False,
                 na_values={k: [""] if k in texts else numbers.SPELLINGS for k in range(room)},
                 **({"float_precision": "round_trip"} if exact and _ROUNDS else {}),
             )  # fmt: skip
+
+    # pandas is faster where it finds out by itself that a column is text. But it decides that for
+    # each part of a long file, and may take a part for numbers.
+    words = {k for k in texts if not any(map(numbers.is_number, cells[k]))}
+    try:
+        frame = read(set(texts) - words)
+        if any(pd.api.types.infer_dtype(frame[k]) != "string" for k in words):
+            frame = read(texts)
     except pd.errors.ParserError as error:
         found = re.search(r"(?:line|row) (\d+)", str(error))
         line = first - 1 + (int(found[1]) if found else 0)

@@ -43,7 +43,9 @@ def decoded(raw: bytes, path: Path, encoding: str | None) -> tuple[str, str | No
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(f"{path} is not a text file")
-    return text.replace("\r\r\n", "\r\n"), guessed
+    if "\r" in text:  # which is found much sooner than three characters are
+        text = text.replace("\r\r\n", "\r\n")
+    return text, guessed
 
 
 def _marked(raw: bytes) -> str | None:

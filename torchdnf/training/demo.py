@@ -1,4 +1,4 @@
-"""The three runs of ``torchdnf demo``: a layer in a model, Lightning, and receptive fields."""
+"""``torchdnf demo``: the four kinds of model, in a plain loop, in Lightning and in TensorBoard."""
 
 import json
 import shlex
@@ -15,8 +15,9 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from torchdnf import metrics, stimuli, storage
+from torchdnf import metrics, presets, stimuli, storage
 from torchdnf.core import checks
+from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
@@ -25,7 +26,7 @@ from torchdnf.readout import decode
 from torchdnf.training import demo_pictures
 from torchdnf.training.batches import seeded
 from torchdnf.training.clips import MovingDigitsData, MovingTargetData
-from torchdnf.training.demo_pictures import Chase
+from torchdnf.training.demo_pictures import Chase, Journey
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.log_filters import quiet_lightning
 from torchdnf.training.maps import MapModule
@@ -57,36 +58,43 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
     folder = storage.new_folder(out / "run-1")
     torch.manual_seed(0)
 
-    print("1/3  A layer in a model: a CNN and a field learn to follow one digit.", flush=True)
+    print("1/5  A layer in a model: a CNN and a field learn to follow one digit.", flush=True)
     with quiet_lightning():
         place = L.Trainer(**where, logger=False).strategy.root_device
     held, digit = _follow_a_digit(folder, 16 if quick else 1600, place)
     figures = {"held among other digits": held}
 
-    print("2/3  A Lightning run: a field learns to hold a target in a crowd.", flush=True)
+    print("2/5  With Lightning, an attention field learns to hold a target in a crowd.", flush=True)
     tracker, clips = TrackerModule(), MovingTargetData(clips=32 if quick else 800)
     _fit(tracker, clips, folder, "tracker", 1 if quick else 6, where)
     storage.save(tracker.cell, folder / "tracker.pt")
     figures["held with 25 distractors"] = _held(tracker, distractors=25)
     figures["held at noise variance 1"] = _held(tracker, variance=1.0)
 
-    print("3/3  Receptive fields: a field organizes a map of handwritten digits.", flush=True)
+    print("3/5  So does a field with local inhibition, which holds several too.", flush=True)
+    local = TrackerModule(LocalInhibitionCell())
+    clips = MovingTargetData(length=16, clips=16 if quick else 400, batch_size=8)
+    _fit(local, clips, folder, "local_inhibition", 1 if quick else 3, where)
+    figures["local, held with 10 distractors"] = _held(local, distractors=10)
+
+    print("4/5  A velocity field adds up a velocity to a position.", flush=True)
+    journey, figures["velocity field's error, in cells"] = _figure_of_eight(100 if quick else 2100)
+
+    print("5/5  A field organizes a map of digits, whose receptive fields are logged.", flush=True)
     som, digits = FieldMap((14, 14), in_features=64), DigitsData()
     figures |= _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
     storage.save(som, folder / "map.pt")
 
-    frames, path = _clips(1, distractors=25)
-    with torch.no_grad():
-        rates = Recurrent(tracker.cell, tracker.steps)(frames)[0]
-    crowd = Chase(frames[:, 0, 0], rates[:, 0, 0], path[:, 0])
-    demo_pictures.three_uses(digit, crowd, som).savefig(folder / "demo.png", dpi=100)
+    chases = _chase(tracker, *_clips(1, distractors=10)), _chase(local, *_four_targets())
+    demo_pictures.four_kinds(*chases, journey, som, digits).savefig(folder / "demo.png", dpi=90)
+    demo_pictures.a_layer(digit).savefig(folder / "layer.png", dpi=100)
     demo_pictures.a_map(som, digits).savefig(folder / "map.png", dpi=100)
     (folder / "figures.json").write_text(json.dumps(figures, indent=2) + "\n")
     print("\nOn data not seen in training:")
     for name, value in figures.items():
-        print(f"  {name:<28}{value:.3f}")
+        print(f"  {name:<34}{value:.3f}")
     command = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
-    print(f"\nOpen {folder / 'demo.png'} to see all three. For the receptive fields, run")
+    print(f"\nOpen {folder / 'demo.png'} to see the four kinds. For the receptive fields, run")
     print(f"  {shlex.join([command, '--logdir', str(folder)])}")
     print("and open http://localhost:6006/#images. The sliders there move through the training.")
 
@@ -110,7 +118,7 @@ def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[flo
         belief = torch.cat([model(part.to(device)).exp().cpu() for part in frames.split(4)])
     held = metrics.tracking_error(decode(belief, 2), path, data.shape) < 0.1
     clip = held.sum(1).median(0).indices
-    return float(held.float().mean()), Chase(frames[clip, :, 0], belief[clip], path[clip])
+    return float(held.float().mean()), Chase(frames[clip, :, 0], belief[clip], path[clip, :, None])
 
 
 def _fit(
@@ -148,6 +156,31 @@ def _clips(count: int, distractors: int = 0, variance: float = 0.0) -> tuple[Ten
         generator=seeded(7),
     )
     return frames, path
+
+
+def _four_targets() -> tuple[Tensor, Tensor]:
+    """On a sheet of twice the side, each in its own quarter. Distractors join them later."""
+    quarters = torch.cartesian_prod(*[torch.tensor([0.0, 30.0])] * 2)
+    path = stimuli.circular_path(50, _SHAPE, radius=8, phase=80.0 * torch.arange(4)) + quarters
+    frames = stimuli.blob(path, (60, 60), _SIGMA).sum(1)[:, None, None]
+    frames[2:] = stimuli.add_distractors(frames[2:], 20, _SIGMA, generator=seeded(7))
+    return frames.clamp(max=1), path
+
+
+@torch.no_grad()
+def _chase(tracker: TrackerModule, frames: Tensor, path: Tensor) -> Chase:
+    rates = Recurrent(tracker.cell, tracker.steps)(frames)[0]
+    return Chase(frames[:, 0, 0], rates[:, 0, 0], path)
+
+
+def _figure_of_eight(steps: int) -> tuple[Journey, float]:
+    """The bump's journey, and its mean distance from the sum of the velocities."""
+    field, angle = presets.velocity_torus(dt=0.01), torch.arange(steps) * 2 * torch.pi / 2400
+    velocity = torch.stack([2.2 * (2 * angle).cos(), 2.8 * angle.cos()], 1)
+    rates = Recurrent(field)(velocity=velocity[:, None])[0]
+    rates = rates[:, 0, 0].roll((16, 16), (1, 2))  # the bump starts on unit 0
+    path, summed = decode(rates, 2), 16 + field.dt * velocity.cumsum(0)
+    return Journey(velocity, rates[-1], path), float((path - summed).norm(dim=1).mean())
 
 
 @torch.no_grad()

@@ -92,9 +92,11 @@ class PathIntegrator(Resettable):
 
     @property
     def cell_size(self) -> Tensor:
+        """The length of one cell of the field, in the units of the displacement."""
         return self.max_speed * self.dt / (_SHARE * self.cell.top_speed[0] * self.cell.dt)
 
     def initial_state(self, *, batch_size: int = 1) -> PathState:
+        """A settled bump, and a displacement of zero."""
         u = self.cell.initial_state(batch_size=batch_size).u
         return PathState(u, u.new_zeros(batch_size, self.ndim))
 

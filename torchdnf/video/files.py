@@ -57,6 +57,11 @@ class Frames:
                 if self.count and lasts and stream.container.format.name != "avi":
                     self.count = min(self.count, round(lasts * self.rate))  # it may be trimmed
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_files" in state:  # as an older pickle names them
+            state["_images"] = state.pop("_files")
+        self.__dict__.update(state)
+
     @property
     @internal
     def files(self) -> list[Path]:

@@ -29,7 +29,11 @@ _HEADINGS = {
 _CORNERS, _SIZES = ("left", "top", "right", "bottom"), ("left", "top", "width", "height")
 _CENTERS = ("center x", "center y", "width", "height")
 # Corners come first, since a width beside them is often that of the image.
-_FORMS = {_CORNERS: "two corners", _SIZES: "a corner and a size", _CENTERS: "a center and a size"}
+_FORMS: dict[tuple[str, ...], str] = {
+    _CORNERS: "two corners",
+    _SIZES: "a corner and a size",
+    _CENTERS: "a center and a size",
+}
 _HEAD_THEM = "give it headings such as frame,x,y,w,h or frame,xmin,ymin,xmax,ymax"
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?,;\t])")  # but not a spreadsheet's #N/A
 Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number

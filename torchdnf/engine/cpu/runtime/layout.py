@@ -41,7 +41,7 @@ class Geometry(NamedTuple):
         stride = padded(width, precision)
         vectors = -(-height * stride // (TILE * lanes)) * TILE
         # A cache line more, so that the maps do not all fall on the same cache sets.
-        rows = -(-height // TILE) * TILE if height > 1 else 1
+        rows = -(-height // TILE) * TILE if len(grid.shape) > 1 else 1
         size = max(vectors * lanes, rows * stride) + 64 // precision.itemsize
         return Geometry(*grid[:2], precision, lanes, height, width, stride, vectors, size)
 

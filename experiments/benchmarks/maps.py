@@ -18,8 +18,8 @@ from experiments.tables import two_digits
 from torchdnf.sklearn import SelfOrganizingMap
 
 SHAPE = (20, 20)
-# MiniSom's sigma of 2 and linear decay for 10 x 10 units, with twice the width for this map.
-MINISOM = (4, 0.5, "linear_decay_to_zero", "asymptotic_decay")
+# MiniSom's settings that suit 10 x 10 units, and the same with twice the width for this map.
+MINISOM = [(width, 0.5, "linear_decay_to_zero", "asymptotic_decay") for width in (2, 4)]
 
 
 def errors(prototypes: Any, held: Tensor) -> Tensor:
@@ -82,8 +82,11 @@ def online(report: Report, bench: Bench) -> None:
         return
     x, _, held, _ = mnist.split(0)
     dsom = dnf.DSOM(SHAPE, 784)
-    peer = partial(minisom, x.numpy(), SHAPE, settings=MINISOM, start="sample", seed=0)
-    jobs = {"ours": (partial(dsom.learn_sequence, x), 4000), "theirs": (partial(peer, 500), 500)}
+    peer = partial(minisom, x.numpy(), SHAPE, start="sample", seed=0)
+    jobs = {
+        "ours": (partial(dsom.learn_sequence, x), 4000),
+        "theirs": (partial(peer, 500, MINISOM[0]), 500),
+    }
     seconds = bench.race(jobs, 5)
     _row(report, "DSOM beside MiniSom, per update", seconds["theirs"] / seconds["ours"])
 
@@ -91,9 +94,10 @@ def online(report: Report, bench: Bench) -> None:
     estimator = SelfOrganizingMap(SHAPE, initialization="sample", updates=updates, random_state=0)
     estimator.fit(x[:50].numpy())  # which compiles
     ours = bench.once(partial(estimator.fit, x.numpy()))
-    theirs = bench.once(lambda: kept.append(peer(updates).prototypes))
-    scores = errors(estimator.cluster_centers_, held), errors(kept[0], held)
-    _row(report, "The estimator beside MiniSom", theirs / ours, *scores)
+    for settings in MINISOM:
+        theirs = bench.once(lambda settings=settings: kept.append(peer(updates, settings)))
+        scores = errors(estimator.cluster_centers_, held), errors(kept[-1].prototypes, held)
+        _row(report, f"The estimator beside MiniSom of width {settings[0]}", theirs / ours, *scores)
 
 
 def batch(report: Report, bench: Bench) -> None:

@@ -48,7 +48,13 @@ def peaks_of(name: str) -> dict[str, float]:
 
 
 def main() -> None:
-    peaks = {name: peaks_of(name) for name in models.CELLS}
+    from torchdnf.engine.gpu import choice, launch
+
+    # Neither count depends on a value, so the slow interpreter need not run the kernels.
+    mock.patch.object(launch, "interpret", lambda *_: None).start()
+    mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros).start()
+    with mock.patch.object(choice, "choose", lambda *_: choice.Choice(choice.OneLaunch, "")):
+        peaks = {name: peaks_of(name) for name in models.CELLS}
     device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}
     with simulator.simulating():
         launches = {

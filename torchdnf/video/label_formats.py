@@ -93,7 +93,7 @@ def from_text(text: str) -> Reading:
         cells = _cells(line.lstrip(" #") if is_comment else line)
         if not cells or (is_comment and rows):
             continue
-        if rows or not (is_comment or _is_heading(cells, bool(headings))):
+        if rows or not (is_comment or _is_heading(cells, headings)):
             rows.append((number, cells))
         elif _form(_columns(cells)) or not (is_comment or _form(_columns(headings))):
             headings = cells
@@ -115,12 +115,14 @@ def _by_position(rows: Rows, headings: list[str], is_polygon: bool) -> Reading:
     usual = {role: place for place, role in enumerate(("frame",) * numbered + _SIZES)}
     if not is_polygon and len(headings) > 3 and columns.items() - usual.items():
         raise ValueError(f"the headings {', '.join(headings)} name no box: {_HEAD_THEM}")
-    rows = [(line, [cell for cell in cells if cell] or ["nan"]) for line, cells in rows]
-    table = [[_number(line, cell) for cell in cells] for line, cells in rows]
-    if not (numbered or is_polygon) and _is_mot(table):
+    filled = [(line, cells) for line, cells in rows if any(cells)]
+    if not (numbered or is_polygon) and _is_mot(table := _without_empty_columns(filled)):
         places = {role: place for place, role in enumerate(("frame", "id", *_SIZES))}
         first = min(1, int(min(values[0] for values in table)))
-        return Reading(_by_columns(rows, places, _SIZES, 6), "MOT's frame, id, x, y, w, h", first)
+        mot = [(line, [*map(str, row)]) for (line, _), row in zip(filled, table, strict=True)]
+        return Reading(_by_columns(mot, places, _SIZES, 6), "MOT's frame, id, x, y, w, h", first)
+    rows = [(line, [cell for cell in cells if cell] or ["nan"]) for line, cells in rows]
+    table = [[_number(line, cell) for cell in cells] for line, cells in rows]
     labels = []
     for (line, cells), values in zip(rows, table, strict=True):
         values = values[1 : None if is_polygon else 5] if numbered else values
@@ -168,12 +170,22 @@ def _require_every_file(names: list[str]) -> None:
         raise ValueError("its rows do not name one image after another: add a column headed frame")
 
 
+def _without_empty_columns(rows: Rows) -> list[list[float]]:
+    """The numbers of rows that are all made as long as the longest, with NaN for an empty cell."""
+    used = sorted({place for _, cells in rows for place, cell in enumerate(cells) if cell})
+    padded = [(line, cells + [""] * (used[-1] + 1 - len(cells))) for line, cells in rows]
+    return [[_number(line, cells[place]) for place in used] for line, cells in padded]
+
+
 def _is_mot(table: list[list[float]]) -> bool:
     """Whether the rows start with a frame's number and an id, and not with a polygon's corner."""
-    if len({len(values) for values in table}) != 1 or not 6 <= len(table[0]) <= 10:
+    if not table or not 6 <= len(table[0]) <= 10:
         return False
     values = np.array(table)
     if (values[:, :2] % 1 != 0).any() or (values[:, 0] < 0).any():
+        return False
+    # A row may be cut short, so the decision rests on the whole ones.
+    if not len(values := values[~np.isnan(values).any(1)]):
         return False
     has_confidence = values.shape[1] > 6 and (abs(values[:, 6]) <= 1).all()
     if values.shape[1] % 2 or has_confidence or (values[:, 1] == -1).all():
@@ -201,9 +213,10 @@ def _cells(line: str) -> list[str]:
     return re.sub(r'[,;|"]', " ", line).split()
 
 
-def _is_heading(cells: list[str], follows_one: bool) -> bool:
-    if not any(cells):
-        return not follows_one and len(cells) != 4  # a spreadsheet's empty row above the headings
+def _is_heading(cells: list[str], above: list[str]) -> bool:
+    if not any(cells):  # a spreadsheet's empty row above the headings, or else a frame
+        follows_headings = sum(map(bool, above)) > 1
+        return not follows_headings and (len(cells) != 4 or bool(above))
     filled = [cell for cell in cells if cell]
     values = sum(numbers.is_number(cell) or numbers.is_missing(cell) for cell in filled)
     return values < min(3, len(filled))

@@ -1,5 +1,6 @@
 """Independent answers: dense float64 sums, written from the definitions."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -20,7 +21,7 @@ def offset(receiver, sender, size, boundary):
 def dense(weight, shape, boundary="circular"):
     """The (receiver, sender) matrix of weight(*offsets)."""
     sides = [boundary] * len(shape) if isinstance(boundary, str) else boundary
-    units = list(itertools.product(*map(range, shape)))
+    units, weight = list(itertools.product(*map(range, shape))), functools.cache(weight)
     rows = [[weight(*map(offset, a, b, shape, sides)) for b in units] for a in units]
     return torch.tensor(np.array(rows, float))
 

@@ -2,13 +2,13 @@
 
 import json
 import os
-import pkgutil
 import re
 import shlex
 import subprocess
 import sys
 from collections import Counter
 from fractions import Fraction
+from functools import reduce
 from inspect import ismodule
 from pathlib import Path
 
@@ -18,6 +18,7 @@ import pytest
 from sklearn.datasets import load_wine
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
+import torchdnf
 from experiments.__main__ import MODULES
 from experiments.manual.pages import INCLUDED, PICTURE, ROOT, blocks, pages
 from experiments.manual.tutorials import follow
@@ -37,6 +38,10 @@ NUMBER = r"-?\d[\d,]*\.?\d*(?:e-\d+)?%?"
 
 def name(page):
     return page.relative_to(ROOT).as_posix()
+
+
+def named(path):
+    return reduce(getattr, path.split(".")[1:], torchdnf)
 
 
 def rows(text):
@@ -100,7 +105,9 @@ def run_command(page, program, *arguments):
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, TEXTS)], ids=name)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
+    if page.stem == "organize":  # test_organize draws the same reports
+        request.getfixturevalue("no_report")
     assert all(block.language in ("python", "sh") or block.title for block in blocks(page))
     monkeypatch.chdir(tmp_path)
     lay_out_the_files_of(page, monkeypatch)
@@ -169,8 +176,8 @@ def test_every_picture_is_on_exactly_one_page():
 def test_the_reference_has_every_public_name_once():
     listed = [found for text in TEXTS.values() for found in re.findall(r"^::: (\S+)", text, re.M)]
     shown = []
-    for value in map(pkgutil.resolve_name, listed):
+    for value in map(named, listed):
         shown += [getattr(value, name) for name in value.__all__] if ismodule(value) else [value]
     paths = re.findall(r"^([\w.]+)\(", (ROOT / "tests" / "public_api.txt").read_text(), re.M)
-    public = {pkgutil.resolve_name(path) for path in paths if not re.search(r"[A-Z]\w*\.", path)}
+    public = {named(path) for path in paths if not re.search(r"[A-Z]\w*\.", path)}
     assert Counter(shown) == Counter(public)

@@ -13,10 +13,13 @@ from torch.utils._pytree import tree_leaves
 import torchdnf as dnf
 from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call, each, make, run
 from tests.reference import close
+from torchdnf.core.modules import COMPILES
 
 # They are built from tensors, which have no values there.
 NOT_ON_META = {"Dense", "Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
 NOT_ON_META |= {name for name in SUBJECTS if "channel" in name.lower() or name == "FieldBlock"}
+if not COMPILES:  # an older torch does not tell an architecture that the default device is meta
+    NOT_ON_META.add("MapCell, element")
 
 
 @pytest.fixture(params=[False, True], ids=["inference", "training"])

@@ -4,6 +4,7 @@ import copy
 import io
 import math
 
+import onnxruntime
 import pytest
 import torch
 import torch.distributed as dist
@@ -18,7 +19,7 @@ from tests.conformance.subjects import SUBJECTS, each, make, run
 from tests.reference import close
 from torchdnf.core.modules import COMPILES
 
-# Exporting takes seconds, so only --thorough takes the others all the way.
+# Exporting takes seconds, so only --thorough exports the others.
 TYPICAL = {
     "Settle",
     "FieldFilter",
@@ -28,14 +29,14 @@ TYPICAL = {
     "CrossChannel",
     "FieldBlock",
 }
+OWN_PATHS = {"Recurrent, timed", "FieldFilter, two-way, masked", "MapCell, field"}
 # Parts that a call does not use, or of which it only reads the numbers.
 UNCALLED = ("gate", "som", "source", "elements.it.som")
 
 
 def skip_a_repeat(name, thorough):
-    """A preset, or a cell in `Recurrent`, traces the code that its class does by itself."""
-    preset = name.split(",")[0] in dnf.presets.__all__
-    if not thorough and (preset or name.startswith("Recurrent,") and name != "Recurrent, timed"):
+    """A preset, or a class with other options, traces much the same code as the plain class."""
+    if not thorough and name not in OWN_PATHS and ("," in name or name in dnf.presets.__all__):
         pytest.skip("its class is traced; --thorough traces this too")
 
 
@@ -103,9 +104,8 @@ def test_a_compiled_field_has_the_same_gradients():
 @each(unless="traced")
 @pytest.mark.filterwarnings("ignore")
 def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough):
-    skip_a_repeat(name, thorough)
-    if not thorough and "," in name:
-        pytest.skip("this variant is compiled, and its class exported")
+    if not thorough and name not in TYPICAL:
+        pytest.skip("its class is traced by torch.compile; --thorough exports it too")
     if not COMPILES and name in ("FieldCell, fft", "LocalInhibitionCell", "FieldMap"):
         pytest.skip("torch 2.6 cannot leave an axis free in an FFT, nor in this product for ONNX")
     call, x = make(name)
@@ -114,16 +114,13 @@ def test_it_exports_with_a_free_batch_axis_to_a_file_and_to_onnx(name, thorough)
         call.eval(), (x,), dynamic_shapes=({0: torch.export.Dim.AUTO},), strict=False
     )
     close(program.module()(more), call(more), 2e-5)
-    if thorough or name in TYPICAL:
-        import onnxruntime
-
-        torch.export.save(program, file)
-        file.seek(0)
-        close(torch.export.load(file).module()(more), call(more), 2e-5)
-        model = torch.onnx.export(program, verbose=False, dynamo=True, optimize=False).model_proto
-        session = onnxruntime.InferenceSession(model.SerializeToString())
-        (output,) = session.run(None, {given.name: more.numpy() for given in session.get_inputs()})
-        torch.testing.assert_close(torch.tensor(output), call(more), atol=1e-3, rtol=1e-4)
+    torch.export.save(program, file)
+    file.seek(0)
+    close(torch.export.load(file).module()(more), call(more), 2e-5)
+    model = torch.onnx.export(program, verbose=False, dynamo=True, optimize=False).model_proto
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    (output,) = session.run(None, {given.name: more.numpy() for given in session.get_inputs()})
+    torch.testing.assert_close(torch.tensor(output), call(more), atol=1e-3, rtol=1e-4)
 
 
 @each(only=lambda subject: subject.kind == "layer")

@@ -25,15 +25,9 @@ ON_THE_HOST = dict.fromkeys(
 )
 BUDGETS = ON_THE_HOST | {"digits": (700, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
 BUDGETS |= {"tracker": (1200, 1), "codebook": (340, 1), "filters": (1350, 1), "filter": (1450, 1)}
-# These differ from another config only in their data, or in the number of processes.
-REPEATS = {
-    "cifar10",
-    "fashion_mnist",
-    "image_folder",
-    "digits_ddp",
-    "tracker_ddp",
-    "comparison/field",
-}
+# These have the kinds of module that another config has.
+REPEATS = {"cifar10", "fashion_mnist", "image_folder", "digits_ddp", "tracker_ddp"}
+REPEATS |= {f"comparison/{name}" for name in ("field", "coupled_fields", "sublayers", "conv_lstm")}
 
 
 class Counter(L.Callback):
@@ -114,7 +108,9 @@ def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request
 
 @pytest.mark.filterwarnings("ignore", "error:FieldInspector")
 @pytest.mark.parametrize("name", ["filters", "binp_annulus", "filter", "keypoints", "contours"])
-def test_validation_and_the_inspector_run_there(name, tmp_path, request):
+def test_validation_and_the_inspector_run_there(name, tmp_path, request, thorough):
+    if name in ("filter", "contours") and not thorough:
+        pytest.skip("keypoints draws a filter and a kernel between channels too")
     model, data = built(name, tmp_path)
     fit(model, data, request.getfixturevalue("device"), tmp_path, [FieldInspector()], validation=1)
     assert max(path.stat().st_size for path in tmp_path.rglob("events.*")) > 50_000

@@ -170,8 +170,10 @@ def test_second_derivatives_and_changes_in_place_work(way):
 
 @pytest.mark.skipif(DEVICE != "cpu", reason="it reads the CPU's profile")
 @pytest.mark.parametrize("name", ["FieldCell", "BINP"])
-def test_training_keeps_few_states_for_each_step(name, way):
-    assert 1 <= models.states_a_step(models.layer_of(name, 16, "triton"), 16, (2, 4)) <= 4
+def test_training_keeps_few_states_for_each_step(name, way, monkeypatch):
+    # A kernel allocates nothing, but the interpreter's garbage would keep tensors alive.
+    monkeypatch.setattr(launch, "interpret", lambda *_: None)
+    assert 1 <= models.states_a_step(models.layer_of(name, 16, "triton"), 16, (8, 16)) <= 4
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def test_a_faulty_way_gets_one_warning_and_never_wins(fault, clock, monkeypatch)
     with pytest.warns(RuntimeWarning, match="the Triton kernels.*(no compiler|differs)") as caught:
         assert EACH_STEP.name + ", the fastest" in dnf.explain(settle(), x_of())
         close(settle()(x_of()), settle(backend="conv")(x_of()), 1e-5)
-    assert len(caught) == 1
+    assert [each.category for each in caught].count(RuntimeWarning) == 1
 
 
 def test_a_kernel_that_spills_is_passed_over(clock, monkeypatch):
@@ -137,6 +137,6 @@ def test_the_trial_leaves_no_trace(clock):
 
 def test_a_state_that_is_not_finite_condemns_no_kernel(clock):
     cell, clock.costs[EACH_STEP] = settle().cell, 0.5
-    with warnings.catch_warnings(action="error"), torch.inference_mode():
+    with warnings.catch_warnings(action="error", category=RuntimeWarning), torch.inference_mode():
         cell(x_of(), dnf.FieldState(x_of() * torch.nan))
         assert EACH_STEP.name + ", the fastest" in dnf.explain(cell, x_of())

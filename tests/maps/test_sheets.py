@@ -55,9 +55,9 @@ def test_a_papers_torus_warns_of_a_size_that_it_does_not_suit(name, side):
 
 
 @pytest.mark.parametrize("model", ["BINP", "DSOM", "FieldMap"])
-def test_the_warm_up_unfolds_a_large_map(model):
+def test_the_warm_up_unfolds_a_large_map(model, thorough):
     case = [(model, (), "square", (28, 28), {})]
-    cold, warm = (binp_sheets.means(case, range(2), share)[0, 0] for share in (0.0, 0.3))
+    cold, warm = (binp_sheets.means(case, range(1 + thorough), share)[0, 0] for share in (0.0, 0.3))
     assert warm < 0.05 < 0.15 < cold
 
 

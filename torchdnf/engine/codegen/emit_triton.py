@@ -72,8 +72,9 @@ class Body:
         if one.maps():
             self._loop(one, [node for node in nodes if node.is_map], values, locations)
         for location, node in one.additions.items():
-            address = self.address(location)
-            self.write(f"tl.store({address}, tl.load({address}) + {values[node].real}, part == 0)")
+            address, value = self.address(location), values[node].real
+            self.write("if part == 0:")  # an older interpreter ignores a mask of one value
+            self.write(f"    tl.store({address}, tl.load({address}) + {value})")
 
     def _joined(self, op: str, location: Location) -> "_Value":
         start, _, end = _REDUCTIONS[op]

@@ -21,7 +21,7 @@ def _product(
         for side in range(0, columns, 32):
             column = side + tl.arange(0, 32)[None, :]
             place, inside = target + row * columns + column, (row < rows) & (column < columns)
-            total = tl.load(place, inside & (add != 0), 0.0)
+            total = tl.load(place, inside & (row < add * rows), 0.0)
             for first in range(0, inner, 16):
                 across, down = first + tl.arange(0, 16)[None, :], first + tl.arange(0, 16)[:, None]
                 a = tl.load(
@@ -72,7 +72,7 @@ def _slide(target, count, line, length, source, size, origin, by_target, by_sour
             at = origin + by_target * i[:, None] + by_source * k
             weights = tl.load(line + at, (at >= 0) & (at < length) & (k < size), 0.0)
             terms += weights * tl.load(source + k, k < size, 0.0)
-        before = tl.load(target + i, (i < count) & (add != 0), 0.0)
+        before = tl.load(target + i, i < add * count, 0.0)
         tl.store(target + i, before + tl.sum(terms, 1), i < count)
     tl.debug_barrier()
 

@@ -1,5 +1,6 @@
 """What users wrote against a release, or saved with it, keeps working."""
 
+import ast
 import importlib
 import inspect
 import re
@@ -49,16 +50,77 @@ def public_api():
 
 
 def test_the_public_api_is_as_recorded():
-    """After an addition, record it with `python -m tests.test_promises`. No line may go."""
+    """After an addition, record it with `python -m tests.test_promises`."""
     assert list(public_api()) == (HERE / "public_api.txt").read_text().splitlines()
+
+
+def parsed(lines):
+    """Each name with its arguments, or with ``None`` if it is not called."""
+    found = {}
+    for line in lines:
+        name, bracket, rest = line.partition("(")
+        found[name] = ast.parse(f"def f({rest}: pass").body[0].args if bracket else None
+    return found
+
+
+def defaults(arguments):
+    """By name, as text. An argument that is required has ``None``."""
+    required = [None] * (len(arguments.args) - len(arguments.defaults))
+    names = [each.arg for each in arguments.args + arguments.kwonlyargs]
+    values = required + arguments.defaults + arguments.kw_defaults
+    return {name: value and ast.unparse(value) for name, value in zip(names, values, strict=True)}
+
+
+def breaks(released, present):
+    """The ways in which a program that was written against the first lines fails on the second."""
+    now = parsed(present)
+    for name, old in parsed(released).items():
+        if name not in now:
+            yield f"{name} is gone"
+        elif old is not None and not (old.vararg and old.kwarg):  # those are nn.Module's own
+            before, after = defaults(old), defaults(now[name])
+            order = [each.arg for each in now[name].args]
+            if order[: len(old.args)] != [each.arg for each in old.args]:
+                yield f"{name} takes its arguments in another order"
+            if old.kwarg and not now[name].kwarg:
+                yield f"{name} takes no further keywords"
+            for key, value in before.items():
+                if key not in after or value not in (None, after[key]):
+                    yield f"{name} has lost {key}, or its default"
+            for key in after.keys() - before.keys():
+                if after[key] is None:
+                    yield f"{name} requires {key}"
+
+
+@pytest.mark.parametrize("release", ["44eca18", "c88987f", "3b80f94"])
+def test_the_names_of_each_release_are_still_there(release):
+    """These lists are never recorded again."""
+    released = (HERE / "fixtures" / "public_api" / f"{release}.txt").read_text().splitlines()
+    assert list(breaks(released, public_api())) == []
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        "g(a, b=1, *, c=2)",
+        "f(b, a=1, *, c=2)",
+        "f(a, b=2, *, c=2)",
+        "f(a, b=1)",
+        "f(a, b=1, *, c=2, d)",
+    ],
+)
+def test_a_break_of_a_released_name_is_found(changed):
+    assert list(breaks(["f(a, b=1, *, c=2)"], [changed]))
+    assert not list(breaks(["f(a, b=1, *, c=2)"], ["f(a=0, b=1, d=3, *, c=2)"]))
 
 
 FLAGS = {
     "demo": "out quick device",
     "explore": "preset page",
-    "track": "box out truth backbone device",
+    "track": "box out truth backbone device checkpoint target",
     "organize": "out updates seed shape method lattice boundary distance no-scale map train "
-    "warm-up columns ignore label header delimiter decimal encoding device",
+    "warm-up columns ignore label header delimiter decimal encoding device clusters missing "
+    "one-hot scale sheet",
     "fit": "config print_config ckpt_path",
     **dict.fromkeys(["validate", "test", "predict"], "config ckpt_path"),
 }

@@ -23,14 +23,15 @@ from torchdnf.cli import main
 from torchdnf.moved import MOVED
 from torchdnf.training.log_filters import quiet_lightning
 
-# What the first release wrote, and the second. Both are in format 1.
-FIRST, SECOND = (Path(__file__).parent / "fixtures" / name for name in ("format1", "c88987f"))
+# What each release wrote. All are in format 1.
+RELEASES = [Path(__file__).parent / "fixtures" / name for name in ("format1", "c88987f", "3b80f94")]
+FIRST, SECOND, THIRD = RELEASES
 MODULES = [
     pytest.param(folder, name, id=f"{folder.name}, {name}")
-    for folder in (FIRST, SECOND)
+    for folder in RELEASES
     for name in torch.load(folder / "state_dicts.pt")
 ]
-RUNS = sorted(FIRST.glob("*.yaml")) + sorted(SECOND.glob("*.yaml"))
+RUNS = [config for folder in RELEASES for config in sorted(folder.glob("*.yaml"))]
 
 
 @functools.cache
@@ -54,7 +55,7 @@ def test_a_stored_module_gives_the_same_outputs(folder, name):
     if name in SUBJECTS:
         modules.append(SUBJECTS[name].build())
         modules[-1].load_state_dict(state)
-    if folder == SECOND and name in stored(folder, "saved"):
+    if folder != FIRST and name in stored(folder, "saved"):
         modules.append(stored(folder, "saved")[name])
     close(modules[0].state_dict(), state, 0)
     for module in modules:
@@ -79,14 +80,14 @@ def test_a_pickle_opens_before_torchdnf_is_imported_and_trains():
     subprocess.run([sys.executable, "-c", code, FIRST / "pickled.pt"], check=True)
 
 
-@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_pickled_states_keep_their_types(folder):
     kinds = [type(state) for state in stored(folder, "states").values()]
     assert kinds == [dnf.FieldState, dnf.AdaptiveState, dnf.PathState]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("method", ["field", "dsom", "kohonen", "binp"])
 def test_an_estimator_transforms_and_goes_on_learning(folder, method):
     rows, distances, centers = stored(folder, "outputs")[f"estimator {method}"]
@@ -96,12 +97,13 @@ def test_an_estimator_transforms_and_goes_on_learning(folder, method):
 
 
 @pytest.mark.parametrize("name", ["field", "trained"])
-def test_a_pickled_tracker_goes_on_tracking(name):
-    tracker = pickle.loads((SECOND / "trackers.pickle").read_bytes())[name]
-    close(tracked(tracker), stored(SECOND, "outputs")[f"tracker {name}"], 0.05)
+@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_a_pickled_tracker_goes_on_tracking(folder, name):
+    tracker = pickle.loads((folder / "trackers.pickle").read_bytes())[name]
+    close(tracked(tracker), stored(folder, "outputs")[f"tracker {name}"], 0.05)
 
 
-@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_pickled_data_modules_callbacks_and_results_still_work(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with record_others.files(), quiet_lightning():
@@ -122,8 +124,20 @@ def test_pickled_data_modules_callbacks_and_results_still_work(folder, tmp_path,
     assert "OrientationMap" not in old or old["OrientationMap"].angle.shape == (6, 6)
 
 
+def test_pickled_results_of_the_third_release_can_be_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with record_others.files():
+        old = others(THIRD)
+    close(old["Branch"].values, record_others.a_branch().values, 1e-6)
+    assert dnf.plot.branch(old["Branch"]).lines
+    assert dnf.plot.measured_fields(old["MeasuredFields"]).collections
+    close(old["Probes"].places, torch.eye(2), 0)
+    _, state = dnf.MapCell(dnf.KohonenMap((2, 3), 2))(torch.ones(1, 2), old["MapState"])
+    assert state.samples_seen.item() == 2
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
 def test_every_public_class_of_a_release_is_among_its_pickles(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with record_others.files():

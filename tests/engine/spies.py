@@ -4,9 +4,7 @@ import contextlib
 import math
 from unittest import mock
 
-from torchdnf.engine import cache
 from torchdnf.engine.cpu.lateral import methods
-from torchdnf.engine.cpu.lateral.separable import products
 from torchdnf.engine.cpu.runtime import threads
 
 
@@ -20,37 +18,36 @@ def launches():
         yield names
 
 
+METHODS = {
+    "bells": methods.Bells,
+    "bands": methods.Stencils,
+    "tiles": methods.Matrices,
+    "fourier": methods.Spectra,
+    "products": None,
+}
+
+
 @contextlib.contextmanager
 def only(method):
     """Take one lateral method wherever it applies, and list those that were taken."""
     taken, choose = set(), methods.KernelPlan._choose
 
-    def forced(self, use, training):
-        if method == "products" and use != methods.TAILS:
-            chosen = products.method(self._factor(math.inf), self._geometry, None)
-        else:
-            chosen = choose(self, use, True)
-        taken.add(
-            "tiles" if isinstance(chosen.code, int) else chosen.code.__module__.split(".")[-1]
-        )
-        return chosen
+    def cheapest(extents, geometry, use, training, fields):
+        kind = METHODS[method]
+        is_sheet = len(geometry.shape) == 2
+        applies = is_sheet if method == "fourier" else kind and kind.costs(extents, geometry)
+        kind = kind if applies and use != methods.TAILS else methods.Stencils
+        return methods.Choice(kind, kind, 1.0, math.inf, False)
 
-    def regular(self, use, training):
-        weights, geometry, ndim = self._weights, self._geometry, len(self._geometry.shape)
-        if (
-            method == "tiles"
-            and use != methods.TAILS
-            and (ndim == 1 or not weights.dense and ndim == 2)
-        ):
-            return methods.Matrices(weights, geometry, self.channels, training)
-        if method == "fourier" and use != methods.TAILS and ndim == 2:
-            spectra = methods.Spectra(weights, geometry, training)
-            spectra.factors = self._factor(math.inf)
-            return spectra
-        return methods.Stencils(weights, geometry, self.channels, training, use == methods.TAILS)
+    def forced(self, use):
+        if method == "products" and use != methods.TAILS:
+            taken.add(method)
+            return choose(self, methods.IN_TURN)
+        taken.update(name for name, kind in METHODS.items() if kind is self._choice.forward)
+        return choose(self, use)
 
     with (
-        mock.patch.multiple(methods.KernelPlan, _choose=forced, _for_any_source=regular),
-        mock.patch.object(cache.Cache, "recall", lambda self, key, make: make()),
+        mock.patch.object(methods, "cheapest", cheapest),
+        mock.patch.object(methods.KernelPlan, "_choose", forced),
     ):
         yield taken

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.spies import launches, only
+from tests.engine.spies import METHODS, launches, only
 from tests.reference import F64, seeded, tries
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import roll_out
@@ -113,7 +113,7 @@ def inputs_for(cell, shape, frames=3, dtype=torch.float64):
     options=OPTIONS,
     layer=LAYERS,
     frames=st.integers(1, 5),
-    method=st.sampled_from(["bands", "products", "fourier", "tiles"]),
+    method=st.sampled_from(list(METHODS)),
 )
 def test_results_and_gradients_equal_those_of_conv(
     kind, axes, kernel, afferent, rate, per_unit, options, layer, frames, method
@@ -135,19 +135,19 @@ def test_results_and_gradients_equal_those_of_conv(
         agree(varied(cell), from_state(**layer), *inputs_for(cell, shape, frames))
 
 
-@pytest.mark.parametrize("method", ["bands", "products", "fourier", "tiles"])
+@pytest.mark.parametrize("method", list(METHODS))
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
 def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
     kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64)
-    kernel = kernel if method == "tiles" else kernel + free(2)
+    kernel = kernel if method in ("tiles", "bells") else kernel + free(2)
     cell = varied(dnf.FieldCell(kernel, boundary=boundary, channels=2)).to(dtype)
     with only(method) as taken:
         agree(cell, from_state(), *inputs_for(cell, (47, 36), 2, dtype), tolerance=tolerance)
     assert taken == {method}
 
 
-@pytest.mark.parametrize("method", ["bands", "products", "fourier", "tiles"])
+@pytest.mark.parametrize("method", list(METHODS))
 @pytest.mark.parametrize("shape", [(1, 7), (1, 40), (40, 1), (1, 1), (1, 1, 9), (1, 9, 1)], ids=str)
 def test_a_field_that_is_one_unit_thick(method, shape):
     cell = varied(dnf.FieldCell(KERNELS["bell"](len(shape)), ndim=len(shape), **F64))

@@ -136,7 +136,7 @@ def machine_for(
         if not cache.is_self_contained() or cache.has_hooked_part():
             raise Unsupported("it has hooks or code of your own, or is not on the CPU")
         if torch.is_grad_enabled() and (
-            cache.needs_gradient() or any(t.requires_grad for t in tensors(x))
+            any(cache.gradient_flags()) or any(t.requires_grad for t in tensors(x))
         ):
             raise Unsupported("it needs a gradient")
         # A reason is remembered too, since finding it takes as long as many steps.

@@ -6,8 +6,11 @@ declares this with ``self_contained``. The declaration does not pass to a subcla
 and it lapses when a method is replaced, on the class or on an instance.
 """
 
+import functools
+import inspect
 import weakref
 from numbers import Number
+from types import CodeType, FunctionType
 from typing import Any, TypeVar
 
 from torch import nn
@@ -48,14 +51,30 @@ def is_self_contained(module: nn.Module) -> bool:
     return all(map(_is_plain, settings_of(module).values()))
 
 
+def overridden(module: nn.Module) -> set[str]:
+    """The names that its declared classes use, and for which it has code or objects of its own."""
+    names = {name for name, value in settings_of(module).items() if not _is_plain(value)}
+    for kind in classes_of(module):
+        declared = _declared.get(kind, {})
+        names |= {name for name, code in _code_of(kind).items() if code is not declared.get(name)}
+    return names & _names_used_by(type(module))
+
+
 def classes_of(module: nn.Module) -> list[type]:
     return [kind for kind in type(module).__mro__ if kind not in (nn.Module, object)]
 
 
 def copy_of_settings(module: nn.Module) -> dict[str, Any]:
-    """Equal to these entries of ``vars(module)`` until one is changed, in place or not."""
+    """Equal to these entries of ``vars(module)`` until one is changed, in place or not.
+
+    Attributes that only the user's own code reads are left out, since that code runs in each call.
+    """
+    settings = settings_of(module)
+    if not is_self_contained(module):
+        used = _names_used_by(type(module))
+        settings = {name: value for name, value in settings.items() if name in used}
     own = {name: vars(module)[name] for name in ("_parameters", "_buffers", "_modules")}
-    return own | {name: _copied(value) for name, value in settings_of(module).items()}
+    return own | {name: _copied(value) for name, value in settings.items()}
 
 
 def copy_of_class(kind: type) -> dict[str, Any]:
@@ -63,6 +82,24 @@ def copy_of_class(kind: type) -> dict[str, Any]:
     if _copies.get(kind) != vars(kind):
         _copies[kind] = dict(vars(kind))
     return _copies[kind]
+
+
+def _names_used_by(kind: type) -> frozenset[str]:
+    """Every name that its declared bases define, or that their code mentions."""
+    bases = [base for base in kind.__mro__ if base in _declared and base not in (nn.Module, object)]
+    return _names_in(*bases)
+
+
+@functools.cache
+def _names_in(*kinds: type) -> frozenset[str]:
+    names = {name for kind in kinds for name in _declared[kind]}
+    members = [member for kind in kinds for member in _declared[kind].values()]
+    functions = [inspect.unwrap(getattr(member, "fget", member)) for member in members]
+    codes = [each.__code__ for each in functions if isinstance(each, FunctionType)]
+    for code in codes:  # which grows meanwhile, by the lambdas and comprehensions inside
+        names.update(code.co_names)
+        codes += [each for each in code.co_consts if isinstance(each, CodeType)]
+    return frozenset(names)
 
 
 def _code_of(kind: type) -> dict[str, Any]:

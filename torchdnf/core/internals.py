@@ -8,7 +8,7 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from operator import attrgetter
 from typing import Any
@@ -93,6 +93,11 @@ def watch(tensors: Iterable[Tensor]) -> Callable[[], bool]:
     watched = [tensor for tensor in tensors if _COUNTS_CHANGES and not tensor.is_inference()]
     counts = [tensor._version for tensor in watched]
     return lambda: [tensor._version for tensor in watched] != counts
+
+
+def unhooked_saving() -> AbstractContextManager[None]:
+    """Within the block autograd saves tensors as they are, whatever hooks the caller has set."""
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 
 def counter_of(tensor: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, Grid, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node
 from torchdnf.core.parameters import (
-    MIN_LOG_WIDTH,
     Channelwise,
     Device,
     PerAxis,
@@ -28,7 +27,7 @@ from torchdnf.core.parameters import (
     stored,
 )
 from torchdnf.core.resetting import FIRST, placed
-from torchdnf.core.weights import Separable, Weights, resize
+from torchdnf.core.weights import Bell, Separable, Weights, resize
 
 
 class Kernel(Channelwise):
@@ -326,24 +325,17 @@ class _Bell(_Scaled):
     def weights_on(self, grid: Grid) -> Weights:
         if self._cutoff is not None and self._is_cut_alone:
             self.reach_as_far_as([self])
-        precision = (-2 * self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)).exp()
-        per_axis = precision.ndim == 2
         radii = self.radius if isinstance(self.radius, tuple) else (self.radius,) * grid.ndim
-        profiles: list[Tensor] = []
-        for axis, layout in enumerate(
-            layouts := list(zip(grid.shape, grid.circular, radii, strict=True))
-        ):
-            if axis and not per_axis and layout == layouts[axis - 1]:
-                profiles.append(profiles[-1])
-                continue
-            distance = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis])
-            sharpness = precision[:, axis, None] if per_axis else precision
-            sharpness = sharpness[:, None] if sharpness.ndim == 1 else sharpness
-            logits = sharpness * (-0.5 * distance * distance)[None]
-            # Tails below 1e-18 are cut: their products would be denormal, which is very slow.
-            profile = logits.softmax(1) if self.normalize else logits.exp()
-            profiles.append(torch.threshold(profile, 1e-18, 0.0))
-        return Weights((Separable(self._amplitudes(grid), tuple(profiles)),))
+        layouts = list(zip(grid.shape, grid.circular, radii, strict=True))
+        exponents: list[Tensor] = []
+        for axis, layout in enumerate(layouts):
+            if axis and layout == layouts[axis - 1]:
+                exponents.append(exponents[-1])
+            else:
+                distance = self._distance(grid.offsets(axis, radii[axis]), grid.shape[axis])
+                exponents.append(-0.5 * distance * distance)
+        bell = Bell(self.log_sigma.to(grid.dtype), tuple(exponents), self.normalize)
+        return Weights((Separable(self._amplitudes(grid), bell.profiles(), bell),))
 
     def extra_repr(self) -> str:
         text = f"{super().extra_repr()}, sigma={brief(self.sigma)}"

@@ -76,14 +76,19 @@ def tensors(*trees: object) -> list[Tensor]:
             found.append(tree)
         elif isinstance(tree, (tuple, list)):
             found += tensors(*tree)
+        elif type(tree) is dict:
+            found += tensors(*tree.values())
         elif not (tree is None or isinstance(tree, int | float | str)):
             found += [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
     return found
 
 
 def replaced(tree: Any, others: dict[int, Any]) -> Any:
-    """Nested tuples and lists, in which each leaf whose id is a key gives way to its value."""
+    """Nested tuples, lists and dicts, where each leaf whose id is a key gives way to its value."""
+    kind = type(tree)
+    if kind is dict:
+        return {key: replaced(part, others) for key, part in tree.items()}
     if not isinstance(tree, (tuple, list)):
         return others.get(id(tree), tree)
     parts = [replaced(part, others) for part in tree]
-    return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return kind(*parts) if hasattr(tree, "_fields") else kind(parts)

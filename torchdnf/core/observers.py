@@ -12,27 +12,27 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 
 Observer = Callable[[nn.Module, Tensor | None, Any], None]
-_observers: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+OBSERVERS: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
 
 
 @contextmanager
 def observing(observer: Observer) -> Iterator[None]:
     """Within the block, and in this thread, call ``observer(module, input, state)``."""
-    _observers.set((*_observers.get(), observer))
+    OBSERVERS.set((*OBSERVERS.get(), observer))
     try:
         yield
     finally:
-        _observers.set(tuple(other for other in _observers.get() if other is not observer))
+        OBSERVERS.set(tuple(other for other in OBSERVERS.get() if other is not observer))
 
 
 @contextmanager
 def unwatched() -> Iterator[None]:
     """Within the block no observer is called."""
-    outer = _observers.set(())
+    outer = OBSERVERS.set(())
     try:
         yield
     finally:
-        _observers.reset(outer)
+        OBSERVERS.reset(outer)
 
 
 def eagerly() -> AbstractContextManager[Any]:
@@ -45,10 +45,10 @@ def eagerly() -> AbstractContextManager[Any]:
 
 
 def is_watched() -> bool:
-    return not torch.compiler.is_compiling() and bool(_observers.get()) and checks.is_eager()
+    return not torch.compiler.is_compiling() and bool(OBSERVERS.get()) and checks.is_eager()
 
 
 def notify(module: nn.Module, x: Tensor | None, state: Any = None) -> None:
     if is_watched():
-        for observer in _observers.get():
+        for observer in OBSERVERS.get():
             observer(module, x, state)

@@ -9,18 +9,53 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core.grid import center
+from torchdnf.core.parameters import MIN_LOG_WIDTH
 
 PEAK_FROM = 0.5
+# A bell's tails are cut here, since their products would be denormal, which is very slow.
+FAINTEST_TAP = 1e-18
+
+
+class Bell(NamedTuple):
+    """Profiles of the form ``exp(exponent / sigma²)``, which are symmetric about offset 0.
+
+    The compiled loops build these themselves, and find the gradient of the width with no autograd.
+
+    Attributes:
+        log_sigma: ``()``, ``(C,)`` or ``(C or 1, axes)``.
+        exponents: for each axis, ``-d² / 2`` at each tap. Axes that are alike share one tensor.
+        normalize: whether each profile is divided by its sum.
+    """
+
+    log_sigma: Tensor
+    exponents: tuple[Tensor, ...]
+    normalize: bool
+
+    def profiles(self) -> tuple[Tensor, ...]:
+        precision = (-2 * self.log_sigma.clamp(min=MIN_LOG_WIDTH)).exp()
+        per_axis = precision.ndim == 2
+        profiles: list[Tensor] = []
+        for axis, exponents in enumerate(self.exponents):
+            if axis and not per_axis and exponents is self.exponents[axis - 1]:
+                profiles.append(profiles[-1])
+                continue
+            sharpness = precision[:, axis, None] if per_axis else precision.reshape(-1, 1)
+            logits = sharpness * exponents
+            profile = logits.softmax(1) if self.normalize else logits.exp()
+            profiles.append(torch.threshold(profile, FAINTEST_TAP, 0.0))
+        return tuple(profiles)
 
 
 class Separable(NamedTuple):
     """A ``(C,)`` scale times the outer product of one ``(C, taps)`` profile per axis.
 
     Where a profile is negligible beside its peak, so is its gradient, as in the tails of a bell.
+    If they are those of a ``bell``, it stands beside them.
     """
 
     scale: Tensor
     profiles: tuple[Tensor, ...]
+    bell: Bell | None = None
 
     def scaled(self) -> tuple[Tensor, ...]:
         return self.scale[:, None] * self.profiles[0], *self.profiles[1:]
@@ -49,7 +84,7 @@ class Weights(NamedTuple):
 
     def times(self, factor: float) -> "Weights":
         return Weights(
-            tuple(Separable(factor * scale, profiles) for scale, profiles in self.separable),
+            tuple(term._replace(scale=factor * term.scale) for term in self.separable),
             tuple(factor * taps for taps in self.dense),
             tuple(factor * weight for weight in self.uniform),
             tuple(factor * weight for weight in self.peak),

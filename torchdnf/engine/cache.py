@@ -1,20 +1,22 @@
 """A module's cache, for what takes longer to prepare than a short run takes.
 
-The cache belongs to the module, and goes with it. It empties itself as soon as anything about the
-module differs. To tell, it compares the values themselves and never a version counter, so no way of
-changing them is missed. That takes some microseconds.
+The cache belongs to the module, and goes with it. It is replaced as soon as the module's form or a
+setting differs. What depends on the numbers in its tensors is forgotten when one of them changes.
+To tell, it compares the values themselves and never a version counter, so no way of changing them
+is missed. That takes some microseconds.
 
 What code reads from elsewhere, such as a global, cannot be compared. So a result may be kept only
-if the modules whose code made it are self-contained (``core.contained``).
+if the code that made it is self-contained (``core.contained``), or is run again (``formula``).
 """
 
 import ctypes
 import functools
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from itertools import chain
 from operator import attrgetter, call, is_, itemgetter
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torchdnf.core import checks, contained
@@ -22,9 +24,33 @@ from torchdnf.core.internals import any_has_hooks
 from torchdnf.core.resetting import Resettable
 
 T = TypeVar("T")
-_MOST_ENTRIES, _MOST_BYTES = 64, 2**25
-_NEEDS_GRADIENT, _SHAPE_AND_TYPE = attrgetter("requires_grad"), attrgetter("shape", "dtype")
+_MOST_ENTRIES = 64
+_MOST_BYTES = 2**25
+_NEEDS_GRADIENT = attrgetter("requires_grad")
+_SHAPE_AND_TYPE = attrgetter("shape", "dtype")
 _VALUES: Any = dict.values
+
+
+class Watch:
+    """Tells whether some tensors are where and how they were, and on a CPU what they hold."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self._tensors = tensors
+        self._addresses = [*map(Tensor.data_ptr, tensors)]
+        on_cpu = [tensor for tensor in tensors if tensor.is_cpu]
+        # These keep the memory, so no other tensor can take the address of one.
+        self._aliases = [tensor.detach() for tensor in on_cpu]
+        self._memory = [_memory_of(tensor) for tensor in on_cpu if tensor.numel()]
+        self._arrays = [tensor for tensor in tensors if tensor.numel() != 1 or not tensor.is_cpu]
+        self._layouts = _shared(_layouts(self._arrays))
+
+    def values(self) -> bytes | None:
+        """Those on the CPU. ``None`` if a tensor has other memory now, or another layout."""
+        if [*map(Tensor.data_ptr, self._tensors)] != self._addresses:
+            return None
+        if self._arrays and _layouts(self._arrays) != self._layouts:
+            return None
+        return b"".join(self._memory)
 
 
 class Cache:
@@ -34,6 +60,8 @@ class Cache:
         parts: all modules inside the module.
         tensors: its parameters and buffers, and theirs.
         is_plain: whether those are all ordinary tensors on the CPU.
+        is_kept: whether it may outlive this call.
+        values: the bytes of its tensors. It stays the same object for as long as they are the same.
         structures: what depends on the module's form and settings, and not on its numbers.
     """
 
@@ -46,35 +74,40 @@ class Cache:
         self._members = self._current_members(module)
         self.tensors: list[Tensor] = [each for each in self._members if isinstance(each, Tensor)]
         self.is_plain = checks.is_eager_cpu(*self.tensors)
+        self.is_kept = isinstance(module, Resettable) and can_watch(self.tensors)
+        self.values: bytes | None = None
         self.structures: dict[Hashable, Any] = {}
         self._entries: dict[Hashable, Any] = {}
-        self.is_kept = self.is_plain and all(tensor.is_leaf for tensor in self.tensors)
-        self._open = {id(part) for part in modules}
-        if not self.is_kept or sum(tensor.nbytes for tensor in self.tensors) > _MOST_BYTES:
-            self._addresses = None  # so that it never counts as up to date
+        self._open = {id(part) for part in modules if not contained.is_self_contained(part)}
+        if not self.is_kept:
             return
-        closed = [part for part in modules if contained.is_self_contained(part)]
-        self._open -= set(map(id, closed))
-        classes = {kind: None for part in closed for kind in contained.classes_of(part)}
+        classes = {kind: None for part in modules for kind in contained.classes_of(part)}
         self._classes = _views(*classes)
         self._class_copies = [*map(contained.copy_of_class, classes)]
-        self._attributes = [*map(vars, closed)]
-        copies = [*map(contained.copy_of_settings, closed)]
+        self._attributes = [*map(vars, modules)]
+        copies = [*map(contained.copy_of_settings, modules)]
         self._readers = [_reader(*settings) for settings in copies]
         self._settings = [*map(len, self._attributes), *map(call, self._readers, copies)]
-        self._aliases = [tensor.detach() for tensor in self.tensors]  # these keep the memory
-        self._arrays = [tensor for tensor in self.tensors if tensor.numel() != 1]
-        self._layouts = _shared(_layouts(self._arrays))
-        self._addresses = [*map(Tensor.data_ptr, self.tensors)]
-        self._memory = [_memory_of(tensor) for tensor in self.tensors if tensor.numel()]
-        self._bytes = b"".join(self._memory)
+        self._watch = Watch(self.tensors)
+        self.values = self._watch.values()
 
-    def is_self_contained(self, but: Collection[nn.Module] = ()) -> bool:
-        """Whether its modules, apart from the given ones, read only what is compared here."""
-        return not self._open or (bool(self._addresses) and self._open <= set(map(id, but)))
+    def is_self_contained(self) -> bool:
+        """Whether its modules read only what is compared here, numbers included."""
+        return self.is_kept and self.is_plain and not self._open
 
-    def needs_gradient(self) -> bool:
-        return any(map(_NEEDS_GRADIENT, self.tensors))
+    def is_open(self, modules: Iterable[nn.Module]) -> bool:
+        """Whether one of these has code that is not self-contained."""
+        return not self._open.isdisjoint(map(id, modules))
+
+    def gradient_flags(self) -> tuple[bool, ...]:
+        return tuple(map(_NEEDS_GRADIENT, self.tensors))
+
+    def modes(self) -> Hashable:
+        """What else a log of calls to torch depends on: its settings, and what needs a gradient."""
+        settings = torch.is_inference_mode_enabled(), torch.get_default_dtype()
+        if not torch.is_grad_enabled():
+            return settings
+        return settings, *map(_NEEDS_GRADIENT, self.tensors), True
 
     def has_hooked_part(self) -> bool:
         """The hooks of the module itself have run when it is called."""
@@ -84,41 +117,52 @@ class Cache:
         return self._entries.get(key)
 
     def recall(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What ``make`` returned for this key, while the module was as it is now."""
-        entries = self._entries
-        if key not in entries:
-            value = make()
-            if len(entries) >= _MOST_ENTRIES:
-                entries.popitem()  # the latest, so that a longer cycle still finds most of its own
-            entries[key] = value
-            return value
-        return entries[key]
+        """What ``make`` returned for this key, while the module's numbers were as they are now."""
+        if key in self._entries:
+            return self._entries[key]
+        return keep(self._entries, key, make())
 
     def refresh(self, module: nn.Module) -> bool:
-        """Forget all if a number has changed. ``False`` if more than that has."""
+        """Forget the entries if a number has changed. ``False`` if more than that has."""
         members = self._current_members(module)
+        attributes = self._attributes
         try:
             is_same = (
                 len(members) == len(self._members)
                 and all(map(is_, members, self._members))
-                and [*map(Tensor.data_ptr, self.tensors)] == self._addresses
-                and _layouts(self._arrays) == self._layouts
                 and self._classes == self._class_copies
-                and self._current_settings() == self._settings
+                and [*map(len, attributes), *map(call, self._readers, attributes)] == self._settings
             )
+            values = self._watch.values() if is_same else None
         except (KeyError, RuntimeError, ValueError):  # a setting is gone, or has become a tensor
             return False
-        if is_same and (now := b"".join(self._memory)) != self._bytes:
-            self._entries, self._bytes = {}, now
-        return is_same
-
-    def _current_settings(self) -> list[Any]:
-        """How many attributes each module has, and the values of those that matter."""
-        return [*map(len, self._attributes), *map(call, self._readers, self._attributes)]
+        if values is None:
+            return False
+        if values != self.values:
+            self._entries = {}
+            self.values = values
+        return True
 
     def _current_members(self, module: nn.Module) -> list[Any]:
         members = chain.from_iterable(map(_VALUES, filter(None, self._registries)))
         return [*members, *map(type, self.parts), type(module)]
+
+
+def can_watch(tensors: list[Tensor]) -> bool:
+    """Whether a cache may hold on to these. One with a graph would keep that alive."""
+    if not checks.is_eager(*tensors):
+        return False
+    if not all(tensor.is_leaf and tensor.layout is torch.strided for tensor in tensors):
+        return False
+    return sum(tensor.nbytes for tensor in tensors if tensor.is_cpu) <= _MOST_BYTES
+
+
+def keep(entries: dict[Any, Any], key: Hashable, value: T) -> T:
+    """Put a value into a dictionary of bounded size."""
+    if len(entries) >= _MOST_ENTRIES and key not in entries:
+        entries.popitem()  # the latest, so that a longer cycle still finds most of its own
+    entries[key] = value
+    return value
 
 
 def cache_of(module: nn.Module) -> Cache:

@@ -10,27 +10,29 @@ import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial
-from operator import is_
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks, guards, hooks, observers
+from torchdnf.core import checks, hooks
 from torchdnf.core.contained import is_replaced
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import has_own_forward
 from torchdnf.engine import compiler, host, refusal
-from torchdnf.engine.cache import Cache, cache_of
+from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.steps import TorchRunner
+from torchdnf.engine.formula import Formula
+from torchdnf.engine.gpu import card
+from torchdnf.engine.gpu.model import formula_of
 from torchdnf.engine.gpu.runner import DeviceRunner
-from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, Timing, Unsupported, Untraceable
+from torchdnf.engine.protocol import Clip, Runner, Unsupported, Untraceable
 from torchdnf.engine.spec import Field, Hold, Stepper
 
 T = TypeVar("T")
 _NOT_PLAIN = "the call is traced or transformed, or its tensors are not ordinary ones"
-_choices: ContextVar[list[tuple[nn.Module, str]] | None] = ContextVar("choices", default=None)
+CHOICES: ContextVar[list[tuple[nn.Module, str]] | None] = ContextVar("choices", default=None)
 _logged: set[tuple[str, str]] = set()
 
 
@@ -94,7 +96,9 @@ def choose(
     gradient = recording and (gradient or _any_needs_gradient(given))
     if gradient and is_async:
         raise RuntimeError(refusal.NO_GRADIENT)
-    gradient = gradient or (recording and (_any_needs_gradient(state) or cache.needs_gradient()))
+    gradient = gradient or (
+        recording and (_any_needs_gradient(state) or any(cache.gradient_flags()))
+    )
     runner: Runner | None
     if model.backend == "triton" or not (
         cache.is_plain and all(t.is_cpu for t in (*given, *state))
@@ -130,46 +134,19 @@ def compiled(module: nn.Module, build: Callable[[], T], work: str = "") -> T | N
     return None
 
 
-def single_step(
-    cell: Any,
-    frame: Clip,
-    state: Any,
-    generator: torch.Generator | None = None,
-    dt: Tensor | float | None = None,
-) -> tuple[Any, Any]:
-    """One call of a cell. A step that is just like an earlier one skips all that precedes it.
-
-    Robots, reinforcement learning and the live view call a cell once for each step, and describing,
-    checking and tracing take many times as long as the step.
-    """
-    cache, key = (None, None) if dt is not None or frame.inputs else _step_key(cell, frame.x, state)
-    if cache is not None and (again := cache.find(key)) is not None:
-        return again(frame.x, state)
-    field, checked = cell.describe_run(frame, state)
-    if dt is not None:
-        frame = frame._replace(timing=_timing_of(dt, checked.u))
-        field = field if field.takes_dt else cell.describe_run(frame, state)[0]
-        if not field.takes_dt:
-            raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
-    runner: Any = choose(field, checked, frame, single=True)
-    if cache is not None and hasattr(runner, "repeatable") and all(map(is_, checked, state)):
-        cache.recall(key, lambda: runner.repeatable(checked, frame))
-    return runner.run(checked, frame, ONE_STEP, generator)
-
-
 @contextlib.contextmanager
 def explaining() -> Iterator[list[tuple[nn.Module, str]]]:
     """Collects each module that runs within the block, with what runs it."""
     choices: list[tuple[nn.Module, str]] = []
-    outer = _choices.set(choices)
+    outer = CHOICES.set(choices)
     try:
         yield choices
     finally:
-        _choices.reset(outer)
+        CHOICES.reset(outer)
 
 
 def _report(module: nn.Module, choice: str) -> None:
-    if not torch.compiler.is_compiling() and (choices := _choices.get()) is not None:
+    if not torch.compiler.is_compiling() and (choices := CHOICES.get()) is not None:
         choices.append((module, choice))
 
 
@@ -213,15 +190,42 @@ def _on_cpu(
     # The loops know the gradient of a step's length only where that is not zero.
     if training and field.pace and clip.dt is not None and clip.dt.requires_grad:
         raise Unsupported("its dt needs a gradient")
-    # A plan takes longer to make than one step in torch, unless most of it is in the cache.
-    # A filter has no equation to trace, and in torch it would need a matrix for each axis.
-    is_dear = (training and field.traced) or not cache.is_self_contained(but=field.traced)
-    if single and is_sync and is_dear:
-        raise Unsupported("it is a single step, with gradients or with a kernel of your own")
-    if field.update != "async":
-        return compiler.runner_type()(field, state, cache, training)
-    with torch.no_grad():  # a gradient is refused later, and only if it is asked for
-        return compiler.runner_type()(field, state, cache, training)
+    runner_type = compiler.runner_type()
+    # An asynchronous gradient is refused later, and only if it is asked for.
+    with torch.no_grad() if field.update == "async" else contextlib.nullcontext():
+        key = _key_of(field, state, cache, training)
+        if single and is_sync and (refused := cache.find(key)) is not None:
+            raise refused[0](refused[1])
+        try:
+            plan = cache.structures.get(key)
+            if plan is not None and plan.formula.refresh(cache, lambda: field):
+                with contextlib.suppress(Unsupported):  # a new plan may leave a kernel to torch
+                    return runner_type(plan, field.module, field.dtype, lambda: field)
+            plan = runner_type.plan_type(field, state, cache, training)
+        except Unsupported as error:
+            # Finding the reason takes longer than a step in torch, which is never wrong.
+            refused = type(error), str(error)
+            cache.recall(key, lambda: refused)
+            raise
+    if plan.formula.may_be_kept:
+        keep(cache.structures, key, plan)
+    return runner_type(plan, field.module, field.dtype, lambda: field)
+
+
+def _key_of(field: Field, state: Any, cache: Cache, training: bool) -> Hashable:
+    """All that a plan or a formula depends on, besides what the cache itself watches."""
+    form = field.grid, field.variant, field.update, field.in_time is None, state[0].shape
+    return form, training, cache.modes()
+
+
+def _formula_on_device(field: Field, state: Any, cache: Cache) -> Formula:
+    key = "device", _key_of(field, state, cache, False)
+    formula = None if card.is_capturing(field.grid.device) else cache.structures.get(key)
+    if formula is None or not formula.refresh(cache, lambda: field):
+        formula = formula_of(field, state, cache)
+        if formula.may_be_kept:
+            keep(cache.structures, key, formula)
+    return formula
 
 
 def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: bool) -> Runner | None:
@@ -232,7 +236,8 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
         one_at_a_time = field.update == "async" or (field.update == "random" and not gradient)
         if field.backend == "triton" or not one_at_a_time:
             _require_regular(field, state, clip)
-            return DeviceRunner(field, state, cache, partial(_report, module))
+            formula = partial(_formula_on_device, field, state, cache)
+            return DeviceRunner(field, state, cache, formula, partial(_report, module))
         if not host.can_leave(module):
             if field.update == "async":
                 raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)
@@ -248,30 +253,6 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
 def _choose_for(cell: Any, state: Any, clip: Clip) -> Runner:
     field, state = cell.describe_run(clip, state)
     return choose(field, state, clip)
-
-
-def _timing_of(dt: Tensor | float, u: Tensor) -> Timing:
-    if not isinstance(dt, Tensor):
-        dt = u.new_full((), checks.positive("dt", dt, or_zero=True))
-    if dt.shape not in ((), (1,), u.shape[:1]):
-        raise ValueError(f"dt must be a number or ({len(u)},), got {tuple(dt.shape)}")
-    guards.durations(dt)
-    return Timing(dt=dt.to(u.device).expand(len(u)))
-
-
-def _step_key(cell: nn.Module, x: Any, state: Any) -> tuple[Cache | None, Hashable]:
-    """No cache, unless this is a plain call of a self-contained cell, with no gradient."""
-    if not isinstance(state, tuple):
-        return None, None
-    given = state if x is None else (x, *state)
-    if not checks.is_eager_cpu(*given) or observers.is_watched() or _choices.get() is not None:
-        return None, None
-    cache = cache_of(cell)
-    if not cache.is_self_contained() or cache.has_hooked_part() or any(map(Tensor.is_neg, given)):
-        return None, None
-    if torch.is_grad_enabled() and (cache.needs_gradient() or _any_needs_gradient(given)):
-        return None, None
-    return cache, (x is None, *[(tensor.shape, tensor.stride(), tensor.dtype) for tensor in given])
 
 
 def _any_needs_gradient(values: Sequence[Tensor]) -> bool:

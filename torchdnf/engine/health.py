@@ -15,9 +15,9 @@ from torchdnf.core.checks import is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
-from torchdnf.engine.spec import Field, Stepper
+from torchdnf.engine.spec import Field
 
-_PROBE_STEPS = 32
+PROBE_STEPS = 32  # a shorter run does not repay the search for steps that overshoot
 _POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
@@ -61,10 +61,10 @@ def require_finite(module: nn.Module, state: object, given: object, start: objec
     )
 
 
-def may_be_stiff(model: Field | Stepper, clip: Clip, request: Request) -> bool:
-    """Whether it has a time step, and the run is long enough to repay the search."""
-    long = clip.length * request.steps >= _PROBE_STEPS
-    return long and isinstance(model, Field) and model.pace is not None
+def may_be_silenced(field: Field) -> bool:
+    """``False`` once ``warn_if_silenced`` has found that it never is, at this size."""
+    verdict = _at_rest.get(field.module, {}).get(field.grid.shape)
+    return verdict is None or bool(verdict.inhibition)
 
 
 def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
@@ -171,7 +171,7 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
     pace = field.pace_of(frame)
     if (runner.largest_gain if pace is None else pace.gains()[1]) < 2 and not suspect.any():
         return
-    further = frame._replace(length=min(_PROBE_STEPS, steps // 4))
+    further = frame._replace(length=min(PROBE_STEPS, steps // 4))
     if _overshoots(u, runner.run(state, further, _POTENTIALS, None)[0].flatten(3)):
         ratio = _ratio(field.module) if dt is None else ""
         warnings.warn(

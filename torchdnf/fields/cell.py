@@ -21,7 +21,7 @@ from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, s
 from torchdnf.core.rates import Function, Sigmoid
 from torchdnf.core.resetting import expanded, placed
 from torchdnf.core.weights import Weights
-from torchdnf.engine.dispatch import single_step
+from torchdnf.engine.prepared import single_step
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.spec import UPDATES, Bounds, Equation, Field, Pace
 from torchdnf.fields import shapes

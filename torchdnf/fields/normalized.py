@@ -16,7 +16,7 @@ from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, Tunable, log_width,
 from torchdnf.core.resetting import Device, placed
 from torchdnf.core.weights import outer
 from torchdnf.engine import health
-from torchdnf.engine.dispatch import single_step
+from torchdnf.engine.prepared import single_step
 from torchdnf.engine.protocol import Clip
 from torchdnf.engine.spec import Equation, Field, Filter, Pace
 from torchdnf.fields import shapes

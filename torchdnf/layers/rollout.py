@@ -8,7 +8,7 @@ from torch import nn
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.modules import has_own_forward, tensors
 from torchdnf.engine import health
-from torchdnf.engine.dispatch import choose, describe
+from torchdnf.engine.prepared import prepare
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.spec import Field
 
@@ -30,34 +30,46 @@ def roll_out(
     check_finite: bool | str = False,
 ) -> tuple[Any, Any]:
     """The outputs, time first, and the last state."""
-    model, state = describe(cell, clip, start)
+    call, runner, state = prepare(cell, clip, start)
     if clip.timed and observers.is_watched():
         observers.notify(cell, None, Rollout(clip, state, request.steps))
-    runner: Any = choose(model, state, clip)
-    probed = bool(check_finite) and health.may_be_stiff(model, clip, request)
-    outputs, state = runner.run(state, clip, request._replace(check=probed), generator)
+    steps = clip.length * request.steps
+    is_probed = bool(check_finite) and call.has_pace and steps >= health.PROBE_STEPS
+    outputs, state = runner.run(state, clip, request._replace(check=is_probed), generator)
     if not check_finite:
+        return outputs, state
+    is_healthy = getattr(runner, "is_healthy", False)
+    if is_healthy and not call.may_be_silent:
         return outputs, state
     # A reset wipes out a divergence, which then shows in the outputs alone.
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
-    is_preset = getattr(cell, "is_preset", False)
+    is_preset = call.has_pace and getattr(cell, "is_preset", False)
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        if not getattr(runner, "is_healthy", False):
+        if not is_healthy:
             with guards.together():
                 health.guard(cell, results, clip, start)
-                if is_preset and isinstance(model, Field) and checks.is_eager(*state):
-                    health.warn_if_preset_is_silent(model, clip, state, request.steps)
+                if is_preset and checks.is_eager(*state):
+                    health.warn_if_preset_is_silent(
+                        _field(cell, clip, state), clip, state, request.steps
+                    )
         return outputs, state  # with no other warnings, which would take many waits
-    if not (is_healthy := probed and runner.is_healthy):
+    is_healthy = is_probed and is_healthy
+    if not is_healthy and not checks.is_finite(tensors(results)):
         health.require_finite(cell, results, clip, start)
-    if isinstance(model, Field) and model.pace is not None:
-        silenced = health.warn_if_silenced(model, clip, state)
-        if probed and not (is_healthy or silenced):
-            health.warn_if_stiff(model, runner, clip, state, clip.length * request.steps)
+    if call.may_be_silent or (is_probed and not is_healthy):
+        field = _field(cell, clip, state)
+        silenced = health.warn_if_silenced(field, clip, state)
+        if is_probed and not (is_healthy or silenced):
+            health.warn_if_stiff(field, runner, clip, state, steps)  # type: ignore[arg-type]
         if is_preset and not silenced:
-            health.warn_if_preset_is_silent(model, clip, state, request.steps)
+            health.warn_if_preset_is_silent(field, clip, state, request.steps)
+        call.may_be_silent = is_preset or health.may_be_silenced(field)
     return outputs, state
+
+
+def _field(cell: Any, clip: Clip, state: Any) -> Field:
+    return cell.describe_run(clip, state)[0]
 
 
 def check_options(cell: nn.Module, steps: int, check_finite: bool | str) -> None:

@@ -32,10 +32,12 @@ def parts(cell: SublayerCell, dt: Tensor) -> Tensor:
     mean = cell.kernel.mean(Grid.under(cell.dt.float().expand(cell.shape), cell.boundary))
     units = cell.sublayers * math.prod(cell.shape)
     # A rate with a slope of its own is taken at its steepest: a quarter of it for a sigmoid.
-    steepest = float(getattr(cell.rate, "slope", torch.ones((), device="cpu")).max())
-    steepest /= 4 if type(cell.rate).__name__ == "Sigmoid" else 1
-    fastest = 1 + steepest * units * float((cell.kernel.amplitude * (1 - mean)).abs().max())
-    needed = (dt / cell.tau.min()).cpu().double() * max(1 / accurate, fastest / stable)
+    steepest = getattr(cell.rate, "slope", torch.ones((), device="cpu")).max().cpu().double()
+    if type(cell.rate).__name__ == "Sigmoid":
+        steepest = steepest / 4
+    inhibition = (cell.kernel.amplitude * (1 - mean)).abs().max().cpu().double()
+    fastest = 1 + steepest * units * inhibition
+    needed = (dt / cell.tau.min()).cpu().double() * (fastest / stable).clamp(min=1 / accurate)
     if not (needed < 1e5).all():
         raise ValueError(
             f"dt is too large for this field: a step would need {needed.max():.0f} parts"

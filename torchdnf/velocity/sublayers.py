@@ -11,7 +11,7 @@ from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.weights import Weights, outer
-from torchdnf.engine.dispatch import single_step
+from torchdnf.engine.prepared import single_step
 from torchdnf.engine.protocol import Clip
 from torchdnf.fields import shapes
 from torchdnf.fields.cell import Cell

@@ -11,7 +11,6 @@ import inspect
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
-import torch
 from torch import nn
 
 _LIBRARIES = ("torch.", "torchdnf.")  # what their code does to tensors shows in the trace
@@ -82,14 +81,3 @@ def _stores(code: CodeType, outer: tuple[str, ...]) -> bool:
             return True
         earlier, before = before, kind
     return False
-
-
-@functools.cache
-def draws_or_writes(name: str) -> bool:
-    """Whether torch's function of this name is random, or changes a tensor in place."""
-    if name == "__setitem__" or name.endswith("_") != name.endswith("__"):
-        return True
-    packet = getattr(torch.ops.aten, name, None) if not name.startswith("__") else None
-    overloads = [getattr(packet, each) for each in packet.overloads()] if packet else []
-    seeded = any(torch.Tag.nondeterministic_seeded in each.tags for each in overloads)
-    return seeded or "dropout" in name or name in ("gumbel_softmax", "batch_norm")

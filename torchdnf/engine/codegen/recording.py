@@ -18,8 +18,6 @@ from torchdnf.engine.protocol import Untraceable
 
 # An operation, the places of the instructions that it reads, and its setting.
 Instruction = tuple[str, tuple[int, ...], Any]
-# A call of torch on real tensors: the function, its arguments, its keywords and its result.
-Call = tuple[Any, Any, Any, Any]
 _TESTS = frozenset(["less", "at_most", "equal", "and", "or", "not"])
 _KEEP_INTEGERS = frozenset(["add", "sub", "mul", "neg", "abs", "maximum", "minimum", "where"])
 
@@ -36,12 +34,12 @@ class Operand(NamedTuple):
     extent: tuple[int, ...] | None = None
 
 
-def against(value: Tensor, u: Tensor, ndim: int) -> Operand:
-    """A tensor that broadcasts against the state ``u``, after an axis for time."""
+def against(value: Tensor, axes: int, ndim: int) -> Operand:
+    """A tensor that broadcasts against a state with so many ``axes``, after an axis for time."""
     if value.numel() == 1:
         return Operand(value)
-    shape = (1,) * (1 + u.ndim - value.ndim) + tuple(value.shape)
-    return Operand(value, shape if u.ndim > 2 + ndim else (*shape[:3], 1, *shape[3:]))
+    shape = (1,) * (1 + axes - value.ndim) + tuple(value.shape)
+    return Operand(value, shape if axes > 2 + ndim else (*shape[:3], 1, *shape[3:]))
 
 
 class Recording:
@@ -51,7 +49,6 @@ class Recording:
         self.sizes, self.dtype, self.device = sizes, dtype, device
         self.instructions: dict[Instruction, int] = {}
         self.operands: list[Operand] = []
-        self.calls: list[Call] = []  # which also keeps the ids of their tensors in use
         self.is_open, self.refusal = True, ""
         self._known: dict[Any, int] = {}
 

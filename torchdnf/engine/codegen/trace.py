@@ -1,8 +1,7 @@
 """Calls a field's equation on symbolic tensors, and returns what it did.
 
-The trace takes some tens of microseconds, so every rollout makes a new one. Whatever the equation
-reads, such as an attribute, a global or ``training``, is therefore read afresh. What it computes
-from real tensors alone, such as ``log_tau.exp()``, torch computes as usual, and autograd follows.
+What it computes from real tensors alone, such as ``log_tau.exp()``, torch computes as usual. The
+trace comes with a log of all calls, against which a later run of the equation can be checked.
 """
 
 import functools
@@ -10,14 +9,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
-from torchdnf.core import contained
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import PEAK_FROM, Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen import axes, functions, purity
-from torchdnf.engine.codegen.recording import Call, Instruction, Operand, Recording, Value
+from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
+from torchdnf.engine.log import Log, draws_or_writes
 from torchdnf.engine.protocol import Unsupported, Untraceable
 from torchdnf.engine.spec import Equation, Field
 
@@ -26,7 +24,6 @@ STEP_SIZES = 1
 SIDE_EFFECTS = "its equation has side effects, or draws random numbers"
 _CUTS = frozenset(["maximum", "minimum", "where", "less", "equal"])
 _SMOOTH = frozenset(["sigmoid", "tanh", "exp", "lateral", "amax"])
-_MOST_RECIPES = 64
 _NO_MEMORY = torch.empty(0, device="meta")
 
 
@@ -92,75 +89,35 @@ class Symbol(Tensor):
         return "<a traced tensor>"
 
 
-def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> Trace:
+class Run(NamedTuple):
+    """What the equation was given while it was traced, what it did, and what it returned."""
+
+    state: Any
+    drive: Symbol
+    log: Log
+    results: Any
+
+
+def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> tuple[Trace, Run]:
     """For a state like this one. It raises ``Unsupported`` if torch has to take the steps."""
     if any(weights.cross for weights in equation.kernels.values()):
         raise Unsupported("its kernel connects channels, and a compiled loop takes one at a time")
+    if not cache.is_open([field.module, *cache.parts]):
+        return _trace(field, equation, state)
     known = cache.structures
-    if cache.is_self_contained():
-        if (key := (field.grid, state[0].shape)) in known:
-            return known[key].repeated(equation)
-        if len(known) > _MOST_RECIPES:
-            known.clear()
-        result, calls = _trace(field, equation, state)
-        known[key] = _Recipe(result, calls, equation)
-        return result
-    if not cache.is_kept and all(map(contained.is_self_contained, field.traced)):
-        return _trace(field, equation, state)[0]
     called = equation.function, *[part.forward for part in field.traced[1:]]
     codes = tuple([getattr(function, "__code__", None) for function in called])
     if codes not in known and purity.has_side_effects(equation.function, *field.traced[1:]):
         known[codes] = False
     if known.get(codes) is False:
         raise Untraceable(SIDE_EFFECTS)
-    result, _ = _trace(field, equation, state)
+    trace, run = _trace(field, equation, state)
     if codes not in known:  # a side effect that reading the code has missed shows in a second try
-        with torch.no_grad():  # or a checkpoint would count its tensors, and miss them later
-            known[codes] = _are_equal(result, _trace(field, equation, state)[0])
+        with torch.no_grad():
+            known[codes] = _are_equal(trace, _trace(field, equation, state)[0])
         if not known[codes]:
             raise Untraceable(SIDE_EFFECTS)
-    return result
-
-
-class _Recipe:
-    """Repeats the trace of a self-contained module, of which only the numbers can have changed.
-
-    It makes the same calls on real tensors again, such as ``log_tau.exp()``. A tensor that one of
-    them gave, or a kernel did, stands here as a ``_Made``.
-    """
-
-    def __init__(self, trace: Trace, calls: list[Call], equation: Equation) -> None:
-        made = {id(tensor): _Made(k) for k, tensor in enumerate(_global_weights(equation))}
-        self._calls, count = list[Any](), len(_global_weights(equation))
-        for function, args, kwargs, result in calls:
-            if (results := tensors(result)) and not (args and result is args[0]):
-                self._calls.append((function, [made.get(id(arg), arg) for arg in args], kwargs))
-                made |= {id(tensor): _Made(count + k) for k, tensor in enumerate(results)}
-                count += len(results)
-        self._structure = trace.structure
-        self._operands = [Operand(made.get(id(v), v), extent) for v, extent in trace.operands]
-
-    def repeated(self, equation: Equation) -> Trace:
-        made = _global_weights(equation)
-        for function, args, kwargs in self._calls:
-            made += tensors(function(*[_found(arg, made) for arg in args], **kwargs))
-        operands = [
-            Operand(made[each.value], each.extent) if type(each.value) is _Made else each
-            for each in self._operands
-        ]
-        return Trace(self._structure, operands)
-
-
-class _Made(int):
-    """The place of a tensor among those that one repetition makes."""
-
-
-def _found(arg: Any, made: list[Tensor]) -> Any:
-    return made[arg] if type(arg) is _Made else arg
-
-
-def _global_weights(equation: Equation) -> list[Tensor]:
-    return [weight for each in equation.kernels.values() for weight in each.uniform + each.peak]
+    return trace, run
 
 
 def _are_equal(first: Trace, second: Trace) -> bool:
@@ -174,13 +131,13 @@ def _are_equal(first: Trace, second: Trace) -> bool:
     return True
 
 
-def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, list[Call]]:
+def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, Run]:
     u = state[0]
     layered, grid = u.ndim > 2 + field.grid.ndim, field.grid
     sizes = (*u.shape[:2], u.shape[2] if layered else 1, *grid.shape)
     recording = Recording(sizes, grid.dtype, grid.device)
     try:
-        structure = _record(recording, field, equation, type(state), layered)
+        structure, run = _record(recording, field, equation, type(state), layered)
     except Untraceable:
         raise
     except Exception as error:  # if the equation is at fault, torch's steps will raise it again
@@ -189,12 +146,14 @@ def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, list[Ca
         recording.is_open = False
     if recording.refusal:  # the equation caught the exception
         raise Untraceable(recording.refusal)
-    return Trace(structure, recording.operands), recording.calls
+    operands = recording.operands
+    recording.operands = []  # the symbols may be kept, and must not keep a graph alive
+    return Trace(structure, operands), run
 
 
 def _record(
     recording: Recording, field: Field, equation: Equation, kind: Any, layered: bool
-) -> Structure:
+) -> tuple[Structure, Run]:
     whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
     variables, sums = range(len(equation.bounds)), dict[str, tuple[int, int]]()
 
@@ -208,9 +167,12 @@ def _record(
 
     def lateral(rate: Tensor, kernel: str = "kernel") -> Tensor:
         source = _unwrapped(rate)
-        result = filtered(source, kernel, equation.kernels[kernel])
-        sums[kernel] = source.index, result.index
-        return _symbol(result)
+        earlier = len(tracer.calls)
+        result = _symbol(filtered(source, kernel, equation.kernels[kernel]))
+        sums[kernel] = source.index, result.value.index
+        del tracer.calls[earlier:]  # those were ours, and not the equation's
+        tracer.add(None, (rate, kernel), {}, result, is_real=False)
+        return result
 
     def place_of(result: Any, expected: axes.Axes) -> int:
         value = _unwrapped(result)
@@ -222,7 +184,8 @@ def _record(
     bias, *_ = [recording.operand(Operand(0.0)) for _ in range(STEP_SIZES + len(variables))]
     drive = _symbol(leaf("drive") + Value(recording, bias, (), recording.dtype), shared=True)
     state = kind(*[_symbol(leaf("state", index), shared=True) for index in variables])
-    with _Tracer(recording):
+    tracer = _Tracer(recording)
+    with tracer:
         output = field.output(state)
         results = equation.function(state, drive, lateral)
     if type(output) is not Symbol or output.value.axes != plain or len(results) != len(state):
@@ -232,7 +195,7 @@ def _record(
         afferent = filtered(leaf("input"), "afferent", equation.kernels["afferent"]).index
     places = tuple([place_of(result, whole) for result in results])
     sublayers, instructions = recording.sizes[axes.SUBLAYER], tuple(recording.instructions)
-    return Structure(
+    structure = Structure(
         instructions,
         sublayers,
         equation.integrator,
@@ -241,6 +204,7 @@ def _record(
         afferent,
         sums.get("kernel"),
     )
+    return structure, Run(state, drive, tracer, (output, tuple(results)))
 
 
 def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
@@ -256,12 +220,12 @@ def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
     return sum(terms[-2::-1], terms[-1]).with_axes(source.axes)
 
 
-class _Tracer(TorchFunctionMode):
+class _Tracer(Log):
     """Sees every call of torch while the equation runs."""
 
     def __init__(self, recording: Recording) -> None:
         super().__init__()
-        self._recording, self._with_gradient = recording, torch.is_grad_enabled()
+        self._recording = recording
         self._results: dict[Any, Any] = {}
 
     def __torch_function__(
@@ -270,26 +234,30 @@ class _Tracer(TorchFunctionMode):
         name, kwargs = function.__name__, kwargs or {}
         try:
             if Symbol in types:
-                return self._traced(function, name, args, kwargs)
-            return self._real(function, name, args, kwargs)
+                result = self._traced(function, name, args, kwargs)
+            else:
+                result = self._real(function, name, args, kwargs)
         except Untraceable as reason:
             self._recording.refuse(str(reason))
+        if Symbol in types and type(result) is Tensor and _converts(result, args):
+            self.is_repeatable = False
+        self.add(function, args, kwargs, result, is_real=Symbol not in types)
+        return result
 
     def _real(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
         """The same call gives the same tensor, so that a rate that is taken twice is one value."""
-        if purity.draws_or_writes(name) or kwargs.get("out") is not None:
+        if draws_or_writes(name) or kwargs.get("out") is not None:
             raise Untraceable(SIDE_EFFECTS)
         is_simple = args and not kwargs and isinstance(args[0], Tensor) and name != "__get__"
         key = (function, torch.is_grad_enabled(), *map(_identity, args)) if is_simple else None
         if key is None or key not in self._results:
             self._results[key] = function(*args, **kwargs)
-            self._recording.calls.append((function, args, kwargs, self._results[key]))
         return self._results[key]
 
     def _traced(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
         if name == "__get__":
             name = function.__self__.__name__
-        if torch.is_grad_enabled() != self._with_gradient:
+        if torch.is_grad_enabled() != self.with_gradient:
             raise Untraceable("its equation has a part under no_grad, or an autograd.Function")
         if function is Tensor.where:
             args = args[1], args[0], *args[2:]
@@ -320,6 +288,12 @@ _KEYWORDS = {"axis": "dim", "keepdims": "keepdim", "ord": "p"}
 _REASONS = dict.fromkeys(
     ["__bool__", "__float__", "__int__", "item"], "its equation branches on its state, or reads it"
 )
+
+
+def _converts(result: Tensor, args: Any) -> bool:
+    """Whether a call with a symbol made a real tensor from another, as ``real.to(u)`` may."""
+    given = [each for each in tensors(args) if type(each) is not Symbol]
+    return bool(given) and all(result is not each for each in given)
 
 
 def _identity(arg: Any) -> Any:

@@ -29,7 +29,7 @@ class Structure(NamedTuple):
         return [f"sublayer {k}" for k in range(self.sublayers)]
 
 
-def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], list[Weights]]:
+def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], dict[str, Weights]]:
     """Its structure, its operands, and the kernel of each sublayer."""
     (channels, count), ones = model.table.shape[:2], [1] * grid.ndim
     operands = [
@@ -40,7 +40,8 @@ def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], list
         operands.append(Operand(model.scale, (1, 1, *model.scale.shape)))
     one, by_sublayer = model.table.new_ones(1), [each.unbind(1) for each in model.profiles]
     kernels = [Weights((Separable(one, own),)) for own in zip(*by_sublayer, strict=True)]
-    return Structure(count, model.variant, model.lowest), operands, kernels
+    structure = Structure(count, model.variant, model.lowest)
+    return structure, operands, dict(zip(structure.kernels(), kernels, strict=True))
 
 
 class Lowered:

@@ -7,21 +7,23 @@ of its variables in turn.
 
 import itertools
 from collections.abc import Hashable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdnf.core.backends import Operator, full_precision
+from torchdnf.core.backends import Operator
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
+from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen.lower import Kind, kind_of
 from torchdnf.engine.codegen.recording import Operand, against
-from torchdnf.engine.codegen.trace import checked_trace
 from torchdnf.engine.eager.steps import BLOCKS
-from torchdnf.engine.gpu import bayes
+from torchdnf.engine.formula import Formula
+from torchdnf.engine.gpu import bayes, card
 from torchdnf.engine.gpu.program import Form, Program, program_of
 from torchdnf.engine.protocol import Clip, Request, Unsupported
 from torchdnf.engine.spec import Course, Field
@@ -61,25 +63,24 @@ class Rollout(NamedTuple):
 
 
 class Model:
-    """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
+    """A formula with the tensors that its module has now.
+
+    It raises ``Unsupported`` if torch has to take the steps.
 
     Attributes:
         kernels: the terms with taps of each kernel, in the order of the structure's.
         tensors: all that a gradient could reach, besides the state and the clip.
     """
 
-    def __init__(self, field: Field, state: State, cache: Cache) -> None:
-        self.field, grid = field, field.grid
-        self.structure: Any
-        with full_precision(grid.device):
-            self.equation = equation = field.whole_equation()
-            if equation.filter is not None:
-                self.structure, self.operands, self.kernels = bayes.described(equation.filter, grid)
-            else:
-                structure, self.operands = checked_trace(field, equation, state, cache)
-                self.structure = structure._replace(afferent=None)  # torch applies that one
-                named = [equation.kernels[name] for name in self.structure.kernels()]
-                self.kernels = [weights._replace(uniform=(), peak=()) for weights in named]
+    def __init__(self, field: Field, state: State, cache: Cache, formula: Formula) -> None:
+        self.field = field
+        terms = formula.evaluated()
+        self.equation = equation = terms.equation
+        self.operands = terms.operands
+        self.structure = terms.structure
+        if equation.filter is None:
+            self.structure = self.structure._replace(afferent=None)  # torch applies that one
+        self.kernels = [_taps_of(terms.kernels[name]) for name in self.structure.kernels()]
         if any(len(t) not in (1, state.u.shape[1]) for t in tensors(self.kernels)):
             raise Unsupported("one of its kernels has other channels than its state")
         self.tensors = tensors(cache.tensors, self.operands, self.kernels)
@@ -144,7 +145,7 @@ class Model:
             given |= {("fresh", index): variable for index, variable in enumerate(fresh)}
         ndim, operands = self.field.grid.ndim, dict[Hashable, Operand](enumerate(self.operands))
         return operands | {
-            key: against(t, state.u, ndim) for key, t in given.items() if t is not None
+            key: against(t, state.u.ndim, ndim) for key, t in given.items() if t is not None
         }
 
     def _input(self, x: Tensor, u: Tensor, afferent: Operator | None) -> Tensor:
@@ -155,7 +156,7 @@ class Model:
         # forbids that for a leaf with a gradient.
         if own is x and torch.is_grad_enabled() and not (x.is_leaf and x.requires_grad):
             own = x.clone()
-        return _laid_out(against(own, u, grid.ndim), grid).expand(-1, -1, -1, -1, *grid.shape)
+        return _laid_out(against(own, u.ndim, grid.ndim), grid).expand(-1, -1, -1, -1, *grid.shape)
 
     def _drawn(
         self, u: Tensor, steps: int, noisy: bool, generator: torch.Generator | None
@@ -175,6 +176,17 @@ class Model:
                 found.setdefault("turns", []).append(turns)
         joined = {name: own[0] if count == 1 else torch.cat(own) for name, own in found.items()}
         return {name: array.to(u.device) for name, array in joined.items()}
+
+
+def formula_of(field: Field, state: State, cache: Cache) -> Formula:
+    """For states like this one. It raises ``Unsupported`` if torch has to take the steps."""
+    # A CUDA graph would go on reading the constants of a formula that the cache has dropped.
+    lasting = not card.is_capturing(field.grid.device)
+    return Formula(field, state, cache, partial(bayes.described, grid=field.grid), lasting)
+
+
+def _taps_of(weights: Weights) -> Weights:
+    return Weights(tuple(term._replace(bell=None) for term in weights.separable), weights.dense)
 
 
 def _is_float(operand: Operand, device: torch.device) -> bool:

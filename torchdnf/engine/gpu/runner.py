@@ -8,6 +8,7 @@ import torch
 from torchdnf.core.integrators import State
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.eager.steps import TorchRunner
+from torchdnf.engine.formula import Formula
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
 from torchdnf.engine.gpu.model import Model
@@ -16,12 +17,22 @@ from torchdnf.engine.spec import Field
 
 
 class DeviceRunner:
-    """It raises ``Unsupported`` if no kernel can run the field. ``report`` is told what does."""
+    """It raises ``Unsupported`` if no kernel can run the field.
+
+    Args:
+        formula: finds the field's, or makes it.
+        report: is told what runs the field.
+    """
 
     is_healthy = False
 
     def __init__(
-        self, field: Field, state: State, cache: Cache, report: Callable[[str], None]
+        self,
+        field: Field,
+        state: State,
+        cache: Cache,
+        formula: Callable[[], Formula],
+        report: Callable[[str], None],
     ) -> None:
         if field.update == "async":
             raise Unsupported('its update is "async", which moves one unit at a time')
@@ -33,7 +44,8 @@ class DeviceRunner:
             raise Unsupported("one of its parts has a hook")
         if reason := card.obstacle(field.grid, field.backend == "triton"):
             raise Unsupported(reason)
-        self._model, self._report = Model(field, state, cache), report
+        self._model = Model(field, state, cache, formula())
+        self._report = report
         self._runners: dict[Any, Runner] = {}
         self.noisy = self._model.is_random
 

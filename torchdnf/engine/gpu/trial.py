@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdnf.core import observers, random
+from torchdnf.core import internals, observers, random
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine import host
@@ -20,7 +20,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
-from torchdnf.engine.gpu.model import Model
+from torchdnf.engine.gpu.model import Model, formula_of
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
@@ -90,7 +90,8 @@ class Trial:
         field, state = self._module.describe_run(clip, self._state, *variant)
         field, runner = field._replace(update=self._field.update), None
         if way is not None:
-            runner = FusedRunner(Model(field, state, cache_of(self._module)), way)
+            cache = cache_of(self._module)
+            runner = FusedRunner(Model(field, state, cache, formula_of(field, state, cache)), way)
         outputs, last = (runner or TorchRunner(field)).run(state, clip, request, generator)
         found = [tensors(outputs), tensors(last)]
         if self._training:
@@ -133,7 +134,7 @@ class Trial:
     def _apart(self) -> Iterator[None]:
         streams = torch.random.fork_rng([self._device] if self._device.type == "cuda" else [])
         # A checkpoint around the caller must not see these tensors, which it would not see again.
-        unsaved = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
+        unsaved = internals.unhooked_saving()
         with streams, unsaved, observers.unwatched(), torch.inference_mode(False):  # noqa: SIM117
             with torch.set_grad_enabled(self._training):
                 yield

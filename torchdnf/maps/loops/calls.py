@@ -13,15 +13,17 @@ from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import weights_of
 from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import cache_of
+from torchdnf.engine.cpu.field.binding import KernelLayout, Kernels
 from torchdnf.engine.cpu.field.launch import draw_seeds
-from torchdnf.engine.cpu.field.plan import Program
 from torchdnf.engine.cpu.field.runner import CompiledRunner
+from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import DENSE, KernelPlan
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
-from torchdnf.engine.cpu.runtime.packing import Array, Packed, Words, aligned, as_array
+from torchdnf.engine.cpu.runtime.packing import Array, Packed, aligned, as_array
 from torchdnf.engine.dispatch import choose
-from torchdnf.engine.protocol import ONE_STEP, Clip, Unsupported
+from torchdnf.engine.protocol import Clip, Unsupported
+from torchdnf.engine.recipe import History
 from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
@@ -114,13 +116,16 @@ def _organize(
     responses: Tensor | None,
 ) -> Job:
     zeros, cell = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape), rule.cell
-    gain, runner, start = _input_gain(cell, zeros), *_runner(som, rule, zeros)
-    rollout = runner.rollout(start, Clip(zeros, {}), ONE_STEP)[0]
-    program, tables = rollout.program(), rollout.tables
+    gain = _input_gain(cell, zeros)
+    runner = _runner(som, rule, zeros)
+    plan, tables = runner.plan, runner.tables
+    program = plan.program(tables.layout.kinds, 1)
     geometry, precision, gate = program.geometry, program.geometry.precision, -1
+    kernels = [runner.kernels.plans[place] for place in program.kernels]
+    step_cost = program.own_cost + program.sums_per_step * runner.kernels.cost
     if isinstance(rule.gate, ExcitationGate):
-        gate, kernel = len(program.kernels), _gate_kernel(rule.gate, runner.field.grid)
-        program = program._replace(kernels=[*program.kernels, kernel])
+        gate = len(kernels)
+        kernels.append(_gate_kernel(rule.gate, plan.grid))
     first = state.get("activity")
     first = torch.cat(list(cell.initial_state(zeros))) if first is None else first
     activity = geometry.maps(as_array(first, precision))
@@ -133,22 +138,23 @@ def _organize(
     ranking, few = _ranking(som, tuning, gain, sites), None
     nearest = ranking.nearest if ranking else 0
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
-        few = contest.contest_of(runner.plan, cell.resting, som.unit_lattice, runner.field.grid)
+        few = contest.contest_of(plan, cell.resting, som.unit_lattice)
     settings = organizing.Learning(
         _TUNINGS[type(tuning)], float(setting), ranking, gain, rule.reset, rule.steps,
         rule.learning_rate, rule.silence, len(sites), sites, alive, gate, few,
     )  # fmt: skip
     # From rest, and with the prototypes held, the samples do not depend on each other.
     independent = rule.reset and book is None
-    work = len(rows) * ((3 if few else rule.steps) * program.cost + (_cost(book) if book else 0))
-    count, words = threads.count_for(len(rows), work) if independent else 1, Words()
+    work = len(rows) * ((3 if few else rule.steps) * step_cost + (_cost(book) if book else 0))
+    count = threads.count_for(len(rows), work) if independent else 1
+    spaces = [Workspace(geometry, program.model, program.room, kernels) for _ in range(count)]
     model: Any = program.packed
     samples = organizing.Samples(
         counters=threads.new_counters(),
         model=model,
         numbers=tables.numbers,
         maps=tables.maps,
-        workers=[_worker(words, program, nearest) for _ in range(count)],
+        workers=[_worker(space, geometry, nearest) for space in spaces],
         rule=settings,
         book=book,
         activity=activity,
@@ -164,7 +170,7 @@ def _organize(
             return {}
         return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
 
-    packed = Packed(samples, precision, (words, program, responses))
+    packed = Packed(samples, precision, (spaces, program, responses))
     ready = threads.Prepacked(samples.counters, packed.address, packed)
     return Job(organizing.by_field, ready, precision, count, work, result)
 
@@ -188,10 +194,10 @@ def _learned(book: learning.Codebook) -> Update:
     return {"prototypes": torch.from_numpy(book.prototypes[:, : book.features])}
 
 
-def _worker(words: Words, program: Program, nearest: int) -> organizing.Worker:
-    maps = aligned(program.geometry.precision, 3, program.geometry.size)
+def _worker(space: Workspace, geometry: Geometry, nearest: int) -> organizing.Worker:
+    maps = aligned(geometry.precision, 3, geometry.size)
     ranked, room = np.zeros(nearest, np.int64), aligned(maps.dtype, max(nearest, contest.ROOM))
-    return organizing.Worker._make([program.work(words), maps, ranked, room])
+    return organizing.Worker._make([space.address, maps, ranked, room])
 
 
 def _input_gain(cell: Cell, zeros: Tensor) -> float:
@@ -205,8 +211,8 @@ def _input_gain(cell: Cell, zeros: Tensor) -> float:
     return gain
 
 
-def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[CompiledRunner, Any]:
-    """That of the field, and its state at rest."""
+def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> CompiledRunner:
+    """That of the field."""
     is_known = type(rule.gate) in (ExcitationGate, PotentialGate) and is_self_contained(rule.gate)
     if not (is_known and _is_ours(rule.tuning)):
         raise Unsupported("its tuning or its gate is one of your own")
@@ -218,7 +224,7 @@ def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> tuple[CompiledRunner, A
         raise Unsupported("its cell has noise, or takes its steps in torch")
     if (state.u.shape, state.u.dtype) != (zeros.shape, zeros.dtype):
         raise Unsupported("its cell has sublayers, or another dtype")
-    return runner, state
+    return runner
 
 
 def _gate_kernel(gate: ExcitationGate, grid: Grid) -> KernelPlan:
@@ -228,7 +234,8 @@ def _gate_kernel(gate: ExcitationGate, grid: Grid) -> KernelPlan:
             raise Unsupported("the kernel of its gate is not linear, or connects channels")
         if weights.uniform:
             weights = Weights(dense=(weights.taps(grid.reach),))
-        return KernelPlan(weights, Geometry.of(grid), DENSE, training=False)
+        layout = KernelLayout([(weights, DENSE)], History(), Geometry.of(grid), (1, 1), False)
+        return Kernels(layout, None).plans[0]
 
     cache = cache_of(gate)
     return cache.recall(grid, make) if cache.is_self_contained() else make()

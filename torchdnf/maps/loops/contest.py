@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdnf.core.grid import Grid, center
+from torchdnf.core.grid import center
 from torchdnf.core.lattice import Lattice
 from torchdnf.engine.codegen.patterns import as_amari
+from torchdnf.engine.codegen.trace import Trace
 from torchdnf.engine.cpu.field.plan import Plan
 from torchdnf.engine.cpu.runtime.jit import helper
 from torchdnf.engine.cpu.runtime.memory import fill
@@ -33,17 +34,17 @@ class Contest(NamedTuple):
     step: float  # dt / tau
 
 
-def contest_of(plan: Plan, resting: Tensor, lattice: Lattice, grid: Grid) -> Contest | None:
+def contest_of(plan: Plan, resting: Tensor, lattice: Lattice) -> Contest | None:
     """``None`` unless the traced equation is that of such a field."""
-    model, is_euler = (
-        as_amari(plan.trace),
-        plan.trace.structure.integrator in ("euler", "exponential"),
-    )
-    if model is None or not is_euler or plan.in_turn or any(plan.bounds):
+    grid = plan.grid
+    structure, operands, kernels, equation, _ = plan.formula.evaluated()
+    model = as_amari(Trace(structure, operands))
+    is_euler = structure.integrator in ("euler", "exponential")
+    if model is None or not is_euler or plan.in_turn or any(equation.bounds):
         return None
     if model.is_sigmoid or model.slope is not None or model.low != 0 or model.high != math.inf:
         return None
-    step, weights = plan.pace.sizes[0] / model.tau, plan.weights["kernel"]
+    step, weights = equation.pace.sizes[0] / model.tau, kernels["kernel"]
     taps = weights.taps(grid.reach)[0].numpy(force=True)
     if resting.numel() > 1 or step.numel() > 1 or weights.peak:
         return None

@@ -14,7 +14,6 @@ import torch
 from torchdnf.core.grid import Grid
 from torchdnf.core.weights import Separable, Weights
 from torchdnf.engine.codegen.recording import Operand
-from torchdnf.engine.codegen.trace import Trace
 from torchdnf.engine.cpu.bayes import travel
 from torchdnf.engine.cpu.field.stages import Stages
 from torchdnf.engine.cpu.field.structs import (
@@ -64,7 +63,10 @@ class Structure(NamedTuple):
     afferent: None = None
 
 
-def trace_of(model: Filter, grid: Grid, training: bool) -> Trace:
+def described(
+    model: Filter, grid: Grid, training: bool
+) -> tuple[Structure, list[Operand], dict[str, Weights]]:
+    """Its structure, its operands and its kernels."""
     (frames, batch, channels), count = model.lead, model.table.shape[1]
     ones, row = (1,) * grid.ndim, Operand(0.0)
     if frames * batch > 1:
@@ -78,11 +80,11 @@ def trace_of(model: Filter, grid: Grid, training: bool) -> Trace:
         operands += travel.operands(model.travel, grid)
     if model.scale is not None and math.prod(grid.shape) > 1:
         operands.append(Operand(model.scale, (*model.lead, *model.scale.shape[1:])))
-    structure: Any = Structure(count, _names(model, training), model.travel is not None)
-    return Trace(structure, operands)
+    structure = Structure(count, _names(model, training), model.travel is not None)
+    return structure, operands, _kernels_of(model, grid, training)
 
 
-def kernels_of(model: Filter, grid: Grid, training: bool) -> dict[str, Weights]:
+def _kernels_of(model: Filter, grid: Grid, training: bool) -> dict[str, Weights]:
     """Their profiles have an axis for the sublayers. The smoother needs the mirrored one."""
     if model.scale is not None and math.prod(grid.shape) == 1:  # a single unit makes no map
         first, *others = model.profiles

@@ -1,14 +1,17 @@
 """A whole rollout as one autograd node.
 
-The node knows plain numbers only: taps, operands, the input and the first state. Autograd carries
-their gradients on to amplitudes, widths and time constants, so any kernel trains, a user's own too.
+The node knows the input and the first state. For the parameters it takes *tokens*, which stand for
+a ``Binding`` and hold no values. A token's gradient is the plain sums that the backward loop
+collects, and the token's own node leads those on to amplitudes, widths and time constants. Calls
+with the same numbers share their tokens, so a loop over a cell does that work once, and not in
+each step. That node keeps nothing that a backward pass frees, so any number of them may cross it.
 """
 
+import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +19,7 @@ from torchdnf.core import checks, internals
 from torchdnf.engine import compiler
 from torchdnf.engine.codegen.emit_torch import gradients_of
 from torchdnf.engine.cpu.field import launch
+from torchdnf.engine.cpu.field.binding import Binding
 from torchdnf.engine.cpu.field.launch import Rollout, State
 from torchdnf.engine.cpu.field.replay import replay
 
@@ -27,29 +31,65 @@ def differentiable(
     fresh: State,
     generator: torch.Generator | None,
     checkpoint: bool,
-) -> tuple[Tensor, ...]:
+    suspect: Any = None,
+) -> Sequence[Tensor]:
     """As ``launch.run_forward``."""
-    read = [value for value, _ in rollout.tables.operands if isinstance(value, Tensor)]
-    read += [
-        tensor for kernel in rollout.plan.kernels.values() for tensor, _ in kernel.copies.values()
-    ]
-    trained = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
+    of_tables = _tokens_of(rollout.tables)
+    of_kernels = _tokens_of(rollout.kernels)
+    # A second derivative does without the tokens, and goes to the leaves themselves.
+    trained = [*rollout.tables.layout.trained, *rollout.kernels.layout.trained]
+    read = trained.copy()
     # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
     # unless a kernel or a checkpoint has to keep it. torch forbids that for a leaf with a gradient.
+    is_one_step = rollout.launch.frames * rollout.launch.hold == 1
     may_change = x is not None and not (x.is_leaf and x.requires_grad)
-    if (
-        x is not None
-        and may_change
-        and not checkpoint
-        and rollout.plan.trace.structure.afferent is None
-    ):
-        if rollout.plan.filter is None and rollout.program(backward=True).model.reads_drive:
+    if x is not None and may_change and not checkpoint and rollout.plan.structure.afferent is None:
+        if is_one_step or _reads_drive(rollout):
             x = x.clone()
         else:
             read.append(internals.counter_of(x))
             x = _Unwatched.apply(x) if x.requires_grad else x.data
-    call = _Call(rollout, len(state), len(fresh), trained, generator, internals.watch(read))
-    return _Rollout.apply(call, x, *state, *fresh, *trained)
+    if is_one_step:  # a loop may keep its state in one buffer
+        state = [variable.clone() for variable in state]
+    has_changed = internals.watch(read)
+    call = _Call(rollout, len(state), len(fresh), of_tables, of_kernels, trained, has_changed)
+    given = x, *state, *fresh, *of_tables, *of_kernels, *trained
+    return _Rollout.apply((call, generator, suspect), *given)
+
+
+def _reads_drive(rollout: Rollout) -> bool:
+    return not rollout.plan.is_filter and launch.backward_program(rollout).model.reads_drive
+
+
+class _Tokens(list[Tensor]):
+    """A list to which there can be a weak reference, so that no module keeps a graph alive."""
+
+
+def _tokens_of(binding: Binding) -> _Tokens:
+    tokens = None if binding.tokens is None else binding.tokens()
+    if tokens is None:
+        trained = binding.layout.trained
+        tokens = _Tokens(_Numbers.apply(binding, *trained) if trained else ())
+        binding.tokens = weakref.ref(tokens)
+    return tokens
+
+
+class _Numbers(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, binding: Binding, *trained: Tensor) -> Any:
+        ctx.binding = binding
+        ctx.set_materialize_grads(False)
+        like = trained[0]
+        return tuple(
+            like.new_empty_strided(shape, (0,) * len(shape), dtype=dtype)
+            for shape, dtype in binding.sum_shapes
+        )
+
+    @staticmethod
+    def backward(ctx: Any, *sums: Tensor | None) -> Any:
+        if sums[0] is None:
+            return (None,) * len(ctx.needs_input_grad)
+        return None, *ctx.binding.gradients(sums)
 
 
 class _Unwatched(torch.autograd.Function):
@@ -75,8 +115,9 @@ class _Call(NamedTuple):
     rollout: Rollout
     variables: int
     fresh: int
+    of_tables: _Tokens
+    of_kernels: _Tokens
     trained: list[Tensor]
-    generator: torch.Generator | None
     has_changed: Callable[[], bool]
 
     def split(self, inputs: Sequence[Any]) -> tuple[Any, Sequence[Any], Sequence[Any]]:
@@ -87,23 +128,25 @@ class _Call(NamedTuple):
 
 class _Rollout(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, call: _Call, *inputs: Tensor | None) -> Any:
+    def forward(ctx: Any, settings: tuple[_Call, Any, Any], *inputs: Tensor | None) -> Any:
+        call, generator, suspect = settings
+        rollout = call.rollout
         x, state, fresh = call.split(inputs)
-        ctx.call = call._replace(generator=None)
-        if (
-            call.rollout.noise is not None
-        ):  # it is drawn again, which takes less room than keeping it
-            source = call.generator or torch.default_generator
-            ctx.call = call._replace(generator=source.clone_state())
-        tape = launch.new_tape(call.rollout, state)
+        ctx.call = call
+        ctx.generator = None
+        if rollout.noise is not None:  # it is drawn again, which takes less room than keeping it
+            ctx.generator = (generator or torch.default_generator).clone_state()
+        tape = launch.empty(state[0], (rollout.launch.tape_size,))
         ctx.save_for_backward(tape, x, *state, *fresh)
         ctx.set_materialize_grads(False)
-        return launch.run_forward(call.rollout, x, state, fresh, call.generator, tape)
+        return tuple(launch.run_forward(rollout, x, state, fresh, generator, tape, suspect))
 
     @staticmethod
     def backward(ctx: Any, *of_results: Tensor | None) -> Any:
-        call, wanted, (tape, *saved) = ctx.call, ctx.needs_input_grad[1:], ctx.saved_tensors
-        generator = call.generator and call.generator.clone_state()
+        call: _Call = ctx.call
+        wanted = ctx.needs_input_grad[1:]
+        tape, *saved = ctx.saved_tensors
+        generator = ctx.generator and ctx.generator.clone_state()
         present = [gradient for gradient in of_results if gradient is not None]
         if not present:
             return (None,) * (1 + len(wanted))
@@ -114,14 +157,14 @@ class _Rollout(torch.autograd.Function):
                 found = launch.run_backward(
                     call.rollout, x, state, fresh, generator, tape, of_results, wanted[: len(saved)]
                 )
-                arrays = map(found.others.get, map(id, call.trained))
-                others = [
-                    None if each is None else torch.from_numpy(np.asarray(each)) for each in arrays
-                ]
-                return None, found.x, *found.state, *found.fresh, *others
+                sums = found.tables[: len(call.of_tables)] + found.kernels[: len(call.of_kernels)]
+                return None, found.x, *found.states, *sums, *[None] * len(call.trained)
             except compiler.CompilerError as error:
                 compiler.failed(error)
-        return None, *_through_torch(call, [*saved, *call.trained], wanted, of_results, generator)
+        tokens = len(call.of_tables) + len(call.of_kernels)
+        wanted = *wanted[: len(saved)], *wanted[len(saved) + tokens :]
+        gradients = _through_torch(call, [*saved, *call.trained], wanted, of_results, generator)
+        return None, *gradients[: len(saved)], *[None] * tokens, *gradients[len(saved) :]
 
 
 def _through_torch(

@@ -36,35 +36,39 @@ Place = tuple[int, int, int]
 
 
 class Job(NamedTuple):
-    """One launch of the loop. A state is a list of ``(fields, sublayers, units)`` variables."""
+    """One launch of the loop. A state is a list of ``(fields, sublayers, units)`` variables.
+
+    The members before ``model`` differ from call to call.
+    """
 
     counters: Ints
-    model: Model
     works: list[Work]
-    fields: int
-    channels: int
-    frames: int
-    hold: int  # the steps of a frame
     state: list[Reals]
+    fresh: list[Reals]  # the state that a reset starts from
+    outputs: list[Reals]  # each (kept, fields, ...)
+    last: list[Reals]
     x: Reals
     x_strides: Ints
+    tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
     numbers: Reals  # the tables of operands
-    number_strides: Ints
     maps: Reals
-    map_strides: Ints
     noise: Reals  # (steps, fields, sublayers, units)
     seeds: Ints  # (steps, fields), for asynchronous steps
     counts: Ints  # (frames, batch): how many of a frame's steps are taken, if not all
     resets: Ints  # (frames, batch)
-    fresh: list[Reals]  # the state that a reset starts from
-    span: int  # the steps from one entry of the tape to the next
-    tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
-    kept: int  # the last frames, which have an output
-    recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
-    outputs: list[Reals]  # each (kept, fields, ...)
-    last: list[Reals]
     check: Code  # looks at each field in the end, and sets ``suspect[0]`` unless it is healthy
     suspect: Doubles  # its second number is the shortest step of the potential, in time constants
+
+    model: Model
+    fields: int
+    channels: int
+    frames: int
+    hold: int  # the steps of a frame
+    number_strides: Ints
+    map_strides: Ints
+    span: int  # the steps from one entry of the tape to the next
+    kept: int  # the last frames, which have an output
+    recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
 
 
 def rollout(job: Job) -> None:

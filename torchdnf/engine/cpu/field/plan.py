@@ -1,35 +1,36 @@
-"""A field as the loops take it: its traced equation, and a lateral method for each of its kernels.
+"""A field as the loops take it: all that depends on its structure, and on no parameter's value.
 
-A plan holds tensors and copies of them, but no module. Without gradients it is kept in the module's
-cache, for as long as the module stays as it is.
+A plan holds no module, so the module's cache can keep it. It lasts for as long as its ``Formula``.
 """
 
-import copy
 import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdnf.core.backends import Operator, convolution, full_precision
-from torchdnf.core.grid import Grid
 from torchdnf.core.modules import tensors
+from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen.lower import Kind
-from torchdnf.engine.codegen.recording import against
-from torchdnf.engine.codegen.trace import checked_trace
+from torchdnf.engine.codegen.recording import Operand, against
 from torchdnf.engine.cpu.bayes import stages as bayes
-from torchdnf.engine.cpu.field import stages
-from torchdnf.engine.cpu.field.operands import Tables
-from torchdnf.engine.cpu.field.structs import Model, Room, workspace
+from torchdnf.engine.cpu.field import forward, stages
+from torchdnf.engine.cpu.field.binding import KernelLayout, Kernels, TableLayout, Tables
+from torchdnf.engine.cpu.field.structs import Model, Room, Workspace
 from torchdnf.engine.cpu.lateral import methods
-from torchdnf.engine.cpu.lateral.methods import KernelPlan
+from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.layout import Geometry
-from torchdnf.engine.cpu.runtime.packing import Packed, Words
+from torchdnf.engine.cpu.runtime.packing import Packed
+from torchdnf.engine.formula import Formula, Terms
 from torchdnf.engine.protocol import Unsupported
-from torchdnf.engine.spec import Field, Filter, Pace
+from torchdnf.engine.recipe import History
+from torchdnf.engine.spec import Field, Pace
+
+# The places of what a table's layout reads besides its operands.
+STEP_SIZE, TIME_CONSTANT, NOISE = range(3)
 
 
 class Plan:
@@ -38,113 +39,120 @@ class Plan:
     Attributes:
         training: whether anything needs a gradient. It may come from a tensor that the equation
             reads, and that is no part of its module.
-        weights: each kernel's, the afferent one included.
-        afferent: that kernel as an operator, if it is faster in torch.
+        is_direct: whether the loop can take an input as it comes, with no call of the field.
+        has_slow_afferent: whether that kernel is left to torch, in which it is faster.
+        tables, kernels: the numbers that it was last bound to.
+        launches: by the sizes of a call, for ``runner``.
     """
 
     def __init__(self, field: Field, state: Any, cache: Cache, training: bool) -> None:
-        grid, self.in_turn = field.grid, field.update != "sync"
-        self.geometry, u = Geometry.of(grid), state[0]
-        self.afferent: Operator | None = None
-        self._gains: tuple[float, float] | None = None
-        self._last_tables: tuple[Any, Any] = None, None
+        grid = field.grid
+        u = state[0]
+        self.grid = grid
+        self.geometry = Geometry.of(grid)
+        self.in_turn = field.update != "sync"
+        self.shape = u.shape
+        self.launches: dict[Any, Any] = {}
         self._programs: dict[Any, Program] = {}
-        # The kernels stay as they are while the module does, unless they have code of the user's.
-        known = not training and cache.is_self_contained(but=field.traced)
-        remember = cache.recall if known else lambda _, make: make()
-        with full_precision(grid.device):
-            equation = field.equation(grid, remember(grid, lambda: field.kernels(grid)))
-            self.weights, self.pace, self.bounds = equation.kernels, equation.pace, equation.bounds
-            self.filter = equation.filter
-            if self.filter is None:
-                self.trace: Any = checked_trace(field, equation, state, cache)
-            else:
-                self.trace = bayes.trace_of(self.filter, grid, training)
-                self.weights = bayes.kernels_of(self.filter, grid, training)
-        if torch.is_grad_enabled() and not training:
-            given = tensors([value for value, _ in self.trace.operands], [*self.weights.values()])
-            training = any(tensor.requires_grad for tensor in (*given, *self.pace.sizes))
+        describe_filter = functools.partial(bayes.described, grid=grid, training=training)
+        self.formula = Formula(field, state, cache, describe_filter, lasting=field.in_time is None)
+        terms = self.formula.terms
+        equation = terms.equation
+        self.structure = terms.structure
+        self.is_filter = equation.filter is not None
+        self.is_timed = field.in_time is not None
+        self.is_noisy = equation.pace.noise is not None
+        self.substeps = equation.pace.substeps
+
+        given = tensors(terms.operands, terms.kernels, equation.pace.sizes, terms.bias)
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
+            training = True
         self.training = training
-        self._check(equation.integrator)
-
-        self.kernels: dict[str, KernelPlan] = {}
-        for name, use in self._uses().items():
-            try:
-                self.kernels[name] = remember(
-                    (grid, field.variant, name, use, training),
-                    lambda: KernelPlan(self.weights[name], self.geometry, use, training),  # noqa: B023
-                )
-            except Unsupported:
-                if name != "afferent":
-                    raise
-                self.afferent = convolution(self.weights[name], grid, field.backend)
-                self.trace = self.trace._replace(
-                    structure=self.trace.structure._replace(afferent=None)
-                )
-        if any(kernel.channels not in (1, u.shape[1]) for kernel in self.kernels.values()):
-            raise Unsupported("one of its kernels has other channels than its state")
-
-        self._bounds = tuple([pair and (*map(float, pair),) for pair in self.bounds])
-
-    def of_filter(self, model: Filter, grid: Grid) -> "Plan":
-        """The plan of a filter like its own, which keeps these kernels if it has the same."""
-        other, training = copy.copy(self), self.training
-        other.filter, other.trace = model, bayes.trace_of(model, grid, training)
-        if self.filter is None or model.profiles is not self.filter.profiles:
-            other.weights = bayes.kernels_of(model, grid, training)
-            other.kernels = {
-                name: KernelPlan(weights, self.geometry, methods.TAILS, training)
-                for name, weights in other.weights.items()
-            }
-            vars(other)["_programs"] = {}
-        return other
-
-    def _check(self, integrator: str | None) -> None:
-        if self.in_turn and (self.training or integrator == "rk4"):
+        if self.in_turn and (training or equation.integrator == "rk4"):
             raise Unsupported("its units move in turn, with gradients or with rk4")
-        if self.training and any(t.requires_grad for t in tensors(self.bounds, self.pace.noise)):
+        if training and any(t.requires_grad for t in tensors(equation.bounds, equation.pace.noise)):
             raise Unsupported("its clamp or its noise needs a gradient")
 
-    def _uses(self) -> dict[str, int]:
-        if self.filter is not None:
-            return dict.fromkeys(self.weights, methods.TAILS)
+        self.has_slow_afferent = False
+        try:
+            self._bind_first(terms)
+        except Unsupported:
+            if self.structure.afferent is None:
+                raise
+            self.has_slow_afferent = True
+            self.structure = self.structure._replace(afferent=None)
+            self._bind_first(terms)
+        is_plain = u.ndim == 2 + grid.ndim and not self.formula.has_own_drive
+        self.is_direct = is_plain and not self.has_slow_afferent
+        threads.loop_of(forward.rollout, self.geometry.precision)
+        if self.in_turn:  # which not every equation allows
+            self.program(self.tables.layout.kinds, 1)
+
+    def _bind_first(self, terms: Terms) -> None:
+        history = self.formula.history
+        self.kernel_names = tuple(self._uses(terms.kernels))
+        self.kernels = Kernels(self.kernel_layout(terms.kernels, history), self.formula.values)
+        layout = self.table_layout(terms.operands, terms.bias, terms.equation.pace, history)
+        self.tables = Tables(layout, self.formula.values)
+
+    def table_layout(
+        self, operands: list[Operand], bias: Tensor, pace: Pace, history: History
+    ) -> TableLayout:
+        """The bias and the step sizes take the first places among the operands."""
+        first = [against(each, len(self.shape), self.grid.ndim) for each in (bias, *pace.sizes)]
+        others = tensors(pace.sizes[0], pace.time_constants[0], pace.noise)
+        operands = first + operands[len(first) :]
+        fields = self.shape[0], self.shape[1]
+        return TableLayout(operands, others, history, self.geometry, fields, self.training)
+
+    def kernel_layout(
+        self, kernels: dict[str, Weights], history: History, fields: tuple[int, int] | None = None
+    ) -> KernelLayout:
+        """The kernels that have taps, in the order of ``kernel_names``."""
+        used = [(kernels[name], use) for name, use in self._uses(kernels).items()]
+        channels = {len(t) for each, _ in used for t in tensors(each.dense, _terms_of(each))}
+        fields = fields or (self.shape[0], self.shape[1])
+        if not channels <= {1, fields[1]}:
+            raise Unsupported("one of its kernels has other channels than its state")
+        return KernelLayout(used, history, self.geometry, fields, self.training)
+
+    def program(
+        self, kinds: tuple[Kind, ...], drives: int, backward: bool = False, structure: Any = None
+    ) -> "Program":
+        """For operands of these kinds. This is where new stages are compiled."""
+        key = kinds, drives, backward, structure
+        if key not in self._programs:
+            source = bayes if self.is_filter else stages
+            structure = structure or self.structure
+            settings = structure, self.geometry, self.formula.bounds, self.in_turn
+            model, packed, room, code = _model(source, *settings, kinds, drives, backward)
+            repeats = 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
+            self._programs[key] = Program(
+                geometry=self.geometry,
+                model=model,
+                packed=packed,
+                room=room,
+                kernels=[self.kernel_names.index(name) for name in code.kernels],
+                own_cost=repeats * (code.instructions * self.geometry.vectors + 200),
+                sums_per_step=repeats * (4 if structure.integrator == "rk4" else 1),
+                idle=[],
+            )
+        return self._programs[key]
+
+    def _uses(self, kernels: dict[str, Weights]) -> dict[str, int]:
+        if self.is_filter:
+            return dict.fromkeys(kernels, methods.TAILS)
         uses = {}
-        for name, is_sparse in self.trace.structure.kernels().items():
+        for name, is_sparse in self.structure.kernels().items():
             if self.in_turn and name != "afferent":
                 uses[name] = methods.IN_TURN
             else:
                 uses[name] = methods.SPARSE if is_sparse else methods.DENSE
         return uses
 
-    def gains(self) -> tuple[float, float]:
-        self._gains = self._gains or self.pace.gains()
-        return self._gains
 
-    def tables(self, bias: Tensor, pace: Pace, u: Tensor, training: bool) -> Tables:
-        """The operands of one run. Without gradients they are mostly those of the last."""
-        last_bias, last = self._last_tables
-        if bias is last_bias and pace is self.pace:
-            return last
-        given = [against(each, u, len(self.geometry.shape)) for each in (bias, *pace.sizes)]
-        tables = Tables(given + self.trace.operands[len(given) :], self.geometry, training)
-        if not self.training and pace is self.pace and isinstance(bias, nn.Parameter):
-            self._last_tables = bias, tables
-        return tables
-
-    def program(self, kinds: tuple[Kind, ...], drives: int, backward: bool = False) -> "Program":
-        """For operands of these kinds. This is where new stages are compiled."""
-        source, key = stages if self.filter is None else bayes, (kinds, drives, backward)
-        if key not in self._programs:
-            settings = self.trace.structure, self.geometry, self._bounds, self.in_turn
-            model, packed, room, code = _model(source, *settings, *key)
-            kernels = [self.kernels[name] for name in code.kernels]
-            cost = sum([k.forward.cost for k in kernels]) * (
-                4 if settings[0].integrator == "rk4" else 1
-            )
-            cost += code.instructions * self.geometry.vectors + 200
-            cost *= 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
-            self._programs[key] = Program(self.geometry, model, packed, room, kernels, cost, [])
-        return self._programs[key]
+def _terms_of(weights: Weights) -> list[Any]:
+    return [(term.scale, term.profiles) for term in weights.separable]
 
 
 @functools.lru_cache(256)
@@ -185,27 +193,20 @@ def _model(
 
 
 class Program(NamedTuple):
-    """A plan with its compiled stages.
+    """A plan's compiled stages.
 
     Attributes:
-        cost: of one field's step, in vector multiplications.
-        idle: workspaces that earlier runs have left, each with what holds its memory.
+        kernels: for each convolution of a workspace, the place of its kernel among the plan's.
+        own_cost, sums_per_step: the cost of one field's step is the first, plus that of the
+            kernels times the second.
+        idle: workspaces that earlier runs have left.
     """
 
     geometry: Geometry
     model: Model
     packed: Packed
     room: Room
-    kernels: list[KernelPlan]
-    cost: float
-    idle: list[tuple[int, Words]]
-
-    def take_work(self) -> tuple[int, Words]:
-        try:
-            return self.idle.pop()
-        except IndexError:
-            words = Words()
-            return self.work(words), words
-
-    def work(self, words: Words, segment: int = 0) -> int:
-        return workspace(words, self.geometry, self.model, self.room, self.kernels, segment)
+    kernels: list[int]
+    own_cost: float
+    sums_per_step: int
+    idle: list[Workspace]

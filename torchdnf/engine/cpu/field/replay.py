@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdnf.core.backends import Lateral, full_precision
 from torchdnf.core.grid import Grid
-from torchdnf.core.modules import replaced
+from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.emit_torch import evaluate
 from torchdnf.engine.codegen.graph import Node
 from torchdnf.engine.codegen.lower import Step, columns_of
@@ -31,32 +31,36 @@ def replay(
     generator: torch.Generator | None,
 ) -> tuple[Tensor, ...]:
     """What ``launch.run_forward`` returns. ``aliases`` stand in for the tensors with their ids."""
-    plan, u, outputs = rollout.plan, start[0], []
+    plan = rollout.plan
+    launch = rollout.launch
+    u = start[0]
+    outputs = []
     kind: Any = namedtuple("State", ["u", *[f"v{k}" for k in range(1, len(start))]])  # type: ignore[misc]
-    grid = Grid(*plan.geometry[:2], u.dtype, u.device)
+    grid = plan.grid
+    own = plan.formula.terms.equation
     with full_precision(u.device):
         model: Any
-        if plan.filter is None:
+        if own.filter is None:
             model = _Evaluator(rollout, grid, aliases)
-            equation = Equation(model.step, None, {}, plan.pace, plan.bounds)
+            equation = Equation(model.step, None, {}, own.pace, own.bounds)
         else:
-            model = replaced(plan.filter, aliases)
-            equation = Equation.of_filter(model.at(0), plan.pace)
+            model = plan.formula.history.evaluated(rollout.filter or own.filter, aliases)
+            equation = Equation.of_filter(model.at(0), own.pace)
         steps, state = Steps(equation, grid, "sync", "auto"), kind(*start)
-        inputs, noises = (_frames(each, u, rollout.frames) for each in (x, rollout.noise))
+        inputs, noises = (_frames(each, u, launch.frames) for each in (x, rollout.noise))
         for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
-            if plan.filter is None:
+            if own.filter is None:
                 given = model.begin(frame, given)
             else:
                 steps = steps.of_filter(model.at(frame))
             if rollout.resets is not None:
                 state = select(rollout.resets[frame] > 0, kind(*fresh), state)
-            count = rollout.drawn[frame] if rollout.drawn else rollout.hold
+            count = rollout.drawn[frame] if rollout.drawn else launch.hold
             parts = None if rollout.counts is None else rollout.counts[frame]
             pace = Pace(count, (), (), noise, parts)
             state = steps.take(state, given, u.new_zeros(()), 1, pace, generator)
-            outputs.append(state[: rollout.recorded] or [model.output(state)])
-    kept = outputs[-1] if rollout.last else map(torch.stack, zip(*outputs, strict=True))
+            outputs.append(state[: launch.recorded] or [model.output(state)])
+    kept = outputs[-1] if launch.last else map(torch.stack, zip(*outputs, strict=True))
     return *kept, *state
 
 
@@ -66,19 +70,32 @@ def _frames(tensor: Tensor | None, u: Tensor, count: int) -> Any:
     return tensor.expand(count, *tensor.shape[1:]).unbind()
 
 
+def _with_new_profiles(weights: Weights) -> Weights:
+    """The node's input is a bell's width, and not the profiles that came with it."""
+    terms = [
+        term if term.bell is None else term._replace(profiles=term.bell.profiles())
+        for term in weights.separable
+    ]
+    return weights._replace(separable=tuple(terms))
+
+
 class _Evaluator:
     """Computes the graph of a step on ``(B, C, *space)`` tensors."""
 
     def __init__(self, rollout: Rollout, grid: Grid, aliases: dict[int, Tensor]) -> None:
-        structure, tables = rollout.plan.trace.structure, rollout.tables
-        self._step, self._grid = Step(structure, tables.kinds, structure.sublayers), grid
-        local = {name: rollout.plan.weights[name] for name in rollout.plan.kernels}
-        local = {name: w._replace(uniform=(), peak=()) for name, w in local.items()}
-        self._lateral = Lateral({n: replaced(w, aliases) for n, w in local.items()}, grid, "auto")
+        plan = rollout.plan
+        kinds = rollout.tables.layout.kinds
+        self._step = Step(plan.structure, kinds, plan.structure.sublayers)
+        self._grid = grid
+        given = [plan.formula.terms.kernels[name] for name in plan.kernel_names]
+        kernels = [Weights(each.separable, each.dense) for each in given]
+        tree = kernels, rollout.tables.layout.operands
+        kernels, operands = plan.formula.history.evaluated(tree, aliases)
+        named = dict(zip(plan.kernel_names, map(_with_new_profiles, kernels), strict=True))
+        self._lateral = Lateral(named, grid, "auto")
         self._operands, self._inputs = {}, dict[Any, Tensor]()
-        firsts = columns_of(tables.kinds)[0]
-        for (value, extent), kind, first in zip(tables.operands, tables.kinds, firsts, strict=True):
-            value = torch.as_tensor(aliases.get(id(value), value), dtype=grid.dtype, device="cpu")
+        for (value, extent), kind, first in zip(operands, kinds, columns_of(kinds)[0], strict=True):
+            value = torch.as_tensor(value, dtype=grid.dtype, device="cpu")
             layers = value.reshape(extent or [1] * (4 + grid.ndim)).unbind(3)
             for column, layer in enumerate(layers, first):
                 self._operands["maps" if kind.per_unit else "numbers", column] = layer.unbind()

@@ -1,23 +1,26 @@
-"""The runner of the compiled loops. It turns a clip and a request into launches."""
+"""The runner of the compiled loops. It binds a plan to a call, and turns that into launches."""
 
 import math
 from array import array
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.core import observers
-from torchdnf.core.backends import full_precision
+from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.integrators import State
-from torchdnf.core.modules import tensors
 from torchdnf.engine import chunking, compiler
-from torchdnf.engine.cache import Cache
-from torchdnf.engine.cpu.field import autograd, forward, launch
-from torchdnf.engine.cpu.field.plan import Plan
-from torchdnf.engine.cpu.runtime import threads
+from torchdnf.engine.cache import keep
+from torchdnf.engine.cpu.bayes import stages as bayes
+from torchdnf.engine.cpu.field import autograd, launch
+from torchdnf.engine.cpu.field.binding import Kernels, Tables
+from torchdnf.engine.cpu.field.launch import Launch, Rollout
+from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, Plan
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.protocol import ONE_STEP, Clip, Request
+from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.spec import Field
 
 # Elements of noise, seeds or unrecorded outputs that exist at a time, so memory stays constant.
@@ -25,80 +28,78 @@ _CHUNK = 2**21
 
 
 class CompiledRunner:
-    """For states like this one. It raises ``Unsupported`` if torch has to take the steps."""
+    """A plan with the numbers that its module has now.
 
-    def __init__(self, field: Field, state: State, cache: Cache, training: bool) -> None:
-        def make() -> Plan:
-            plan = Plan(field, state, cache, training)
-            threads.loop_of(forward.rollout, plan.geometry.precision)
-            if plan.in_turn:  # which not every equation allows
-                bias = field.drive(Clip(None, {}))[1]
-                plan.program(plan.tables(bias, plan.pace, state[0], False).kinds, 1)
-            return plan
+    It raises ``Unsupported`` if a kernel has grown too wide for the loops.
 
-        if training or not cache.is_self_contained():
-            self.plan = make()
-        else:
-            self.plan = cache.recall((field.grid, field.variant, state[0].shape), make)
-        self.field, self.noisy, self.is_healthy = field, self.plan.pace.noise is not None, False
+    Args:
+        dtype: of the outputs.
+        describe: gives the field, which only a call that is not direct has to ask for.
+    """
+
+    plan_type = Plan
+
+    def __init__(
+        self, plan: Plan, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
+    ) -> None:
+        stamp = plan.formula.values
+        if plan.tables.stamp is not stamp:
+            plan.kernels = Kernels(plan.kernels.layout, stamp)
+            plan.tables = Tables(plan.tables.layout, stamp)
+        self.plan = plan
+        self.kernels = plan.kernels
+        self.tables = plan.tables
+        self.noisy = plan.is_noisy
+        self.is_healthy = False
+        self._module = module
+        self._dtype = dtype
+        self._describe = describe
 
     @property
     def largest_gain(self) -> float:
-        return self.plan.gains()[1]
+        return self._gains()[1]
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
+        plan = self.plan
+        run = self._run_at_once
         try:
-            return self._run(state, clip, request, generator)
+            if request.smooth and not plan.training:
+                return run(state, clip, request._replace(keep="output"), generator)
+            if plan.training and torch.is_grad_enabled():
+                # With the loop's own checkpoints, all noise or all outputs would exist at once.
+                if request.checkpoint and (self.noisy or request.record is not None):
+                    return chunking.checkpointed(run, state, clip, request, generator)
+            elif self.noisy or plan.in_turn or _is_by_frame(plan, clip, request):
+                span = self._longest_chunk(state, clip, request)
+                return chunking.in_chunks(run, span, state, clip, request, generator)
+            if not request.check or self.noisy or clip.timing:
+                return run(state, clip, request, generator)
+            shortest, longest = self._gains()
+            suspect = array("d", (0, shortest)) if longest < 2 else None
+            results = run(state, clip, request, generator, suspect)
+            self.is_healthy = suspect is not None and not suspect[0]
+            return results
         except compiler.CompilerError as error:
             compiler.failed(error)
-        return TorchRunner(self.field).run(state, clip, request, generator)
+        return TorchRunner(self._describe()).run(state, clip, request, generator)
 
-    def _run(
-        self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
-    ) -> tuple[Any, State]:
-        run, plan = self._run_at_once, self.plan
-        if request.smooth and not plan.training:
-            return run(state, clip, request._replace(keep="output"), generator)
-        if plan.training and torch.is_grad_enabled():
-            # With the loop's own checkpoints, all noise or all outputs would exist at once.
-            if request.checkpoint and (self.noisy or request.record is not None):
-                return chunking.checkpointed(run, state, clip, request, generator)
-        elif self.noisy or plan.in_turn or request.record is not None or self._is_by_frame(clip):
-            span = self._longest_chunk(state, clip, request)
-            return chunking.in_chunks(run, span, state, clip, request, generator)
-        if not request.check or self.noisy or clip.timing or self.largest_gain >= 2:
-            return run(state, clip, request, generator)
-        results = run(state, clip, request, generator, suspect := array("d", (0, plan.gains()[0])))
-        self.is_healthy = not suspect[0]
-        return results
-
-    def repeatable(self, state: State, frame: Clip) -> launch.RepeatedStep | None:
-        """One small step with no gradient, if the loop can take these tensors just as they are."""
-        plan, dtype = self.plan, self.field.grid.dtype
-        is_plain = all(t.dtype == dtype and t.is_contiguous() for t in tensors(frame.x, state))
-        if self.noisy or plan.in_turn or plan.afferent or self.field.dtype != dtype or not is_plain:
-            return None
-        rollout, x, _ = self.rollout(state, frame, ONE_STEP)
-        if not threads.is_small(
-            math.prod(state[0].shape[:2]) * rollout.hold * rollout.program().cost
-        ):
-            return None
-        return launch.RepeatedStep(rollout, x, state)
-
-    def _is_by_frame(self, clip: Clip) -> bool:
-        """Whether operands are made for each frame."""
-        return bool(clip.inputs or self.field.in_time)
-
-    def _longest_chunk(self, state: State, clip: Clip, request: Request) -> int:
-        """In steps. Noise and seeds take room for each step; a bias and outputs for each frame."""
-        size, plan = state.u.numel(), self.plan
-        drawn = size if self.noisy else math.prod(state.u.shape[:2]) * plan.in_turn
-        steps = max(1, _CHUNK // max(1, drawn * plan.pace.substeps))
-        by_frame = request.record is not None or self._is_by_frame(clip)
-        frames = max(1, _CHUNK // size) if by_frame else clip.length
-        return min(steps, frames * request.steps)
+    def rollout(
+        self, state: State, clip: Clip, request: Request
+    ) -> tuple[Rollout, Tensor | None, list[Tensor]]:
+        """A call with its numbers, its input, and the state that its resets start from."""
+        plan = self.plan
+        if not plan.is_direct or clip.inputs or clip.timing is not None:
+            with full_precision(plan.grid.device):
+                return self._described_rollout(state, clip, request)
+        key = clip.length, request.steps, request.last, request.keep, request.checkpoint
+        sizes = plan.launches.get(key)
+        if sizes is None:
+            sizes = self._launch(self.tables, 1, plan.substeps, len(state), clip, request)
+            keep(plan.launches, key, sizes)
+        noise = self._noise(self.tables) if self.noisy else None
+        return Rollout(plan, sizes, self.tables, self.kernels, noise), clip.x, []
 
     def _run_at_once(
         self,
@@ -108,60 +109,128 @@ class CompiledRunner:
         generator: torch.Generator | None,
         suspect: Any = None,
     ) -> tuple[Any, State]:
-        field, kind = self.field, type(state)
-        rollout, x, fresh = self.rollout(state, clip, request, suspect)
+        rollout, x, fresh = self.rollout(state, clip, request)
         if self.plan.training and torch.is_grad_enabled():
             results = autograd.differentiable(
-                rollout, x, state, fresh, generator, request.checkpoint
+                rollout, x, state, fresh, generator, request.checkpoint, suspect
             )
         elif request.smooth and not self.plan.training:
             results = launch.run_smoother(rollout, x, state, fresh)
         else:
-            results = launch.run_forward(rollout, x, state, fresh, generator)
-        outputs, state = results[0], kind(*results[-len(state) :])
-        if observers.is_watched():
-            observers.notify(field.module, clip.frame(-1).x, state)
+            results = launch.run_forward(rollout, x, state, fresh, generator, None, suspect)
+        kind = type(state)
+        outputs: Any = results[0]
         if request.keep == "state":
             outputs = kind(*results[: len(state)])
-        elif request.keep == "output" and outputs.dtype is not field.dtype:
-            outputs = outputs.to(field.dtype)
-        return request.recorded(outputs), state
+        elif request.keep == "output" and outputs.dtype is not self._dtype:
+            outputs = outputs.to(self._dtype)
+        state = kind(*results[-len(state) :])
+        if observers.OBSERVERS.get():
+            observers.notify(self._module, clip.frame(-1).x, state)
+        return outputs if request.record is None else request.recorded(outputs), state
 
-    def rollout(
-        self, state: State, clip: Clip, request: Request, suspect: Any = None
-    ) -> tuple[launch.Rollout, Tensor | None, list[Tensor]]:
-        """The settings of a launch, its input, and the state that its resets start from."""
-        field, plan, u, grid = self.field, self.plan, state[0], self.field.grid
+    def _described_rollout(
+        self, state: State, clip: Clip, request: Request
+    ) -> tuple[Rollout, Tensor | None, list[Tensor]]:
+        """For a call of which the field has to work something out: its drive, pace or filter."""
+        plan = self.plan
+        grid = plan.grid
+        field = self._describe()
+        history = plan.formula.history
+        terms = plan.formula.terms
+        tables = self.tables
+        kernels = self.kernels
+        operands = terms.operands
+        structure = model = None
+        if field.in_time is not None and (still := terms.equation.filter) is not None:
+            model = field.in_time(still, clip)
+            structure, operands, weights = bayes.described(model, grid, plan.training)
+            if model.profiles is not still.profiles:  # each item has its own in each frame
+                layout = plan.kernel_layout(weights, history, (1, math.prod(model.lead)))
+                kernels = Kernels(layout, None)
+
+        x, bias = field.drive(clip)
+        if x is not None and plan.has_slow_afferent:
+            afferent = convolution(
+                history.evaluated(terms.kernels["afferent"]), grid, field.backend
+            )
+            x = afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).view(x.shape)
+        own_pace = terms.equation.pace
+        pace, counts, resets, drawn = field.course_of(clip, own_pace, request.steps, len(state[0]))
+        if clip.inputs or plan.formula.has_own_drive or pace is not own_pace or model is not None:
+            tables = Tables(plan.table_layout(operands, bias, pace, history), None)
         fresh = []
-        with full_precision(grid.device):
-            if field.in_time is not None and plan.filter is not None:
-                plan = plan.of_filter(field.in_time(plan.filter, clip), grid)
-            x, bias = field.drive(clip)
-            if x is not None and plan.afferent is not None:
-                x = plan.afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).view(x.shape)
-            pace, counts, resets, drawn = field.course_of(clip, plan.pace, request.steps, len(u))
-            if resets is not None:
-                fresh = [variable.to(u.dtype) for variable in field.fresh(clip.frame(0), state)]
-                resets = resets.long().contiguous()
-        training, sublayers = (
-            plan.training and torch.is_grad_enabled(),
-            plan.trace.structure.sublayers,
-        )
+        if resets is not None:
+            fresh = [variable.to(grid.dtype) for variable in field.fresh(clip.frame(0), state)]
+            resets = resets.long().contiguous()
+
         is_layered = pace.noise is not None or (x is not None and x.shape[-1 - grid.ndim] > 1)
-        apart = math.isqrt(clip.length * request.steps) if request.checkpoint and training else 0
-        rollout = launch.Rollout(
-            plan,
-            plan.tables(bias, pace, u, training),
-            drives=sublayers if is_layered else 1,
-            frames=clip.length,
-            hold=request.steps * pace.substeps,
-            last=request.last,
-            recorded={"output": 0, "u": 1, "state": len(state)}[request.keep],
-            noise=pace.noise,
-            span=max(1, apart * pace.substeps),
+        drives = plan.structure.sublayers if is_layered else 1
+        rollout = Rollout(
+            plan=plan,
+            launch=self._launch(
+                tables, drives, pace.substeps, len(state), clip, request, structure
+            ),
+            tables=tables,
+            kernels=kernels,
+            noise=None if pace.noise is None else self._noise(tables),
             counts=None if counts is None else counts.contiguous(),
             resets=resets,
             drawn=drawn,
-            suspect=suspect,
+            filter=model,
         )
         return rollout, x, fresh
+
+    def _launch(
+        self,
+        tables: Tables,
+        drives: int,
+        substeps: int,
+        variables: int,
+        clip: Clip,
+        request: Request,
+        structure: Any = None,
+    ) -> Launch:
+        span = 1
+        if request.smooth and not self.plan.training:
+            span = launch.smoothing_span(self.plan, clip.length)
+        elif request.checkpoint and self.plan.training:
+            span = math.isqrt(clip.length * request.steps) * substeps
+        return Launch(
+            self.plan,
+            tables.layout,
+            drives=drives,
+            frames=clip.length,
+            hold=request.steps * substeps,
+            last=request.last,
+            recorded={"output": 0, "u": 1, "state": variables}[request.keep],
+            span=span,
+            structure=structure,
+        )
+
+    def _gains(self) -> tuple[float, float]:
+        """The shortest and the longest step of the potential, in time constants."""
+        size = self.tables.other(STEP_SIZE)
+        tau = self.tables.other(TIME_CONSTANT)
+        if type(size) is type(tau) is float and tau:
+            return size / tau, size / tau
+        with np.errstate(all="ignore"):
+            gains = np.divide(size, tau)
+        return float(gains.min()), float(gains.max())
+
+    def _noise(self, tables: Tables) -> Tensor:
+        return torch.from_numpy(np.asarray(tables.other(NOISE), self.plan.geometry.precision))
+
+    def _longest_chunk(self, state: State, clip: Clip, request: Request) -> int:
+        """In steps. Noise and seeds take room for each step; a bias and outputs for each frame."""
+        plan = self.plan
+        size = state.u.numel()
+        drawn = size if self.noisy else math.prod(state.u.shape[:2]) * plan.in_turn
+        steps = max(1, _CHUNK // max(1, drawn * plan.substeps))
+        frames = max(1, _CHUNK // size) if _is_by_frame(plan, clip, request) else clip.length
+        return min(steps, frames * request.steps)
+
+
+def _is_by_frame(plan: Plan, clip: Clip, request: Request) -> bool:
+    """Whether operands, or outputs that are not kept, are made for each frame."""
+    return request.record is not None or bool(clip.inputs) or plan.is_timed

@@ -6,16 +6,65 @@ That overwrites ``to`` with the adjoint of the source, and adds to the gradient 
 padding of ``source`` and of ``adjoint`` must be zero.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
-from torchdnf.engine.cpu.runtime.packing import Array
+from torchdnf.engine.cpu.runtime.layout import Geometry
+from torchdnf.engine.cpu.runtime.packing import Array, Packed
+from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
 
 # A kernel's ``core.weights.Weights``, with arrays in place of its tensors.
 Taps = Any
 # Arrays of a kernel, each with its gradient for every channel.
 Gradients = Iterable[tuple[Array, Array]]
+# The first offset, and the one after the last.
+Window = tuple[int, int]
+
+
+class Prices(NamedTuple):
+    """What the methods pay for one vector of results. The unit is about half a clock cycle.
+
+    Attributes:
+        product: for a tap of a matrix, which multiplies a vector by one number.
+        aligned, unaligned: for a tap that reads whole vectors, and one that reads across them.
+        aligned_pair, unaligned_pair: for two such taps with one weight.
+        pair_back: how many times as much a pair costs if it also finds its weight's gradient.
+        frame: for a copy with a margin.
+        butterfly: for one unit of the cost that ``spectra`` counts.
+    """
+
+    product: float
+    aligned: float
+    unaligned: float
+    aligned_pair: float
+    unaligned_pair: float
+    pair_back: float
+    frame: float
+    butterfly: float
+
+
+# By the bytes of a vector. A wide one is dear to load, so a matrix's taps are cheap beside it.
+PRICES = {
+    32: Prices(1.05, 1.1, 1.5, 2.2, 3.0, 1.25, 6.0, 1.0),
+    64: Prices(0.6, 1.1, 1.5, 2.2, 3.0, 1.25, 6.0, 1.0),
+}[VECTOR_BYTES]
+
+
+class Extent(NamedTuple):
+    """All that the cost of a term depends on. The separable terms come before the dense ones.
+
+    Attributes:
+        lengths: how many taps it has along each axis.
+        windows: the offsets among those that matter.
+        repeats: how many sets of taps it has, for as many consecutive maps. A filter has several.
+    """
+
+    is_dense: bool
+    is_bell: bool
+    lengths: tuple[int, ...]
+    windows: tuple[Window, ...]
+    repeats: int = 1
 
 
 class Convolution(NamedTuple):
@@ -32,6 +81,8 @@ class Convolution(NamedTuple):
     channels: int  # that have taps of their own
     taps: Reals  # for a method whose tables do not hold them
     channel_taps: int  # from those of one channel to the next
+    taps_back: Reals
+    channel_taps_back: int
     scratch: Reals
     indices: Ints
     # The gradient of the taps so far: first ``vectors`` whose lanes add up, and then ``numbers``.
@@ -43,22 +94,42 @@ class Convolution(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A plan for one direction.
+    """A plan for one direction, compiled.
 
     Attributes:
-        cost: of one call, in vector multiplications.
         scratch, indices, vectors, numbers: the room that it needs in a ``Convolution``.
-        sums, places: as there.
-        gradients: from the ``(C, sums)`` numbers that the fields hand back to those of the taps.
+        places: as there.
+        table: the ``(channels, *)`` taps that its ``Convolution`` points to, if any.
     """
 
-    code: Any
-    tables: Any
-    cost: float
+    code: int
+    tables: Packed
     scratch: int
     indices: int = 0
     vectors: int = 0
     numbers: int = 0
-    sums: int = 0
     places: Array | None = None
-    gradients: Callable[[Array], Gradients] = lambda _: ()
+    table: Array | None = None
+
+
+class Planner(Protocol):
+    """One way to apply a kernel, whatever its source holds.
+
+    Attributes:
+        sums: how many numbers a field hands back for the gradient of the taps.
+    """
+
+    sums: int
+
+    def __init__(
+        self, weights: Taps, extents: tuple[Extent, ...], geometry: Geometry, channels: int
+    ) -> None: ...
+
+    @staticmethod
+    def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float] | None:
+        """Of one call forward and of one backward. ``None`` if it cannot apply such terms."""
+
+    def method(self, backward: bool) -> Method: ...
+
+    def gradients(self, sums: Array) -> Gradients:
+        """From the ``(C, sums)`` numbers that the fields hand back."""

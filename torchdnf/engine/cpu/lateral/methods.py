@@ -1,33 +1,41 @@
-"""Chooses the cheapest lateral method for a kernel, forward and backward."""
+"""Chooses the cheapest lateral method for a kernel, forward and backward.
 
+Each planner says what it would cost, from the sizes of the terms alone and in the prices of
+``method.PRICES``. The steps in torch are the last entry of that list. The choice is remembered, so
+a kernel whose numbers have changed only has its tables filled anew.
+"""
+
+import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import Tensor
+import numpy as np
 
-from torchdnf.core.parameters import channel_count
-from torchdnf.core.weights import Separable, Weights
+from torchdnf.core.parameters import MIN_LOG_WIDTH
+from torchdnf.core.weights import FAINTEST_TAP, Separable, Weights
 from torchdnf.engine.cpu.lateral import taps
+from torchdnf.engine.cpu.lateral.direct.bells import Bells
 from torchdnf.engine.cpu.lateral.direct.stencils import Stencils
 from torchdnf.engine.cpu.lateral.fft.spectra import Spectra
-from torchdnf.engine.cpu.lateral.method import Method
+from torchdnf.engine.cpu.lateral.method import Extent, Method, Planner, Taps, Window
 from torchdnf.engine.cpu.lateral.separable import products
-from torchdnf.engine.cpu.lateral.separable.matrices import Matrices, sheet_cost
-from torchdnf.engine.cpu.runtime import jit
+from torchdnf.engine.cpu.lateral.separable.matrices import Matrices
 from torchdnf.engine.cpu.runtime.layout import Geometry
-from torchdnf.engine.cpu.runtime.packing import Array, Packed, as_array
+from torchdnf.engine.cpu.runtime.packing import Array
 from torchdnf.engine.protocol import Unsupported
 
-# Multiplications per unit and step, above which torch's FFT is faster: without gradients, and with.
-_MOST_TAPS, _MOST_TAPS_BACK = 1100, 4400
-# Up to this many, no other method can win, or repay the factoring of dense taps.
-_FEW_TAPS, _FEW_DENSE_TAPS = 24, 81
-# A sheet has transforms from this side up, for kernels of up to this many separable terms.
-_LEAST_SIDE, _MOST_TERMS = 16, 24
-# Up to this sum of its sides, a sheet's matrices are as fast as the stencils of a narrow kernel.
-_SMALL_SHEET = 68
-_MANY_TAPS = 120
+PLANNERS: tuple[type[Planner], ...] = (Bells, Matrices, Stencils, Spectra)
+# What a step in torch costs: for a whole batch, and for each unit and each doubling of their count.
+_TORCH_STEP = 500_000
+_TORCH_UNIT = 4.0
+# Two planners take longer to fill than one, so a second must save this share of its direction.
+_WORTH_A_SECOND = 0.15
+# Below this cost for each vector, no other method repays its factors.
+_CHEAP = 45
+_CHEAP_DENSE = 135
+_CHEAP_IN_TRAINING = 135
+_MOST_TERMS = 24
 _TOO_WIDE = "its kernel is so wide that torch's FFT is faster"
 
 # What is known of a kernel's use. A source that is *sparse* can be exactly zero, which the products
@@ -35,98 +43,210 @@ _TOO_WIDE = "its kernel is so wide that torch's FFT is faster"
 DENSE, SPARSE, TAILS, IN_TURN = range(4)
 
 
-class KernelPlan:
-    """A copy of a kernel's taps, with the methods that apply them.
+class Choice(NamedTuple):
+    """The planner for each direction.
 
     Attributes:
-        table: the taps that its ``Convolution`` points to, if any.
-        copies: each tensor of the taps with its copy, by the tensor's id.
+        cost: of a call forward.
+        limit: the cost forward beyond which torch's steps are faster.
+        tries_products: whether those may be cheaper: always, or while most units are silent.
     """
 
-    def __init__(self, weights: Weights, geometry: Geometry, use: int, training: bool) -> None:
-        self._geometry, self.copies = geometry, dict[int, tuple[Tensor, Array]]()
-        separable = [Separable(self._copy(s), (*map(self._copy, p),)) for s, p in weights.separable]
-        self._weights = Weights((*separable,), (*map(self._copy, weights.dense),))
-        self.channels = channel_count(len(array) for _, array in self.copies.values())
+    forward: type[Planner]
+    backward: type[Planner]
+    cost: float
+    limit: float
+    tries_products: bool
+
+
+class _Profile(NamedTuple):
+    """A bell along one axis.
+
+    Attributes:
+        logits: the logarithms of its taps, before they are normalized.
+        log_sigma, column: the bell's widths, and which of them is this axis's.
+    """
+
+    taps: Array
+    logits: Array
+    window: Window
+    normalize: bool
+    log_sigma: Array
+    column: int
+
+
+class KernelPlan:
+    """A kernel's taps as arrays, with the methods that apply them to so many ``fields``.
+
+    It raises ``Unsupported`` if torch would be faster. In ``training`` a dense tap counts even if
+    it is zero.
+
+    Attributes:
+        cost: of a call forward.
+        sums: how many numbers a field hands back for ``gradients``.
+    """
+
+    def __init__(
+        self, weights: Taps, geometry: Geometry, use: int, training: bool, fields: int = 1
+    ) -> None:
+        self._geometry = geometry
+        self._profiles: dict[int, _Profile] = {}  # by the id of their taps
+        separable = [self._with_profiles(term) for term in weights.separable]
+        self._weights = Weights((*separable,), weights.dense)
+        arrays = [*weights.dense]
+        for term in separable:
+            arrays += term.scale, *term.profiles
+        self.channels = max(map(len, arrays))
+        extents = [self._extent_of(term, use == TAILS) for term in separable]
+        extents += [_extent_of_dense(each, training) for each in weights.dense]
+        self._extents = tuple(extents)
+
+        choice = cheapest(self._extents, geometry, use, training, fields)
+        self._planners: dict[type[Planner], Planner] = {}
+        self._choice = choice
         self._backward: Method | None = None
-        self._factors: taps.Factors | None = None
-        self._most_products = _MOST_TAPS // (geometry.height + geometry.width)
-        self._regular = self._for_any_source(use, training)
-        self.table = self._regular.table if isinstance(self._regular, Matrices) else None
-        self.forward = self._packed(self._choose(use, training))
+        self.cost = choice.cost
+        self.forward = self._choose(use)
+        self.sums = self._planner(choice.backward).sums if training else 0
 
     def backward(self) -> Method:
-        self._backward = self._backward or self._packed(self._regular.method(backward=True))
+        if self._backward is None:
+            self._backward = self._planner(self._choice.backward).method(backward=True)
         return self._backward
 
-    def gradients(self, sums: Array) -> Iterator[tuple[Tensor, Array]]:
-        """From each channel's sums to the gradients of the trained tensors. One may come twice."""
-        tensors = {id(copy): tensor for tensor, copy in self.copies.values()}
-        for copy, gradient in self.backward().gradients(sums):
-            if tensors[id(copy)].requires_grad:
-                gradient = gradient if gradient.size == copy.size else gradient.sum(0)
-                yield tensors[id(copy)], gradient.reshape(copy.shape)
+    def gradients(self, sums: Array) -> Iterator[tuple[Array, Array]]:
+        """From each channel's sums to the gradients of the given arrays. One may come twice."""
+        of_profiles: dict[int, Array] = {}
+        for array, gradient in self._planner(self._choice.backward).gradients(sums):
+            if id(array) in of_profiles:
+                of_profiles[id(array)] = of_profiles[id(array)] + gradient
+            elif id(array) in self._profiles:
+                of_profiles[id(array)] = gradient
+            else:
+                yield array, gradient
+        for key, gradient in of_profiles.items():
+            profile = self._profiles[key]
+            yield profile.log_sigma, _of_width(profile, gradient)
 
-    def _for_any_source(self, use: int, training: bool) -> Any:
-        """The cheapest of the methods whose cost does not depend on the activity."""
-        weights, geometry, ndim = self._weights, self._geometry, len(self._geometry.shape)
-        suits_matrices = use != TAILS and (ndim == 1 or (ndim == 2 and not weights.dense))
-        if suits_matrices and (ndim == 1 or geometry.height + geometry.width <= _SMALL_SHEET):
-            return Matrices(weights, geometry, self.channels, training)
-        best: Any = Stencils(weights, geometry, self.channels, training, use == TAILS)
-        is_sheet = ndim == 2 and min(geometry.shape) >= _LEAST_SIDE
-        if is_sheet and use != TAILS and best.taps > _FEW_DENSE_TAPS:
-            spectra = Spectra(weights, geometry, training)
-            most = max(_MOST_TERMS, self._most_products)
-            if spectra.cost < best.cost and (factors := self._factor(most)):
-                best, spectra.factors = spectra, factors
-        if suits_matrices and sheet_cost(len(weights.separable), geometry) < best.cost:
-            return Matrices(weights, geometry, self.channels, training)
-        return best
-
-    def _choose(self, use: int, training: bool) -> Method:
-        """Going forward, the products may be cheaper: always, or while most units are silent."""
-        geometry, regular = self._geometry, self._regular
+    def _choose(self, use: int) -> Method:
+        geometry = self._geometry
+        choice = self._choice
         if use == IN_TURN:
-            return products.method(self._factor(math.inf), geometry, None)
-        count = 0 if isinstance(regular, Spectra) or use == TAILS else regular.taps
-        if training and count > _MOST_TAPS_BACK:
+            factors: Any = taps.factors(self._weights, geometry, self.channels, math.inf)
+            self.cost = products.full_cost(factors.terms, geometry)
+            return products.method(factors, geometry)
+        factors = None
+        if choice.tries_products:
+            factors = taps.factors(self._weights, geometry, self.channels, _MOST_TERMS)
+        full_cost = math.inf if factors is None else products.full_cost(factors.terms, geometry)
+        self.cost = min(full_cost, choice.cost)
+        if self.cost > choice.limit:
             raise Unsupported(_TOO_WIDE)
-        # In training the factors are made anew in each call, which only a wide kernel repays.
-        repays = use == SPARSE and geometry.height == 1 and count > _MANY_TAPS
-        if use == TAILS or (training and not repays and count <= _MOST_TAPS):
-            return regular.method(backward=False)
-        if 0 < count <= (_FEW_DENSE_TAPS if self._weights.dense else _FEW_TAPS):
-            return regular.method(backward=False)
-        cost, most = regular.cost, max(_MOST_TERMS, self._most_products)
-        if count > _MOST_TAPS:
-            cost, most = math.inf, self._most_products
-        # Dense taps count as one term here, since factoring them is what may not be worth it.
-        terms = 1 if geometry.height == 1 else len(self._weights.separable + self._weights.dense)
-        is_promising = use == SPARSE or products.full_cost(terms, geometry) < cost
-        if is_promising and (factors := self._factor(most)):
-            if products.full_cost(factors.terms, geometry) < cost:
-                return products.method(factors, geometry, None)
-            if use == SPARSE:
-                return products.method(factors, geometry, regular.method(backward=False))
-        if cost == math.inf:
-            raise Unsupported(_TOO_WIDE)
-        return regular.method(backward=False)
+        if full_cost < choice.cost:
+            return products.method(factors, geometry)
+        regular = self._planner(choice.forward).method(backward=False)
+        if factors is not None and use == SPARSE:
+            return products.method(factors, geometry, regular, choice.cost)
+        return regular
 
-    def _factor(self, most: float) -> Any:
-        if self._factors is None:
-            self._factors = taps.factors(self._weights, self._geometry, self.channels, most)
-        return self._factors
+    def _planner(self, kind: type[Planner]) -> Planner:
+        if kind not in self._planners:
+            self._planners[kind] = kind(self._weights, self._extents, self._geometry, self.channels)
+        return self._planners[kind]
 
-    def _packed(self, method: Method) -> Method:
-        if isinstance(method.code, int):
-            return method
-        precision, tables = self._geometry.precision, method.tables
-        tables = tables if isinstance(tables, Packed) else Packed(tables, precision)
-        code: Any = jit.compiled(method.code, precision)
-        return method._replace(code=code, tables=tables)
+    def _with_profiles(self, term: Any) -> Separable:
+        """A bell comes with none. They are the same as those of ``core.weights.Bell``."""
+        if term.bell is None:
+            return term
+        log_sigma, exponents, normalize = term.bell
+        per_axis = log_sigma.ndim == 2
+        widths = log_sigma if per_axis else log_sigma.reshape(-1, 1)
+        precision = np.exp(-2 * np.maximum(widths, MIN_LOG_WIDTH, dtype=np.float64))
+        profiles: list[Any] = []
+        for axis, own in enumerate(exponents):
+            if axis and not per_axis and own is exponents[axis - 1]:
+                profiles.append(profiles[-1])
+                continue
+            column = axis if per_axis else 0
+            logits = precision[:, column, None] * own
+            values = np.exp(logits)
+            window = _window_of_bell(values, self._geometry)
+            if normalize:
+                values /= np.add.reduce(values, 1, keepdims=True)
+            values[values <= FAINTEST_TAP] = 0
+            values = values.astype(self._geometry.precision)
+            self._profiles[id(values)] = _Profile(
+                values, logits, window, normalize, log_sigma, column
+            )
+            profiles.append(values)
+        return Separable(term.scale, tuple(profiles), term.bell)
 
-    def _copy(self, tensor: Tensor) -> Any:
-        if id(tensor) not in self.copies:
-            self.copies[id(tensor)] = tensor, as_array(tensor, self._geometry.precision)
-        return self.copies[id(tensor)][1]
+    def _extent_of(self, term: Any, tails: bool) -> Extent:
+        lengths = tuple([profile.shape[-1] for profile in term.profiles])
+        if term.bell is not None:
+            windows = [self._profiles[id(profile)].window for profile in term.profiles]
+            return Extent(False, True, lengths, tuple(windows))
+        distinct = {id(profile): profile for profile in term.profiles}
+        known = {key: taps.window(p, p.ndim - 1, tails=tails) for key, p in distinct.items()}
+        windows = [known[id(profile)] for profile in term.profiles]
+        return Extent(
+            False, False, lengths, tuple(windows), math.prod(term.profiles[0].shape[1:-1])
+        )
+
+
+@functools.lru_cache(1024)
+def cheapest(
+    extents: tuple[Extent, ...], geometry: Geometry, use: int, training: bool, fields: int
+) -> Choice:
+    planners = [Stencils] if use == TAILS else PLANNERS
+    costs = {kind: each for kind in planners if (each := kind.costs(extents, geometry))}
+    forward = min(costs, key=lambda kind: costs[kind][0])
+    backward = min(costs, key=lambda kind: costs[kind][1])
+    if training and costs[forward][0] > (1 - _WORTH_A_SECOND) * costs[backward][0]:
+        forward = backward
+    cost = costs[forward][0]
+    if use == TAILS:  # for which a transform is not exact enough
+        return Choice(forward, backward, cost, math.inf, False)
+
+    units = math.prod(geometry.shape)
+    padding = math.prod(1 if is_ring else 2 for is_ring in geometry.circular)
+    limit = _TORCH_STEP / fields + _TORCH_UNIT * padding * units * math.log2(2 * units)
+    if training:  # in which torch takes three times as long
+        limit = 3 * limit - costs[backward][1]
+
+    is_ring = geometry.height == 1
+    has_dense = any(extent.is_dense for extent in extents)
+    cheap = _CHEAP_DENSE if has_dense else _CHEAP
+    if training:  # in which the factors are made anew in each call
+        cheap = _CHEAP_IN_TRAINING if is_ring or has_dense else math.inf
+    # Dense taps count as one term here, since factoring them is what may not be worth it.
+    is_cheaper = products.full_cost(1 if is_ring else len(extents), geometry) < cost
+    tries_products = cost > cheap * geometry.vectors and (use == SPARSE or is_cheaper)
+    return Choice(forward, backward, cost, limit, tries_products)
+
+
+def _extent_of_dense(dense: Array, training: bool) -> Extent:
+    windows = [taps.window(dense, axis, whole=training) for axis in range(1, dense.ndim)]
+    return Extent(True, False, dense.shape[1:], tuple(windows))
+
+
+def _window_of_bell(values: Array, geometry: Geometry) -> Window:
+    """Its peak is 1, and it falls from there. NaN matters."""
+    middle = (values.shape[1] - 1) // 2
+    widest = np.maximum.reduce(values[:, middle:], 0)
+    lost = np.count_nonzero(widest < taps.NEGLIGIBLE[geometry.precision.itemsize])
+    count = len(widest) - int(lost)
+    return max(1 - count, -middle), count
+
+
+def _of_width(profile: _Profile, gradient: Array) -> Array:
+    """From the gradient of a profile to that of its ``log_sigma``, for each channel."""
+    of_logits = gradient * profile.taps
+    if profile.normalize:
+        of_logits -= profile.taps * np.add.reduce(of_logits, 1, keepdims=True)
+    own = -2 * np.vecdot(of_logits, profile.logits)
+    if profile.log_sigma.ndim < 2:
+        return own
+    by_axis = np.zeros((len(own), profile.log_sigma.shape[1]))
+    by_axis[:, profile.column] = own
+    return by_axis

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdnf.core.grid import center
-from torchdnf.engine.cpu.lateral.method import Taps
+from torchdnf.engine.cpu.lateral.method import Taps, Window
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Array
 
-# The first offset, and the one after the last.
-Window = tuple[int, int]
 # By the size of a number: taps this far below a kernel's largest are lost in its rounding.
-_NEGLIGIBLE = {4: 3e-8, 8: 1e-19}
+NEGLIGIBLE = {4: 3e-8, 8: 1e-19}
 
 
 class Factors(NamedTuple):
@@ -38,7 +36,7 @@ def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> 
     if tails:
         lost = sizes == 0
     else:
-        lost = sizes < _NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True, initial=1e-30)
+        lost = sizes < NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True, initial=1e-30)
     flags, middle = (lost[0] if len(lost) == 1 else lost.all(0)).tobytes(), center(length)
     if 0 not in flags:
         return 0, 1
@@ -60,7 +58,7 @@ def factors(weights: Taps, geometry: Geometry, channels: int, most: float) -> Fa
 def _pairs(weights: Taps, geometry: Geometry, most: float) -> list[tuple[Array, Array]] | None:
     ndim = len(geometry.shape)
     pairs: list[tuple[Array, Array]] = []
-    for scale, (*leading, last) in weights.separable:
+    for scale, (*leading, last), _ in weights.separable:
         down = reduce(lambda a, b: a[:, :, None] * b[:, None], leading) if leading else np.ones(1)
         pairs.append((down, scale[:, None] * last))
     for dense in weights.dense:

@@ -32,6 +32,7 @@ class Geometry(NamedTuple):
     stride: int
     vectors: int  # in whole tiles
     size: int  # from one map to the next
+    dtype: torch.dtype  # the precision, as torch names it
 
     @staticmethod
     @functools.lru_cache(64)
@@ -43,7 +44,16 @@ class Geometry(NamedTuple):
         # A cache line more, so that the maps do not all fall on the same cache sets.
         rows = -(-height // TILE) * TILE if len(grid.shape) > 1 else 1
         size = max(vectors * lanes, rows * stride) + 64 // precision.itemsize
-        return Geometry(*grid[:2], precision, lanes, height, width, stride, vectors, size)
+        return Geometry(
+            *grid[:2], precision, lanes, height, width, stride, vectors, size, grid.dtype
+        )
+
+    @property
+    def tiled_vectors(self) -> int:
+        """The vectors that a method computes if it takes a tile of rows at a time."""
+        if len(self.shape) == 1:
+            return self.vectors
+        return -(-self.height // TILE) * TILE * self.stride // self.lanes
 
     @functools.lru_cache(16)  # noqa: B019
     def inside(self) -> Array:

@@ -3,10 +3,9 @@
 import ctypes
 import functools
 import math
-import mmap
 import struct
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
@@ -21,7 +20,6 @@ from torchdnf.engine.cpu.runtime.structs import annotations
 
 Array = NDArray[Any]
 Precision = np.dtype[Any]
-_LARGE_PAGE = 2**21
 _DTYPES = {np.dtype(np.float32): torch.float32, np.dtype(np.float64): torch.float64}
 
 
@@ -51,26 +49,9 @@ class Packed:
         return value.data_ptr() if isinstance(value, Tensor) else value
 
 
-class Words:
-    """Packs structs and lists whose members are integers already, which is many times quicker.
-
-    It keeps them alive, and also the tensors whose addresses it has given out.
-    """
-
-    def __init__(self) -> None:
-        self.kept: list[Any] = []
-
-    def pack(self, members: Iterable[int]) -> int:
-        self.kept.append(words := array("q", members))
-        return words.buffer_info()[0]
-
-    def of_tensor(self, tensor: Tensor | None) -> int:
-        self.kept.append(tensor)
-        return 0 if tensor is None else tensor.data_ptr()
-
-    def of_tensors(self, tensors: Sequence[Tensor | None]) -> int:
-        self.kept.append(tensors)
-        return self.pack([0 if tensor is None else tensor.data_ptr() for tensor in tensors])
+def compiled(stage: Callable[..., None], record: Any, precision: Precision) -> tuple[int, Packed]:
+    """The address of a stage, and the struct that it takes."""
+    return jit.compiled(stage, precision), Packed(record, precision)
 
 
 def address_of(values: Any) -> int:
@@ -98,18 +79,6 @@ def aligned(precision: Precision, *shape: int) -> Array:
     """Zeros that start on a cache line."""
     raw = np.zeros(precision.itemsize * math.prod(shape) + 64, np.uint8)
     return np.ndarray(shape, precision, raw, -address_of(raw) % 64)
-
-
-def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """Memory that a loop is about to fill. For much of it, Linux is asked for large pages.
-
-    Otherwise the first touch of each small page can take as long as the steps themselves.
-    """
-    tensor = like.new_empty(shape)
-    if tensor.nbytes >= 2 * _LARGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
-        start = ctypes.c_void_p(tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE)
-        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(tensor.nbytes), mmap.MADV_HUGEPAGE)
-    return tensor
 
 
 def as_array(tensor: Tensor, precision: Precision) -> Array:

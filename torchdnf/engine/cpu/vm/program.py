@@ -15,6 +15,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.codegen.lower import Kind, Step
 from torchdnf.engine.codegen.schedule import Schedule
 from torchdnf.engine.codegen.trace import Structure
+from torchdnf.engine.cpu.field.binding import Tables
 from torchdnf.engine.cpu.field.plan import Plan
 from torchdnf.engine.cpu.runtime import jit, threads
 from torchdnf.engine.cpu.runtime.packing import Precision, address_of, aligned, as_array
@@ -129,13 +130,13 @@ class Program:
     def stages_of(self, field: Field, state: Any) -> tuple[Stage, Stage]:
         """Those of a cell that has no kernel: ``step(u, drive)``, and ``rate(to, u)``."""
         plan = Plan(field, state, cache_of(field.module), training=False)
-        tables = plan.tables(torch.zeros(()), plan.pace, state[0], training=False)
-        is_plain = plan.pace.noise is None and not (
-            plan.in_turn or plan.weights or any(plan.bounds)
-        )
+        _, operands, kernels, equation, _ = plan.formula.terms
+        layout = plan.table_layout(operands, torch.zeros(()), equation.pace, plan.formula.history)
+        tables = Tables(layout, None)
+        is_plain = not (plan.is_noisy or plan.in_turn or kernels or any(equation.bounds))
         if not is_plain or tables.maps is not None:
             raise Unsupported("a cell has noise, a clamp, a kernel, an update or units of its own")
-        code, library = _compiled_stages(plan.trace.structure, tables.kinds, self.precision)
+        code, library = _compiled_stages(plan.structure, layout.kinds, self.precision)
         numbers = self.constant(torch.from_numpy(tables.numbers).view(1, -1))
         self._kept.append(library)
 

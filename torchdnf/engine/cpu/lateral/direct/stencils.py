@@ -9,14 +9,11 @@ import numpy as np
 
 from torchdnf.core.grid import center
 from torchdnf.engine.cpu.lateral.direct import bands
-from torchdnf.engine.cpu.lateral.method import Gradients, Method, Taps
-from torchdnf.engine.cpu.lateral.taps import Window, window
+from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps, Window
+from torchdnf.engine.cpu.runtime import jit
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
 from torchdnf.engine.cpu.runtime.packing import Array, Packed
 
-# In vector multiplications: a tap that reads whole vectors, one that reads across their borders,
-# and giving a map its margin.
-_ALIGNED, _UNALIGNED, _MARGIN = 1.1, 1.5, 8
 _IMPULSE = (0, 1)
 
 
@@ -32,48 +29,49 @@ class _Pass(NamedTuple):
 
 
 class Stencils:
-    """A kernel as chains of stencils. In ``training`` a dense tap counts even if it is zero."""
+    """A kernel as chains of stencils."""
 
     def __init__(
-        self, weights: Taps, geometry: Geometry, channels: int, training: bool, tails: bool
+        self, weights: Taps, extents: tuple[Extent, ...], geometry: Geometry, channels: int
     ) -> None:
-        self._geometry, self._channels, ndim = geometry, channels, len(geometry.shape)
-        self._tails = tails
+        self._geometry = geometry
+        self._channels = channels
+        ndim = len(geometry.shape)
+        # Only a filter's profiles have an axis for sublayers.
+        self._is_filter = any(term.profiles[0].ndim > 2 for term in weights.separable)
         self._terms: list[list[_Pass]] = []
-        known: dict[int, Window] = {}  # the axes often share a profile
-        for scale, profiles in weights.separable:
+        for term, extent in zip((*weights.separable, *weights.dense), extents, strict=True):
+            if extent.is_dense:
+                self._terms.append([_pass(term, list(extent.windows), 0, ndim, None)])
+                continue
             self._terms.append([])
-            for axis, profile in enumerate(profiles):
-                if id(profile) not in known:
-                    known[id(profile)] = window(profile, profile.ndim - 1, tails=tails)
-                factor = None if axis else scale
-                self._terms[-1].append(_pass(profile, [known[id(profile)]], axis, ndim, factor))
-        for taps in weights.dense:
-            windows = [window(taps, 1 + axis, training) for axis in range(ndim)]
-            self._terms.append([_pass(taps, windows, 0, ndim, None)])
+            for axis, profile in enumerate(term.profiles):
+                scale = None if axis else term.scale
+                self._terms[-1].append(_pass(profile, [extent.windows[axis]], axis, ndim, scale))
         self._passes = [one for chain in self._terms for one in chain]
-        self.taps = sum(one.length for one in self._passes)
-        self.cost = geometry.vectors * sum(
-            one.length * (_ALIGNED if one.windows[-1] == _IMPULSE else _UNALIGNED) + _MARGIN
-            for one in self._passes
-        )
+        self.sums = sum(one.length for one in self._passes)
+
+    @staticmethod
+    def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float]:
+        forward = backward = 0.0
+        for extent in extents:
+            *down, across = [stop - start for start, stop in extent.windows]
+            price = PRICES.unaligned if across > 1 else PRICES.aligned
+            if extent.is_dense:
+                first = 0.0
+                last = math.prod(down) * across * price + 2 * PRICES.frame
+            else:
+                first = sum(down) * PRICES.aligned + 2 * PRICES.frame * len(down)
+                last = across * price + 2 * PRICES.frame
+            forward += extent.repeats * (first + last)
+            backward += extent.repeats * (first + 1.8 * (first + last))
+        return forward * geometry.vectors, backward * geometry.vectors
 
     def method(self, backward: bool) -> Method:
-        kernels, room = self._packed
-        if not backward:
-            return Method(bands.convolve, kernels, self.cost, room)
-        return Method(
-            bands.convolve_back,
-            kernels,
-            2 * self.cost,
-            room,
-            0,
-            self.taps,
-            0,
-            self.taps,
-            None,
-            self._gradients,
-        )
+        tables, room = self._packed
+        stage = bands.convolve_back if backward else bands.convolve
+        code = jit.compiled(stage, self._geometry.precision)
+        return Method(code, tables, room, vectors=self.sums * backward)
 
     @functools.cached_property
     def _packed(self) -> tuple[Packed, int]:
@@ -87,9 +85,9 @@ class Stencils:
                 stencils.append(bands.Stencil(*members))
                 first, room = first + one.length, max(room, size)
             terms.append(bands.Term(len(chain), stencils))
-        # The filter, which has tails, convolves again just before it goes back.
+        # The filter convolves again just before it goes back.
         between = max(((len(chain) - 1) * chain[0].repeats for chain in self._terms), default=0)
-        kernels = bands.Bands(len(terms), terms, between, self._tails)
+        kernels = bands.Bands(len(terms), terms, between, self._is_filter)
         return Packed(kernels, self._geometry.precision), room + (1 + between) * self._geometry.size
 
     def _weights_of(self, one: _Pass) -> tuple[Array, Any]:
@@ -102,7 +100,7 @@ class Stencils:
         used: Any = weights.reshape(len(weights), one.repeats, -1).any(0)
         return weights, np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1)
 
-    def _gradients(self, accumulated: Array) -> Gradients:
+    def gradients(self, accumulated: Array) -> Gradients:
         for taps, _, inside, length, scale, _ in self._passes:
             own, accumulated = accumulated[:, :length], accumulated[:, length:]
             if scale is not None:

@@ -28,6 +28,7 @@ class Sheet(NamedTuple):
     across: Transform
     terms: int
     strips: int
+    dense: Reals  # (C, blocks, across, 2, lanes): the spectrum of the other terms, if there are any
     pitch: int  # from one strip to the next
     spare_size: int
     line_size: int
@@ -59,7 +60,7 @@ def _convolve(
         if partner:
             _transform_rows(sheet, other, spare, block)
             _correlate(across, line, other, conv.accumulators + 2 * across.length * block)
-        _filter(sheet, line, block, channel % conv.channels * sheet.terms, sheet.terms)
+        _filter(sheet, line, block, channel % conv.channels)
         backward(across, line, spare)
         _turn_back(sheet, line, spare, block)
     for index in range(sheet.strips):
@@ -127,12 +128,13 @@ def _turn_back(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
 
 
 @inline
-def _filter(sheet: Sheet, line: Reals, block: int, first: int, count: int) -> None:
+def _filter(sheet: Sheet, line: Reals, block: int, channel: int) -> None:
     down, rows = sheet.down.spectra, sheet.down.frequencies
     across, columns = sheet.across.spectra, sheet.across.frequencies
+    dense = sheet.dense + 2 * columns * (channel * rows + block)
     for x in range(columns):
-        gain = splat(line, 0), splat(line, 0)
-        for term in range(first, first + count):
+        gain = get(dense, x) if sheet.dense else (splat(line, 0), splat(line, 0))
+        for term in range(channel * sheet.terms, (channel + 1) * sheet.terms):
             i, j = 2 * term * rows + block, 2 * term * columns + x
             product = times((load(down, i), load(down, i + rows)), (across[j], across[j + columns]))
             gain = plus_minus(gain, product)[0]

@@ -2,44 +2,50 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from torchdnf.core.grid import center
+from torchdnf.engine.cpu.lateral import taps as taps_
 from torchdnf.engine.cpu.lateral.fft import fourier
 from torchdnf.engine.cpu.lateral.fft.transform import Transform
-from torchdnf.engine.cpu.lateral.method import Gradients, Method, Taps
-from torchdnf.engine.cpu.lateral.taps import Factors, window
+from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
-from torchdnf.engine.cpu.runtime.packing import Array
+from torchdnf.engine.cpu.runtime.packing import Array, compiled
 
 _RADICES = (4, 2, 3, 5, 7, 11, 13)
+_LEAST_SIDE = 16
 
 
 class Spectra:
-    """The kernel of a sheet as transforms. In ``training`` a dense tap counts even if it is 0."""
+    """The kernel of a sheet as transforms: two for each separable term, and one for all others."""
 
-    factors: Factors  # which are dear, and so are given only once this method has been chosen
+    def __init__(
+        self, weights: Taps, extents: tuple[Extent, ...], geometry: Geometry, channels: int
+    ) -> None:
+        self._geometry = geometry
+        self._weights = weights
+        self._channels = channels
+        self._reach, self._lengths = _sizes(extents, geometry)
+        self._factors = taps_.factors(weights._replace(dense=()), geometry, channels, math.inf)
+        down, across = self._lengths
+        self.sums = 2 * across * padded(down // 2 + 1, geometry.precision)
 
-    def __init__(self, weights: Taps, geometry: Geometry, training: bool) -> None:
-        self._geometry, self._weights = geometry, weights
-        self._reach = [self._reach_along(axis, training) for axis in (0, 1)]
-        down, across = self._lengths = [*map(length_for, *geometry[:2], self._reach)]
-        self._strips = -(-geometry.stride // (2 * geometry.lanes))
-        self._frequencies = padded(down // 2 + 1, geometry.precision)
-        along_rows = _cost(across) + 50 * geometry.stride // 2
-        self.cost = self._strips * _cost(down) + self._frequencies // geometry.lanes * along_rows
-
-    def _reach_along(self, axis: int, training: bool) -> int:
-        windows = [window(profiles[axis], 1) for _, profiles in self._weights.separable]
-        windows += [window(taps, 1 + axis, training) for taps in self._weights.dense]
-        reach = max(max(-start, stop - 1) for start, stop in windows)
-        # By plain index difference, a kernel on a ring also joins the two ends.
-        return self._geometry.shape[axis] - 1 if reach and self._geometry.circular[axis] else reach
+    @staticmethod
+    def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float] | None:
+        if len(geometry.shape) != 2 or min(geometry.shape) < _LEAST_SIDE:
+            return None
+        down, across = _sizes(extents, geometry)[1]
+        blocks = padded(down // 2 + 1, geometry.precision) // geometry.lanes
+        along_rows = _cost(across) + 25 * geometry.stride + 4 * len(extents) * across
+        forward = PRICES.butterfly * (_strips(geometry) * _cost(down) + blocks * along_rows)
+        return forward, 1.6 * forward
 
     def method(self, backward: bool) -> Method:
-        factors = self.factors
+        factors = self._factors
+        assert factors is not None
         order = slice(None, None, -1 if backward else 1)
         down, across = (
             transform(lines[..., order], length, reach, halved)
@@ -48,33 +54,42 @@ class Spectra:
             )
         )
         pair = 2 * self._geometry.lanes
+        strips = _strips(self._geometry)
         sheet = fourier.Sheet(
             down=down,
             across=across,
             terms=factors.terms,
-            strips=self._strips,
+            strips=strips,
+            dense=self._dense_spectrum(backward),
             pitch=pair * (down.length + 1),  # so that they do not all fall on the same cache sets
             spare_size=spare_size(pair),
-            line_size=pair * max(self._strips * pair, across.length),
+            line_size=pair * max(strips * pair, across.length),
         )
         room = sheet.spare_size + (1 + backward) * (sheet.line_size + sheet.strips * sheet.pitch)
-        if not backward:
-            return Method(fourier.convolve, sheet, self.cost, room)
-        sums = 2 * across.length * down.frequencies
-        return Method(
-            fourier.convolve_back,
-            sheet,
-            2 * self.cost,
-            room,
-            0,
-            0,
-            sums,
-            sums,
-            None,
-            self._gradients,
-        )
+        stage = fourier.convolve_back if backward else fourier.convolve
+        code, tables = compiled(stage, sheet, self._geometry.precision)
+        return Method(code, tables, room, numbers=self.sums * backward)
 
-    def _gradients(self, accumulated: Array) -> Gradients:
+    def _dense_spectrum(self, backward: bool) -> Array | None:
+        """``(C, blocks, across, 2, lanes)``, in the order in which the loop meets them."""
+        if not self._weights.dense:
+            return None
+        geometry = self._geometry
+        down, across = self._lengths
+        rows, columns = (np.arange(-reach, reach + 1) for reach in self._reach)
+        plane = np.zeros((self._channels, down, across))
+        for dense in self._weights.dense:
+            lines = taps_.lines(dense, geometry, 0)
+            lines = lines[:, rows + geometry.height - 1][:, :, columns + geometry.width - 1]
+            plane[:, rows[:, None], columns] = lines + plane[:, rows[:, None], columns]
+        spectrum = np.fft.rfftn(plane, axes=(2, 1)) / (2 * down * across)
+        kept = np.minimum(np.arange(padded(down // 2 + 1, geometry.precision)), down // 2)
+        spectrum = spectrum[:, kept][:, :, _order(across)]
+        spectrum = spectrum.reshape(self._channels, -1, geometry.lanes, across).swapaxes(2, 3)
+        parts = spectrum.real, -spectrum.imag if backward else spectrum.imag
+        return np.stack(parts, 3).astype(geometry.precision, order="C")
+
+    def gradients(self, accumulated: Array) -> Gradients:
         (down, across), lanes = self._lengths, self._geometry.lanes
         parts = accumulated.reshape(len(accumulated), -1, across, 2, lanes)
         # Each of the two transforms left its result doubled.
@@ -85,7 +100,7 @@ class Spectra:
         )
         for taps in self._weights.dense:
             yield taps, self._at_taps(correlation, taps.shape[1:])
-        for scale, (first, second) in self._weights.separable:
+        for scale, (first, second), _ in self._weights.separable:
             whole = self._at_taps(correlation, (first.shape[1], second.shape[1]))
             of_first = (whole @ second[:, :, None])[:, :, 0]
             yield scale, (of_first * first).sum(1)
@@ -106,6 +121,21 @@ class Spectra:
                 for d in differences
             )
         return correlation
+
+
+def _sizes(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[list[int], list[int]]:
+    """How far the kernel reaches along each axis, and the length of that axis's transform."""
+    reaches = []
+    for axis, size in enumerate(geometry.shape):
+        windows = [extent.windows[axis] for extent in extents]
+        reach = max(max(-start, stop - 1) for start, stop in windows)
+        # By plain index difference, a kernel on a ring also joins the two ends.
+        reaches.append(size - 1 if reach and geometry.circular[axis] else reach)
+    return reaches, [*map(length_for, geometry.shape, geometry.circular, reaches)]
+
+
+def _strips(geometry: Geometry) -> int:
+    return -(-geometry.stride // (2 * geometry.lanes))
 
 
 def length_for(size: int, circular: bool, reach: int) -> int:
@@ -141,6 +171,7 @@ def spare_size(pair: int) -> int:
     return pair * max(pair, 16)
 
 
+@functools.lru_cache(64)
 def _order(length: int) -> Array:
     """The frequency at each place of a transform's result."""
     order = np.zeros(1, np.int64)

@@ -6,74 +6,88 @@ same kind of table leads the gradient back to the row.
 """
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from torchdnf.core.grid import center
-from torchdnf.engine.cpu.lateral.method import Gradients, Method, Taps
+from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps
 from torchdnf.engine.cpu.lateral.separable import tiles
-from torchdnf.engine.cpu.lateral.taps import window
 from torchdnf.engine.cpu.runtime import jit
 from torchdnf.engine.cpu.runtime.layout import TILE, Geometry
 from torchdnf.engine.cpu.runtime.packing import Array, Packed, aligned
 
-# Their multiplications take this share of the time of the other methods'.
-_CHEAPER = 0.6
+_CODE = {
+    1: (tiles.convolve_ring, tiles.convolve_ring_back),
+    2: (tiles.convolve_sheet, tiles.convolve_sheet_back),
+}
+
+
+class _Layout(NamedTuple):
+    """``places`` lead from the row to the table. The method still lacks its code and its table."""
+
+    places: Array
+    sums: int
+    method: Method
 
 
 class Matrices:
-    """In ``training`` a dense tap counts even if it is zero.
-
-    Attributes:
-        table: ``(channels, *)`` taps, as ``tiles`` reads them.
-        taps: how many multiplications a unit takes, at most.
-    """
-
-    def __init__(self, weights: Taps, geometry: Geometry, channels: int, training: bool) -> None:
+    def __init__(
+        self, weights: Taps, extents: tuple[Extent, ...], geometry: Geometry, channels: int
+    ) -> None:
         # Each part is an array, what it is scaled by, the slice of it that counts, and its place.
         self._parts: list[tuple[Array, Array | None, slice, int]] = []
-        self._code: tuple[Any, Any]
+        self._geometry = geometry
         if len(geometry.shape) == 1:
-            self._code = tiles.convolve_ring, tiles.convolve_ring_back
-            places, self._method = self._on_ring(weights, geometry, training)
+            places, self.sums, self._method = self._on_ring(weights, extents)
         else:
-            self._code = tiles.convolve_sheet, tiles.convolve_sheet_back
-            places, self._method = self._on_sheet(weights, geometry)
-        self._precision, self.cost = geometry.precision, self._method.cost
-        self.taps = int(self.cost / _CHEAPER / geometry.vectors)
-        row = np.zeros((channels, self._method.sums), geometry.precision)
+            places, self.sums, self._method = self._on_sheet(weights)
+        row = np.zeros((channels, self.sums), geometry.precision)
         for taps, scale, used, first in self._parts:
             part = taps[:, used] if scale is None else taps[:, used] * scale[:, None]
             row[:, first : first + part.shape[1]] += part
-        self.table = aligned(geometry.precision, channels, len(places))
-        row.take(places, 1, self.table, "clip")
+        self._table = aligned(geometry.precision, channels, len(places))
+        row.take(places, 1, self._table, "clip")
+
+    @staticmethod
+    def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float] | None:
+        if len(geometry.shape) == 1:
+            starts, stops = zip(*[extent.windows[0] for extent in extents], strict=True)
+            band = PRICES.product * (max(stops) - min(starts) + geometry.lanes) * geometry.vectors
+            frame = PRICES.frame * geometry.vectors
+            return band + frame, 2.2 * band + frame
+        if len(geometry.shape) > 2 or any(extent.is_dense for extent in extents):
+            return None
+        sides = geometry.height + geometry.width + 4
+        forward = PRICES.product * len(extents) * sides * geometry.tiled_vectors
+        return forward, 2.7 * forward
 
     def method(self, backward: bool) -> Method:
-        code: Any = jit.compiled(self._code[backward], self._precision)
-        return self._method._replace(code=code, gradients=self._gradients)
+        geometry = self._geometry
+        code = jit.compiled(_CODE[len(geometry.shape)][backward], geometry.precision)
+        return self._method._replace(code=code, table=self._table)
 
-    def _on_ring(self, weights: Taps, geometry: Geometry, training: bool) -> tuple[Array, Method]:
-        terms = [(profiles[0], scale) for scale, profiles in weights.separable]
+    def _on_ring(self, weights: Taps, extents: tuple[Extent, ...]) -> _Layout:
+        terms = [(term.profiles[0], term.scale) for term in weights.separable]
         terms += [(taps, None) for taps in weights.dense]
-        windows = [window(taps, 1, whole=training and scale is None) for taps, scale in terms]
+        windows = [extent.windows[0] for extent in extents]
         starts, stops = zip(*windows, strict=True)
         for (taps, scale), (start, stop) in zip(terms, windows, strict=True):
             middle = center(taps.shape[1])
             self._parts.append(
                 (taps, scale, slice(middle + start, middle + stop), start - min(starts))
             )
-        return _ring(geometry, -min(starts), max(stops) - 1)
+        return _ring(self._geometry, -min(starts), max(stops) - 1)
 
-    def _on_sheet(self, weights: Taps, geometry: Geometry) -> tuple[Array, Method]:
+    def _on_sheet(self, weights: Taps) -> _Layout:
         first = 0
-        for scale, profiles in weights.separable:
+        for scale, profiles, _ in weights.separable:
             for profile, factor in zip(profiles, (scale, None), strict=True):
                 self._parts.append((profile, factor, slice(None), first))
                 first += profile.shape[1]
-        return _sheet(geometry, tuple([taps.shape[1] for taps, *_ in self._parts]))
+        return _sheet(self._geometry, tuple([taps.shape[1] for taps, *_ in self._parts]))
 
-    def _gradients(self, of_row: Array) -> Gradients:
+    def gradients(self, of_row: Array) -> Gradients:
         for taps, scale, used, first in self._parts:
             gradient = np.zeros((len(of_row), taps.shape[1]), of_row.dtype)
             own = gradient[:, used]
@@ -84,12 +98,8 @@ class Matrices:
             yield taps, gradient
 
 
-def sheet_cost(terms: int, geometry: Geometry) -> float:
-    return _CHEAPER * terms * (geometry.height + geometry.width) * geometry.vectors
-
-
 @functools.lru_cache(64)
-def _ring(geometry: Geometry, before: int, after: int) -> tuple[Array, Method]:
+def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
     """For the offsets from ``-before`` to ``after``."""
     lanes, count = geometry.lanes, before + after + 1
     depth = -(-(count + lanes - 1) // TILE) * TILE
@@ -97,14 +107,14 @@ def _ring(geometry: Geometry, before: int, after: int) -> tuple[Array, Method]:
     bands = np.stack([count - 1 - mirrored, mirrored])
     bands[(bands < 0) | (bands >= count)] = count
     tables = Packed(tiles.Ring(geometry.circular[0], depth, before, after), geometry.precision)
-    cost = _CHEAPER * (count + lanes + 8) * geometry.vectors
     scratch = geometry.size + count + (TILE + 4) * lanes
     places = bands[1].ravel()
-    return bands.ravel(), Method(None, tables, cost, scratch, 0, 0, len(places), count + 1, places)
+    method = Method(0, tables, scratch, numbers=len(places), places=places)
+    return _Layout(bands.ravel(), count + 1, method)
 
 
 @functools.lru_cache(64)
-def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> tuple[Array, Method]:
+def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
     """For profiles of these lengths: the first axis of the first term, its second, and so on."""
     height, width, stride, zero = geometry.height, geometry.width, geometry.stride, sum(lengths)
     rows, line_size = -(-width // TILE) * TILE, -(-(2 * height - 1) // (2 * TILE)) * 2 * TILE
@@ -131,6 +141,12 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> tuple[Array, Method]
         matrices.append(matrix)
     terms, places = len(lengths) // 2, np.concatenate(lines + matrices)
     tables = Packed(tiles.Sheet(terms, rows * stride, line_size), geometry.precision)
-    cost, scratch = sheet_cost(terms, geometry), 2 * (geometry.size + TILE * stride)
-    room = scratch, 0, terms * line_size, terms * rows * stride
-    return np.concatenate(taps), Method(None, tables, cost, *room, zero + 1, places)
+    method = Method(
+        code=0,
+        tables=tables,
+        scratch=2 * (geometry.size + TILE * stride),
+        vectors=terms * line_size,
+        numbers=terms * rows * stride,
+        places=places,
+    )
+    return _Layout(np.concatenate(taps), zero + 1, method)

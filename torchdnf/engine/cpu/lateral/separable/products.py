@@ -13,6 +13,7 @@ from torchdnf.engine.cpu.lateral.taps import Factors
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.memory import fill
+from torchdnf.engine.cpu.runtime.packing import compiled
 from torchdnf.engine.cpu.runtime.simd import lanes, load, magnitude, nonzero, splat, store
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals, call
 
@@ -43,7 +44,9 @@ def full_cost(terms: int, geometry: Geometry) -> float:
     return terms * (geometry.height + geometry.width + 8) * geometry.vectors
 
 
-def method(factors: Factors, geometry: Geometry, rival: Method | None) -> Method:
+def method(
+    factors: Factors, geometry: Geometry, rival: Method | None = None, rival_cost: float = math.inf
+) -> Method:
     height, width, stride = geometry.height, geometry.width, geometry.stride
     spans = [2 * size - 1 for size in geometry.shape[:-1]]
     senders = np.arange(math.prod(spans)).reshape(spans)[tuple(map(slice, geometry.shape[:-1]))]
@@ -64,11 +67,13 @@ def method(factors: Factors, geometry: Geometry, rival: Method | None) -> Method
         list_size=list_size,
         rival=rival and rival.code,
         rival_tables=rival and rival.tables,
-        rival_cost=rival.cost if rival else math.inf,
+        rival_cost=rival_cost,
     )
-    cost = min(full_cost(terms, geometry), products.rival_cost)
     scratch = max(terms * geometry.size + stride, rival.scratch if rival else 0)
-    return Method(convolve, products, cost, scratch, 2 * list_size)
+    code, tables = compiled(convolve, products, geometry.precision)
+    return Method(
+        code, tables, scratch, indices=2 * list_size, table=rival.table if rival else None
+    )
 
 
 def convolve(products: Products, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:

@@ -103,7 +103,7 @@ def convolve_ring_back(
     ring: Ring, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     step, line = lanes(to), _with_margins(ring, conv, adjoint, ring.before, ring.after)
-    band = conv.taps + (channel * conv.channel_taps + ring.depth * step)
+    band = conv.taps_back + (channel * conv.channel_taps_back + ring.depth * step)
     count, vectors = ring.before + ring.after + step, conv.stride // step
     _product(to, vectors, step, False, line, step, 1, band, count)
     first = 0  # of a run of vectors that are not silent, which alone add to the taps' gradient
@@ -117,8 +117,9 @@ def convolve_ring_back(
 
 def convolve_sheet(sheet: Sheet, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
     height, stride, filtered = conv.height, conv.stride, conv.scratch
+    taps = conv.taps + channel * conv.channel_taps
     for term in range(sheet.terms):
-        matrix, line = _taps_of(sheet, conv, channel, term)
+        matrix, line = _taps_of(sheet, conv, taps, term)
         _product(filtered, height, stride, False, line, 1, -1, source, height)
         _product(to, height, stride, term > 0, filtered, stride, 1, matrix, conv.width)
 
@@ -132,8 +133,9 @@ def convolve_sheet_back(
     fill(framed + -margin, margin, 0.0)
     copy(framed, source, height * stride)
     fill(framed + height * stride, margin, 0.0)
+    taps = conv.taps_back + channel * conv.channel_taps_back
     for term in range(sheet.terms):
-        matrix, line = _taps_of(sheet, conv, channel, term)
+        matrix, line = _taps_of(sheet, conv, taps, term)
         of_matrix = conv.accumulators + (conv.vectors * lanes(to) + term * sheet.matrix)
         _product(filtered, height, stride, False, line, 1, -1, source, height)
         _product(of_matrix, width, stride, True, filtered, 1, stride, adjoint, height)
@@ -145,11 +147,9 @@ def convolve_sheet_back(
 
 
 @inline
-def _taps_of(sheet: Sheet, conv: Convolution, channel: int, term: int) -> tuple[Reals, Reals]:
+def _taps_of(sheet: Sheet, conv: Convolution, taps: Reals, term: int) -> tuple[Reals, Reals]:
     """The matrix, and the middle of the line."""
-    start = conv.taps + (
-        channel * conv.channel_taps + term * (2 * sheet.matrix + sheet.line + 2 * MARGIN)
-    )
+    start = taps + term * (2 * sheet.matrix + sheet.line + 2 * MARGIN)
     return start, start + (2 * sheet.matrix + MARGIN + conv.height - 1)
 
 

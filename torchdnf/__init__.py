@@ -1,100 +1,47 @@
 """Dynamic neural fields and self-organizing maps as PyTorch layers."""
 
 import importlib
-from types import ModuleType
-
-from torchdnf import architecture, maps, metrics, presets, stimuli
-from torchdnf.architecture import Architecture
-from torchdnf.core.cross_channel import CrossChannel
-from torchdnf.core.kernels import Gaussian, Kernel, KernelSum, Learned, Uniform, VonMises
-from torchdnf.core.rates import AbsSigmoid, Heaviside, Ramp, Sigmoid, SpatialSoftmax
-from torchdnf.fields.adaptive import AdaptiveFieldCell, AdaptiveState
-from torchdnf.fields.amari import FieldCell
-from torchdnf.fields.binp import BINPCell
-from torchdnf.fields.cell import Cell
-from torchdnf.fields.local_inhibition import LocalInhibitionCell
-from torchdnf.fields.normalized import NormalizedFieldCell
-from torchdnf.fields.state import FieldState, detach
-from torchdnf.fields.touchstone import TouchstoneCell
-from torchdnf.layers.block import FieldBlock
-from torchdnf.layers.explain import explain
-from torchdnf.layers.filter import FieldFilter
-from torchdnf.layers.groups import parameter_groups
-from torchdnf.layers.recurrent import Recurrent
-from torchdnf.layers.settle import Settle
-from torchdnf.layers.tuning_curves import TuningCurves
-from torchdnf.maps import DSOM, FieldMap, KohonenMap
-from torchdnf.maps.cell import MapCell
-from torchdnf.maps.convolution import MapConv2d
-from torchdnf.maps.quantizer import MapQuantizer
-from torchdnf.moved import keep_old_paths as _keep_old_paths
-from torchdnf.readout import credible_region, decode, spread
-from torchdnf.storage import load, save
-from torchdnf.velocity.cell import VelocityFieldCell
-from torchdnf.velocity.path import PathIntegrator, PathState
-from torchdnf.velocity.projection import VelocityProjection
+import sys
+import traceback
+from typing import Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "DSOM",
-    "AbsSigmoid",
-    "AdaptiveFieldCell",
-    "AdaptiveState",
-    "Architecture",
-    "BINPCell",
-    "Cell",
-    "CrossChannel",
-    "FieldBlock",
-    "FieldCell",
-    "FieldFilter",
-    "FieldMap",
-    "FieldState",
-    "Gaussian",
-    "Heaviside",
-    "Kernel",
-    "KernelSum",
-    "KohonenMap",
-    "Learned",
-    "LocalInhibitionCell",
-    "MapCell",
-    "MapConv2d",
-    "MapQuantizer",
-    "NormalizedFieldCell",
-    "PathIntegrator",
-    "PathState",
-    "Ramp",
-    "Recurrent",
-    "Settle",
-    "Sigmoid",
-    "SpatialSoftmax",
-    "TouchstoneCell",
-    "TuningCurves",
-    "Uniform",
-    "VelocityFieldCell",
-    "VelocityProjection",
-    "VonMises",
-    "architecture",
-    "credible_region",
-    "decode",
-    "detach",
-    "explain",
-    "load",
-    "maps",
-    "metrics",
-    "parameter_groups",
-    "presets",
-    "save",
-    "spread",
-    "stimuli",
-]
-
-_keep_old_paths()
-
 _LOADED_ON_USE = ("analysis", "cosivina", "plot", "sklearn", "training", "video")
+# The variable in which each of Python's importers holds the name that it was asked for.
+_IMPORTERS = {"importlib._bootstrap": "name", "runpy": "mod_name"}
 
 
-def __getattr__(name: str) -> ModuleType:
+def _is_on_the_way_to_the_command() -> bool:
+    """Whether Python imports the package only to reach ``cli``, whose help needs no torch.
+
+    Any other import has to load everything, since ``torch.load`` may be its very next line.
+    """
+    asked = set()
+    for frame, _ in traceback.walk_stack(None):
+        variable = _IMPORTERS.get(frame.f_globals.get("__name__", ""))
+        if variable is not None:
+            asked.add(frame.f_locals.get(variable))
+    asked -= {None, __name__}
+    return bool(asked) and asked <= {"torchdnf.cli", "torchdnf.__main__"}
+
+
+def _load_public_names() -> None:
+    public = importlib.import_module("torchdnf._public")
+    globals()["__all__"] = public.__all__
+    for name in public.__all__:
+        globals()[name] = getattr(public, name)
+
+
+if "torch" in sys.modules or not _is_on_the_way_to_the_command():
+    from torchdnf._public import *  # noqa: F403
+    from torchdnf._public import __all__ as __all__
+
+
+def __getattr__(name: str) -> Any:
+    if "torchdnf._public" not in sys.modules:
+        _load_public_names()
+        return getattr(sys.modules[__name__], name)
     if name in _LOADED_ON_USE:
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

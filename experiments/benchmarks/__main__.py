@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from experiments.benchmarks import (
     architectures,
+    calls,
+    choices,
     cross_channel,
     equations,
     field_training,
@@ -49,6 +51,9 @@ CPU_ONLY = [
     field_training.backward_memory,
     field_training.overheads,
     field_training.many_cells,
+    calls.own_loop,
+    calls.recording,
+    choices.auto,
     filter_smoothing.smoothers,
     maps.online,
     maps.streams,
@@ -62,7 +67,7 @@ LINUX_ONLY = [
     scaling.stream,
     scaling.two_way,
     scaling.analysis,
-    field_training.compiling,
+    calls.compiling,
     inspector.inspector,
     triton_kernels.launches,
     triton_kernels.builds,

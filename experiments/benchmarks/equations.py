@@ -11,7 +11,7 @@ from torch import nn
 
 import torchdnf as dnf
 from experiments.benchmarks import cells
-from experiments.benchmarks.field_training import RATIO, named, race_gradients
+from experiments.benchmarks.field_training import RATIO, after_an_update, named, race_gradients
 from experiments.benchmarks.timing import Bench, installed
 from experiments.report import Report, seeded
 
@@ -62,8 +62,8 @@ def jobs_for(name: str, shape: tuple[int, ...]) -> dict[str, Callable[[], Any]]:
     in_torch = copy.deepcopy(cell)
     in_torch.backend = "separable"
     jobs = {
-        "torchdnf": partial(gradients, cell, xs),
-        "torch steps": partial(gradients, in_torch, xs),
+        "torchdnf": after_an_update(cell, partial(gradients, dnf.Recurrent(cell), xs)),
+        "torch steps": partial(gradients, dnf.Recurrent(in_torch), xs),
     }
     if installed("jax"):
         from experiments.benchmarks import jax_equations
@@ -73,7 +73,7 @@ def jobs_for(name: str, shape: tuple[int, ...]) -> dict[str, Callable[[], Any]]:
     return jobs
 
 
-def gradients(cell: dnf.Cell, xs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+def gradients(layer: dnf.Recurrent, xs: torch.Tensor) -> tuple[torch.Tensor, ...]:
     """Of the sum of squared rates, for the input and every parameter."""
-    loss = dnf.Recurrent(cell)(xs.requires_grad_())[0].square().sum()
-    return torch.autograd.grad(loss, [xs, *cell.parameters()], materialize_grads=True)
+    loss = layer(xs.requires_grad_())[0].square().sum()
+    return torch.autograd.grad(loss, [xs, *layer.parameters()], materialize_grads=True)

@@ -1,13 +1,12 @@
 """Forward and backward through a field with a narrow kernel, and what a call costs besides."""
 
-import copy
 import statistics
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 import torchdnf as dnf
 from experiments.benchmarks import peers
@@ -57,6 +56,19 @@ def gradients(layer: dnf.Recurrent, xs: Tensor) -> tuple[Tensor, ...]:
     return torch.autograd.grad(loss, [xs, *layer.parameters()])
 
 
+def after_an_update(model: nn.Module, job: Callable[[], Any]) -> Callable[[], Any]:
+    """As after an optimizer's step, each call finds other numbers. They differ in the last bit."""
+    trained = [p for p in model.parameters() if p.is_cpu and p.dtype == torch.float32]
+    firsts = [memoryview(p.detach().view(-1).view(torch.int32).numpy()) for p in trained]
+
+    def run() -> Any:
+        for bits in firsts:
+            bits[0] ^= 1
+        return job()
+
+    return run
+
+
 def race_gradients(
     bench: Bench, jobs: dict[str, Callable[[], Any]], table: Table, row: str, joined: bool = False
 ) -> None:
@@ -96,6 +108,7 @@ def backward(report: Report, bench: Bench) -> None:
             name: partial(gradients, dnf.Recurrent(each, workload.steps), xs)
             for name, each in (("torchdnf", cell), ("torch steps", steps_in_torch))
         }
+        jobs["torchdnf"] = after_an_update(cell, jobs["torchdnf"])
         if installed("jax"):
             for form in ("FFT", "matrices"):
                 jobs[f"JAX {form}"] = peers.jax_gradients(cell, xs, workload.steps, form)
@@ -111,34 +124,6 @@ def backward_threads(report: Report, bench: Bench) -> None:
         cell, xs = workload.build()
         job, _ = repeated(partial(gradients, dnf.Recurrent(cell, workload.steps), xs), 10)
         bench.second_thread(report, f"Training, {str(workload).lower()}", job, 15)
-
-
-def compiling(report: Report, bench: Bench) -> None:
-    """``torch.compile`` unrolls the steps in torch, and does without the fused loops."""
-    cell, xs = Workload((32, 32), 1, 8, 32, 16).build(bench.device)
-    in_torch = copy.deepcopy(cell)
-    in_torch.backend = "separable"
-    cases = {
-        "8 steps at 32 × 32, batch 32 of 16 channels": (
-            dnf.Recurrent(cell, 8),
-            dnf.Recurrent(in_torch, 8),
-            xs,
-        ),
-        "`FieldFilter`, 20 frames at 20 × 20, batch 8": (
-            *[dnf.FieldFilter(backend=name, device=bench.device) for name in ("auto", "separable")],
-            torch.randn(20, 8, 1, 20, 20, device=bench.device),
-        ),
-    }
-    for name, (fused, plain, xs) in cases.items():
-        layers = {"Default": fused, "Torch steps": plain, "Compiled": torch.compile(fused)}
-        jobs = {key: partial(gradients, layer, xs) for key, layer in layers.items()}
-        with torch.compiler.config.patch(force_disable_caches=True):
-            first = bench.once(jobs["Compiled"])
-        seconds = bench.race({key: repeated(job, 3) for key, job in jobs.items()})
-        times = {f"{key}, ms": 1e3 * value for key, value in seconds.items()}
-        table = report.table("compiling", "Layer")
-        table.row(name, times | {"Compiling, s": first}, two_digits)
-        table.embolden(name, min, times)
 
 
 def backward_memory(report: Report, bench: Bench) -> None:

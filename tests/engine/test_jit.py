@@ -41,7 +41,7 @@ def test_the_life_of_a_cache(first_use):
     assert said.count(NOTICE) == 1
     files = list(settings["NUMBA_CACHE_DIR"].rglob("*.nbc"))
     modules = {file.name.partition(".")[0] for file in files}
-    assert modules - {"forward"} == {"tiles"}
+    assert len(modules - {"forward"}) == 1  # the lateral method, which depends on the machine
     assert not [file for file in files if "back" in file.name]
 
     # Another kind of machine reads it, and compiles nothing.

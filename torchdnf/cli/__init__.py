@@ -6,7 +6,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from torchdnf import __version__
+from torchdnf import __version__, _load_public_names
 
 # Each command's module, which is imported only when the command is run, and its summary.
 _COMMANDS = {
@@ -29,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name, (_, summary) in _COMMANDS.items():
         commands.add_parser(name, help=summary)
     command = parser.parse_args(arguments[:1]).command
+    _load_public_names()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file's text may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")

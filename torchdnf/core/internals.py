@@ -7,8 +7,8 @@ registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewh
 import functools
 import importlib
 import inspect
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain
 from operator import attrgetter
 from typing import Any
@@ -73,6 +73,52 @@ def is_transformed(*tensors: Tensor) -> bool:
     if _transforms is None or _modes is None or "_current_level" not in _forward_ad:
         return not all(map(_is_ordinary, (torch.empty(1, device="cpu"), *tensors)))
     return bool(_transforms() or _modes() or _forward_ad["_current_level"] >= 0)
+
+
+def is_under_functorch() -> bool:
+    """Whether ``torch.func`` or forward-mode gradients are at work, in a way that dynamo traces."""
+    return _transforms is None or _transforms() or torch.autograd.forward_ad._current_level >= 0
+
+
+@contextmanager
+def with_autograd() -> Iterator[None]:
+    """Within an operator torch switches autograd off. Within this block it works again."""
+    keys = torch._C.DispatchKey
+    excluding = torch._C._SetExcludeDispatchKeyGuard
+    with excluding(keys.AutogradFunctionality, False), excluding(keys.ADInplaceOrView, False):
+        yield
+
+
+def changed_in_graph() -> list[Any] | None:
+    """What existed before the graph that dynamo is tracing, and has been changed in it so far.
+
+    A global stands there as a bare ``object``. ``None`` if this torch does not let us find out, or
+    has no ``with_autograd``. Our operator is then not used.
+    """
+    try:
+        with with_autograd():
+            translator = _find("torch._dynamo.symbolic_convert", "InstructionTranslator")
+        output = translator.current_tx().output
+        effects = output.side_effects
+        changed = []
+        for value in effects.keepalive:
+            variable = effects.id_to_variable.get(id(value))
+            is_old = variable is not None and "Existing" in type(variable.mutation_type).__name__
+            if is_old and effects.is_modified(variable):
+                changed.append(value)
+        inputs = [node.meta for node in output.root_tracer.graph.find_nodes(op="placeholder")]
+        inputs = [each for each in inputs if isinstance(each["example_value"], Tensor)]
+        versions = output.root_tracer._input_versions_at_beginning
+        for each, version in zip(inputs, versions, strict=True):
+            if each["example_value"]._version != version:
+                changed.append(each["grapharg"].example)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return None
+    return changed
+
+
+def is_hooked(tensor: Tensor) -> bool:
+    return bool(getattr(tensor, "_backward_hooks", True))
 
 
 def is_batched(gradient: Tensor) -> bool:

@@ -60,6 +60,10 @@ def shallow_copy(module: Module) -> Module:
     return other
 
 
+def own_tensors(module: nn.Module) -> list[Tensor]:
+    return [*module.parameters(), *module.buffers()]
+
+
 def in_kind(output: Tensor, x: object, module: nn.Module) -> Tensor:
     """Work is done in float32, but a half-precision module answers such an input in kind."""
     if not isinstance(x, Tensor) or x.dtype not in HALF:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchdnf.core.handles import give_handle
 from torchdnf.core.internals import is_fsdp_asking
 
 Device = torch.device | str | None
@@ -39,12 +40,17 @@ def expanded(tensor: Tensor, *shape: int) -> Tensor:
 
 
 class Resettable(nn.Module):
-    # A slot is left out of copies, pickles and saved files. See ``engine.cache``.
-    __slots__ = ("_engine_cache",)
+    # A slot is left out of copies, pickles and saved files. See ``engine.cache`` and ``handles``.
+    __slots__ = ("_engine_cache", "_handle")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         setattr(self, FIRST, {})
+        give_handle(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        give_handle(self)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         super().register_parameter(name, param)

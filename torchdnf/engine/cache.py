@@ -91,6 +91,9 @@ class Cache:
         self._watch = Watch(self.tensors)
         self.values = self._watch.values()
 
+    def __deepcopy__(self, _: object) -> None:
+        """The copy of a parametrized module copies its slots, and has to start with no cache."""
+
     def is_self_contained(self) -> bool:
         """Whether its modules read only what is compared here, numbers included."""
         return self.is_kept and self.is_plain and not self._open

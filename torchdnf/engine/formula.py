@@ -6,10 +6,11 @@ Self-contained code is not run again at all. Code of the user's runs in every ca
 checked against its log, which takes a fraction of the time of a trace.
 """
 
+import contextlib
 import weakref
 from collections.abc import Callable
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,14 +20,16 @@ from torchdnf.core.backends import full_precision
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import replaced, tensors
 from torchdnf.core.weights import Weights
+from torchdnf.engine import purity
 from torchdnf.engine.cache import Cache, Watch, can_watch
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.codegen.trace import Symbol, checked_trace
 from torchdnf.engine.log import Call, Check, Log, has_tag, is_same
-from torchdnf.engine.protocol import Clip
+from torchdnf.engine.protocol import Clip, Untraceable
 from torchdnf.engine.recipe import History, Recipe
 from torchdnf.engine.spec import Equation, Field, Filter
 
+T = TypeVar("T")
 # A subclass may define these, and still has our kernels and our pace.
 _HARMLESS = frozenset(
     ["derivative", "state_type", "initial_state", "reset_parameters", "extra_repr"]
@@ -78,13 +81,15 @@ class Formula:
         has_own_drive: whether code of the user's may take part in the pace or the drive.
     """
 
+    terms: Terms
+
     def __init__(
         self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter, lasting: bool
     ) -> None:
+        is_open = _open_sections(field, state, cache)
         # A checkpoint round the caller must not count these tensors. It would miss them next time.
         with full_precision(field.grid.device), internals.unhooked_saving():
-            logs, sections = self._record(field, state, cache, describe_filter)
-        is_open = _open_sections(field, state, cache)
+            logs, sections = self._record(field, state, cache, describe_filter, is_open)
         self.has_own_drive = is_open["equation"]
         self._sections = {name: sections[name] for name in is_open if is_open[name]}
         is_filter = self.terms.equation.filter is not None  # whose function holds its tensors
@@ -125,20 +130,26 @@ class Formula:
         return terms._replace(equation=equation)
 
     def _record(
-        self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter
+        self,
+        field: Field,
+        state: Any,
+        cache: Cache,
+        describe_filter: DescribeFilter,
+        is_open: dict[str, bool],
     ) -> tuple[dict[str, Log], dict[str, _Section]]:
         grid = field.grid
-        logs = {"kernels": Log(), "equation": Log(), "ours": Log()}
-        with logs["kernels"]:
-            kernels = field.kernels(grid)
-        with logs["equation"]:
-            equation = field.equation(grid, kernels)
-            bias = field.drive(Clip(None, {}))[1]
+        logs: dict[str, Log] = {}
+
+        def equation_and_bias() -> tuple[Equation, Tensor]:
+            return field.equation(grid, kernels), field.drive(Clip(None, {}))[1]
+
+        kernels, logs["kernels"] = _logged(lambda: field.kernels(grid), field, is_open["kernels"])
+        (equation, bias), logs["equation"] = _logged(equation_and_bias, field, is_open["equation"])
         sections = {
             "kernels": _Section((), logs["kernels"].calls, kernels),
             "equation": _Section(kernels, logs["equation"].calls, (_numbers_of(equation), bias)),
         }
-        with logs["ours"]:
+        with Log() as logs["ours"]:
             pairs = equation.bounds if grid.device.type == "cpu" else ()
             self.bounds = tuple([pair and (pair[0].item(), pair[1].item()) for pair in pairs])
             if equation.filter is not None:
@@ -146,6 +157,7 @@ class Formula:
         if equation.filter is None:
             trace, run = checked_trace(field, equation, state, cache)
             self.terms = Terms(*trace, equation.kernels, equation, bias)
+            self._snapshot = run.snapshot
             logs["trace"] = run.log
             sections["trace"] = _Section((run.state, run.drive), run.log.calls, run.results)
         return logs, sections
@@ -212,12 +224,11 @@ class Formula:
             check = Check(calls)
             try:
                 if name == "trace":
-                    with check:
-                        found = self._output()(given[0]), tuple(function(*given, check.lateral))
+                    found = self._checked_equation(function, given, check)
                 elif name == "kernels":
                     field = describe()
                     with check:
-                        found = field.kernels(field.grid)  # type: ignore[assignment]
+                        found = field.kernels(field.grid)
                 else:
                     field = describe()
                     with check:
@@ -229,6 +240,31 @@ class Formula:
             if not (check.has_passed() and is_same(found, results)):
                 return False
         return True
+
+    def _checked_equation(self, function: Any, given: Any, check: Check) -> Any:
+        output = self._output()
+
+        def run() -> Any:
+            with check:
+                return output(given[0]), tuple(function(*given, check.lateral))
+
+        if self._snapshot is not None and self._snapshot.holds():
+            return run()
+        # With other values the code may take another way, which might have side effects.
+        found, self._snapshot = purity.watched(run, function, output)
+        return found
+
+
+def _logged(work: Callable[[], T], field: Field, is_open: bool) -> tuple[T, Log]:
+    """Code with side effects is run once in each call, so its log is never checked or repeated."""
+    if is_open:
+        with contextlib.suppress(Untraceable), Log() as log:
+            return purity.computed(work, field.module), log
+    with Log() as log:
+        result = work()
+    if is_open:
+        log.is_repeatable = False
+    return result, log
 
 
 def has_own_start(module: nn.Module) -> bool:

@@ -16,6 +16,7 @@ from torchdnf.core.modules import Module, shallow_copy, tensors
 from torchdnf.engine import health
 from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Request, Runner
+from torchdnf.engine.record import recorded
 
 Tree = TypeVar("Tree")
 MANY = 16  # maps or samples side by side, from which on their work stays on a device
@@ -89,4 +90,4 @@ class HostRunner:
             self.is_healthy = is_finite and not health.is_silent_preset(module, results[1])
             outputs, state = moved(results, state[0].device)
         observers.notify(self.module, clip.frame(-1).x, state)
-        return request.recorded(outputs), state
+        return recorded(request, outputs), state

@@ -67,7 +67,7 @@ class Log(TorchFunctionMode):
         kwargs = kwargs or {}
         has_changed = internals.watch(tensors(args, kwargs))
         result = function(*args, **kwargs)
-        if has_changed() or draws_or_writes(function.__name__):
+        if has_changed() or draws(function.__name__) or writes(function.__name__):
             self.is_repeatable = False
         self.add(function, args, kwargs, result)
         return result
@@ -129,11 +129,14 @@ def is_same(new: Any, old: Any) -> bool:
     return bool(new == old)
 
 
+def writes(name: str) -> bool:
+    """Whether torch's function of this name changes its first argument in place."""
+    return name in _IN_PLACE or name.endswith("_") != name.endswith("__")
+
+
 @functools.cache
-def draws_or_writes(name: str) -> bool:
-    """Whether torch's function of this name is random, or changes a tensor in place."""
-    if name in _IN_PLACE or name.endswith("_") != name.endswith("__"):
-        return True
+def draws(name: str) -> bool:
+    """Whether torch's function of this name is random or keeps statistics, at least in training."""
     is_seeded = has_tag(name, torch.Tag.nondeterministic_seeded)
     return is_seeded or "dropout" in name or name in ("gumbel_softmax", "batch_norm")
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, guards
 from torchdnf.core.internals import has_hooks
-from torchdnf.core.modules import tensors
+from torchdnf.core.modules import COMPILES, tensors
 from torchdnf.engine import dispatch
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.formula import has_own_start
@@ -90,11 +90,22 @@ def prepare(
         model, state = module.describe_run(clip, start)  # type: ignore[operator]
     else:
         model, state = dispatch.describe(module, clip, start)
-    runner = dispatch.choose(model, state, clip, single=single)
+    runner = runner_of(model, state, clip, single)
     call = PreparedCall(model)
     if cache is not None and call.keep_from(model, runner, clip, start, state):
         keep(cache.structures, key, call)
     return call, runner, state
+
+
+def runner_of(model: Field | Stepper, state: Any, clip: Clip, single: bool = False) -> Runner:
+    """As ``dispatch.choose``, but ``torch.compile`` gets one operator in place of torch's steps."""
+    is_compiled = COMPILES and torch.compiler.is_dynamo_compiling()
+    if is_compiled and not torch.compiler.is_exporting() and isinstance(model, Field):
+        from torchdnf.engine.compiled import choice
+
+        if choice.can_serve(model, state, clip):
+            return choice.OperatorRunner(model, single)
+    return dispatch.choose(model, state, clip, single=single)
 
 
 def single_step(
@@ -119,12 +130,12 @@ def _key_of(
 ) -> tuple[Cache | None, Hashable]:
     """No cache, unless the arguments are plain tensors on the CPU and nobody is listening."""
     x = clip.x
+    if not hasattr(module, "derivative"):  # only a cell has a plan
+        return None, None
     if clip.inputs or clip.timing is not None or not (state is None or isinstance(state, tuple)):
         return None, None
     given = (state or ()) if x is None else (x, *(state or ()))
     if not checks.is_eager_cpu(*given) or dispatch.CHOICES.get() is not None:
-        return None, None
-    if not hasattr(module, "derivative"):  # only a cell has a plan
         return None, None
     cache = cache_of(module)
     if cache.has_hooked_part() or (not single and has_hooks(module)):

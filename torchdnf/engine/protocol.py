@@ -109,12 +109,6 @@ class Request(NamedTuple):
     check: bool = False
     smooth: bool = False
 
-    def recorded(self, outputs: Any) -> Any:
-        """What is kept of these frames, for a runner that has them all at once."""
-        if self.record is None:
-            return outputs
-        return joined(torch.stack, [self.record(frame) for frame in outputs.unbind()])
-
 
 ONE_STEP = Request(last=True)
 Run = Callable[[Any, Clip, Request, torch.Generator | None], tuple[Any, Any]]

@@ -72,6 +72,8 @@ class NormalizedFieldCell(Tunable):
         (1.0, torch.Size([4, 1, 3, 30]))
     """
 
+    state_type = FieldState
+
     def __init__(
         self,
         ndim: int = 2,

@@ -11,7 +11,7 @@ from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
 from torchdnf.engine import health
-from torchdnf.engine.dispatch import choose
+from torchdnf.engine.prepared import runner_of
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState
@@ -118,7 +118,7 @@ class FieldFilter(Resettable):
         clip = self._clip(logits, state, mask, reset, velocity, dt)
         with guards.together():
             field, start = self.cell.describe_run(clip, state, "unnormalized")
-            masses, _ = choose(field, start, clip).run(start, clip, Request(), None)
+            masses, _ = runner_of(field, start, clip).run(start, clip, Request(), None)
             top = clip.x.detach().flatten(3).amax(3)  # which the step takes off the logits
             found = masses.flatten(3).logsumexp(3) + top
             if clip.timing is not None and clip.timing.mask is not None:

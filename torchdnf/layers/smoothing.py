@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import full_precision
-from torchdnf.engine.dispatch import choose
+from torchdnf.engine.prepared import runner_of
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.normalized import NormalizedFieldCell, evidence
 
@@ -120,9 +120,8 @@ def _future(cell: NormalizedFieldCell, clip: Clip, last: bool) -> Tensor:
             timing=Timing(mask, None if reset is None else reset.roll(1, 0), dt)
         )
     field, state = cell.describe_run(backward, None, "transposed")
-    return choose(field, state, backward).run(state, backward, Request(last=last, keep="u"), None)[
-        0
-    ]
+    runner = runner_of(field, state, backward)
+    return runner.run(state, backward, Request(last=last, keep="u"), None)[0]
 
 
 def _joined(past: Tensor, future: Tensor, clip: Clip) -> Tensor:

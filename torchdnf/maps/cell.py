@@ -15,6 +15,7 @@ from torchdnf.core.modules import internal, one_node
 from torchdnf.engine import chunking, dispatch, host
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.protocol import ONE_STEP, Clip, Request, Unsupported
+from torchdnf.engine.record import recorded
 from torchdnf.engine.spec import Hold, Stepper
 from torchdnf.maps import streams
 from torchdnf.maps.base import Map
@@ -145,12 +146,12 @@ class MapCell(Element):
             runner = dispatch.choose(*twin.describe_run(frames, start), frames)
             results = runner.run(start, frames, plain, seeded)
             outputs, state = host.moved(results, clip.x.device)
-            return request.recorded(outputs), state
+            return recorded(request, outputs), state
 
         def at_once(state: MapState, clip: Clip, request: Request, _: Any) -> tuple[Any, MapState]:
             responses, state = streams.run_compiled(self.som, state, clip, request.steps, generator)
             responses = self._shown(responses, clip.x)
-            return responses[-1] if request.last else request.recorded(responses), state
+            return responses[-1] if request.last else recorded(request, responses), state
 
         def in_loops() -> tuple[Any, MapState]:
             if not checks.is_eager_cpu(*given) or not state.response.numel():

@@ -8,8 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core.handles import give_handle
 from torchdnf.core.modules import BOOKKEEPING
 from torchdnf.core.parameters import Device
+from torchdnf.core.resetting import Resettable
 from torchdnf.storage.files import read, stamped, write
 
 # torch walks a module by recursion, and a shared part once for each way to it.
@@ -77,6 +79,8 @@ def rebuild(content: dict[str, Any], source: object) -> nn.Module:
         parts = [object.__new__(classes[record["class"]]) for record in records]
         for part, record in zip(parts, records, strict=True):
             nn.Module.__init__(part)
+            if isinstance(part, Resettable):
+                give_handle(part)
             vars(part).update(record["settings"])
             part._parameters.update(record["parameters"])
             part._buffers.update(record["buffers"])

@@ -12,11 +12,13 @@ from torch import Tensor
 
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import PEAK_FROM, Weights
+from torchdnf.engine import purity
 from torchdnf.engine.cache import Cache
-from torchdnf.engine.codegen import axes, functions, purity
+from torchdnf.engine.codegen import axes, functions
 from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
-from torchdnf.engine.log import Log, draws_or_writes
+from torchdnf.engine.log import Log, draws, writes
 from torchdnf.engine.protocol import Unsupported, Untraceable
+from torchdnf.engine.reach import Snapshot
 from torchdnf.engine.spec import Equation, Field
 
 # The first operands are set for each run: the bias, and then each variable's step size.
@@ -90,12 +92,17 @@ class Symbol(Tensor):
 
 
 class Run(NamedTuple):
-    """What the equation was given while it was traced, what it did, and what it returned."""
+    """What the equation was given while it was traced, what it did, and what it returned.
+
+    Attributes:
+        snapshot: of what code of the user's could read.
+    """
 
     state: Any
     drive: Symbol
     log: Log
     results: Any
+    snapshot: Snapshot | None = None
 
 
 def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> tuple[Trace, Run]:
@@ -104,31 +111,9 @@ def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) ->
         raise Unsupported("its kernel connects channels, and a compiled loop takes one at a time")
     if not cache.is_open([field.module, *cache.parts]):
         return _trace(field, equation, state)
-    known = cache.structures
-    called = equation.function, *[part.forward for part in field.traced[1:]]
-    codes = tuple([getattr(function, "__code__", None) for function in called])
-    if codes not in known and purity.has_side_effects(equation.function, *field.traced[1:]):
-        known[codes] = False
-    if known.get(codes) is False:
-        raise Untraceable(SIDE_EFFECTS)
-    trace, run = _trace(field, equation, state)
-    if codes not in known:  # a side effect that reading the code has missed shows in a second try
-        with torch.no_grad():
-            known[codes] = _are_equal(trace, _trace(field, equation, state)[0])
-        if not known[codes]:
-            raise Untraceable(SIDE_EFFECTS)
-    return trace, run
-
-
-def _are_equal(first: Trace, second: Trace) -> bool:
-    if first.structure != second.structure:
-        return False
-    for (a, _), (b, _) in zip(first.operands, second.operands, strict=True):
-        a, b = (v if isinstance(v, Tensor) else torch.tensor(v, device="cpu") for v in (a, b))
-        # Comparing tensors on a device would make the host wait for it.
-        if a.is_cpu and not torch.equal(a.nan_to_num(), b.nan_to_num()):
-            return False
-    return True
+    called = equation.function, field.output, *field.traced[1:]
+    (trace, run), snapshot = purity.watched(lambda: _trace(field, equation, state), *called)
+    return trace, run._replace(snapshot=snapshot)
 
 
 def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, Run]:
@@ -246,7 +231,7 @@ class _Tracer(Log):
 
     def _real(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
         """The same call gives the same tensor, so that a rate that is taken twice is one value."""
-        if draws_or_writes(name) or kwargs.get("out") is not None:
+        if draws(name) or writes(name) or kwargs.get("out") is not None:
             raise Untraceable(SIDE_EFFECTS)
         is_simple = args and not kwargs and isinstance(args[0], Tensor) and name != "__get__"
         key = (function, torch.is_grad_enabled(), *map(_identity, args)) if is_simple else None

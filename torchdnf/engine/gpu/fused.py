@@ -13,6 +13,7 @@ from torchdnf.engine.gpu import autograd
 from torchdnf.engine.gpu.model import Model
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.record import recorded
 
 _CHUNK = 2**26  # elements of noise, turns or unrecorded outputs that exist at a time
 
@@ -55,7 +56,7 @@ class FusedRunner:
         state = kind(*_variables(last, len(state), shape))
         if observers.is_watched():
             observers.notify(field.module, clip.frame(-1).x, state)
-        return request.recorded(outputs), state
+        return recorded(request, outputs), state
 
 
 def _variables(array: Tensor, count: int, shape: tuple[int, ...]) -> list[Tensor]:

@@ -95,7 +95,8 @@ class Launch:
         self.strides += _table_strides(tables.of_number_shape, in_doubles)
         self.strides += _table_strides(tables.of_map_shape)
         self.check = 0
-        self.job = Job._make([0] * len(Job._fields))._replace(
+        self.job = _words_of(
+            Job,
             model=self.program.packed.address,
             fields=self.fields,
             channels=channels,
@@ -178,7 +179,7 @@ def run_forward(
 
 
 def smoothing_span(plan: Plan, frames: int) -> int:
-    """The states that the threads hold take twice the room of the outputs, unless that is little."""
+    """The states that the threads hold take twice the outputs' room, unless that is little."""
     fields = plan.shape[0] * plan.shape[1]
     workers = min(torch.get_num_threads(), fields)
     twice = 2 * frames * fields // (workers * plan.shape[2])
@@ -243,7 +244,8 @@ def run_backward(
     lists.extend([strides.buffer_info()[0] for _, strides in of_outputs])
     start = lists.buffer_info()[0]
     states_start = start + 8 * (len(of_outputs) + variables)
-    back = BackwardJob(
+    back = _words_of(
+        BackwardJob,
         counters=job.counters.buffer_info()[0],
         job=job.address,
         of_outputs=start,
@@ -291,6 +293,11 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
 def draw_seeds(steps: int, fields: int, generator: torch.Generator | None) -> Tensor:
     """One seed for the order of each asynchronous step, so that chunks draw what a whole does."""
     return torch.randint(2**62, (steps, fields), generator=generator, device="cpu")
+
+
+def _words_of(struct: Any, **members: int) -> list[int]:
+    """A struct as it lies in memory, from addresses and numbers. What is not given is null."""
+    return [members.get(name, 0) for name in struct._fields]
 
 
 @functools.cache

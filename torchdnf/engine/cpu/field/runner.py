@@ -21,6 +21,7 @@ from torchdnf.engine.cpu.field.launch import Launch, Rollout
 from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, Plan
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.record import recorded
 from torchdnf.engine.spec import Field
 
 # Elements of noise, seeds or unrecorded outputs that exist at a time, so memory stays constant.
@@ -127,7 +128,7 @@ class CompiledRunner:
         state = kind(*results[-len(state) :])
         if observers.OBSERVERS.get():
             observers.notify(self._module, clip.frame(-1).x, state)
-        return outputs if request.record is None else request.recorded(outputs), state
+        return outputs if request.record is None else recorded(request, outputs), state
 
     def _described_rollout(
         self, state: State, clip: Clip, request: Request

@@ -216,7 +216,7 @@ def cheapest(
 
     is_ring = geometry.height == 1
     has_dense = any(extent.is_dense for extent in extents)
-    cheap = _CHEAP_DENSE if has_dense else _CHEAP
+    cheap: float = _CHEAP_DENSE if has_dense else _CHEAP
     if training:  # in which the factors are made anew in each call
         cheap = _CHEAP_IN_TRAINING if is_ring or has_dense else math.inf
     # Dense taps count as one term here, since factoring them is what may not be worth it.

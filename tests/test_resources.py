@@ -28,6 +28,22 @@ def test_importing_loads_nothing_heavy():
     )
 
 
+@pytest.mark.parametrize("start", ["-m torchdnf", "-c __import__('torchdnf.cli').cli.main()"])
+def test_the_help_imports_no_torch(start):
+    command = [sys.executable, "-X", "importtime", *start.split(), "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert "usage" in result.stdout
+    assert "torchdnf.cli" in imported
+    assert "torch" not in imported
+
+
+def test_a_stored_state_opens_whichever_package_is_imported_first(tmp_path):
+    torch.save(dnf.FieldState(torch.ones(1)), tmp_path / "state.pt")
+    code = "import torchdnf, torch; print(type(torch.load('state.pt')).__name__)"
+    assert python(code, cwd=tmp_path) == "FieldState"
+
+
 STREAM = """
 import re, torch, torchdnf as dnf
 def peak(): return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1000

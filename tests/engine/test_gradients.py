@@ -148,6 +148,19 @@ def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
 
 
 @pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("shape", [(32,), (64,), (128,), (256,), (16, 16), (32, 64)], ids=str)
+@pytest.mark.parametrize("boundary", ["circular", "zeros"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
+def test_a_field_of_whole_tiles_has_no_padding_to_write_into(
+    method, shape, boundary, dtype, tolerance
+):
+    kernel = KERNELS["bell"](len(shape))
+    cell = varied(dnf.AdaptiveFieldCell(kernel, ndim=len(shape), boundary=boundary)).to(dtype)
+    with only(method):
+        agree(cell, from_state(), *inputs_for(cell, shape, 2, dtype), tolerance=tolerance)
+
+
+@pytest.mark.parametrize("method", list(METHODS))
 @pytest.mark.parametrize("shape", [(1, 7), (1, 40), (40, 1), (1, 1), (1, 1, 9), (1, 9, 1)], ids=str)
 def test_a_field_that_is_one_unit_thick(method, shape):
     cell = varied(dnf.FieldCell(KERNELS["bell"](len(shape)), ndim=len(shape), **F64))

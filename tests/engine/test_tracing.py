@@ -1,6 +1,7 @@
 """A traced equation follows all that it reads, and one that cannot be traced is still right."""
 
 import copy
+import gc
 import logging
 import pickle
 import subprocess
@@ -225,6 +226,22 @@ def test_the_log_says_once_why_an_equation_is_slow(caplog):
         for _ in range(2):
             layer(torch.rand(1, 1, *SHAPE, **F64))
     assert caplog.messages == ["Rolling takes its steps in torch, because its equation calls roll."]
+
+
+def test_what_the_garbage_collector_calls_is_no_part_of_an_equation():
+    phases = []
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(lambda phase, _: phases.append(phase))
+    gc.set_threshold(50)
+    try:
+        with launches() as loops:
+            dnf.Settle(Own(lambda cell, u: u.tanh()))(torch.rand(1, 1, *SHAPE, **F64))
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.pop()
+    assert phases
+    assert loops
+    assert gc.isenabled()
 
 
 def test_a_mistake_in_an_equation_raises_its_own_error():

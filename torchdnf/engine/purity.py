@@ -11,6 +11,7 @@ has put into a container is taken out again afterwards. Whatever is not known to
 
 import dis
 import functools
+import gc
 import sys
 from collections.abc import Callable
 from types import CodeType, FrameType
@@ -58,6 +59,8 @@ def watched(function: Callable[[], T], *callables: Any) -> tuple[T, Snapshot]:
     """
     watch = _Watch()
     debugger = sys.gettrace()
+    collects_garbage = gc.isenabled()
+    gc.disable()  # the collector calls code of its own, which would be taken for the user's
     try:
         try:
             watch.reach.add(callables)
@@ -65,6 +68,8 @@ def watched(function: Callable[[], T], *callables: Any) -> tuple[T, Snapshot]:
             result = function()
         finally:
             sys.settrace(debugger)
+            if collects_garbage:
+                gc.enable()
             watch.frames.clear()  # they lead back to this one
             if watch.reach.snapshot.restore():
                 raise Impure(_STORES)

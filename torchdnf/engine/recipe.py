@@ -117,7 +117,8 @@ class Recipe:
         count = len(leaves)
         for call in calls:
             function = call.function if call.with_gradient else _Detached(call.function)
-            self._steps.append((function, *replaced((call.args, call.kwargs), slots)))
+            args, kwargs = replaced((call.args, call.kwargs), slots)
+            self._steps.append((function, args, kwargs))
             for tensor in tensors(call.result):
                 slots.setdefault(id(tensor), _Slot(count))
                 count += 1

@@ -46,9 +46,10 @@ def convolve_ring_back(
 ) -> None:
     step = lanes(to)
     weights = conv.taps_back + channel * conv.channel_taps_back
-    fill(source + conv.stride, 3 * step, 0.0)  # the last tile reads this far
+    beyond = -conv.stride % (4 * step)  # the last tile reads this far
+    fill(source + conv.stride, beyond, 0.0)
     line = _frame_ring(bands, conv, adjoint)
-    fill(line + (conv.stride + bands.margin), 3 * step, 0.0)
+    fill(line + (conv.stride + bands.margin), beyond, 0.0)
     _filter_back(
         to, step, False, line, step, 1, weights, bands.counts[1], conv.stride // step, step,
         source, step, conv.accumulators,

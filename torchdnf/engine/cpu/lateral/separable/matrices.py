@@ -6,7 +6,7 @@ same kind of table leads the gradient back to the row.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from torchdnf.engine.cpu.runtime import jit
 from torchdnf.engine.cpu.runtime.layout import TILE, Geometry
 from torchdnf.engine.cpu.runtime.packing import Array, Packed, aligned
 
-_CODE = {
+_CODE: dict[int, Any] = {
     1: (tiles.convolve_ring, tiles.convolve_ring_back),
     2: (tiles.convolve_sheet, tiles.convolve_sheet_back),
 }

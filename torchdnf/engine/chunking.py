@@ -52,5 +52,5 @@ def _recomputed(
             state, clip, request, unused.pop() if unused else before and before.clone_state()
         )
 
-    given = (*clip.tensors(), *tensors(state))
+    given = (*tensors(clip), *tensors(state))
     return torch.utils.checkpoint.checkpoint(piece, *given, use_reentrant=False)

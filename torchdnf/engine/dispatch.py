@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks, hooks
 from torchdnf.core.contained import is_replaced
 from torchdnf.core.internals import has_hooks
-from torchdnf.core.modules import has_own_forward
+from torchdnf.core.modules import has_own_forward, tensors
 from torchdnf.engine import compiler, host, refusal
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.eager.frames import FrameRunner
@@ -83,7 +83,7 @@ def choose(
     """
     if isinstance(model, Stepper):
         return FrameRunner(model) if model.run is None else cast(Runner, model)
-    module, given, is_async = model.module, clip.tensors(), model.update == "async"
+    module, given, is_async = model.module, tensors(clip), model.update == "async"
     if model.backend not in ("auto", "triton") and model.update in ("sync", "blocks"):
         return _in_torch(model, f'it has backend="{model.backend}"')
     cache = cache_of(module) if checks.is_eager(*given, *state) else None

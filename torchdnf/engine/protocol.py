@@ -56,9 +56,6 @@ class Clip(NamedTuple):
     def dt(self) -> Tensor | None:
         return None if self.timing is None else self.timing.dt
 
-    def tensors(self) -> list[Tensor]:
-        return tensors(self.x, *self.inputs.values(), self.timing)
-
     def map(self, function: Callable[[Tensor], Tensor]) -> "Clip":
         if isinstance(self.x, Tensor) and not self.inputs and self.timing is None:
             return Clip(function(self.x), {}, self.length, self.timed)
@@ -74,7 +71,7 @@ class Clip(NamedTuple):
             yield self
             return
         # One split, not many slices: each slice's gradient would be as large as the whole.
-        pieces = iter(zip(*(t.split(size) for t in self.tensors() if self.timed), strict=True))
+        pieces = iter(zip(*(t.split(size) for t in tensors(self) if self.timed), strict=True))
         for start in range(0, self.length, size):
             part, length = iter(next(pieces, ())), min(size, self.length - start)
             yield self.map(lambda t: next(part, t))._replace(length=length)  # noqa: B023

@@ -17,8 +17,7 @@ from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState
 from torchdnf.layers import smoothing
 from torchdnf.layers.best_path import best_path
-from torchdnf.layers.rollout import check_options, roll_out
-from torchdnf.layers.sequences import clip_of
+from torchdnf.layers.rollout import check_options, clip_of, roll_out
 
 
 class FieldFilter(Resettable):

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,8 +14,7 @@ from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine.dispatch import describes_itself
 from torchdnf.engine.protocol import Clip, Request, Timing
-from torchdnf.layers.rollout import check_options, roll_out
-from torchdnf.layers.sequences import clip_of
+from torchdnf.layers.rollout import check_options, clip_of, roll_out
 
 
 class Recurrent(Resettable):
@@ -26,7 +26,8 @@ class Recurrent(Resettable):
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
         record: ``"all"`` frames, the ``"last"`` one alone, a function of each frame's output, such
             as a decoder, or the ``"state"`` after each frame. The second and the third keep no
-            history of the field.
+            history of the field. A function with no side effects is mapped over many frames
+            at once.
         checkpoint: recompute in the backward pass, so that memory grows as the square root of the
             number of steps.
         check_finite: raise at the end if the field diverged, and warn if its steps overshoot.
@@ -86,12 +87,14 @@ class Recurrent(Resettable):
         **inputs: Any,
     ) -> tuple[Any, Any]:
         """Returns what ``record`` keeps of the outputs, and the last state."""
-        given, last = self._given(xs, inputs, Timing(mask, reset, dt)), self.record == "last"
+        given = self._given(xs, inputs, Timing(mask, reset, dt))
+        last = self.record == "last"
         record = self.record if callable(self.record) else None
         steps = checks.whole("steps", self.steps)
         keep = "state" if self.record == "state" else "output"
         request = Request(steps, last, record, keep, self.checkpoint)
-        with guards.together():
+        is_on_cpu = isinstance(xs, Tensor) and xs.is_cpu  # where no check has to wait
+        with nullcontext() if is_on_cpu else guards.together():
             clip = clip_of("Recurrent", given, state, self.batch_first, length)
             outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)
         if self.batch_first and not last:

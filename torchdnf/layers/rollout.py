@@ -1,15 +1,15 @@
-"""The way of one call, which all layers share."""
+"""The way of one call, which all layers share: check its arguments, run, and check the result."""
 
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.modules import has_own_forward, tensors
 from torchdnf.engine import health
-from torchdnf.engine.prepared import prepare
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.prepared import PreparedCall, prepare
+from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
 
 
@@ -19,6 +19,32 @@ class Rollout(NamedTuple):
     clip: Clip
     start: Any
     steps: int
+
+
+def clip_of(
+    layer: str,
+    given: Clip,
+    state: Any,
+    batch_first: bool,
+    length: int | None = None,
+) -> Clip:
+    """``given`` holds the tensors as they were passed."""
+    axes = "batch, time" if batch_first else "time, batch"
+    if given.timing is not None:
+        for name, value in zip(Timing._fields, given.timing, strict=True):
+            _check_kind(name, value, axes)
+    if any(t.ndim < 1 + batch_first for t in tensors(given)):
+        raise ValueError(f"{layer} slices every tensor along time, so each is ({axes}, ...)")
+    clip = given.map(lambda t: t.transpose(0, 1)) if batch_first else given
+    lengths = [t.shape[0] for t in tensors(clip)]
+    lengths += [] if length is None else [checks.whole("length", length)]
+    if not lengths:
+        raise ValueError(f"{layer} needs length= when there is no input")
+    if lengths[0] == 0 or any(other != lengths[0] for other in lengths):
+        hint = "" if clip.timing is None else f"; mask, reset and dt are ({axes})"
+        raise ValueError(f"the inputs need one length in time, of at least 1, got {lengths}{hint}")
+    clip = clip._replace(length=lengths[0], timed=True)
+    return clip if clip.timing is None else _with_checked_timing(clip, clip.timing, state)
 
 
 def roll_out(
@@ -31,7 +57,7 @@ def roll_out(
 ) -> tuple[Any, Any]:
     """The outputs, time first, and the last state."""
     call, runner, state = prepare(cell, clip, start)
-    if clip.timed and observers.is_watched():
+    if clip.timed and not torch.compiler.is_compiling() and observers.OBSERVERS.get():
         observers.notify(cell, None, Rollout(clip, state, request.steps))
     steps = clip.length * request.steps
     is_probed = bool(check_finite) and call.has_pace and steps >= health.PROBE_STEPS
@@ -44,12 +70,11 @@ def roll_out(
     # A reset wipes out a divergence, which then shows in the outputs alone.
     wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if wiped else state
-    is_preset = call.has_pace and getattr(cell, "is_preset", False)
     if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
         if not is_healthy:
             with guards.together():
                 health.guard(cell, results, clip, start)
-                if is_preset and checks.is_eager(*state):
+                if _is_preset(cell, call) and checks.is_eager(*state):
                     health.warn_if_preset_is_silent(
                         _field(cell, clip, state), clip, state, request.steps
                     )
@@ -59,6 +84,7 @@ def roll_out(
         health.require_finite(cell, results, clip, start)
     if call.may_be_silent or (is_probed and not is_healthy):
         field = _field(cell, clip, state)
+        is_preset = _is_preset(cell, call)
         silenced = health.warn_if_silenced(field, clip, state)
         if is_probed and not (is_healthy or silenced):
             health.warn_if_stiff(field, runner, clip, state, steps)  # type: ignore[arg-type]
@@ -66,6 +92,10 @@ def roll_out(
             health.warn_if_preset_is_silent(field, clip, state, request.steps)
         call.may_be_silent = is_preset or health.may_be_silenced(field)
     return outputs, state
+
+
+def _is_preset(cell: nn.Module, call: PreparedCall) -> bool:
+    return call.has_pace and getattr(cell, "is_preset", False)
 
 
 def _field(cell: Any, clip: Clip, state: Any) -> Field:
@@ -80,3 +110,39 @@ def check_options(cell: nn.Module, steps: int, check_finite: bool | str) -> None
     checks.whole("steps", steps)
     if check_finite not in (True, False, "auto"):
         raise ValueError(f"check_finite must be True, False or 'auto', got {check_finite!r}")
+
+
+def _check_kind(name: str, value: Any, axes: str) -> None:
+    if value is None:
+        return
+    if not isinstance(value, Tensor) or value.ndim != 2:
+        got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(f"{name} must be a ({axes}) tensor, got {got}")
+    if name != "dt" and value.dtype != torch.bool:
+        raise TypeError(f"{name} must hold booleans, got {value.dtype}; use {name}.bool()")
+    if name == "dt" and (value.dtype == torch.bool or value.is_complex()):
+        raise TypeError(f"dt must hold real numbers, got {value.dtype}")
+
+
+def _with_checked_timing(clip: Clip, timing: Timing, state: Any) -> Clip:
+    inputs = tensors(clip.x, *clip.inputs.values())
+    sizes = [t.shape[1] for t in inputs if t.ndim > 1] or [len(t) for t in tensors(state) if t.ndim]
+    batch = next((size for size in sizes if size != 1), 1)
+    for name, value in zip(Timing._fields, timing, strict=True):
+        if value is not None and value.shape[1] not in (1, batch):
+            hint = "" if sizes else "; pass a state with the larger batch"
+            raise ValueError(f"{name} is for a batch of {value.shape[1]}, not {batch}{hint}")
+    device = (inputs or tensors(state) or tensors(timing))[0].device
+    timing = Timing(*[t if t is None else t.to(device).expand(-1, batch) for t in timing])
+    clip, mask = clip._replace(timing=timing), timing.mask
+
+    def blank(t: Tensor) -> Tensor:
+        """Padding is often NaN, which would reach the gradients even of a frame that is skipped."""
+        if mask is None or not t.is_floating_point() or t.shape[:2] != mask.shape:
+            return t
+        return torch.where(mask.view(*mask.shape, *[1] * (t.ndim - 2)), t, 0)
+
+    clip = clip.map(blank)
+    if clip.dt is not None:
+        guards.durations(clip.dt)
+    return clip

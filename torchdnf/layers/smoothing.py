@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import full_precision
+from torchdnf.core.modules import tensors
 from torchdnf.engine.prepared import runner_of
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.normalized import NormalizedFieldCell, evidence
@@ -52,7 +53,7 @@ class Lagged:
             lambda t: t.expand(-1, past.shape[1], *t.shape[2:]).clone()
         )
         if self._clip is not None:
-            old, new = ([t.shape[1:] for t in each.tensors()] for each in (self._clip, clip))
+            old, new = ([t.shape[1:] for t in tensors(each)] for each in (self._clip, clip))
             if old != new:
                 raise ValueError(
                     f"the chunks of a stream must be alike, with a velocity or a dt in all of them "
@@ -93,7 +94,7 @@ class Lagged:
 
 
 def _after(first: Clip, second: Clip) -> Clip:
-    later = iter(second.tensors())
+    later = iter(tensors(second))
     return first.map(lambda t: torch.cat([t, next(later)]))._replace(
         length=first.length + second.length
     )

@@ -1,8 +1,7 @@
 """Turns a cell's ``derivative`` into the stages of a compiled loop.
 
-1. ``trace`` calls it on symbolic tensors, and records what it does. This happens in every call.
-   ``functions`` and ``axes`` say what each of torch's functions means, and ``purity`` refuses code
-   that a recording cannot stand for.
+1. ``trace`` calls it on symbolic tensors, and records what it does. ``functions`` and ``axes`` say
+   what each of torch's functions means.
 2. ``lower`` builds a ``graph`` of one whole step from the recording, and ``adjoint`` adds its
    gradient. ``ops`` lists the operations of that graph.
 3. ``schedule`` cuts the graph into passes over the units, between its lateral sums and reductions.

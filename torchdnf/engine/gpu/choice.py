@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 
 from torchdnf.core.integrators import State
+from torchdnf.core.modules import tensors
 from torchdnf.engine import refusal
 from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.gpu import card
@@ -41,7 +42,7 @@ _warned: set[object] = set()
 
 
 def choose(model: Model, state: State, clip: Clip, request: Request) -> Choice:
-    field, given = model.field, [*model.tensors, *state, *clip.tensors()]
+    field, given = model.field, [*model.tensors, *state, *tensors(clip)]
     training = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
     kind = _kind_of_call(model, clip, request, training)
     steps = min(_MOST_TIMED_STEPS, 1 << (clip.length * request.steps).bit_length() - 1)
@@ -74,7 +75,7 @@ def _kind_of_call(model: Model, clip: Clip, request: Request, training: bool) ->
     settings = field.grid, field.backend, model.turns, request.keep, training
     operands = tuple(kind_of(operand, training) for operand in model.operands)
     weights = tuple((t.shape, training and t.requires_grad) for t in model.tensors)
-    inputs = tuple((t.shape[1:], training and t.requires_grad) for t in frame.tensors())
+    inputs = tuple((t.shape[1:], training and t.requires_grad) for t in tensors(frame))
     given = (frame.x is None, *frame.inputs, *[each is None for each in frame.timing or ()])
     return model.structure, settings, operands, weights, inputs, given
 

@@ -95,7 +95,7 @@ class Trial:
         outputs, last = (runner or TorchRunner(field)).run(state, clip, request, generator)
         found = [tensors(outputs), tensors(last)]
         if self._training:
-            groups = [*self._state, *clip.tensors()], self._weights
+            groups = [*self._state, *tensors(clip)], self._weights
             trained = [[t for t in group if t.requires_grad] for group in groups]
             results = [t for t in tensors(found) if t.requires_grad]
             given = [self._made_up(t) for t in results]

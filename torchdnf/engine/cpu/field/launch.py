@@ -23,6 +23,7 @@ from torchdnf.engine.cpu.field.binding import Kernels, TableLayout, Tables
 from torchdnf.engine.cpu.field.forward import Job
 from torchdnf.engine.cpu.field.plan import Plan, Program
 from torchdnf.engine.cpu.field.structs import Workspace
+from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime import jit, threads
 from torchdnf.engine.cpu.runtime.packing import address_of, aligned
 
@@ -130,6 +131,9 @@ class Rollout(NamedTuple):
     drawn: list[int] | None = None  # for how many of each frame's steps numbers are drawn
     filter: Any = None  # one that changes in time, in place of the plan's
 
+    def plans_for(self, program: Program) -> list[KernelPlan]:
+        return [self.kernels.plans[place] for place in program.kernels]
+
 
 class Sums(NamedTuple):
     """What the backward loop finds: gradients, and then the sums of the tables and the kernels."""
@@ -170,7 +174,7 @@ def run_forward(
         launch.check = jit.compiled(stability.check, launch.geometry.precision)
     work = _work_of(rollout)
     count = threads.count_for(launch.fields, work)
-    spaces = _take_workspaces(launch.program, rollout.kernels, count, 0)
+    spaces = take_workspaces(launch.program, rollout.plans_for(launch.program), count)
     job = _job(rollout, launch.program, spaces, x, state, fresh, tape, draws, results, suspect)
     threads.launch(forward.rollout, job, launch.geometry.precision, count, work)
     if launch.geometry.size <= _MOST_UNITS_KEPT:
@@ -193,7 +197,7 @@ def run_smoother(rollout: Rollout, x: Tensor | None, state: State, fresh: State)
     results = [empty(u, launch.output_shape), u.new_empty(launch.shape)]
     work = 2 * _work_of(rollout)
     count = threads.count_for(launch.fields, work)
-    spaces = _take_workspaces(launch.program, rollout.kernels, count, launch.span)
+    spaces = take_workspaces(launch.program, rollout.plans_for(launch.program), count, launch.span)
     tape = empty(u, (launch.tape_size,))
     job = _job(rollout, launch.program, spaces, x, state, fresh, tape, (), results)
     threads.launch(smoother.smooth, job, launch.geometry.precision, count, work)
@@ -222,7 +226,7 @@ def run_backward(
     draws = _draw(rollout, u, generator) if is_random and reads_drive else ()
     work = 3 * _work_of(rollout)
     count = threads.count_for(launch.fields, work)
-    spaces = _take_workspaces(program, rollout.kernels, count, launch.span - 1)
+    spaces = take_workspaces(program, rollout.plans_for(program), count, launch.span - 1)
     job = _job(rollout, program, spaces, x, state, fresh, tape.contiguous(), draws, ())
 
     of_x = None
@@ -278,6 +282,29 @@ def run_backward(
     return Sums(of_x if wanted[0] else None, of_states, of_tables, [of_taps])
 
 
+def take_workspaces(
+    program: Program, plans: list[KernelPlan], count: int, segment: int = 0
+) -> list[Workspace]:
+    """One for each thread, with these kernels in it. The tape leaves out ``segment`` states."""
+    is_backward = program.model.step_back is not None
+    spaces = []
+    for _ in range(count):
+        try:
+            space = None if segment else program.idle.pop()
+        except IndexError:  # the first call, or other threads' calls are under way
+            space = None
+        if space is None or space.plans != plans:
+            loadings = [plan.loading(is_backward) for plan in plans]
+            needs = tuple([loading.needs for loading in loadings])
+            if space is None or space.needs != needs:
+                space = Workspace(program.geometry, program.model, program.room, needs, segment)
+            for shared, loading in zip(space.shared, loadings, strict=True):
+                shared[:] = loading.words
+            space.plans = plans
+        spaces.append(space)
+    return spaces
+
+
 def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
     """Memory that a loop is about to fill. For much of it, Linux is asked for large pages.
 
@@ -309,25 +336,6 @@ def _work_of(rollout: Rollout) -> float:
     launch = rollout.launch
     step = launch.program.own_cost + launch.program.sums_per_step * rollout.kernels.cost
     return launch.fields * launch.frames * launch.hold * step
-
-
-def _take_workspaces(
-    program: Program, kernels: Kernels, count: int, segment: int
-) -> list[Workspace]:
-    """One for each thread, with these kernels in it. The tape leaves out ``segment`` states."""
-    spaces = []
-    for _ in range(count):
-        try:
-            space = None if segment else program.idle.pop()
-        except IndexError:  # the first call, or other threads' calls are under way
-            space = None
-        if space is None or space.plans is not kernels.plans:
-            plans = [kernels.plans[place] for place in program.kernels]
-            if space is None or not space.load(plans):
-                space = Workspace(program.geometry, program.model, program.room, plans, segment)
-            space.plans = kernels.plans
-        spaces.append(space)
-    return spaces
 
 
 def _draw(

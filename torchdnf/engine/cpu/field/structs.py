@@ -7,14 +7,12 @@ of the loss with respect to it.
 
 import functools
 from array import array
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchdnf.engine.codegen.emit_llvm import ROWS
-from torchdnf.engine.cpu.lateral.method import Convolution, Method
-from torchdnf.engine.cpu.lateral.methods import KernelPlan
+from torchdnf.engine.cpu.lateral.method import SHARED, Convolution
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
 from torchdnf.engine.cpu.runtime.packing import address_of, aligned
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
@@ -97,8 +95,10 @@ class Workspace:
     """A ``Work`` that starts full of zeros. The tape leaves out ``segment`` states at a time.
 
     Attributes:
+        needs: of each kernel, as in its ``Loading``.
         address: that of the ``Work``.
-        plans: for its owner, to remember which kernels it has loaded.
+        shared: the members of each convolution that its kernel's ``Loading`` fills.
+        plans: the kernels that are loaded, which keeps their tables alive.
     """
 
     def __init__(
@@ -106,78 +106,22 @@ class Workspace:
         geometry: Geometry,
         model: Model,
         room: Room,
-        kernels: Sequence[KernelPlan],
-        segment: int = 0,
+        needs: tuple[tuple[int, ...], ...],
+        segment: int,
     ) -> None:
+        self.needs = needs
         self.plans: object = None
-        self._model = model
         is_backward = model.step_back is not None
         shuffled = model.sublayers if model.prepare is not None else 0
-        self._needs = tuple([_needs_of(kernel, is_backward) for kernel in kernels])
         counts = model.layers, model.drives, shuffled, is_backward, segment
-        offsets, of_kernels, size = _offsets(geometry, counts, room, self._needs)
+        offsets, of_kernels, size = _offsets(geometry, counts, room, needs)
         self._block = aligned(np.dtype(np.uint8), size)
         base = address_of(self._block)
-        self._rooms = [[base + offset for offset in own] for own in of_kernels]
-        self._convolutions = [array("q", [0] * len(Convolution._fields)) for _ in kernels]
-        self._list = array("q", [words.buffer_info()[0] for words in self._convolutions])
+        convolutions = [array("q", [0] * SHARED + [base + at for at in own]) for own in of_kernels]
+        self.shared = [memoryview(words)[:SHARED] for words in convolutions]
+        self._list = array("q", [words.buffer_info()[0] for words in convolutions])
         self._work = array("q", [self._list.buffer_info()[0], *[base + each for each in offsets]])
         self.address = self._work.buffer_info()[0]
-        self.load(kernels)
-
-    def load(self, kernels: Sequence[KernelPlan]) -> bool:
-        """Point its convolutions to these kernels. ``False`` if they need other room."""
-        model = self._model
-        is_backward = model.step_back is not None
-        if tuple([_needs_of(kernel, is_backward) for kernel in kernels]) != self._needs:
-            return False
-        self._kernels = kernels  # which keeps their tables alive
-        for kernel, words, room in zip(kernels, self._convolutions, self._rooms, strict=True):
-            forward = kernel.forward
-            back = kernel.backward() if is_backward else forward
-            taps, channel_taps = _table_of(forward)
-            taps_back, channel_taps_back = _table_of(back)
-            convolution = Convolution(
-                code=forward.code,
-                tables=forward.tables.address,
-                code_back=back.code,
-                tables_back=back.tables.address,
-                height=model.height,
-                width=model.width,
-                stride=model.stride,
-                size=model.size,
-                channels=kernel.channels,
-                taps=taps,
-                channel_taps=channel_taps,
-                taps_back=taps_back,
-                channel_taps_back=channel_taps_back,
-                scratch=room[0],
-                indices=room[1],
-                accumulators=room[2],
-                vectors=back.vectors,
-                numbers=back.numbers,
-                places=0 if back.places is None else address_of(back.places),
-                sums=kernel.sums,
-            )
-            memoryview(words)[:] = array("q", convolution)
-        return True
-
-
-def _needs_of(kernel: KernelPlan, is_backward: bool) -> tuple[int, int, int, int]:
-    """Its scratch space, its indices, and its two kinds of accumulator."""
-    forward = kernel.forward
-    if not is_backward:
-        return forward.scratch, forward.indices, 0, 0
-    back = kernel.backward()
-    return max(forward.scratch, back.scratch), forward.indices, back.vectors, back.numbers
-
-
-def _table_of(method: Method) -> tuple[int, int]:
-    """The address of its taps, and the step from one channel's to the next."""
-    table = method.table
-    if table is None:
-        return 0, 0
-    return table.ctypes.data, table.shape[1] if len(table) > 1 else 0
 
 
 @functools.lru_cache(256)

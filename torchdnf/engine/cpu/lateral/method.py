@@ -6,6 +6,7 @@ That overwrites ``to`` with the adjoint of the source, and adds to the gradient 
 padding of ``source`` and of ``adjoint`` must be zero.
 """
 
+from array import array
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
 
@@ -83,14 +84,19 @@ class Convolution(NamedTuple):
     channel_taps: int  # from those of one channel to the next
     taps_back: Reals
     channel_taps_back: int
-    scratch: Reals
-    indices: Ints
-    # The gradient of the taps so far: first ``vectors`` whose lanes add up, and then ``numbers``.
-    accumulators: Reals
     vectors: int
     numbers: int
     places: Ints  # (vectors + numbers,): the sum that each goes to, if that is not the next
     sums: int  # how many a field hands back
+
+    # These are the thread's own. All threads share the members above.
+    scratch: Reals = None
+    indices: Ints = None
+    # The gradient of the taps so far: first ``vectors`` whose lanes add up, and then ``numbers``.
+    accumulators: Reals = None
+
+
+SHARED = Convolution._fields.index("scratch")
 
 
 class Method(NamedTuple):
@@ -108,7 +114,7 @@ class Method(NamedTuple):
     indices: int = 0
     vectors: int = 0
     numbers: int = 0
-    places: Array | None = None
+    places: "array[int] | None" = None
     table: Array | None = None
 
 

@@ -7,6 +7,7 @@ a kernel whose numbers have changed only has its tables filled anew.
 
 import functools
 import math
+from array import array
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,7 +19,15 @@ from torchdnf.engine.cpu.lateral import taps
 from torchdnf.engine.cpu.lateral.direct.bells import Bells
 from torchdnf.engine.cpu.lateral.direct.stencils import Stencils
 from torchdnf.engine.cpu.lateral.fft.spectra import Spectra
-from torchdnf.engine.cpu.lateral.method import Extent, Method, Planner, Taps, Window
+from torchdnf.engine.cpu.lateral.method import (
+    SHARED,
+    Convolution,
+    Extent,
+    Method,
+    Planner,
+    Taps,
+    Window,
+)
 from torchdnf.engine.cpu.lateral.separable import products
 from torchdnf.engine.cpu.lateral.separable.matrices import Matrices
 from torchdnf.engine.cpu.runtime.layout import Geometry
@@ -57,6 +66,20 @@ class Choice(NamedTuple):
     cost: float
     limit: float
     tries_products: bool
+
+
+class Loading(NamedTuple):
+    """What a thread's workspace takes of a kernel.
+
+    Attributes:
+        words: the members of a ``Convolution`` that all threads share.
+        needs: its scratch space, its indices, and its two kinds of accumulator.
+        owner: holds the memory of the method that goes back.
+    """
+
+    words: "array[int]"
+    needs: tuple[int, int, int, int]
+    owner: Method
 
 
 class _Profile(NamedTuple):
@@ -104,29 +127,61 @@ class KernelPlan:
         choice = cheapest(self._extents, geometry, use, training, fields)
         self._planners: dict[type[Planner], Planner] = {}
         self._choice = choice
-        self._backward: Method | None = None
+        self._loadings: dict[bool, Loading] = {}
         self.cost = choice.cost
         self.forward = self._choose(use)
         self.sums = self._planner(choice.backward).sums if training else 0
 
-    def backward(self) -> Method:
-        if self._backward is None:
-            self._backward = self._planner(self._choice.backward).method(backward=True)
-        return self._backward
+    def loading(self, is_backward: bool) -> Loading:
+        """A backward loop also takes steps forward, so it gets both methods."""
+        if is_backward not in self._loadings:
+            back = self.forward
+            if is_backward:
+                back = self._planner(self._choice.backward).method(backward=True)
+            self._loadings[is_backward] = self._loading(back, is_backward)
+        return self._loadings[is_backward]
 
     def gradients(self, sums: Array) -> Iterator[tuple[Array, Array]]:
         """From each channel's sums to the gradients of the given arrays. One may come twice."""
         of_profiles: dict[int, Array] = {}
-        for array, gradient in self._planner(self._choice.backward).gradients(sums):
-            if id(array) in of_profiles:
-                of_profiles[id(array)] = of_profiles[id(array)] + gradient
-            elif id(array) in self._profiles:
-                of_profiles[id(array)] = gradient
+        for values, gradient in self._planner(self._choice.backward).gradients(sums):
+            if id(values) in of_profiles:
+                of_profiles[id(values)] = of_profiles[id(values)] + gradient
+            elif id(values) in self._profiles:
+                of_profiles[id(values)] = gradient
             else:
-                yield array, gradient
+                yield values, gradient
         for key, gradient in of_profiles.items():
             profile = self._profiles[key]
             yield profile.log_sigma, _of_width(profile, gradient)
+
+    def _loading(self, back: Method, is_backward: bool) -> Loading:
+        geometry = self._geometry
+        forward = self.forward
+        taps, channel_taps = _table_of(forward)
+        taps_back, channel_taps_back = _table_of(back)
+        convolution = Convolution(
+            code=forward.code,
+            tables=forward.tables.address,
+            code_back=back.code,
+            tables_back=back.tables.address,
+            height=geometry.height,
+            width=geometry.width,
+            stride=geometry.stride,
+            size=geometry.size,
+            channels=self.channels,
+            taps=taps,
+            channel_taps=channel_taps,
+            taps_back=taps_back,
+            channel_taps_back=channel_taps_back,
+            vectors=back.vectors * is_backward,
+            numbers=back.numbers * is_backward,
+            places=0 if back.places is None else back.places.buffer_info()[0],
+            sums=self.sums,
+        )
+        scratch = max(forward.scratch, back.scratch)
+        needs = scratch, forward.indices, convolution.vectors, convolution.numbers
+        return Loading(array("q", convolution[:SHARED]), needs, back)
 
     def _choose(self, use: int) -> Method:
         geometry = self._geometry
@@ -223,6 +278,14 @@ def cheapest(
     is_cheaper = products.full_cost(1 if is_ring else len(extents), geometry) < cost
     tries_products = cost > cheap * geometry.vectors and (use == SPARSE or is_cheaper)
     return Choice(forward, backward, cost, limit, tries_products)
+
+
+def _table_of(method: Method) -> tuple[int, int]:
+    """The address of its taps, and the step from one channel's to the next."""
+    table = method.table
+    if table is None:
+        return 0, 0
+    return table.ctypes.data, table.shape[1] if len(table) > 1 else 0
 
 
 def _extent_of_dense(dense: Array, training: bool) -> Extent:

@@ -6,16 +6,18 @@ same kind of table leads the gradient back to the row.
 """
 
 import functools
+from array import array
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchdnf.core.grid import center
 from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps
 from torchdnf.engine.cpu.lateral.separable import tiles
 from torchdnf.engine.cpu.runtime import jit
 from torchdnf.engine.cpu.runtime.layout import TILE, Geometry
-from torchdnf.engine.cpu.runtime.packing import Array, Packed, aligned
+from torchdnf.engine.cpu.runtime.packing import Array, Packed
 
 _CODE: dict[int, Any] = {
     1: (tiles.convolve_ring, tiles.convolve_ring_back),
@@ -46,7 +48,8 @@ class Matrices:
         for taps, scale, used, first in self._parts:
             part = taps[:, used] if scale is None else taps[:, used] * scale[:, None]
             row[:, first : first + part.shape[1]] += part
-        self._table = aligned(geometry.precision, channels, len(places))
+        # Unlike numpy's, torch's memory starts on a cache line.
+        self._table = torch.empty(channels, len(places), dtype=geometry.dtype, device="cpu").numpy()
         row.take(places, 1, self._table, "clip")
 
     @staticmethod
@@ -63,9 +66,7 @@ class Matrices:
         return forward, 2.7 * forward
 
     def method(self, backward: bool) -> Method:
-        geometry = self._geometry
-        code = jit.compiled(_CODE[len(geometry.shape)][backward], geometry.precision)
-        return self._method._replace(code=code, table=self._table)
+        return self._method._replace(code=_code(self._geometry, backward), table=self._table)
 
     def _on_ring(self, weights: Taps, extents: tuple[Extent, ...]) -> _Layout:
         terms = [(term.profiles[0], term.scale) for term in weights.separable]
@@ -99,6 +100,11 @@ class Matrices:
 
 
 @functools.lru_cache(64)
+def _code(geometry: Geometry, backward: bool) -> int:
+    return jit.compiled(_CODE[len(geometry.shape)][backward], geometry.precision)
+
+
+@functools.lru_cache(64)
 def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
     """For the offsets from ``-before`` to ``after``."""
     lanes, count = geometry.lanes, before + after + 1
@@ -109,7 +115,7 @@ def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
     tables = Packed(tiles.Ring(geometry.circular[0], depth, before, after), geometry.precision)
     scratch = geometry.size + count + (TILE + 4) * lanes
     places = bands[1].ravel()
-    method = Method(0, tables, scratch, numbers=len(places), places=places)
+    method = Method(0, tables, scratch, numbers=len(places), places=array("q", places))
     return _Layout(bands.ravel(), count + 1, method)
 
 
@@ -147,6 +153,6 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
         scratch=2 * (geometry.size + TILE * stride),
         vectors=terms * line_size,
         numbers=terms * rows * stride,
-        places=places,
+        places=array("q", places),
     )
     return _Layout(np.concatenate(taps), zero + 1, method)

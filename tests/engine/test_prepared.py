@@ -144,9 +144,7 @@ def test_a_hook_on_a_parameter_sees_its_whole_gradient_once(run):
 
 @every_cell
 def test_a_prepared_call_keeps_neither_its_cell_nor_a_tensor_alive(name):
-    as_a_layer(
-        CELLS[name](), frames()
-    )  # the compiler leaves cycles with its callers' frames
+    as_a_layer(CELLS[name](), frames())  # the compiler leaves cycles with its callers' frames
     cell = CELLS[name]()
     xs = frames()
     gc.disable()

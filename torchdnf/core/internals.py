@@ -9,7 +9,7 @@ import importlib
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from itertools import chain
+from itertools import chain, filterfalse
 from operator import attrgetter
 from typing import Any
 
@@ -63,6 +63,8 @@ _modes = _find("torch._C", "_len_torch_dispatch_stack")
 _forward_ad = vars(torch.autograd.forward_ad)
 _legacy_batched = _find("torch._C", "_functorch.is_legacy_batchedtensor")
 _COUNTS_CHANGES = hasattr(Tensor, "_version")
+_VERSION = attrgetter("_version")
+_HOOK_TABLES = attrgetter(*_HOOKS)
 _HAS_TABLES = all(map(vars(nn.Module()).__contains__, _HOOKS)) and all(
     f"_global{name}" in _EVERYWHERE for name in _FORWARD_HOOKS
 )
@@ -136,9 +138,9 @@ def _is_ordinary(tensor: Tensor) -> bool:
 
 def watch(tensors: Iterable[Tensor]) -> Callable[[], bool]:
     """A test of whether one of them has since been changed in place."""
-    watched = [tensor for tensor in tensors if _COUNTS_CHANGES and not tensor.is_inference()]
-    counts = [tensor._version for tensor in watched]
-    return lambda: [tensor._version for tensor in watched] != counts
+    watched = [*filterfalse(Tensor.is_inference, tensors)] if _COUNTS_CHANGES else []
+    counts = [*map(_VERSION, watched)]
+    return lambda: [*map(_VERSION, watched)] != counts
 
 
 def unhooked_saving() -> AbstractContextManager[None]:
@@ -197,7 +199,7 @@ def any_has_hooks(modules: Sequence[nn.Module]) -> bool:
     """The same for many, in a fraction of the time."""
     if not modules or has_hooks(modules[0]):  # which also sees the hooks on all modules
         return bool(modules)
-    return any(chain.from_iterable(map(attrgetter(*_HOOKS), modules)))
+    return any(chain.from_iterable(map(_HOOK_TABLES, modules)))
 
 
 def forget_hooks(module: nn.Module) -> None:

@@ -87,6 +87,7 @@ class Formula:
         self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter, lasting: bool
     ) -> None:
         is_open = _open_sections(field, state, cache)
+        self._has_own_output = _has_own_output(field.module, cache)
         # A checkpoint round the caller must not count these tensors. It would miss them next time.
         with full_precision(field.grid.device), internals.unhooked_saving():
             logs, sections = self._record(field, state, cache, describe_filter, is_open)
@@ -159,7 +160,11 @@ class Formula:
             self.terms = Terms(*trace, equation.kernels, equation, bias)
             self._snapshot = run.snapshot
             logs["trace"] = run.log
-            sections["trace"] = _Section((run.state, run.drive), run.log.calls, run.results)
+            given = run.state, run.drive
+            sections["trace"] = _Section(given, run.log.calls, run.results)
+            if not self._has_own_output:
+                calls = run.log.calls[run.first :]
+                sections["trace"] = _Section(given, calls, (None, run.results[1]))
         return logs, sections
 
     def _keep_history(self, logs: dict[str, Log], cache: Cache) -> bool:
@@ -246,7 +251,8 @@ class Formula:
 
         def run() -> Any:
             with check:
-                return output(given[0]), tuple(function(*given, check.lateral))
+                shown = output(given[0]) if self._has_own_output else None
+                return shown, tuple(function(*given, check.lateral))
 
         if self._snapshot is not None and self._snapshot.holds():
             return run()
@@ -270,6 +276,11 @@ def _logged(work: Callable[[], T], field: Field, is_open: bool) -> tuple[T, Log]
 def has_own_start(module: nn.Module) -> bool:
     """Whether code of the user's may take part in checking a state, or in making the first."""
     return not contained.overridden(module) <= _HARMLESS - {"initial_state"} | {"time_constants"}
+
+
+def _has_own_output(module: nn.Module, cache: Cache) -> bool:
+    """Whether code of the user's may take part in making the rate that the field shows."""
+    return cache.is_open(cache.parts) or not contained.overridden(module) <= _HARMLESS
 
 
 def _open_sections(field: Field, state: Any, cache: Cache) -> dict[str, bool]:

@@ -70,7 +70,7 @@ class PreparedCall:
             return None
         if start is None:
             start = self._first.run(self._first.leaves)
-        return runner, self._state_type(*start)
+        return runner, start if type(start) is self._state_type else self._state_type(*start)
 
 
 def prepare(

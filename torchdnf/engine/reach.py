@@ -73,12 +73,25 @@ class Snapshot:
         self._containers: list[tuple[Any, Any]] = []
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         self._names: list[tuple[Mapping[str, Any], str, Any]] = []
+        # For a quick look at all containers: the cells, the others' live views, and their members.
+        self._cells: list[tuple[Any, list[Any]]] = []
+        self._views: list[Any] = []
+        self._lengths: list[int] = []
+        self._members: list[Any] = []
 
     def add(self, container: Any) -> None:
         if isinstance(container, np.ndarray):
             self._arrays.append((container, container.copy()))
-        else:
-            self._containers.append((container, _contents(container)))
+            return
+        self._containers.append((container, _contents(container)))
+        if isinstance(container, types.CellType):
+            self._cells.append(self._containers[-1])
+            return
+        is_mapping = isinstance(container, dict | types.MappingProxyType)
+        views = [container, container.values()] if is_mapping else [container]
+        self._views += views
+        self._lengths += map(len, views)
+        self._members += chain.from_iterable(views)
 
     def add_name(self, space: Mapping[str, Any], name: str) -> None:
         self._names.append((space, name, space.get(name, _MISSING)))
@@ -87,7 +100,11 @@ class Snapshot:
         for space, name, value in self._names:
             if space.get(name, _MISSING) is not value:
                 return False
-        return not self._changed()
+        if [*map(len, self._views)] != self._lengths:
+            return False
+        if not all(map(is_, chain.from_iterable(self._views), self._members)):
+            return False
+        return not self._changed(self._cells)
 
     def mentions(self, value: Any) -> bool:
         named = [each for space, _, held in self._names for each in (space, held)]
@@ -96,7 +113,7 @@ class Snapshot:
 
     def restore(self) -> bool:
         """Put back what the containers held. It returns whether that was needed."""
-        changed = self._changed()
+        changed = self._changed(self._containers)
         for container, old in changed:
             if isinstance(container, types.CellType):
                 container.cell_contents = old[0]
@@ -110,9 +127,9 @@ class Snapshot:
                 container.update(zip(old[::2], old[1::2], strict=True) if is_dict else old)
         return bool(changed)
 
-    def _changed(self) -> list[tuple[Any, Any]]:
+    def _changed(self, containers: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
         changed = [pair for pair in self._arrays if pair[0].tobytes() != pair[1].tobytes()]
-        for container, old in self._containers:
+        for container, old in containers:
             new = _contents(container)
             if len(new) != len(old) or not all(map(is_, new, old)):
                 changed.append((container, old))

@@ -95,6 +95,7 @@ class Run(NamedTuple):
     """What the equation was given while it was traced, what it did, and what it returned.
 
     Attributes:
+        first: the place of the equation's first call in the log. Those before it made the output.
         snapshot: of what code of the user's could read.
     """
 
@@ -102,6 +103,7 @@ class Run(NamedTuple):
     drive: Symbol
     log: Log
     results: Any
+    first: int
     snapshot: Snapshot | None = None
 
 
@@ -172,6 +174,7 @@ def _record(
     tracer = _Tracer(recording)
     with tracer:
         output = field.output(state)
+        first = len(tracer.calls)
         results = equation.function(state, drive, lateral)
     if type(output) is not Symbol or output.value.axes != plain or len(results) != len(state):
         raise Untraceable("its equation or its rate returns another shape than that of its state")
@@ -189,7 +192,7 @@ def _record(
         afferent,
         sums.get("kernel"),
     )
-    return structure, Run(state, drive, tracer, (output, tuple(results)))
+    return structure, Run(state, drive, tracer, (output, tuple(results)), first)
 
 
 def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:

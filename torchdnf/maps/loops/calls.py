@@ -14,7 +14,7 @@ from torchdnf.core.kernels import weights_of
 from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import cache_of
 from torchdnf.engine.cpu.field.binding import KernelLayout, Kernels
-from torchdnf.engine.cpu.field.launch import draw_seeds, take_workspaces
+from torchdnf.engine.cpu.field.launch import draw_seeds, workspaces
 from torchdnf.engine.cpu.field.runner import CompiledRunner
 from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import DENSE, KernelPlan
@@ -147,7 +147,7 @@ def _organize(
     independent = rule.reset and book is None
     work = len(rows) * ((3 if few else rule.steps) * step_cost + (_cost(book) if book else 0))
     count = threads.count_for(len(rows), work) if independent else 1
-    spaces = take_workspaces(program._replace(idle=[]), kernels, count)  # new ones, full of zeros
+    spaces = workspaces(program, kernels, count)
     model: Any = program.packed
     samples = organizing.Samples(
         counters=threads.new_counters(),

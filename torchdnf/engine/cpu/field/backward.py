@@ -43,19 +43,20 @@ from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 class BackwardJob(NamedTuple):
     """A job, the gradients of its results, and room for those of its arguments. Any may be null."""
 
-    counters: Ints
     job: Job
     of_outputs: list[Reals]
     of_output_strides: list[Ints]
     of_last: list[Reals]
     of_state: list[Reals]
     of_fresh: list[Reals]
+    of_number_strides: Ints
+    of_map_strides: Ints
+
+    # These differ from call to call, and so does what the lists hold.
     of_x: Reals
     of_x_strides: Ints
     of_numbers: Reals  # in float64, whose strides are given in numbers of the loop's precision
-    of_number_strides: Ints
     of_maps: Reals
-    of_map_strides: Ints
     of_taps: Reals  # (fields, the sums of all kernels), which start as zeros
     taps: int
     taps_by_frame: bool  # ``of_taps`` starts with an axis for the frames

@@ -38,7 +38,7 @@ Place = tuple[int, int, int]
 class Job(NamedTuple):
     """One launch of the loop. A state is a list of ``(fields, sublayers, units)`` variables.
 
-    The members before ``model`` differ from call to call.
+    The members from ``x`` on differ from call to call, and so does what the lists hold.
     """
 
     counters: Ints
@@ -47,6 +47,17 @@ class Job(NamedTuple):
     fresh: list[Reals]  # the state that a reset starts from
     outputs: list[Reals]  # each (kept, fields, ...)
     last: list[Reals]
+    model: Model
+    fields: int
+    channels: int
+    frames: int
+    hold: int  # the steps of a frame
+    number_strides: Ints
+    map_strides: Ints
+    span: int  # the steps from one entry of the tape to the next
+    kept: int  # the last frames, which have an output
+    recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
+
     x: Reals
     x_strides: Ints
     tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
@@ -58,17 +69,6 @@ class Job(NamedTuple):
     resets: Ints  # (frames, batch)
     check: Code  # looks at each field in the end, and sets ``suspect[0]`` unless it is healthy
     suspect: Doubles  # its second number is the shortest step of the potential, in time constants
-
-    model: Model
-    fields: int
-    channels: int
-    frames: int
-    hold: int  # the steps of a frame
-    number_strides: Ints
-    map_strides: Ints
-    span: int  # the steps from one entry of the tape to the next
-    kept: int  # the last frames, which have an output
-    recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
 
 
 def rollout(job: Job) -> None:

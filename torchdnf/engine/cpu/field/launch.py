@@ -1,7 +1,6 @@
 """Hands a call's tensors to a loop, and returns what the loop wrote as tensors.
 
-A ``Launch`` is a job that is packed once, for all calls of the same sizes. Each call copies it, and
-writes the addresses of its own tensors into the copy.
+A call takes a ``PackedJob`` that an earlier one has left, and writes only its addresses into it.
 """
 
 import ctypes
@@ -9,7 +8,7 @@ import functools
 import math
 import mmap
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,101 +17,23 @@ from torch import Tensor
 
 from torchdnf.engine.cpu.bayes import smoother
 from torchdnf.engine.cpu.field import backward, forward, stability
-from torchdnf.engine.cpu.field.backward import BackwardJob
-from torchdnf.engine.cpu.field.binding import Kernels, TableLayout, Tables
-from torchdnf.engine.cpu.field.forward import Job
+from torchdnf.engine.cpu.field.binding import Kernels, Tables
+from torchdnf.engine.cpu.field.jobs import Launch, PackedJob
 from torchdnf.engine.cpu.field.plan import Plan, Program
 from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime import jit, threads
-from torchdnf.engine.cpu.runtime.packing import address_of, aligned
+from torchdnf.engine.cpu.runtime.packing import Precision, address_of, aligned
 
 State = Sequence[Tensor]
 _MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
 _FEW_NUMBERS = 2**21
 _LARGE_PAGE = 2**21
 _NO_STRIDES = array("q", [0] * 4)
+_NO_DRAWS = None, None
 _ADDRESS = Tensor.data_ptr
-# The members of a job that each call writes. They come first.
-_WRITTEN = Job._fields.index("model")
-
-
-class Launch:
-    """The sizes of a rollout, and the job that follows from them. Most are as in ``forward.Job``.
-
-    It holds no tensor of any call.
-
-    Args:
-        last: only the last frame has an output, with no axis for time.
-        structure: that of a filter which changes in time, in place of its plan's.
-    """
-
-    def __init__(
-        self,
-        plan: Plan,
-        tables: TableLayout,
-        *,
-        drives: int,
-        frames: int,
-        hold: int,
-        last: bool,
-        recorded: int,
-        span: int = 1,
-        structure: Any = None,
-    ) -> None:
-        # The loops check no bounds, so what they rely on is checked here.
-        if tables.frames not in (1, frames):
-            raise ValueError(f"a parameter is for {tables.frames} frames, not for {frames}")
-        geometry = plan.geometry
-        batch, channels = plan.shape[:2]
-        self.geometry = geometry
-        self.shape = plan.shape
-        self.in_turn = plan.in_turn
-        self.drives = drives
-        self.frames = frames
-        self.hold = hold
-        self.last = last
-        self.recorded = recorded
-        self.span = span
-        self.structure = structure
-        self.fields = batch * channels
-        self.program = plan.program(tables.kinds, drives, False, structure)
-        self.backward_program: Program | None = None
-
-        sublayers = [drives] if len(plan.shape) > 2 + len(geometry.shape) else []
-        self.drive_shape = (frames, batch, channels, *sublayers, *geometry.shape)
-        shown = plan.shape if recorded else (batch, channels, *geometry.shape)
-        self.kept_shape = (1 if last else frames, *shown)
-        self.output_shape = self.kept_shape[1:] if last else self.kept_shape
-        entries = -(-frames * hold // span)
-        self.tape_size = (
-            entries * self.program.model.layers * self.fields * math.prod(geometry.shape)
-        )
-
-        in_doubles = 8 // geometry.precision.itemsize
-        self.strides = array("q")
-        self.strides += _table_strides(tables.number_shape)
-        self.strides += _table_strides(tables.map_shape)
-        self.strides += _table_strides(tables.of_number_shape, in_doubles)
-        self.strides += _table_strides(tables.of_map_shape)
-        self.check = 0
-        self.job = _words_of(
-            Job,
-            model=self.program.packed.address,
-            fields=self.fields,
-            channels=channels,
-            frames=frames,
-            hold=hold,
-            number_strides=self.table_strides(0),
-            map_strides=self.table_strides(1),
-            span=span,
-            kept=self.kept_shape[0],
-            recorded=recorded,
-        )[_WRITTEN:]
-
-    def table_strides(self, index: int) -> int:
-        """The address of those of the numbers, of the maps, or of the sums of either."""
-        return self.strides.buffer_info()[0] + 3 * 8 * index
+# The work of each loop, as a multiple of the forward one's.
+_EFFORTS = {forward.rollout: 1, smoother.smooth: 2, backward.roll_back: 3}
 
 
 class Rollout(NamedTuple):
@@ -125,14 +46,12 @@ class Rollout(NamedTuple):
     launch: Launch
     tables: Tables
     kernels: Kernels
+    is_random: bool
     noise: Tensor | None = None  # its deviation
     counts: Tensor | None = None
     resets: Tensor | None = None
     drawn: list[int] | None = None  # for how many of each frame's steps numbers are drawn
     filter: Any = None  # one that changes in time, in place of the plan's
-
-    def plans_for(self, program: Program) -> list[KernelPlan]:
-        return [self.kernels.plans[place] for place in program.kernels]
 
 
 class Sums(NamedTuple):
@@ -167,18 +86,15 @@ def run_forward(
     """
     launch = rollout.launch
     u = state[0]
-    results = [empty(u, launch.output_shape) for _ in range(launch.recorded or 1)]
-    results += [u.new_empty(launch.shape) for _ in state]
-    draws = _draw(rollout, u, generator) if launch.in_turn or rollout.noise is not None else ()
-    if suspect is not None and not launch.check:
-        launch.check = jit.compiled(stability.check, launch.geometry.precision)
-    work = _work_of(rollout)
-    count = threads.count_for(launch.fields, work)
-    spaces = take_workspaces(launch.program, rollout.plans_for(launch.program), count)
-    job = _job(rollout, launch.program, spaces, x, state, fresh, tape, draws, results, suspect)
-    threads.launch(forward.rollout, job, launch.geometry.precision, count, work)
-    if launch.geometry.size <= _MOST_UNITS_KEPT:
-        launch.program.idle.extend(spaces)
+    draws = _draw(rollout, u, generator) if rollout.is_random else _NO_DRAWS
+    results = [empty(u, launch.output_shape)]
+    for _ in range(1, launch.recorded):
+        results.append(empty(u, launch.output_shape))
+    for _ in state:
+        results.append(u.new_empty(*launch.shape))
+    job = _take_job(forward.rollout, rollout, launch.program)
+    held = _point_to(job, rollout, x, state, fresh, tape, draws, results, suspect)
+    _run(forward.rollout, job, launch.program, held)
     return results
 
 
@@ -194,13 +110,11 @@ def run_smoother(rollout: Rollout, x: Tensor | None, state: State, fresh: State)
     """A filter's outputs in the light of all frames, and its last state."""
     launch = rollout.launch
     u = state[0]
-    results = [empty(u, launch.output_shape), u.new_empty(launch.shape)]
-    work = 2 * _work_of(rollout)
-    count = threads.count_for(launch.fields, work)
-    spaces = take_workspaces(launch.program, rollout.plans_for(launch.program), count, launch.span)
+    results = [empty(u, launch.output_shape), u.new_empty(*launch.shape)]
     tape = empty(u, (launch.tape_size,))
-    job = _job(rollout, launch.program, spaces, x, state, fresh, tape, (), results)
-    threads.launch(smoother.smooth, job, launch.geometry.precision, count, work)
+    job = _take_job(smoother.smooth, rollout, launch.program, launch.span)
+    held = _point_to(job, rollout, x, state, fresh, tape, _NO_DRAWS, results)
+    _run(smoother.smooth, job, launch.program, held)
     return results
 
 
@@ -217,62 +131,51 @@ def run_backward(
     """``wanted`` says for ``x``, and each variable of ``state`` and ``fresh``, if it needs one."""
     launch = rollout.launch
     tables = rollout.tables
-    geometry = launch.geometry
-    program = backward_program(rollout)
+    program = launch.backward_program or backward_program(rollout)
     u = state[0]
     variables = len(state)
-    is_random = launch.in_turn or rollout.noise is not None
-    reads_drive = program.model.reads_drive or launch.span > 1
-    draws = _draw(rollout, u, generator) if is_random and reads_drive else ()
-    work = 3 * _work_of(rollout)
-    count = threads.count_for(launch.fields, work)
-    spaces = take_workspaces(program, rollout.plans_for(program), count, launch.span - 1)
-    job = _job(rollout, program, spaces, x, state, fresh, tape.contiguous(), draws, ())
+    draws: Sequence[Tensor | None] = _NO_DRAWS
+    if rollout.is_random and (program.model.reads_drive or launch.span > 1):
+        draws = _draw(rollout, u, generator)
 
     of_x = None
     if x is not None and (wanted[0] or program.model.afferent):
         full = launch.drive_shape
         of_x = empty(u, (x.shape[0], *full[1:]) if x.ndim == len(full) else full[1:])
-    of_states = [u.new_empty(launch.shape) if want else None for want in wanted[1:]]
-    of_numbers = u.new_zeros(tables.layout.of_number_shape, dtype=torch.float64)
+    _, of_x_strides = _strided(of_x, launch.drive_shape, launch)
+    of_states = [u.new_empty(*launch.shape) if want else None for want in wanted[1:]]
+    of_numbers = u.new_zeros(*tables.layout.of_number_shape, dtype=torch.float64)
     of_maps = None
     if tables.layout.of_map_shape is not None:
-        of_maps = aligned(geometry.precision, *tables.layout.of_map_shape)
-    of_taps = u.new_zeros(rollout.kernels.sum_shapes[0][0])
+        of_maps = aligned(launch.geometry.precision, *tables.layout.of_map_shape)
+    of_taps = u.new_zeros(*rollout.kernels.sum_shapes[0][0])
 
-    of_outputs = [_strided(each, launch.kept_shape, launch, u) for each in of_results[:-variables]]
-    of_last = [each if each is None else _plain(each, launch) for each in of_results[-variables:]]
-    _, of_x_strides = _strided(of_x, launch.drive_shape, launch, u)
-    listed = [*[each for each, _ in of_outputs], *of_last, *of_states]
-    lists = array("q", [0 if each is None else _ADDRESS(each) for each in listed])
-    lists.extend([strides.buffer_info()[0] for _, strides in of_outputs])
-    start = lists.buffer_info()[0]
-    states_start = start + 8 * (len(of_outputs) + variables)
-    back = _words_of(
-        BackwardJob,
-        counters=job.counters.buffer_info()[0],
-        job=job.address,
-        of_outputs=start,
-        of_output_strides=start + 8 * len(listed),
-        of_last=start + 8 * len(of_outputs),
-        of_state=states_start,
-        of_fresh=states_start + 8 * variables,
-        of_x=0 if of_x is None else _ADDRESS(of_x),
-        of_x_strides=of_x_strides.buffer_info()[0],
-        of_numbers=_ADDRESS(of_numbers),
-        of_number_strides=launch.table_strides(2),
-        of_maps=0 if of_maps is None else address_of(of_maps),
-        of_map_strides=launch.table_strides(3),
-        of_taps=_ADDRESS(of_taps),
-        taps=rollout.kernels.sums,
-        taps_by_frame=rollout.filter is not None and rollout.filter.lead[:2] != (1, 1),
-    )
-    words = array("q", back)
-    owner = job, words, lists, of_outputs, listed, of_x, of_x_strides, of_numbers, of_maps, of_taps
-    packed = threads.Prepacked(job.counters, words.buffer_info()[0], owner)
-    threads.launch(backward.roll_back, packed, geometry.precision, count, work)
-    if geometry.size <= _MOST_UNITS_KEPT and launch.span == 1:
-        program.idle.extend(spaces)
+    words = [
+        0 if of_x is None else _ADDRESS(of_x),
+        of_x_strides.buffer_info()[0],
+        _ADDRESS(of_numbers),
+        0 if of_maps is None else address_of(of_maps),
+        _ADDRESS(of_taps),
+        rollout.kernels.sums,
+        rollout.filter is not None and rollout.filter.lead[:2] != (1, 1),
+    ]
+    listed: list[Tensor | None] = []
+    kept_strides = []
+    for gradient in of_results[:-variables]:
+        gradient, strides = _strided(gradient, launch.kept_shape, launch)
+        listed.append(gradient)
+        kept_strides.append(strides)
+        words.append(strides.buffer_info()[0])
+    for gradient in of_results[-variables:]:
+        listed.append(None if gradient is None else _plain(gradient, launch))
+    listed += of_states
+    for tensor in listed:
+        words.append(0 if tensor is None else _ADDRESS(tensor))
+    job = _take_job(backward.roll_back, rollout, program, launch.span - 1)
+    job.written_back[: len(words)] = array("q", words)
+    held = _point_to(job, rollout, x, state, fresh, tape.contiguous(), draws, ())
+    results = of_x, of_x_strides, of_numbers, of_maps, of_taps
+    _run(backward.roll_back, job, program, (held, listed, kept_strides, results))
 
     if of_x is not None and x is not None and of_x.shape != x.shape:
         of_x = of_x.view(x.shape) if of_x.numel() == x.numel() else of_x.sum_to_size(x.shape)
@@ -282,26 +185,27 @@ def run_backward(
     return Sums(of_x if wanted[0] else None, of_states, of_tables, [of_taps])
 
 
-def take_workspaces(
-    program: Program, plans: list[KernelPlan], count: int, segment: int = 0
+def workspaces(
+    program: Program,
+    plans: list[KernelPlan],
+    count: int,
+    segment: int = 0,
+    used: Sequence[Workspace] = (),
 ) -> list[Workspace]:
-    """One for each thread, with these kernels in it. The tape leaves out ``segment`` states."""
+    """One for each thread, with these kernels in it. The tape leaves out ``segment`` states.
+
+    Those that were ``used`` before serve again, if they have the right room.
+    """
     is_backward = program.model.step_back is not None
-    spaces = []
-    for _ in range(count):
-        try:
-            space = None if segment else program.idle.pop()
-        except IndexError:  # the first call, or other threads' calls are under way
-            space = None
-        if space is None or space.plans != plans:
-            loadings = [plan.loading(is_backward) for plan in plans]
-            needs = tuple([loading.needs for loading in loadings])
-            if space is None or space.needs != needs:
-                space = Workspace(program.geometry, program.model, program.room, needs, segment)
-            for shared, loading in zip(space.shared, loadings, strict=True):
-                shared[:] = loading.words
-            space.plans = plans
-        spaces.append(space)
+    loadings = [plan.loading(is_backward) for plan in plans]
+    needs = tuple([loading.needs for loading in loadings])
+    spaces = [space for space in used[:count] if space.needs == needs]
+    while len(spaces) < count:
+        spaces.append(Workspace(program.geometry, program.model, program.room, needs, segment))
+    for space in spaces:
+        for shared, loading in zip(space.shared, loadings, strict=True):
+            shared[:] = loading.words
+        space.plans = plans
     return spaces
 
 
@@ -310,7 +214,7 @@ def empty(like: Tensor, shape: Sequence[int]) -> Tensor:
 
     Otherwise the first touch of each small page can take as long as the steps themselves.
     """
-    tensor = like.new_empty(shape)
+    tensor = like.new_empty(*shape)
     if tensor.nbytes >= 2 * _LARGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
         start = ctypes.c_void_p(tensor.data_ptr() // mmap.PAGESIZE * mmap.PAGESIZE)
         _libc().madvise(start, ctypes.c_size_t(tensor.nbytes), mmap.MADV_HUGEPAGE)
@@ -322,20 +226,51 @@ def draw_seeds(steps: int, fields: int, generator: torch.Generator | None) -> Te
     return torch.randint(2**62, (steps, fields), generator=generator, device="cpu")
 
 
-def _words_of(struct: Any, **members: int) -> list[int]:
-    """A struct as it lies in memory, from addresses and numbers. What is not given is null."""
-    return [members.get(name, 0) for name in struct._fields]
-
-
 @functools.cache
 def _libc() -> Any:
     return ctypes.CDLL(None)
 
 
-def _work_of(rollout: Rollout) -> float:
+@functools.cache
+def _check(precision: Precision) -> int:
+    return jit.compiled(stability.check, precision)
+
+
+def _take_job(
+    loop: Callable[[Any], None], rollout: Rollout, program: Program, segment: int = 0
+) -> PackedJob:
+    """One that is ready but for the call's addresses. The tape leaves out ``segment`` states."""
     launch = rollout.launch
-    step = launch.program.own_cost + launch.program.sums_per_step * rollout.kernels.cost
-    return launch.fields * launch.frames * launch.hold * step
+    kernels = rollout.kernels
+    try:
+        job: PackedJob | None = None if segment else program.idle.pop()
+    except IndexError:  # the first call, or other threads' calls are under way
+        job = None
+    key = launch.serial, kernels.plans, torch.get_num_threads()
+    if job is not None and job.key == key:
+        return job
+
+    step = program.own_cost + program.sums_per_step * kernels.cost
+    work = _EFFORTS[loop] * launch.fields * launch.frames * launch.hold * step
+    count = threads.count_for(launch.fields, work)
+    plans = [kernels.plans[place] for place in program.kernels]
+    spaces = workspaces(program, plans, count, segment, () if job is None else job.spaces)
+    if job is None or job.serial is not launch.serial or len(job.works) != count:
+        job = PackedJob(launch, program, count)
+    for index, space in enumerate(spaces):
+        job.works[index] = space.address
+    job.spaces = spaces
+    job.work = work
+    job.key = None if segment or launch.geometry.size > _MOST_UNITS_KEPT else key
+    return job
+
+
+def _run(loop: Callable[[Any], None], job: PackedJob, program: Program, held: object) -> None:
+    """``held`` is all that the job points to. After an interrupt, nobody uses the job again."""
+    packed = threads.Prepacked(job.counters, job.address, (job, held))
+    threads.launch(loop, packed, program.geometry.precision, len(job.spaces), job.work)
+    if job.key is not None:
+        program.idle.append(job)
 
 
 def _draw(
@@ -363,10 +298,9 @@ def _draw(
     return noise, seeds
 
 
-def _job(
+def _point_to(
+    job: PackedJob,
     rollout: Rollout,
-    program: Program,
-    spaces: list[Workspace],
     x: Tensor | None,
     state: State,
     fresh: State,
@@ -374,44 +308,35 @@ def _job(
     draws: Sequence[Tensor | None],
     results: Sequence[Tensor],
     suspect: "array[float] | None" = None,
-) -> threads.Prepacked:
-    """The launch's job with this call's addresses. ``results`` end with the last state."""
+) -> object:
+    """Write the call's addresses, and return what holds their memory.
+
+    ``results`` are the outputs and then the last state, or nothing for a backward pass.
+    """
     launch = rollout.launch
-    variables = len(state)
-    x, x_strides = _strided(x, launch.drive_shape, launch, state[0])
-    listed = [_plain(variable, launch) for variable in (*state, *fresh)]
+    x, x_strides = _strided(x, launch.drive_shape, launch)
+    noise, seeds = draws
+    listed = []
+    for variable in state:
+        listed.append(_plain(variable, launch))
+    listed += [_plain(variable, launch) for variable in fresh] if fresh else listed
     listed += results
-    # The counters come first, and then the lists of addresses that the job points to.
-    lists = array("q", [0, 0, 0, *map(_ADDRESS, listed), *[space.address for space in spaces]])
-    counters = lists.buffer_info()[0]
-    start = counters + 24
-    end = start + 8 * len(listed)
-    optional = [0, 0, 0, 0]
-    if draws or rollout.counts is not None or rollout.resets is not None:
-        given = *(draws or (None, None)), rollout.counts, rollout.resets
-        optional = [0 if tensor is None else _ADDRESS(tensor) for tensor in given]
-    words = array(
-        "q",
-        [
-            counters,
-            end,  # the workspaces
-            start,  # the state
-            start + 8 * variables,  # the fresh state
-            end - 8 * len(results),  # the outputs
-            end - 8 * variables,  # the last state
-            0 if x is None else _ADDRESS(x),
-            x_strides.buffer_info()[0],
-            0 if tape is None else _ADDRESS(tape),
-            *rollout.tables.addresses,
-            *optional,
-            0 if suspect is None else launch.check,
-            0 if suspect is None else suspect.buffer_info()[0],
-            *launch.job,
-        ],
-    )
-    words[_WRITTEN] = program.packed.address
-    owner = words, rollout, program, spaces, x, x_strides, listed, tape, draws, suspect
-    return threads.Prepacked(lists, words.buffer_info()[0], owner)
+    words = [
+        0 if x is None else _ADDRESS(x),
+        x_strides.buffer_info()[0],
+        0 if tape is None else _ADDRESS(tape),
+        *rollout.tables.addresses,
+        0 if noise is None else _ADDRESS(noise),
+        0 if seeds is None else _ADDRESS(seeds),
+        0 if rollout.counts is None else _ADDRESS(rollout.counts),
+        0 if rollout.resets is None else _ADDRESS(rollout.resets),
+        0 if suspect is None else _check(launch.geometry.precision),
+        0 if suspect is None else suspect.buffer_info()[0],
+        *(0, 0, 0),  # the counters
+        *map(_ADDRESS, listed),
+    ]
+    job.written[: len(words)] = array("q", words)
+    return rollout, x, x_strides, listed, tape, draws, suspect
 
 
 def _plain(tensor: Tensor, launch: Launch) -> Tensor:
@@ -422,23 +347,17 @@ def _plain(tensor: Tensor, launch: Launch) -> Tensor:
     return (tensor.resolve_neg() if tensor.is_neg() else tensor).contiguous()
 
 
-def _table_strides(shape: tuple[int, ...] | None, scale: int = 1) -> "array[int]":
-    """Those of its first three axes, with 0 for one that all share."""
-    if shape is None:
-        return _NO_STRIDES[:3]
-    return array("q", [scale * math.prod(shape[k + 1 :]) * (shape[k] > 1) for k in range(3)])
-
-
 def _strided(
-    tensor: Tensor | None, full: tuple[int, ...], launch: Launch, u: Tensor
+    tensor: Tensor | None, full: tuple[int, ...], launch: Launch
 ) -> tuple[Tensor | None, "array[int]"]:
     """A tensor that broadcasts to ``full``, and its strides. It is copied only if it must be."""
     if tensor is None:
         return None, _NO_STRIDES
+    dtype = launch.geometry.dtype
     ndim = len(launch.geometry.shape)
     strides = _strides(tensor.shape, tensor.stride(), full, ndim)
-    if strides is None or tensor.dtype is not u.dtype or tensor.is_neg():
-        tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride())].to(u.dtype)
+    if strides is None or tensor.dtype is not dtype or tensor.is_neg():
+        tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride())].to(dtype)
         tensor = tensor.expand(*tensor.shape[:-ndim], *full[-ndim:]).resolve_neg().contiguous()
         strides = _strides(tensor.shape, tensor.stride(), full, ndim)
     assert strides is not None

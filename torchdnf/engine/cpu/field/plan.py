@@ -19,7 +19,7 @@ from torchdnf.engine.codegen.recording import Operand, against
 from torchdnf.engine.cpu.bayes import stages as bayes
 from torchdnf.engine.cpu.field import forward, stages
 from torchdnf.engine.cpu.field.binding import KernelLayout, Kernels, TableLayout, Tables
-from torchdnf.engine.cpu.field.structs import Model, Room, Workspace
+from torchdnf.engine.cpu.field.structs import Model, Room
 from torchdnf.engine.cpu.lateral import methods
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.layout import Geometry
@@ -199,7 +199,7 @@ class Program(NamedTuple):
         kernels: for each convolution of a workspace, the place of its kernel among the plan's.
         own_cost, sums_per_step: the cost of one field's step is the first, plus that of the
             kernels times the second.
-        idle: workspaces that earlier runs have left.
+        idle: the packed jobs that earlier runs have left.
     """
 
     geometry: Geometry
@@ -209,4 +209,4 @@ class Program(NamedTuple):
     kernels: list[int]
     own_cost: float
     sums_per_step: int
-    idle: list[Workspace]
+    idle: list[Any]

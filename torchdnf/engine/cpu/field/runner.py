@@ -17,7 +17,8 @@ from torchdnf.engine.cache import keep
 from torchdnf.engine.cpu.bayes import stages as bayes
 from torchdnf.engine.cpu.field import autograd, launch
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
-from torchdnf.engine.cpu.field.launch import Launch, Rollout
+from torchdnf.engine.cpu.field.jobs import Launch
+from torchdnf.engine.cpu.field.launch import Rollout
 from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, Plan
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.protocol import Clip, Request
@@ -100,7 +101,8 @@ class CompiledRunner:
             sizes = self._launch(self.tables, 1, plan.substeps, len(state), clip, request)
             keep(plan.launches, key, sizes)
         noise = self._noise(self.tables) if self.noisy else None
-        return Rollout(plan, sizes, self.tables, self.kernels, noise), clip.x, []
+        is_random = self.noisy or plan.in_turn
+        return Rollout(plan, sizes, self.tables, self.kernels, is_random, noise), clip.x, []
 
     def _run_at_once(
         self,
@@ -174,6 +176,7 @@ class CompiledRunner:
             ),
             tables=tables,
             kernels=kernels,
+            is_random=plan.in_turn or pace.noise is not None,
             noise=None if pace.noise is None else self._noise(tables),
             counts=None if counts is None else counts.contiguous(),
             resets=resets,
@@ -200,6 +203,7 @@ class CompiledRunner:
         return Launch(
             self.plan,
             tables.layout,
+            variables=variables,
             drives=drives,
             frames=clip.length,
             hold=request.steps * substeps,

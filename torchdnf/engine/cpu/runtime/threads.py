@@ -30,18 +30,13 @@ _PROCESS = os.getpid()
 class Prepacked(NamedTuple):
     """A job that is in memory already. ``owner`` holds all that it points to."""
 
-    counters: "array[int]"
+    counters: "array[int] | memoryview"
     address: int
     owner: object
 
 
 def new_counters() -> "array[int]":
     return array("q", (0, 0, 0))
-
-
-def is_small(work: float) -> bool:
-    """Whether it takes one thread, however many there are."""
-    return work < 2 * _WORTH_A_THREAD
 
 
 def count_for(items: int, work: float) -> int:

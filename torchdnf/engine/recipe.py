@@ -50,6 +50,10 @@ class History:
     def is_made(self, tensor: Tensor) -> bool:
         return id(tensor) in self._makers
 
+    def is_rectified(self, tensor: Tensor) -> bool:
+        """Whether it comes from a ``relu``, so that no gradient passes where it is zero."""
+        return self.is_made(tensor) and self.calls[self._makers[id(tensor)]].name == "relu"
+
     def made(self) -> list[Tensor]:
         return [t for call in self.calls for t in tensors(call.result) if self.is_made(t)]
 

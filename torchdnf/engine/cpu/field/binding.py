@@ -262,6 +262,7 @@ class KernelLayout(Layout):
     ) -> None:
         self.fields = fields
         self.uses = [use for _, use in kernels]
+        self.are_rectified = [all(map(history.is_rectified, each.dense)) for each, _ in kernels]
         self.weights = [
             Weights(tuple(_needed_of(term, geometry) for term in each.separable), each.dense)
             for each, _ in kernels
@@ -289,8 +290,9 @@ class Kernels(Binding):
                     number = np.array(self.values[index], geometry.precision)
                     self.values[index] = number.reshape(source.shape)
             arrays = dict(zip(layout.places, self.values, strict=True))
-            for weights, use in zip(replaced(layout.weights, arrays), layout.uses, strict=True):
-                plan = KernelPlan(weights, geometry, use, layout.training, fields)
+            kernels = replaced(layout.weights, arrays), layout.uses, layout.are_rectified
+            for weights, use, is_rectified in zip(*kernels, strict=True):
+                plan = KernelPlan(weights, geometry, use, layout.training, fields, is_rectified)
                 self.plans.append(plan)
                 self.cost += plan.cost
                 self.sums += plan.sums

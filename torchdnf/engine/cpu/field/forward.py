@@ -167,7 +167,8 @@ def load_drive(job: Job, work: Work, place: Place, frame: int, part: int) -> Non
         to = work.input if model.afferent else work.drive
         for layer in range(model.drives):
             pad(model, to + layer * model.size, x + layer * job.x_strides[SUBLAYER], 1)
-        fetch(x + job.x_strides[TIME], units)
+        ahead = -1 if model.step_back else 1  # the frame that is needed next
+        fetch(x + ahead * job.x_strides[TIME], units)
         if model.afferent:
             call(model.afferent, (model, work, place[2]))
     if job.noise:

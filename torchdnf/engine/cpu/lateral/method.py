@@ -24,7 +24,7 @@ Window = tuple[int, int]
 
 
 class Prices(NamedTuple):
-    """What the methods pay for one vector of results. The unit is about half a clock cycle.
+    """What the methods pay for one vector of results. The unit is about one clock cycle.
 
     Attributes:
         product: for a tap of a matrix, which multiplies a vector by one number.
@@ -45,11 +45,19 @@ class Prices(NamedTuple):
     butterfly: float
 
 
-# By the bytes of a vector. A wide one is dear to load, so a matrix's taps are cheap beside it.
-PRICES = {
-    32: Prices(1.05, 1.1, 1.5, 2.2, 3.0, 1.25, 6.0, 1.0),
-    64: Prices(0.6, 1.1, 1.5, 2.2, 3.0, 1.25, 6.0, 1.0),
-}[VECTOR_BYTES]
+# By the bytes of a vector, as measured with AVX2 and with AVX-512. A wide vector is dear to load,
+# so a matrix's taps, which load one number, are cheaper beside it.
+_PRICES = Prices(
+    product=1.3,
+    aligned=1.1,
+    unaligned=1.5,
+    aligned_pair=2.2,
+    unaligned_pair=3.0,
+    pair_back=1.4,
+    frame=6.0,
+    butterfly=1.6,
+)
+PRICES = {32: _PRICES, 64: _PRICES._replace(product=1.1)}[VECTOR_BYTES]
 
 
 class Extent(NamedTuple):

@@ -38,6 +38,9 @@ PLANNERS: tuple[type[Planner], ...] = (Bells, Matrices, Stencils, Spectra)
 # What a step in torch costs: for a whole batch, and for each unit and each doubling of their count.
 _TORCH_STEP = 500_000
 _TORCH_UNIT = 4.0
+# In training each call transforms the kernel and its gradient, which so many steps have to repay.
+_TRANSFORMING = 3_000_000
+_USUAL_STEPS = 50
 # Two planners take longer to fill than one, so a second must save this share of its direction.
 _WORTH_A_SECOND = 0.15
 # Below this cost for each vector, no other method repays its factors.
@@ -102,7 +105,7 @@ class KernelPlan:
     """A kernel's taps as arrays, with the methods that apply them to so many ``fields``.
 
     It raises ``Unsupported`` if torch would be faster. In ``training`` a dense tap counts even if
-    it is zero.
+    it is zero, unless it ``is_rectified`` and so gets no gradient.
 
     Attributes:
         cost: of a call forward.
@@ -110,7 +113,13 @@ class KernelPlan:
     """
 
     def __init__(
-        self, weights: Taps, geometry: Geometry, use: int, training: bool, fields: int = 1
+        self,
+        weights: Taps,
+        geometry: Geometry,
+        use: int,
+        training: bool,
+        fields: int,
+        is_rectified: bool,
     ) -> None:
         self._geometry = geometry
         self._profiles: dict[int, _Profile] = {}  # by the id of their taps
@@ -121,7 +130,7 @@ class KernelPlan:
             arrays += term.scale, *term.profiles
         self.channels = max(map(len, arrays))
         extents = [self._extent_of(term, use == TAILS) for term in separable]
-        extents += [_extent_of_dense(each, training) for each in weights.dense]
+        extents += [_extent_of_dense(each, training, is_rectified) for each in weights.dense]
         self._extents = tuple(extents)
 
         choice = cheapest(self._extents, geometry, use, training, fields)
@@ -255,6 +264,9 @@ def cheapest(
 ) -> Choice:
     planners = [Stencils] if use == TAILS else PLANNERS
     costs = {kind: each for kind in planners if (each := kind.costs(extents, geometry))}
+    if training and Spectra in costs:
+        share = _TRANSFORMING / (2 * fields * _USUAL_STEPS)
+        costs[Spectra] = costs[Spectra][0] + share, costs[Spectra][1] + share
     forward = min(costs, key=lambda kind: costs[kind][0])
     backward = min(costs, key=lambda kind: costs[kind][1])
     if training and costs[forward][0] > (1 - _WORTH_A_SECOND) * costs[backward][0]:
@@ -288,8 +300,9 @@ def _table_of(method: Method) -> tuple[int, int]:
     return table.ctypes.data, table.shape[1] if len(table) > 1 else 0
 
 
-def _extent_of_dense(dense: Array, training: bool) -> Extent:
-    windows = [taps.window(dense, axis, whole=training) for axis in range(1, dense.ndim)]
+def _extent_of_dense(dense: Array, training: bool, is_rectified: bool) -> Extent:
+    whole = training and not is_rectified
+    windows = [taps.window(dense, axis, whole, tails=training) for axis in range(1, dense.ndim)]
     return Extent(True, False, dense.shape[1:], tuple(windows))
 
 

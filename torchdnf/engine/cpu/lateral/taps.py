@@ -1,6 +1,7 @@
 """Kernels as arrays: how far they reach, and their separable terms by index difference."""
 
-from functools import reduce
+import math
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def factors(weights: Taps, geometry: Geometry, channels: int, most: float) -> Fa
     if (pairs := _pairs(weights, geometry, most)) is None:
         return None
     spans = [2 * size - 1 for size in geometry.shape]
-    down = np.empty((channels, len(pairs), int(np.prod(spans[:-1]))), geometry.precision)
+    down = np.empty((channels, len(pairs), math.prod(spans[:-1])), geometry.precision)
     across = np.empty((channels, len(pairs), spans[-1]), geometry.precision)
     for index, (vertical, horizontal) in enumerate(pairs):
         down[:, index], across[:, index] = vertical.reshape(len(vertical), -1), horizontal
@@ -97,11 +98,20 @@ def _trimmed(taps: Array) -> Array:
 def lines(taps: Array, geometry: Geometry, first_axis: int) -> Array:
     """Centered taps along the axes from ``first_axis``, at each difference of two indices."""
     for index in range(1, taps.ndim):
-        size, length = geometry.shape[first_axis + index - 1], taps.shape[index]
-        offsets = np.arange(1 - size, size)
-        if geometry.circular[first_axis + index - 1]:
-            offsets = (offsets + center(size)) % size - center(size)
-        at = offsets + center(length)
-        present = ((at >= 0) & (at < length)).reshape(-1, *[1] * (taps.ndim - 1 - index))
-        taps = taps.take(at, index, mode="clip") * present
+        axis = first_axis + index - 1
+        at, present = _places(geometry.shape[axis], geometry.circular[axis], taps.shape[index])
+        taps = taps.take(at, index, mode="clip")
+        if present is not None:
+            taps *= present.reshape(-1, *[1] * (taps.ndim - 1 - index))
     return taps
+
+
+@lru_cache(256)
+def _places(size: int, circular: bool, length: int) -> tuple[Array, Array | None]:
+    """The tap for each difference, and whether there is one. ``None`` if there always is."""
+    offsets = np.arange(1 - size, size)
+    if circular:
+        offsets = (offsets + center(size)) % size - center(size)
+    at = offsets + center(length)
+    present = (at >= 0) & (at < length)
+    return at, None if present.all() else present

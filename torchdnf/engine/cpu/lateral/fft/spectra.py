@@ -13,7 +13,7 @@ from torchdnf.engine.cpu.lateral.fft import fourier
 from torchdnf.engine.cpu.lateral.fft.transform import Transform
 from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
-from torchdnf.engine.cpu.runtime.packing import Array, compiled
+from torchdnf.engine.cpu.runtime.packing import Array, Precision, compiled
 
 _RADICES = (4, 2, 3, 5, 7, 11, 13)
 _LEAST_SIDE = 16
@@ -29,7 +29,11 @@ class Spectra:
         self._weights = weights
         self._channels = channels
         self._reach, self._lengths = _sizes(extents, geometry)
-        self._factors = taps_.factors(weights._replace(dense=()), geometry, channels, math.inf)
+        factors = taps_.factors(weights._replace(dense=()), geometry, channels, math.inf)
+        assert factors is not None
+        self._terms = factors.terms
+        self._down = transform(factors.down, self._lengths[0], self._reach[0], halved=True)
+        self._across = transform(factors.across, self._lengths[1], self._reach[1], halved=False)
         down, across = self._lengths
         self.sums = 2 * across * padded(down // 2 + 1, geometry.precision)
 
@@ -44,21 +48,14 @@ class Spectra:
         return forward, 1.6 * forward
 
     def method(self, backward: bool) -> Method:
-        factors = self._factors
-        assert factors is not None
-        order = slice(None, None, -1 if backward else 1)
-        down, across = (
-            transform(lines[..., order], length, reach, halved)
-            for lines, length, reach, halved in zip(
-                factors, self._lengths, self._reach, (True, False), strict=True
-            )
-        )
+        down = _mirrored(self._down) if backward else self._down
+        across = _mirrored(self._across) if backward else self._across
         pair = 2 * self._geometry.lanes
         strips = _strips(self._geometry)
         sheet = fourier.Sheet(
             down=down,
             across=across,
-            terms=factors.terms,
+            terms=self._terms,
             strips=strips,
             dense=self._dense_spectrum(backward),
             pitch=pair * (down.length + 1),  # so that they do not all fall on the same cache sets
@@ -95,9 +92,7 @@ class Spectra:
         # Each of the two transforms left its result doubled.
         spectra = (parts[..., 0, :] + 1j * parts[..., 1, :]).swapaxes(2, 3) / 4
         spectra = spectra.reshape(len(parts), -1, across)[:, : down // 2 + 1]
-        correlation = np.fft.irfftn(
-            spectra[..., np.argsort(_order(across))], (across, down), (2, 1)
-        )
+        correlation = np.fft.irfftn(spectra[..., _positions(across)], (across, down), (2, 1))
         for taps in self._weights.dense:
             yield taps, self._at_taps(correlation, taps.shape[1:])
         for scale, (first, second), _ in self._weights.separable:
@@ -110,17 +105,25 @@ class Spectra:
     def _at_taps(self, correlation: Array, counts: Sequence[int]) -> Array:
         """From each index difference, modulo the transform's length, to centered taps."""
         for axis, (count, length) in enumerate(zip(counts, self._lengths, strict=True)):
-            size, reach = self._geometry.shape[axis], self._reach[axis]
-            offsets = np.arange(count) - center(count)
-            differences = [offsets]
-            if self._geometry.circular[axis] and length > size:
-                differences.append(np.where(offsets > 0, offsets - size, offsets + size))
-            correlation = sum(  # type: ignore[assignment]
-                correlation.take(d % length, 1 + axis)
-                * (np.abs(d) <= reach).reshape(-1, *[1] * (1 - axis))
-                for d in differences
-            )
+            size = self._geometry.shape[axis]
+            wraps = self._geometry.circular[axis] and length > size
+            correlation = correlation.swapaxes(1 + axis, 2)
+            differences = _differences(count, length, self._reach[axis], size, wraps)
+            parts = [correlation[..., places] * is_reached for places, is_reached in differences]
+            correlation = functools.reduce(np.add, parts).swapaxes(1 + axis, 2)
         return correlation
+
+
+@functools.lru_cache(64)
+def _differences(
+    count: int, length: int, reach: int, size: int, wraps: bool
+) -> list[tuple[Array, Array]]:
+    """Where each tap lies in a transform, and whether it does. One that ``wraps`` lies twice."""
+    offsets = np.arange(count) - center(count)
+    differences = [offsets]
+    if wraps:
+        differences.append(np.where(offsets > 0, offsets - size, offsets + size))
+    return [(each % length, np.abs(each) <= reach) for each in differences]
 
 
 def _sizes(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[list[int], list[int]]:
@@ -151,19 +154,39 @@ def transform(lines: Array, length: int, reach: int, halved: bool) -> Transform:
     size = (lines.shape[2] + 1) // 2
     taps = np.zeros((*lines.shape[:2], length))
     taps[..., np.arange(-reach, reach + 1)] = lines[..., size - 1 - reach : size + reach]
-    order, radices = _order(length), np.array(_factors(length), np.int64)
-    kept = np.minimum(np.arange(padded(length // 2 + 1, lines.dtype)), length // 2)
-    spectra = np.fft.fft(taps)[..., kept if halved else order] / (length * (2 if halved else 1))
-    angles, position = -2 * np.pi * np.arange(length) / length, np.argsort(order)
-    return Transform(
+    axis, frequencies = _axis(length, halved, lines.dtype)
+    spectra = np.fft.fft(taps, norm="forward")[..., frequencies]
+    parts = np.empty((*spectra.shape[:2], 2, len(frequencies)), lines.dtype)
+    parts[:, :, 0] = spectra.real
+    parts[:, :, 1] = spectra.imag
+    return axis._replace(spectra=parts / 2 if halved else parts)
+
+
+@functools.lru_cache(64)
+def _axis(length: int, halved: bool, precision: Precision) -> tuple[Transform, Array]:
+    """A transform with no spectra yet, and the frequency at each place of those."""
+    radices = np.array(_factors(length), np.int64)
+    kept = np.minimum(np.arange(padded(length // 2 + 1, precision)), length // 2)
+    frequencies = kept if halved else _order(length)
+    angles = -2 * np.pi * np.arange(length) / length
+    positions = _positions(length)
+    axis = Transform(
         length=length,
         stages=len(radices),
         radices=radices,
-        roots=np.stack([np.cos(angles), np.sin(angles)], 1).astype(lines.dtype),
-        frequencies=spectra.shape[2],
-        pairs=np.stack([position[kept], position[-kept]], 1),
-        spectra=np.stack([spectra.real, spectra.imag], 2).astype(lines.dtype, order="C"),
+        roots=np.stack([np.cos(angles), np.sin(angles)], 1).astype(precision),
+        frequencies=len(frequencies),
+        pairs=np.stack([positions[kept], positions[-kept]], 1),
+        spectra=None,
     )
+    return axis, frequencies
+
+
+def _mirrored(axis: Transform) -> Transform:
+    """Mirrored taps have the conjugate spectrum."""
+    spectra = axis.spectra.copy()
+    spectra[:, :, 1] *= -1
+    return axis._replace(spectra=spectra)
 
 
 def spare_size(pair: int) -> int:
@@ -178,6 +201,12 @@ def _order(length: int) -> Array:
     for radix in reversed(_factors(length) or ()):
         order = (np.arange(radix)[:, None] + radix * order).ravel()
     return order
+
+
+@functools.lru_cache(64)
+def _positions(length: int) -> Array:
+    """The place of each frequency in a transform's result."""
+    return np.argsort(_order(length))
 
 
 def _cost(length: int) -> int:

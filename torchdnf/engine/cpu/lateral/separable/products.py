@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdnf.engine.cpu.lateral.method import Convolution, Method
+from torchdnf.engine.cpu.lateral.method import PRICES, Convolution, Method
 from torchdnf.engine.cpu.lateral.taps import Factors
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.layout import Geometry
@@ -41,7 +41,7 @@ class Products(NamedTuple):
 
 def full_cost(terms: int, geometry: Geometry) -> float:
     """With no unit silent."""
-    return terms * (geometry.height + geometry.width + 8) * geometry.vectors
+    return PRICES.product * terms * (geometry.height + geometry.width + 8) * geometry.vectors
 
 
 def method(

@@ -54,6 +54,7 @@ def learn(kind, shape):
 def test_ctrl_c_ends_the_loop_and_not_just_the_wait(work):
     """Each would take minutes. The signal comes once the loop is running."""
     work(2)
+    others = set(threading.enumerate())  # torch's compiler keeps a pool too
     run, main, crews = threads._run, threading.get_ident(), []
 
     def interrupted(function, job):
@@ -68,4 +69,4 @@ def test_ctrl_c_ends_the_loop_and_not_just_the_wait(work):
             work(1_000_000)
     finally:
         signal.signal(signal.SIGINT, before)
-    assert crews and not [t for t in threading.enumerate() if "ThreadPool" in t.name]
+    assert crews and not [t for t in {*threading.enumerate()} - others if "ThreadPool" in t.name]

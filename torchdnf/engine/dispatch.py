@@ -194,7 +194,9 @@ def _on_cpu(
     # An asynchronous gradient is refused later, and only if it is asked for.
     with torch.no_grad() if field.update == "async" else contextlib.nullcontext():
         key = _key_of(field, state, cache, training)
-        if single and is_sync and (refused := cache.find(key)) is not None:
+        refused = cache.find(key) if is_sync else None
+        # Code of the user's may have become traceable, which is worth finding out for a rollout.
+        if refused is not None and (single or refused[0] is not Untraceable):
             raise refused[0](refused[1])
         try:
             plan = cache.structures.get(key)

@@ -1,7 +1,6 @@
 """Training through many equations, ours and a user's, beside the same equations in JAX."""
 
 import copy
-import statistics
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ from torch import nn
 
 import torchdnf as dnf
 from experiments.benchmarks import cells
-from experiments.benchmarks.field_training import RATIO, after_an_update, named, race_gradients
+from experiments.benchmarks.field_training import add_means, after_an_update, named, race_gradients
 from experiments.benchmarks.timing import Bench, installed
 from experiments.report import Report, seeded
 
@@ -51,8 +50,7 @@ def equations(report: Report, bench: Bench) -> None:
         for shape in report.size(SHAPES, SHAPES[:1]):
             row = f"{name}, {named(shape).lower()}"
             race_gradients(bench, jobs_for(name, shape), table, row, joined=True)
-    if ratios := [row[RATIO] for row in table.values.values() if RATIO in row]:
-        table.put("Geometric mean", RATIO, statistics.geometric_mean(ratios), ".1f")
+    add_means(table)
 
 
 def jobs_for(name: str, shape: tuple[int, ...]) -> dict[str, Callable[[], Any]]:
@@ -63,6 +61,7 @@ def jobs_for(name: str, shape: tuple[int, ...]) -> dict[str, Callable[[], Any]]:
     in_torch.backend = "separable"
     jobs = {
         "torchdnf": after_an_update(cell, partial(gradients, dnf.Recurrent(cell), xs)),
+        "held": partial(gradients, dnf.Recurrent(cell), xs),
         "torch steps": partial(gradients, dnf.Recurrent(in_torch), xs),
     }
     if installed("jax"):

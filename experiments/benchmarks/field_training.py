@@ -15,6 +15,7 @@ from experiments.report import Report, seeded
 from experiments.tables import Table, two_digits
 
 RATIO = "JAX ÷ ours"
+HELD = "The same with the parameters held"
 
 
 class Workload(NamedTuple):
@@ -96,6 +97,14 @@ def race_gradients(
     table.row(row, {name: 1e3 * value for name, value in times.items()}, two_digits)
     table.embolden(row, min, times)
     table.put(row, RATIO, min(forms) / seconds["torchdnf"] if forms else None, ".1f")
+    if "held" in jobs:
+        table.put(row, HELD, min(forms) / seconds["held"] if forms else None, ".1f")
+
+
+def add_means(table: Table) -> None:
+    for column in (RATIO, HELD):
+        if ratios := [row[column] for row in table.values.values() if column in row]:
+            table.put("Geometric mean", column, statistics.geometric_mean(ratios), ".1f")
 
 
 def backward(report: Report, bench: Bench) -> None:
@@ -108,15 +117,15 @@ def backward(report: Report, bench: Bench) -> None:
             name: partial(gradients, dnf.Recurrent(each, workload.steps), xs)
             for name, each in (("torchdnf", cell), ("torch steps", steps_in_torch))
         }
-        jobs["torchdnf"] = after_an_update(cell, jobs["torchdnf"])
+        jobs["held"] = jobs["torchdnf"]
+        jobs["torchdnf"] = after_an_update(cell, jobs["held"])
         if installed("jax"):
             for form in ("FFT", "matrices"):
                 jobs[f"JAX {form}"] = peers.jax_gradients(cell, xs, workload.steps, form)
         sizes = {"Frames": workload.frames, "Steps per frame": workload.steps}
         table.row(workload, sizes | {"Channels": workload.channels}, ".0f")
         race_gradients(bench, jobs, table, str(workload))
-    if ratios := [cells[RATIO] for cells in table.values.values() if RATIO in cells]:
-        table.put("Geometric mean", RATIO, statistics.geometric_mean(ratios), ".1f")
+    add_means(table)
 
 
 def backward_threads(report: Report, bench: Bench) -> None:

@@ -21,6 +21,7 @@ from torch.utils._python_dispatch import (
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchdnf.core import checks
+from torchdnf.engine import purity
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")
@@ -159,7 +160,9 @@ class Literals(TorchFunctionMode):
 def simulating():
     vars(card).update(vars(Card()))
     real = mock.patch.object(checks, "is_eager", lambda *values: not any(t.is_meta for t in values))
-    with real, Literals(), Operations():
+    # A real device runs no Python, so this file's code is no side effect of an equation.
+    trusted = mock.patch.object(purity, "_TRUSTED", (*purity._TRUSTED, f"{__name__}."))
+    with real, trusted, Literals(), Operations():
         yield card
 
 

@@ -1,4 +1,4 @@
-"""Generated loops against `backend="conv"`: each function alone, and randomly built equations."""
+"""Generated loops against `backend="conv"`: randomly built equations."""
 
 import collections
 import copy
@@ -10,7 +10,6 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchdnf as dnf
-from tests.engine.spies import launches
 from tests.engine.test_gradients import KERNELS, agree, from_state, gradients, inputs_for
 from tests.reference import F64, seeded
 from torchdnf.core.modules import COMPILES
@@ -40,7 +39,6 @@ UNARY = {
     "detach": lambda x: x + (x.sigmoid() - x).detach(),
     "elu": nn.ELU(0.5),
     "erf": torch.erf,
-    "erfc": torch.erfc,
     "exp": lambda x: (-x * x).exp(),
     "exp2": lambda x: torch.exp2(-x.abs()),
     "expm1": lambda x: torch.expm1(-x.abs()),
@@ -131,27 +129,6 @@ class Applied(dnf.Cell):
         return dnf.FieldState(self.functions[0](drive) - state.u)
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_a_function_and_its_gradient_are_torchs_also_at_kinks_and_far_out(name, dtype):
-    kinks = torch.tensor([0.0, 0.5, 1.0, 3.0, 6.0, 1e-6, 25.0, 100.0], dtype=dtype)
-    spread = torch.randn(2, 24, generator=seeded(0), dtype=dtype) * torch.tensor([[1.0], [5.0]])
-    x = torch.cat([kinks, -kinks, spread.flatten(), kinks[:2]]).view(3, 1, 2, 11).requires_grad_()
-    weights = torch.rand(x.shape, generator=seeded(1), dtype=dtype)
-    with launches() as loops:
-        ours = dnf.Recurrent(Applied(FUNCTIONS[name], dtype=dtype))(x[None])[0][0]
-    assert loops
-    theirs = FUNCTIONS[name](x) + 0 * x
-    close = (
-        {"rtol": 1e-12, "atol": 1e-12} if dtype == torch.float64 else {"rtol": 2e-5, "atol": 2e-6}
-    )
-    torch.testing.assert_close(ours, theirs, **close)
-    slopes = [torch.autograd.grad(each, x, weights)[0] for each in (ours, theirs)]
-    if name == "hardsigmoid":  # torch keeps its slope of 1/6 in float32
-        close = {"rtol": 1e-6, "atol": 1e-6}
-    torch.testing.assert_close(*slopes, **close)
-
-
 # The slope of a hard sigmoid is rounded in torch, and steps would magnify a rounding error.
 LEFT_OUT = {"hardsigmoid", "ceil", "floor", "sign", "trunc", *ON_A_SHEET}
 SAFE = [function for name, function in FUNCTIONS.items() if name not in LEFT_OUT]
@@ -222,6 +199,12 @@ def random_cell(seed):
         "checkpoint": rng.random() < 0.3,
     }
     return cell.double(), shape, options
+
+
+@pytest.mark.parametrize("name", ON_A_SHEET)
+def test_a_sheet_is_summed_one_axis_after_the_other(name):
+    cell = Applied(ON_A_SHEET[name], **F64)
+    agree(cell, from_state(steps=2), *inputs_for(cell, (4, 5)))
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -133,3 +133,11 @@ class Function(nn.Module):
 
     def forward(self, u: Tensor) -> Tensor:
         return self.function(u).to(u.dtype)
+
+
+def leaves_its_argument(rate: nn.Module) -> bool:
+    """Whether it is one of ours or torch's, which are known to change nothing in place."""
+    kind = type(rate)
+    if kind is Function or "forward" in rate.__dict__ or getattr(rate, "inplace", False):
+        return False
+    return kind is nn.Identity or kind.__module__ in (__name__, "torch.nn.modules.activation")

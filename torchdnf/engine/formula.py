@@ -78,6 +78,7 @@ class Formula:
         bounds: on a CPU, those of each variable as numbers.
         values: the bytes of all leaves. It stays the same object for as long as they are the same.
         is_fixed: whether it holds whatever those values are, so that it needs no ``refresh``.
+        reads_trained: whether a tensor that needs a gradient takes part, even under ``no_grad``.
         has_own_drive: whether code of the user's may take part in the pace or the drive.
     """
 
@@ -91,6 +92,8 @@ class Formula:
         # A checkpoint round the caller must not count these tensors. It would miss them next time.
         with full_precision(field.grid.device), internals.unhooked_saving():
             logs, sections = self._record(field, state, cache, describe_filter, is_open)
+        given = tensors([(call.args, call.kwargs) for log in logs.values() for call in log.calls])
+        self.reads_trained = any(type(t) is not Symbol and t.requires_grad for t in given)
         self.has_own_drive = is_open["equation"]
         self._sections = {name: sections[name] for name in is_open if is_open[name]}
         is_filter = self.terms.equation.filter is not None  # whose function holds its tensors
@@ -252,7 +255,7 @@ class Formula:
         def run() -> Any:
             with check:
                 shown = output(given[0]) if self._has_own_output else None
-                return shown, tuple(function(*given, check.lateral))
+                return shown, function(*given, check.lateral)
 
         if self._snapshot is not None and self._snapshot.holds():
             return run()

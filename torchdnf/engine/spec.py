@@ -15,6 +15,7 @@ from torchdnf.core.backends import Lateral, Operator
 from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.weights import Separable, Weights
+from torchdnf.engine import slips
 from torchdnf.engine.protocol import Clip, Run, Timing
 
 UPDATES = ("sync", "async", "blocks", "random")
@@ -128,6 +129,7 @@ class Equation(NamedTuple):
         kernels: by name. That of the input is ``"afferent"``.
         bounds: for each variable.
         called: from a backend to the operators of the kernels whose hooks need a call, by name.
+        is_foreign: whether ``function`` runs code of the user's.
     """
 
     function: Callable[[State, Tensor, Any], State]
@@ -137,6 +139,21 @@ class Equation(NamedTuple):
     bounds: Sequence[Bounds] = (None,)
     called: Callable[[str], dict[str, Operator]] | None = None
     filter: Filter | None = None
+    is_foreign: bool = False
+
+    def apply(self, state: State, drive: Tensor, lateral: Any) -> State:
+        """``function`` in torch. The user's code gets copies, which it may change in place."""
+        if not self.is_foreign:
+            return type(state)(*self.function(state, drive, lateral))
+        u = state[0]
+
+        def checked_lateral(rate: Tensor, kernel: str = "kernel") -> Tensor:
+            slips.check_source(rate, u)
+            return lateral(rate, kernel).contiguous()
+
+        copies = type(state)(*[variable.clone() for variable in state])
+        results = self.function(copies, drive.expand_as(u).clone(), checked_lateral)
+        return slips.changes_like(results, state)
 
     @classmethod
     def of_filter(cls, model: Filter, pace: Pace) -> "Equation":

@@ -18,7 +18,7 @@ from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
-from torchdnf.core.rates import Function, Sigmoid
+from torchdnf.core.rates import Function, Sigmoid, leaves_its_argument
 from torchdnf.core.resetting import expanded, placed
 from torchdnf.core.weights import Weights
 from torchdnf.engine.prepared import single_step
@@ -209,7 +209,7 @@ class Cell(Tunable):
     @internal
     def output_of(self, state: State) -> Tensor:
         u = state.u
-        rate = self.rate(u.clone() if getattr(self.rate, "inplace", False) else u)
+        rate = self.rate(u if leaves_its_argument(self.rate) else u.clone())
         return rate * self.present if self._has_holes else rate
 
     @internal
@@ -291,7 +291,10 @@ class Cell(Tunable):
         return promoted(given.dtype, self.dt.dtype)
 
     def _equation(self, grid: Grid, kernels: dict[str, Weights]) -> Equation:
-        substeps, dt = self._substeps(), self.dt.to(grid.dtype)
+        substeps = self._substeps()
+        dt = self.dt.to(grid.dtype)
+        is_ours = type(self).derivative.__module__.startswith("torchdnf.")
+        is_ours = is_ours and "derivative" not in self.__dict__
         return Equation(
             function=self._round_holes if self._has_holes else self._jump or self.derivative,
             integrator=None if self._jump else self.integrator,
@@ -299,6 +302,7 @@ class Cell(Tunable):
             pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
             bounds=self._bounds(grid.dtype),
             called=partial(self._called, grid),
+            is_foreign=not (is_ours and leaves_its_argument(self.rate)),
         )
 
     def _round_holes(self, state: State, drive: Tensor, lateral: Lateral) -> State:

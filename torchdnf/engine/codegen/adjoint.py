@@ -5,19 +5,22 @@ The *adjoint* of a node is the gradient of the loss with respect to it.
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from torchdnf.engine.codegen.graph import Node, ancestors
 from torchdnf.engine.codegen.ops import OPS
 
 
 def adjoints(
-    seeds: list[tuple[Node, Node]], wanted: Iterable[Node]
+    seeds: list[tuple[Node, Node]], wanted: Iterable[Node], optional: Collection[Node] = ()
 ) -> tuple[dict[Node, Node], list[Node]]:
     """From some nodes with their adjoints to the adjoints of the ``wanted`` inputs.
 
     An input that the seeds do not depend on is left out. The second result lists the
     ``lateral_back`` nodes, which must run for the taps' sake even if nothing reads them.
+
+    torch computes the ``optional`` nodes only in some steps. In the others their adjoint is zero,
+    and they pass on zero even where their slope is not finite.
     """
     nodes, needed = ancestors(node for node, _ in seeds), set(wanted)
     for node in nodes:
@@ -41,6 +44,8 @@ def adjoints(
             laterals += passed
         for arg, term in zip(node.args, passed, strict=False):
             if term is not None and arg in needed:
+                if node in optional:
+                    term = adjoint.equals(0).choose(0, term)
                 is_spread = node.is_map and not arg.is_map
                 terms.setdefault(arg, []).append(total(term) if is_spread else term)
     return found, laterals

@@ -135,10 +135,10 @@ class Function:
             joined = _REDUCTIONS[node.op][1](so_far, values[node.args[0]])
             results.append(is_unit.choose(joined, so_far))
             total.add_incoming(start.value, before)
-            total.add_incoming(results[-1].value, body)
+            total.add_incoming(results[-1].value, builder.block)
         following, after = builder.add(unit, _WORD(self._kind.count)), builder.append_basic_block()
         unit.add_incoming(_WORD(0), before)
-        unit.add_incoming(following, body)
+        unit.add_incoming(following, builder.block)
         builder.cbranch(builder.icmp_signed("<", following, used), body, after)
 
         builder.position_at_end(after)

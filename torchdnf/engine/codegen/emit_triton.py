@@ -202,7 +202,10 @@ def _pow(base: _Value, exponent: _Value) -> _Value:
     size = (exponent * base.call("abs").call("log")).call("exp")
     remainder = exponent - 2 * (exponent / 2).call("floor")
     if_negative = remainder.equals(0).choose(size, remainder.equals(1).choose(-size, math.nan))
-    return exponent.equals(0).choose(1, (base < 0).choose(if_negative, size))
+    is_endless = base.call("abs").equals(math.inf) | exponent.call("abs").equals(math.inf)
+    is_one = exponent.equals(0) | base.equals(1) | (base.equals(-1) & is_endless)
+    if_negative = (is_endless & ~remainder.equals(1)).choose(size, if_negative)
+    return is_one.choose(1, (base < 0).choose(if_negative, size))
 
 
 _FORMULAS: dict[str, Callable[..., _Value]] = {

@@ -205,7 +205,10 @@ def _erf(x: Vector) -> Vector:
     size = x.call("abs").call("minimum", 6)  # beyond which it is 1
     t = (5 * size - 6) / (3 * size + 6)  # from -1 to 1, with most room for small sizes
     tail = _polynomial(_fit(_scaled_erfc, 9 if x.is_single else 19), t)
-    return _with_sign(1 - (-(size * size)).call("exp") * tail, x)
+    terms = range(6 if x.is_single else 13)
+    series = tuple((-1) ** k / math.factorial(k) / (k + 0.5) / math.sqrt(math.pi) for k in terms)
+    near_zero = size * _polynomial(series, size * size)  # where the difference would cancel
+    return _with_sign((size < 0.5).choose(near_zero, 1 - (-(size * size)).call("exp") * tail), x)
 
 
 def _atan_ratio(t: float) -> float:
@@ -230,7 +233,24 @@ def _wave(x: Vector, lead: float) -> Vector:
     r = r - (half_turns - lead) * (left + math.sin(math.pi))  # what math.pi itself lacks
     series = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7 if x.is_single else 11))
     sine = r * _polynomial(series, r * r)
-    return _is_even(half_turns).choose(sine, -sine)
+    is_far = x.call("abs") > (2**10 if x.is_single else 2**20)
+    return _unless(is_far, _is_even(half_turns).choose(sine, -sine), "cos" if lead else "sin", x)
+
+
+def _unless(is_rare: Vector, usual: Vector, name: str, *args: Vector) -> Vector:
+    """Where a formula does not hold, the C library's function of that name. That is slow."""
+    builder = usual.builder
+    value = usual.reals
+    lanes = ir.IntType(usual.kind.count)
+    is_needed = builder.icmp_unsigned("!=", builder.bitcast(is_rare.mask, lanes), lanes(0))
+    before = builder.block
+    with builder.if_then(is_needed, likely=False):
+        exact = is_rare.choose(_intrinsic(name, *args), usual).reals
+        rare = builder.block
+    result = builder.phi(usual.kind)
+    result.add_incoming(value, before)
+    result.add_incoming(exact, rare)
+    return usual.like(result)
 
 
 def _is_even(x: Vector) -> Vector:
@@ -241,7 +261,9 @@ def _pow(base: Vector, exponent: Vector) -> Vector:
     size = (exponent * _log(base.call("abs"))).call("exp")
     is_whole = exponent.call("floor").equals(exponent)
     if_negative = _is_even(exponent).choose(size, is_whole.choose(-size, math.nan))
-    return exponent.equals(0).choose(1, (base < 0).choose(if_negative, size))
+    usual = exponent.equals(0).choose(1, (base < 0).choose(if_negative, size))
+    is_finite = (base.call("abs") < math.inf) & (exponent.call("abs") < math.inf)
+    return _unless(~is_finite | (base.equals(0) & (exponent < 0)), usual, "pow", base, exponent)
 
 
 def _single(x: Vector) -> Vector:

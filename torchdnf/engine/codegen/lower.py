@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from torchdnf.core.integrators import INTEGRATORS
 from torchdnf.engine.codegen.adjoint import adjoints
-from torchdnf.engine.codegen.graph import Graph, Node, reads
+from torchdnf.engine.codegen.graph import Graph, Node, ancestors, reads
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.codegen.trace import STEP_SIZES, Structure
 
@@ -153,7 +153,9 @@ class Step(Lowered):
             seeds += self._euler_seeds(given)
         else:
             seeds += zip([new.as_map() for new in self.new], given, strict=True)
-        found, laterals = adjoints(seeds, [*self.state, *self._drive, *self._trained])
+        # A state is shown only at the end of a frame, and the first one never is.
+        only_shown = set(ancestors([self.output])) - set(ancestors(self.new)) if stepping else ()
+        found, laterals = adjoints(seeds, [*self.state, *self._drive, *self._trained], only_shown)
         results = summed(found)
         for layer, state in enumerate(self.state):
             results["state_adjoint", layer] = found.get(state, graph.apply("spread", [0])).as_map()

@@ -69,7 +69,7 @@ class Schedule:
         nodes = ancestors([*results.values(), *effects, *outputs])
         levels = _levels(nodes, changing, self.gathering)
         last_loop = max([self.gathering, *[levels[node] for node in nodes if node.is_map]])
-        self.passes = [Pass() for _ in range(1 + max(last_loop, *levels.values()))]
+        self.passes = [Pass() for _ in range(1 + max([last_loop, *levels.values()]))]
         self.locations: dict[Node, Location] = {}
         self.sources: dict[Node, Location] = {}
         self.buffers = self.scalars = 0

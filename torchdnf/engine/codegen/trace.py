@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import PEAK_FROM, Weights
-from torchdnf.engine import purity
+from torchdnf.engine import purity, slips
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen import axes, functions
 from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
@@ -169,19 +169,20 @@ def _record(
         return value.index
 
     bias, *_ = [recording.operand(Operand(0.0)) for _ in range(STEP_SIZES + len(variables))]
-    drive = _symbol(leaf("drive") + Value(recording, bias, (), recording.dtype), shared=True)
+    drive = _symbol(leaf("drive") + Value(recording, bias, (), recording.dtype))
     state = kind(*[_symbol(leaf("state", index), shared=True) for index in variables])
     tracer = _Tracer(recording)
     with tracer:
         output = field.output(state)
         first = len(tracer.calls)
         results = equation.function(state, drive, lateral)
-    if type(output) is not Symbol or output.value.axes != plain or len(results) != len(state):
+    changes = slips.one_for_each(results, state)
+    if type(output) is not Symbol or output.value.axes != plain:
         raise Untraceable("its equation or its rate returns another shape than that of its state")
     afferent = None
     if "afferent" in equation.kernels:
         afferent = filtered(leaf("input"), "afferent", equation.kernels["afferent"]).index
-    places = tuple([place_of(result, whole) for result in results])
+    places = tuple([place_of(result, whole) for result in changes])
     sublayers, instructions = recording.sizes[axes.SUBLAYER], tuple(recording.instructions)
     structure = Structure(
         instructions,
@@ -192,7 +193,7 @@ def _record(
         afferent,
         sums.get("kernel"),
     )
-    return structure, Run(state, drive, tracer, (output, tuple(results)), first)
+    return structure, Run(state, drive, tracer, (output, results), first)
 
 
 def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
@@ -234,7 +235,7 @@ class _Tracer(Log):
 
     def _real(self, function: Any, name: str, args: Any, kwargs: Any) -> Any:
         """The same call gives the same tensor, so that a rate that is taken twice is one value."""
-        if draws(name) or writes(name) or kwargs.get("out") is not None:
+        if draws(name) or writes(name) or kwargs.get("out") is not None or kwargs.get("inplace"):
             raise Untraceable(SIDE_EFFECTS)
         is_simple = args and not kwargs and isinstance(args[0], Tensor) and name != "__get__"
         key = (function, torch.is_grad_enabled(), *map(_identity, args)) if is_simple else None
@@ -265,10 +266,11 @@ class _Tracer(Log):
             return result
         if in_place:
             return _overwritten(args[0], result)
+        is_view = name in functions.VIEWS
+        if is_view and type(args[0]) is Symbol:
+            args[0].shared = True
         if values and result is values[0]:
             return args[0]
-        if is_view := name in functions.VIEWS and type(args[0]) is Symbol:
-            args[0].shared = True
         return _symbol(result, is_view)
 
 

@@ -119,7 +119,7 @@ def _fixed(shape: Any) -> tuple[int, ...]:
 def _exercise(field: Field, state: Any, has_resets: bool) -> list[Tensor]:
     """Run all code that may be the user's. The first result is the output."""
     equation = field.whole_equation()
-    changes = equation.function(state, torch.zeros_like(state[0]), lambda rate, kernel="": rate * 1)
+    changes = equation.apply(state, torch.zeros_like(state[0]), lambda rate, kernel="": rate * 1)
     fresh = field.fresh(Clip(None, {}), state) if has_resets else ()
     return tensors(field.output(state), changes, fresh, equation.kernels, equation.pace)
 

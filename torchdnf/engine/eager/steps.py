@@ -118,10 +118,10 @@ class Steps:
             white = drawn(torch.randn, u.shape, generator=generator, device=u.device, dtype=u.dtype)
             drive = torch.addcmul(drive, white, pace.noise)
         if equation.integrator is None:
-            return self._clamped(equation.function(state, drive, self.lateral))
+            return self._clamped(equation.apply(state, drive, self.lateral))
 
         def derivative(state: State) -> State:
-            return type(state)(*equation.function(state, drive, self.lateral))
+            return equation.apply(state, drive, self.lateral)
 
         if self.update == "sync":
             return self._advance(derivative, state, pace.sizes)

@@ -47,7 +47,9 @@ def _logic(op: str) -> Callable[..., Value]:
 
 # Arithmetic and comparisons
 
-for _name in ("neg", "abs", "sqrt", "exp", "expm1", "log", "log1p", "tanh", "erf", "sin", "cos"):
+for _name in ("neg", "abs", "sqrt", "exp", "log", "tanh", "sin", "cos"):
+    define(_name)(_unary(_name))
+for _name in ("expm1", "log1p", "erf"):
     define(f"{_name} special_{_name}")(_unary(_name))
 define("negative")(_unary("neg"))
 define("absolute")(_unary("abs"))
@@ -72,8 +74,8 @@ define("isnan")(lambda input: ~input.equals(input))
 define("logical_and")(_binary("and"))
 define("logical_or")(_binary("or"))
 define("logical_not")(_unary("not"))
-define("__and__ __rand__")(_logic("and"))
-define("__or__ __ror__")(_logic("or"))
+define("__and__")(_logic("and"))
+define("__or__")(_logic("or"))
 define("__invert__")(_logic("not"))
 define("square")(lambda input: input * input)
 define("reciprocal")(lambda input: 1 / input)
@@ -85,9 +87,7 @@ define("tan")(lambda input: input.call("sin") / input.call("cos"))
 define("sinh")(lambda input: 0.5 * (input.call("expm1") - (-input).call("expm1")))
 define("cosh")(lambda input: 0.5 * (input.call("exp") + (-input).call("exp")))
 define("atanh arctanh")(lambda input: 0.5 * (input.call("log1p") - (-input).call("log1p")))
-define("erfc special_erfc")(lambda input: 1 - input.call("erf"))
 define("ceil")(lambda input: -(-input).call("floor"))
-define("lerp")(lambda input, end, weight: input + weight * (end - input))
 define("addcmul")(lambda input, a, b, value=1: input + (a if value == 1 else value * a) * b)
 define("addcdiv")(lambda input, a, b, value=1: input + (a if value == 1 else value * a) / b)
 define("masked_fill")(lambda input, mask, value: _apply("where", mask, value, input))
@@ -111,22 +111,39 @@ def heaviside(input: Value, values: Any) -> Value:
 
 @define("asinh arcsinh")
 def asinh(input: Value) -> Value:
-    direction = (input < 0).choose(-1.0, 1.0 + 0.0 * input)
+    direction = cast(input >= 0, input.dtype) - cast(input < 0, input.dtype)
     size = direction * input
-    return direction * (size + size * (size / (1 + (1 + size * size).call("sqrt")))).call("log1p")
+    is_far = size > 1e9  # where its square may overflow
+    near = is_far.choose(1.0, size)
+    far = is_far.choose(size, 1.0)
+    if_near = (near + near * (near / (1 + (1 + near * near).call("sqrt")))).call("log1p")
+    return direction * is_far.choose(far.call("log") + math.log(2), if_near)
+
+
+@define("lerp")
+def lerp(input: Any, end: Any, weight: Any) -> Value:
+    """As torch does, it starts from the nearer end."""
+    way = end - input
+    if isinstance(weight, int | float):
+        return input + weight * way if abs(weight) < 0.5 else end - way * (1 - weight)
+    is_early = weight.call("abs") < 0.5 if type(weight) is Value else weight.abs() < 0.5
+    return _apply("where", is_early, input + weight * way, end - way * (1 - weight))
 
 
 @define("logit special_logit")
 def logit(input: Value, eps: float | None = None) -> Value:
     if eps is not None:
+        if not 0 <= eps <= 0.5:
+            raise Untraceable("its equation calls logit with an unusual eps")
         input = input.call("maximum", eps, setting=1).call("minimum", 1 - eps, setting=1)
     return (input / (1 - input)).call("log")
 
 
 @define("logaddexp")
 def logaddexp(input: Any, other: Any) -> Value:
-    top = bounded("maximum", input, other, 0.5).call("detach")
-    return top + ((input - top).call("exp") + (other - top).call("exp")).call("log")
+    top = bounded("maximum", input, other, 0.5)
+    gap = _apply("equal", input, other).choose(0.0, _apply("sub", input, other))
+    return top + (-gap.call("abs")).call("exp").call("log1p")
 
 
 @define("pow")
@@ -136,10 +153,8 @@ def power(input: Any, exponent: Any) -> Value:
         if abs(exponent) == 0.5:
             return input.call("sqrt") if exponent > 0 else 1 / input.call("sqrt")
         if abs(exponent) in range(1, 9):
-            product = functools.reduce(
-                operator.mul, [input] * (int(abs(exponent)) - 1), 1.0 * input
-            )
-            return product if exponent > 0 else 1 / product
+            factor = input if exponent > 0 else 1 / input
+            return functools.reduce(operator.mul, [factor] * (int(abs(exponent)) - 1), 1.0 * factor)
     return _apply("pow", input, exponent)
 
 
@@ -147,34 +162,50 @@ def power(input: Any, exponent: Any) -> Value:
 
 
 @functools.cache
-def _share_on_bound(is_tensor: bool) -> float:
-    """That of ``clamp``, which differs between versions of torch."""
+def _share_on_bound(name: str, is_tensor: bool) -> float:
+    """That of ``clamp`` or ``clamp_min``, which differs between versions of torch."""
     with torch.inference_mode(False), torch.enable_grad():
         with torch.autograd.graph.saved_tensors_hooks(torch.detach, torch.detach):
             x = torch.zeros((), device="cpu", requires_grad=True)
-            clamped = x.clamp(min=x.detach()) if is_tensor else x.clamp(min=0.0)
+            clamped = getattr(x, name)(min=x.detach() if is_tensor else 0.0)
         return float(torch.autograd.grad(clamped, x)[0])
 
 
 def bounded(op: str, x: Any, bound: Any, share: float) -> Value:
     """The operation passes on a NaN in its first argument only."""
-    if type(bound) is not Value:
+    if isinstance(bound, int | float) and not math.isnan(bound):
         return _apply(op, x, bound, setting=share)
-    if type(x) is not Value:
-        return _apply(op, bound, x, setting=1 - share)
+    bound = _traced(bound, x)
     return bound.equals(bound).choose(_apply(op, x, bound, setting=share), bound)
 
 
 @define("clamp clip")
 def clamp(input: Any, min: Any = None, max: Any = None) -> Value:
-    for op, bound in (("maximum", min), ("minimum", max)):
+    return _clamped("clamp", input, min, max)
+
+
+def _clamped(name: str, input: Any, low: Any, high: Any) -> Value:
+    result = input
+    for op, bound in (("maximum", low), ("minimum", high)):
         if bound is not None:
-            input = bounded(op, input, bound, _share_on_bound(hasattr(bound, "ndim")))
-    return input
+            result = bounded(op, result, bound, _share_on_bound(name, _is_tensor(bound)))
+    if _is_tensor(low) and _is_tensor(high):  # if they are equal, torch shares no gradient
+        input, low, high = (_traced(each, result) for each in (input, low, high))
+        untied = (input < low).choose(low, (input > high).choose(high, input))
+        result = low.equals(high).choose(untied, result)
+    return result
 
 
-define("clamp_min")(lambda input, min: clamp(input, min=min))
-define("clamp_max")(lambda input, max: clamp(input, max=max))
+def _traced(given: Any, beside: Value) -> Value:
+    return given if type(given) is Value else beside.recording.value_of(given, beside.axes)
+
+
+def _is_tensor(value: Any) -> bool:
+    return isinstance(value, Value | torch.Tensor)
+
+
+define("clamp_min")(lambda input, min: _clamped("clamp_min", input, min, None))
+define("clamp_max")(lambda input, max: _clamped("clamp_min", input, None, max))
 define("maximum")(lambda input, other: bounded("maximum", input, other, 0.5))
 define("minimum")(lambda input, other: bounded("minimum", input, other, 0.5))
 

@@ -79,8 +79,8 @@ def _places(x: Value, dim: int) -> torch.Tensor:
 
 @define("argmax")
 def argmax(input: Value, dim: int, keepdim: bool = False) -> Value:
-    behind = input < amax(input, dim, keepdim=True)
-    return amin(behind.choose(math.inf, _places(input, dim)), dim, keepdim).with_dtype(torch.int64)
+    is_top = input.equals(amax(input, dim, keepdim=True)) | ~input.equals(input)  # NaN is highest
+    return amin(is_top.choose(_places(input, dim), math.inf), dim, keepdim).with_dtype(torch.int64)
 
 
 @define("max")
@@ -91,8 +91,7 @@ def largest(input: Any, dim: Any = None, keepdim: bool = False) -> Value | Extre
     if not isinstance(dim, int):
         return bounded("maximum", input, dim, 0.5)
     first = argmax(input, dim, keepdim=True).equals(_places(input, dim))
-    counted = first | ~input.equals(input)  # so that a NaN shows
-    return Extreme(total(counted.choose(input, 0.0), dim, keepdim), argmax(input, dim, keepdim))
+    return Extreme(total(first.choose(input, 0.0), dim, keepdim), argmax(input, dim, keepdim))
 
 
 @define("min")
@@ -111,7 +110,8 @@ def softmax(input: Value, dim: int, dtype: None = None, _stacklevel: int = 0) ->
 
 @define("logsumexp special_logsumexp")
 def logsumexp(input: Value, dim: Any, keepdim: bool = False) -> Value:
-    top = amax(input, dim, keepdim=True).call("detach")
+    top = amax(input, dim, keepdim=True)
+    top = (top.call("abs") < math.inf).choose(top, 0.0).call("detach")
     result = total((input - top).call("exp"), dim, keepdim).call("log")
     return result + top.with_axes(result.axes)
 
@@ -120,7 +120,8 @@ def logsumexp(input: Value, dim: Any, keepdim: bool = False) -> Value:
 def log_softmax(input: Value, dim: int, dtype: None = None, _stacklevel: int = 0) -> Value:
     if dim is None or dtype not in (None, input.dtype):
         raise Untraceable("its equation takes a softmax with no dim, or in another dtype")
-    return input - logsumexp(input, dim, keepdim=True)
+    shifted = input - amax(input, dim, keepdim=True).call("detach")
+    return shifted - total(shifted.call("exp"), dim, keepdim=True).call("log")
 
 
 @define("var")
@@ -134,7 +135,7 @@ def variance(
     deviation = input - mean(input, dim, keepdim=True)
     _, count = axes_.without(input.recording.sizes, input.axes, dims_of(input, dim), keepdim)
     squares = total(deviation * deviation, dim, keepdim)
-    return squares / (count - (unbiased if correction is None else correction))
+    return squares / max(0, count - (unbiased if correction is None else correction))
 
 
 def _root(x: Value) -> Value:

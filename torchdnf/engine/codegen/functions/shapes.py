@@ -12,6 +12,8 @@ from torchdnf.engine.protocol import Untraceable
 
 
 def dims_of(x: Any, dim: Any) -> tuple[int, ...]:
+    if isinstance(dim, bool):  # as in ``u.var(False)``, where it is another argument
+        raise Untraceable("its equation passes a flag in the place of an axis")
     if isinstance(dim, int):
         return (dim,)
     return tuple(dim or range(len(x.axes)))
@@ -96,11 +98,13 @@ def cast(input: Any, *targets: Any, **named: Any) -> Any:
         dtype = getattr(target, "dtype", target)
         if type(input) is not Value:
             input = input.to(_device(target), dtype) if type(target) is Value else input.to(target)
+        elif dtype == input.dtype:  # torch returns the same tensor
+            continue
         elif dtype is torch.bool:
             input = ~input.equals(0)
         elif dtype == input.recording.dtype or (input.dtype, dtype) == (torch.bool, torch.float32):
             input = input.with_dtype(dtype)
-        elif dtype not in (input.dtype, _device(input)):
+        elif dtype != _device(input):
             raise Untraceable(f"its equation converts a tensor to {dtype}")
     return input
 

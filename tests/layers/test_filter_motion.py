@@ -156,6 +156,46 @@ def test_masks_and_resets_cut_a_sequence_into_episodes(backend, two_way, monkeyp
         close((found, state.u), (expected, last.u), 1e-9)
 
 
+@pytest.mark.parametrize("boundary", ["zeros", "circular"])
+@pytest.mark.parametrize("backend", ["auto", "conv"])
+def test_a_long_dt_equals_that_many_empty_frames(boundary, backend):
+    layer = dnf.FieldFilter(1, boundary=boundary, backend=backend, **F64)
+    two_way = dnf.FieldFilter(1, bidirectional=True, boundary=boundary, backend=backend, **F64)
+    xs = 3 * torch.randn(4, 2, 1, 20, generator=seeded(0), **F64).requires_grad_()
+    dt = torch.tensor([[1, 6], [60, 1], [5, 9], [1, 1]])
+    velocity = 0.1 * torch.randn(4, 2, 1, generator=seeded(1), **F64)
+    calls = [
+        lambda *given, **more: layer(*given, **more)[0],
+        lambda *given, **more: two_way(*given, **more)[0],
+        lambda *given, **more: dnf.Recurrent(layer.cell)(*given, **more)[0],
+        layer.log_likelihood,
+        layer.best_path,
+    ]
+    for item in range(2):
+        ends = dt[:, item].cumsum(0) - 1
+        spelled = xs.new_zeros(ends[-1] + 1, 1, 1, 20).index_copy(0, ends, xs[:, item, None])
+        held = velocity[:, item, None].repeat_interleave(dt[:, item], 0)
+        for call in calls:
+            found = call(xs, velocity=velocity, dt=dt)[:, item]
+            expected = call(spelled, velocity=held)[ends, 0]
+            close(found, expected, 1e-7)
+            if found.requires_grad:
+                slopes = [
+                    torch.autograd.grad(each.exp().square().sum(), xs, retain_graph=True)
+                    for each in (found, expected)
+                ]
+                torch.testing.assert_close(*slopes)
+    state = layer(xs)[1]
+    close(layer.cell(None, state, dt=30.0)[1].u, layer(0 * xs[[0] * 30], state)[1].u, 1e-7)
+    assert layer.cell(None, state, dt=1e9)[0].exp().max() < 0.1
+    streamed = torch.cat([*layer.stream([{"logits": xs, "dt": dt}], lag=3)])
+    close(streamed, two_way(xs, dt=dt)[0], 1e-7)
+
+
+def test_an_empty_batch_has_an_empty_best_path():
+    assert dnf.FieldFilter(1).best_path(torch.zeros(4, 0, 1, 9)).shape == (4, 0, 1, 1)
+
+
 def test_a_long_frame_equals_several_short_ones_and_one_of_no_time_moves_nothing():
     layer = dnf.FieldFilter(1, 2.0, 3, **F64)
     with torch.no_grad():

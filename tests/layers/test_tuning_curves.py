@@ -92,3 +92,39 @@ def test_log_probabilities_get_a_warning_and_a_silent_field_does_not(readout):
         readout(torch.randn(2, 1, 9).log_softmax(2))
     with warnings.catch_warnings(action="error"):
         readout(torch.zeros(2, 1, 9)), readout(torch.full((2, 1, 9), -0.01))
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16, np.uint32, np.uint64, np.int8, np.bool_])
+def test_counts_may_be_of_any_integer_type(kind):
+    counts = np.random.default_rng(0).integers(0, 2, (50, 3))
+    belief = torch.eye(10)[torch.arange(50) % 10]
+    expected = dnf.TuningCurves(3, (10,)).fit(counts.astype(np.float32), belief)
+    curves = dnf.TuningCurves(3, (10,)).fit(counts.astype(kind), belief)
+    found = curves(torch.from_numpy(counts.astype(kind)))
+    torch.testing.assert_close(found, expected(torch.from_numpy(counts).float()))
+
+
+def test_a_frame_whose_position_is_lost_is_left_out():
+    counts = torch.rand(50, 3, generator=torch.Generator().manual_seed(0))
+    belief = torch.eye(10)[torch.arange(50) % 10]
+    expected = dnf.TuningCurves(3, (10,)).fit(counts[1:], belief[1:]).rates
+    belief[0, 4] = torch.nan
+    torch.testing.assert_close(dnf.TuningCurves(3, (10,)).fit(counts, belief).rates, expected)
+
+
+@pytest.mark.parametrize("boundary", ["circular", "zeros"])
+@pytest.mark.parametrize(("size", "sigma"), [(1, 1.0), (6, 4.0), (7, 0.0), (60, 1.5)])
+def test_a_visit_is_spread_by_a_gaussian_that_sums_to_one(size, sigma, boundary):
+    belief = torch.rand(20, size, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    counts = belief[:, :1] + 1
+    apart = (torch.arange(size)[:, None] - torch.arange(size)).abs().double()
+    apart = apart.minimum(size - apart) if boundary == "circular" else apart
+    spread = belief @ (-0.5 * (apart / max(sigma, 1e-3)) ** 2).softmax(1)
+    mean = belief.sum(1) @ counts / belief.sum()
+    curves = dnf.TuningCurves(1, (size,), sigma, boundary).double().fit(counts, belief)
+    torch.testing.assert_close(curves.rates, (counts.T @ spread + mean) / (spread.sum(0) + 1))
+
+
+def test_a_long_track_takes_no_matrix_between_its_places():
+    curves = dnf.TuningCurves(2, (300_000,)).fit(torch.ones(3, 2), torch.ones(3, 300_000))
+    torch.testing.assert_close(curves.rates, torch.ones(2, 300_000))

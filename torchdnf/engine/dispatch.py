@@ -19,7 +19,7 @@ from torchdnf.core import checks, hooks
 from torchdnf.core.contained import is_replaced
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import has_own_forward, tensors
-from torchdnf.engine import compiler, host, refusal
+from torchdnf.engine import compiler, gaps, host, refusal
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.steps import TorchRunner
@@ -83,6 +83,11 @@ def choose(
     """
     if isinstance(model, Stepper):
         return FrameRunner(model) if model.run is None else cast(Runner, model)
+    runner = _for_field(model, state, clip, single, gradient)
+    return runner if model.in_time is None or clip.dt is None else gaps.InParts(runner)
+
+
+def _for_field(model: Field, state: Any, clip: Clip, single: bool, gradient: bool) -> Runner:
     module, given, is_async = model.module, tensors(clip), model.update == "async"
     if model.backend not in ("auto", "triton") and model.update in ("sync", "blocks"):
         return _in_torch(model, f'it has backend="{model.backend}"')
@@ -113,6 +118,8 @@ def choose(
         why = 'its field moves one unit at a time. Use update="blocks"'
         hooks.warn_if_unheard(module.children(), why)
     runner = runner or TorchRunner(model)
+    if is_async and recording and (plan := getattr(runner, "plan", None)) is not None:
+        gradient = gradient or plan.formula.reads_trained  # which may lie outside the module
     return refusal.Refusing(runner) if gradient and is_async else runner
 
 

@@ -23,6 +23,8 @@ from torchdnf.fields.state import FieldState
 def best_path(cell: NormalizedFieldCell, clip: Clip, state: FieldState | None) -> Tensor:
     """``(T, B, C, ndim)`` cells. A path starts from the belief in its episode's first frame."""
     device = clip.x.device
+    if clip.x.shape[1] == 0:
+        return torch.empty(*clip.x.shape[:3], cell.ndim, dtype=torch.int64, device=device)
     cell, (clip, state) = host.twin(cell, (clip, state))
     cell.backend = "auto"
     cell.check_input(clip)

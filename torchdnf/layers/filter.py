@@ -10,7 +10,7 @@ from torchdnf.core import checks, guards
 from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.parameters import PerAxis
 from torchdnf.core.resetting import Device, Resettable
-from torchdnf.engine import health
+from torchdnf.engine import gaps, health
 from torchdnf.engine.prepared import runner_of
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.normalized import NormalizedFieldCell
@@ -44,6 +44,7 @@ class FieldFilter(Resettable):
           broadcast. It moves the belief before that frame's evidence.
         - ``dt``: ``(T, B)``, the time since the frame before, which is 1 by default. It scales the
           velocity, the sublayers' shifts and variances, and the chances of a switch and of a jump.
+          One above 4 counts as that many frames, of which only the last has evidence.
         - Output: log probabilities, ``(T, B, C, *space)``, and the state from which a stream goes
           on. In a two-way filter too, that state knows the past only.
 
@@ -142,7 +143,10 @@ class FieldFilter(Resettable):
         gradient, and is found on the CPU.
         """
         clip = self._clip(logits, state, mask, reset, velocity, dt)
-        return self._as_given(best_path(self.cell, clip, state))
+        if not gaps.has_gaps(clip):
+            return self._as_given(best_path(self.cell, clip, state))
+        clip, ends = gaps.divided(clip)
+        return self._as_given(best_path(self.cell, clip, state)[ends])
 
     @torch.no_grad()
     def stream(

@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.backends import full_precision
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import boundaries, wrap
+from torchdnf.core.grid import boundaries
 from torchdnf.core.modules import in_kind, one_node
 from torchdnf.core.resetting import Device, Resettable, placed
 
 _LEAST_RATE = 1e-4  # so that one spike of a neuron that has been silent rules nothing out
+_TAILS = 9  # widths, beyond which a Gaussian is lost in the rounding of float64
 
 
 class TuningCurves(Resettable):
@@ -69,7 +70,7 @@ class TuningCurves(Resettable):
 
     @one_node
     def forward(self, counts: Tensor) -> Tensor:
-        self._check_counts(counts)
+        counts = self._checked(counts)
         observers.notify(self, None)
         dtype = promoted(counts.dtype, self.log_rates.dtype)
         with full_precision(counts.device):
@@ -87,12 +88,12 @@ class TuningCurves(Resettable):
         Args:
             counts: ``(N, neurons)``.
             belief: ``(N, *shape)``, the probability of each place in each frame. For a known
-                position it is a narrow blob, and a frame of zeros is left out.
+                position it is a narrow blob, and a frame of zeros or with NaN is left out.
         """
         counts, belief = (
             torch.as_tensor(t, device=self.log_rates.device) for t in (counts, belief)
         )
-        self._check_counts(counts)
+        counts = self._checked(counts)
         if counts.ndim != 2 or belief.shape != (len(counts), *self.shape):
             raise ValueError(
                 f"fit expects counts of (N, {self.neurons}) and a belief of "
@@ -100,12 +101,13 @@ class TuningCurves(Resettable):
             )
         dtype = promoted(belief.dtype, self.log_rates.dtype)
         counts, belief = counts.to(dtype), belief.flatten(1).to(dtype)
+        belief = torch.where(belief.isnan().any(1, keepdim=True), 0, belief)
         guards.settle()
         weights = belief.sum(1)
         if not ((belief >= 0).all() and 0 < weights.sum() < math.inf):
             raise ValueError(
-                "belief must hold probabilities, of which some are above 0. For a filter's output, "
-                "pass log_p.exp()"
+                "belief must hold probabilities, of which some are above 0 in a frame with no NaN. "
+                "For a filter's output, pass log_p.exp()"
             )
         with full_precision(counts.device):
             spikes, visits = self._smoothed(counts.T @ belief), self._smoothed(belief.sum(0)[None])
@@ -119,21 +121,41 @@ class TuningCurves(Resettable):
     def _smoothed(self, maps: Tensor) -> Tensor:
         """Each visit is spread over the places round it, and keeps its weight at an edge too."""
         maps = maps.unflatten(1, self.shape)
-        for axis, (size, edge) in enumerate(zip(self.shape, self.boundary, strict=True), 1):
-            cells = torch.arange(size, dtype=maps.dtype, device=maps.device)
-            apart = cells[:, None] - cells
-            apart = wrap(apart, size) if edge == "circular" else apart
-            shares = (-0.5 * (apart / max(self.sigma, 1e-3)).square()).softmax(1)
-            maps = (maps.movedim(axis, -1) @ shares).movedim(-1, axis)
+        for axis, edge in enumerate(self.boundary, 1):
+            maps = _spread(maps.movedim(axis, -1), self.sigma, edge == "circular").movedim(-1, axis)
         return maps.flatten(1)
 
-    def _check_counts(self, counts: Tensor) -> None:
+    def _checked(self, counts: Tensor) -> Tensor:
+        """As real numbers. torch can do little with most kinds of unsigned integer."""
         if not isinstance(counts, Tensor) or counts.shape[-1:] != (self.neurons,):
             given = tuple(counts.shape) if isinstance(counts, Tensor) else type(counts).__name__
             raise ValueError(f"TuningCurves expects counts of (..., {self.neurons}), got {given}")
+        if not counts.is_floating_point():
+            counts = counts.to(promoted(self.log_rates.dtype))
 
         def refuse() -> None:
             if not (counts.isfinite() & (counts >= 0)).all():
                 raise ValueError("counts must be finite, and zero or positive")
 
         guards.check(refuse, counts, probe=counts.sqrt)
+        return counts
+
+
+def _spread(lines: Tensor, sigma: float, is_ring: bool) -> Tensor:
+    """Along the last axis, by a Gaussian that sums to 1 over the places that a sender reaches."""
+    size = lines.shape[-1]
+    reach = math.ceil(_TAILS * sigma)
+    before = min(reach, (size - 1) // 2 if is_ring else size - 1)
+    after = min(reach, size // 2 if is_ring else size - 1)
+    offsets = torch.arange(-before, after + 1, dtype=lines.dtype, device=lines.device)
+    taps = (-0.5 * (offsets / max(sigma, 1e-3)).square()).exp()
+
+    def filtered(values: Tensor) -> Tensor:
+        wide = nn.functional.pad(values, (before, after), "circular" if is_ring else "constant")
+        total = torch.zeros_like(values)
+        for start, tap in enumerate(taps):
+            total.addcmul_(wide[..., start : start + size], tap)
+        return total
+
+    kept = filtered(lines.new_ones(1, 1, size))
+    return filtered(lines.reshape(1, -1, size) / kept).view(lines.shape)

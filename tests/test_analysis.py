@@ -96,6 +96,94 @@ def test_the_adaptive_bump_starts_to_travel_where_linear_theory_says():
     assert found.states.u.amax(2).min() > 0.5
 
 
+def breathing(units, slope, resting=0.0):
+    """The pulse of Folias and Bressloff (2004), on a line from -3 to 3."""
+    spacing = 6 / units
+    cell = dnf.AdaptiveFieldCell(
+        lambda apart: spacing / 2 * (-spacing * apart.abs()).exp(),
+        ndim=1,
+        boundary="zeros",
+        resting=resting,
+        adaptation=2.5,
+        tau_adaptation=1 / 0.03,
+        rate=dnf.Sigmoid(slope, threshold=0.3),
+    ).double()
+    places = spacing * (torch.arange(units, **F64) - (units - 1) / 2)
+    x = 5.5 * (-(places**2) / 2).exp().view(1, 1, -1)
+    return cell, x, dnf.AdaptiveState(*[(x + 0.55 + resting) / 3.5] * 2)
+
+
+def test_a_pulse_starts_to_breathe_where_the_closed_form_says():
+    def excess(a):
+        far = math.exp(-2 * a)
+        return (1 + far) / (1 - far + 2 * 5.5 * a * math.exp(-(a**2) / 2)) - 1.03 / 3.5
+
+    half_width = brentq(excess, 1.5, 4)
+    drive = 5.5 * math.exp(-(half_width**2) / 2) + (1 - math.exp(-2 * half_width)) / 2
+    onsets = []
+    for slope in (50, 100):
+        found = branch(*breathing(2 * slope, float(slope)), "resting", (-0.05, 0.1))
+        onsets.append(3.5 * 0.3 - found.hopf_points[0].item())
+    # The closed form is for a step, which a sigmoid misses in proportion to its width.
+    assert 2 * onsets[1] - onsets[0] == pytest.approx(drive, rel=0.02)
+    assert torch.equal(found.stable, found.values < found.hopf_points[0])
+    assert len(found) == 5
+    assert not len(found.folds)
+    assert torch.equal(copy.deepcopy(found).hopf_points, found.hopf_points)
+    assert "Hopf point" in dnf.plot.branch(found).get_legend_handles_labels()[1]
+
+
+def test_crowded_eigenvalues_are_the_same_on_both_sides_of_the_change_of_solver(monkeypatch):
+    cell, x, guess = breathing(120, 60.0)
+    pulse = steady_state(cell, x, guess)
+    expected = eigenvalues(cell, x, pulse)
+    monkeypatch.setattr(system, "MOST_DENSE", 100)
+    close(eigenvalues(cell, x, pulse), expected, 1e-7)
+
+
+def test_an_eigenvalue_counts_as_often_as_it_is_repeated():
+    kernel = dnf.Gaussian(9.0, 1.5, True) - dnf.Gaussian(9.0, 3.0, True)
+    cell = dnf.FieldCell(kernel, rate=dnf.Sigmoid(1.0), resting=0.0).double()
+    taps = cell.kernel.taps((32, 32))[0].detach().roll([-15, -15], (0, 1))
+    exact = (torch.fft.fft2(taps).real.flatten() / 4 - 1).topk(12).values
+    rest = dnf.FieldState(torch.zeros(1, 1, 32, 32, **F64))
+    close(eigenvalues(cell, None, rest, 12).real.flatten(), exact, 1e-8)
+
+
+@pytest.mark.parametrize("size", [50, 400])
+@pytest.mark.parametrize("slowness", [0.2, 1e2, 1e5])
+def test_a_variable_may_be_far_slower_than_its_cell_says(slowness, size):
+    class Recovering(dnf.Cell):
+        state_type = dnf.AdaptiveState
+
+        def derivative(self, state, drive, lateral):
+            u, w = state
+            return drive - u - w + lateral(u.tanh()), (u - w) / slowness
+
+    cell = Recovering(dnf.Gaussian(1.5, 2.0, normalize=True), ndim=1, **F64)
+    x = torch.full((1, 1, size), 0.05, **F64)
+    root = brentq(lambda u: 0.05 + 1.5 * math.tanh(u) - 2 * u, 0, 1)
+    for guess in (None, dnf.AdaptiveState(6 * x, 6 * x)):
+        close(steady_state(cell, x, guess), dnf.AdaptiveState(0 * x + root, 0 * x + root), 1e-6)
+
+
+def test_a_search_that_ends_in_the_ghost_of_a_fold_is_tried_again():
+    class Cubic(dnf.Cell):
+        def derivative(self, state, drive, lateral):
+            return 0.4 + (state.u - 10) - (state.u - 10) ** 3
+
+    guess = dnf.FieldState(torch.full((1, 1, 3), 9.4, **F64))
+    root = 10 + brentq(lambda u: 0.4 + u - u**3, 0, 2)
+    close(steady_state(Cubic(ndim=1, **F64), None, guess).u, 0 * guess.u + root, 1e-8)
+
+
+def test_an_empty_batch_has_empty_results():
+    x = torch.zeros(0, 1, 9)
+    state = steady_state(dnf.FieldCell(ndim=1), x)
+    assert state.u.shape == x.shape
+    assert eigenvalues(dnf.FieldCell(ndim=1), x, state).shape == (0, 1, 6)
+
+
 def test_a_turing_pattern_sets_in_where_linear_theory_says():
     cell, apart = hat(rate=dnf.Sigmoid(0.5), resting=0.0), np.arange(-31, 33)
     taps = np.fft.ifftshift(np.roll([weight(a) for a in apart], 1))

@@ -26,10 +26,20 @@ from torchdnf.fields.state import exportable
 # Lengths along the curve, where the parameter's range counts as 1, and so does the state's size.
 _LONGEST, _SHORTEST, _NUDGE = 0.04, 1e-6, 1e-6
 _STRAIGHT = 0.97  # the least cosine between two steps
+_CLOSE = 1e-5  # how closely a Hopf point is located
+_MOST_GROWING = 16  # eigenvalues that are followed in a large field
+
+
+class _Members(NamedTuple):
+    values: Tensor
+    states: State
+    stable: Tensor
+    folds: Tensor
+    name: str
 
 
 @exportable
-class Branch(NamedTuple):
+class Branch(_Members):
     """A curve of steady states, in order from one of its ends to the other.
 
     Attributes:
@@ -38,13 +48,19 @@ class Branch(NamedTuple):
         stable: ``(N,)`` booleans. That a bump can slide does not count against it.
         folds: the values at which the curve turns back, where two steady states meet and vanish.
         name: of the parameter.
+        hopf_points: the values at which a pair of complex eigenvalues changes sides, so that an
+            oscillation starts or stops growing. It is no item of the tuple, which unpacks into
+            the five above. It is ``None`` in a branch that ``branch`` did not make.
     """
 
-    values: Tensor
-    states: State
-    stable: Tensor
-    folds: Tensor
-    name: str
+    hopf_points: Tensor | None = None
+
+
+class _Unstable(NamedTuple):
+    """How many eigenvalues of a steady state grow, and how many of those oscillate."""
+
+    growing: int
+    oscillating: int
 
 
 @torch.inference_mode(False)
@@ -87,13 +103,19 @@ def branch(
     points = points[::-1] + ([] if is_loop else curve.follow(first, 1, limit)[0][1:])
     like, table = cell.checked_state(x, guess).u, np.stack(points)
     states = system.whole(torch.from_numpy(table[:, :-1].copy())).to(like)
-    return Branch(
-        torch.from_numpy(table[:, -1] / curve.stretch).to(like),
-        cell.state_type(*[each.contiguous() for each in states.unbind(2)]),
-        torch.tensor([curve.is_stable(point) for point in points], device=like.device),
-        torch.tensor(_turns(table)).div(curve.stretch).to(like),
-        name,
+    counts = [curve.unstable(point) for point in points]
+    hopf_points = []
+    for index in range(len(points) - 1):
+        hopf_points += curve.hopf_points(*points[index : index + 2], *counts[index : index + 2])
+    found = Branch(
+        values=torch.from_numpy(table[:, -1] / curve.stretch).to(like),
+        states=cell.state_type(*[each.contiguous() for each in states.unbind(2)]),
+        stable=torch.tensor([not count.growing for count in counts], device=like.device),
+        folds=like.new_tensor(_turns(table)) / curve.stretch,
+        name=name,
     )
+    found.hopf_points = like.new_tensor(hopf_points) / curve.stretch
+    return found
 
 
 def _value_of(cell: Cell, name: str) -> float:
@@ -115,6 +137,7 @@ class _Curve:
         z, self.value = system.vector(), math.nan
         self.size, self.tau = max(float(np.linalg.norm(z)), 0.1 * math.sqrt(len(z))), system.tau
         self.stretch = self.size / (high - low)
+        self.scales = system.time_scales(z)
 
     def at(self, z: Vector, value: float) -> Vector | None:
         self._set(value)
@@ -150,11 +173,16 @@ class _Curve:
         warnings.warn(f"the branch ends early, at {where}, because {why}", RuntimeWarning, 5)
         return points, False
 
-    def is_stable(self, point: Vector) -> bool:
+    def unstable(self, point: Vector) -> _Unstable:
         self._set(point[-1] / self.stretch)
         system, z = self.system, point[:-1]
         state, ndim = z.reshape(system.state.shape), system.cell.ndim
-        values, vectors = solvers.leading(system.jacobian(z), ndim + 2)
+        jacobian = system.jacobian(z)
+        for count in (ndim + 2, _MOST_GROWING):
+            is_dense = isinstance(jacobian, np.ndarray)  # in which case all cost as much as one
+            values, vectors = solvers.leading(jacobian, len(z) if is_dense else count)
+            if is_dense or values[-1].real < 0:
+                break
         slides = [
             np.gradient(state, axis=axis).ravel()
             for axis in range(-ndim, 0)
@@ -166,7 +194,24 @@ class _Curve:
             overlaps = np.linalg.norm(np.linalg.qr(np.stack(slides, 1))[0].T @ vectors, axis=0)
             sliding = [index for index in np.abs(values).argsort() if overlaps[index] > 0.8]
             counts[sliding[: len(slides)]] = False
-        return bool((self.tau * values.real[counts] < 1e-6).all())
+        growing = self.tau * values[counts & (self.tau * values.real >= 1e-6)]
+        return _Unstable(len(growing), np.count_nonzero(np.abs(growing.imag) > 1e-5))
+
+    def hopf_points(
+        self, start: Vector, end: Vector, before: _Unstable, after: _Unstable
+    ) -> list[float]:
+        """Those between two points, by bisection. Two real eigenvalues that meet make none."""
+        if before.oscillating == after.oscillating:
+            return []
+        length = np.linalg.norm(end - start)
+        middle = None
+        if length > _CLOSE * self.size:
+            middle = self._corrected((start + end) / 2, (end - start) / length)
+        if middle is None:
+            return [(start[-1] + end[-1]) / 2] if abs(before.growing - after.growing) > 1 else []
+        between = self.unstable(middle)
+        earlier = self.hopf_points(start, middle, before, between)
+        return earlier + self.hopf_points(middle, end, between, after)
 
     def _set(self, value: float) -> None:
         """A trial step may overshoot the range, beyond which the cell may refuse a value."""
@@ -176,7 +221,7 @@ class _Curve:
 
     def _slopes(self, point: Vector) -> Vector:
         self._set(point[-1] / self.stretch)
-        return self.tau * self.system(point[:-1])
+        return self.scales * self.system(point[:-1])
 
     def _corrected(self, goal: Vector, heading: Vector) -> Vector | None:
         def jacobian(point: Vector) -> Any:
@@ -187,7 +232,7 @@ class _Curve:
             )
             column = self._slopes(np.append(point[:-1], point[-1] + nudge))
             column = (column - self._slopes(point)) / nudge
-            inner = self.tau * self.system.jacobian(point[:-1])
+            inner = self.system.jacobian(point[:-1], self.scales)
             if isinstance(inner, np.ndarray):
                 return np.vstack([np.column_stack([inner, column]), heading])
             return LinearOperator(

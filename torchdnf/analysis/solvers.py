@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, eigs, lsmr
+from scipy.linalg import orth
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, lsmr
 
 from torchdnf.analysis.system import Vector
 
 _AIM, _ENOUGH = 1e-10, 1e-6  # residuals, as a share of the unknowns' size
 _FINEST, _FIRM = 1e-7, 0.03  # dampings, for a Jacobian whose usual entries are about 1
+_MOST_DENSE_AT_NEED = 2500  # unknowns, up to which a failed search gives way to a whole matrix
+_RESTARTS = 50
+_ROUGH = 1e-3  # a tolerance that may do to show that an eigenvalue is not among the first
 
 
 def root(
@@ -57,19 +61,72 @@ def root(
 def leading(jacobian: Any, count: int) -> tuple[Vector, Vector]:
     """The eigenvalues with the largest real parts, in that order, and their vectors as columns."""
     size = jacobian.shape[0]
-    if isinstance(jacobian, np.ndarray) or 2 * count + 8 >= size:
+    basis = None
+    if not isinstance(jacobian, np.ndarray) and 2 * count + 8 < size:
+        basis = _leading_space(jacobian, count, tolerance=1e-10, room=4 * count + 40)
+        if basis is None and size > _MOST_DENSE_AT_NEED:
+            basis = _leading_space(jacobian, count, tolerance=1e-6, room=8 * count + 160)
+            if basis is None:
+                raise RuntimeError(
+                    f"the search for {count} eigenvalues did not converge. Far from the first few "
+                    f"they crowd together, so ask for fewer"
+                )
+    if basis is None:
         values, vectors = np.linalg.eig(jacobian @ np.eye(size))
     else:
-        # Some more than are wanted, since symmetry makes them come in equal groups.
-        start, room = np.random.default_rng(0).standard_normal(size), min(size, 4 * count + 40)
-        try:
-            values, vectors = eigs(
-                jacobian, count + 4, which="LR", v0=start, ncv=room, tol=1e-10, maxiter=300
-            )
-        except ArpackError as error:
-            raise RuntimeError(
-                f"the search for {count} eigenvalues did not converge. Far from the first few they "
-                f"crowd together, so ask for fewer"
-            ) from error
+        values, vectors = np.linalg.eig(basis.T @ (jacobian @ basis))
+        vectors = basis @ vectors
     order = np.lexsort((-values.imag, -values.real))[:count]
     return values[order].astype(complex), vectors[:, order]
+
+
+def _leading_space(jacobian: Any, count: int, tolerance: float, room: int) -> Vector | None:
+    """Orthonormal columns that span the leading eigenvectors. ``None`` if the search fails.
+
+    Arnoldi's method finds only one vector of an eigenvalue that a symmetry repeats. So it goes on
+    at a right angle to all that it has found, until it finds nothing that belongs among them.
+    """
+    size = jacobian.shape[0]
+    random = np.random.default_rng(0)
+    probe = random.standard_normal(size)
+    # The method's tolerance is relative, so the eigenvalues near zero are moved away from there.
+    shift = 2 * np.linalg.norm(jacobian @ probe) / np.linalg.norm(probe) or 1.0
+    basis = np.empty((size, 0))
+    last = -np.inf  # the real part of the last eigenvalue that is wanted
+
+    def product(vector: Vector) -> Vector:
+        known = basis @ (basis.T @ vector)
+        result = jacobian @ (vector - known)
+        result -= basis @ (basis.T @ result)
+        result += shift * vector
+        return result + (last - shift / 2) * known if basis.size else result
+
+    def search(wanted: int, tolerance: float) -> tuple[Vector, Vector]:
+        values, vectors = eigs(
+            LinearOperator((size, size), product, dtype=np.float64),
+            wanted,
+            which="LR",
+            v0=random.standard_normal(size),
+            ncv=min(size, room),
+            tol=tolerance,
+            maxiter=_RESTARTS,
+        )
+        return values.real - shift, vectors
+
+    try:
+        _, vectors = search(count, tolerance)
+        while True:
+            basis = orth(np.hstack([basis, vectors.real, vectors.imag]), 1e-7)
+            found = np.sort(np.linalg.eigvals(basis.T @ (jacobian @ basis)).real)
+            last = found[-count:][0]
+            if len(found) < count:
+                _, vectors = search(count - len(found), tolerance)
+                continue
+            rivals = int((search(count, _ROUGH)[0] > last - 4 * _ROUGH * shift).sum())
+            if not rivals:
+                return basis
+            values, vectors = search(rivals, tolerance)
+            if values.max() <= last + 10 * tolerance * shift:
+                return basis
+    except ArpackError:
+        return None

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,10 @@ from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
 
-_SETTLING = 30  # time constants
+# These are in time constants.
+_SETTLING = 30
+_DURATIONS = 3, 30, 100
+_STEP = 0.1
 
 
 @torch.inference_mode(False)
@@ -38,7 +42,7 @@ def steady_state(cell: Cell, x: Tensor | None = None, guess: State | None = None
     twin, given, state = started(cell, x, guess)
     found = torch.stack(list(state), 2)
     for item, system in systems(twin, given, state):
-        if (z := solved(system, system.vector())) is None:
+        if (z := searched(system, must_be_near=guess is not None)) is None:
             raise RuntimeError(
                 f"the search for a steady state did not converge, in item {item} and channel "
                 f"{system.channels.start or 0}. There may be none near the guess, as beyond a fold "
@@ -60,7 +64,7 @@ def eigenvalues(cell: Cell, x: Tensor | None, state: State, k: int = 6) -> Tenso
     Args:
         cell, x: as for ``steady_state``.
         state: at which the equation is linearized.
-        k: how many, or fewer if the field has fewer.
+        k: how many, or fewer if the field has fewer. One that is repeated counts each time.
 
     Returns:
         ``(B, C, k)`` complex numbers, with the largest real part first. Channels that act on each
@@ -73,6 +77,8 @@ def eigenvalues(cell: Cell, x: Tensor | None, state: State, k: int = 6) -> Tenso
         values = torch.from_numpy(solvers.leading(system.jacobian(system.vector()), k)[0])
         rows += [values] * len(system.state[0, system.channels])
     dtype = torch.complex128 if state[0].dtype == torch.float64 else torch.complex64
+    if not rows:  # the batch is empty
+        return torch.empty(*exact.u.shape[:2], k, dtype=dtype, device=state[0].device)
     return torch.stack(rows).unflatten(0, exact.u.shape[:2]).to(dtype).to(state[0].device)
 
 
@@ -86,5 +92,28 @@ def started(cell: Cell, x: Tensor | None, guess: State | None) -> tuple[Cell, Te
 
 
 def solved(system: System, z: Vector) -> Vector | None:
-    tau = system.tau
-    return solvers.root(lambda z: tau * system(z), lambda z: tau * system.jacobian(z), z, 100)
+    scales = system.time_scales(z)
+    return solvers.root(lambda z: scales * system(z), lambda z: system.jacobian(z, scales), z, 100)
+
+
+def searched(system: System, must_be_near: bool) -> Vector | None:
+    """If the search fails, the field moves on for a while, and it starts again from there.
+
+    Meanwhile all variables move at the same pace, so a slow one takes no more steps than a fast.
+    """
+    z = guess = system.vector()
+    found = solved(system, z)
+    scales = system.time_scales(z)
+    for duration in _DURATIONS:
+        if found is not None:
+            break
+        for _ in range(round(duration / _STEP)):
+            scales = np.minimum(scales, system.time_scales(z))  # so that the steps stay stable
+            z = z + _STEP * scales * system(z)
+        if not np.isfinite(z).all():
+            break
+        found = solved(system, z)
+        if found is not None and must_be_near:
+            is_near = np.linalg.norm(found - guess) <= 0.5 * np.linalg.norm(guess)
+            found = found if is_near else None
+    return found

@@ -20,6 +20,7 @@ from torchdnf.fields.cell import Cell
 
 Vector = Any  # an array of float64
 MOST_DENSE = 600  # unknowns, up to which the Jacobian is a matrix
+_PUSH = 1e-5
 
 
 class System:
@@ -27,7 +28,7 @@ class System:
 
     Attributes:
         state: ``(1, C, variables, ...)``.
-        tau: the longest time constant, by which a rate of change becomes a distance.
+        tau: the longest time constant.
     """
 
     def __init__(self, cell: Any, x: Tensor | None, state: Tensor, channels: slice) -> None:
@@ -70,30 +71,42 @@ class System:
     def slopes(self, vectors: Tensor) -> Tensor:
         """Each unknown's rate of change. One that a clamp holds back has none."""
         state = self.variables(self.whole(vectors))
-        slopes = list(
-            self._equation.function(state, self.drive.expand_as(state.u), self._steps.lateral)
-        )
+        drive = self.drive.expand_as(state.u)
+        slopes = list(self._equation.apply(state, drive, self._steps.lateral))
         for index, bounds in enumerate(self._equation.bounds):
             if bounds is not None:
                 moved = (state[index] + self.cell.dt * slopes[index]).clamp(*bounds)
                 slopes[index] = (moved - state[index]) / self.cell.dt
-        return torch.stack([each.expand_as(state.u) for each in slopes], 2)[
-            :, self.channels
-        ].flatten(1)
+        stacked = torch.stack([each.expand_as(state.u) for each in slopes], 2)
+        return stacked[:, self.channels].flatten(1)
 
     def __call__(self, z: Vector) -> Vector:
         return self.slopes(torch.from_numpy(z)[None])[0].numpy()
 
+    def time_scales(self, z: Vector) -> Vector:
+        """For each unknown, the time by which its rate of change becomes a distance.
+
+        A cell need not declare its time constants, so they are measured: by how strongly each
+        variable of each channel answers a small random push.
+        """
+        push = np.random.default_rng(0).uniform(-_PUSH, _PUSH, len(z))
+        blocks = self.state[0, self.channels].shape[:2].numel()
+        answers = np.abs(self(z + push) - self(z)).reshape(blocks, -1)
+        rates = np.median(answers, 1) / (_PUSH / 2)
+        scales = 1 / np.where(rates > 1e-9 / self.tau, rates, 1 / self.tau)
+        return scales.repeat(answers.shape[1])
+
     @torch.enable_grad()
-    def jacobian(self, z: Vector) -> Any:
-        """A matrix, or for a large field an operator that takes products with it."""
-        point, size = torch.from_numpy(z)[None], len(z)
+    def jacobian(self, z: Vector, scales: Vector = 1.0) -> Any:
+        """A matrix, or for a large field an operator. Its rows are multiplied by ``scales``."""
+        point = torch.from_numpy(z)[None]
+        size = len(z)
+        factors = torch.as_tensor(scales, dtype=torch.float64)
         if size <= MOST_DENSE:  # each item of a batch gives one row
             points = point.repeat(size, 1).requires_grad_()
-            return torch.autograd.grad(self.slopes(points), points, torch.eye(size).double())[
-                0
-            ].numpy()
-        slopes = self.slopes(point.requires_grad_())
+            slopes = factors * self.slopes(points)
+            return torch.autograd.grad(slopes, points, torch.eye(size).double())[0].numpy()
+        slopes = factors * self.slopes(point.requires_grad_())
         weights = torch.zeros_like(slopes, requires_grad=True)
         (pulled,) = torch.autograd.grad(slopes, point, weights, create_graph=True)
 
@@ -130,7 +143,7 @@ def copied(cell: Cell, x: Tensor | None, state: State | None) -> tuple[Cell, Ten
 def systems(cell: Cell, x: Tensor | None, state: State) -> Iterator[tuple[int, System]]:
     """One for each item and channel, or for each item if its channels act on each other."""
     stacked = torch.stack(list(state), 2)
-    for item, own in enumerate(stacked.split(1)):
+    for item, own in enumerate(stacked[:, None]):
         given = None if x is None else x[item % len(x), None]
         if _couples_channels(whole := System(cell, given, own, slice(None))):
             yield item, whole

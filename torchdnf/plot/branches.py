@@ -11,6 +11,8 @@ from torchdnf.plot.canvas import array, axes
 def branch(found: Branch, heights: Tensor | None = None, *, ax: Axes | None = None) -> Axes:
     """Steady states against their parameter: solid where stable, dashed where not.
 
+    Dots mark the folds, and dotted lines the Hopf points.
+
     Args:
         found: from ``analysis.branch``. Several may share the axes.
         heights: ``(N,)``, what to show of each state. By default its highest potential.
@@ -31,6 +33,10 @@ def branch(found: Branch, heights: Tensor | None = None, *, ax: Axes | None = No
             ax.plot(
                 values, np.where(at, shown, np.nan), style, label=None if label in labels else label
             )
+    if found.hopf_points is not None:
+        for value in array(found.hopf_points):
+            is_new = "Hopf point" not in ax.get_legend_handles_labels()[1]
+            ax.axvline(value, color="0.5", linestyle=":", label="Hopf point" if is_new else None)
     ax.set(xlabel=found.name, ylabel="highest potential" if heights is None else None)
     ax.legend()
     return ax

@@ -1,4 +1,5 @@
 import copy
+from unittest import mock
 
 import pytest
 import torch
@@ -147,6 +148,20 @@ def test_it_is_an_element_of_an_architecture():
     responses, alone = dnf.Recurrent(cell)(x)
     close((outputs["map"], state["map"]), (responses, alone))
     close(outputs["field"], dnf.Recurrent(model["field"])(responses)[0])
+
+
+@pytest.mark.parametrize("name", MAPS)
+@torch.no_grad()
+def test_without_gradients_an_architecture_packs_the_maps_loop_once(name):
+    cell = dnf.MapCell(started(name))
+    x = samples(6, 3)
+    model = dnf.Architecture(**F64).add("map", cell, shape=(5,))
+    reset = torch.arange(6)[:, None] == torch.tensor([9, 4, 9])
+    for timing in ({}, {"reset": reset}):
+        with mock.patch.object(cell.som, "compiled_job", wraps=cell.som.compiled_job) as packing:
+            outputs, state = dnf.Recurrent(model)({"map": x[:, :, None]}, **timing)
+        close((outputs["map"], state["map"]), dnf.Recurrent(cell)(x, **timing))
+        assert timing or packing.call_count <= 3
 
 
 @pytest.mark.parametrize(

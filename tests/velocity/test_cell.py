@@ -135,3 +135,20 @@ def test_bad_input_is_named():
         ring()(velocity=torch.ones(2, 3))
     with pytest.raises(ValueError, match="holds no bump"):
         dnf.VelocityFieldCell((32,), amplitude=1e-4)
+
+
+def test_in_an_architecture_it_takes_its_command_and_its_stimulus():
+    ring = dnf.presets.velocity_ring()
+    speed = torch.linspace(-5, 5, 8).view(4, 2, 1)
+    x = ring.stimulus(0 * speed, speed)
+    model = dnf.Architecture(float(ring.dt))
+    model.add("bias", dnf.architecture.Stimulus(torch.full(ring.shape, 0.1)))
+    model.add("ring", ring, "bias")
+    outputs, _ = dnf.Recurrent(model)({"ring": x, ("ring", "velocity"): speed})
+    torch.testing.assert_close(outputs["ring"], dnf.Recurrent(ring)(x + 0.1, velocity=speed)[0])
+    with torch.no_grad():
+        outputs, _ = dnf.Recurrent(model)({("ring", "velocity"): speed})
+    expected, _ = dnf.Recurrent(ring)(torch.full_like(x[:, :, :, 0], 0.1), velocity=speed)
+    torch.testing.assert_close(outputs["ring"], expected)
+    with pytest.raises(ValueError, match="only a velocity field"):
+        model({("bias", "velocity"): speed[0]})

@@ -18,6 +18,7 @@ from torchdnf.engine.spec import Hold
 from torchdnf.fields.cell import Cell
 
 CLOCK = "clock"
+COMMAND = "velocity"
 State = dict[str, Any]
 
 
@@ -86,6 +87,7 @@ class _Signals:
             name: (e.input_arity, e.takes_broadcast) if isinstance(e, Element) else (None, False)
             for name, e in self.elements.items()
         }
+        self.stimuli = [name for name, (arity, _) in self.kinds.items() if arity == 0]
         self.steps: dict[str, Step] = {}
         with full_precision(self.dt.device):
             for name, element in self.elements.items():
@@ -103,13 +105,15 @@ class _Signals:
     def hold(self, frame: Clip, state: State, steps: int) -> tuple[dict[str, Tensor], State]:
         with full_precision(self.dt.device):
             outside = frame.x or {}
-            if state is not self.latest or any(self.kinds[name][0] == 0 for name in outside):
+            if state is not self.latest or any(name in outside for name in self.stimuli):
                 self._take_values(state, outside)
             state = self.latest = dict(state)
             for _step in range(steps):
                 state[CLOCK] = state[CLOCK] + 1
                 for name, wire in self.wires.items():
                     given = self._inputs(name, wire, state, outside.get(name))
+                    if (name, COMMAND) in outside:
+                        given = [*given, outside[name, COMMAND]]
                     self.values[name], own = self.steps[name](given, state.get(name), state[CLOCK])
                     if own is not None:
                         state[name] = own
@@ -149,6 +153,9 @@ class _Signals:
         parts = [self._read(source, value, state) for source, value in wire.sources]
         if len(parts) == 1 and outside is None and parts[0].shape[2:] == wire.input_shape:
             return parts
+        if outside is not None and outside.ndim > ndim + 2:  # each sublayer has its own
+            shared = self._inputs(name, wire, state, None)[0]
+            return [shared[:, :, None] + outside.to(self.dt.dtype)]
         parts += [] if outside is None else [outside.to(self.dt.dtype)]
         parts = [p if p.ndim == ndim + 2 else p.view(*p.shape[:2], *[1] * ndim) for p in parts]
         if arity is not None:
@@ -173,7 +180,12 @@ def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
     runner = choose(field, first, like, single=True, gradient=gradient)
 
     def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, Any]:
-        x = inputs[0] if inputs[0].shape == full else inputs[0].expand(full)
-        return runner.run(first if state is start else state, Clip(x, {}), ONE_STEP, generator)
+        x, *commands = inputs
+        if x.shape != full:
+            x = x.expand(*full[:2], *x.shape[2 : 2 + x.ndim - len(full)], *full[2:])
+        frame = Clip(x, {})
+        if commands:
+            frame.inputs[COMMAND] = commands[0].expand(full[0], *commands[0].shape[1:])
+        return runner.run(first if state is start else state, frame, ONE_STEP, generator)
 
     return step

@@ -16,7 +16,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Unsupported
 
 _WIDE = 200  # taps on a line, from which many trials are faster through torch, with transforms
-Inputs = dict[str, Tensor]
+Inputs = dict[Any, Tensor]  # by the name of an element, or by a pair for a command
 
 
 class Machine:
@@ -152,6 +152,8 @@ def _compile(circuit: Circuit, state: State, fed: tuple[str, ...]) -> Machine | 
     dtypes = {t.dtype for t in (circuit.dt, *tensors(state)) if t.is_floating_point()}
     if circuit.channels > 1 or dtypes not in ({torch.float32}, {torch.float64}):
         return "it has several channels, or is not all in float32 or in float64"
+    if not all(isinstance(name, str) for name in fed):
+        return "it has a velocity field"
     try:
         with torch.no_grad(), torch.device("cpu"), torch.autocast("cpu", enabled=False):
             return Machine(circuit, state, fed)

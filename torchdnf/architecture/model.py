@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.architecture import wiring
-from torchdnf.architecture.circuit import CLOCK, Circuit, State
-from torchdnf.architecture.compiled import Run, machine_for
+from torchdnf.architecture.circuit import CLOCK, COMMAND, Circuit, State
+from torchdnf.architecture.compiled import Inputs, Run, machine_for
 from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
@@ -50,7 +50,8 @@ class Architecture(Tunable):
 
     Shape:
         - Input: ``None``, or a dict of ``(B, C, *space)`` tensors that add to the named elements'
-          inputs.
+          inputs. That of a velocity field may have an axis for its sublayers, as its ``stimulus``
+          has. Its command goes under a pair such as ``("ring", "velocity")``.
         - Output: a dict of ``(B, C, *space)`` tensors.
         - State: a dict with each cell's state by its name, the values that are read a step late,
           and ``"clock"``, the ``(B,)`` steps taken.
@@ -151,7 +152,7 @@ class Architecture(Tunable):
         """The names and elements, in the order in which they step."""
         return ((name, self[name]) for name in self._given)
 
-    def initial_state(self, x: dict[str, Tensor] | None = None, *, batch_size: int = 1) -> State:
+    def initial_state(self, x: Inputs | None = None, *, batch_size: int = 1) -> State:
         """The state of every element before the first step, by name."""
         wires, order = self.resolved_wires(), list(self._given)
         sizes = [value.shape[0] for value in (x or {}).values()]
@@ -180,7 +181,7 @@ class Architecture(Tunable):
     @one_node
     def forward(
         self,
-        x: dict[str, Tensor] | None = None,
+        x: Inputs | None = None,
         state: State | None = None,
         *,
         generator: torch.Generator | None = None,
@@ -197,7 +198,7 @@ class Architecture(Tunable):
         *,
         limit: int,
         falling: bool = False,
-        x: dict[str, Tensor] | None = None,
+        x: Inputs | None = None,
         state: State | None = None,
         generator: torch.Generator | None = None,
         interpolate: bool = False,
@@ -245,7 +246,10 @@ class Architecture(Tunable):
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:
         x, inputs, *_ = clip.frame(0) if clip.timed else clip
         if inputs or not (x is None or isinstance(x, dict)):
-            raise TypeError("an Architecture takes its inputs as one dict, by element name")
+            raise TypeError(
+                "an Architecture takes its inputs as one dict, by element name. The command of a "
+                'velocity field goes under a pair such as ("ring", "velocity")'
+            )
         compiled = None
         if not torch.compiler.is_compiling():
             compiled = machine_for(self, clip, x, lambda: self._circuit(x, None)[:2])
@@ -261,9 +265,7 @@ class Architecture(Tunable):
 
         return Stepper(start), self.initial_state(x) if state is None else state
 
-    def _circuit(
-        self, x: dict[str, Tensor] | None, state: State | None
-    ) -> tuple[Circuit, State, State]:
+    def _circuit(self, x: Inputs | None, state: State | None) -> tuple[Circuit, State, State]:
         """With the checked state, and a fresh one."""
         elements, wires, channels = dict(self.items()), self.resolved_wires(), self._channel_count()
         for name, element in elements.items():
@@ -280,20 +282,36 @@ class Architecture(Tunable):
             )
         if state[CLOCK].shape != fresh[CLOCK].shape:
             raise ValueError(f"the stimuli are for {len(fresh[CLOCK])} trials, and the state for 1")
-        for name, value in (x or {}).items():
-            summing = getattr(elements.get(name), "input_arity", None) is None
-            if name not in elements or not (summing or isinstance(elements[name], Stimulus)):
-                raise ValueError(f"there is no element {name!r} that can take an input")
-            full = (state[CLOCK].shape[0], channels, *wires[name].input_shape)
-            if value.ndim != len(full) or any(
-                n not in (1, m) for n, m in zip(value.shape, full, strict=True)
-            ):
-                raise ValueError(f"{name!r} expects an input of {full}, got {tuple(value.shape)}")
+        for key, value in (x or {}).items():
+            self._check_input(key, value, state, wires, channels)
         circuit = Circuit(
             elements, wires, self._recorded(state), channels, self.dt, self.start, self.backend,
             [*tensors(x), *self.parameters()], self._trial_count(),
         )  # fmt: skip
         return circuit, state, fresh
+
+    def _check_input(
+        self, key: str | Source, value: Tensor, state: State, wires: dict[str, Wire], channels: int
+    ) -> None:
+        name = key[0] if isinstance(key, tuple) else key
+        element = self[name] if name in self._given else None
+        is_summing = getattr(element, "input_arity", None) is None
+        if element is None or not (is_summing or isinstance(element, Stimulus)):
+            raise ValueError(f"there is no element {name!r} that can take an input")
+        lead = state[CLOCK].shape[0], channels
+        forms = [(*lead, *wires[name].input_shape)]
+        sublayers = getattr(element, "sublayers", None) if isinstance(element, Cell) else None
+        if isinstance(key, tuple):
+            if key != (name, COMMAND) or sublayers is None:
+                raise ValueError(
+                    f"there is no input {key!r}: only a velocity field has a {COMMAND!r}"
+                )
+            forms = [(lead[0], element.ndim), (*lead, element.ndim)]
+        elif sublayers is not None:
+            forms.append((*lead, sublayers, *wires[name].input_shape))
+        if not any(_broadcasts(value.shape, form, isinstance(key, tuple)) for form in forms):
+            wanted = " or ".join(map(str, forms))
+            raise ValueError(f"{key!r} expects an input of {wanted}, got {tuple(value.shape)}")
 
     def _module(self, name: str, part: Part) -> Cell | Element:
         if not isinstance(name, str) or not name or name == CLOCK or name in self._given:
@@ -346,6 +364,12 @@ class Architecture(Tunable):
 
 
 _TAKEN = frozenset(dir(nn.Module()))
+
+
+def _broadcasts(shape: Sequence[int], full: Shape, keeps_last: bool) -> bool:
+    if len(shape) != len(full) or (keeps_last and shape[-1] != full[-1]):
+        return False
+    return all(size in (1, whole) for size, whole in zip(shape, full, strict=True))
 
 
 def _key(name: str) -> str:

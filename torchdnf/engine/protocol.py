@@ -78,8 +78,13 @@ class Clip(NamedTuple):
 
     def frames(self) -> Iterator["Clip"]:
         for piece in self.split(1024):
-            if self.timed and isinstance(piece.x, Tensor) and not (piece.inputs or piece.timing):
-                yield from (Clip(x, {}) for x in piece.x.unbind())
+            x = piece.x
+            is_alone = self.timed and not (piece.inputs or piece.timing)
+            if is_alone and isinstance(x, Tensor):
+                yield from (Clip(frame, {}) for frame in x.unbind())
+            elif is_alone and type(x) is dict and x and all(map(torch.is_tensor, x.values())):
+                for frames in zip(*[each.unbind() for each in x.values()], strict=True):
+                    yield Clip(dict(zip(x, frames, strict=True)), {})
             else:
                 yield from (single.frame(0) for single in piece.split(1))
 

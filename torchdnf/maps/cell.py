@@ -99,12 +99,36 @@ class MapCell(Element):
         return self.initial_state(zeros)
 
     def make_step(self, context: Context) -> Step:
+        generator = context.generator
+        stepping: streams.Stepping | None = None
+        may_stay_packed = not context.gradient and checks.is_eager_cpu(self.som.prototypes)
+
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, MapState]:
+            nonlocal stepping, may_stay_packed
             x = inputs[0].expand(context.full).flatten(1)
-            call = self if has_hooks(self) else self._step
-            return call(x, state, generator=context.generator)
+            if has_hooks(self):
+                return self(x, state, generator=generator)
+            if not (may_stay_packed and len(x)) or x.requires_grad:
+                return self._step(x, state, generator)
+            if stepping is not None and state is stepping.state:
+                stepping.take(x)
+            else:
+                stepping = self._stepping(x, state, generator)
+            if stepping is None:
+                may_stay_packed = False
+                return self._step(x, state, generator)
+            return self._shown(stepping.state.response, x), stepping.state
 
         return step
+
+    def _stepping(
+        self, x: Tensor, state: MapState, generator: torch.Generator | None
+    ) -> streams.Stepping | None:
+        """After its first sample. ``None`` if the compiled loops cannot run this map."""
+        state = self.describe_run(Clip(x, {}), state)[1]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in state):
+            return None
+        return dispatch.compiled(self, lambda: streams.Stepping(self.som, state, x, generator))
 
     def _step(
         self, x: Tensor, state: MapState | None, generator: torch.Generator | None

@@ -7,7 +7,12 @@ from torch import Tensor
 
 
 class Job(NamedTuple):
-    """The arguments of ``threads.launch``, and what reads the map's new buffers afterwards."""
+    """The arguments of ``threads.launch``, and what reads the map's new buffers afterwards.
+
+    Attributes:
+        renew: readies a job of one sample, which has run, to go on with another. It takes an array
+            of that sample's canonical features, and the count of the samples before it.
+    """
 
     loop: Callable[[Any], None]
     packed: Any
@@ -15,6 +20,7 @@ class Job(NamedTuple):
     threads: int
     work: float
     result: Callable[[], dict[str, Tensor]]
+    renew: Callable[[Any, int], None]
 
     def run(self) -> dict[str, Tensor]:
         from torchdnf.engine.cpu.runtime import threads

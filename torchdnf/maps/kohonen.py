@@ -106,7 +106,13 @@ class KohonenMap(Map):
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)
         plain = [1.0] * len(self.shape)
-        return calls.by_winner(self, x, state, plain, responses, schedule=schedule)
+        job = calls.by_winner(self, x, state, plain, responses, schedule=schedule)
+
+        def renew(sample: Any, seen: int) -> None:
+            schedule.copy_(torch.stack(self._schedule(torch.tensor([seen], device=x.device)), 1))
+            job.renew(sample, seen)
+
+        return job._replace(renew=renew)
 
 
 def first_width(shape: Sequence[int]) -> float:

@@ -1,7 +1,8 @@
 """Many copies of one map, each of which learns from its own stream of samples.
 
 ``step`` takes one sample for each stream in torch, and is the reference. ``run_compiled`` gives
-each stream's samples to the loop that ``learn_sequence`` uses.
+each stream's samples to the loop that ``learn_sequence`` uses. ``Stepping`` does that for samples
+that come one by one.
 """
 
 from itertools import pairwise
@@ -101,6 +102,53 @@ def run_compiled(
         last[stream]["response"] = shown[-1]
     stacked = {name: torch.stack([each[name] for each in last.values()]) for name in carried}
     return responses.view(length, *state.response.shape), _packed(som, stacked)
+
+
+class Stepping:
+    """The streams' jobs stay packed from one sample to the next, within one run.
+
+    Attributes:
+        state: after the latest sample.
+    """
+
+    def __init__(
+        self, som: Map, state: MapState, x: Tensor, generator: torch.Generator | None
+    ) -> None:
+        x = som.in_prototype_units(x).clone()
+        carried = _unpacked(som, state)
+        self._som = som
+        self._responses = x.new_zeros(len(x), som.alive.numel())
+        self._shown = self._responses.view(state.response.shape)
+        self._jobs = []
+        for stream in range(len(x)):
+            start = {name: values[stream] for name, values in carried.items()}
+            response = self._responses[stream, None]
+            self._jobs.append(som.compiled_job(x[stream, None], start, generator, response))
+        self.state = state
+        self._run()
+
+    def take(self, x: Tensor) -> None:
+        rows = self._som.sample_space.canonical(self._som.in_prototype_units(x)).numpy(force=True)
+        self._responses.zero_()
+        for job, row, seen in zip(self._jobs, rows, self.state.samples_seen.tolist(), strict=True):
+            job.renew(row, seen)
+        self._run()
+
+    def _run(self) -> None:
+        run_together(self._jobs)
+        results = [job.result() for job in self._jobs]
+        before = self.state
+        prototypes = torch.stack([each["prototypes"] for each in results])
+        memory = before.memory
+        if names := self._som.carried_buffers:
+            carried = [each[name].flatten() for each in results for name in names]
+            memory = torch.cat(carried).view(memory.shape).to(prototypes.dtype)
+        self.state = MapState(
+            response=self._shown.clone(),
+            prototypes=prototypes.view_as(before.prototypes),
+            samples_seen=before.samples_seen + 1,
+            memory=memory,
+        )
 
 
 def _packed(som: Map, buffers: Update) -> MapState:

@@ -80,9 +80,13 @@ def by_winner(
             responses.copy_(som.tuned(responses) * som.alive.flatten())
         return _learned(book)
 
+    def renew(sample: Array, _: int) -> None:
+        rows[0] = sample
+        sequence.counters[:] = threads.new_counters()
+
     packed = Packed(sequence, rows.dtype, responses)
     ready = threads.Prepacked(sequence.counters, packed.address, packed)
-    return Job(learning.by_winner, ready, rows.dtype, 1, len(x) * _cost(book), result)
+    return Job(learning.by_winner, ready, rows.dtype, 1, len(x) * _cost(book), result, renew)
 
 
 def field_pulls(
@@ -170,9 +174,15 @@ def _organize(
             return {}
         return {"activity": torch.from_numpy(geometry.units(activity).copy()).view(first.shape)}
 
+    def renew(sample: Array, _: int) -> None:
+        rows[0] = sample
+        samples.counters[:] = threads.new_counters()
+        if samples.seeds is not None:
+            samples.seeds.copy_(draw_seeds(1, rule.steps, generator))
+
     packed = Packed(samples, precision, (spaces, program, responses))
     ready = threads.Prepacked(samples.counters, packed.address, packed)
-    return Job(organizing.by_field, ready, precision, count, work, result)
+    return Job(organizing.by_field, ready, precision, count, work, result, renew)
 
 
 def _is_ours(tuning: Any) -> bool:

@@ -365,3 +365,27 @@ def test_names_keep_their_zeros_where_a_long_file_has_only_digits(read):
     names = [f"s{row}" if row < 300 else f"{row:07}" for row in range(300_000)]
     data = read("id,a,b\n" + "".join(f"{name},{k % 7}.5,{k % 3}\n" for k, name in enumerate(names)))
     assert data.text["id"] == names
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".xlsx"])
+@pytest.mark.parametrize("is_named", [True, False])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [["net"], ["nose"], ["x", "y", "likelihood"]],
+        [["net"], ["nose", "ear", "tail"], ["x", "y", "likelihood"]],
+        [["net"], ["Mouse A", "Mouse B"], ["nose", "ear"], ["x", "y"]],
+    ],
+)
+def test_several_rows_of_names_are_all_joined(levels, is_named, suffix, tmp_path):
+    if suffix == ".xlsx" and len(levels[1]) == 1:
+        pytest.skip("one merged cell in each row looks like remarks above a header")
+    names = ["scorer", "individuals", "bodyparts", "coords"][-len(levels) :]
+    columns = pd.MultiIndex.from_product(levels, names=names if is_named else None)
+    frame = pd.DataFrame(np.random.default_rng(0).random((30, len(columns))), columns=columns)
+    path = tmp_path / f"pose{suffix}"
+    frame.to_csv(path) if suffix == ".csv" else frame.to_excel(path)
+    table = read_table(path, TableOptions())
+    assert table.features == [" ".join(column) for column in columns]
+    np.testing.assert_allclose(table.values, frame.to_numpy())
+    assert not any("not a sample" in note for note in table.notes)

@@ -112,3 +112,18 @@ def test_a_blank_line_is_a_frame_if_the_video_has_one_for_it(written):
 def test_what_is_ambiguous_is_refused(text, cause, written):
     with pytest.raises(ValueError, match=cause):
         read_boxes(written(text))
+
+
+def test_bare_numbers_that_fit_the_frame_only_as_corners_are_corners_or_are_refused(tmp_path):
+    path = tmp_path / "truth.txt"
+    path.write_text("500,300,560,340\n" * 3)
+    assert read_labels(path, None, size=(1920, 1080))[0][0].tolist() == [500, 300, 560, 340]
+    boxes, said = read_labels(path, None, size=(640, 480))
+    assert boxes[0].tolist() == [500, 300, 60, 40]
+    assert "two corners" in said
+    path.write_text("10,10,50,50\n" * 3 + "500,300,560,340\n")
+    with pytest.raises(ValueError, match="second corner"):
+        read_labels(path, None, size=(640, 480))
+    path.write_text("".join(f"{500 - k},{300 + k},{560 - 2 * k},{340 + k}\n" for k in range(20)))
+    with pytest.raises(ValueError, match="second corner"):
+        read_boxes(path)

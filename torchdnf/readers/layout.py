@@ -77,16 +77,18 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
         start += 2 * (start == 0)  # two rows of names, of which the first is numbers
     above = [_uncommented(row, mark, width) for row in rows[:start]]
     head = max(reversed(above), key=lambda row: len(set(row) - {""}), default=[])
-    if header is False or len(set(head) - {""}) < max(len(numeric) / 2, min(2, width)):
+    levels = _levels(head, above)
+    if header is False or len(set(_joined(levels)) - {""}) < max(len(numeric) / 2, min(2, width)):
         head = []
-    skipped = [
-        (line, row) for line, row, a in zip(lines, rows, above, strict=False) if a is not head
-    ]
+        levels = []
+    rows_above = zip(lines, rows, above, strict=False)
+    skipped = [(line, row) for line, row, names in rows_above if names not in levels]
     notes = []
     if not head and (
         header or (header is None and _is_header(rows[start:], numeric, lines[start]))
     ):
         head, start = rows[start], start + 1
+        levels = _levels(head, above)
         notes += [] if header else [f"Row {lines[start - 1]} is taken for a header (see --header)."]
     if start >= len(rows):
         raise ValueError("found no row of numbers")
@@ -101,7 +103,12 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
         # A spreadsheet pads a remark with empty cells. A sample's name is shorter than a remark.
         is_remark = len(row) == 1 or bool(known(row[:1])) or bool(re.search(r": | .* ", row[0]))
         lone = width > 1 and not any(row[1:]) and is_remark and not numbers.is_number(row[0])
-        return row == head or lone or (row[0].startswith(("#", "%")) and not is_data(row))
+        return (
+            row == head
+            or row in levels
+            or lone
+            or (row[0].startswith(("#", "%")) and not is_data(row))
+        )
 
     own = top.split("\n", lines[start - 1])[lines[start - 1] - 1] if start else "#"
     with body.open("w", encoding="utf-8", newline="") as file:
@@ -112,7 +119,7 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
     ]
     notes += [f"In all, {len(skipped):,} rows are left out."] if len(skipped) > 1 else []
     sample = [row for row in rows[start:] if is_data(row)]
-    return Layout(mark, _joined(head, above), sample, lines[start], notes)
+    return Layout(mark, _joined(levels), sample, lines[start], notes)
 
 
 def _end_of_samples(text: str, start: int, mark: str, is_note: Test, skipped: Numbered) -> int:
@@ -195,12 +202,19 @@ def _uncommented(row: Row, mark: str, width: int) -> Row:
     return names if len(names) == width else []
 
 
-def _joined(head: Row, above: list[Row]) -> Row:
-    """Several full rows of names are joined, and so are any where a header's names repeat."""
+def _levels(head: Row, above: list[Row]) -> list[Row]:
+    """The rows of names: all that are full, or any if the names of the fullest repeat."""
     levels = [row for row in above if len(row) == len(head) and any(row[1:])]
     repeats = len(set(head) - {""}) < sum(map(bool, head))
-    if len(levels) < 2 or not (repeats or all(all(r) and len(set(r)) > 1 for r in levels)):
-        return head
+    corner = len(levels) > 2  # which may be blank. Of two rows, the second might then be units.
+    are_full = all(all(row[corner:]) and len(set(row)) > 1 for row in levels)
+    return levels if len(levels) > 1 and (repeats or are_full) else [head]
+
+
+def _joined(levels: list[Row]) -> Row:
+    """A blank cell belongs to the name on its left, as in a spreadsheet's merged cells."""
+    if len(levels) == 1:
+        return levels[0]
     spread = [pd.Series([name or None for name in row]).ffill().fillna("") for row in levels]
     return [" ".join(names).strip() for names in zip(*spread, strict=True)]
 

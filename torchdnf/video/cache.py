@@ -12,7 +12,7 @@ from sklearn.datasets import load_sample_images
 
 from torchdnf.video import evidence
 from torchdnf.video.clips import LabeledClip
-from torchdnf.video.files import Frames
+from torchdnf.video.files import Frames, size_of
 from torchdnf.video.recording import LONGEST, Sighting, sightings
 from torchdnf.video.synthetic import puppet_clip
 from torchdnf.video.truth import read_labels
@@ -31,7 +31,7 @@ class Cache:
 
     def of_clip(self, clip: LabeledClip) -> list[Path]:
         frames = Frames(clip.frames)
-        boxes, _ = read_labels(clip.labels, None, frames.count)
+        boxes, _ = read_labels(clip.labels, None, frames.count, size_of(frames))
         stamps = [
             (file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in frames.files
         ]

@@ -188,3 +188,8 @@ def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
             yield write
         finally:
             mux(None)
+
+
+def size_of(frames: Frames) -> tuple[int, int] | None:
+    """The width and the height of the first, if there is one."""
+    return next(((frame.shape[1], frame.shape[0]) for frame in frames), None)

@@ -35,8 +35,11 @@ _FORMS: dict[tuple[str, ...], str] = {
     _CENTERS: "a center and a size",
 }
 _HEAD_THEM = "give it headings such as frame,x,y,w,h or frame,xmin,ymin,xmax,ymax"
+_SLACK = 2  # pixels
+_OVERHANG = 0.1  # of a box, by which it may leave the frame
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?,;\t])")  # but not a spreadsheet's #N/A
 Rows = list[tuple[int, list[str]]]  # the cells of each line, with its number
+Size = tuple[int, int]  # a width and a height
 
 
 class Label(NamedTuple):
@@ -85,7 +88,8 @@ def _shapes(root: ElementTree.Element) -> Iterator[Label]:
                 yield Label(0, box, int(holder.attrib["id"]), (given["label"],))
 
 
-def from_text(text: str) -> Reading:
+def from_text(text: str, size: Size | None = None) -> Reading:
+    """``size`` is that of the frames, if it is known."""
     headings: list[str] = []
     rows: Rows = []
     for number, line in enumerate(text.splitlines(), 1):
@@ -105,10 +109,10 @@ def from_text(text: str) -> Reading:
         named = ", ".join(headings[columns[role]] for role in form)
         labels = _by_columns(rows, columns, form, len(headings))
         return Reading(labels, f"{_FORMS[form]}, by the headings {named}")
-    return _by_position(rows, headings, is_polygon)
+    return _by_position(rows, headings, is_polygon, size)
 
 
-def _by_position(rows: Rows, headings: list[str], is_polygon: bool) -> Reading:
+def _by_position(rows: Rows, headings: list[str], is_polygon: bool, size: Size | None) -> Reading:
     """For a file whose headings, if it has any, do not name a whole box."""
     columns = _columns(headings)
     numbered = columns.get("frame") == 0
@@ -138,7 +142,12 @@ def _by_position(rows: Rows, headings: list[str], is_polygon: bool) -> Reading:
         labels.append(Label(line, box, _frame(line, cells[0]) if numbered else None))
     if any(len(values) > 5 for values in table) and (is_polygon or not numbered):
         return Reading(labels, "the bounds of polygons")
-    if _look_like_corners(np.array([label.box for label in labels]).reshape(-1, 4)):
+    boxes = np.array([label.box for label in labels]).reshape(-1, 4)
+    beyond = _beyond_the_frame(boxes, size)
+    if 2 * (beyond > 0).sum() > len(beyond):
+        labels = [label._replace(box=_box(_CORNERS, label.box)) for label in labels]
+        return Reading(labels, "two corners, since only so do its boxes fit the frame")
+    if (beyond > _OVERHANG).any() or _look_like_corners(boxes):
         raise ValueError(f"its last two columns could be a size or a second corner: {_HEAD_THEM}")
     return Reading(labels, "x, y, width and height")
 
@@ -196,12 +205,20 @@ def _is_mot(table: list[list[float]]) -> bool:
     return 2 * counts_frames.sum() > len(steps) and not (steps[counts_frames, 4] == 1).all()
 
 
+def _beyond_the_frame(boxes: np.ndarray, frame: Size | None) -> np.ndarray:
+    """The share of each box that sticks out. Empty unless all of them would fit as two corners."""
+    corner, size = np.hsplit(boxes[np.isfinite(boxes).all(1)], 2)
+    if frame is None or (size <= corner).any() or (size > np.add(frame, _SLACK)).any():
+        return np.empty(0)
+    return ((corner + size - frame - _SLACK) / size).max(1)
+
+
 def _look_like_corners(boxes: np.ndarray) -> bool:
     """Whether the supposed size lies beyond the corner, and goes wherever that goes."""
     corner, size = np.hsplit(boxes[np.isfinite(boxes).all(1)], 2)
     if len(corner) < 5 or (size <= corner).any():
         return False
-    return bool(2 * (size - corner).std(0).sum() < min(size.std(0).sum(), corner.std(0).sum()))
+    return bool(2 * (size - corner).std(0).sum() < size.std(0).sum())
 
 
 def _cells(line: str) -> list[str]:

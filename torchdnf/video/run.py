@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from tqdm import tqdm
 
 from torchdnf.core import stopping
-from torchdnf.video.files import Frames, TimedFrame, video_writer
+from torchdnf.video.files import Frames, TimedFrame, size_of, video_writer
 from torchdnf.video.tracker import Estimate, Tracker
 from torchdnf.video.truth import box_scores, read_boxes, read_labels
 
@@ -32,7 +32,7 @@ def track(
         raise FileExistsError(f"{taken[0]} exists already; choose another --out")
     frames, start, annotated = Frames(source), 0, None
     if truth is not None:
-        annotated, understood = read_labels(truth, target, frames.count)
+        annotated, understood = read_labels(truth, target, frames.count, size_of(frames))
         print(understood)
     if box is None:
         if annotated is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchdnf.readers.text import read_text
 from torchdnf.video import label_formats
-from torchdnf.video.label_formats import Label
+from torchdnf.video.label_formats import Label, Size
 
 _MOST_FRAMES = 10**7
 
@@ -24,16 +24,18 @@ def read_boxes(path: str | os.PathLike[str], target: str | int | None = None) ->
 
 
 def read_labels(
-    path: Path, target: str | int | None, frames: int | None = None
+    path: Path, target: str | int | None, frames: int | None = None, size: Size | None = None
 ) -> tuple[np.ndarray, str]:
     """The boxes, and a line that says how the file was understood.
 
     Blank lines are skipped, unless the video has so many ``frames`` that each must stand for one.
+    Their ``size`` may show that four bare numbers are two corners.
     """
     text = read_text(path)[0]
     try:
         is_xml = text.lstrip().startswith("<") and not text.lstrip().startswith("<NA>")
-        labels, how, first = (label_formats.from_xml if is_xml else label_formats.from_text)(text)
+        reading = label_formats.from_xml(text) if is_xml else label_formats.from_text(text, size)
+        labels, how, first = reading
         if not any(np.isfinite(label.box).all() for label in labels):
             raise ValueError("it holds no boxes")
         if given := [label.frame for label in labels if label.frame is not None]:

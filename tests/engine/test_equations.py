@@ -57,7 +57,7 @@ UNARY = {
     "log1p": lambda x: x.square().log1p(),
     "log_sigmoid": F.logsigmoid,
     "logaddexp": lambda x: torch.logaddexp(x, -x),
-    "logit": lambda x: torch.logit(x, 0.1),
+    "logit": lambda x: torch.logit(x + 0.01, 0.1),  # at 0, torch's second derivative is NaN
     "mask": lambda x: ((x > 0) & ~(x >= 1) | (x == -1)).to(x.dtype) + 0.3 * (x <= 0.5),
     "masked_fill": lambda x: x.masked_fill(x < 0, -0.1),
     "mish": nn.Mish(),
@@ -110,9 +110,10 @@ BINARY = [
     lambda a, b: torch.lerp(a, b, 0.3),
     lambda a, b: (1 + a * a) ** -b.sigmoid(),
 ]
+POOL = nn.AdaptiveAvgPool2d(1)
 ON_A_SHEET = {
     "means in turn": lambda x: x - x.mean(-1, keepdim=True).mean(-2, keepdim=True),
-    "pool": lambda x: x * nn.AdaptiveAvgPool2d(1)(x).tanh(),
+    "pool": lambda x: x * POOL(x).tanh(),
     "sum of means": lambda x: x - x.mean(2).sum(2)[..., None, None],
 }
 FUNCTIONS = UNARY | OVER_SPACE | ON_A_SHEET
@@ -211,6 +212,17 @@ def test_a_sheet_is_summed_one_axis_after_the_other(name):
 def test_a_random_equation_gives_the_references_outputs_and_gradients(seed):
     cell, shape, options = random_cell(seed)
     agree(cell, from_state(**options), *inputs_for(cell, shape))
+
+
+@pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"hardsigmoid"}))  # torch has none
+def test_a_function_has_torchs_second_derivative_at_its_kinks_and_ties(name):
+    curvatures = []
+    for backend in ("auto", "conv"):
+        x = torch.tensor([[[[0, 0.5, 1, -1], [3, -3, 0.2, -0.1]]]], **F64).requires_grad_()
+        y = Applied(FUNCTIONS[name], backend=backend, **F64)(x)[0]
+        slope = torch.autograd.grad((y * y + x**3).sum(), x, create_graph=True)[0]
+        curvatures.append(torch.autograd.grad(slope.sum(), x)[0])
+    torch.testing.assert_close(*curvatures)
 
 
 @pytest.mark.parametrize("seed", range(40, 44))

@@ -73,6 +73,8 @@ def _bound(extreme: Callable[[Tensor, Tensor], Tensor], first_wins: Callable[...
     """The setting is the share of the gradient that the first argument gets in a tie."""
 
     def in_torch(a: Tensor, b: Tensor, share: float) -> Tensor:
+        if share in (0, 1):  # a share of 0 times an infinite slope would be NaN
+            return torch.where(a == b, a if share else b, extreme(a, b))
         return torch.where(a == b, share * a + (1 - share) * b, extreme(a, b))
 
     def derivative(g: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any]:

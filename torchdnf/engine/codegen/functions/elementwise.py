@@ -141,9 +141,12 @@ def logit(input: Value, eps: float | None = None) -> Value:
 
 @define("logaddexp")
 def logaddexp(input: Any, other: Any) -> Value:
-    top = bounded("maximum", input, other, 0.5)
-    gap = _apply("equal", input, other).choose(0.0, _apply("sub", input, other))
-    return top + (-gap.call("abs")).call("exp").call("log1p")
+    """With no ``maximum`` or ``abs``, whose kink would spoil a second derivative at a tie."""
+    is_lower = _apply("less", input, other)
+    high = is_lower.choose(other, input)
+    low = is_lower.choose(input, other)
+    is_endless = high.equals(low) & high.call("abs").equals(math.inf)
+    return high + is_endless.choose(0.0, low - high).call("exp").call("log1p")
 
 
 @define("pow")

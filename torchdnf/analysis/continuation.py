@@ -195,7 +195,7 @@ class _Curve:
             sliding = [index for index in np.abs(values).argsort() if overlaps[index] > 0.8]
             counts[sliding[: len(slides)]] = False
         growing = self.tau * values[counts & (self.tau * values.real >= 1e-6)]
-        return _Unstable(len(growing), np.count_nonzero(np.abs(growing.imag) > 1e-5))
+        return _Unstable(len(growing), int(np.sum(np.abs(growing.imag) > 1e-5)))
 
     def hopf_points(
         self, start: Vector, end: Vector, before: _Unstable, after: _Unstable

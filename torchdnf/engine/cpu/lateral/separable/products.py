@@ -41,7 +41,12 @@ class Products(NamedTuple):
 
 def full_cost(terms: int, geometry: Geometry) -> float:
     """With no unit silent."""
-    return PRICES.product * terms * (geometry.height + geometry.width + 8) * geometry.vectors
+    return _price(geometry) * terms * (geometry.height + geometry.width + 8) * geometry.vectors
+
+
+def _price(geometry: Geometry) -> float:
+    """The rows of a sheet share each vector of taps. A ring loads one for every product."""
+    return PRICES.product + (PRICES.unaligned if geometry.height == 1 else 0)
 
 
 def method(
@@ -67,7 +72,7 @@ def method(
         list_size=list_size,
         rival=rival and rival.code,
         rival_tables=rival and rival.tables,
-        rival_cost=rival_cost,
+        rival_cost=rival_cost / _price(geometry),
     )
     scratch = max(terms * geometry.size + stride, rival.scratch if rival else 0)
     code, tables = compiled(convolve, products, geometry.precision)

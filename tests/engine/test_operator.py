@@ -124,6 +124,20 @@ def test_the_loops_run_between_inductors_kernels():
     assert names.count("rollout") == names.count("roll_back") == 2
 
 
+@pytest.mark.parametrize("noise", [None, 0.3])
+def test_an_input_that_the_compiler_computes_again_does_not_run_the_field_again(noise):
+    """Inductor keeps a convolution's result with its channels last, and reorders it twice."""
+    model = nn.Sequential(
+        nn.Conv2d(3, 8, 3),
+        nn.ReLU(),
+        nn.Conv2d(8, 16, 3),
+        dnf.Settle(dnf.FieldCell(channels=16, noise=noise)),
+    )
+    with launches() as names:
+        agree(model, torch.rand(2, 3, 12, 12, requires_grad=True), backend="inductor")
+    assert names.count("rollout") == names.count("roll_back") == 2
+
+
 def test_copies_share_the_graph_and_each_runs_itself():
     first = dnf.Settle(ring())
     file = io.BytesIO()

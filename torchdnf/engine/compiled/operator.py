@@ -46,9 +46,8 @@ class Form(NamedTuple):
 
 
 class _Graph(NamedTuple):
-    """Of one run. ``given`` are the operator's tensors, and ``ends`` the edges of its results."""
+    """Of one run. ``ends`` are the edges of its results."""
 
-    given: list[Tensor]
     leaves: list[Tensor]
     ends: list[Any]
     is_random: bool
@@ -87,8 +86,7 @@ def _roll_back(
 ) -> list[Tensor]:
     """A gradient for each tensor that needs one."""
     graph = _graphs.get(ticket.untyped_storage())
-    # A compiler that has not kept an input may have used its memory for something else.
-    if graph is None or not all(map(Tensor.is_set_to, given, graph.given)):
+    if graph is None:  # the ticket is a copy, which a hook on the saved tensors has made
         graph = _run(handles.module_of(handle), given, _form_of(text), length)[1]
         if graph.is_random:
             raise RuntimeError(
@@ -166,7 +164,10 @@ def _run(module: Any, given: list[Tensor], form: Form, length: int) -> tuple[lis
         own = own_tensors(module)
         is_own = all(map(_can_stand_for, own, given[first:], form.wanted[first:]))
         pairs = zip(given[: first if is_own else None], form.wanted, strict=False)
-        leaves = [each.detach().requires_grad_(flag) for each, flag in pairs]
+        # The compiler may compute an input again in its backward pass, and reuse its memory
+        # meanwhile. So the graph gets a copy.
+        take = Tensor.clone if is_training else Tensor.detach
+        leaves = [take(each.detach()).requires_grad_(flag) for each, flag in pairs]
         if is_own:
             leaves += own
         else:  # as under ``functional_call``
@@ -177,8 +178,7 @@ def _run(module: Any, given: list[Tensor], form: Form, length: int) -> tuple[lis
         results = _apart([each.detach() for each in results], [*saved, *given])
     if not is_training:
         return results, None
-    given = [each.detach() for each in given]
-    return results, _Graph(given, _wanted(leaves, form), ends, is_random)
+    return results, _Graph(_wanted(leaves, form), ends, is_random)
 
 
 def _can_stand_for(own: Tensor, given: Tensor, is_wanted: bool) -> bool:

@@ -24,7 +24,8 @@ def launches(report: Report, bench: Bench) -> None:
             if work in ways["EachStep"]:
                 cells["Kernels in each step"] = ways["EachStep"][work][1]
             table.row(name, cells, ".1f")
-            table.put(name, "One kernel, whole call", ways["OneLaunch"][work][0], ".0f")
+            first, _, later = ways["OneLaunch"][work]
+            table.row(name, {"One kernel, first call": first, "A later call": later}, ".0f")
 
 
 def builds(report: Report, bench: Bench) -> None:

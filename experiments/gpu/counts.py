@@ -13,8 +13,11 @@ from experiments.gpu import models, simulator
 
 
 def counted(name: str, side: int, way: str | None, device: torch.device) -> dict[str, list[float]]:
-    """For inference and training: the launches of a call of one frame, and those that each further
-    evaluation of the equation adds. ``way`` is a class in ``engine.gpu``, or ``None`` for torch."""
+    """For inference and training: the launches of the first call of one frame, those that each
+    further evaluation of the equation adds, and those of a later call of one frame.
+
+    ``way`` is a class in ``engine.gpu``, or ``None`` for torch.
+    """
     from torchdnf.engine.gpu import choice
 
     ways = [each for each in choice.WAYS if each.__name__ == way]
@@ -27,13 +30,14 @@ def counted(name: str, side: int, way: str | None, device: torch.device) -> dict
             if (name, way, work) == ("Filter", "EachStep", "training"):  # which torch does
                 continue
             counts = []
-            for frames in (1, 2, 3):
+            for frames in (1, 2, 3, 1):
                 inputs = models.inputs_of(layer, side, frames, batch=1)
                 inputs = {key: value.to(device) for key, value in inputs.items()}
                 simulator.card.launches = 0
                 models.run(layer, inputs, work == "training")
                 counts.append(simulator.card.launches)
-            found[work] = [counts[0], (counts[2] - counts[1]) / models.evaluations(layer)]
+            added = (counts[2] - counts[1]) / models.evaluations(layer)
+            found[work] = [counts[0], added, counts[3]]
     return found
 
 

@@ -30,7 +30,7 @@ def fused(device):
 def test_the_launches_are_few(name, card, device, monkeypatch):
     """They depend on the size only through the way, which is set here, and not on any value."""
     monkeypatch.setattr("torchdnf.engine.gpu.launch.interpret", lambda *_: None)
-    for _, added in counts.counted(name, 12, "OneLaunch", device).values():
+    for _, added, _ in counts.counted(name, 12, "OneLaunch", device).values():
         assert added == 0
     each_step = counts.counted(name, 12 if "Velocity" in name else 128, "EachStep", device)
     if name != "Filter":  # which has a sum for each of its sublayers

@@ -164,10 +164,12 @@ def _run(module: Any, given: list[Tensor], form: Form, length: int) -> tuple[lis
         own = own_tensors(module)
         is_own = all(map(_can_stand_for, own, given[first:], form.wanted[first:]))
         pairs = zip(given[: first if is_own else None], form.wanted, strict=False)
-        # The compiler may compute an input again in its backward pass, and reuse its memory
-        # meanwhile. So the graph gets a copy.
-        take = Tensor.clone if is_training else Tensor.detach
-        leaves = [take(each.detach()).requires_grad_(flag) for each, flag in pairs]
+        leaves = []
+        for each, flag in pairs:
+            leaf = each.detach()
+            if is_training:  # the compiler may reuse an input's memory before its backward pass
+                leaf = leaf.clone()
+            leaves.append(leaf.requires_grad_(flag))
         if is_own:
             leaves += own
         else:  # as under ``functional_call``

@@ -148,11 +148,9 @@ def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
     """``(C, terms, receiver, sender)`` matrices for one axis."""
     size = grid.shape[axis]
     lines = [toeplitz_line(profile, size, grid.circular[axis]) for profile in profiles]
-    index = torch.arange(size, device=grid.device)
-    differences = (index[:, None] - index + size - 1).flatten()
     stacked = torch.stack(torch.broadcast_tensors(*lines), 1)
-    gathered = stacked.gather(2, differences.expand(*stacked.shape[:2], -1))
-    return gathered.unflatten(2, (size, size))
+    # Each row is a window of the line. The gradient of ``gather`` would not be repeatable on CUDA.
+    return stacked.unfold(2, size, 1).flip(3)
 
 
 def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:

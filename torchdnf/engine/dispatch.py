@@ -23,10 +23,9 @@ from torchdnf.engine import compiler, gaps, host, refusal
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.formula import Formula
 from torchdnf.engine.gpu import card
-from torchdnf.engine.gpu.model import formula_of
-from torchdnf.engine.gpu.runner import DeviceRunner
+from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.runner import DeviceRunner, require_kernels
 from torchdnf.engine.protocol import Clip, Runner, Unsupported, Untraceable
 from torchdnf.engine.spec import Field, Hold, Stepper
 
@@ -227,14 +226,17 @@ def _key_of(field: Field, state: Any, cache: Cache, training: bool) -> Hashable:
     return form, training, cache.modes()
 
 
-def _formula_on_device(field: Field, state: Any, cache: Cache) -> Formula:
+def _plan_on_device(field: Field, state: Any, cache: Cache) -> Plan:
+    if card.is_capturing(field.grid.device):
+        # A CUDA graph would go on reading the constants of a plan that the cache has dropped.
+        return Plan(field, state, cache)
     key = "device", _key_of(field, state, cache, False)
-    formula = None if card.is_capturing(field.grid.device) else cache.structures.get(key)
-    if formula is None or not formula.refresh(cache, lambda: field):
-        formula = formula_of(field, state, cache)
-        if formula.may_be_kept:
-            keep(cache.structures, key, formula)
-    return formula
+    plan = cache.structures.get(key)
+    if plan is None or not plan.formula.refresh(cache, lambda: field):
+        plan = Plan(field, state, cache)
+        if plan.formula.may_be_kept:
+            keep(cache.structures, key, plan)
+    return plan
 
 
 def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: bool) -> Runner | None:
@@ -245,8 +247,9 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
         one_at_a_time = field.update == "async" or (field.update == "random" and not gradient)
         if field.backend == "triton" or not one_at_a_time:
             _require_regular(field, state, clip)
-            formula = partial(_formula_on_device, field, state, cache)
-            return DeviceRunner(field, state, cache, formula, partial(_report, module))
+            require_kernels(field, cache)
+            plan = _plan_on_device(field, state, cache)
+            return DeviceRunner(plan, module, field.dtype, lambda: field, partial(_report, module))
         if not host.can_leave(module):
             if field.update == "async":
                 raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)

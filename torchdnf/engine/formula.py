@@ -85,7 +85,7 @@ class Formula:
     terms: Terms
 
     def __init__(
-        self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter, lasting: bool
+        self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter
     ) -> None:
         is_open = _open_sections(field, state, cache)
         self._has_own_output = _has_own_output(field.module, cache)
@@ -105,6 +105,7 @@ class Formula:
         self.values = cache.values
         self.history = History()
         self._recipe: Recipe | None = None
+        lasting = field.in_time is None
         self._is_repeatable = lasting and cache.is_kept and self._keep_history(logs, cache)
         # Without a history, the terms themselves hold until a number changes.
         self._holds = self._is_repeatable or (

@@ -19,6 +19,7 @@ from torchdnf.core.modules import COMPILES, tensors
 from torchdnf.engine import dispatch
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.formula import has_own_start
+from torchdnf.engine.gpu import card
 from torchdnf.engine.log import Log
 from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, Timing, Unsupported
 from torchdnf.engine.recipe import History, Recipe
@@ -128,19 +129,21 @@ def single_step(
 def _key_of(
     module: nn.Module, clip: Clip, state: Any, single: bool
 ) -> tuple[Cache | None, Hashable]:
-    """No cache, unless the arguments are plain tensors on the CPU and nobody is listening."""
+    """No cache, unless the arguments are plain tensors and nobody is listening."""
     x = clip.x
     if not hasattr(module, "derivative"):  # only a cell has a plan
         return None, None
     if clip.inputs or clip.timing is not None or not (state is None or isinstance(state, tuple)):
         return None, None
     given = (state or ()) if x is None else (x, *(state or ()))
-    if not checks.is_eager_cpu(*given) or dispatch.CHOICES.get() is not None:
+    if not checks.is_eager(*given) or dispatch.CHOICES.get() is not None:
         return None, None
     cache = cache_of(module)
     if cache.has_hooked_part() or (not single and has_hooks(module)):
         return None, None
-    forms = [(tensor.shape, tensor.dtype, tensor.requires_grad) for tensor in given]
+    if not cache.is_plain and card.is_capturing(cache.tensors[0].device):
+        return None, None
+    forms = [(t.shape, t.dtype, t.device, t.requires_grad) for t in given]
     return cache, (single, clip.timed, x is None, state is None, cache.modes(), *forms)
 
 

@@ -270,7 +270,8 @@ class Cell(Tunable):
         first: Any = None
         if self.clamp is not None:  # weight averaging turns an infinite bound into NaN
             low, high = self.clamp.to(dtype).unbind()
-            first = low.where(~low.isnan(), -math.inf), high.where(~high.isnan(), math.inf)
+            infinite = {"posinf": math.inf, "neginf": -math.inf}
+            first = low.nan_to_num(-math.inf, **infinite), high.nan_to_num(math.inf, **infinite)
         return [first] + [None] * (len(self.state_type._fields) - 1)
 
     def _substeps(self) -> int:

@@ -1,15 +1,15 @@
-"""Writes the passes of a schedule as Triton source. Nothing here needs Triton itself.
+"""Writes a graph as Triton source. Nothing here needs Triton itself.
 
-A field's units are cut into tiles, which one or more programs share out. Each program leaves its
-part of a reduction in ``scalars``, and whoever needs the result joins the parts. So there are no
-atomic additions, and the results are the same in every run.
+``Source`` writes the arithmetic. Its subclasses say where the values lie: ``Body`` takes them from
+memory, pass by pass, and ``gpu.tiles.Tile`` keeps them in registers.
 
-The lines count on the names ``units``, ``part`` and ``parts``. For each array they count on
-``NAME_at``, which points to this field's first layer, and on the stride ``NAME_layer``.
+For each array the lines count on ``NAME_at``, which points to this field's first layer at the first
+time, and on the strides ``NAME_time`` and ``NAME_layer``.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from torchdnf.engine.codegen.graph import Node, ancestors
@@ -27,38 +27,100 @@ _ARITHMETIC = {
     "sqrt": "tl.sqrt_rn({})",
 }
 _COMPARISONS = {"less": "{} < {}", "at_most": "{} <= {}", "equal": "{} == {}"}
+# The time at which a stage finds each array that has an axis for time.
+_TIMES = {
+    **dict.fromkeys(["state", "white", "turns"], "step"),
+    "after": "(step + 1)",
+    **dict.fromkeys(["input", "output", "numbers", "maps"], "frame"),
+    **dict.fromkeys(
+        ["input_adjoint", "output_adjoint", "numbers_adjoint", "maps_adjoint"], "frame"
+    ),
+}
 
 
-class Body:
+class Source:
     """Lines that are being written.
 
     Args:
-        tile: how many units a program takes at a time.
-        most_parts: the most programs that may share a field.
         arguments: the inputs that are plain numbers, and not in an array.
 
     Attributes:
-        arrays, arguments: the names of those that the lines use.
+        arrays: the names of those that the lines use.
+        times: for each array that changes over time, the expression for the present one.
     """
 
-    def __init__(self, tile: int, most_parts: int, arguments: Collection[str]) -> None:
+    def __init__(self, arguments: Collection[str]) -> None:
         self.lines: list[str] = []
         self.arrays: set[str] = set()
-        self.arguments: set[str] = set()
-        self._tile, self._most_parts, self._arguments = tile, most_parts, arguments
+        self.times = dict(_TIMES)
+        self._arguments = arguments
         self._indent = ""
 
     def write(self, line: str) -> None:
         self.lines.append(self._indent + line)
 
-    def assign(self, text: str, is_test: bool = False) -> "_Value":
-        self.write(f"{(name := f'v{len(self.lines)}')} = {text}")
-        return _Value(self, name, is_test)
+    @contextmanager
+    def block(self, head: str) -> Iterator[None]:
+        """The lines that are written meanwhile are the body of this loop or condition."""
+        outer = self._indent
+        self.write(f"{head}:")
+        self._indent += "    "
+        yield
+        self._indent = outer
+
+    def assign(self, text: str, is_test: bool = False) -> "Value":
+        name = f"v{len(self.lines)}"
+        self.write(f"{name} = {text}")
+        return Value(self, name, is_test)
 
     def address(self, location: Location) -> str:
         name, index = location
         self.arrays.add(name)
-        return f"{name}_at + {index} * {name}_layer" if index else f"{name}_at"
+        terms = [f"{name}_at"]
+        if name in self.times:
+            terms.append(f"{self.times[name]} * {name}_time")
+        if index:
+            terms.append(f"{index} * {name}_layer")
+        return " + ".join(terms)
+
+    def load(self, node: Node, location: Location) -> "Value":
+        """A map needs the names ``unit`` and ``inside``."""
+        if location[0] in self._arguments:
+            return self.assign(f"tl.cast({location[0]}, tl.float32)")
+        if node.is_map:
+            return self.assign(
+                f"tl.load({self.address(location)} + unit, inside, 0).to(tl.float32)"
+            )
+        return self.assign(f"tl.load({self.address(location)})")
+
+    def compute(self, node: Node, args: Sequence["Value"]) -> "Value":
+        """A constant, or an operation on each unit by itself."""
+        if node.op == "constant":
+            return self.assign(f"tl.cast({_literal(node.setting)}, tl.float32)")
+        return args[0].apply(node.op, *args)
+
+    def reduce(self, op: str, value: "Value") -> "Value":
+        """Over the units of one tile."""
+        start, _, end = _REDUCTIONS[op]
+        return self.assign(end.format(f"tl.where(inside, {value.real}, {_literal(start)})"))
+
+
+class Body(Source):
+    """One pass of a schedule. Its lines count on the names ``units``, ``part`` and ``parts``.
+
+    A field's units are cut into tiles, which several programs share out. Each program leaves its
+    part of a reduction in ``scalars``, and whoever needs the result joins the parts. So there are
+    no atomic additions, and the results are the same in every run.
+
+    Args:
+        tile: how many units a program takes at a time.
+        most_parts: the most programs that may share a field.
+    """
+
+    def __init__(self, tile: int, most_parts: int, arguments: Collection[str]) -> None:
+        super().__init__(arguments)
+        self._tile = tile
+        self._most_parts = most_parts
 
     def run(self, one: Pass, locations: Mapping[Node, Location]) -> None:
         """Write a pass, apart from its lateral sums."""
@@ -76,10 +138,8 @@ class Body:
             self.write("if part == 0:")  # an older interpreter ignores a mask of one value
             self.write(f"    tl.store({address}, tl.load({address}) + {value})")
 
-    def _joined(self, op: str, location: Location) -> "_Value":
+    def _joined(self, op: str, location: Location) -> "Value":
         start, _, end = _REDUCTIONS[op]
-        if self._most_parts == 1:
-            return self.assign(f"tl.load({self.address(location)})")
         each = f"tl.arange(0, {self._most_parts})"
         parts = f"tl.load({self.address(location)} + {each}, {each} < parts, {_literal(start)})"
         return self.assign(end.format(parts))
@@ -88,62 +148,54 @@ class Body:
         self,
         one: Pass,
         maps: list[Node],
-        values: dict[Node, "_Value"],
+        values: dict[Node, "Value"],
         locations: Mapping[Node, Location],
     ) -> None:
         tile, totals = self._tile, {}
         for node in one.reductions:
             first = _literal(_REDUCTIONS[node.op][0])
             totals[node] = self.assign(f"tl.full(({tile},), {first}, tl.float32)").real
-        self.write(f"for first in range(part * {tile}, units, parts * {tile}):")
-        self._indent = "    "
-        self.write(f"unit = first + tl.arange(0, {tile})")
-        self.write("inside = unit < units")
-        for node in maps:
-            if node.op == "input" or node in one.loads:
-                address = self.address(node.setting if node.op == "input" else locations[node])
-                values[node] = self.assign(f"tl.load({address} + unit, inside, 0).to(tl.float32)")
-            self._evaluate([node], values)
-        for node, total in totals.items():
-            start, join, _ = _REDUCTIONS[node.op]
-            term = f"tl.where(inside, {values[node.args[0]].real}, {_literal(start)})"
-            self.write(f"{total} = {join.format(total, term)}")
-        for location, node in one.stores.items():  # last, since some replace what was loaded
-            self.write(f"tl.store({self.address(location)} + unit, {values[node].real}, inside)")
-        self._indent = ""
+        with self.block(f"for first in range(part * {tile}, units, parts * {tile})"):
+            self.write(f"unit = first + tl.arange(0, {tile})")
+            self.write("inside = unit < units")
+            for node in maps:
+                if node in one.loads:
+                    values[node] = self.load(node, locations[node])
+                self._evaluate([node], values)
+            for node, total in totals.items():
+                start, join, _ = _REDUCTIONS[node.op]
+                term = f"tl.where(inside, {values[node.args[0]].real}, {_literal(start)})"
+                self.write(f"{total} = {join.format(total, term)}")
+            for location, node in one.stores.items():  # last, since some replace what was loaded
+                address = self.address(location)
+                self.write(f"tl.store({address} + unit, {values[node].real}, inside)")
         for node, total in totals.items():
             result = _REDUCTIONS[node.op][2].format(total)
             self.write(f"tl.store({self.address(locations[node])} + part, {result})")
 
-    def _evaluate(self, nodes: Sequence[Node], values: dict[Node, "_Value"]) -> None:
+    def _evaluate(self, nodes: Sequence[Node], values: dict[Node, "Value"]) -> None:
         for node in nodes:
             if node in values:
                 continue
-            if node.op == "constant":
-                values[node] = self.assign(f"tl.cast({_literal(node.setting)}, tl.float32)")
-            elif node.op == "input" and node.setting[0] in self._arguments:
-                self.arguments.add(node.setting[0])
-                values[node] = self.assign(f"tl.cast({node.setting[0]}, tl.float32)")
-            elif node.op == "input":
-                values[node] = self.assign(f"tl.load({self.address(node.setting)})")
+            if node.op == "input":
+                values[node] = self.load(node, node.setting)
             else:
-                args = [values[arg] for arg in node.args]
-                values[node] = args[0].apply(node.op, *args)
+                values[node] = self.compute(node, [values[arg] for arg in node.args])
 
 
-class _Value(Expression):
+class Value(Expression):
     """A variable of the source. After a comparison it holds truth values."""
 
-    def __init__(self, body: Body, name: str, is_test: bool = False) -> None:
+    def __init__(self, body: Source, name: str, is_test: bool = False) -> None:
         self._body = body
         self.real = f"{name}.to(tl.float32)" if is_test else name
         self.test = name if is_test else f"({name} != 0)"
 
-    def apply(self, op: str, *args: Any, setting: Any = None) -> "_Value":
+    def apply(self, op: str, *args: Any, setting: Any = None) -> "Value":
         if op in _FORMULAS:
             return _FORMULAS[op](*args)
         body = self._body
-        values = [arg if isinstance(arg, _Value) else _Value(body, _literal(arg)) for arg in args]
+        values = [arg if isinstance(arg, Value) else Value(body, _literal(arg)) for arg in args]
         reals = [value.real for value in values]
         if op == "where":
             return body.assign(f"tl.where({values[0].test}, {reals[1]}, {reals[2]})")
@@ -159,7 +211,7 @@ def _literal(number: float) -> str:
 # Triton has the functions below only in a library of NVIDIA's, which its interpreter cannot run.
 
 
-def _series(x: _Value, coefficients: Sequence[float]) -> _Value:
+def _series(x: Value, coefficients: Sequence[float]) -> Value:
     """The polynomial with these coefficients, of which the first is the constant one."""
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -167,25 +219,25 @@ def _series(x: _Value, coefficients: Sequence[float]) -> _Value:
     return total
 
 
-def _expm1(x: _Value) -> _Value:
+def _expm1(x: Value) -> Value:
     near_zero = x * _series(x, [1 / math.factorial(k) for k in range(1, 8)])
     return (x.call("abs") < 0.4).choose(near_zero, x.call("exp") - 1)
 
 
-def _log1p(x: _Value) -> _Value:
+def _log1p(x: Value) -> Value:
     """What the sum loses in rounding is put back, to first order."""
     total = 1 + x
     lost = (x.call("abs") < 0.5).choose((x - (total - 1)) / total, 0)
     return total.call("log") + lost
 
 
-def _tanh(x: _Value) -> _Value:
+def _tanh(x: Value) -> Value:
     decay = _expm1(-2 * x.call("abs"))
     size = -decay / (2 + decay)
     return (x < 0).choose(-size, size)
 
 
-def _atan(x: _Value) -> _Value:
+def _atan(x: Value) -> Value:
     """The angle is brought below a sixteenth of a turn, where a short series does."""
     size = x.call("abs")
     is_steep = size > 1
@@ -198,7 +250,7 @@ def _atan(x: _Value) -> _Value:
     return (x < 0).choose(-angle, angle)
 
 
-def _pow(base: _Value, exponent: _Value) -> _Value:
+def _pow(base: Value, exponent: Value) -> Value:
     size = (exponent * base.call("abs").call("log")).call("exp")
     remainder = exponent - 2 * (exponent / 2).call("floor")
     if_negative = remainder.equals(0).choose(size, remainder.equals(1).choose(-size, math.nan))
@@ -208,7 +260,7 @@ def _pow(base: _Value, exponent: _Value) -> _Value:
     return is_one.choose(1, (base < 0).choose(if_negative, size))
 
 
-_FORMULAS: dict[str, Callable[..., _Value]] = {
+_FORMULAS: dict[str, Callable[..., Value]] = {
     "maximum": lambda a, b: (a < b).choose(b, a),
     "minimum": lambda a, b: (b < a).choose(b, a),
     "and": lambda a, b: a.choose(b.choose(1, 0), 0),

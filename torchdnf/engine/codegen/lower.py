@@ -74,6 +74,7 @@ class Lowered:
     ) -> None:
         self._structure, self._drive, self._operands = structure, drive, operands
         self.graph, self.state = state[0].graph, _Layers(*state)
+        self.is_euler = structure.integrator in ("euler", "exponential")
         values = self._evaluated(self.state)
         self.output = values[structure.output][0].as_map()
         self.afferent = None if structure.afferent is None else values[structure.afferent][0]
@@ -84,6 +85,21 @@ class Lowered:
         pairs = zip(sizes, self._results(self.state), strict=True)
         self._gains = [_split(slope, size)[1] for size, slope in pairs]
         self.new = list(INTEGRATORS[structure.integrator](self._slopes, self.state, self._gains))
+
+    def euler_seeds(self, given: list[Node]) -> list[tuple[Node, Node]]:
+        """For ``new = state + gain * slope``, with no need to compute the slope again.
+
+        The slope would take the lateral sums. It equals ``(new - state) / gain``, and the loop has
+        ``new`` on its tape.
+        """
+        seeds, slopes = [], self._slopes(self.state)
+        for layer, (adjoint, gain) in enumerate(zip(given, self._gains, strict=True)):
+            state = self.state[layer]
+            move = self.graph.input("after", layer) - state
+            inverse = gain.equals(0).choose(0, 1 / gain)
+            seeds += [(state, adjoint), (slopes[layer], adjoint * gain)]
+            seeds.append((gain, adjoint * move * inverse))
+        return seeds
 
     def _slopes(self, state: _Layers) -> _Layers:
         return _Layers(*[_split(slope, slope)[0] for slope in self._results(state)])
@@ -149,8 +165,8 @@ class Step(Lowered):
         seeds = [(self.output, graph.input("output_adjoint"))]
         if not stepping:
             seeds += zip(self.state, given, strict=True)
-        elif self._structure.integrator in ("euler", "exponential"):
-            seeds += self._euler_seeds(given)
+        elif self.is_euler:
+            seeds += self.euler_seeds(given)
         else:
             seeds += zip([new.as_map() for new in self.new], given, strict=True)
         # A state is shown only at the end of a frame, and the first one never is.
@@ -166,21 +182,6 @@ class Step(Lowered):
         source, seed = self.graph.input("input"), (self.afferent, self.graph.input("drive_adjoint"))
         found, laterals = adjoints([seed], [source, *self._trained])
         return {("input_adjoint", 0): found.pop(source).as_map()} | summed(found), laterals
-
-    def _euler_seeds(self, given: list[Node]) -> list[tuple[Node, Node]]:
-        """For ``new = state + gain * slope``, with no need to compute the slope again.
-
-        The slope would take the lateral sums. It equals ``(new - state) / gain``, and the loop has
-        ``new`` on its tape.
-        """
-        seeds, slopes = [], self._slopes(self.state)
-        for layer, (adjoint, gain) in enumerate(zip(given, self._gains, strict=True)):
-            state = self.state[layer]
-            move = self.graph.input("after", layer) - state
-            inverse = gain.equals(0).choose(0, 1 / gain)
-            seeds += [(state, adjoint), (slopes[layer], adjoint * gain)]
-            seeds.append((gain, adjoint * move * inverse))
-        return seeds
 
 
 def columns(graph: Graph, kinds: tuple[Kind, ...]) -> tuple[list[list[Node]], list[Node]]:

@@ -20,6 +20,12 @@ def is_capturing(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """Triton and NVIDIA's libraries say so only in the text of a plain error."""
+    texts = "out of memory", "ALLOC_FAILED"
+    return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in texts)
+
+
 def clock(device: torch.device) -> float:
     """The time in seconds, once the device has done all that it was given."""
     if device.type == "cuda":

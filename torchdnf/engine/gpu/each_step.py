@@ -13,12 +13,14 @@ from torch import Tensor
 
 from torchdnf.core import backends
 from torchdnf.core.grid import center
+from torchdnf.core.modules import tensors
 from torchdnf.core.padding import fft_periods
 from torchdnf.engine.codegen.emit_triton import Body
 from torchdnf.engine.codegen.graph import LATERALS
 from torchdnf.engine.codegen.schedule import Schedule
 from torchdnf.engine.gpu import launch
-from torchdnf.engine.gpu.model import Arrays, Model, Moment, Rollout
+from torchdnf.engine.gpu.binding import Arrays, Moment, Rollout
+from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.program import Program
 from torchdnf.engine.gpu.way import Way
 
@@ -37,67 +39,128 @@ class _Sum(NamedTuple):
 class _Stage(NamedTuple):
     """For each pass its sums and then its kernel, if it has one, and the room that they need."""
 
-    passes: list[tuple[list[_Sum], Any]]
+    passes: list[tuple[list[_Sum], launch.Kernel | None]]
     buffers: int
     scalars: int
+
+
+class _Pass(NamedTuple):
+    """A pass with the arguments of one call.
+
+    Attributes:
+        sums: for each, its operator, its source, and the launches' arguments that take its result.
+        clock: the place of a ``Moment`` among the arguments of its launch.
+    """
+
+    sums: list[tuple[backends.Operator, Tensor, list[tuple[list[Any], int]]]]
+    launch: launch.Launch | None
+    clock: slice
 
 
 class EachStep(Way):
     name = "Triton kernels in each step"
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        if not plan.is_filter:  # torch applies the afferent kernel to all frames at once
+            self.structure = plan.structure._replace(afferent=None)
+        own = [plan.kernels[name] for name in self.structure.kernels()]
+        self._kernels = plan.history.evaluated(own)
         self._operators: dict[tuple[int, bool], backends.Operator] = {}
         self.weights = {}
-        if model.trains_kernels():
-            widest = tuple(map(max, zip(*[each.support for each in model.kernels], strict=True)))
-            self._periods = fft_periods(widest, model.field.grid)
-            for index, weights in enumerate(model.kernels):
+        if any(tensor.requires_grad for tensor in tensors(self._kernels)) and plan.trains_kernels():
+            widest = tuple(map(max, zip(*[each.support for each in self._kernels], strict=True)))
+            self._periods = fft_periods(widest, plan.grid)
+            for index, weights in enumerate(self._kernels):
                 taps = weights.local_taps(self._periods)
                 self.weights[f"taps_{index}"] = taps.flatten(1)[None, None, :, None]
 
     @staticmethod
-    def obstacle(model: Model) -> str | None:
-        if model.equation.filter is not None and model.trains_kernels():
+    def obstacle(plan: Plan) -> str | None:
+        if plan.is_filter and plan.trains_kernels():
             return "a Fourier transform's rounding would drown the gradient of a belief's tails"
         return None
 
-    def run(self, rollout: Rollout, arrays: Arrays, backward: bool) -> None:
-        program, state, grid = rollout.program, arrays["state"], self.model.field.grid
-        suffix, (_, *fields, _, units) = "_back" if backward else "", state.shape
-        stages = {name: _stage(program, name + suffix, launch.TILE) for name in ("step", "show")}
-        trained = program.stage("step_back").effects if backward else []
-        parts = min(_MOST_PARTS, math.ceil(units / launch.TILE))
-        # Each buffer lies in one piece, as torch's sums want it.
-        buffers = state.new_empty(max(s.buffers for s in stages.values()), *fields, *grid.shape)
-        pairs = state.new_empty(*fields, 2, len(trained), *grid.shape)
-        room = {
-            "buffers": buffers.flatten(3).permute(1, 2, 0, 3)[None],
-            "scalars": state.new_empty(1, *fields, max(s.scalars for s in stages.values()), parts),
-            "pairs": pairs.view(1, *fields, 2 * len(trained), units),
-        }
-        given = launch.arguments(arrays | room, state) | rollout.floats
+    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+        program = rollout.program
+        start = arrays["start"]
+        tape = arrays["tape" if "tape" in arrays else "last"]
+        if back:
+            arrays["state_adjoint"].copy_(arrays["last_adjoint"])
+            if "input_adjoint" in arrays:
+                arrays["input_adjoint"].zero_()
+        else:
+            tape[:1] = start
+        trained = program.stage("step_back").effects if back else []
+        pairs = start.new_empty(*start.shape[1:3], 2, len(trained), *self.plan.grid.shape)
+        own = {"state": tape, "after": tape, "pairs": pairs.flatten(4).flatten(2, 3)[None]}
+        stages = self._bound(program, arrays | own, floats, "_back" if back else "")
+
         products: Tensor | None = None
-        for name, moment in reversed([*rollout.stages()]) if backward else rollout.stages():
-            given |= moment._asdict()
-            for sums, kernel in stages[name].passes:
-                for source, index, transposed, target in sums:
-                    result = self._operator(index, transposed)(buffers[source]).contiguous()
-                    given |= launch.arguments({target: result.view(1, *fields, 1, units)}, state)
-                if kernel is not None:
-                    spills = launch.start(kernel, (math.prod(fields), parts), given)
-                    self.spills = max(self.spills, spills)
+        for name, moment in reversed([*rollout.stages()]) if back else rollout.stages():
+            self._run_stage(stages[name], moment)
             if trained and name == "step":
                 products = self._with_products(products, pairs)
         if products is not None:
             self._add_taps(products, [program.kernels.index(n.setting) for n in trained], arrays)
+        if "tape" in arrays and not back:
+            arrays["last"].copy_(tape[-1:])
+
+    def _run_stage(self, passes: list[_Pass], moment: Moment) -> None:
+        for sums, bound, clock in passes:
+            for operator, source, readers in sums:
+                result = operator(source).contiguous()
+                for values, place in readers:
+                    values[place] = result
+            if bound is not None:
+                bound.values[clock] = moment
+                self.is_starved |= launch.start(bound)
+
+    def _bound(
+        self, program: Program, arrays: Arrays, floats: dict[str, float], suffix: str
+    ) -> dict[str, list[_Pass]]:
+        """The passes of each stage. From step to step only their sums and their moment change."""
+        start = arrays["start"]
+        _, *fields, _, units = start.shape
+        stages = {name: _stage(program, name + suffix, launch.TILE) for name in ("step", "show")}
+        parts = min(_MOST_PARTS, math.ceil(units / launch.TILE))
+        # Each buffer lies in one piece, as torch's sums want it.
+        count = max(stage.buffers for stage in stages.values())
+        buffers = start.new_empty(count, *fields, *self.plan.grid.shape)
+        scalars = max(stage.scalars for stage in stages.values())
+        arrays["buffers"] = buffers.flatten(3).permute(1, 2, 0, 3)[None]
+        arrays["scalars"] = start.new_empty(1, *fields, scalars, parts)
+        others = Moment(0, 0)._asdict() | floats
+
+        bound = {}
+        for name, stage in stages.items():
+            for sums, _ in stage.passes:  # a sum has the strides of its source
+                arrays |= {each.target: arrays["buffers"][:, :, :, :1] for each in sums}
+            launches = [
+                k and launch.Launch(k, start, arrays, others, parts) for _, k in stage.passes
+            ]
+            bound[name] = [
+                self._pass(sums, own, launches, buffers)
+                for (sums, _), own in zip(stage.passes, launches, strict=True)
+            ]
+        return bound
+
+    def _pass(
+        self, sums: list[_Sum], own: launch.Launch | None, launches: list[Any], buffers: Tensor
+    ) -> _Pass:
+        steps = []
+        for source, index, transposed, target in sums:
+            readers = [each for each in launches if each and target in each.kernel.arrays]
+            places = [(each.values, each.place_of(target)) for each in readers]
+            steps.append((self._operator(index, transposed), buffers[source], places))
+        first = 0 if own is None else own.place_of(Moment._fields[0])
+        return _Pass(steps, own, slice(first, first + len(Moment._fields)))
 
     def _operator(self, index: int, transposed: bool) -> backends.Operator:
         if (index, transposed) not in self._operators:
-            weights, grid = self.model.kernels[index], self.model.field.grid
-            by_matrices = (
-                self.model.equation.filter or backends.choose(weights, grid) == "separable"
-            )
+            weights = self._kernels[index]
+            grid = self.plan.grid
+            by_matrices = self.plan.is_filter or backends.choose(weights, grid) == "separable"
             build = backends.separable if by_matrices else backends.fft
             self._operators[index, transposed] = build(weights, grid, transposed)
         return self._operators[index, transposed]
@@ -113,7 +176,8 @@ class EachStep(Way):
         periods, space = self._periods, tuple(range(-len(self._periods), 0))
         of_taps = torch.fft.irfftn(products, periods, space).roll([*map(center, periods)], space)
         for index, each in zip(kernels, of_taps.flatten(3).unbind(2), strict=True):
-            arrays[f"taps_{index}_adjoint"][0, :, :, 0].add_(each)
+            if f"taps_{index}_adjoint" in arrays:
+                arrays[f"taps_{index}_adjoint"][0, :, :, 0].add_(each)
 
 
 @functools.lru_cache(1024)
@@ -139,7 +203,6 @@ def _stage(program: Program, name: str, tile: int) -> _Stage:
         body.run(each, locations)
         if body.lines:
             others = dict.fromkeys([*Moment._fields, *arguments])
-            lines = launch.located(body.arrays) + body.lines
-            kernel = launch.kernel(f"{name}_{index}", body.arrays, others, lines)
+            kernel = launch.kernel(f"{name}_{index}", body, [*others], num_warps=8)
         passes.append((sums, kernel))
     return _Stage(passes, schedule.buffers, schedule.scalars)

@@ -1,39 +1,52 @@
 """The runner of a field whose way has been chosen."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdnf.core import observers
 from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.integrators import State
 from torchdnf.engine import chunking
-from torchdnf.engine.gpu import autograd
-from torchdnf.engine.gpu.model import Model
+from torchdnf.engine.gpu import autograd, binding
+from torchdnf.engine.gpu.binding import Arrays, Drive, Rollout
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.record import recorded
+from torchdnf.engine.spec import Course, Field
 
 _CHUNK = 2**26  # elements of noise, turns or unrecorded outputs that exist at a time
 
 
 class FusedRunner:
-    def __init__(self, model: Model, way: type[Way]) -> None:
-        grid, afferent = model.field.grid, model.equation.kernels.get("afferent")
-        with full_precision(grid.device):
-            self.model, self.way = model, way(model)
-            self._afferent = None if afferent is None else convolution(afferent, grid, "auto")
+    """Binds a way's plan to each call, and runs it.
+
+    Args:
+        dtype: of the outputs.
+        describe: gives the field, which only a call that is not direct has to ask for.
+    """
+
+    def __init__(
+        self, way: Way, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
+    ) -> None:
+        self.way = way
+        self._plan = way.plan
+        self._module = module
+        self._dtype = dtype
+        self._describe = describe
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        run, size = self._run_at_once, state.u.numel()
+        run = self._run_at_once
         if request.checkpoint and torch.is_grad_enabled():
             return chunking.checkpointed(run, state, clip, request, generator)
+        size = state.u.numel()
         span = clip.length * request.steps
-        if self.model.is_random:
-            span = max(1, _CHUNK // (size * self.model.equation.pace.substeps))
+        if self._plan.is_random:
+            span = max(1, _CHUNK // (size * self._plan.formula.terms.equation.pace.substeps))
         elif request.record is not None:
             span = request.steps * max(1, _CHUNK // size)
         return chunking.in_chunks(run, span, state, clip, request, generator)
@@ -41,26 +54,73 @@ class FusedRunner:
     def _run_at_once(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        field, kind, shape = self.model.field, type(state), state.u.shape
-        with full_precision(field.grid.device):
-            call = self.model.rollout(state, clip, request, generator, self._afferent)
-            shown, last = autograd.run(self.way, *call)
-        lead = () if request.last else (len(shown),)
+        grid = self._plan.grid
+        with full_precision(grid.device):
+            shown, last = autograd.run(self.way, *self.bind(state, clip, request, generator))
+        kind = type(state)
+        shape = state.u.shape
+        lead = () if request.last else (shown.shape[0],)
         outputs: Any
         if request.keep == "output":
-            outputs = shown.view(*lead, *shape[:2], *field.grid.shape).to(field.dtype)
+            outputs = shown.view(*lead, *shape[:2], *grid.shape).to(self._dtype)
         elif request.keep == "u":
             outputs = shown.view(*lead, *shape)
         else:
-            outputs = kind(*_variables(shown, len(state), (*lead, *shape)))
-        state = kind(*_variables(last, len(state), shape))
+            outputs = kind(*binding.variables_of(shown, len(state), (*lead, *shape)))
+        state = kind(*binding.variables_of(last, len(state), shape))
         if observers.is_watched():
-            observers.notify(field.module, clip.frame(-1).x, state)
+            observers.notify(self._module, clip.frame(-1).x, state)
         return recorded(request, outputs), state
 
+    def bind(
+        self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
+    ) -> tuple[Rollout, Arrays]:
+        plan = self._plan
+        terms = plan.formula.terms
+        is_direct = plan.is_direct and not clip.inputs and clip.timing is None
+        if is_direct:
+            drive = Drive(clip.x, terms.bias, Course(terms.equation.pace))
+        else:
+            drive = self._described(state, clip, request)
+        arrays = {"start": binding.state_array(state, plan.structure.sublayers)}
+        if drive.x is not None:
+            arrays["input"] = self._input(drive.x, state.u)
 
-def _variables(array: Tensor, count: int, shape: tuple[int, ...]) -> list[Tensor]:
-    if count == 1:
-        return [array.view(shape)]
-    each = array.shape[3] // count
-    return [array.narrow(3, k * each, each).contiguous().view(shape) for k in range(count)]
+        def prepared() -> Rollout:
+            own = drive._replace(x=arrays.get("input"))
+            return Rollout(self.way, state, clip, request, own)
+
+        if is_direct:
+            trains_input = "input" in arrays and arrays["input"].requires_grad
+            sizes = clip.length, clip.timed, request.steps, request.last, request.keep
+            key = type(self.way), sizes, drive.x is None, trains_input, torch.is_grad_enabled()
+            rollout = plan.recall(key, prepared)
+        else:
+            rollout = prepared()
+        if plan.is_random:
+            is_noisy = drive.course.pace.noise is not None
+            arrays |= binding.drawn(plan, state.u, rollout.starts[-1], is_noisy, generator)
+        return rollout, arrays | rollout.tables() | self.way.weights
+
+    def _described(self, state: State, clip: Clip, request: Request) -> Drive:
+        """For a call of which the field has to work something out."""
+        field = self._describe()
+        x, bias = field.drive(clip)
+        pace = self._plan.formula.terms.equation.pace
+        course = field.course_of(clip, pace, request.steps, len(state.u))
+        fresh = () if course.resets is None else field.fresh(clip.frame(0), state)
+        return Drive(x, bias, course, fresh)
+
+    def _input(self, x: Tensor, u: Tensor) -> Tensor:
+        plan = self._plan
+        grid = plan.grid
+        own = x.to(u.dtype)
+        kernel = plan.formula.terms.kernels.get("afferent")
+        if kernel is not None and self.way.structure.afferent is None:
+            afferent = convolution(plan.history.evaluated(kernel), grid, "auto")
+            own = afferent(own.flatten(0, -grid.ndim - 2)).unflatten(0, x.shape[: -grid.ndim - 1])
+        # As in torch's own steps, a caller may go on to change the input: ``x += field(x)``. torch
+        # forbids that for a leaf with a gradient.
+        if own is x and torch.is_grad_enabled() and not (x.is_leaf and x.requires_grad):
+            own = x.clone()
+        return binding.input_array(own, u, grid)

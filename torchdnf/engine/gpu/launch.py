@@ -3,9 +3,9 @@
 import functools
 import hashlib
 import linecache
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,62 +13,53 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchdnf.engine.codegen.emit_triton import Source
 from torchdnf.engine.gpu import lateral
 
 INTERPRETED = not isinstance(lateral.ring_sum, triton.JITFunction)
-# A thread takes one unit at a time, so that even a long equation fits its registers. The
+# In a pass a thread takes one unit at a time, so that even a long equation fits its registers. The
 # interpreter has none, and takes as long for a small tile as for a large one.
 TILE = 4096 if INTERPRETED else 256
 # One stage, since prefetching takes shared memory. No fused multiply-adds, so that a value which
-# two passes compute is the same in both, and the unit that held a maximum is found again.
-OPTIONS = {"num_warps": 8, "num_stages": 1, "enable_fp_fusion": False}
+# is computed twice is the same both times, and the unit that held a maximum is found again.
+_OPTIONS = {"num_stages": 1, "enable_fp_fusion": False}
 _AXES = ("time", "item", "channel", "layer")
-_TIMES = {"state": "{step}", "after": "{step} + 1", "white": "{step}", "turns": "{step}"}
 
 _FIND_FIELD = [
-    "field, part, parts = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.num_programs(1)",
-    "item, channel = field // channels, field % channels",
+    "field = tl.program_id(0).to(tl.int64)",
+    "item = field // channels",
+    "channel = field % channels",
+    "part = tl.program_id(1)",
+    "parts = tl.num_programs(1)",
 ]
 
 
-def located(arrays: Iterable[str], step: str = "step") -> list[str]:
-    """The lines that find this field in each of these arrays, at ``frame`` or at a step."""
-    lines = []
-    for name in sorted(arrays):
-        time = _TIMES.get(name, "frame").format(step=step)
-        offset = f"tl.cast({time}, tl.int64) * {name}_time_stride"
-        offset += f" + item * {name}_item_stride + channel * {name}_channel_stride"
-        lines.append(f"{name}_at = {name} + ({offset})")
-        lines.append(f"{name}_layer = tl.cast({name}_layer_stride, tl.int64)")
-    return lines
+class Kernel(NamedTuple):
+    """Its parameters are each of the ``arrays`` with its strides, and then the ``others``."""
+
+    function: Any
+    arrays: tuple[str, ...]
+    others: tuple[str, ...]
+    options: dict[str, Any]
 
 
-def indented(lines: Iterable[str], depth: int = 1) -> str:
-    return "\n".join("    " * depth + line for line in lines)
-
-
-def function(name: str, parameters: Iterable[str], lines: Iterable[str]) -> str:
-    return f"def {name}({', '.join(parameters)}):\n{indented(lines)}\n"
-
-
-def kernel(
-    name: str,
-    arrays: Iterable[str],
-    others: Iterable[str],
-    lines: Iterable[str],
-    called: Iterable[str] = (),
-) -> Any:
-    """Its parameters are each array with its strides, ``channels``, ``units`` and the others.
-
-    The ``called`` functions stay apart from it. Inlined, their addresses would be computed ahead of
-    the kernel's loops, and would together outgrow the registers.
-    """
-    parameters = [each for array in sorted(arrays) for each in (array, *_strides_of(array))]
-    parameters += ["channels", "units", *others]
-    parts = [f"@triton.jit(noinline=True)\n{each}" for each in called]
+def kernel(name: str, source: Source, others: Sequence[str], **options: Any) -> Kernel:
+    """The source finds its field's place in each array, as ``emit_triton`` describes."""
+    arrays = tuple(sorted(source.arrays))
+    others = ("channels", "units", *others)
+    parameters = []
+    lines = list(_FIND_FIELD)
+    for array in arrays:
+        parameters += [array, *[f"{array}_{axis}_stride" for axis in _AXES]]
+        offset = f"item * {array}_item_stride + channel * {array}_channel_stride"
+        lines.append(f"{array}_at = {array} + ({offset})")
+        lines.append(f"{array}_time = tl.cast({array}_time_stride, tl.int64)")
+        lines.append(f"{array}_layer = tl.cast({array}_layer_stride, tl.int64)")
+    parameters += others
     # One binary serves every size and address, so the one that was checked is the one that runs.
-    parts.append(f"@triton.jit(do_not_specialize={parameters})")
-    return _loaded("\n".join([*parts, function(name, parameters, [*_FIND_FIELD, *lines])]))[name]
+    head = f"@triton.jit(do_not_specialize={parameters})\ndef {name}({', '.join(parameters)}):"
+    text = "\n    ".join([head, *lines, *source.lines]) + "\n"
+    return Kernel(_loaded(text)[name], arrays, others, _OPTIONS | options)
 
 
 @functools.lru_cache(1024)
@@ -82,36 +73,86 @@ def _loaded(source: str) -> dict[str, Any]:
     return names
 
 
-def _strides_of(name: str) -> list[str]:
-    return [f"{name}_{axis}_stride" for axis in _AXES]
+class Launch:
+    """A kernel with its arguments, which can be started many times.
+
+    Args:
+        like: an array with as many fields and units as the kernel is to run on.
+        parts: how many programs share a field.
+
+    Attributes:
+        binary: what Triton has compiled, once it has been started on a card.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        like: Tensor,
+        arrays: Mapping[str, Tensor],
+        others: Mapping[str, Any],
+        parts: int = 1,
+    ) -> None:
+        _, batch, channels, _, units = like.shape
+        self.kernel = kernel
+        self.programs = batch * channels, parts, 1
+        self.binary: Any = None
+        self.values: list[Any] = []
+        for name in kernel.arrays:
+            array = arrays[name]
+            self.values += (array, *_strides(array.shape, array.stride()))
+        self.values += (channels, units, *[others[name] for name in kernel.others[2:]])
+
+    def place_of(self, name: str) -> int:
+        """Where among the ``values`` that argument is."""
+        return self.kernel.function.arg_names.index(name)
 
 
-def arguments(arrays: dict[str, Tensor], like: Tensor) -> dict[str, Any]:
-    """For as many fields and units as the array ``like`` has. Each array's units lie in a row."""
-    found: dict[str, Any] = {"channels": like.shape[2], "units": like.shape[4]}
-    for name, array in arrays.items():
-        time, *rest, _ = array.expand(-1, *like.shape[1:3], -1, -1).stride()
-        found[name] = array
-        found.update(zip(_strides_of(name), (time * (len(array) > 1), *rest), strict=True))
-    return found
+@functools.lru_cache(1024)
+def _strides(shape: tuple[int, ...], strides: tuple[int, ...]) -> list[int]:
+    """An axis of size 1 serves all frames, items or channels."""
+    return [stride if size > 1 else 0 for size, stride in zip(shape[:4], strides, strict=False)]
 
 
-def start(launched: Any, programs: tuple[int, int], given: dict[str, Any]) -> int:
-    """Launch it, and return how many bytes of registers each of its threads spills."""
-    values = [given[name] for name in launched.arg_names]
+def start(launch: Launch) -> bool:
+    """Start it, and return whether it is starved of registers."""
+    kernel = launch.kernel
+    values = launch.values
     if INTERPRETED:
-        interpret(launched, programs, values)
-        return 0
+        interpret(kernel.function, launch.programs, values)
+        return False
     with torch.cuda.device(values[0].device) if values[0].is_cuda else nullcontext():
-        return 4 * getattr(launched[programs](*values, **OPTIONS), "n_spills", 0)
+        if launch.binary is None:
+            launch.binary = kernel.function[launch.programs](*values, **kernel.options)
+        else:  # Triton need not look at each argument again to find the binary
+            launch.binary[launch.programs](*values)
+    binary = launch.binary
+    return is_starved(getattr(binary, "n_regs", 0), 4 * getattr(binary, "n_spills", 0))
 
 
-def interpret(launched: Any, programs: tuple[int, int], values: Sequence[Any]) -> None:
+def is_starved(registers: int, spilled: int) -> bool:
+    """From a thread's registers, and the bytes that it keeps in memory for lack of more.
+
+    On an H200, kernels that spill a few KB lost little. But now and then the assembler gives up,
+    and leaves a thread 32 or 64 registers. Those kernels were 3 to 8 times slower.
+    """
+    return registers <= 64 and spilled > 1024
+
+
+def has_tf32(device: torch.device) -> bool:
+    """Whether its tensor cores multiply in TF32, as NVIDIA's do from the A100 on."""
+    if INTERPRETED:
+        return True
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        target = triton.runtime.driver.active.get_current_target()
+    return target.backend == "cuda" and target.arch >= 80
+
+
+def interpret(function: Any, programs: Sequence[int], values: Sequence[Any]) -> None:
     """The interpreter reads the CPU's memory only, and computes the padding of a tile too."""
     arrays = {id(value): value for value in values if isinstance(value, Tensor)}
     copies = {key: array.cpu() for key, array in arrays.items()}
     with np.errstate(all="ignore"):
-        launched[programs](*[copies.get(id(value), value) for value in values])
+        function[programs](*[copies.get(id(value), value) for value in values])
     for key, array in arrays.items():
         if copies[key] is not array:
             array.data.copy_(copies[key])

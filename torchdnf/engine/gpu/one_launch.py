@@ -1,161 +1,184 @@
-"""A whole rollout in one launch, and its gradient in another. Each field has one program.
+"""A whole rollout in one launch, and its gradient in another.
 
-A field's maps lie in the card's memory, where its caches hold them, and a barrier ends each pass.
+Each field has one program, which keeps its state in registers from the first step to the last. On
+the way back the adjoints stay there, and the states come from the tape.
 """
 
 import functools
-import math
-from typing import Any
+from collections.abc import Iterable
 
-import torch
-from torch import Tensor
-
-from torchdnf.core.backends import matrices
-from torchdnf.core.grid import Grid
-from torchdnf.core.weights import Weights, toeplitz_line
-from torchdnf.engine.codegen.emit_triton import Body
-from torchdnf.engine.codegen.graph import Node
-from torchdnf.engine.codegen.schedule import Schedule
-from torchdnf.engine.gpu import launch
-from torchdnf.engine.gpu.model import Arrays, Model, Rollout
-from torchdnf.engine.gpu.program import Program
+from torchdnf.engine.codegen.graph import ancestors
+from torchdnf.engine.codegen.schedule import Location
+from torchdnf.engine.gpu import lateral, launch
+from torchdnf.engine.gpu.binding import Arrays, Rollout
+from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.program import Program, Stage
+from torchdnf.engine.gpu.terms import KernelForm, Terms
+from torchdnf.engine.gpu.tiles import Tile, tile_for
+from torchdnf.engine.gpu.tiling import LONGEST_SIDE, Tiling, tiling_of
 from torchdnf.engine.gpu.way import Way
-
-_LONGEST_SIDE = {1: 512, 2: 64}
-_MOST_TERMS = 16
-
-_FORWARD = """\
-for frame in range(frames):
-    begin, end = tl.load(starts + frame), tl.load(starts + frame + 1)
-    for step in range(begin, end):
-        for turn in range({turns}):
-            done = step - begin
-{step}
-    if frame >= first_shown:
-{show}
-"""
-_BACKWARD = """\
-for frames_back in range(frames):
-    frame = frames - 1 - frames_back
-    begin, end = tl.load(starts + frame), tl.load(starts + frame + 1)
-    if frame >= first_shown:
-{show}
-    for steps_back in range(end - begin):
-        for turns_back in range({turns}):
-            step, turn = end - 1 - steps_back, {turns} - 1 - turns_back
-            done = step - begin
-{step}
-"""
 
 
 class OneLaunch(Way):
     name = "one Triton kernel"
 
-    def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        grid, count = model.field.grid, len(model.kernels)
-        if model.equation.filter is None:
-            kernels = [_factors(weights, grid) for weights in model.kernels]
-        else:  # all sublayers at once, which takes fewer launches
-            factors = _factors(model.equation.kernels["kernel"], grid)
-            apart = [
-                each.unflatten(0, (-1, count)).transpose(0, 1).contiguous() for each in factors
-            ]
-            kernels = [*map(list, zip(*apart, strict=True))]
-        self.weights = {
-            f"weights_{index}_{axis}": factor[None, None]
-            for index, factors in enumerate(kernels)
-            for axis, factor in enumerate(factors)
-        }
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        key = "terms", plan.trains_kernels()
+        self._terms, self._tiling = plan.recall(key, lambda: _layout_of(plan))
+        self.weights = self._terms.arrays()
 
     @staticmethod
-    def obstacle(model: Model) -> str | None:
-        shape = model.field.grid.shape
-        if max(shape) > _LONGEST_SIDE.get(len(shape), 0):
+    def obstacle(plan: Plan) -> str | None:
+        shape = plan.grid.shape
+        if max(shape) > LONGEST_SIDE.get(len(shape), 0):
             return f"one launch is for rings up to 512 and sheets up to 64 x 64, not {shape}"
-        for weights in model.kernels:
-            rows = sum(math.prod(taps.shape[1:-1]) for taps in weights.dense)
-            if len(shape) == 2 and len(weights.separable) + rows > _MOST_TERMS:
-                return "its kernel has too many rows of taps for one launch"
+        if not lateral.CAN_LEARN_TERMS and len(shape) == 2 and plan.trains_kernels():
+            kernels = plan.kernels.values()
+            if any(w.dense or not all(term.bell for term in w.separable) for w in kernels):
+                return "one launch needs Triton 3.3 to train a kernel that is not a bell"
         return None
 
-    def run(self, rollout: Rollout, arrays: Arrays, backward: bool) -> None:
-        shape, state, starts = self.model.field.grid.shape, arrays["state"], rollout.starts
-        kernel, buffers, scalars = _kernel(rollout.program, len(shape), backward, launch.TILE)
-        lead, units = (1, *state.shape[1:3]), state.shape[4]
-        room = {
-            "buffers": state.new_empty(*lead, 1 + buffers, units),
-            "scalars": state.new_empty(*lead, 1 + scalars, 1),
+    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+        start = arrays["start"]
+        settings = rollout.program, self._terms.forms, self._tiling
+        if back:
+            kernel, room = _backward(*settings)
+        else:
+            kernel, room = _forward(*settings, "tape" in arrays)
+        if "tape" in arrays:
+            arrays = arrays | {"state": arrays["tape"], "after": arrays["tape"]}
+        lines = start.new_empty(1, *start.shape[1:3], room, 2 * max(self._tiling.shape))
+        others = {
+            "starts": rollout.starts_on_device(),
+            "frames": len(rollout.starts) - 1,
+            "first_shown": rollout.first_shown,
         }
-        given = launch.arguments(arrays | room, state) | rollout.floats
-        given |= {f"{name}_terms": factor.shape[3] for name, factor in self.weights.items()}
-        given |= {"height": shape[0], "width": shape[-1], "first_shown": rollout.first_shown}
-        given |= {"frames": len(starts) - 1, "starts": _on_device(starts, state.device)}
-        self.spills = max(self.spills, launch.start(kernel, (math.prod(lead), 1), given))
+        others |= self._terms.sizes | floats
+        self.is_starved |= launch.start(
+            launch.Launch(kernel, start, arrays | {"room": lines}, others)
+        )
 
 
-def _factors(weights: Weights, grid: Grid) -> list[Tensor]:
-    """``(C, terms, numbers)`` for each axis: a sheet's matrices, or the one line of a ring."""
-    if grid.ndim == 2:
-        return [each.flatten(2) for each in matrices(weights, grid)]
-    taps = weights.local_taps(grid.reach)
-    return [toeplitz_line(taps, grid.shape[0], grid.circular[0])[:, None]]
-
-
-def _on_device(starts: list[int], device: torch.device) -> Tensor:
-    """Without a copy from the host, if all frames are equally long."""
-    if starts == list(range(0, starts[-1] + 1, starts[1])):
-        return torch.arange(0, starts[-1] + 1, starts[1], dtype=torch.int32, device=device)
-    return torch.tensor(starts, dtype=torch.int32, device=device)
+def _layout_of(plan: Plan) -> tuple[Terms, Tiling]:
+    terms = Terms(plan.kernels, plan.history, plan.grid)
+    return terms, tiling_of(plan.grid.shape, terms.forms, launch.has_tf32(plan.grid.device))
 
 
 @functools.lru_cache(256)
-def _kernel(program: Program, ndim: int, backward: bool, tile: int) -> tuple[Any, int, int]:
-    """With the number of buffers and of scalars that it needs."""
-    names = ("step_back", "show_back") if backward else ("step", "show")
-    schedules = [Schedule(*program.stage(name)) for name in names]
-    buffers = max(schedule.buffers for schedule in schedules)
-    sizes = ["height", "width", *[f"weights_{k}_0_terms" for k in range(len(program.kernels))]]
-    arguments, functions, stages, arrays = program.form.arguments(), [], [], set[str]()
-    for name, schedule, step in zip(names, schedules, ("step", "end"), strict=True):
-        calls, used = [], set[str]()
-        for index, each in enumerate(schedule.passes):
-            body = Body(tile, 1, arguments)
-            for node in each.laterals:
-                _write_sum(body, program, schedule, node, ndim, spare=buffers)
-            body.run(each, schedule.locations)
-            body.write("tl.debug_barrier()")
-            given = [f"{array}_{what}" for array in sorted(body.arrays) for what in ("at", "layer")]
-            given += ["units", "part", "parts", *sizes, *sorted(body.arguments)]
-            functions.append(launch.function(f"{name}_{index}", given, body.lines))
-            calls.append(f"{name}_{index}({', '.join(given)})")
-            used |= body.arrays
-        stages.append(launch.located(used, step) + calls)
-        arrays |= used
-    loops = (_BACKWARD if backward else _FORWARD).format(
-        turns=program.form.turns,
-        step=launch.indented(stages[0], 3),
-        show=launch.indented(stages[1], 2),
-    )
-    others = ["starts", "frames", "first_shown", *sizes, *arguments[2:]]
-    name = "rollout_back" if backward else "rollout"
-    kernel = launch.kernel(name, arrays, others, loops.splitlines(), functions)
-    return kernel, buffers, max(schedule.scalars for schedule in schedules)
+def _forward(
+    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, is_taped: bool
+) -> tuple[launch.Kernel, int]:
+    """With the lines of scratch memory that it needs."""
+    tile = tile_for(program, kernels, tiling)
+    stages = [program.stage(name) for name in ("enter", "step", "show")]
+    enter, step, show = stages
+    layers = range(len(program.new))
+    for layer in layers:
+        tile.hold(("state", layer), tile.fetch(("start", layer)))
+        tile.held["after", layer] = tile.held["state", layer]
+    _load_numbers(tile, program, stages, timed=False)
+
+    def write_tape() -> None:
+        for layer in layers if is_taped else ():
+            tile.store(("state", layer), tile.held["state", layer])
+
+    with tile.block("for frame in range(frames)"):
+        _begin_frame(tile, program, stages, enter)
+        with tile.block("for step in range(begin, end)"):
+            tile.write("done = step - begin")
+            write_tape()
+            with tile.block(f"for turn in range({program.form.turns})"):
+                tile.run(step)
+        with tile.block("if frame >= first_shown"):
+            tile.run(show)
+    tile.times["state"] = "tl.load(starts + frames)"
+    write_tape()
+    for layer in layers:
+        tile.store(("last", layer), tile.held["state", layer])
+    return _kernel_of("rollout", tile, program, tiling)
 
 
-def _write_sum(
-    body: Body, program: Program, schedule: Schedule, node: Node, ndim: int, spare: int
-) -> None:
-    """The calls of ``lateral``'s functions for one node, which may use the buffer ``spare``."""
-    names = [f"weights_{program.kernels.index(node.setting)}_{axis}" for axis in range(ndim)]
-    shape, last = "ring", [*[body.address((name, 0)) for name in names], "width"]
-    if ndim == 2:
-        shape, sizes = "sheet", [f"{names[0]}_terms", "height", "width"]
-        last = [body.address(("buffers", spare)), *last[:2], *sizes]
-    target = body.address(schedule.locations[node])
-    sources = [body.address(schedule.sources[arg]) for arg in node.args]
-    function = "sum" if node.op == "lateral" else "back"
-    body.write(f"{shape}_{function}({', '.join([target, sources[0], *last])})")
-    if node.op == "lateral_back" and program.form.trains_kernels:
-        adjoints = [body.address((f"{name}_adjoint", 0)) for name in names]
-        body.write(f"{shape}_learn({', '.join([*adjoints, *sources, *last])})")
+@functools.lru_cache(256)
+def _backward(
+    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling
+) -> tuple[launch.Kernel, int]:
+    form = program.form
+    tile = tile_for(program, kernels, tiling, learns=form.trains_kernels)
+    stages = [program.stage(name) for name in ("enter", "step_back", "show_back", "enter_back")]
+    enter, step, show, leave = stages
+    layers = range(len(program.new))
+    for layer in layers:
+        tile.hold(("state_adjoint", layer), tile.fetch(("last_adjoint", layer)))
+    _load_numbers(tile, program, stages, timed=False)
+
+    # What is added up, and whether each is a map. A timed one starts afresh in each frame.
+    sums = {("input_adjoint", layer): True for layer in range(form.inputs) if form.trains_input}
+    for stage in (step, show, leave):
+        sums |= {at: node.is_map for at, node in stage.results.items() if at[0] != "state_adjoint"}
+    of_drive = sums.pop(("drive_adjoint", 0), None)
+    timed = {at: is_map for at, is_map in sums.items() if at[0][: -len("_adjoint")] in form.timed}
+    lasting = {at: is_map for at, is_map in sums.items() if at not in timed}
+
+    _clear(tile, lasting)
+    with tile.block("for frames_back in range(frames)"):
+        tile.write("frame = frames - 1 - frames_back")
+        _begin_frame(tile, program, stages, enter if _inputs([step], "drive") else Stage({}, []))
+        _clear(tile, timed | ({("drive_adjoint", 0): True} if of_drive else {}))
+        with tile.block("if frame >= first_shown"):
+            tile.times["state"] = "end"
+            tile.run(show)
+        tile.times["state"] = "step"
+        with tile.block("for steps_back in range(end - begin)"):
+            tile.write("step = end - 1 - steps_back")
+            tile.write("done = step - begin")
+            with tile.block(f"for turns_back in range({form.turns})"):
+                tile.write(f"turn = {form.turns - 1} - turns_back")
+                tile.run(step)
+        if of_drive:
+            tile.run(leave)
+        _store(tile, timed)
+    _store(tile, lasting | {("state_adjoint", layer): True for layer in layers})
+    tile.finish()
+    return _kernel_of("rollout_back", tile, program, tiling)
+
+
+def _begin_frame(tile: Tile, program: Program, stages: list[Stage], enter: Stage) -> None:
+    tile.write("begin = tl.load(starts + frame)")
+    tile.write("end = tl.load(starts + frame + 1)")
+    _load_numbers(tile, program, stages, timed=True)
+    _clear(tile, dict.fromkeys(enter.results, True))
+    tile.run(enter)
+
+
+def _load_numbers(tile: Tile, program: Program, stages: list[Stage], timed: bool) -> None:
+    """Outside the loops in which they stay the same, so that the compiler moves their uses out."""
+    if timed == ("numbers" in program.form.timed):
+        for location in _inputs(stages, "numbers"):
+            tile.hold(location, f"tl.load({tile.address(location)})")
+
+
+def _inputs(stages: Iterable[Stage], name: str) -> list[Location]:
+    roots = [node for stage in stages for node in (*stage.results.values(), *stage.effects)]
+    inputs = [node.setting for node in ancestors(roots) if node.op == "input"]
+    return [location for location in inputs if location[0] == name]
+
+
+def _clear(tile: Tile, sums: dict[Location, bool]) -> None:
+    for location, is_map in sums.items():
+        tile.hold(location, tile.zeros if is_map else "tl.cast(0.0, tl.float32)")
+
+
+def _store(tile: Tile, sums: dict[Location, bool]) -> None:
+    for location, is_map in sums.items():
+        if is_map:
+            tile.store(location, tile.held[location])
+        else:
+            tile.write(f"tl.store({tile.address(location)}, {tile.held[location]})")
+
+
+def _kernel_of(
+    name: str, tile: Tile, program: Program, tiling: Tiling
+) -> tuple[launch.Kernel, int]:
+    others = ["starts", "frames", "first_shown", *tile.sizes, *program.form.arguments()[2:]]
+    return launch.kernel(name, tile, others, **tiling.options), tile.room

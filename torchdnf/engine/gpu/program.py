@@ -2,7 +2,8 @@
 
 A rollout has two stages. ``step`` goes from ``state`` to ``after``, which are neighbours on a tape,
 or without gradients the same memory. ``show`` writes a frame's ``output``. Each has a stage for its
-gradient, which reads the tape and computes the rest again.
+gradient, which reads the tape and computes the rest again. With an afferent kernel there is a third
+stage, ``enter``, which makes a frame's ``drive`` from its ``input``.
 """
 
 import functools
@@ -24,25 +25,32 @@ class Form(NamedTuple):
         operands: the key and the kind of each that is a tensor. The equation's own have their
             places as keys. The others are ``"noise"``, ``"counts"``, ``"resets"``, and for a
             variable ``("fresh", index)``, ``("low", index)`` and ``("high", index)``.
-        floats: the places of the equation's operands that are plain numbers.
+        logs: the keys of those that the table holds as logarithms.
+        floats: the keys of the operands that are plain numbers. One with the key
+            ``("factor", key)`` multiplies the operand with that key.
+        timed: the arrays that may differ from frame to frame.
         inputs: the layers of the input: none, one for all sublayers, or one for each.
         recorded: how many variables a frame shows. With none, it shows the field's output.
         turns: into how many blocks the units of a step are divided.
+        has_own_times: whether the call sets the length of each step, which may then be zero.
     """
 
     structure: Structure | bayes.Structure
     operands: tuple[tuple[Hashable, Kind], ...]
-    floats: tuple[int, ...]
+    logs: tuple[Hashable, ...]
+    floats: tuple[Hashable, ...]
+    timed: frozenset[str]
     variables: int
     inputs: int
     recorded: int
     turns: int
+    has_own_times: bool
     trains_input: bool
     trains_kernels: bool
 
     def arguments(self) -> list[str]:
         """The inputs that are in no array. ``done`` counts the steps that this frame has had."""
-        return ["done", "turn", *[f"given_{place}" for place in self.floats]]
+        return ["done", "turn", *[f"given_{index}" for index in range(len(self.floats))]]
 
 
 class Stage(NamedTuple):
@@ -57,6 +65,7 @@ class Program:
 
     Attributes:
         new, shown: the layers of the next state and of the output, from those of ``state``.
+        drive: those of the input after the afferent kernel, from ``input``. Empty without one.
     """
 
     def __init__(self, form: Form) -> None:
@@ -65,12 +74,18 @@ class Program:
         columns, self._trained = lower.columns(graph, tuple(kind for _, kind in form.operands))
         self._operands = {key: own for (key, _), own in zip(form.operands, columns, strict=True)}
         self._done, self._turn, *floats = (graph.input(n, is_map=False) for n in form.arguments())
-        self._operands |= {place: [node] for place, node in zip(form.floats, floats, strict=True)}
+        self._operands |= {key: [node] for key, node in zip(form.floats, floats, strict=True)}
+        for key, _ in form.operands:
+            self._operands[key] = [self._restored(key, node) for node in self._operands[key]]
         self._state = self._layers("state", form.variables * self._sublayers)
         self._input = self._layers("input", form.inputs)
         self._trained += self._input if form.trains_input else []
         self._turns = repeated(self._layers("turns", self._sublayers), len(self._state))
+        has_afferent = form.inputs > 0 and "afferent" in self.kernels
+        self._drive = self._layers("drive", 1) if has_afferent else self._input
 
+        self._step = self._lowered(self._after_reset(self._turn.equals(0)))
+        self.drive: list[Node] = [self._step.afferent] if has_afferent else []  # type: ignore[union-attr, list-item]
         self.new = self._stepped(self._after_reset(self._turn.equals(0)))
         self.shown = self._state[: form.recorded * self._sublayers]
         self.shown = self.shown or [self._lowered(self._state).output]
@@ -81,11 +96,24 @@ class Program:
             return Stage(_stored("output", self.shown), [])
         if name == "step":
             return self._within_step(Stage(_stored("after", self.new), []))
+        if name == "enter":
+            return Stage(_stored("drive", self.drive), [])
         later = self._layers("state_adjoint", len(self._state))
         if name == "step_back":
-            return self._within_step(self._back(self.new, later))
+            return self._within_step(self._back(self._seeds_of_step(later), self._state))
+        if name == "enter_back":
+            seeds = [*zip(self.drive, self._layers("drive_adjoint", len(self.drive)), strict=True)]
+            return self._back(seeds, [])
         of_output = self._layers("output_adjoint", len(self.shown))
-        return self._back(self.shown + self._state, of_output + later)
+        seeds = [*zip(self.shown + self._state, of_output + later, strict=True)]
+        return self._back(seeds, self._state)
+
+    def _restored(self, key: Hashable, column: Node) -> Node:
+        """An operand from what the table holds of it."""
+        value = column.call("exp") if key in self.form.logs else column
+        for factor in self._operands.get(("factor", key), []):
+            value = factor * value
+        return value
 
     def _layers(self, name: str, count: int) -> list[Node]:
         return [self._graph.input(name, layer) for layer in range(count)]
@@ -103,7 +131,7 @@ class Program:
 
     def _lowered(self, state: list[Node]) -> lower.Lowered | bayes.Lowered:
         form, count = self.form, self._sublayers
-        drive = self._input or [self._graph.apply("spread", [0])]
+        drive = self._drive or [self._graph.apply("spread", [0])]
         if "noise" in self._operands:
             deviations, white = self._operands["noise"], self._layers("white", count)
             terms = zip(repeated(drive, count), repeated(deviations, count), white, strict=True)
@@ -122,7 +150,7 @@ class Program:
         layers = []
         bounds = zip(self._of_variables("low"), self._of_variables("high"), strict=True)
         for old, new, turn, (low, high) in zip(
-            state, self._lowered(state).new, self._turns, bounds, strict=True
+            state, self._step.new, self._turns, bounds, strict=True
         ):
             if low is not None:
                 new = new.call("maximum", low, setting=0.5).call("minimum", high, setting=0.5)
@@ -133,11 +161,20 @@ class Program:
             layers.append(new.as_map())
         return layers
 
-    def _back(self, nodes: list[Node], of_nodes: list[Node]) -> Stage:
-        seeds = list(zip(nodes, of_nodes, strict=True))
-        found, laterals = adjoints(seeds, [*self._state, *self._trained])
+    def _seeds_of_step(self, later: list[Node]) -> list[tuple[Node, Node]]:
+        """The tape tells the slope of a plain Euler step, which saves its lateral sums."""
+        step = self._step
+        is_plain = self.new == step.new and not self.form.has_own_times
+        if is_plain and isinstance(step, lower.Lowered) and step.is_euler:
+            return step.euler_seeds(later)
+        return [*zip(self.new, later, strict=True)]
+
+    def _back(self, seeds: list[tuple[Node, Node]], state: list[Node]) -> Stage:
+        """It finds the adjoints of all that is trained, and replaces those of ``state``."""
+        drive = self._drive if self.drive else []
+        found, laterals = adjoints(seeds, [*state, *drive, *self._trained])
         zero = self._graph.apply("spread", [0])
-        of_state = _stored("state_adjoint", [found.get(layer, zero) for layer in self._state])
+        of_state = _stored("state_adjoint", [found.get(layer, zero) for layer in state])
         return Stage(lower.summed(found) | of_state, laterals if self.form.trains_kernels else [])
 
     def _within_step(self, stage: Stage) -> Stage:

@@ -4,23 +4,40 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import nn
 
+from torchdnf.core.backends import full_precision
 from torchdnf.core.integrators import State
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.formula import Formula
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
-from torchdnf.engine.gpu.model import Model
+from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request, Runner, Unsupported
 from torchdnf.engine.spec import Field
 
 
+def require_kernels(field: Field, cache: Cache) -> None:
+    """Raise ``Unsupported`` if no kernel can run the field, whatever its equation is."""
+    if field.update == "async":
+        raise Unsupported('its update is "async", which moves one unit at a time')
+    if field.backend not in ("auto", "triton"):
+        raise Unsupported(f'it has backend="{field.backend}"')
+    if field.in_time is not None:
+        raise Unsupported("it is a filter with a velocity or a dt")
+    if cache.has_hooked_part():
+        raise Unsupported("one of its parts has a hook")
+    if reason := card.obstacle(field.grid, field.backend == "triton"):
+        raise Unsupported(reason)
+
+
 class DeviceRunner:
-    """It raises ``Unsupported`` if no kernel can run the field.
+    """A plan, for one call of a layer.
 
     Args:
-        formula: finds the field's, or makes it.
+        dtype: of the outputs.
+        describe: gives the field, which a direct call of a checked kernel does not ask for.
         report: is told what runs the field.
     """
 
@@ -28,42 +45,38 @@ class DeviceRunner:
 
     def __init__(
         self,
-        field: Field,
-        state: State,
-        cache: Cache,
-        formula: Callable[[], Formula],
-        report: Callable[[str], None],
+        plan: Plan,
+        module: nn.Module,
+        dtype: torch.dtype,
+        describe: Callable[[], Field],
+        report: Callable[[str], None] = lambda _: None,
     ) -> None:
-        if field.update == "async":
-            raise Unsupported('its update is "async", which moves one unit at a time')
-        if field.backend not in ("auto", "triton"):
-            raise Unsupported(f'it has backend="{field.backend}"')
-        if field.in_time is not None:
-            raise Unsupported("it is a filter with a velocity or a dt")
-        if cache.has_hooked_part():
-            raise Unsupported("one of its parts has a hook")
-        if reason := card.obstacle(field.grid, field.backend == "triton"):
-            raise Unsupported(reason)
-        self._model = Model(field, state, cache, formula())
+        self.plan = plan
+        self.noisy = plan.is_random
+        self._module = module
+        self._dtype = dtype
+        self._describe = describe
         self._report = report
         self._runners: dict[Any, Runner] = {}
-        self.noisy = self._model.is_random
 
     @property
     def largest_gain(self) -> float:
-        return self._model.equation.pace.gains()[1]
+        return self.plan.history.evaluated(self.plan.formula.terms.equation.pace).gains()[1]
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        from torchdnf.engine.gpu.choice import choose  # which imports Triton
+        from torchdnf.engine.gpu import choice  # which imports Triton
 
-        model = self._model
-        way, explanation = choose(model, state, clip, request)
-        if (key := (way, torch.is_grad_enabled())) not in self._runners:
+        way, explanation = choice.choose(self.plan, self._describe, state, clip, request)
+        key = way, torch.is_grad_enabled()
+        if key not in self._runners:
             self._report(explanation)
-            if way is None:
-                self._runners[key] = TorchRunner(model.field, model.equation)
-            else:
-                self._runners[key] = FusedRunner(model, way)
+            self._runners[key] = self._runner_of(way)
         return self._runners[key].run(state, clip, request, generator)
+
+    def _runner_of(self, way: type[Way] | None) -> Runner:
+        with full_precision(self.plan.grid.device):
+            if way is None:
+                return TorchRunner(self._describe(), self.plan.formula.evaluated().equation)
+            return FusedRunner(way(self.plan), self._module, self._dtype, self._describe)

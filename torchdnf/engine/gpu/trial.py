@@ -2,9 +2,11 @@
 
 They run on a copy of the module and on a made-up input, and leave every random stream as it was.
 So the user's tensors, their hooks and their gradients never take part.
+
+The steps in torch need many times the memory of a kernel. So a trial takes fewer steps than the
+call, and if need be fewer items of its batch, until it needs no more memory than the call itself.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,41 +15,55 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import internals, observers, random
+from torchdnf.core.backends import full_precision
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine import host
 from torchdnf.engine.cache import cache_of
-from torchdnf.engine.eager.steps import TorchRunner
+from torchdnf.engine.eager.steps import BLOCKS, TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
-from torchdnf.engine.gpu.model import Model, formula_of
+from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
 
 _CHECKED_STEPS = 3
 _REPEATS = 3
+# The memory of torch's steps, in states: at the least, and for each evaluation with gradients.
+_STATES_IN_TORCH = 12
 
 
 class Trial:
     """For a call like this one. A way of ``None`` stands for the steps in torch.
 
     Attributes:
-        spills: the most bytes of registers that a thread spilled in the last run of a way.
+        is_starved: whether the last run of a way had too few registers to be fast.
     """
 
     def __init__(
         self, field: Field, state: State, clip: Clip, request: Request, training: bool
     ) -> None:
-        self._field, self._training, self._device = field, training, field.grid.device
-        self._keep, self._steps, self.spills = request.keep, request.steps, 0
+        self._field = field
+        self._training = training
+        self._device = field.grid.device
+        self._request = request
+        self._timed = clip.timed
+        self._length = clip.length
+        self.is_starved = False
+        self._expected: list[Tensor] | None = None
+        self._plan: Plan | None = None
+        items, self._most_steps = _affordable(field, len(state.u), clip, request, training)
+
+        def first_items(tensor: Tensor, trained: bool = False) -> Tensor:
+            return self._copy(tensor[:items], trained)
+
         with self._apart():
             copies = {id(t): self._copy(t) for t in cache_of(field.module).tensors}
             self._module: Any = host.with_tensors(field.module, copies)
-            self._state = type(state)(*[self._copy(each, training) for each in state])
-            self._frame = clip.frame(0).map(self._copy)
-            self._weights, self._timed = list(copies.values()), clip.timed
-        self._expected: list[Tensor] | None = None
+            self._weights = list(copies.values())
+            self._state = type(state)(*[first_items(each, training) for each in state])
+            self._frame = clip.frame(0).map(first_items)
 
     def gap(self, way: type[Way]) -> float | None:
         """How far its results lie from torch's, as a share of their size. ``None`` if torch's own
@@ -69,10 +85,7 @@ class Trial:
             clip, request = self._call(steps)
             for _ in range(1 + _REPEATS):
                 began = card.clock(self._device)
-                try:
-                    self._run(way, clip, request, None)
-                except torch.OutOfMemoryError:
-                    return math.inf
+                self._run(way, clip, request, None)
                 times.append(card.clock(self._device) - began)
         return min(times[1:])
 
@@ -90,8 +103,9 @@ class Trial:
         field, state = self._module.describe_run(clip, self._state, *variant)
         field, runner = field._replace(update=self._field.update), None
         if way is not None:
-            cache = cache_of(self._module)
-            runner = FusedRunner(Model(field, state, cache, formula_of(field, state, cache)), way)
+            if self._plan is None or not self._plan.formula.may_be_kept:
+                self._plan = Plan(field, state, cache_of(self._module))
+            runner = FusedRunner(way(self._plan), self._module, field.dtype, lambda: field)
         outputs, last = (runner or TorchRunner(field)).run(state, clip, request, generator)
         found = [tensors(outputs), tensors(last)]
         if self._training:
@@ -101,13 +115,17 @@ class Trial:
             given = [self._made_up(t) for t in results]
             flat = torch.autograd.grad(results, sum(trained, []), given, materialize_grads=True)
             found += [list(flat[: len(trained[0])]), list(flat[len(trained[0]) :])]
-        self.spills = 0 if runner is None else runner.way.spills
+        self.is_starved = runner is not None and runner.way.is_starved
         return [[t.detach() for t in group] for group in found]
 
     def _call(self, steps: int) -> tuple[Clip, Request]:
         """Of about so many steps, with frames that are held as the user's are."""
-        hold = min(self._steps, steps)
-        clip, frames = self._frame, steps // hold
+        if self._training:
+            steps = min(steps, self._most_steps)
+        # Without gradients only the frames take memory, so a few are held for longer.
+        frames = min(self._length, self._most_steps, max(2, steps // self._request.steps))
+        hold = max(1, steps // frames)
+        clip = self._frame
         if self._timed:
             clip = clip.map(lambda t: t.expand(frames, *t.shape))._replace(timed=True)
         if clip.timing is not None:  # no frame is skipped, and only the last has a reset
@@ -119,7 +137,7 @@ class Trial:
             clip = clip._replace(timing=Timing(mask, reset, dt))
         if clip.x is not None:
             clip = clip._replace(x=self._made_up(clip.x).requires_grad_(clip.x.requires_grad))
-        return clip._replace(length=frames), Request(hold, keep=self._keep)
+        return clip._replace(length=frames), Request(hold, keep=self._request.keep)
 
     def _copy(self, tensor: Tensor, trained: bool = False) -> Tensor:
         """Half precision becomes float32, in which the kernels compute."""
@@ -136,5 +154,23 @@ class Trial:
         # A checkpoint around the caller must not see these tensors, which it would not see again.
         unsaved = internals.unhooked_saving()
         with streams, unsaved, observers.unwatched(), torch.inference_mode(False):  # noqa: SIM117
-            with torch.set_grad_enabled(self._training):
+            with torch.set_grad_enabled(self._training), full_precision(self._device):
                 yield
+
+
+def _affordable(
+    field: Field, batch: int, clip: Clip, request: Request, training: bool
+) -> tuple[int, int]:
+    """The items and the steps with which torch's steps need about the memory of the call."""
+    steps = clip.length * request.steps
+    shown = 1 if request.last else clip.length
+    states = 3 + shown  # which the call needs for each item
+    each_step = 2
+    if training:
+        states += steps + (clip.length if clip.timed else 1)
+        turns = 1 if field.update == "sync" else BLOCKS
+        stages = 4 if getattr(field.module, "integrator", None) == "rk4" else 1
+        each_step += _STATES_IN_TORCH * turns * stages
+    least_steps = min(2, steps)
+    items = min(batch, max(1, batch * states // (_STATES_IN_TORCH + each_step * least_steps)))
+    return items, max(least_steps, (batch * states // items - _STATES_IN_TORCH) // each_step)

@@ -1,30 +1,38 @@
 """What the two ways to run a program have in common."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from torchdnf.engine.gpu.model import Arrays, Model, Rollout
+from torchdnf.engine.gpu.binding import Arrays, Rollout
+from torchdnf.engine.gpu.plan import Plan
 
 
 class Way(abc.ABC):
-    """Runs the rollouts of one model.
+    """Runs the rollouts of one plan, with the weights that its kernels have now.
 
     Attributes:
+        structure: the plan's. It has no afferent kernel if this way leaves that to torch.
         weights: the kernels, as arrays whose gradients this way can find.
-        spills: the most bytes of registers that a thread of its launches has spilled.
+        is_starved: whether one of its launches had too few registers to be fast.
     """
 
     name: ClassVar[str]
     weights: Arrays
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.spills = model, 0
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.structure: Any = plan.structure
+        self.is_starved = False
 
     @staticmethod
     @abc.abstractmethod
-    def obstacle(model: Model) -> str | None:
-        """Why it cannot run the model."""
+    def obstacle(plan: Plan) -> str | None:
+        """Why it cannot run the plan."""
 
     @abc.abstractmethod
-    def run(self, rollout: Rollout, arrays: Arrays, backward: bool) -> None:
-        """Fill ``after`` and ``output``. Or, ``backward``, add to each array's ``NAME_adjoint``."""
+    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+        """Go from ``start`` to ``last``, and fill ``output`` and the ``tape``, if there is one.
+
+        On the way ``back`` it fills ``state_adjoint``, which is that of ``start``, and
+        ``input_adjoint``. It adds to the other arrays named ``NAME_adjoint``, which are zero.
+        """

@@ -55,7 +55,7 @@ class Plan:
         self.launches: dict[Any, Any] = {}
         self._programs: dict[Any, Program] = {}
         describe_filter = functools.partial(bayes.described, grid=grid, training=training)
-        self.formula = Formula(field, state, cache, describe_filter, lasting=field.in_time is None)
+        self.formula = Formula(field, state, cache, describe_filter)
         terms = self.formula.terms
         equation = terms.equation
         self.structure = terms.structure

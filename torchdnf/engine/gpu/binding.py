@@ -1,0 +1,231 @@
+"""Lays the tensors of one call out as the kernels take them.
+
+Every tensor becomes an *array*: ``(time, batch, channels, layers, units)``, with size 1 along each
+of the first three axes that it does not vary along. The layers of a state are the sublayers of each
+of its variables in turn. The operands lie side by side in two arrays, ``numbers`` and ``maps``.
+
+A ``Rollout`` says where everything goes. It holds no value, so a plan can keep it for later calls.
+"""
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.grid import Grid
+from torchdnf.core.integrators import State
+from torchdnf.core.modules import tensors
+from torchdnf.engine.codegen.lower import kind_of
+from torchdnf.engine.codegen.recording import Operand, against
+from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.program import Form, program_of
+from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.recipe import History
+from torchdnf.engine.spec import Course
+
+if TYPE_CHECKING:
+    from torchdnf.engine.gpu.way import Way
+
+Arrays = dict[str, Tensor]
+
+
+class Moment(NamedTuple):
+    """When a stage runs. ``step`` counts within the rollout, and ``done`` within the frame."""
+
+    frame: int
+    step: int
+    done: int = 0
+    turn: int = 0
+
+
+class Table:
+    """Makes one array of some operands, in one launch. ``space`` is the shape of each layer."""
+
+    def __init__(
+        self, operands: Sequence[Operand], history: History, grid: Grid, space: Sequence[int]
+    ) -> None:
+        values = tensors([operand.value for operand in operands])
+        self._grid = grid
+        self._recipe = history.recipe(values)
+        self._extents = [operand.extent or (1,) * (4 + len(space)) for operand in operands]
+        lead = [max(extent[axis] for extent in self._extents) for axis in range(3)]
+        self.frames = lead[0]
+        self._shape = (*lead, -1, *space)
+        self._converts = any((v.dtype, v.device) != (grid.dtype, grid.device) for v in values)
+        self._are_single = all(value.numel() == 1 for value in values)
+
+    def array(self) -> Tensor:
+        values = self._recipe.run(self._recipe.leaves)
+        if self._converts:
+            values = [value.to(self._grid.device, self._grid.dtype) for value in values]
+        if self._are_single:
+            numbers = [value.view(()) if value.ndim else value for value in values]
+            return torch.stack(numbers).view(1, 1, 1, -1, 1)
+        pairs = zip(values, self._extents, strict=True)
+        layers = [value.reshape(extent).expand(self._shape) for value, extent in pairs]
+        return torch.cat(layers, 3).flatten(4)
+
+
+class Drive(NamedTuple):
+    """What a call adds to its plan. ``fresh`` is the state that its resets start from."""
+
+    x: Tensor | None
+    bias: Tensor
+    course: Course
+    fresh: Sequence[Tensor] = ()
+
+
+class Rollout:
+    """The settings of one kind of call. ``drive.x`` is the array of its input.
+
+    Attributes:
+        starts: the first step of each frame, and then the number of steps.
+        first_shown: the first frame whose output is kept.
+    """
+
+    def __init__(
+        self, way: "Way", state: State, clip: Clip, request: Request, drive: Drive
+    ) -> None:
+        plan = way.plan
+        grid = plan.grid
+        training = torch.is_grad_enabled()
+        course = drive.course
+        holds = course.longest or [request.steps * course.pace.substeps] * clip.length
+        self.starts = [0, *itertools.accumulate(holds)]
+        self.first_shown = clip.length - 1 if request.last else 0
+        self._history = plan.history
+        self._device = grid.device
+        self._starts_on_device: Tensor | None = None
+
+        floats: dict[Hashable, Any] = {}
+        stored: dict[Hashable, Operand] = {}
+        logs = []
+        for key, (value, extent) in _operands(plan, state, drive).items():
+            # A number on the CPU counts as plain too, since copying it would make the host wait.
+            if isinstance(value, float) or not (value.device == grid.device or value.requires_grad):
+                floats[key] = value
+                continue
+            origin = plan.history.origin(value)  # a kernel does the rest, which saves launches
+            stored[key] = Operand(origin.base, extent)
+            if origin.is_log:
+                logs.append(key)
+            if origin.factor != 1:
+                floats["factor", key] = origin.factor
+        kinds = {key: kind_of(operand, training) for key, operand in stored.items()}
+        self._tables = {}
+        for name, space in (("numbers", [1] * grid.ndim), ("maps", grid.shape)):
+            own = [stored[key] for key, kind in kinds.items() if kind.per_unit == (name == "maps")]
+            if own:
+                self._tables[name] = Table(own, plan.history, grid, space)
+
+        timed = {"input"} if clip.timed else set()
+        timed |= {name for name, table in self._tables.items() if table.frames > 1}
+        form = Form(
+            way.structure,
+            tuple(kinds.items()),
+            logs=tuple(logs),
+            floats=tuple(floats),
+            timed=frozenset(timed),
+            variables=len(state),
+            inputs=0 if drive.x is None else drive.x.shape[3],
+            recorded={"output": 0, "u": 1, "state": len(state)}[request.keep],
+            turns=plan.turns,
+            has_own_times=clip.dt is not None,
+            trains_input=training and drive.x is not None and drive.x.requires_grad,
+            trains_kernels=any(array.requires_grad for array in way.weights.values()),
+        )
+        self.program = program_of(form)
+        self._floats = dict(zip(form.arguments()[2:], floats.values(), strict=True))
+        self._has_host_tensors = bool(tensors(floats))
+
+    def tables(self) -> Arrays:
+        return {name: table.array() for name, table in self._tables.items()}
+
+    def floats(self) -> dict[str, float]:
+        """The operands that are plain numbers, by their names in the kernels."""
+        if not self._has_host_tensors:
+            return self._floats
+        values = self._history.evaluated(self._floats)
+        return {name: float(value) for name, value in values.items()}
+
+    def starts_on_device(self) -> Tensor:
+        """Without a copy from the host, if all frames are equally long."""
+        if self._starts_on_device is None:
+            options: dict[str, Any] = {"dtype": torch.int32, "device": self._device}
+            even = range(0, self.starts[-1] + 1, self.starts[1])
+            if self.starts == list(even):
+                self._starts_on_device = torch.arange(0, even.stop, even.step, **options)
+            else:
+                self._starts_on_device = torch.tensor(self.starts, **options)
+        return self._starts_on_device
+
+    def stages(self) -> Iterator[tuple[str, Moment]]:
+        for frame, (first, end) in enumerate(itertools.pairwise(self.starts)):
+            for step, turn in itertools.product(range(first, end), range(self.program.form.turns)):
+                yield "step", Moment(frame, step, step - first, turn)
+            if frame >= self.first_shown:
+                yield "show", Moment(frame, end)
+
+
+def _operands(plan: Plan, state: State, drive: Drive) -> dict[Hashable, Operand]:
+    """By the keys that ``Form`` lists."""
+    terms = plan.formula.terms
+    course = drive.course
+    axes = state.u.ndim
+    given: dict[Hashable, Tensor | None] = {"noise": course.pace.noise}
+    if not plan.is_filter:
+        given |= dict(enumerate([drive.bias, *course.pace.sizes]))
+    for name, by_item in (("counts", course.counts), ("resets", course.resets)):
+        given[name] = None if by_item is None else by_item[(..., *[None] * (axes - 1))]
+    for index, bounds in enumerate(terms.equation.bounds):
+        given["low", index], given["high", index] = bounds or (None, None)
+    given |= {("fresh", index): variable for index, variable in enumerate(drive.fresh)}
+    operands = dict[Hashable, Operand](enumerate(terms.operands))
+    for key, tensor in given.items():
+        if tensor is not None:
+            operands[key] = against(tensor, axes, plan.grid.ndim)
+    return operands
+
+
+def input_array(x: Tensor, u: Tensor, grid: Grid) -> Tensor:
+    extent = against(x, u.ndim, grid.ndim).extent or (1,) * (4 + grid.ndim)
+    if extent[4:] == grid.shape:
+        return x.reshape(*extent[:4], -1)
+    return x.reshape(extent).expand(*extent[:4], *grid.shape).flatten(4)
+
+
+def state_array(state: State, layers: int) -> Tensor:
+    """A copy, since the caller may go on to change the state. Each variable has ``layers``."""
+    return torch.stack(state, 2).reshape(1, *state.u.shape[:2], len(state) * layers, -1)
+
+
+def variables_of(array: Tensor, count: int, shape: Sequence[int]) -> list[Tensor]:
+    """The ``count`` variables in the array of a state, each in this shape."""
+    if count == 1:
+        return [array.view(shape)]
+    return [each.contiguous().view(shape) for each in array.chunk(count, 3)]
+
+
+def drawn(
+    plan: Plan, u: Tensor, steps: int, is_noisy: bool, generator: torch.Generator | None
+) -> Arrays:
+    """The white noise and the turns of all steps.
+
+    A GPU draws each in one launch. The CPU draws step by step, which gives the numbers that the
+    steps in torch get.
+    """
+    source = u.device if generator is None else generator.device
+    draws = steps if source.type == "cpu" else 1
+    shape = steps // draws, *u.shape[:2], plan.structure.sublayers, *plan.grid.shape
+    options: dict[str, Any] = {"generator": generator, "device": source}
+    found: dict[str, list[Tensor]] = {}
+    for _ in range(draws):
+        if is_noisy:
+            found.setdefault("white", []).append(torch.randn(shape, dtype=u.dtype, **options))
+        if plan.turns > 1:
+            turns = torch.randint(plan.turns, shape, dtype=torch.uint8, **options)
+            found.setdefault("turns", []).append(turns)
+    joined = {name: own[0] if draws == 1 else torch.cat(own) for name, own in found.items()}
+    return {name: array.to(u.device).flatten(4) for name, array in joined.items()}

@@ -138,13 +138,13 @@ def is_starved(registers: int, spilled: int) -> bool:
     return registers <= 64 and spilled > 1024
 
 
-def has_tf32(device: torch.device) -> bool:
-    """Whether its tensor cores multiply in TF32, as NVIDIA's do from the A100 on."""
+def capability(device: torch.device) -> int:
+    """NVIDIA's number for the card's generation, such as 80 for an A100. Other cards have 0."""
     if INTERPRETED:
-        return True
+        return 90
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         target = triton.runtime.driver.active.get_current_target()
-    return target.backend == "cuda" and target.arch >= 80
+    return target.arch if target.backend == "cuda" else 0
 
 
 def interpret(function: Any, programs: Sequence[int], values: Sequence[Any]) -> None:

@@ -62,7 +62,8 @@ class OneLaunch(Way):
 
 def _layout_of(plan: Plan) -> tuple[Terms, Tiling]:
     terms = Terms(plan.kernels, plan.history, plan.grid)
-    return terms, tiling_of(plan.grid.shape, terms.forms, launch.has_tf32(plan.grid.device))
+    capability = launch.capability(plan.grid.device)
+    return terms, tiling_of(plan.grid.shape, plan.layers, terms.forms, capability)
 
 
 @functools.lru_cache(256)

@@ -31,6 +31,7 @@ class Plan:
     Attributes:
         kernels: the terms with taps of each kernel, by the structure's names.
         kernel_leaves: the parameters and buffers that those are made from.
+        layers: of its state, which are the sublayers of all its variables.
         turns: into how many blocks the units of a step are divided.
         is_direct: whether a kernel can take an input as it comes, with no call of the field.
         is_trained: whether one of its tensors needs a gradient.
@@ -46,6 +47,7 @@ class Plan:
         terms = self.formula.terms
         equation = terms.equation
         self.structure = terms.structure
+        self.layers = len(state) * terms.structure.sublayers
         self.is_filter = equation.filter is not None
         self.kernels = {name: _taps_of(terms.kernels[name]) for name in self.structure.kernels()}
         for weights in self.kernels.values():

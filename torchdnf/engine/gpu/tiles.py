@@ -149,7 +149,6 @@ class Sheet(Tile):
         self.write("inside = (row < height) & (column < width)")
         # For each bell and axis, the expressions for its matrix and for that matrix's slope.
         self._matrices = {bell: self._build(bell) for bell in self._bells}
-        self.write("tl.debug_barrier()")
         if tiling.holds_bells:
             for bell, texts in self._matrices.items():
                 self._matrices[bell] = self._loaded(texts)
@@ -171,6 +170,10 @@ class Sheet(Tile):
         return [built[key][order] for order in range(count) for key in keys]
 
     def _loaded(self, texts: list[str]) -> list[str]:
+        if texts[0].isidentifier():
+            return texts
+        # Without a barrier the compiler would load them once, and keep them in shared memory.
+        self.write("tl.debug_barrier()")
         names = {text: self.assign(text).real for text in dict.fromkeys(texts)}
         return [names[text] for text in texts]
 

@@ -81,10 +81,10 @@ def test_the_fastest_is_kept_for_its_kind_and_size(winner, clock):
 
 @pytest.mark.parametrize("fault", ["no compiler", "output", "state_adjoint"])
 def test_a_faulty_way_gets_one_warning_and_never_wins(fault, clock, monkeypatch):
-    def faulty(self, rollout, arrays, backward, run=ONE_LAUNCH.run):
+    def faulty(self, rollout, arrays, *rest, run=ONE_LAUNCH.run):
         if fault == "no compiler":
             raise OSError(fault)
-        run(self, rollout, arrays, backward)
+        run(self, rollout, arrays, *rest)
         if fault in arrays:
             arrays[fault] *= 1.1
 
@@ -96,9 +96,9 @@ def test_a_faulty_way_gets_one_warning_and_never_wins(fault, clock, monkeypatch)
     assert [each.category for each in caught].count(RuntimeWarning) == 1
 
 
-def test_a_kernel_that_spills_is_passed_over(clock, monkeypatch):
+def test_a_kernel_that_is_starved_of_registers_is_passed_over(clock, monkeypatch):
     start = launch.start
-    monkeypatch.setattr(launch, "start", lambda *arguments: start(*arguments) + 1028)
+    monkeypatch.setattr(launch, "start", lambda *arguments: start(*arguments) or True)
     with torch.no_grad():
         assert "torch, because one Triton kernel would not fit" in dnf.explain(settle(), x_of())
 

@@ -11,36 +11,52 @@ from torchdnf.core.backends import Lateral, full_precision
 from torchdnf.core.internals import is_batched
 from torchdnf.core.modules import tensors
 from torchdnf.engine.codegen.emit_torch import evaluate, gradients_of
-from torchdnf.engine.gpu.binding import Arrays, Moment, Rollout
+from torchdnf.engine.gpu.binding import Moment, Rollout
+from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 
 
 class _Call(NamedTuple):
-    """All of a call but its tensors. ``names`` are those of its arrays."""
+    """All of a call but its tensors. ``names`` are those of the arrays that need no table."""
 
     way: Way
     rollout: Rollout
     floats: dict[str, float]
     names: list[str]
 
+    def arrays(self, inputs: Sequence[Tensor]) -> Arrays:
+        """From the tensors of each table in turn, and then the other arrays."""
+        arrays = {}
+        first = 0
+        for name, table in self.rollout.tables.items():
+            arrays[name] = table.array(inputs[first : first + len(table)])
+            first += len(table)
+        arrays.update(zip(self.names, inputs[first:], strict=False))
+        return arrays
 
-def run(way: Way, rollout: Rollout, arrays: Arrays) -> tuple[Tensor, Tensor]:
-    """The arrays of the outputs and of the last state."""
+
+def run(way: Way, rollout: Rollout, values: list[Tensor], arrays: Arrays) -> tuple[Tensor, Tensor]:
+    """The outputs and the last state, from the ``values`` of the tables and the other arrays."""
     call = _Call(way, rollout, rollout.floats(), [*arrays])
-    if torch.is_grad_enabled() and any(array.requires_grad for array in arrays.values()):
-        return _Node.apply(call, *arrays.values(), *way.plan.kernel_leaves)
-    return _forward(call, arrays)
+    inputs = [*values, *arrays.values()]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return _Node.apply(call, *inputs, *way.plan.kernel_leaves)
+    return _forward(call, _packed(call.arrays(inputs)))
 
 
 def _forward(call: _Call, arrays: Arrays) -> tuple[Tensor, Tensor]:
-    rollout = call.rollout
     start = arrays["start"]
-    _, batch, channels, _, units = start.shape
-    frames = len(rollout.starts) - 1 - rollout.first_shown
-    output = start.new_empty(frames, batch, channels, len(rollout.program.shown), units)
-    last = start.new_empty(start.shape)
-    call.way.run(rollout, _packed(arrays) | {"output": output, "last": last}, call.floats, False)
+    output = start.new_empty(call.rollout.output_shape)
+    last = start.new_empty(call.rollout.last_shape)
+    results = {"output": output.view(_output_array(call)), "last": last.view(start.shape)}
+    call.way.run(call.rollout, arrays | results, call.floats, False)
     return output, last
+
+
+def _output_array(call: _Call) -> tuple[int, ...]:
+    """Its shape."""
+    _, batch, channels, _, units = call.rollout.tables["start"].shape
+    return -1, batch, channels, len(call.rollout.program.shown), units
 
 
 def _packed(arrays: Arrays) -> Arrays:
@@ -56,58 +72,78 @@ def _packed(arrays: Arrays) -> Arrays:
 
 
 class _Node(torch.autograd.Function):
-    """Its inputs are the arrays, and then the leaves of the kernels, which only a replay reads."""
+    """It lays the tables out itself, which is quicker than a node of torch's for each tensor.
+
+    Its last inputs are the leaves of the kernels, which only a replay reads.
+    """
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Any:
-        arrays = dict(zip(call.names, inputs, strict=False))
+        arrays = _packed(call.arrays(inputs))
         start = arrays["start"]
-        tape = start.new_empty(1 + call.rollout.starts[-1], *start.shape[1:])
+        arrays["tape"] = start.new_empty(1 + call.rollout.starts[-1], *start.shape[1:])
         ctx.call = call
-        ctx.save_for_backward(tape, *inputs)
+        ctx.names = [*arrays]
+        ctx.save_for_backward(*arrays.values(), *inputs)
         ctx.set_materialize_grads(False)
-        return _forward(call, arrays | {"tape": tape})
+        return _forward(call, arrays)
 
     @staticmethod
     def backward(ctx: Any, *of_results: Any) -> Any:
-        tape, *inputs = ctx.saved_tensors
-        names = ctx.call.names
+        saved = ctx.saved_tensors
         wanted = ctx.needs_input_grad[1:]
         present = tensors(of_results)
         is_plain = checks.is_eager(*present) and not any(map(is_batched, present))
-        with full_precision(tape.device):
+        with full_precision(saved[0].device):
             if torch.is_grad_enabled() or not is_plain:
-                return None, *_through_torch(ctx.call, inputs, wanted, of_results)
-            arrays = dict(zip(names, inputs, strict=False))
-            trained = [name for name, is_wanted in zip(names, wanted, strict=False) if is_wanted]
-            found = _backward(ctx.call, arrays | {"tape": tape}, trained, *of_results)
-        return None, *map(found.get, names), *[None] * (len(inputs) - len(names))
+                return None, *_through_torch(ctx.call, saved[len(ctx.names) :], wanted, of_results)
+            arrays = dict(zip(ctx.names, saved, strict=False))
+            return None, *_backward(ctx.call, arrays, wanted, *of_results)
 
 
 def _backward(
     call: _Call,
     arrays: Arrays,
-    trained: list[str],
+    wanted: Sequence[bool],
     of_output: Tensor | None,
     of_last: Tensor | None,
-) -> Arrays:
+) -> list[Tensor | None]:
     """Each field adds up its own share of a gradient, so no two programs write to one place."""
-    tape = arrays["tape"]
-    _, batch, channels, layers, units = tape.shape
+    start = arrays["start"]
+    _, batch, channels, layers, units = start.shape
     if of_output is None:
-        of_output = tape.new_zeros(1, 1, 1, len(call.rollout.program.shown), units)
+        of_output = start.new_zeros(1, 1, 1, len(call.rollout.program.shown), units)
+    else:
+        of_output = of_output.reshape(_output_array(call))
     if of_last is None:
-        of_last = tape.new_zeros(1, 1, 1, layers, units)
-    given = _packed(arrays | {"output_adjoint": of_output, "last_adjoint": of_last})
-    found = {"start": tape.new_empty(1, batch, channels, layers, units)}
-    given["state_adjoint"] = found["start"]
-    for name in trained:
-        if name != "start":
-            frames, _, _, *rest = arrays[name].shape
-            new = tape.new_empty if name == "input" else tape.new_zeros
-            found[name] = given[f"{name}_adjoint"] = new((frames, batch, channels, *rest))
+        of_last = start.new_zeros(1, 1, 1, layers, units)
+    else:
+        of_last = of_last.reshape(start.shape)
+    given = arrays | _packed({"output_adjoint": of_output, "last_adjoint": of_last})
+
+    places = {}  # of each trained array's first input
+    first = 0
+    tables = call.rollout.tables
+    for name in (*tables, *call.names):
+        count = len(tables[name]) if name in tables else 1
+        if any(wanted[first : first + count]):
+            places[name] = first
+        first += count
+    for name in {"start", *places}:
+        frames, _, _, *rest = tables[name].shape if name in tables else arrays[name].shape
+        new = start.new_empty if name in ("start", "input") else start.new_zeros
+        given[f"{name}_adjoint"] = new((frames, batch, channels, *rest))
+    given["state_adjoint"] = given["start_adjoint"]
     call.way.run(call.rollout, given, call.floats, True)
-    return {name: found[name].sum_to_size(arrays[name].shape) for name in trained}
+
+    gradients: list[Tensor | None] = [None] * len(wanted)
+    for name, first in places.items():
+        of_array = given[f"{name}_adjoint"]
+        if name in tables:
+            gradients[first : first + len(tables[name])] = tables[name].gradients(of_array)
+        else:
+            gradients[first] = of_array.sum_to_size(arrays[name].shape)
+    return gradients
 
 
 def _through_torch(
@@ -119,10 +155,11 @@ def _through_torch(
     with torch.enable_grad():
         # An input may depend on another, or be the same. Its alias gets only the direct gradient.
         aliases = [each.view_as(each) for each in inputs]
-        leaves = dict(zip(map(id, plan.kernel_leaves), aliases[len(call.names) :], strict=True))
+        first = len(aliases) - len(plan.kernel_leaves)
+        leaves = dict(zip(map(id, plan.kernel_leaves), aliases[first:], strict=True))
         kernels = plan.history.evaluated(plan.kernels, leaves)
         lateral = Lateral(kernels, plan.grid, "separable" if plan.is_filter else "auto")
-        results = _replay(call, dict(zip(call.names, aliases, strict=False)), lateral)
+        results = _replay(call, call.arrays(aliases), lateral)
     return gradients_of(results, of_results, aliases, wanted, again)
 
 
@@ -155,4 +192,4 @@ def _replay(call: _Call, arrays: Arrays, lateral: Lateral) -> tuple[Tensor, Tens
             state = computed(program.new, moment)
         else:
             outputs.append(computed(program.shown, moment))
-    return torch.stack(outputs), state[None]
+    return torch.stack(outputs).view(rollout.output_shape), state.view(rollout.last_shape)

@@ -1,10 +1,7 @@
-"""Lays the tensors of one call out as the kernels take them.
+"""Says where each tensor of a call goes, and which program runs it.
 
-Every tensor becomes an *array*: ``(time, batch, channels, layers, units)``, with size 1 along each
-of the first three axes that it does not vary along. The layers of a state are the sublayers of each
-of its variables in turn. The operands lie side by side in two arrays, ``numbers`` and ``maps``.
-
-A ``Rollout`` says where everything goes. It holds no value, so a plan can keep it for later calls.
+A ``Rollout`` holds no value, so a plan can keep it for later calls. The operands lie side by side
+in two arrays, ``numbers`` and ``maps``.
 """
 
 import itertools
@@ -14,21 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdnf.core.grid import Grid
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.codegen.recording import Operand, against
 from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.program import Form, program_of
+from torchdnf.engine.gpu.tables import Arrays, Sources, Table
 from torchdnf.engine.protocol import Clip, Request
-from torchdnf.engine.recipe import History
 from torchdnf.engine.spec import Course
 
 if TYPE_CHECKING:
     from torchdnf.engine.gpu.way import Way
-
-Arrays = dict[str, Tensor]
 
 
 class Moment(NamedTuple):
@@ -38,34 +32,6 @@ class Moment(NamedTuple):
     step: int
     done: int = 0
     turn: int = 0
-
-
-class Table:
-    """Makes one array of some operands, in one launch. ``space`` is the shape of each layer."""
-
-    def __init__(
-        self, operands: Sequence[Operand], history: History, grid: Grid, space: Sequence[int]
-    ) -> None:
-        values = tensors([operand.value for operand in operands])
-        self._grid = grid
-        self._recipe = history.recipe(values)
-        self._extents = [operand.extent or (1,) * (4 + len(space)) for operand in operands]
-        lead = [max(extent[axis] for extent in self._extents) for axis in range(3)]
-        self.frames = lead[0]
-        self._shape = (*lead, -1, *space)
-        self._converts = any((v.dtype, v.device) != (grid.dtype, grid.device) for v in values)
-        self._are_single = all(value.numel() == 1 for value in values)
-
-    def array(self) -> Tensor:
-        values = self._recipe.run(self._recipe.leaves)
-        if self._converts:
-            values = [value.to(self._grid.device, self._grid.dtype) for value in values]
-        if self._are_single:
-            numbers = [value.view(()) if value.ndim else value for value in values]
-            return torch.stack(numbers).view(1, 1, 1, -1, 1)
-        pairs = zip(values, self._extents, strict=True)
-        layers = [value.reshape(extent).expand(self._shape) for value, extent in pairs]
-        return torch.cat(layers, 3).flatten(4)
 
 
 class Drive(NamedTuple):
@@ -78,11 +44,13 @@ class Drive(NamedTuple):
 
 
 class Rollout:
-    """The settings of one kind of call. ``drive.x`` is the array of its input.
+    """The settings of one kind of call.
 
     Attributes:
         starts: the first step of each frame, and then the number of steps.
         first_shown: the first frame whose output is kept.
+        tables: by the name of each array that is made of several tensors, or of another shape.
+        output_shape, last_shape: of the results. Those of several variables stay arrays.
     """
 
     def __init__(
@@ -114,14 +82,23 @@ class Rollout:
             if origin.factor != 1:
                 floats["factor", key] = origin.factor
         kinds = {key: kind_of(operand, training) for key, operand in stored.items()}
-        self._tables = {}
-        for name, space in (("numbers", [1] * grid.ndim), ("maps", grid.shape)):
-            own = [stored[key] for key, kind in kinds.items() if kind.per_unit == (name == "maps")]
-            if own:
-                self._tables[name] = Table(own, plan.history, grid, space)
-
+        axes = state.u.ndim
+        variables = [against(variable, axes, grid.ndim) for variable in state]
+        self.tables = {"start": Table(variables, grid, per_unit=True)}
+        if drive.x is not None:
+            self.tables["input"] = Table([against(drive.x, axes, grid.ndim)], grid, per_unit=True)
         timed = {"input"} if clip.timed else set()
-        timed |= {name for name, table in self._tables.items() if table.frames > 1}
+        in_order = []
+        for name, per_unit in (("numbers", False), ("maps", True)):
+            own = [stored[key] for key, kind in kinds.items() if kind.per_unit == per_unit]
+            if own:
+                self.tables[name] = Table(own, grid, per_unit)
+                in_order += own
+                if self.tables[name].shape[0] > 1:
+                    timed.add(name)
+        self.tables |= way.tables
+        self._sources = Sources(in_order + way.operands, plan.history, grid)
+
         form = Form(
             way.structure,
             tuple(kinds.items()),
@@ -129,19 +106,28 @@ class Rollout:
             floats=tuple(floats),
             timed=frozenset(timed),
             variables=len(state),
-            inputs=0 if drive.x is None else drive.x.shape[3],
+            inputs=0 if drive.x is None else self.tables["input"].shape[3],
             recorded={"output": 0, "u": 1, "state": len(state)}[request.keep],
             turns=plan.turns,
             has_own_times=clip.dt is not None,
             trains_input=training and drive.x is not None and drive.x.requires_grad,
-            trains_kernels=any(array.requires_grad for array in way.weights.values()),
+            trains_kernels=training and way.is_trained,
         )
         self.program = program_of(form)
         self._floats = dict(zip(form.arguments()[2:], floats.values(), strict=True))
         self._has_host_tensors = bool(tensors(floats))
+        lead = () if request.last else (clip.length,)
+        shape = state.u.shape
+        self.last_shape = shape if len(state) == 1 else self.tables["start"].shape
+        self.output_shape = (*lead, *shape[:2], *grid.shape)
+        if request.keep != "output":
+            self.output_shape = (*lead, *shape)
+        if request.keep == "state" and len(state) > 1:
+            self.output_shape = (clip.length - self.first_shown, *self.last_shape[1:])
 
-    def tables(self) -> Arrays:
-        return {name: table.array() for name, table in self._tables.items()}
+    def operands(self) -> list[Tensor]:
+        """The tensors of all tables but those of the state and the input, as they are now."""
+        return self._sources.values()
 
     def floats(self) -> dict[str, float]:
         """The operands that are plain numbers, by their names in the kernels."""
@@ -189,22 +175,10 @@ def _operands(plan: Plan, state: State, drive: Drive) -> dict[Hashable, Operand]
     return operands
 
 
-def input_array(x: Tensor, u: Tensor, grid: Grid) -> Tensor:
-    extent = against(x, u.ndim, grid.ndim).extent or (1,) * (4 + grid.ndim)
-    if extent[4:] == grid.shape:
-        return x.reshape(*extent[:4], -1)
-    return x.reshape(extent).expand(*extent[:4], *grid.shape).flatten(4)
-
-
-def state_array(state: State, layers: int) -> Tensor:
-    """A copy, since the caller may go on to change the state. Each variable has ``layers``."""
-    return torch.stack(state, 2).reshape(1, *state.u.shape[:2], len(state) * layers, -1)
-
-
 def variables_of(array: Tensor, count: int, shape: Sequence[int]) -> list[Tensor]:
-    """The ``count`` variables in the array of a state, each in this shape."""
+    """The ``count`` variables in a result, each in this shape."""
     if count == 1:
-        return [array.view(shape)]
+        return [array]
     return [each.contiguous().view(shape) for each in array.chunk(count, 3)]
 
 

@@ -19,9 +19,10 @@ from torchdnf.engine.codegen.emit_triton import Body
 from torchdnf.engine.codegen.graph import LATERALS
 from torchdnf.engine.codegen.schedule import Schedule
 from torchdnf.engine.gpu import launch
-from torchdnf.engine.gpu.binding import Arrays, Moment, Rollout
+from torchdnf.engine.gpu.binding import Moment, Rollout
 from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.program import Program
+from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 
 _MOST_PARTS = 256  # programs that share a field
@@ -67,8 +68,8 @@ class EachStep(Way):
         own = [plan.kernels[name] for name in self.structure.kernels()]
         self._kernels = plan.history.evaluated(own)
         self._operators: dict[tuple[int, bool], backends.Operator] = {}
-        self.weights = {}
-        if any(tensor.requires_grad for tensor in tensors(self._kernels)) and plan.trains_kernels():
+        self.is_trained = any(tensor.requires_grad for tensor in tensors(self._kernels))
+        if self.is_trained and torch.is_grad_enabled():
             widest = tuple(map(max, zip(*[each.support for each in self._kernels], strict=True)))
             self._periods = fft_periods(widest, plan.grid)
             for index, weights in enumerate(self._kernels):

@@ -11,7 +11,8 @@ from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.integrators import State
 from torchdnf.engine import chunking
 from torchdnf.engine.gpu import autograd, binding
-from torchdnf.engine.gpu.binding import Arrays, Drive, Rollout
+from torchdnf.engine.gpu.binding import Drive, Rollout
+from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.record import recorded
@@ -54,19 +55,16 @@ class FusedRunner:
     def _run_at_once(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
-        grid = self._plan.grid
-        with full_precision(grid.device):
-            shown, last = autograd.run(self.way, *self.bind(state, clip, request, generator))
+        outputs: Any
+        with full_precision(self._plan.grid.device):
+            outputs, last = autograd.run(self.way, *self.bind(state, clip, request, generator))
         kind = type(state)
         shape = state.u.shape
-        lead = () if request.last else (shown.shape[0],)
-        outputs: Any
-        if request.keep == "output":
-            outputs = shown.view(*lead, *shape[:2], *grid.shape).to(self._dtype)
-        elif request.keep == "u":
-            outputs = shown.view(*lead, *shape)
-        else:
-            outputs = kind(*binding.variables_of(shown, len(state), (*lead, *shape)))
+        if request.keep == "state":
+            lead = () if request.last else (clip.length,)
+            outputs = kind(*binding.variables_of(outputs, len(state), (*lead, *shape)))
+        elif request.keep == "output" and outputs.dtype is not self._dtype:
+            outputs = outputs.to(self._dtype)
         state = kind(*binding.variables_of(last, len(state), shape))
         if observers.is_watched():
             observers.notify(self._module, clip.frame(-1).x, state)
@@ -74,7 +72,8 @@ class FusedRunner:
 
     def bind(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
-    ) -> tuple[Rollout, Arrays]:
+    ) -> tuple[Rollout, list[Tensor], Arrays]:
+        """The rollout, the tensors of its tables, and its other arrays."""
         plan = self._plan
         terms = plan.formula.terms
         is_direct = plan.is_direct and not clip.inputs and clip.timing is None
@@ -82,25 +81,28 @@ class FusedRunner:
             drive = Drive(clip.x, terms.bias, Course(terms.equation.pace))
         else:
             drive = self._described(state, clip, request)
-        arrays = {"start": binding.state_array(state, plan.structure.sublayers)}
+        given = [*map(_kept, state)]
         if drive.x is not None:
-            arrays["input"] = self._input(drive.x, state.u)
+            x = self._input(drive.x)
+            given.append(_kept(x) if x is drive.x else x)
+            drive = drive._replace(x=given[-1])
 
         def prepared() -> Rollout:
-            own = drive._replace(x=arrays.get("input"))
-            return Rollout(self.way, state, clip, request, own)
+            return Rollout(self.way, state, clip, request, drive)
 
         if is_direct:
-            trains_input = "input" in arrays and arrays["input"].requires_grad
+            forms = [(tensor.shape, tensor.requires_grad) for tensor in given]
             sizes = clip.length, clip.timed, request.steps, request.last, request.keep
-            key = type(self.way), sizes, drive.x is None, trains_input, torch.is_grad_enabled()
-            rollout = plan.recall(key, prepared)
+            rollout = plan.recall(
+                (type(self.way), torch.is_grad_enabled(), sizes, *forms), prepared
+            )
         else:
             rollout = prepared()
+        arrays = self.way.weights
         if plan.is_random:
             is_noisy = drive.course.pace.noise is not None
-            arrays |= binding.drawn(plan, state.u, rollout.starts[-1], is_noisy, generator)
-        return rollout, arrays | rollout.tables() | self.way.weights
+            arrays = arrays | binding.drawn(plan, state.u, rollout.starts[-1], is_noisy, generator)
+        return rollout, given + rollout.operands(), arrays
 
     def _described(self, state: State, clip: Clip, request: Request) -> Drive:
         """For a call of which the field has to work something out."""
@@ -111,16 +113,23 @@ class FusedRunner:
         fresh = () if course.resets is None else field.fresh(clip.frame(0), state)
         return Drive(x, bias, course, fresh)
 
-    def _input(self, x: Tensor, u: Tensor) -> Tensor:
+    def _input(self, x: Tensor) -> Tensor:
         plan = self._plan
         grid = plan.grid
-        own = x.to(u.dtype)
+        if x.dtype is not grid.dtype:
+            x = x.to(grid.dtype)
         kernel = plan.formula.terms.kernels.get("afferent")
-        if kernel is not None and self.way.structure.afferent is None:
-            afferent = convolution(plan.history.evaluated(kernel), grid, "auto")
-            own = afferent(own.flatten(0, -grid.ndim - 2)).unflatten(0, x.shape[: -grid.ndim - 1])
-        # As in torch's own steps, a caller may go on to change the input: ``x += field(x)``. torch
-        # forbids that for a leaf with a gradient.
-        if own is x and torch.is_grad_enabled() and not (x.is_leaf and x.requires_grad):
-            own = x.clone()
-        return binding.input_array(own, u, grid)
+        if kernel is None or self.way.structure.afferent is not None:
+            return x
+        afferent = convolution(plan.history.evaluated(kernel), grid, "auto")
+        return afferent(x.flatten(0, -grid.ndim - 2)).unflatten(0, x.shape[: -grid.ndim - 1])
+
+
+def _kept(tensor: Tensor) -> Tensor:
+    """As in torch's own steps, a caller may go on to change it: ``x += field(x)``.
+
+    torch forbids that for a leaf with a gradient, which therefore needs no copy.
+    """
+    if not torch.is_grad_enabled() or (tensor.is_leaf and tensor.requires_grad):
+        return tensor
+    return tensor.clone()

@@ -10,9 +10,10 @@ from collections.abc import Iterable
 from torchdnf.engine.codegen.graph import ancestors
 from torchdnf.engine.codegen.schedule import Location
 from torchdnf.engine.gpu import lateral, launch
-from torchdnf.engine.gpu.binding import Arrays, Rollout
+from torchdnf.engine.gpu.binding import Rollout
 from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.program import Program, Stage
+from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.terms import KernelForm, Terms
 from torchdnf.engine.gpu.tiles import Tile, tile_for
 from torchdnf.engine.gpu.tiling import LONGEST_SIDE, Tiling, tiling_of
@@ -24,9 +25,12 @@ class OneLaunch(Way):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        key = "terms", plan.trains_kernels()
+        self.is_trained = plan.trains_kernels()
+        key = "terms", self.is_trained
         self._terms, self._tiling = plan.recall(key, lambda: _layout_of(plan))
         self.weights = self._terms.arrays()
+        self.tables = self._terms.tables
+        self.operands = self._terms.operands
 
     @staticmethod
     def obstacle(plan: Plan) -> str | None:

@@ -55,6 +55,7 @@ class Plan:
             if any(len(tensor) not in (1, state.u.shape[1]) for tensor in given):
                 raise Unsupported("one of its kernels has other channels than its state")
         self.kernel_leaves = self.history.recipe(tensors(self.kernels)).leaves
+        self._has_trained_kernel = any(t.requires_grad for t in tensors(self.kernels))
         self.turns = 1 if field.update == "sync" or equation.integrator is None else BLOCKS
         self.is_random = self.turns > 1 or equation.pace.noise is not None
         self.is_direct = state.u.ndim == 2 + grid.ndim and not self.formula.has_own_drive
@@ -73,7 +74,7 @@ class Plan:
         return keep(self._entries, key, make())
 
     def trains_kernels(self) -> bool:
-        return torch.is_grad_enabled() and any(leaf.requires_grad for leaf in self.kernel_leaves)
+        return self._has_trained_kernel and torch.is_grad_enabled()
 
 
 def _taps_of(weights: Weights) -> Weights:

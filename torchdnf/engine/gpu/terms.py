@@ -17,7 +17,7 @@ from torchdnf.core.grid import Grid
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import Bell, Separable, Weights, resize, toeplitz_line
 from torchdnf.engine.codegen.recording import Operand
-from torchdnf.engine.gpu.binding import Arrays, Table
+from torchdnf.engine.gpu.tables import Arrays, Table
 from torchdnf.engine.recipe import History
 
 
@@ -50,12 +50,13 @@ class Terms:
 
     Attributes:
         sizes: the numbers that a launch needs for them, by name.
+        tables, operands: the array ``bells``, and what it is made of.
     """
 
     def __init__(self, kernels: dict[str, Weights], history: History, grid: Grid) -> None:
         self._history = history
         self._grid = grid
-        self._operands: list[Operand] = []
+        self.operands: list[Operand] = []
         self._layers = 0
         self._exponents: dict[tuple[int, ...], Tensor] = {}
         self._others: list[Weights] = []
@@ -74,23 +75,19 @@ class Terms:
         self.forms = tuple(forms)
 
         self._constants: Arrays = {}
-        self._bells = None
-        if self._operands:
-            self._bells = Table(self._operands, history, grid, [1] * grid.ndim)
+        self.tables = {}
+        if self.operands:
+            self.tables["bells"] = Table(self.operands, grid, per_unit=False)
             lines = pad_sequence([*self._exponents.values()], batch_first=True)
             self._constants["exponents"] = lines[None, None, None]
         if self._others:
             self._prepare_lines()
 
     def arrays(self) -> Arrays:
-        """With the values that the parameters have now."""
-        arrays = dict(self._constants)
-        if self._bells is not None:
-            arrays["bells"] = self._bells.array()
-        if self._others:
-            values = self._recipe.run(self._recipe.leaves)
-            arrays |= self._lines(values)
-        return arrays
+        """All but ``bells``, with the values that the parameters have now."""
+        if not self._others:
+            return self._constants
+        return self._constants | self._lines(self._recipe.run(self._recipe.leaves))
 
     def _add_bell(self, scale: Tensor, bell: Bell) -> BellForm:
         grid = self._grid
@@ -112,7 +109,7 @@ class Terms:
         if origin.factor == 1 and not origin.is_log:
             value = origin.base
         extent = (1, 1, value.numel() // layers, layers, *[1] * self._grid.ndim)
-        self._operands.append(Operand(value, extent))
+        self.operands.append(Operand(value, extent))
         self._layers += layers
         return [*range(self._layers - layers, self._layers)]
 

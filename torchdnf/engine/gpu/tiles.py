@@ -78,7 +78,10 @@ class Tile(Source):
         for node in ancestors([*stage.results.values(), *effects]):
             if node.op in LATERALS:
                 index, kernel = self._kernels[node.setting]
-                args = [self._inside(value_of(arg)) for arg in node.args]
+                # A source is padded with -0 on the way back. If the compiler saw the same tile as
+                # on the way forth, it would keep that in shared memory for all the time between.
+                zeros = zip(node.args, ("0.0", "-0.0"), strict=False)
+                args = [self._inside(value_of(arg), zero) for arg, zero in zeros]
                 values[node] = self._lateral(index, kernel, *args)
             elif node.op in REDUCTIONS:
                 values[node] = self.reduce(node.op, value_of(node.args[0]))
@@ -108,8 +111,8 @@ class Tile(Source):
         """The sum of the map ``given``. With a ``source`` that map is the gradient of its sum."""
         raise NotImplementedError
 
-    def _inside(self, value: Value) -> str:
-        return self.assign(f"tl.where(inside, {value.real}, 0.0)").real
+    def _inside(self, value: Value, zero: str = "0.0") -> str:
+        return self.assign(f"tl.where(inside, {value.real}, {zero})").real
 
     def _is_trained(self, name: str) -> bool:
         _, kernel = self._kernels[name]

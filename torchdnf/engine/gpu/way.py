@@ -3,8 +3,10 @@
 import abc
 from typing import Any, ClassVar
 
-from torchdnf.engine.gpu.binding import Arrays, Rollout
+from torchdnf.engine.codegen.recording import Operand
+from torchdnf.engine.gpu.binding import Rollout
 from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.tables import Arrays, Table
 
 
 class Way(abc.ABC):
@@ -13,15 +15,20 @@ class Way(abc.ABC):
     Attributes:
         structure: the plan's. It has no afferent kernel if this way leaves that to torch.
         weights: the kernels, as arrays whose gradients this way can find.
+        tables, operands: further such arrays, and what they are made of.
+        is_trained: whether any of those needs a gradient.
         is_starved: whether one of its launches had too few registers to be fast.
     """
 
     name: ClassVar[str]
-    weights: Arrays
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.structure: Any = plan.structure
+        self.weights: Arrays = {}
+        self.tables: dict[str, Table] = {}
+        self.operands: list[Operand] = []
+        self.is_trained = False
         self.is_starved = False
 
     @staticmethod

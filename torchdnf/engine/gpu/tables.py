@@ -1,0 +1,90 @@
+"""From tensors to the arrays that the kernels take, and from an array's gradient back to theirs.
+
+An *array* is ``(time, batch, channels, layers, units)``, with size 1 along each of the first three
+axes that it does not vary along. The layers of a state are the sublayers of each of its variables
+in turn.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdnf.core.grid import Grid
+from torchdnf.core.modules import tensors
+from torchdnf.engine.codegen.recording import Operand
+from torchdnf.engine.recipe import History
+
+Arrays = dict[str, Tensor]
+
+
+class Table:
+    """Lays tensors like those of these operands side by side, in at most one launch.
+
+    Args:
+        per_unit: whether each layer is a map, or one number.
+
+    Attributes:
+        shape: of the array.
+    """
+
+    def __init__(self, operands: Sequence[Operand], grid: Grid, per_unit: bool) -> None:
+        values = tensors([operand.value for operand in operands])
+        space = grid.shape if per_unit else (1,) * grid.ndim
+        self._shapes = [value.shape for value in values]
+        self._trained = [value.requires_grad for value in values]
+        self._extents = [operand.extent or (1,) * (4 + grid.ndim) for operand in operands]
+        self._layers = [extent[3] for extent in self._extents]
+        lead = [max(extent[axis] for extent in self._extents) for axis in range(3)]
+        self._space = space
+        self.shape = (*lead, sum(self._layers), math.prod(space))
+        self._are_numbers = not (per_unit or any(self._shapes))
+        self._is_whole = len(values) == 1 and values[0].numel() == math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return len(self._shapes)
+
+    def array(self, values: Sequence[Tensor]) -> Tensor:
+        if self._is_whole:
+            return values[0].reshape(self.shape)
+        if self._are_numbers:
+            return torch.stack([*values]).view(self.shape)
+        whole = (*self.shape[:3], -1, *self._space)
+        pairs = zip(values, self._extents, strict=True)
+        layers = [value.reshape(extent).expand(whole) for value, extent in pairs]
+        return torch.cat(layers, 3).view(self.shape)
+
+    def gradients(self, of_array: Tensor) -> Sequence[Tensor | None]:
+        """From a gradient that each field has its own share of."""
+        if self._are_numbers:
+            return of_array.sum((0, 1, 2, 4)).unbind()
+        of_array = of_array.sum_to_size(self.shape)
+        if self._is_whole:
+            return [of_array.view(self._shapes[0])]
+        parts = of_array.unflatten(4, self._space).split(self._layers, 3)
+        rows = zip(parts, self._extents, self._shapes, self._trained, strict=True)
+        return [
+            part.sum_to_size(extent).reshape(shape) if is_trained else None
+            for part, extent, shape, is_trained in rows
+        ]
+
+
+class Sources:
+    """Gives the tensors of some operands, from the parameters as they are now."""
+
+    def __init__(self, operands: Sequence[Operand], history: History, grid: Grid) -> None:
+        values = tensors([operand.value for operand in operands])
+        self._grid = grid
+        self._recipe = history.recipe(values)
+        self._converts = any((v.dtype, v.device) != (grid.dtype, grid.device) for v in values)
+        are_leaves = not (self._converts or any(map(history.is_made, values)))
+        self._leaves = values if are_leaves else None
+
+    def values(self) -> list[Tensor]:
+        if self._leaves is not None:
+            return self._leaves
+        values = self._recipe.run(self._recipe.leaves)
+        if self._converts:
+            return [value.to(self._grid.device, self._grid.dtype) for value in values]
+        return values

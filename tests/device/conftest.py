@@ -1,6 +1,7 @@
 """These tests run on the device that ``TORCHDNF_DEVICE`` names, or else on the simulator."""
 
 import os
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -25,3 +26,13 @@ def card(device):
     if REAL:
         pytest.skip("only the simulator counts")
     return simulator.card
+
+
+@pytest.fixture
+def fused(device):
+    """The device, with Triton's kernels."""
+    pytest.importorskip("triton")
+    if device.type not in ("cuda", "card"):
+        pytest.skip("the kernels are for CUDA")
+    with simulator.with_triton() if device.type == "card" else nullcontext():
+        yield device

@@ -1,7 +1,6 @@
 """Triton's kernels on the device: their launches, and our Lightning modules on top of them."""
 
 import os
-from contextlib import nullcontext
 
 import lightning as L
 import pytest
@@ -18,12 +17,6 @@ pytest.importorskip("triton")
 from torchdnf.engine.gpu import choice
 
 pytestmark = pytest.mark.filterwarnings("ignore", "error:the Triton kernel")
-
-
-@pytest.fixture
-def fused(device):
-    with simulator.with_triton() if device.type == "card" else nullcontext():
-        yield device
 
 
 @pytest.mark.parametrize("name", models.CELLS)

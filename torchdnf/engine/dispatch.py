@@ -50,7 +50,7 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
     if model is not None and not called:
         return model, state
     why = "it has hooks" if ours else "it has a forward of its own"
-    _report(module, f"one call for each step, because {why}")
+    report(module, f"one call for each step, because {why}")
 
     def start(_: Any, generator: torch.Generator | None) -> Hold:
         seeded = {} if generator is None else {"generator": generator}
@@ -129,14 +129,14 @@ def compiled(module: nn.Module, build: Callable[[], T], work: str = "") -> T | N
     elif (reason := compiler.obstacle()) is None:
         try:
             result = build()
-            _report(module, f"compiled loops on the CPU{work}")
+            report(module, f"compiled loops on the CPU{work}")
             return result
         except compiler.CompilerError as error:
             compiler.failed(error)
             reason = compiler.obstacle()
         except Unsupported as error:
             reason = _reason_of(module, error)
-    _report(module, f"steps in torch{work}, because {reason}")
+    report(module, f"steps in torch{work}, because {reason}")
     return None
 
 
@@ -151,7 +151,7 @@ def explaining() -> Iterator[list[tuple[nn.Module, str]]]:
         CHOICES.reset(outer)
 
 
-def _report(module: nn.Module, choice: str) -> None:
+def report(module: nn.Module, choice: str) -> None:
     if not torch.compiler.is_compiling() and (choices := CHOICES.get()) is not None:
         choices.append((module, choice))
 
@@ -166,7 +166,7 @@ def _reason_of(module: nn.Module, error: Unsupported) -> str:
 
 
 def _in_torch(field: Field, reason: str) -> Runner:
-    _report(field.module, f"steps in torch, because {reason}")
+    report(field.module, f"steps in torch, because {reason}")
     return TorchRunner(field)
 
 
@@ -249,16 +249,16 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
             _require_regular(field, state, clip)
             require_kernels(field, cache)
             plan = _plan_on_device(field, state, cache)
-            return DeviceRunner(plan, module, field.dtype, lambda: field, partial(_report, module))
+            return DeviceRunner(plan, module, field.dtype, lambda: field, partial(report, module))
         if not host.can_leave(module):
             if field.update == "async":
                 raise RuntimeError(refusal.TIED_TO_ITS_DEVICE)
             raise Unsupported("it has a hook, a function or a tensor that cannot go to the CPU")
     except Unsupported as reason:
         refusal.insist(field, reason)
-        _report(module, f"steps in torch, because {_reason_of(module, reason)}")
+        report(module, f"steps in torch, because {_reason_of(module, reason)}")
         return None
-    _report(module, "a copy on the CPU, because its units move one at a time")
+    report(module, "a copy on the CPU, because its units move one at a time")
     return host.HostRunner(module, _choose_for)
 
 

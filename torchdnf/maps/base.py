@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 import torch.distributed as dist
@@ -15,16 +15,20 @@ from torchdnf.core.backends import full_precision
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import boundaries, circular_axes
 from torchdnf.core.lattice import Lattice
-from torchdnf.core.modules import internal, one_node
+from torchdnf.core.modules import internal, one_node, shallow_copy
 from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine import dispatch, host
 from torchdnf.engine.protocol import Unsupported
-from torchdnf.maps import initialization, samples, scaling
+from torchdnf.maps import blocks, initialization, samples, scaling
+from torchdnf.maps.card import choice as card
 from torchdnf.maps.job import Job
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
+
+if TYPE_CHECKING:
+    from torchdnf.maps.card.rules import Rule
 
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
 Update = dict[str, Tensor]
@@ -164,7 +168,7 @@ class Map(Resettable):
         """
         # All ranks must take the same way, whatever the size of their own batch.
         is_large = process_group is not None or len(x := self._as_rows(x)) >= host.MANY
-        if self._is_sequential(is_large) and host.can_leave(self):
+        if self._is_sequential(is_large) and host.can_leave(self) and not card.rule_of(self):
             seeded = random.on_host(generator)
             self._on_host(
                 x, partial(type(self).learn, generator=seeded, process_group=process_group)
@@ -178,17 +182,20 @@ class Map(Resettable):
 
     @torch.no_grad()
     def learn_sequence(self, x: Samples, *, generator: torch.Generator | None = None) -> None:
-        """The online rule on each row in turn, in a compiled loop on the CPU, from any device."""
-        if host.can_leave(self):
+        """The online rule on each row in turn, in a compiled loop on the CPU or on a CUDA card."""
+        x = self._as_rows(x)
+        learn = self._learner_on_device(len(x), generator)
+        if learn is None and host.can_leave(self):
             self._on_host(
                 x, partial(type(self).learn_sequence, generator=random.on_host(generator))
             )
             return
+        learn = learn or partial(self._sequence, generator=generator)
         state = self._buffers_now()
         with guards.together(), full_precision(self.prototypes.device):
             for rows in self._chunks(x, max(self.in_features, getattr(self, "steps", 1))):
                 if len(rows):
-                    state |= self._sequence(rows, state, generator)
+                    state |= learn(rows, state)
             self._store(state)
 
     @torch.no_grad()
@@ -277,7 +284,8 @@ class Map(Resettable):
         ):
             # Pulls this weak change nothing, and their products would be denormal and very slow.
             pull = torch.threshold(pull, 1e-15, 0.0)
-            toward, total = self.sample_space.attraction(rows, state["prototypes"], pull)
+            space = card.products_for(self.sample_space, rows, pull) or self.sample_space
+            toward, total = space.attraction(rows, state["prototypes"], pull)
             if sums is not None:
                 toward, total = toward + sums[0], total + sums[1]
             sums = toward, total, own
@@ -302,6 +310,10 @@ class Map(Resettable):
 
     def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         """The online rule as a job for a compiled loop, which also fills ``responses``."""
+        raise Unsupported("its rule is one of your own")
+
+    @internal
+    def rule_on_card(self) -> "Rule":
         raise Unsupported("its rule is one of your own")
 
     @internal
@@ -332,11 +344,28 @@ class Map(Resettable):
         self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None = None
     ) -> Job:
         seen = state["samples_seen"]
-        start = initialization.moved_to(
-            x[0].nan_to_num(), state["prototypes"], seen, self._starts_at_data
-        )
-        job = self._job(x, state | {"prototypes": start}, generator, responses)
+        job = self._job(x, self._started(x, state), generator, responses)
         return job._replace(result=lambda: job.result() | {"samples_seen": seen + len(x)})
+
+    @internal
+    def block_job(self, table: Tensor, apart: Tensor, state: Update, generator: Generator) -> Job:
+        """From the squared distances of a block's samples: from the units, and from each other."""
+        block = {"prototypes": table, "kept": table.new_ones(len(table))}
+        return self._job(apart, state | block, generator, None)
+
+    @internal
+    def without_prototypes(self) -> Self:
+        """A copy that stands for its rule, and is quick to take to the CPU."""
+        other = shallow_copy(self)
+        vars(other)["_buffers"] = self._buffers | {"prototypes": self.prototypes[..., :0]}
+        return other
+
+    def _started(self, x: Tensor, state: Update) -> Update:
+        """A new map moves to its first sample."""
+        start = initialization.moved_to(
+            x[0].nan_to_num(), state["prototypes"], state["samples_seen"], self._starts_at_data
+        )
+        return state | {"prototypes": start}
 
     @internal
     def step_streams(self, x: Tensor, state: Update, generator: Generator) -> Update:
@@ -359,7 +388,12 @@ class Map(Resettable):
 
     def _sequence(self, x: Tensor, state: Update, generator: Generator) -> Update:
         def in_loop() -> Update:
-            return self.compiled_job(x, state, generator).run()
+            update, done = {}, 0
+            if blocks.are_faster(self, len(x)):
+                update, done = blocks.learn(self, x, self._started(x, state), generator)
+            if done < len(x):
+                update |= self.compiled_job(x[done:], state | update, generator).run()
+            return update
 
         if checks.is_eager_cpu(x) and (update := dispatch.compiled(self, in_loop, " for learning")):
             return update
@@ -367,6 +401,23 @@ class Map(Resettable):
         for row in x.split(1):
             state = state | self._update(row, state, generator, alone)
         return state
+
+    def _learner_on_device(
+        self, count: int, generator: Generator
+    ) -> Callable[[Tensor, Update], Update] | None:
+        """The online rule for so many samples, if it can leave the prototypes on their device."""
+        if rule := card.rule_of(self):
+            return lambda x, state: rule.learn_sequence(x, self._started(x, state))
+        if not (blocks.are_faster(self, count) and host.can_leave(self)):
+            return None
+        twin, _ = host.twin(self.without_prototypes(), ())
+        table = torch.ones(self.alive.numel(), 1, dtype=self._dtype, device="cpu")
+        buffers = dict(twin.named_buffers(recurse=False))
+        trial = partial(twin.block_job, table, table[:1], buffers, torch.Generator())
+        if not dispatch.compiled(self, trial, " for learning, with products on the device"):
+            return None
+        seeded = random.on_host(generator)
+        return lambda x, state: blocks.learn(twin, x, self._started(x, state), seeded)[0]
 
     def _buffers_now(self) -> Update:
         buffers = self.named_buffers(recurse=False)
@@ -389,7 +440,10 @@ class Map(Resettable):
         for name, value in new.items():
             buffer = self.get_buffer(name)
             value = value.view(buffer.shape)
-            buffer.copy_(value if clear is None else torch.where(clear, value, buffer))
+            if clear is None:
+                buffer.copy_(value)
+            else:
+                torch.where(clear, value, buffer, out=buffer)
 
     def _on_host(self, x: Samples, learn: Callable[["Map", Samples], None]) -> None:
         x = self._as_rows(x)
@@ -490,10 +544,12 @@ class Map(Resettable):
             yield (convert or self.in_prototype_units)(x[start : start + size], start)
 
     def _table(self, x: Tensor, prototypes: Tensor | None = None) -> Tensor:
+        if prototypes is None:
+            prototypes = self.flat_prototypes
+        if products := card.products_for(self.sample_space, x, prototypes):
+            return products.distances(x, prototypes)
         with full_precision(x.device):
-            return self.sample_space.table(
-                x, self.flat_prototypes if prototypes is None else prototypes
-            )
+            return self.sample_space.table(x, prototypes)
 
     def _as_output(self, activity: Tensor, x: Samples) -> Tensor:
         """A half-precision map answers a half-precision input in kind, as a cell does."""

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
+from torchdnf.core.modules import internal
 from torchdnf.maps.base import Generator, Map, Reduce, Update
+from torchdnf.maps.card import choice as card
 from torchdnf.maps.job import Job
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
@@ -124,9 +126,13 @@ class DSOM(Map):
         count = total.new_full((), sum(map(len, chunks)))
         total, count = reduce(torch.stack([total, count]), "sum")
         largest, usual = reduce(largest, "max"), self._usual(total, count, state)
-        for match in chain([first], map(matched, chunks[1:])):
-            own = {"largest_distance": largest, "usual_distance": usual}
-            yield self._pull(*match, largest, usual), own
+        own = {"largest_distance": largest, "usual_distance": usual}
+        rule = card.rule_of(self)
+        for table, winners, nearest in chain([first], map(matched, chunks[1:])):
+            if rule is None:
+                yield self._pull(table, winners, nearest, largest, usual), own
+            else:
+                yield rule.pulls(table, state | own)[0], own
 
     def _pull_in_streams(
         self, table: Tensor, state: Update, generator: Generator
@@ -164,6 +170,13 @@ class DSOM(Map):
         far = limits.far * usual if limits.far else largest
         rate = self.learning_rate * (table / far.clamp(min=tiny)).clamp(max=1)
         return rate * neighborhood * (nearest > 0)
+
+    @internal
+    def rule_on_card(self) -> Any:
+        from torchdnf.maps.card.rules import ByWinner, Elastic
+
+        settings = Elastic(self.learning_rate, self.elasticity is None, _MEMORY, *self._limits())
+        return ByWinner(self, self._axis_weights(), settings)
 
     def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls

@@ -12,7 +12,7 @@ from torchdnf.core import checks, guards, observers
 from torchdnf.core.grid import boundaries
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.lattice import Lattice
-from torchdnf.core.modules import one_node
+from torchdnf.core.modules import internal, one_node
 from torchdnf.core.parameters import Device
 from torchdnf.engine import host
 from torchdnf.engine.dispatch import choose, compiled
@@ -22,8 +22,9 @@ from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
 from torchdnf.maps.base import Generator, Map, Reduce, Samples, Update
+from torchdnf.maps.card import choice as card
 from torchdnf.maps.gates import ExcitationGate
-from torchdnf.maps.job import Job
+from torchdnf.maps.job import FieldRule, Job
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid, in a rectified field.
 SILENCE = -100.0
@@ -160,8 +161,10 @@ class FieldMap(Map):
     def _pulls(
         self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
     ) -> Iterator[tuple[Tensor, Update]]:
+        rule = card.rule_of(self)
         for x in chunks:
-            pull, own = self._pull(self._table(x, state["prototypes"]), state, generator)
+            table = self._table(x, state["prototypes"])
+            pull, own = rule.pulls(table, state) if rule else self._pull(table, state, generator)
             state = state | own
             yield pull, own
 
@@ -169,7 +172,7 @@ class FieldMap(Map):
         def in_loops() -> tuple[Tensor, Update]:
             from torchdnf.maps.loops import calls
 
-            return calls.field_pulls(self, calls.FieldRule(*self._rule()), table, state, generator)
+            return calls.field_pulls(self, self._rule(), table, state, generator)
 
         if checks.is_eager_cpu(table) and (result := compiled(self, in_loops, " for learning")):
             return result
@@ -232,12 +235,18 @@ class FieldMap(Map):
     def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls
 
-        rule = calls.FieldRule(*self._rule())
-        return calls.field_sequence(self, rule, x, state, generator, responses)
+        return calls.field_sequence(self, self._rule(), x, state, generator, responses)
 
-    def _rule(self) -> tuple[Any, ...]:
-        silence = self._silence(cell := self._field())
-        return cell, self.tuning, self.gate, self.reset, self.steps, self.learning_rate, silence
+    @internal
+    def rule_on_card(self) -> Any:
+        from torchdnf.maps.card.field_rule import ByField
+
+        return ByField(self, self._rule())
+
+    def _rule(self) -> FieldRule:
+        cell = self._field()
+        settings = self.reset, self.steps, self.learning_rate, self._silence(cell)
+        return FieldRule(cell, self.tuning, self.gate, *settings)
 
     def _field(self) -> Cell:
         """The cell, or a copy in which dead units and the gaps of a lattice act on no other."""

@@ -5,6 +5,20 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchdnf.fields.cell import Cell
+
+
+class FieldRule(NamedTuple):
+    """How a ``FieldMap`` learns."""
+
+    cell: Cell
+    tuning: Any
+    gate: Any
+    reset: bool
+    steps: int
+    learning_rate: float
+    silence: float
+
 
 class Job(NamedTuple):
     """The arguments of ``threads.launch``, and what reads the map's new buffers afterwards.

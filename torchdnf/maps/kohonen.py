@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
+from torchdnf.core.modules import internal
 from torchdnf.maps.base import Generator, Map, Reduce, Update
+from torchdnf.maps.card import choice as card
 from torchdnf.maps.job import Job
 from torchdnf.maps.space import PLAIN, middle_of
 
@@ -58,8 +60,12 @@ class KohonenMap(Map):
     def _pulls(
         self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
     ) -> Iterator[tuple[Tensor, Update]]:
+        rule = card.rule_of(self)
         for x in chunks:
-            yield self._pull_in_streams(self._table(x, state["prototypes"]), state, generator)
+            table = self._table(x, state["prototypes"])
+            yield (
+                rule.pulls(table, state) if rule else self._pull_in_streams(table, state, generator)
+            )
 
     def _pull_in_streams(
         self, table: Tensor, state: Update, generator: Generator
@@ -100,6 +106,13 @@ class KohonenMap(Map):
             bell, before = bell if axis else rate * bell, math.prod(self.shape[:axis])
             sums, counts = ((bell @ t.view(before, size, -1)).view_as(t) for t in (sums, counts))
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
+
+    @internal
+    def rule_on_card(self) -> Any:
+        from torchdnf.maps.card.rules import ByWinner, Schedule
+
+        settings = Schedule(*self.learning_rate, *self.sigma, self.duration)
+        return ByWinner(self, [1.0] * len(self.shape), settings)
 
     def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
         from torchdnf.maps.loops import calls

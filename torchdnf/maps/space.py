@@ -45,11 +45,11 @@ class Space(NamedTuple):
             x, prototypes = x - middle, prototypes - middle
         x, present = self._filled(x)
         squares, lengths = prototypes.square(), x.square().sum(1, keepdim=True)
-        others = squares.sum(1) if present is None else _product(present, squares.T)
+        others = squares.sum(1) if present is None else product(present, squares.T)
         tiny = torch.finfo(x.dtype).tiny
         if self.distance == "cosine":
             norms = lengths.clamp(min=tiny).sqrt() * others.clamp(min=tiny).sqrt()
-            return (1 - _product(x, prototypes.T) / norms).clamp(min=0)
+            return (1 - product(x, prototypes.T) / norms).clamp(min=0)
         squared = torch.addmm(lengths + others, *_factors(x, prototypes.T), alpha=-2)
         squared = squared if present is None else squared / present.mean(1, keepdim=True)
         return squared.clamp(min=tiny).sqrt()
@@ -59,7 +59,7 @@ class Space(NamedTuple):
         middle = middle_of(prototypes)
         x, present = self._filled(x - middle)
         prototypes = prototypes - middle
-        total = pull.sum(0)[:, None] if present is None else _product(pull.T, present)
+        total = pull.sum(0)[:, None] if present is None else product(pull.T, present)
         if not self.period:
             return torch.addmm(-total * prototypes, *_factors(pull.T, x)), total
         toward = torch.zeros_like(prototypes)
@@ -100,8 +100,9 @@ def _factors(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat([first, a - first, first], 1), torch.cat([second, second, b - second])
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return torch.mm(*_factors(a, b))
+def product(a: Tensor, b: Tensor, added_to: Tensor | None = None) -> Tensor:
+    """``a @ b`` in full precision. It may be added to a tensor, in place."""
+    return torch.mm(*_factors(a, b)) if added_to is None else added_to.addmm_(*_factors(a, b))
 
 
 def middle_of(prototypes: Tensor) -> Tensor:

@@ -24,16 +24,6 @@ class _Call(NamedTuple):
     floats: dict[str, float]
     names: list[str]
 
-    def arrays(self, inputs: Sequence[Tensor]) -> Arrays:
-        """From the tensors of each table in turn, and then the other arrays."""
-        arrays = {}
-        first = 0
-        for name, table in self.rollout.tables.items():
-            arrays[name] = table.array(inputs[first : first + len(table)])
-            first += len(table)
-        arrays.update(zip(self.names, inputs[first:], strict=False))
-        return arrays
-
 
 def run(way: Way, rollout: Rollout, values: list[Tensor], arrays: Arrays) -> tuple[Tensor, Tensor]:
     """The outputs and the last state, from the ``values`` of the tables and the other arrays."""
@@ -41,7 +31,7 @@ def run(way: Way, rollout: Rollout, values: list[Tensor], arrays: Arrays) -> tup
     inputs = [*values, *arrays.values()]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return _Node.apply(call, *inputs, *way.plan.kernel_leaves)
-    return _forward(call, _packed(call.arrays(inputs)))
+    return _forward(call, _packed(call.rollout.arrays(inputs, call.names)))
 
 
 def _forward(call: _Call, arrays: Arrays) -> tuple[Tensor, Tensor]:
@@ -79,7 +69,7 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Any:
-        arrays = _packed(call.arrays(inputs))
+        arrays = _packed(call.rollout.arrays(inputs, call.names))
         start = arrays["start"]
         arrays["tape"] = start.new_empty(1 + call.rollout.starts[-1], *start.shape[1:])
         ctx.call = call
@@ -159,7 +149,7 @@ def _through_torch(
         leaves = dict(zip(map(id, plan.kernel_leaves), aliases[first:], strict=True))
         kernels = plan.history.evaluated(plan.kernels, leaves)
         lateral = Lateral(kernels, plan.grid, "separable" if plan.is_filter else "auto")
-        results = _replay(call, call.arrays(aliases), lateral)
+        results = _replay(call, call.rollout.arrays(aliases, call.names), lateral)
     return gradients_of(results, of_results, aliases, wanted, again)
 
 

@@ -129,6 +129,16 @@ class Rollout:
         """The tensors of all tables but those of the state and the input, as they are now."""
         return self._sources.values()
 
+    def arrays(self, inputs: Sequence[Tensor], others: Sequence[str] = ()) -> Arrays:
+        """From the tensors of each table in turn, and then the arrays with these other names."""
+        arrays = {}
+        first = 0
+        for name, table in self.tables.items():
+            arrays[name] = table.array(inputs[first : first + len(table)])
+            first += len(table)
+        arrays.update(zip(others, inputs[first:], strict=False))
+        return arrays
+
     def floats(self) -> dict[str, float]:
         """The operands that are plain numbers, by their names in the kernels."""
         if not self._has_host_tensors:

@@ -26,6 +26,11 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in texts)
 
 
+def cause_of(error: Exception) -> str:
+    """A compiler's message is long, and ends with what matters."""
+    return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+
+
 def clock(device: torch.device) -> float:
     """The time in seconds, once the device has done all that it was given."""
     if device.type == "cuda":

@@ -122,7 +122,7 @@ def _fault_of(
     except Exception as error:  # a compiler or a driver may raise anything
         if card.is_out_of_memory(error):
             return unchecked
-        cause = f"{type(error).__name__}: {str(error).strip()[-300:]}"
+        cause = card.cause_of(error)
         _faults[key] = f"{way.name} failed its check ({cause})"
         _warn(way, describe(), cause)
     else:

@@ -138,7 +138,7 @@ class EachStep(Way):
             for sums, _ in stage.passes:  # a sum has the strides of its source
                 arrays |= {each.target: arrays["buffers"][:, :, :, :1] for each in sums}
             launches = [
-                k and launch.Launch(k, start, arrays, others, parts) for _, k in stage.passes
+                k and launch.bound(k, start, arrays, others, parts) for _, k in stage.passes
             ]
             bound[name] = [
                 self._pass(sums, own, launches, buffers)

@@ -103,6 +103,9 @@ def terms_back(
     total = tl.zeros_like(of_sum)
     for term in range(first, end):
         if tl.load(used + term):
+            # With a tile of the loop's own, the compiler cannot put the source in shared memory
+            # early. It would keep those of all of a step's sums there at once.
+            rates = tl.where(term >= 0, source, 0.0)
             row_line = term * (2 * height - 1)
             column_line = term * (2 * width - 1)
             left = matrix(rows + row_line, height, of_sum.shape[0], -1)
@@ -110,11 +113,11 @@ def terms_back(
             right = matrix(columns + column_line, width, of_sum.shape[1], 1)
             total = tl.dot(half, right, total, input_precision=PRECISION)
             if of_columns is not None:
-                of_right = tl.dot(tl.trans(half), source, input_precision=PRECISION)
+                of_right = tl.dot(tl.trans(half), rates, input_precision=PRECISION)
                 _add_diagonals(of_columns + column_line, of_right, width)
             if of_rows is not None:
                 other_half = tl.dot(of_sum, right, input_precision=PRECISION)
-                of_left = tl.dot(other_half, tl.trans(source), input_precision=PRECISION)
+                of_left = tl.dot(other_half, tl.trans(rates), input_precision=PRECISION)
                 _add_diagonals(of_rows + row_line, of_left, height)
     tl.debug_barrier()  # another thread may add to those gradients next time
     return total

@@ -5,6 +5,8 @@ import hashlib
 import linecache
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,8 +45,10 @@ class Kernel(NamedTuple):
     options: dict[str, Any]
 
 
-def kernel(name: str, source: Source, others: Sequence[str], **options: Any) -> Kernel:
-    """The source finds its field's place in each array, as ``emit_triton`` describes."""
+def kernel(
+    name: str, source: Source, others: Sequence[str], *libraries: ModuleType, **options: Any
+) -> Kernel:
+    """The source may call the functions of ``lateral`` and of the other ``libraries``."""
     arrays = tuple(sorted(source.arrays))
     others = ("channels", "units", *others)
     parameters = []
@@ -59,52 +63,58 @@ def kernel(name: str, source: Source, others: Sequence[str], **options: Any) -> 
     # One binary serves every size and address, so the one that was checked is the one that runs.
     head = f"@triton.jit(do_not_specialize={parameters})\ndef {name}({', '.join(parameters)}):"
     text = "\n    ".join([head, *lines, *source.lines]) + "\n"
-    return Kernel(_loaded(text)[name], arrays, others, _OPTIONS | options)
+    return Kernel(_loaded(text, lateral, *libraries)[name], arrays, others, _OPTIONS | options)
 
 
 @functools.lru_cache(1024)
-def _loaded(source: str) -> dict[str, Any]:
+def _loaded(source: str, *libraries: ModuleType) -> dict[str, Any]:
     # Triton reads a function's source through ``inspect``, which looks in this cache.
     path = f"<torchdnf kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[path] = len(source), None, source.splitlines(keepends=True), path
-    names = {name: getattr(lateral, name) for name in lateral.__all__}
+    names = {name: getattr(each, name) for each in libraries for name in each.__all__}
     names |= {"__name__": __name__, "triton": triton, "tl": tl}
     exec(compile(source, path, "exec"), names)
     return names
 
 
+@dataclass
 class Launch:
     """A kernel with its arguments, which can be started many times.
-
-    Args:
-        like: an array with as many fields and units as the kernel is to run on.
-        parts: how many programs share a field.
 
     Attributes:
         binary: what Triton has compiled, once it has been started on a card.
     """
 
-    def __init__(
-        self,
-        kernel: Kernel,
-        like: Tensor,
-        arrays: Mapping[str, Tensor],
-        others: Mapping[str, Any],
-        parts: int = 1,
-    ) -> None:
-        _, batch, channels, _, units = like.shape
-        self.kernel = kernel
-        self.programs = batch * channels, parts, 1
-        self.binary: Any = None
-        self.values: list[Any] = []
-        for name in kernel.arrays:
-            array = arrays[name]
-            self.values += (array, *_strides(array.shape, array.stride()))
-        self.values += (channels, units, *[others[name] for name in kernel.others[2:]])
+    kernel: Kernel
+    programs: tuple[int, int, int]
+    values: list[Any]
+    binary: Any = None
 
     def place_of(self, name: str) -> int:
         """Where among the ``values`` that argument is."""
         return self.kernel.function.arg_names.index(name)
+
+
+def bound(
+    kernel: Kernel,
+    like: Tensor,
+    arrays: Mapping[str, Tensor],
+    others: Mapping[str, Any],
+    parts: int = 1,
+) -> Launch:
+    """For as many fields and units as the array ``like`` has, with ``parts`` programs for each."""
+    _, batch, channels, _, units = like.shape
+    values: list[Any] = []
+    for name in kernel.arrays:
+        array = arrays[name]
+        values += (array, *_strides(array.shape, array.stride()))
+    values += (channels, units, *[others[name] for name in kernel.others[2:]])
+    return Launch(kernel, (batch * channels, parts, 1), values)
+
+
+def call(function: Any, programs: tuple[int, int, int], *values: Any, **options: Any) -> None:
+    """Start a kernel that was written by hand."""
+    start(Launch(Kernel(function, (), (), _OPTIONS | options), programs, [*values]))
 
 
 @functools.lru_cache(1024)

@@ -6,7 +6,11 @@ the way back the adjoints stay there, and the states come from the tape.
 
 import functools
 from collections.abc import Iterable
+from typing import NamedTuple
 
+from torch import Tensor
+
+from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.graph import ancestors
 from torchdnf.engine.codegen.schedule import Location
 from torchdnf.engine.gpu import lateral, launch
@@ -20,17 +24,31 @@ from torchdnf.engine.gpu.tiling import LONGEST_SIDE, Tiling, tiling_of
 from torchdnf.engine.gpu.way import Way
 
 
+class Layout(NamedTuple):
+    """How the programs of a plan take its kernels, and hold its field."""
+
+    terms: Terms
+    tiling: Tiling
+
+
+def layout_of(plan: Plan, kernels: dict[str, Weights]) -> Layout:
+    terms = Terms(kernels, plan.history, plan.grid)
+    capability = launch.capability(plan.grid.device)
+    return Layout(terms, tiling_of(plan.grid.shape, plan.layers, terms.forms, capability))
+
+
 class OneLaunch(Way):
     name = "one Triton kernel"
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, layout: Layout | None = None) -> None:
         super().__init__(plan)
         self.is_trained = plan.trains_kernels()
-        key = "terms", self.is_trained
-        self._terms, self._tiling = plan.recall(key, lambda: _layout_of(plan))
-        self.weights = self._terms.arrays()
-        self.tables = self._terms.tables
-        self.operands = self._terms.operands
+        if layout is None:
+            layout = plan.recall(("layout", self.is_trained), lambda: layout_of(plan, plan.kernels))
+        self.terms, self.tiling = layout
+        self.weights = self.terms.arrays()
+        self.tables = self.terms.tables
+        self.operands = self.terms.operands
 
     @staticmethod
     def obstacle(plan: Plan) -> str | None:
@@ -45,29 +63,25 @@ class OneLaunch(Way):
 
     def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
         start = arrays["start"]
-        settings = rollout.program, self._terms.forms, self._tiling
+        settings = rollout.program, self.terms.forms, self.tiling
         if back:
             kernel, room = _backward(*settings)
         else:
             kernel, room = _forward(*settings, "tape" in arrays)
         if "tape" in arrays:
             arrays = arrays | {"state": arrays["tape"], "after": arrays["tape"]}
-        lines = start.new_empty(1, *start.shape[1:3], room, 2 * max(self._tiling.shape))
+        arrays = arrays | {"room": self.room(start, room)}
         others = {
             "starts": rollout.starts_on_device(),
             "frames": len(rollout.starts) - 1,
             "first_shown": rollout.first_shown,
         }
-        others |= self._terms.sizes | floats
-        self.is_starved |= launch.start(
-            launch.Launch(kernel, start, arrays | {"room": lines}, others)
-        )
+        others |= self.terms.sizes | floats
+        self.is_starved |= launch.start(launch.bound(kernel, start, arrays, others))
 
-
-def _layout_of(plan: Plan) -> tuple[Terms, Tiling]:
-    terms = Terms(plan.kernels, plan.history, plan.grid)
-    capability = launch.capability(plan.grid.device)
-    return terms, tiling_of(plan.grid.shape, plan.layers, terms.forms, capability)
+    def room(self, like: Tensor, lines: int) -> Tensor:
+        """Scratch memory for each field of an array."""
+        return like.new_empty(1, *like.shape[1:3], lines, 2 * max(self.tiling.shape))
 
 
 @functools.lru_cache(256)
@@ -79,17 +93,15 @@ def _forward(
     stages = [program.stage(name) for name in ("enter", "step", "show")]
     enter, step, show = stages
     layers = range(len(program.new))
-    for layer in layers:
-        tile.hold(("state", layer), tile.fetch(("start", layer)))
-        tile.held["after", layer] = tile.held["state", layer]
-    _load_numbers(tile, program, stages, timed=False)
+    tile.hold_state(len(layers))
+    load_numbers(tile, stages)
 
     def write_tape() -> None:
         for layer in layers if is_taped else ():
             tile.store(("state", layer), tile.held["state", layer])
 
     with tile.block("for frame in range(frames)"):
-        _begin_frame(tile, program, stages, enter)
+        _begin_frame(tile, stages, enter)
         with tile.block("for step in range(begin, end)"):
             tile.write("done = step - begin")
             write_tape()
@@ -115,7 +127,7 @@ def _backward(
     layers = range(len(program.new))
     for layer in layers:
         tile.hold(("state_adjoint", layer), tile.fetch(("last_adjoint", layer)))
-    _load_numbers(tile, program, stages, timed=False)
+    load_numbers(tile, stages)
 
     # What is added up, and whether each is a map. A timed one starts afresh in each frame.
     sums = {("input_adjoint", layer): True for layer in range(form.inputs) if form.trains_input}
@@ -128,7 +140,7 @@ def _backward(
     _clear(tile, lasting)
     with tile.block("for frames_back in range(frames)"):
         tile.write("frame = frames - 1 - frames_back")
-        _begin_frame(tile, program, stages, enter if _inputs([step], "drive") else Stage({}, []))
+        _begin_frame(tile, stages, enter if _inputs([step], "drive") else Stage({}, []))
         _clear(tile, timed | ({("drive_adjoint", 0): True} if of_drive else {}))
         with tile.block("if frame >= first_shown"):
             tile.times["state"] = "end"
@@ -148,17 +160,17 @@ def _backward(
     return _kernel_of("rollout_back", tile, program, tiling)
 
 
-def _begin_frame(tile: Tile, program: Program, stages: list[Stage], enter: Stage) -> None:
+def _begin_frame(tile: Tile, stages: list[Stage], enter: Stage) -> None:
     tile.write("begin = tl.load(starts + frame)")
     tile.write("end = tl.load(starts + frame + 1)")
-    _load_numbers(tile, program, stages, timed=True)
+    load_numbers(tile, stages, in_frame=True)
     _clear(tile, dict.fromkeys(enter.results, True))
     tile.run(enter)
 
 
-def _load_numbers(tile: Tile, program: Program, stages: list[Stage], timed: bool) -> None:
+def load_numbers(tile: Tile, stages: list[Stage], in_frame: bool = False) -> None:
     """Outside the loops in which they stay the same, so that the compiler moves their uses out."""
-    if timed == ("numbers" in program.form.timed):
+    if in_frame == ("numbers" in tile.times):
         for location in _inputs(stages, "numbers"):
             tile.hold(location, f"tl.load({tile.address(location)})")
 

@@ -56,6 +56,12 @@ class Tile(Source):
         name = self.held.setdefault(location, "{}_{}".format(*location))
         self.write(f"{name} = {text}")
 
+    def hold_state(self, layers: int) -> None:
+        """Load the array ``start``. A step then replaces the state by the one after it."""
+        for layer in range(layers):
+            self.hold(("state", layer), self.fetch(("start", layer)))
+            self.held["after", layer] = self.held["state", layer]
+
     def fetch(self, location: Location) -> str:
         """The expression for a map in memory."""
         return f"tl.load({self.address(location)} + unit, inside, 0.0)"
@@ -78,10 +84,7 @@ class Tile(Source):
         for node in ancestors([*stage.results.values(), *effects]):
             if node.op in LATERALS:
                 index, kernel = self._kernels[node.setting]
-                # A source is padded with -0 on the way back. If the compiler saw the same tile as
-                # on the way forth, it would keep that in shared memory for all the time between.
-                zeros = zip(node.args, ("0.0", "-0.0"), strict=False)
-                args = [self._inside(value_of(arg), zero) for arg, zero in zeros]
+                args = [self._inside(value_of(arg)) for arg in node.args]
                 values[node] = self._lateral(index, kernel, *args)
             elif node.op in REDUCTIONS:
                 values[node] = self.reduce(node.op, value_of(node.args[0]))
@@ -101,6 +104,10 @@ class Tile(Source):
             else:
                 self.store(location, results[location])
 
+    def spread(self, kernel: str, variable: str) -> Value:
+        """The lateral sum of a map that is zero in its padding."""
+        return self._lateral(*self._kernels[kernel], variable)
+
     def finish(self) -> None:
         """Store the gradients of the kernels."""
         for location, name in self.held.items():
@@ -111,8 +118,8 @@ class Tile(Source):
         """The sum of the map ``given``. With a ``source`` that map is the gradient of its sum."""
         raise NotImplementedError
 
-    def _inside(self, value: Value, zero: str = "0.0") -> str:
-        return self.assign(f"tl.where(inside, {value.real}, {zero})").real
+    def _inside(self, value: Value) -> str:
+        return self.assign(f"tl.where(inside, {value.real}, 0.0)").real
 
     def _is_trained(self, name: str) -> bool:
         _, kernel = self._kernels[name]

@@ -1,7 +1,6 @@
 """From maps to the arrays of the compiled learning loops, and back."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +27,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
-from torchdnf.maps.job import Job
+from torchdnf.maps.job import FieldRule, Job
 from torchdnf.maps.loops import contest, learning, organizing
 from torchdnf.maps.space import DISTANCES, PLAIN
 
@@ -39,18 +38,6 @@ _TUNINGS: dict[type, int] = {
     tunings.ExponentialTuning: organizing.EXPONENTIAL,
     tunings.CosineTuning: organizing.COSINE,
 }
-
-
-class FieldRule(NamedTuple):
-    """How a ``FieldMap`` learns."""
-
-    cell: Cell
-    tuning: Any
-    gate: Any
-    reset: bool
-    steps: int
-    learning_rate: float
-    silence: float
 
 
 def by_winner(
@@ -64,7 +51,7 @@ def by_winner(
     dsom: Tensor | None = None,
 ) -> Job:
     """``learning.Sequence`` describes the two rules."""
-    book, lattice, scale = _codebook(som, state["prototypes"]), som.unit_lattice, np.sqrt(weights)
+    book, lattice, scale = _codebook(som, state), som.unit_lattice, np.sqrt(weights)
     at = lattice.positions(torch.arange(lattice.units), torch.float64).numpy() * scale
     periods, rows, ranking = np.array(lattice.periods) * scale, _rows(som, x), None
     tuning: Any = getattr(som, "tuning", None)
@@ -105,7 +92,7 @@ def field_sequence(
     generator: torch.Generator | None,
     responses: Tensor | None,
 ) -> Job:
-    book = _codebook(som, state["prototypes"])
+    book = _codebook(som, state)
     job = _organize(som, rule, book, _rows(som, x), state, generator, responses)
     return job._replace(result=lambda: job.result() | _learned(book))
 
@@ -201,6 +188,9 @@ def _responses(rows: Tensor | None) -> learning.Responses | None:
 
 
 def _learned(book: learning.Codebook) -> Update:
+    if book.block is not None:
+        weights = torch.from_numpy(book.block.weights[:, : book.features])
+        return {"weights": weights, "kept": torch.from_numpy(book.block.kept)}
     return {"prototypes": torch.from_numpy(book.prototypes[:, : book.features])}
 
 
@@ -260,15 +250,21 @@ def _cost(book: learning.Codebook) -> int:
     return book.units * (book.stride + 50)
 
 
-def _codebook(som: Map, prototypes: Tensor) -> learning.Codebook:
-    values = _rows(som, prototypes)
-    stride, units = padded(som.in_features, values.dtype), math.prod(som.shape)
+def _codebook(som: Map, state: Update) -> learning.Codebook:
+    """A ``state`` that has a ``"kept"`` is a block's, as ``Map.block_job`` makes it."""
+    values = _rows(som, state["prototypes"])
+    units, features = values.shape
+    stride = padded(features, values.dtype)
     rows = aligned(values.dtype, units, stride)
-    rows[:, : som.in_features] = values
+    rows[:, :features] = values
+    block = None
+    if "kept" in state:
+        weights = aligned(values.dtype, units, stride)
+        block = learning.Block(np.zeros(1, np.int64), weights, state["kept"].numpy())
     sample, present = aligned(values.dtype, 2, stride)
     return learning.Codebook(
         units=units,
-        features=som.in_features,
+        features=features,
         stride=stride,
         prototypes=rows,
         alive=som.alive.flatten().long(),
@@ -280,4 +276,5 @@ def _codebook(som: Map, prototypes: Tensor) -> learning.Codebook:
         present=present,
         distances=np.zeros(units, values.dtype),
         pull=np.zeros(units, values.dtype),
+        block=block,
     )

@@ -1,7 +1,7 @@
 """Online learning: find a sample's distances, move the prototypes, and the rules with a winner."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.simd import (
@@ -20,6 +20,18 @@ from torchdnf.engine.cpu.runtime.threads import STOP
 EUCLIDEAN, MANHATTAN, COSINE = range(3)
 
 
+class Block(NamedTuple):
+    """For ``maps.blocks``, where a codebook has a feature for each sample of the block.
+
+    Its prototypes and its samples then hold their squared distances from those samples. After the
+    block, a real prototype is ``kept`` times itself, plus the ``weights`` times the real samples.
+    """
+
+    taken: Ints  # (1,): the samples that have been measured
+    weights: Reals  # (units, stride)
+    kept: Reals  # (units,)
+
+
 class Codebook(NamedTuple):
     """A map's prototypes with zeros after the last feature, and room for one sample."""
 
@@ -36,6 +48,7 @@ class Codebook(NamedTuple):
     present: Reals  # (stride,): 1 for a feature that the sample has
     distances: Reals  # (units,)
     pull: Reals  # (units,): the share of the way that each unit goes
+    block: Block | None
 
 
 @inline
@@ -67,6 +80,13 @@ def measure(book: Codebook, row: Reals, backward: bool) -> None:
     if book.plain:
         for j in range(book.features):
             sample[j] = row[j]
+        if book.block:
+            column = prototypes + book.block.taken[0]
+            book.block.taken[0] += 1
+            for unit in range(units):
+                square = column[unit * stride]
+                book.distances[unit] = 0.0 if square < 0 else math.sqrt(square)
+            return
         for k in range(0, units, 4):
             _measure_four(book, max(units - 4 - k, 0) if backward else k)
         return
@@ -90,6 +110,23 @@ def measure(book: Codebook, row: Reals, backward: bool) -> None:
             book.distances[unit] = whole if book.distance == MANHATTAN else math.sqrt(whole)
 
 
+@inline
+def _move_in_block(book: Codebook, unit: int) -> None:
+    block: Any = book.block
+    now = block.taken[0] - 1
+    squares = book.prototypes + unit * book.stride
+    weights = block.weights + unit * book.stride
+    share = splat(squares, book.pull[unit])
+    kept = 1 - share
+    gained = share * splat(squares, squares[now])
+    for j in range(0, book.stride, lanes(squares)):
+        store(squares, j, kept * (load(squares, j) - gained) + share * load(book.sample, j))
+        weight = kept * load(weights, j)
+        store(weights, j, if_less(weight, 1e-20, 0, weight))  # a denormal one would be very slow
+    weights[now] = book.pull[unit]
+    block.kept[unit] *= 1 - book.pull[unit]
+
+
 @helper
 def move(book: Codebook) -> None:
     prototypes, sample = book.prototypes, book.sample
@@ -98,7 +135,9 @@ def move(book: Codebook) -> None:
         if book.pull[unit] < book.negligible or not book.alive[unit]:
             continue
         share, start = splat(sample, book.pull[unit]), unit * stride
-        if book.plain:
+        if book.block:
+            _move_in_block(book, unit)
+        elif book.plain:
             for j in range(0, stride, lanes(sample)):
                 w = load(prototypes, start + j)
                 store(prototypes, start + j, w + share * (load(sample, j) - w))

@@ -10,8 +10,16 @@ import torch
 
 import torchdnf
 
-if not torch.cuda.is_available():
+# Tests use the CPU, and so do the processes that they start, unless ``scripts/gpu`` names a device.
+DEVICE = os.environ.get("TORCHDNF_DEVICE", "cpu")
+if DEVICE == "cpu":
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # which CUDA reads at its first use
+    os.environ["DISABLE_MPS"] = "1"  # for Lightning
+if not DEVICE.startswith("cuda"):
     os.environ.setdefault("TRITON_INTERPRET", "1")
+torch.backends.cudnn.allow_tf32 = False  # a device's results are compared with the CPU's
+# These have no examples, and import Triton, which exists for Linux only.
+collect_ignore = ["torchdnf/engine/gpu", "torchdnf/maps/card"]
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")

@@ -125,13 +125,27 @@ def random_walk(
         speed: the root mean square of the speed, in cells per frame.
         persistence: the frames over which a velocity is forgotten.
     """
+    return random_walks(length, batch_size, shape, speed, [generator], persistence)[:, 0]
+
+
+def random_walks(
+    length: int,
+    count: int,
+    shape: Sequence[int],
+    speed: float,
+    generators: Sequence[torch.Generator | None],
+    persistence: float = 20.0,
+) -> Tensor:
+    """``(length, generators, count, ndim)``: what ``random_walk`` gives for each generator."""
     size = torch.tensor(checks.sizes("shape", shape))
     keep = math.exp(-1 / checks.positive("persistence", persistence))
-    start = torch.rand(batch_size, len(size), generator=generator) * size
-    velocity = torch.randn(length, batch_size, len(size), generator=generator)
-    for time in range(1, length):
-        velocity[time] = keep * velocity[time - 1] + math.sqrt(1 - keep**2) * velocity[time]
-    return (start + (velocity * speed / math.sqrt(len(size))).cumsum(0)) % size
+    start = torch.stack([torch.rand(count, len(size), generator=g) for g in generators]) * size
+    kicks = torch.stack([torch.randn(length, count, len(size), generator=g) for g in generators], 1)
+    velocity = [*kicks[:1]]
+    for kick in math.sqrt(1 - keep**2) * kicks[1:]:
+        velocity.append(keep * velocity[-1] + kick)
+    moves = torch.stack(velocity) if velocity else kicks
+    return (start + (moves * speed / math.sqrt(len(size))).cumsum(0)) % size
 
 
 def moving_target(

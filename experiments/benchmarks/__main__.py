@@ -56,6 +56,7 @@ CPU_ONLY = [
     choices.auto,
     filter_smoothing.smoothers,
     maps.online,
+    maps.blocks,
     maps.streams,
     inspector.drawing,
     architectures.one_trial,
@@ -71,6 +72,7 @@ LINUX_ONLY = [
     inspector.inspector,
     triton_kernels.launches,
     triton_kernels.builds,
+    triton_kernels.host,
     files.tables,
     files.long_video,
 ]

@@ -5,12 +5,13 @@ import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
 
 import torchdnf as dnf
-from experiments.benchmarks.timing import Bench, installed, require_agreement
+from experiments.benchmarks.timing import Bench, installed, repeated, require_agreement
 from experiments.report import Report, seeded
 from experiments.studies import maps_on_mnist as mnist
 from experiments.studies.maps_on_small_data import minisom
@@ -98,6 +99,34 @@ def online(report: Report, bench: Bench) -> None:
         theirs = bench.once(lambda settings=settings: kept.append(peer(updates, settings)))
         scores = errors(estimator.cluster_centers_, held), errors(kept[-1].prototypes, held)
         _row(report, f"The estimator beside MiniSom of width {settings[0]}", theirs / ours, *scores)
+
+
+def blocks(report: Report, bench: Bench) -> None:
+    """100 x 100 units on 512 digits, beside one sample at a time and the blocks' two products."""
+    table, x = report.table("blocks", "Microseconds for a sample"), mnist.split(0)[0]
+    side = report.size(100, 20)
+    rows, weights, numbers = x[:64], torch.rand(side**2, 64), torch.rand(side**2, 784)
+
+    def products() -> None:
+        torch.mm(numbers, rows.T)
+        numbers.addmm_(weights, rows)
+
+    for name in ("DSOM", "KohonenMap", "FieldMap"):
+        som = getattr(dnf, name)((side, side), 784)
+        som.initialize(x[512:], "sample", generator=seeded(0))
+        som.learn(x[512:576])
+        first = copy.deepcopy(som.state_dict())
+
+        def learn(size: int, som: dnf.maps.Map = som, first: Any = first) -> None:
+            som.load_state_dict(first)
+            with mock.patch("torchdnf.maps.blocks._FEWEST_SAMPLES", size):
+                som.learn_sequence(x[:512])
+
+        jobs = {"By blocks": (partial(learn, 1), 512), "One at a time": (partial(learn, 1000), 512)}
+        seconds = bench.race(jobs | {"The products alone": (repeated(products, 8)[0], 512)}, 5)
+        table.row(f"`{name}`", {key: 1e6 * value for key, value in seconds.items()}, two_digits)
+        ratio = seconds["By blocks"] / seconds["The products alone"]
+        table.put(f"`{name}`", "Blocks ÷ products", ratio, ".1f")
 
 
 def batch(report: Report, bench: Bench) -> None:

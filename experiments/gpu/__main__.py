@@ -1,6 +1,6 @@
-"""A table for each model on your device, to paste into a bug report.
+"""The speed of training on your device, and a table for each model, to paste into a report.
 
-python -m experiments.gpu cuda|mps|simulator [--models NAME ...] [--sides N ...]
+python -m experiments.gpu cuda|mps|simulator [--only speed|models] [--models NAME ...] ...
 """
 
 import argparse
@@ -9,7 +9,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from unittest import mock
@@ -17,7 +17,7 @@ from unittest import mock
 import torch
 
 import torchdnf as dnf
-from experiments.gpu import models, simulator
+from experiments.gpu import models, simulator, speed
 from experiments.tables import Table
 from torchdnf.core import checks
 from torchdnf.engine.gpu import card
@@ -58,9 +58,9 @@ def _measured(
     inputs = models.inputs_of(layer, side, options.frames, options.batch)
     inputs = {key: t.to(device).requires_grad_(training) for key, t in inputs.items()}
     job = partial(models.run, layer, inputs, training)
-    seconds, peak = _seconds(job, device, options.repeats), models.peak_bytes(job, device)
+    seconds, peak = speed.seconds(job, device, options.repeats), models.peak_bytes(job, device)
     with mock.patch.object(card, "is_card", lambda _: False):
-        plain = _seconds(job, device, options.repeats)
+        plain = speed.seconds(job, device, options.repeats)
         plain_peak = models.peak_bytes(job, device)
     with torch.set_grad_enabled(training):
         explained = dnf.explain(layer, inputs.pop("x"), **inputs)
@@ -74,17 +74,6 @@ def _measured(
     return cells | {"Runs as": explained.partition(": ")[2].partition(", the fastest")[0]}
 
 
-def _seconds(job: Callable[[], object], device: torch.device, repeats: int) -> float:
-    times = []
-    for _ in range(1 + repeats):
-        began = card.clock(device)
-        job()
-        if device.type == "mps":
-            torch.mps.synchronize()
-        times.append(card.clock(device) - began)
-    return min(times[1:])
-
-
 def _versions(device: torch.device) -> str:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     name = "a simulated device, whose time is its launches" if name == "card" else name
@@ -96,6 +85,7 @@ def _versions(device: torch.device) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m experiments.gpu")
     parser.add_argument("device", help="such as cuda, cuda:1, mps or simulator")
+    parser.add_argument("--only", choices=["speed", "models"])
     parser.add_argument("--models", nargs="+", choices=models.CELLS, default=list(models.CELLS))
     sizes = {"sides": [30, 56, 128], "frames": 24, "batch": 16, "repeats": 5}
     for option in sizes:
@@ -115,7 +105,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             except ValueError as error:
                 parser.error(str(error))
         vars(options).update({key: getattr(options, key) or size for key, size in sizes.items()})
-        print(f"{_versions(device)}\n{options.frames} frames, batch {options.batch}\n")
+        print(f"{_versions(device)}\n")
+        if options.only != "models":
+            is_quick = device.type == "card"
+            print(speed.of_fields(device, options.repeats, is_quick).markdown(), flush=True)
+            print(speed.of_configs(device, is_quick).markdown(), flush=True)
+        if options.only == "speed":
+            return 0
+        print(f"{options.frames} frames, batch {options.batch}\n")
         tables = []
         for name in options.models:
             tables.append(table_of(name, device, options).markdown())

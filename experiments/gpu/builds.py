@@ -11,11 +11,15 @@ import re
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import torch
+
 from experiments.gpu import models
+from torchdnf.engine.protocol import Unsupported
 
 # The shared memory that one block may have, in KB: a T4's, an A100's, an L4's and an H100's.
 CARDS = {75: 64, 80: 163, 89: 99, 90: 227}
@@ -45,15 +49,27 @@ def _built(name: str, side: int) -> list[Any]:
         return False
 
     way = choice.OneLaunch if side <= 64 else choice.EachStep
-    layer = models.layer_of(name, side, "triton")
     with (
         mock.patch.object(launch, "start", build),
         mock.patch.object(card, "is_card", lambda _: True),
         mock.patch.object(choice, "choose", lambda *_: choice.Choice(way, "")),
+        mock.patch("torchdnf.maps.card.choice._works", lambda *_: True),
     ):
-        training = name != "Filter" or way is choice.OneLaunch
-        models.run(layer, models.inputs_of(layer, side, frames=2, batch=1), training)
+        if name in models.MAPS:
+            _learn(models.MAPS[name]((side, side), 8))
+        else:
+            layer = models.layer_of(name, side, "triton")
+            training = name != "Filter" or way is choice.OneLaunch
+            models.run(layer, models.inputs_of(layer, side, frames=2, batch=1), training)
     return list(binaries.values())
+
+
+@torch.no_grad()
+def _learn(som: Any) -> None:
+    if hasattr(som, "cell"):
+        som.cell.backend = "triton"
+    with suppress(Unsupported):  # a field of more than 64 x 64 learns on the host
+        som.rule_on_card().learn_sequence(torch.rand(2, 8), som._buffers_now())
 
 
 def _needs_of(binary: Any) -> dict[str, int]:
@@ -81,7 +97,7 @@ def main(*builds: str) -> None:
         driver.get_current_target.return_value = GPUTarget("cuda", int(card), 32)
         triton.runtime.driver.set_active(driver)
         binaries = _built(name, int(side))
-        assert {binary.metadata.target.arch for binary in binaries} == {int(card)}
+        assert all(binary.metadata.target.arch == int(card) for binary in binaries)
         found.append([_needs_of(binary) for binary in binaries])
     print(json.dumps(found))
 

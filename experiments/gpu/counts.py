@@ -10,6 +10,7 @@ from unittest import mock
 import torch
 
 from experiments.gpu import models, simulator
+from torchdnf.maps.card import choice as map_choice
 
 
 def counted(name: str, side: int, way: str | None, device: torch.device) -> dict[str, list[float]]:
@@ -41,6 +42,30 @@ def counted(name: str, side: int, way: str | None, device: torch.device) -> dict
     return found
 
 
+def of_maps(device: torch.device) -> dict[str, dict[str, float]]:
+    """The launches of a later batch of 64 samples, and of 32 further samples online."""
+    found = {}
+    for name, build in models.MAPS.items():
+        som, x = build((32, 32), 64).to(device), torch.rand(64, 64).to(device)
+        counts = []
+        with simulator.with_triton(), mock.patch.object(map_choice, "_works", lambda *_: True):
+            som.learn(x)
+            for learn, rows in (
+                (som.learn, x),
+                (som.learn_sequence, x),
+                (som.learn_sequence, x[:32]),
+            ):
+                simulator.card.launches = 0
+                learn(rows)
+                counts.append(simulator.card.launches)
+        found[name] = {
+            "A batch of `learn`": counts[0],
+            "`learn_sequence`, 32 samples": counts[2],
+            "Each further 32": counts[1] - counts[2],
+        }
+    return found
+
+
 def peaks_of(name: str) -> dict[str, float]:
     found = {}
     for steps, frames in ((1, (8, 16)), (4, (3, 6))):
@@ -57,6 +82,7 @@ def main() -> None:
     # Neither count depends on a value, so the slow interpreter need not run the kernels.
     mock.patch.object(launch, "interpret", lambda *_: None).start()
     mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros).start()
+    mock.patch.object(torch, "empty_like", torch.zeros_like).start()
     with mock.patch.object(choice, "choose", lambda *_: choice.Choice(choice.OneLaunch, "")):
         peaks = {name: peaks_of(name) for name in models.CELLS}
     device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}
@@ -65,7 +91,8 @@ def main() -> None:
             name: {str(way): counted(name, side, way, device) for way, side in sides.items()}
             for name in models.CELLS
         }
-    print(json.dumps({"peaks": peaks, "launches": launches}))
+        maps = of_maps(device)
+    print(json.dumps({"peaks": peaks, "launches": launches, "maps": maps}))
 
 
 if __name__ == "__main__":

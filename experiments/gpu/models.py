@@ -39,6 +39,7 @@ class TwoPopulations(dnf.Cell):
 CELLS: dict[str, Callable[..., nn.Module]] = {
     "FieldCell": lambda side, **options: dnf.FieldCell(**options),
     "Attention": lambda side, **options: dnf.presets.attention(side, **options),
+    "LocalInhibitionCell": lambda side, **options: dnf.LocalInhibitionCell(**options),
     "Local inhibition": lambda side, **options: dnf.presets.local_inhibition(**options),
     "BINP": lambda side, **options: dnf.presets.binp((side, side), **options),
     "Adaptive": lambda side, **options: dnf.AdaptiveFieldCell(dnf.Gaussian(0.3, 1.5), **options),
@@ -46,6 +47,12 @@ CELLS: dict[str, Callable[..., nn.Module]] = {
     "Velocity torus": lambda side, **options: dnf.presets.velocity_torus(side, **options),
     "A cell of your own": lambda side, **options: TwoPopulations(**options),
     "Filter": lambda side, update, **options: dnf.NormalizedFieldCell(**options),
+}
+MAPS = {
+    "DSOM": dnf.DSOM,
+    "KohonenMap": dnf.KohonenMap,
+    "FieldMap": dnf.FieldMap,
+    "BINP map": dnf.presets.binp_map,
 }
 
 

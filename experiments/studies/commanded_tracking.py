@@ -34,7 +34,8 @@ class Shifted(nn.Module):
 
     def forward(self, x: Tensor, state: Any, velocity: Tensor) -> tuple[Tensor, Any]:
         if state is not None:
-            rows, columns = torch.fft.fftfreq(x.shape[2])[:, None], torch.fft.rfftfreq(x.shape[3])
+            rows = torch.fft.fftfreq(x.shape[2], device=x.device)[:, None]
+            columns = torch.fft.rfftfreq(x.shape[3], device=x.device)
             down, right = velocity.T[..., None, None, None]
             phase = torch.exp(-2j * torch.pi * (down * rows + right * columns))
             state = dnf.FieldState(torch.fft.irfft2(torch.fft.rfft2(state.u) * phase, x.shape[2:]))

@@ -13,6 +13,7 @@ from experiments.gpu import simulator
 from tests.reference import close, seeded
 from tests.training.test_keypoints import made_up_animals
 from tests.video.test_tracking import backbone, labeled_clips
+from torchdnf.engine.gpu import card
 from torchdnf.training import ArrayData, FieldInspector, SequenceData, VisionData
 from torchdnf.training.log_filters import quiet_lightning
 
@@ -94,6 +95,8 @@ def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request
     fit(plain, data, torch.device("cpu"), tmp_path)
     model, data = built(name, tmp_path, **short)
     device = request.getfixturevalue("device")
+    if name in ON_THE_HOST:  # which is exact. test_maps.py has the kernels for CUDA.
+        request.getfixturevalue("monkeypatch").setattr(card, "is_card", lambda _: False)
     launches, waits = fit(model, data, device, tmp_path)
     print(f"\n{name}: {launches:,} launches and {waits} waits per batch")
     most_launches, most_waits = BUDGETS.get(name, (launches, 1))

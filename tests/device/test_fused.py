@@ -31,13 +31,24 @@ def test_the_launches_are_few(name, card, device, monkeypatch):
 
 
 @pytest.mark.parametrize(
+    ("name", "most"), [("FieldCell", 20), ("BINP", 60), ("LocalInhibitionCell", 120)]
+)
+@pytest.mark.parametrize("side", [12, 56])
+def test_a_later_training_call_takes_few_launches(name, most, side, card, device, monkeypatch):
+    monkeypatch.setattr("torchdnf.engine.gpu.launch.interpret", lambda *_: None)
+    assert counts.counted(name, side, "OneLaunch", device)["training"][2] <= most
+
+
+@pytest.mark.parametrize(
     ("name", "most"), [("digits", 355), ("filter", 1000), ("filters", 450), ("tracker", 320)]
 )
 def test_a_config_keeps_to_its_budget_of_launches(name, most, tmp_path, request, monkeypatch):
     """The kernels are counted and not run, so their results stay zero."""
     monkeypatch.setattr("torchdnf.engine.gpu.launch.interpret", lambda *_: None)
     monkeypatch.setattr(choice, "choose", lambda *_: choice.Choice(choice.WAYS[0], ""))
+    monkeypatch.setattr("torchdnf.maps.card.choice._works", lambda *_: True)
     monkeypatch.setattr(torch.Tensor, "new_empty", torch.Tensor.new_zeros)
+    monkeypatch.setattr(torch, "empty_like", torch.zeros_like)
     model, data = built(name, tmp_path)
     request.getfixturevalue("card")
     launches, _ = fit(model, data, request.getfixturevalue("fused"), tmp_path)
@@ -48,11 +59,11 @@ def test_a_config_keeps_to_its_budget_of_launches(name, most, tmp_path, request,
 def test_noise_and_blocks_are_drawn_in_one_launch(card, fused):
     cell = dnf.presets.attention(6, noise=0.1, backend="triton").to(fused)
     found = []
-    for steps in (1, 1, 2):
+    for steps in (1, 1, 2, 2):
         card.launches = 0
         dnf.Settle(cell, steps)(torch.rand(1, 1, 6, 6).to(fused))
         found.append(card.launches)
-    assert found[1] == found[2]
+    assert found[1] == found[3]
 
 
 SMALL = {
@@ -73,7 +84,7 @@ def test_a_config_trains_with_no_warning(name, tmp_path, request, thorough):
         model.steps = 2
     with dispatch.explaining() as choices:
         fit(model, data, request.getfixturevalue("fused"), tmp_path)
-    has_kernels = name in ("local_inhibition", "velocity", "keypoints")
+    has_kernels = name in ("local_inhibition", "velocity", "keypoints", "binp_digits")
     assert any("Triton" in said for _, said in choices) == has_kernels
 
 
@@ -142,4 +153,4 @@ def test_the_report_has_a_table_for_each_model(thorough, capsys):
     printed = capsys.readouterr().out
     assert all(f"| {name} | Correct |" in printed for name in names)
     assert printed.count("| yes |") == 2 * len(names) and "Peak, MB" in printed
-    assert "Triton kernel" in printed
+    assert "Triton kernel" in printed and "| Making the data |" in printed

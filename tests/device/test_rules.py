@@ -69,7 +69,8 @@ SEQUENTIAL = {
 
 
 @pytest.mark.parametrize("name", SEQUENTIAL)
-def test_sequential_work_is_the_cpus(name, device):
+def test_sequential_work_is_the_cpus(name, device, monkeypatch):
+    monkeypatch.setattr("torchdnf.engine.gpu.card.is_card", lambda _: False)  # as on a Mac
     (build, run), x = SEQUENTIAL[name], torch.rand(50, 2)
     there = copy.deepcopy(here := build()).to(device)
     expected, result = run(here, x), run(there, x.to(device))

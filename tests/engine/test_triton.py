@@ -4,6 +4,7 @@ import copy
 import itertools
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -113,6 +114,56 @@ def test_frames_may_take_unequal_numbers_of_substeps(way):
     agree(dnf.Recurrent(cell), (2, 1, 1, 12), dt=dt, velocity=torch.tensor([[[0.5]], [[-1.0]]]))
 
 
+@tries(8)
+@given(
+    shape=st.sampled_from([(5, 6), (16, 16), (17, 4), (3, 33), (64, 2)]),
+    boundary=st.sampled_from([("circular",) * 2, ("zeros",) * 2, ("zeros", "circular")]),
+    channels=st.sampled_from([None, 2]),
+    seed=st.integers(0, 99),
+)
+def test_a_sheet_in_registers_takes_any_mix_of_bells_and_taps(shape, boundary, channels, seed):
+    taps = 0.1 * torch.randn(3, 4, generator=seeded(seed))
+    parts = [
+        dnf.Gaussian(0.8, (1.0, 2.0), normalize=True, radius=(2, 30)),
+        dnf.VonMises(-0.05, 2.0),
+        dnf.Learned(taps),
+        dnf.Gaussian(0.2, 0.0) + dnf.Uniform(-0.01),
+    ]
+    order = torch.randperm(4, generator=seeded(seed)).tolist()
+    kernel, afferent = (parts[order[0]] + parts[order[1]], parts[order[2]])
+    kind = dnf.LocalInhibitionCell if seed % 2 and 3 not in order[:2] else dnf.FieldCell
+    cell = kind(kernel, afferent=afferent, boundary=boundary, channels=channels, dt=0.3)
+    cell.afferent.requires_grad_(seed % 3 > 0)
+    with mock.patch.object(choice, "choose", lambda *_: choice.Choice(ONE_LAUNCH, "")):
+        agree(dnf.Recurrent(cell, 2), (2, 1, 2, *shape))
+
+
+def test_the_papers_local_inhibition_runs_in_one_launch():
+    layer = dnf.Recurrent(dnf.presets.local_inhibition(update="blocks").requires_grad_())
+    agree(layer, (1, 1, 1, 18, 9), seeded_run=True)
+    layer.cell.backend = "triton"
+    assert ONE_LAUNCH.name in dnf.explain(layer.to(DEVICE), torch.rand(1, 1, 1, 18, 9).to(DEVICE))
+
+
+@pytest.mark.parametrize("kind", [dnf.FieldCell, dnf.LocalInhibitionCell])
+def test_a_prepared_call_follows_the_parameters(kind, way):
+    """A cell in a loop of the user's, who changes its state in place and takes optimizer steps."""
+    results = []
+    for backend in ("conv", "triton"):
+        cell = kind(backend=backend, device=DEVICE)
+        optimizer = torch.optim.SGD(cell.parameters(), 0.1)
+        for frames in torch.rand(3, 2, 1, 1, 5, 6, generator=seeded(0)).to(DEVICE):
+            _, before = cell(frames[0])
+            rate, _ = cell(frames[1], before)
+            if backend == "triton":  # torch's own steps would not allow it
+                before.u.zero_()
+            optimizer.zero_grad()
+            rate.square().mean().backward()
+            optimizer.step()
+        results.append([parameter.detach() for parameter in cell.parameters()])
+    assert models.largest_gap(*results) < 1e-5
+
+
 def test_a_field_may_be_many_tiles(way, monkeypatch):
     monkeypatch.setattr(launch, "TILE", 64)
     kernel = dnf.Gaussian(0.3, (1.0, 2.0)) + dnf.Uniform(-0.1, most_units=4)
@@ -157,11 +208,12 @@ def test_a_batch_of_a_map_equals_the_compiled_loop():
     close(twin.prototypes.cpu(), som.prototypes, 1e-5)
 
 
-def test_second_derivatives_and_changes_in_place_work(way):
+@pytest.mark.parametrize("afferent", [None, dnf.Gaussian(0.5, 1.0)], ids=["plain", "afferent"])
+def test_second_derivatives_and_changes_in_place_work(way, afferent):
     results = []
     for backend in ("conv", "triton"):
         x = torch.rand(1, 1, 5, 6, generator=seeded(0)).to(DEVICE).requires_grad_()
-        cell, y = dnf.FieldCell(noise=0.1, backend=backend, device=DEVICE), 1 * x
+        cell, y = dnf.FieldCell(noise=0.1, afferent=afferent, backend=backend, device=DEVICE), 1 * x
         y += dnf.Settle(cell, 3)(y, generator=seeded(1))
         (first,) = torch.autograd.grad(y.square().sum(), x, create_graph=True)
         results.append(torch.autograd.grad(first.square().sum(), [x, *cell.parameters()]))
@@ -201,7 +253,17 @@ pytest.raises(ValueError, dnf.FieldCell(backend="triton"), x).match("Triton is n
 
 
 def test_the_kernels_build_and_fit_the_registers_and_the_shared_memory(thorough):
-    pairs = list(zip(builds.CARDS, ["Filter", "FieldCell", "BINP", "Velocity ring"], strict=True))
-    pairs = list(itertools.product(builds.CARDS, models.CELLS)) if thorough else pairs
-    for (card, _), needs in zip(pairs, builds.needs(pairs), strict=True):
-        assert needs["spills"] <= 1024 and 0 < needs["shared"] <= 1024 * builds.CARDS[card]
+    cases = [(75, "DSOM", 128), (80, "FieldCell", 64), (89, "BINP map", 16), (90, "FieldCell", 32)]
+    cases += [(75, "Adaptive", 128), (90, "LocalInhibitionCell", 16)]
+    if thorough:
+        names = [*models.CELLS, *models.MAPS]
+        cases += zip(itertools.cycle(builds.CARDS), names, itertools.cycle([32, 16, 16]))
+    for (card, _, _), kernels in zip(cases, builds.needs(cases), strict=True):
+        assert kernels and not any(launch.is_starved(k["registers"], k["spills"]) for k in kernels)
+        assert 0 < max(k["shared"] for k in kernels) <= 1024 * builds.CARDS[card]
+
+
+def test_only_a_kernel_with_few_registers_and_many_spills_is_starved():
+    """These four were timed on an H200, where the last two were several times slower."""
+    measured = [(255, 4248), (64, 0), (64, 2040), (32, 3616)]
+    assert [launch.is_starved(*each) for each in measured] == [False, False, True, True]

@@ -1,6 +1,8 @@
 """What ``"auto"`` does on a card. Here the CPU stands for one, and the clock is a fake."""
 
+import itertools
 import warnings
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -9,6 +11,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchdnf as dnf
+from experiments.gpu import models
 from tests.reference import close, seeded
 from torchdnf.core import observers
 from torchdnf.engine import dispatch
@@ -140,3 +143,48 @@ def test_a_state_that_is_not_finite_condemns_no_kernel(clock):
     with warnings.catch_warnings(action="error", category=RuntimeWarning), torch.inference_mode():
         cell(x_of(), dnf.FieldState(x_of() * torch.nan))
         assert EACH_STEP.name + ", the fastest" in dnf.explain(cell, x_of())
+
+
+def test_a_field_that_insists_on_kernels_which_fail_gets_an_error(clock, monkeypatch):
+    monkeypatch.setattr(launch, "start", mock.Mock(side_effect=RuntimeError("no C compiler")))
+    for _ in range(2):
+        with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="compiler"):
+            settle(backend="triton")(x_of())
+
+
+@pytest.mark.parametrize("failing_run", [1, 2], ids=["the check", "the race"])
+def test_a_lack_of_memory_is_no_verdict(failing_run, clock, monkeypatch):
+    runs, run = itertools.count(1), TorchRunner.run
+
+    def limited(*arguments):
+        if next(runs) == failing_run:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return run(*arguments)
+
+    clock.costs[ONE_LAUNCH] = 0.5
+    monkeypatch.setattr(TorchRunner, "run", limited)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        close(settle()(x_of()), settle(backend="conv")(x_of()), 1e-5)
+        assert ONE_LAUNCH.name + ", the fastest" in dnf.explain(settle(), x_of())
+
+
+def test_autocast_does_not_reach_the_trial(clock):
+    clock.costs[ONE_LAUNCH] = 0.5
+    layer = dnf.Settle(dnf.presets.local_inhibition(update="sync").requires_grad_(), 3)
+    with warnings.catch_warnings(action="error"), torch.autocast("cpu", torch.bfloat16):
+        assert ONE_LAUNCH.name + ", the fastest" in dnf.explain(layer, torch.rand(1, 1, 9, 8))
+
+
+@pytest.mark.parametrize("training", [False, True], ids=["inference", "training"])
+@pytest.mark.parametrize(("batch", "frames", "steps"), [(16, 1, 1), (8, 1, 8), (1, 30, 1)])
+def test_the_first_call_needs_at_most_twice_the_memory(
+    batch, frames, steps, training, clock, monkeypatch
+):
+    gap = trial.Trial.gap
+    monkeypatch.setattr(launch, "start", lambda _: False)  # a kernel allocates nothing
+    monkeypatch.setattr(trial.Trial, "gap", lambda *arguments: (gap(*arguments), 0.0)[1])
+    clock.costs[ONE_LAUNCH] = 0.5
+    layer = dnf.Recurrent(dnf.FieldCell(channels=4), steps, check_finite=False)
+    call = partial(models.run, layer, {"x": torch.rand(frames, batch, 4, 56, 56)}, training)
+    first, later = (models.peak_bytes(call, torch.device("cpu")) for _ in range(2))
+    assert clock.readings and first <= 2 * later

@@ -388,7 +388,8 @@ class Map(Resettable):
 
     def _sequence(self, x: Tensor, state: Update, generator: Generator) -> Update:
         def in_loop() -> Update:
-            update, done = {}, 0
+            update: Update = {}
+            done = 0
             if blocks.are_faster(self, len(x)):
                 update, done = blocks.learn(self, x, self._started(x, state), generator)
             if done < len(x):

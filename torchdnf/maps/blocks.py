@@ -58,6 +58,7 @@ def learn(som: "Map", x: Tensor, state: "Update", generator: "Generator") -> tup
         if table is None:
             break
         apart = _squared_distances(rows, rows, math.inf)
+        assert apart is not None
         table, apart = host.moved((table, apart), torch.device("cpu"))
         found = som.block_job(table, apart, own, generator).run()
         weights, kept = host.moved((found.pop("weights"), found.pop("kept")), x.device)

@@ -103,8 +103,11 @@ class _Fetched(torch.utils.data.Dataset):
 class SeededData(L.LightningDataModule):
     """``batch_size`` is per process."""
 
-    def __init__(self, batch_size: int, seed: int) -> None:
+    num_workers = 0
+
+    def __init__(self, batch_size: int, seed: int, num_workers: int = 0) -> None:
         super().__init__()
+        self.num_workers = checks.whole("num_workers", num_workers, 0)
         self.batch_size = checks.whole("batch_size", batch_size)
         self.seed = checks.whole("seed", seed, 0)
 
@@ -130,14 +133,14 @@ class SeededData(L.LightningDataModule):
         fetch: Callable[[int, Tensor], Any],
         rows: Tensor | int,
         shuffle: bool = False,
-        workers: int = 0,
+        workers: int | None = None,
         batch_size: int | None = None,
     ) -> DataLoader:
         return _Loader(
             _Fetched(fetch),
             batch_size=None,
             sampler=_Batches(rows, self, shuffle, batch_size),
-            num_workers=workers,
+            num_workers=self.num_workers if workers is None else workers,
             generator=seeded(self.seed),
         )
 

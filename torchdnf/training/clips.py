@@ -8,9 +8,11 @@ from torch import Tensor
 from torchdnf import stimuli
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
+from torchdnf.core.weights import FAINTEST_TAP
 from torchdnf.training.batches import SeededData, seeded
 
 _TRAINING, _VALIDATION = range(2)
+_CLEAN = 2  # first frames, which show the target alone
 
 
 class MovingTargetData(SeededData):
@@ -33,6 +35,7 @@ class MovingTargetData(SeededData):
         command_noise: with it, a batch has a third part: a velocity command ``(B, T, 2)``, in cells
             per frame. It is the target's move into each frame, plus noise on each axis whose
             deviation is this share of ``speed``.
+        num_workers: the processes that make batches ahead. The clips are the same with any number.
     """
 
     command_noise: float | None = None
@@ -50,8 +53,9 @@ class MovingTargetData(SeededData):
         seed: int = 0,
         occlusion: int = 0,
         command_noise: float | None = None,
+        num_workers: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
+        super().__init__(batch_size, seed, num_workers)
         self.shape = (checks.whole("size", size),) * 2
         self.length, self.clips = checks.whole("length", length), checks.whole("clips", clips)
         self.distractors = checks.whole("distractors", distractors, 0)
@@ -75,40 +79,56 @@ class MovingTargetData(SeededData):
         return self._batch(rows, 5 * self.length, _VALIDATION, 0)
 
     def _batch(self, rows: Tensor, length: int, part: int, epoch: int) -> list[Tensor]:
-        clips = []
-        for row in rows.tolist():
-            frames, path = self._clip(
-                length, part, generator := seeded(self.seed, part, epoch, row)
-            )
-            command = [] if self.command_noise is None else [self._command(path, generator)]
-            clips.append([frames, path, *command])
-        return [torch.stack(part) for part in zip(*clips, strict=True)]
+        """Each clip has a generator of its own, so it is the same in a batch of any size."""
+        generators = [seeded(self.seed, part, epoch, row) for row in rows.tolist()]
+        frames, paths = self._clips(length, part, generators)
+        if self.command_noise is None:
+            return [frames, paths]
+        moves = wrap(paths.diff(dim=1, prepend=paths[:, :1]), self.shape[0])
+        noise = torch.stack([torch.randn(length, 2, generator=each) for each in generators])
+        return [frames, paths, moves + self.speed * self.command_noise * noise]
 
-    def _command(self, path: Tensor, generator: torch.Generator) -> Tensor:
-        moves = wrap(path.diff(dim=0, prepend=path[:1]), self.shape[0])
-        deviation = self.speed * (self.command_noise or 0)
-        return moves + deviation * torch.randn(moves.shape, generator=generator)
+    def _clips(
+        self, length: int, part: int, generators: list[torch.Generator]
+    ) -> tuple[Tensor, Tensor]:
+        """As ``stimuli.moving_target`` would make each, in a fraction of the operations."""
+        draws = [torch.rand(2, generator=each).tolist() for each in generators]
+        walks = stimuli.random_walks(length, 1, self.shape, self.speed, generators)
+        paths = walks[:, :, 0].transpose(0, 1).contiguous()
+        visible = torch.ones(paths.shape[:2], dtype=torch.bool)
+        cluttered = max(0, length - _CLEAN)
+        places, variances = [], []
+        for clip, generator in enumerate(generators):
+            kind, strength = draws[clip]
+            strength = strength**0.5  # mostly hard clips
+            is_noisy = kind < 0.25 or not self.distractors
+            count = 0 if is_noisy else round(strength * self.distractors)
+            if self.occlusion and kind > 0.85:
+                first = int(torch.randint(length // 4, length // 2 + 1, (), generator=generator))
+                visible[clip, first : first + self.occlusion] = False
+                count //= 8
+            places.append(torch.rand(cluttered, count, 2, generator=generator))
+            variances.append(strength * self.variance if is_noisy else 0.0)
 
-    def _clip(self, length: int, part: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        kind, strength = torch.rand(2, generator=generator).tolist()
-        noisy, strength = kind < 0.25 or not self.distractors, strength**0.5  # mostly hard clips
-        path = stimuli.random_walk(length, 1, self.shape, speed=self.speed, generator=generator)
-        distractors = 0 if noisy else round(strength * self.distractors)
-        visible = torch.ones(length, 1, dtype=torch.bool)
-        if self.occlusion and kind > 0.85:
-            first = int(torch.randint(length // 4, length // 2 + 1, (), generator=generator))
-            visible[first : first + self.occlusion], distractors = False, distractors // 8
-        frames = stimuli.moving_target(
-            path,
-            self.shape,
-            self.sigma,
-            distractors=distractors,
-            variance=strength * self.variance if noisy else 0.0,
-            clean=2,
-            visible=visible,
-            generator=generator,
-        )
-        return frames[:, 0], path[:, 0]
+        rows, columns = self._profiles(paths).unbind(2)
+        frames = (rows * visible[..., None])[..., None] * columns[:, :, None]
+        for clip, later in enumerate(frames[:, _CLEAN:]):
+            if places[clip].numel():  # one product adds a clip's distractors to all its frames
+                rows, columns = self._profiles(places[clip] * self.shape[0] - 0.5).unbind(2)
+                later.baddbmm_(rows.mT, columns)
+            if variances[clip]:
+                noise = torch.randn(later.shape, generator=generators[clip])
+                later.add_(noise, alpha=variances[clip] ** 0.5)
+        return frames.clamp_(0, 1)[:, :, None], paths
+
+    def _profiles(self, centers: Tensor) -> Tensor:
+        """A blob's bell curve along each axis, ``(..., 2, size)``."""
+        size = self.shape[0]
+        offsets = (torch.arange(size) - centers[..., None]).abs_()
+        distances = torch.minimum(offsets, size - offsets, out=offsets)
+        # The tails end where their products would be denormal, which is very slow.
+        exponents = distances.square_().mul_(-0.5 / self.sigma**2).clamp_(min=-42)
+        return torch.threshold_(exponents.exp_(), FAINTEST_TAP, 0.0)
 
 
 class MovingDigitsData(MovingTargetData):
@@ -127,6 +147,7 @@ class MovingDigitsData(MovingTargetData):
         clips: int = 800,
         batch_size: int = 8,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
         from sklearn.datasets import load_digits
 
@@ -138,6 +159,7 @@ class MovingDigitsData(MovingTargetData):
             clips=clips,
             batch_size=batch_size,
             seed=seed,
+            num_workers=num_workers,
         )
         if digit not in range(10):
             raise ValueError(f"digit must be 0 to 9, got {digit!r}")
@@ -146,21 +168,22 @@ class MovingDigitsData(MovingTargetData):
         parts = (slice(None, 1200), slice(1200, None))
         self._pools = [(images[part][wanted[part]], images[part][~wanted[part]]) for part in parts]
 
-    def _clip(self, length: int, part: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        picks = zip(self._pools[part], (2, self.distractors), strict=True)
-        digits = torch.cat(
-            [pool[torch.randint(len(pool), (n,), generator=generator)] for pool, n in picks]
-        )
-        corners = stimuli.random_walk(
-            length, len(digits), self.shape, speed=self.speed, generator=generator
-        ).long()
-        sheets = torch.nn.functional.pad(digits, (0, self.shape[0] - 8) * 2)
-        rows, columns = ((torch.arange(self.shape[0]) - corners[..., None]) % self.shape[0]).unbind(
-            2
-        )
-        layers = sheets[
-            torch.arange(len(digits))[:, None, None], rows[..., None], columns[:, :, None]
-        ]
-        layers[:4, 1] = 0
-        frames = stimuli.add_noise(layers.amax(1, keepdim=True), self.variance, generator=generator)
-        return frames, (corners[:, 0] + 3.5) % self.shape[0]
+    def _clips(
+        self, length: int, part: int, generators: list[torch.Generator]
+    ) -> tuple[Tensor, Tensor]:
+        size = self.shape[0]
+        chosen = []
+        for pool, count in zip(self._pools[part], (2, self.distractors), strict=True):
+            picks = [torch.randint(len(pool), (count,), generator=each) for each in generators]
+            chosen.append(pool[torch.stack(picks)])
+        digits = torch.cat(chosen, 1)[:, None].repeat(1, length, 1, 1, 1)
+        digits[:, :4, 1] = 0
+        walks = stimuli.random_walks(length, digits.shape[2], self.shape, self.speed, generators)
+        corners = walks.transpose(0, 1).long().contiguous()
+        rows, columns = ((corners[..., None] + torch.arange(8)) % size).unbind(3)
+        cells = rows[..., None] * size + columns[..., None, :]
+        frames = torch.zeros(len(generators), length, size * size)
+        frames.scatter_reduce_(2, cells.flatten(2), digits.flatten(2).to(frames.dtype), "amax")
+        noise = torch.stack([torch.randn(length, size * size, generator=g) for g in generators])
+        frames = frames + self.variance**0.5 * noise
+        return frames.unflatten(2, (1, size, size)), (corners[:, :, 0] + 3.5) % size

@@ -1,6 +1,5 @@
 """Generated scenes in which a smooth curve is hidden among dashes."""
 
-import itertools
 import math
 from typing import Any
 
@@ -30,6 +29,7 @@ class ContourData(SeededData):
         scenes: how many there are for training. They are the same in each epoch.
         batch_size: per process.
         seed: of all scenes.
+        num_workers: the processes that make batches ahead.
     """
 
     def __init__(
@@ -40,8 +40,9 @@ class ContourData(SeededData):
         scenes: int = 4096,
         batch_size: int = 8,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
+        super().__init__(batch_size, seed, num_workers)
         self.size, self.dashes = checks.whole("size", size, 4), checks.whole("dashes", dashes)
         self.distractors = checks.whole("distractors", distractors, 0)
         self.scenes = checks.whole("scenes", scenes)
@@ -59,44 +60,54 @@ class ContourData(SeededData):
         return self._batch(rows, _VALIDATION)
 
     def _batch(self, rows: Tensor, part: int) -> list[Tensor]:
-        scenes = [self._scene(seeded(self.seed, part, row)) for row in rows.tolist()]
-        angles, labels = (torch.stack(each) for each in zip(*scenes, strict=True))
+        angles, labels = self._scenes([seeded(self.seed, part, row) for row in rows.tolist()])
         preferred = torch.arange(_ORIENTATIONS)[:, None, None] * (math.pi / _ORIENTATIONS)
         tuning = torch.exp(3 * (torch.cos(2 * (angles[:, None] - preferred)) - 1))
         return [tuning * ~labels.isnan()[:, None], labels]
 
-    def _scene(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """An angle and a label for each cell."""
+    def _scenes(self, generators: list[torch.Generator]) -> tuple[Tensor, Tensor]:
+        """An angle and a label for each cell. Each scene has a generator of its own."""
         size = self.size
-        *start, first = torch.rand(3, generator=generator).tolist()
-        turns, jitter = torch.randn(2, self.dashes, generator=generator)
-        tangent = 2 * math.pi * first + (_TURN * turns).cumsum(0)
-        chord = (tangent + torch.cat([tangent[:1], tangent[:-1]])) / 2
-        path = size * torch.tensor(start) + _SPACING * torch.stack(
-            [chord.sin(), chord.cos()], 1
-        ).cumsum(0)
-        curve = path.round().long() % size
 
-        angles = math.pi * torch.rand(size, size, generator=generator)
-        labels = torch.full((size, size), math.nan)
-        for (row, column), angle in zip(curve.tolist(), tangent + _JITTER * jitter, strict=True):
-            angles[row, column], labels[row, column] = angle, 1
-        order = torch.randperm(size * size, generator=generator).tolist()
-        labels.view(-1)[self._scattered(curve.tolist(), order)] = 0
-        return angles, labels
+        def drawn(sample: Any, *shape: int) -> Tensor:
+            return torch.stack([sample(*shape, generator=each) for each in generators])
 
-    def _scattered(self, curve: list[list[int]], order: list[int]) -> list[int]:
-        """The first cells in this order that touch no dash so far."""
-        size, blocked, chosen = self.size, set[int](), list[int]()
+        start, first = drawn(torch.rand, 3)[:, None].split([2, 1], 2)
+        turns, jitter = drawn(torch.randn, 2, self.dashes).unbind(1)
+        tangent = (2 * math.pi * first[:, 0].double()).to(turns.dtype) + (_TURN * turns).cumsum(1)
+        chord = (tangent + torch.cat([tangent[:, :1], tangent[:, :-1]], 1)) / 2
+        path = size * start + _SPACING * torch.stack([chord.sin(), chord.cos()], 2).cumsum(1)
+        rows, columns = (path.round().long() % size).unbind(2)
 
-        def block(row: int, column: int) -> None:
-            around = itertools.product((row - 1, row, row + 1), (column - 1, column, column + 1))
-            blocked.update([y % size * size + x % size for y, x in around])
+        angles = math.pi * drawn(torch.rand, size, size)
+        labels = torch.full_like(angles, math.nan)
+        scenes = torch.arange(len(generators))
+        for dash, angle in enumerate((tangent + _JITTER * jitter).T):  # a later one covers another
+            angles[scenes, rows[:, dash], columns[:, dash]] = angle
+        labels[scenes[:, None], rows, columns] = 1
+        order = drawn(torch.randperm, size * size)
+        return angles, labels.masked_fill(self._scattered(labels == 1, order), 0)
 
-        for cell in curve:
-            block(*cell)
-        for index in order:
-            if len(chosen) < self.distractors and index not in blocked:
-                chosen.append(index)
-                block(*divmod(index, size))
-        return chosen
+    def _scattered(self, curve: Tensor, order: Tensor) -> Tensor:
+        """The first cells in this order that touch no dash so far.
+
+        A free cell that comes before all its free neighbors is one of them. So a few rounds find
+        the same cells as a walk through the whole order would.
+        """
+        cells = order.shape[1]
+        places = torch.empty_like(order).scatter_(1, order, torch.arange(cells).expand_as(order))
+        priority = cells - places.view(curve.shape)
+        is_free = ~_most_around(curve)
+        chosen = torch.zeros_like(curve)
+        while is_free.any():
+            chosen |= priority == _most_around(priority * is_free)
+            is_free &= ~_most_around(chosen)
+        counts = chosen.flatten(1).gather(1, order).cumsum(1).gather(1, places)
+        return chosen & (counts.view(curve.shape) <= self.distractors)
+
+
+def _most_around(values: Tensor) -> Tensor:
+    """The largest of each cell's value and of its eight neighbors', on a torus."""
+    for axis in (1, 2):
+        values = values.maximum(values.roll(1, axis)).maximum(values.roll(-1, axis))
+    return values

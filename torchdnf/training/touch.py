@@ -26,6 +26,7 @@ class TouchData(SeededData):
         lesion_epoch: from this epoch on, counted from 0, the middle quarter of the skin is numb.
         batch_size: per process.
         seed: of the receptors' places and of all touches.
+        num_workers: the processes that make batches ahead.
     """
 
     def __init__(
@@ -35,8 +36,9 @@ class TouchData(SeededData):
         lesion_epoch: int | None = None,
         batch_size: int = 100,
         seed: int = 0,
+        num_workers: int = 0,
     ) -> None:
-        super().__init__(batch_size, seed)
+        super().__init__(batch_size, seed, num_workers)
         self.touches = checks.whole("touches", touches)
         self.lesion_epoch = lesion_epoch
         if lesion_epoch is not None:
@@ -65,7 +67,7 @@ class TouchData(SeededData):
         return self._loader(self._training_batch, self.touches)
 
     def val_dataloader(self) -> Any:
-        return self._loader(self._validation_batch, 1000)
+        return self._loader(self._validation_batch, 1000, workers=0)  # it asks the trainer's epoch
 
     def _epoch(self) -> int:
         return self.trainer.current_epoch if self.trainer else 0

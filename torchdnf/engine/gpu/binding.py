@@ -97,7 +97,8 @@ class Rollout:
                 if self.tables[name].shape[0] > 1:
                     timed.add(name)
         self.tables |= way.tables
-        self._sources = Sources(in_order + way.operands, plan.history, grid)
+        wanted = tensors([each.value for each in in_order + way.operands], way.wanted)
+        self._sources = Sources(wanted, plan.history, grid)
 
         form = Form(
             way.structure,
@@ -125,9 +126,11 @@ class Rollout:
         if request.keep == "state" and len(state) > 1:
             self.output_shape = (clip.length - self.first_shown, *self.last_shape[1:])
 
-    def operands(self) -> list[Tensor]:
-        """The tensors of all tables but those of the state and the input, as they are now."""
-        return self._sources.values()
+    def values(self, way: "Way") -> tuple[list[Tensor], Arrays]:
+        """The tensors of all tables but the state's and the input's, and the way's other arrays."""
+        values = self._sources.values()
+        count = len(values) - len(way.wanted)
+        return values[:count], way.weights(values[count:])
 
     def arrays(self, inputs: Sequence[Tensor], others: Sequence[str] = ()) -> Arrays:
         """From the tensors of each table in turn, and then the arrays with these other names."""

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchdnf.core import backends
 from torchdnf.core.grid import center
-from torchdnf.core.modules import tensors
+from torchdnf.core.modules import replaced, tensors
 from torchdnf.core.padding import fft_periods
+from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.emit_triton import Body
 from torchdnf.engine.codegen.graph import LATERALS
 from torchdnf.engine.codegen.schedule import Schedule
@@ -66,15 +67,27 @@ class EachStep(Way):
         if not plan.is_filter:  # torch applies the afferent kernel to all frames at once
             self.structure = plan.structure._replace(afferent=None)
         own = [plan.kernels[name] for name in self.structure.kernels()]
-        self._kernels = plan.history.evaluated(own)
+        self._kernels = [
+            Weights(tuple(term._replace(bell=None) for term in each.separable), each.dense)
+            for each in own
+        ]
         self._operators: dict[tuple[int, bool], backends.Operator] = {}
-        self.is_trained = any(tensor.requires_grad for tensor in tensors(self._kernels))
-        if self.is_trained and torch.is_grad_enabled():
-            widest = tuple(map(max, zip(*[each.support for each in self._kernels], strict=True)))
-            self._periods = fft_periods(widest, plan.grid)
-            for index, weights in enumerate(self._kernels):
-                taps = weights.local_taps(self._periods)
-                self.weights[f"taps_{index}"] = taps.flatten(1)[None, None, :, None]
+        self.wanted = tensors(self._kernels)
+        self.is_trained = torch.is_grad_enabled() and any(t.requires_grad for t in self.wanted)
+
+    def weights(self, values: list[Tensor]) -> Arrays:
+        """The taps are only there to take the gradient. The sums have operators of their own."""
+        self._present = replaced(
+            self._kernels, dict(zip(map(id, self.wanted), values, strict=True))
+        )
+        if not self.is_trained:
+            return {}
+        widest = tuple(map(max, zip(*[each.support for each in self._kernels], strict=True)))
+        self._periods = fft_periods(widest, self.plan.grid)
+        return {
+            f"taps_{index}": weights.local_taps(self._periods).flatten(1)[None, None, :, None]
+            for index, weights in enumerate(self._present)
+        }
 
     @staticmethod
     def obstacle(plan: Plan) -> str | None:
@@ -159,7 +172,7 @@ class EachStep(Way):
 
     def _operator(self, index: int, transposed: bool) -> backends.Operator:
         if (index, transposed) not in self._operators:
-            weights = self._kernels[index]
+            weights = self._present[index]
             grid = self.plan.grid
             by_matrices = self.plan.is_filter or backends.choose(weights, grid) == "separable"
             build = backends.separable if by_matrices else backends.fft

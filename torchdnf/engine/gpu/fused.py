@@ -83,8 +83,7 @@ class FusedRunner:
             drive = self._described(state, clip, request)
         given = [*map(_kept, state)]
         if drive.x is not None:
-            x = self._input(drive.x)
-            given.append(_kept(x) if x is drive.x else x)
+            given.append(self._input(drive.x))
             drive = drive._replace(x=given[-1])
 
         def prepared() -> Rollout:
@@ -98,11 +97,11 @@ class FusedRunner:
             )
         else:
             rollout = prepared()
-        arrays = self.way.weights
+        operands, arrays = rollout.values(self.way)
         if plan.is_random:
             is_noisy = drive.course.pace.noise is not None
             arrays = arrays | binding.drawn(plan, state.u, rollout.starts[-1], is_noisy, generator)
-        return rollout, given + rollout.operands(), arrays
+        return rollout, given + operands, arrays
 
     def _described(self, state: State, clip: Clip, request: Request) -> Drive:
         """For a call of which the field has to work something out."""
@@ -116,8 +115,7 @@ class FusedRunner:
     def _input(self, x: Tensor) -> Tensor:
         plan = self._plan
         grid = plan.grid
-        if x.dtype is not grid.dtype:
-            x = x.to(grid.dtype)
+        x = _kept(x) if x.dtype is grid.dtype else x.to(grid.dtype)
         kernel = plan.formula.terms.kernels.get("afferent")
         if kernel is None or self.way.structure.afferent is not None:
             return x

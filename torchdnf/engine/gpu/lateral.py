@@ -114,19 +114,18 @@ def terms_back(
             total = tl.dot(half, right, total, input_precision=PRECISION)
             if of_columns is not None:
                 of_right = tl.dot(tl.trans(half), rates, input_precision=PRECISION)
-                _add_diagonals(of_columns + column_line, of_right, width)
+                _add_diagonals(of_columns + column_line, of_right, width, source.shape[1])
             if of_rows is not None:
                 other_half = tl.dot(of_sum, right, input_precision=PRECISION)
                 of_left = tl.dot(other_half, tl.trans(rates), input_precision=PRECISION)
-                _add_diagonals(of_rows + row_line, of_left, height)
+                _add_diagonals(of_rows + row_line, of_left, height, source.shape[0])
     tl.debug_barrier()  # another thread may add to those gradients next time
     return total
 
 
 @triton.jit
-def _add_diagonals(of_line, of_matrix, size):
+def _add_diagonals(of_line, of_matrix, size, SIZE: tl.constexpr):
     """From the gradient of a matrix, with a row for each receiver, to that of its line."""
-    SIZE: tl.constexpr = of_matrix.shape[0]
     i = tl.arange(0, SIZE)[:, None]
     k = tl.arange(0, SIZE)
     # Column k then holds the differences k, from row k on, and k - SIZE above that.

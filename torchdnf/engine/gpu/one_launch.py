@@ -46,7 +46,7 @@ class OneLaunch(Way):
         if layout is None:
             layout = plan.recall(("layout", self.is_trained), lambda: layout_of(plan, plan.kernels))
         self.terms, self.tiling = layout
-        self.weights = self.terms.arrays()
+        self.wanted = self.terms.wanted
         self.tables = self.terms.tables
         self.operands = self.terms.operands
 
@@ -60,6 +60,9 @@ class OneLaunch(Way):
             if any(w.dense or not all(term.bell for term in w.separable) for w in kernels):
                 return "one launch needs Triton 3.3 to train a kernel that is not a bell"
         return None
+
+    def weights(self, values: list[Tensor]) -> Arrays:
+        return self.terms.arrays(values)
 
     def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
         start = arrays["start"]

@@ -71,10 +71,9 @@ class Table:
 
 
 class Sources:
-    """Gives the tensors of some operands, from the parameters as they are now."""
+    """Gives the values of some of a history's tensors, from the parameters as they are now."""
 
-    def __init__(self, operands: Sequence[Operand], history: History, grid: Grid) -> None:
-        values = tensors([operand.value for operand in operands])
+    def __init__(self, values: list[Tensor], history: History, grid: Grid) -> None:
         self._grid = grid
         self._recipe = history.recipe(values)
         self._converts = any((v.dtype, v.device) != (grid.dtype, grid.device) for v in values)

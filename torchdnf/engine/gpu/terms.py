@@ -51,6 +51,7 @@ class Terms:
     Attributes:
         sizes: the numbers that a launch needs for them, by name.
         tables, operands: the array ``bells``, and what it is made of.
+        wanted: the tensors of all other terms.
     """
 
     def __init__(self, kernels: dict[str, Weights], history: History, grid: Grid) -> None:
@@ -73,6 +74,7 @@ class Terms:
             self.sizes[f"term_{index + 1}"] = self.sizes[f"term_{index}"] + count_terms(rest)
             forms.append(KernelForm(name, bells, bool(rest.support), _learned_lines(rest)))
         self.forms = tuple(forms)
+        self.wanted = tensors(self._others)
 
         self._constants: Arrays = {}
         self.tables = {}
@@ -83,11 +85,9 @@ class Terms:
         if self._others:
             self._prepare_lines()
 
-    def arrays(self) -> Arrays:
-        """All but ``bells``, with the values that the parameters have now."""
-        if not self._others:
-            return self._constants
-        return self._constants | self._lines(self._recipe.run(self._recipe.leaves))
+    def arrays(self, values: list[Tensor]) -> Arrays:
+        """All but ``bells``, from the values that the ``wanted`` tensors have now."""
+        return self._constants | self._lines(values) if values else self._constants
 
     def _add_bell(self, scale: Tensor, bell: Bell) -> BellForm:
         grid = self._grid
@@ -116,7 +116,6 @@ class Terms:
     def _prepare_lines(self) -> None:
         """Rows that are all zero are left out of the sums, unless they have a gradient."""
         grid = self._grid
-        self._recipe = self._history.recipe(tensors(self._others))
         self._impulses = {}
         needed = []
         for weights in self._others if grid.ndim == 2 else ():

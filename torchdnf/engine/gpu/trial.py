@@ -165,7 +165,7 @@ def _affordable(
     steps = clip.length * request.steps
     shown = 1 if request.last else clip.length
     states = 3 + shown  # which the call needs for each item
-    each_step = 2
+    each_step = 6  # for a frame's input, its making, and its outputs
     if training:
         states += steps + (clip.length if clip.timed else 1)
         turns = 1 if field.update == "sync" else BLOCKS

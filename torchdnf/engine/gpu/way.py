@@ -3,6 +3,8 @@
 import abc
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.gpu.binding import Rollout
 from torchdnf.engine.gpu.plan import Plan
@@ -10,12 +12,12 @@ from torchdnf.engine.gpu.tables import Arrays, Table
 
 
 class Way(abc.ABC):
-    """Runs the rollouts of one plan, with the weights that its kernels have now.
+    """Runs the rollouts of one plan, in one call of a layer.
 
     Attributes:
         structure: the plan's. It has no afferent kernel if this way leaves that to torch.
-        weights: the kernels, as arrays whose gradients this way can find.
-        tables, operands: further such arrays, and what they are made of.
+        tables, operands: arrays of the kernels' weights, and what those are made of.
+        wanted: the tensors of which ``weights`` makes the other such arrays.
         is_trained: whether any of those needs a gradient.
         is_starved: whether one of its launches had too few registers to be fast.
     """
@@ -25,7 +27,7 @@ class Way(abc.ABC):
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.structure: Any = plan.structure
-        self.weights: Arrays = {}
+        self.wanted: list[Tensor] = []
         self.tables: dict[str, Table] = {}
         self.operands: list[Operand] = []
         self.is_trained = False
@@ -35,6 +37,10 @@ class Way(abc.ABC):
     @abc.abstractmethod
     def obstacle(plan: Plan) -> str | None:
         """Why it cannot run the plan."""
+
+    @abc.abstractmethod
+    def weights(self, values: list[Tensor]) -> Arrays:
+        """From the values that the ``wanted`` tensors have now."""
 
     @abc.abstractmethod
     def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:

@@ -108,7 +108,7 @@ def _gap_of_rule(som: "Map", rule: "Rule") -> float:
     """A few samples online, against the steps in torch of a copy on the CPU."""
     twin = host.twin(som.without_prototypes(), ())[0]
     if hasattr(twin, "cell"):
-        twin.cell.backend = "separable"  # type: ignore[union-attr, assignment]
+        twin.cell.backend = "separable"  # type: ignore[union-attr]
     x, first = _made_up(_SAMPLES, 1), _made_up(som.alive.numel(), 2)
     buffers = {name: twin.get_buffer(name).float() for name in twin.carried_buffers}
     # From rest, a field is least sensitive to rounding. A DSOM's distances must suit these samples.

@@ -25,9 +25,8 @@ from torchdnf.engine.gpu.tiles import tile_for
 from torchdnf.engine.gpu.tiling import Tiling
 from torchdnf.engine.protocol import Clip, Request, Unsupported
 from torchdnf.engine.spec import Course
-from torchdnf.maps.base import Update
+from torchdnf.maps.base import Map, Update
 from torchdnf.maps.card import rules
-from torchdnf.maps.field import FieldMap
 from torchdnf.maps.gates import ExcitationGate
 from torchdnf.maps.job import FieldRule
 from torchdnf.maps.tunings import ContrastTuning
@@ -40,7 +39,7 @@ _OTHERS += ["nearest", "power", "silence", "steps", "learning_rate"]
 class ByField(rules.Rule):
     """It raises ``Unsupported`` unless the map has the tuning and the gate that ours come with."""
 
-    def __init__(self, som: FieldMap, rule: FieldRule) -> None:
+    def __init__(self, som: Map, rule: FieldRule) -> None:
         _require_known_parts(som, rule)
         lattice = som.unit_lattice
         clip = Clip(som.flat_prototypes.new_empty(1, 1, *lattice.field_shape), {})
@@ -62,7 +61,7 @@ class ByField(rules.Rule):
         self._rollout = Rollout(self._way, self._rest, clip, Request(), drive)
         self._reset = rule.reset
         self.kind = self._rollout.program, self._way.terms.forms, self._way.tiling, rule.reset
-        self._settings = self._way.terms.sizes | self._rollout.floats()
+        self._settings: dict[str, Any] = self._way.terms.sizes | self._rollout.floats()
         self._settings |= {
             "alive": som.alive.contiguous(),
             "map_units": lattice.units,
@@ -73,8 +72,8 @@ class ByField(rules.Rule):
             "steps": rule.steps,
             "learning_rate": float(rule.learning_rate),
         }
-        tensors = [*self._rest, clip.x, *self._rollout.operands()]
-        self._arrays = self._rollout.arrays(tensors) | self._way.weights
+        operands, weights = self._rollout.values(self._way)
+        self._arrays = self._rollout.arrays([*self._rest, clip.x, *operands]) | weights
 
     def pulls(
         self, table: Tensor, state: Update, apart: Tensor | None = None
@@ -100,7 +99,7 @@ class ByField(rules.Rule):
         return pulls, own
 
 
-def _require_known_parts(som: FieldMap, rule: FieldRule) -> None:
+def _require_known_parts(som: Map, rule: FieldRule) -> None:
     tuning, gate = rule.tuning, rule.gate
     is_known = type(tuning) is ContrastTuning and tuning.nearest is not None
     is_known = is_known and type(gate) is ExcitationGate and type(gate.kernel) is Gaussian

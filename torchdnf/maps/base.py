@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 import torch.distributed as dist
@@ -26,9 +26,6 @@ from torchdnf.maps.job import Job
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
-
-if TYPE_CHECKING:
-    from torchdnf.maps.card.rules import Rule
 
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
 Update = dict[str, Tensor]
@@ -313,7 +310,8 @@ class Map(Resettable):
         raise Unsupported("its rule is one of your own")
 
     @internal
-    def rule_on_card(self) -> "Rule":
+    def rule_on_card(self) -> Any:
+        """A ``card.rules.Rule``, whose module needs Triton."""
         raise Unsupported("its rule is one of your own")
 
     @internal

@@ -9,7 +9,7 @@ The products run where the map lies, and the loop on the CPU.
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +17,7 @@ from torch import Tensor
 from torchdnf.engine import host
 from torchdnf.maps.space import PLAIN, middle_of, product
 
-if TYPE_CHECKING:
-    from torchdnf.maps.base import Generator, Map, Update
-
+Update = dict[str, Tensor]
 _BLOCK = 64  # samples
 # From these sizes on blocks are faster: the samples, the features, and all prototypes' numbers.
 _FEWEST_SAMPLES = 64
@@ -32,7 +30,7 @@ _MOST_NEAR = 1 / 8  # of a table, beyond which the CPU is faster with one sample
 _CHUNK = 2**20  # elements of differences that exist at a time
 
 
-def are_faster(som: "Map", samples: int) -> bool:
+def are_faster(som: Any, samples: int) -> bool:
     """Than one sample at a time on the CPU. They need Euclidean distances."""
     prototypes = som.prototypes
     fewest = _FEWEST_NUMBERS if prototypes.is_cpu else _FEWEST_NUMBERS_ON_A_DEVICE
@@ -40,7 +38,9 @@ def are_faster(som: "Map", samples: int) -> bool:
     return is_large and samples >= _FEWEST_SAMPLES and som.sample_space == PLAIN
 
 
-def learn(som: "Map", x: Tensor, state: "Update", generator: "Generator") -> tuple["Update", int]:
+def learn(
+    som: Any, x: Tensor, state: Update, generator: torch.Generator | None
+) -> tuple[Update, int]:
     """The new buffers, and the number of samples that they have learned from.
 
     Args:

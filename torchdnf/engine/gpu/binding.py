@@ -6,7 +6,7 @@ in two arrays, ``numbers`` and ``maps``.
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,11 +18,9 @@ from torchdnf.engine.codegen.recording import Operand, against
 from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.program import Form, program_of
 from torchdnf.engine.gpu.tables import Arrays, Sources, Table
+from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.spec import Course
-
-if TYPE_CHECKING:
-    from torchdnf.engine.gpu.way import Way
 
 
 class Moment(NamedTuple):
@@ -53,9 +51,7 @@ class Rollout:
         output_shape, last_shape: of the results. Those of several variables stay arrays.
     """
 
-    def __init__(
-        self, way: "Way", state: State, clip: Clip, request: Request, drive: Drive
-    ) -> None:
+    def __init__(self, way: Way, state: State, clip: Clip, request: Request, drive: Drive) -> None:
         plan = way.plan
         grid = plan.grid
         training = torch.is_grad_enabled()
@@ -126,7 +122,7 @@ class Rollout:
         if request.keep == "state" and len(state) > 1:
             self.output_shape = (clip.length - self.first_shown, *self.last_shape[1:])
 
-    def values(self, way: "Way") -> tuple[list[Tensor], Arrays]:
+    def values(self, way: Way) -> tuple[list[Tensor], Arrays]:
         """The tensors of all tables but the state's and the input's, and the way's other arrays."""
         values = self._sources.values()
         count = len(values) - len(way.wanted)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchdnf.engine.codegen.recording import Operand
-from torchdnf.engine.gpu.binding import Rollout
 from torchdnf.engine.gpu.plan import Plan
 from torchdnf.engine.gpu.tables import Arrays, Table
 
@@ -43,7 +42,7 @@ class Way(abc.ABC):
         """From the values that the ``wanted`` tensors have now."""
 
     @abc.abstractmethod
-    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+    def run(self, rollout: Any, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
         """Go from ``start`` to ``last``, and fill ``output`` and the ``tape``, if there is one.
 
         On the way ``back`` it fills ``state_adjoint``, which is that of ``start``, and

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,10 +14,6 @@ from torchdnf.engine import dispatch, host
 from torchdnf.engine.gpu import card
 from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps.space import PLAIN, Space
-
-if TYPE_CHECKING:
-    from torchdnf.maps.base import Map
-    from torchdnf.maps.card.rules import Rule
 
 _LARGEST_GAP = 5e-3
 _SAMPLES = 3  # in a check
@@ -41,8 +37,11 @@ def products_for(space: Space, x: Tensor, prototypes: Tensor) -> Any:
     return products if works else None
 
 
-def rule_of(som: "Map") -> "Rule | None":
-    """``None`` if the card cannot run it. Call it only where no gradient is recorded."""
+def rule_of(som: Any) -> Any:
+    """A map's ``rules.Rule``, or ``None`` if the card cannot run it.
+
+    Call it only where no gradient is recorded.
+    """
     if not card.is_card(som.prototypes.device):
         return None
     prototypes = som.flat_prototypes
@@ -104,11 +103,11 @@ def _gap_of_products(products: Any, device: torch.device) -> float:
     return _gap(ours, toward)
 
 
-def _gap_of_rule(som: "Map", rule: "Rule") -> float:
+def _gap_of_rule(som: Any, rule: Any) -> float:
     """A few samples online, against the steps in torch of a copy on the CPU."""
     twin = host.twin(som.without_prototypes(), ())[0]
     if hasattr(twin, "cell"):
-        twin.cell.backend = "separable"  # type: ignore[union-attr]
+        twin.cell.backend = "separable"
     x, first = _made_up(_SAMPLES, 1), _made_up(som.alive.numel(), 2)
     buffers = {name: twin.get_buffer(name).float() for name in twin.carried_buffers}
     # From rest, a field is least sensitive to rounding. A DSOM's distances must suit these samples.

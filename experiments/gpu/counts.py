@@ -4,7 +4,9 @@ As a command, which needs ``TRITON_INTERPRET=1``, it prints them as JSON.
 """
 
 import json
+from collections.abc import Callable
 from contextlib import nullcontext
+from typing import Any
 from unittest import mock
 
 import torch
@@ -76,13 +78,23 @@ def peaks_of(name: str) -> dict[str, float]:
     return found
 
 
+def _uncounted(zeros: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    """In place of empty memory, which takes no launch, and which no kernel fills here."""
+
+    def call(*arguments: Any, **options: Any) -> torch.Tensor:
+        with mock.patch.object(simulator.card, "launches", 0):
+            return zeros(*arguments, **options)
+
+    return call
+
+
 def main() -> None:
     from torchdnf.engine.gpu import choice, launch
 
     # Neither count depends on a value, so the slow interpreter need not run the kernels.
     mock.patch.object(launch, "interpret", lambda *_: None).start()
-    mock.patch.object(torch.Tensor, "new_empty", torch.Tensor.new_zeros).start()
-    mock.patch.object(torch, "empty_like", torch.zeros_like).start()
+    mock.patch.object(torch.Tensor, "new_empty", _uncounted(torch.Tensor.new_zeros)).start()
+    mock.patch.object(torch, "empty_like", _uncounted(torch.zeros_like)).start()
     with mock.patch.object(choice, "choose", lambda *_: choice.Choice(choice.OneLaunch, "")):
         peaks = {name: peaks_of(name) for name in models.CELLS}
     device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}

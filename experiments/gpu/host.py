@@ -16,8 +16,8 @@ import torchdnf as dnf
 from torchdnf.engine.gpu import launch, trial
 
 
-def train(layer: dnf.Recurrent, x: torch.Tensor) -> None:
-    torch.autograd.grad(layer(x)[0], [x, *layer.parameters()], x)
+def train(layer: dnf.Recurrent, x: torch.Tensor, trained: list[torch.Tensor]) -> None:
+    torch.autograd.grad(layer(x)[0], trained, x)
 
 
 def main() -> None:
@@ -33,7 +33,7 @@ def main() -> None:
     for name, cell in cells.items():
         cell.backend = "triton"
         x = torch.rand(2, 1, 1, 16, 16, requires_grad=True)
-        call = partial(train, dnf.Recurrent(cell, check_finite=False), x)
+        call = partial(train, dnf.Recurrent(cell, check_finite=False), x, [x, *cell.parameters()])
         found[name] = 1e6 * statistics.median(timeit.repeat(call, repeat=200, number=1))
     print(json.dumps(found))
 

@@ -155,7 +155,8 @@ class Formula:
             "equation": _Section(kernels, logs["equation"].calls, (_numbers_of(equation), bias)),
         }
         with Log() as logs["ours"]:
-            pairs = equation.bounds if grid.device.type == "cpu" else ()
+            is_for_cpu = grid.device.type == "cpu" and field.backend != "triton"
+            pairs = equation.bounds if is_for_cpu else ()
             self.bounds = tuple([pair and (pair[0].item(), pair[1].item()) for pair in pairs])
             if equation.filter is not None:
                 self.terms = Terms(*describe_filter(equation.filter), equation, bias)

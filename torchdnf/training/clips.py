@@ -1,5 +1,6 @@
 """Generated clips for trackers."""
 
+import math
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchdnf.core.weights import FAINTEST_TAP
 from torchdnf.training.batches import SeededData, seeded
 
 _TRAINING, _VALIDATION = range(2)
+_FAINTEST = math.log(FAINTEST_TAP)
 _CLEAN = 2  # first frames, which show the target alone
 
 
@@ -122,13 +124,16 @@ class MovingTargetData(SeededData):
         return frames.clamp_(0, 1)[:, :, None], paths
 
     def _profiles(self, centers: Tensor) -> Tensor:
-        """A blob's bell curve along each axis, ``(..., 2, size)``."""
+        """A blob's bell curve along each axis, ``(..., 2, size)``, for ``(..., 2)`` centers."""
         size = self.shape[0]
-        offsets = (torch.arange(size) - centers[..., None]).abs_()
+        offsets = (torch.arange(float(size)) - centers[..., None]).abs_()
         distances = torch.minimum(offsets, size - offsets, out=offsets)
+        sharpness = -0.5 / self.sigma**2
+        exponents = distances.square_().mul_(sharpness)
+        if sharpness * (size / 2) ** 2 > _FAINTEST:
+            return exponents.exp_()
         # The tails end where their products would be denormal, which is very slow.
-        exponents = distances.square_().mul_(-0.5 / self.sigma**2).clamp_(min=-42)
-        return torch.threshold_(exponents.exp_(), FAINTEST_TAP, 0.0)
+        return torch.threshold_(exponents.clamp_(min=_FAINTEST - 1).exp_(), FAINTEST_TAP, 0.0)
 
 
 class MovingDigitsData(MovingTargetData):

@@ -106,7 +106,7 @@ def _backward(
     else:
         of_output = of_output.reshape(_output_array(call))
     if of_last is None:
-        of_last = start.new_zeros(1, 1, 1, layers, units)
+        of_last = call.way.plan.recall("zeros", lambda: start.new_zeros(1, 1, 1, layers, units))
     else:
         of_last = of_last.reshape(start.shape)
     given = arrays | _packed({"output_adjoint": of_output, "last_adjoint": of_last})

@@ -188,7 +188,8 @@ def variables_of(array: Tensor, count: int, shape: Sequence[int]) -> list[Tensor
     """The ``count`` variables in a result, each in this shape."""
     if count == 1:
         return [array]
-    return [each.contiguous().view(shape) for each in array.chunk(count, 3)]
+    layers = array.shape[3] // count
+    return [array.narrow(3, k * layers, layers).contiguous().view(shape) for k in range(count)]
 
 
 def drawn(

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdnf.core.backends import full_precision
 from torchdnf.core.integrators import State
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.eager.steps import TorchRunner
@@ -76,7 +75,6 @@ class DeviceRunner:
         return self._runners[key].run(state, clip, request, generator)
 
     def _runner_of(self, way: type[Way] | None) -> Runner:
-        with full_precision(self.plan.grid.device):
-            if way is None:
-                return TorchRunner(self._describe(), self.plan.formula.evaluated().equation)
-            return FusedRunner(way(self.plan), self._module, self._dtype, self._describe)
+        if way is None:
+            return TorchRunner(self._describe(), self.plan.formula.evaluated().equation)
+        return FusedRunner(way(self.plan), self._module, self._dtype, self._describe)

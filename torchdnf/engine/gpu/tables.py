@@ -32,42 +32,54 @@ class Table:
     def __init__(self, operands: Sequence[Operand], grid: Grid, per_unit: bool) -> None:
         values = tensors([operand.value for operand in operands])
         space = grid.shape if per_unit else (1,) * grid.ndim
-        self._shapes = [value.shape for value in values]
-        self._trained = [value.requires_grad for value in values]
+        self._trained = [value.shape if value.requires_grad else None for value in values]
         self._extents = [operand.extent or (1,) * (4 + grid.ndim) for operand in operands]
         self._layers = [extent[3] for extent in self._extents]
         lead = [max(extent[axis] for extent in self._extents) for axis in range(3)]
         self._space = space
         self.shape = (*lead, sum(self._layers), math.prod(space))
-        self._are_numbers = not (per_unit or any(self._shapes))
-        self._is_whole = len(values) == 1 and values[0].numel() == math.prod(self.shape)
+        self._are_numbers = math.prod(self.shape) == len(values)
+        self._have_axes = any(value.ndim for value in values)
+        self._broadcasts = sum(value.numel() for value in values) != math.prod(self.shape)
+        self._is_whole = len(values) == 1 and not self._broadcasts
 
     def __len__(self) -> int:
-        return len(self._shapes)
+        return len(self._extents)
 
     def array(self, values: Sequence[Tensor]) -> Tensor:
         if self._is_whole:
             return values[0].reshape(self.shape)
         if self._are_numbers:
+            if self._have_axes:
+                values = [value.view(()) if value.ndim else value for value in values]
             return torch.stack([*values]).view(self.shape)
-        whole = (*self.shape[:3], -1, *self._space)
-        pairs = zip(values, self._extents, strict=True)
-        layers = [value.reshape(extent).expand(whole) for value, extent in pairs]
+        layers = [
+            value.reshape(extent) for value, extent in zip(values, self._extents, strict=True)
+        ]
+        if self._broadcasts:
+            layers = [each.expand(*self.shape[:3], -1, *self._space) for each in layers]
         return torch.cat(layers, 3).view(self.shape)
 
     def gradients(self, of_array: Tensor) -> Sequence[Tensor | None]:
         """From a gradient that each field has its own share of."""
-        if self._are_numbers:
-            return of_array.sum((0, 1, 2, 4)).unbind()
-        of_array = of_array.sum_to_size(self.shape)
-        if self._is_whole:
-            return [of_array.view(self._shapes[0])]
-        parts = of_array.unflatten(4, self._space).split(self._layers, 3)
-        rows = zip(parts, self._extents, self._shapes, self._trained, strict=True)
+        if self._are_numbers and not self._is_whole:
+            parts = of_array.sum((0, 1, 2, 4)).unbind()
+            if not self._have_axes:
+                return parts
+        elif self._is_whole:
+            parts = (of_array.sum_to_size(self.shape),)
+        else:
+            whole = of_array.sum_to_size(self.shape).view(*self.shape[:4], *self._space)
+            parts = whole.split_with_sizes(self._layers, 3)
         return [
-            part.sum_to_size(extent).reshape(shape) if is_trained else None
-            for part, extent, shape, is_trained in rows
+            None if shape is None else self._shaped(part, extent, shape)
+            for part, extent, shape in zip(parts, self._extents, self._trained, strict=True)
         ]
+
+    def _shaped(self, part: Tensor, extent: tuple[int, ...], shape: torch.Size) -> Tensor:
+        if self._broadcasts:
+            part = part.sum_to_size(extent)
+        return part if part.shape == shape else part.reshape(shape)
 
 
 class Sources:

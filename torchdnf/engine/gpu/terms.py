@@ -127,6 +127,9 @@ class Terms:
         if needed:
             flags = [torch.full((count,), flag, device=grid.device) for count, flag in needed]
             self._constants["used"] = torch.cat(flags).view(1, 1, 1, -1, 1)
+        if grid.ndim == 2 and not any(weights.separable for weights in self._others):
+            impulses = [self._impulses[taps.shape[1]] for taps in self.wanted]
+            self._constants["rows"] = _joined(impulses, grid, 0)
         self._skips = not all(flag for _, flag in needed)
 
     def _lines(self, values: list[Tensor]) -> Arrays:
@@ -150,7 +153,11 @@ class Terms:
                 by_axis[0].append(self._impulses[taps.shape[1]])
                 by_axis[1].append(taps)
         names = ["rows", "columns"][-grid.ndim :]
-        arrays = {name: _joined(by_axis[axis], grid, axis) for axis, name in enumerate(names)}
+        arrays = {
+            name: _joined(by_axis[axis], grid, axis)
+            for axis, name in enumerate(names)
+            if name not in self._constants
+        }
         if self._skips:
             arrays["used"] = self._constants["used"] | arrays["columns"].any(4, keepdim=True)
         return arrays

@@ -102,3 +102,13 @@ def test_half_precision_and_an_empty_batch(backend):
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("backend", ["conv", "separable", "fft"])
+def test_a_gradient_needs_no_operation_that_cuda_cannot_repeat(backend):
+    """These add atomically, in an order that differs from run to run."""
+    loss = dnf.Gaussian(1.0, 2.0)(torch.rand(1, 1, 5, 6), backend=backend).sum()
+    with torch.profiler.profile() as record:
+        loss.backward()
+    names = {event.name for event in record.events()}
+    assert "aten::mul" in names and not names & {"aten::scatter_add_", "aten::index_add_"}

@@ -1,3 +1,4 @@
+import itertools
 import multiprocessing
 import operator
 import pickle
@@ -12,8 +13,10 @@ from torchvision import datasets
 
 from tests.fixtures import record_others
 from tests.training.test_keypoints import LABELS, MAPS
-from torchdnf import training
+from torchdnf import stimuli, training
 from torchdnf.training import ArrayData, PatchesData, VisionData
+from torchdnf.training.batches import parts
+from torchdnf.training.batches import seeded as seeded_by
 
 
 def batches(data):
@@ -101,3 +104,33 @@ def test_every_data_module_serves_a_worker_that_is_not_forked(tmp_path, monkeypa
             request = loader.dataset, next(iter(loader.sampler))
             batch = worker.apply_async(operator.getitem, request).get(120)
             torch.testing.assert_close(batch, operator.getitem(*request), equal_nan=True)
+
+
+@pytest.mark.parametrize("size", [13, 50])
+def test_a_batch_of_clips_is_what_the_stimuli_make_one_by_one(size):
+    data = training.MovingTargetData(size, length=6, clips=8, batch_size=8, seed=3)
+    frames, paths = next(iter(data.train_dataloader()))
+    for row in range(8):
+        generator = seeded_by(3, 0, 0, row)
+        kind, strength = torch.rand(2, generator=generator).tolist()
+        clutter = {"variance": 1.5 * strength**0.5}
+        if kind >= 0.25:
+            clutter = {"distractors": round(30 * strength**0.5)}
+        path = stimuli.random_walk(6, 1, data.shape, generator=generator)
+        clip = stimuli.moving_target(
+            path, data.shape, 2.12, clean=2, generator=generator, **clutter
+        )
+        torch.testing.assert_close((frames[row], paths[row]), (clip[:, 0], path[:, 0]))
+
+
+@pytest.mark.parametrize(
+    "name", ["MovingTargetData", "MovingDigitsData", "ContourData", "TouchData"]
+)
+def test_generated_data_depend_on_neither_the_workers_nor_the_batch_size(name):
+    build = getattr(training, name)
+    whole = next(iter(build(batch_size=4).train_dataloader()))
+    loader = build(batch_size=2, num_workers=1).train_dataloader()
+    halves = [parts(batch) for batch in itertools.islice(loader, 2)]
+    joined = [torch.cat(pair) for pair in zip(*halves, strict=True)]
+    assert loader.num_workers == 1
+    torch.testing.assert_close(joined, parts(whole), equal_nan=True)

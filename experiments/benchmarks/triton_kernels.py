@@ -35,7 +35,7 @@ def launches(report: Report, bench: Bench) -> None:
 
 
 def builds(report: Report, bench: Bench) -> None:
-    """Of all models and maps, at a side for each tile. It takes about an hour."""
+    """Of all models and maps, at a side for each tile. It takes about 40 minutes."""
     from torchdnf.engine.gpu.launch import is_starved
 
     table = report.table("builds", "The most that a kernel needs")

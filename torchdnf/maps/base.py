@@ -194,6 +194,7 @@ class Map(Resettable):
                 if len(rows):
                     state |= learn(rows, state)
             self._store(state)
+        self._has_learned |= len(x) > 0
 
     @torch.no_grad()
     def initialize(
@@ -391,7 +392,8 @@ class Map(Resettable):
             if blocks.are_faster(self, len(x)):
                 update, done = blocks.learn(self, x, self._started(x, state), generator)
             if done < len(x):
-                update |= self.compiled_job(x[done:], state | update, generator).run()
+                now = state | update if done else state
+                update |= self.compiled_job(x[done:], now, generator).run()
             return update
 
         if checks.is_eager_cpu(x) and (update := dispatch.compiled(self, in_loop, " for learning")):
@@ -405,8 +407,9 @@ class Map(Resettable):
         self, count: int, generator: Generator
     ) -> Callable[[Tensor, Update], Update] | None:
         """The online rule for so many samples, if it can leave the prototypes on their device."""
+        started = (lambda _, state: state) if self._has_learned else self._started
         if rule := card.rule_of(self):
-            return lambda x, state: rule.learn_sequence(x, self._started(x, state))
+            return lambda x, state: rule.learn_sequence(x, started(x, state))
         if not (blocks.are_faster(self, count) and host.can_leave(self)):
             return None
         twin, _ = host.twin(self.without_prototypes(), ())
@@ -416,7 +419,7 @@ class Map(Resettable):
         if not dispatch.compiled(self, trial, " for learning, with products on the device"):
             return None
         seeded = random.on_host(generator)
-        return lambda x, state: blocks.learn(twin, x, self._started(x, state), seeded)[0]
+        return lambda x, state: blocks.learn(twin, x, started(x, state), seeded)[0]
 
     def _buffers_now(self) -> Update:
         buffers = self.named_buffers(recurse=False)

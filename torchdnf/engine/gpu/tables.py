@@ -32,7 +32,7 @@ class Table:
     def __init__(self, operands: Sequence[Operand], grid: Grid, per_unit: bool) -> None:
         values = tensors([operand.value for operand in operands])
         space = grid.shape if per_unit else (1,) * grid.ndim
-        self._trained = [value.shape if value.requires_grad else None for value in values]
+        self._trained_shapes = [value.shape if value.requires_grad else None for value in values]
         self._extents = [operand.extent or (1,) * (4 + grid.ndim) for operand in operands]
         self._layers = [extent[3] for extent in self._extents]
         lead = [max(extent[axis] for extent in self._extents) for axis in range(3)]
@@ -62,18 +62,19 @@ class Table:
 
     def gradients(self, of_array: Tensor) -> Sequence[Tensor | None]:
         """From a gradient that each field has its own share of."""
-        if self._are_numbers and not self._is_whole:
+        parts: Sequence[Tensor]
+        if self._is_whole:
+            parts = [of_array.sum_to_size(self.shape)]
+        elif self._are_numbers:
             parts = of_array.sum((0, 1, 2, 4)).unbind()
             if not self._have_axes:
                 return parts
-        elif self._is_whole:
-            parts = (of_array.sum_to_size(self.shape),)
         else:
             whole = of_array.sum_to_size(self.shape).view(*self.shape[:4], *self._space)
             parts = whole.split_with_sizes(self._layers, 3)
         return [
             None if shape is None else self._shaped(part, extent, shape)
-            for part, extent, shape in zip(parts, self._extents, self._trained, strict=True)
+            for part, extent, shape in zip(parts, self._extents, self._trained_shapes, strict=True)
         ]
 
     def _shaped(self, part: Tensor, extent: tuple[int, ...], shape: torch.Size) -> Tensor:

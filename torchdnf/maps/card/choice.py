@@ -49,7 +49,8 @@ def rule_of(som: Any) -> Any:
         return None
     try:
         rule = som.rule_on_card()
-    except Unsupported:
+    except Unsupported as reason:
+        dispatch.report(som, f"no kernel of its own for learning, because {reason}")
         return None
     if not _works(rule.kind, prototypes.device, partial(_gap_of_rule, som, rule)):
         return None

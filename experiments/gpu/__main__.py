@@ -59,6 +59,8 @@ def _measured(
     inputs = {key: t.to(device).requires_grad_(training) for key, t in inputs.items()}
     job = partial(models.run, layer, inputs, training)
     seconds, peak = speed.seconds(job, device, options.repeats), models.peak_bytes(job, device)
+    # Another layer, since this one has prepared its call with the kernels.
+    job = partial(models.run, models.layer_of(name, side).to(device), inputs, training)
     with mock.patch.object(card, "is_card", lambda _: False):
         plain = speed.seconds(job, device, options.repeats)
         plain_peak = models.peak_bytes(job, device)

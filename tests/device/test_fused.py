@@ -153,4 +153,6 @@ def test_the_report_has_a_table_for_each_model(thorough, capsys):
     printed = capsys.readouterr().out
     assert all(f"| {name} | Correct |" in printed for name in names)
     assert printed.count("| yes |") == 2 * len(names) and "Peak, MB" in printed
+    rows = [line.split(" | ") for line in printed.splitlines() if "| one Triton kernel |" in line]
+    assert rows and all(float(row[3]) < 1 for row in rows)  # its launches over the plain steps'
     assert "Triton kernel" in printed and "| Making the data |" in printed

@@ -121,9 +121,7 @@ class Cache:
 
     def recall(self, key: Hashable, make: Callable[[], T]) -> T:
         """What ``make`` returned for this key, while the module's numbers were as they are now."""
-        if key in self._entries:
-            return self._entries[key]
-        return keep(self._entries, key, make())
+        return recall(self._entries, key, make)
 
     def refresh(self, module: nn.Module) -> bool:
         """Forget the entries if a number has changed. ``False`` if more than that has."""
@@ -166,6 +164,13 @@ def keep(entries: dict[Any, Any], key: Hashable, value: T) -> T:
         entries.popitem()  # the latest, so that a longer cycle still finds most of its own
     entries[key] = value
     return value
+
+
+def recall(entries: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
+    """The value under this key. If there is none, it is made and kept."""
+    if key in entries:
+        return entries[key]
+    return keep(entries, key, make())
 
 
 def cache_of(module: nn.Module) -> Cache:

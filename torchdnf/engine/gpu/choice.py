@@ -4,6 +4,7 @@ The first call of its kind and size checks each way against torch, and times tho
 ``cudnn.benchmark`` does. The outcome holds for the rest of the process.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -55,13 +56,7 @@ def choose(
     if size in _fastest and not by_rule:
         return _fastest[size]
 
-    trials: list[Trial] = []
-
-    def trial() -> Trial:
-        if not trials:
-            trials.append(Trial(describe(), state, clip, request, training))
-        return trials[0]
-
+    trial = functools.cache(lambda: Trial(describe(), state, clip, request, training))
     reasons = []
     working = []
     for way in WAYS:

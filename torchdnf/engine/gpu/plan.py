@@ -12,7 +12,7 @@ import torch
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import Weights
-from torchdnf.engine.cache import Cache, keep
+from torchdnf.engine.cache import Cache, recall
 from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.eager.steps import BLOCKS
 from torchdnf.engine.formula import Formula
@@ -69,9 +69,7 @@ class Plan:
 
     def recall(self, key: Hashable, make: Callable[[], T]) -> T:
         """What ``make`` returned for this key. It must depend on no parameter's value."""
-        if key in self._entries:
-            return self._entries[key]
-        return keep(self._entries, key, make())
+        return recall(self._entries, key, make)
 
     def trains_kernels(self) -> bool:
         return self._has_trained_kernel and torch.is_grad_enabled()

@@ -84,9 +84,10 @@ class Program:
         has_afferent = form.inputs > 0 and "afferent" in self.kernels
         self._drive = self._layers("drive", 1) if has_afferent else self._input
 
-        self._step = self._lowered(self._after_reset(self._turn.equals(0)))
+        before = self._after_reset(self._turn.equals(0))
+        self._step = self._lowered(before)
         self.drive: list[Node] = [self._step.afferent] if has_afferent else []  # type: ignore[union-attr, list-item]
-        self.new = self._stepped(self._after_reset(self._turn.equals(0)))
+        self.new = self._stepped(before)
         self.shown = self._state[: form.recorded * self._sublayers]
         self.shown = self.shown or [self._lowered(self._state).output]
 

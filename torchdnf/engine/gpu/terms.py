@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchdnf.core.grid import Grid
-from torchdnf.core.modules import tensors
-from torchdnf.core.weights import Bell, Separable, Weights, resize, toeplitz_line
+from torchdnf.core.modules import replaced, tensors
+from torchdnf.core.weights import Bell, Weights, resize, toeplitz_line
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.gpu.tables import Arrays, Table
 from torchdnf.engine.recipe import History
@@ -71,7 +71,7 @@ class Terms:
             rest = Weights(plain, weights.dense)
             if rest.support:
                 self._others.append(rest)
-            self.sizes[f"term_{index + 1}"] = self.sizes[f"term_{index}"] + count_terms(rest)
+            self.sizes[f"term_{index + 1}"] = self.sizes[f"term_{index}"] + _count_terms(rest)
             forms.append(KernelForm(name, bells, bool(rest.support), _learned_lines(rest)))
         self.forms = tuple(forms)
         self.wanted = tensors(self._others)
@@ -134,22 +134,16 @@ class Terms:
 
     def _lines(self, values: list[Tensor]) -> Arrays:
         grid = self._grid
-        given = iter(values)
+        others = replaced(self._others, dict(zip(map(id, self.wanted), values, strict=True)))
         by_axis: list[list[Tensor]] = [[] for _ in grid.shape]
-        for weights in self._others:
-            separable = [
-                Separable(next(given), tuple(next(given) for _ in grid.shape))
-                for _ in weights.separable
-            ]
-            dense = [next(given) for _ in weights.dense]
+        for weights in others:
             if grid.ndim == 1:
-                own = Weights(tuple(separable), tuple(dense))
-                by_axis[0].append(own.local_taps(own.support)[:, None])
+                by_axis[0].append(weights.local_taps(weights.support)[:, None])
                 continue
-            for term in separable:
+            for term in weights.separable:
                 by_axis[0].append(term.profiles[0][:, None])
                 by_axis[1].append((term.scale[:, None] * term.profiles[1])[:, None])
-            for taps in dense:
+            for taps in weights.dense:
                 by_axis[0].append(self._impulses[taps.shape[1]])
                 by_axis[1].append(taps)
         names = ["rows", "columns"][-grid.ndim :]
@@ -163,7 +157,7 @@ class Terms:
         return arrays
 
 
-def count_terms(weights: Weights) -> int:
+def _count_terms(weights: Weights) -> int:
     """A ring's terms are added up beforehand."""
     if len(weights.support) == 1:
         return 1

@@ -110,9 +110,8 @@ def _gap_of_rule(som: Any, rule: Any) -> float:
     if hasattr(twin, "cell"):
         twin.cell.backend = "separable"
     x, first = _made_up(_SAMPLES, 1), _made_up(som.alive.numel(), 2)
-    buffers = {name: twin.get_buffer(name).float() for name in twin.carried_buffers}
     # From rest, a field is least sensitive to rounding. A DSOM's distances must suit these samples.
-    buffers = {name: torch.zeros_like(value) for name, value in buffers.items()}
+    buffers = {name: first.new_zeros(twin.get_buffer(name).shape) for name in twin.carried_buffers}
     state = buffers | {"prototypes": first, "samples_seen": twin.samples_seen}
     ours = rule.learn_sequence(*host.moved((x, state), som.prototypes.device))
     streams = {name: value[None] for name, value in state.items()}

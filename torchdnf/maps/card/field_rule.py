@@ -13,7 +13,7 @@ from torchdnf.core.contained import is_self_contained
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import Gaussian, weights_of
 from torchdnf.engine import dispatch
-from torchdnf.engine.cache import cache_of, keep
+from torchdnf.engine.cache import cache_of, recall
 from torchdnf.engine.gpu import launch, one_launch
 from torchdnf.engine.gpu.binding import Drive, Rollout
 from torchdnf.engine.gpu.one_launch import OneLaunch
@@ -43,10 +43,10 @@ class ByField(rules.Rule):
         _require_known_parts(som, rule)
         lattice = som.unit_lattice
         clip = Clip(som.flat_prototypes.new_empty(1, 1, *lattice.field_shape), {})
-        field, self._rest = rule.cell.describe_run(clip, None)
+        field, rest = rule.cell.describe_run(clip, None)
         if field.update != "sync":
             raise Unsupported("its units do not all move at once")
-        runner = dispatch.choose(field, self._rest, clip)
+        runner = dispatch.choose(field, rest, clip)
         if not isinstance(runner, DeviceRunner):
             raise Unsupported("its cell takes its steps in torch")
         plan = runner.plan
@@ -58,10 +58,10 @@ class ByField(rules.Rule):
         self._way = OneLaunch(plan, _layout_with_gate(plan, rule.gate))
         terms = plan.formula.terms
         drive = Drive(clip.x, terms.bias, Course(terms.equation.pace))
-        self._rollout = Rollout(self._way, self._rest, clip, Request(), drive)
+        rollout = Rollout(self._way, rest, clip, Request(), drive)
         self._reset = rule.reset
-        self.kind = self._rollout.program, self._way.terms.forms, self._way.tiling, rule.reset
-        self._settings: dict[str, Any] = self._way.terms.sizes | self._rollout.floats()
+        self.kind = rollout.program, self._way.terms.forms, self._way.tiling, rule.reset
+        self._settings: dict[str, Any] = self._way.terms.sizes | rollout.floats()
         self._settings |= {
             "alive": som.alive.contiguous(),
             "map_units": lattice.units,
@@ -72,8 +72,8 @@ class ByField(rules.Rule):
             "steps": rule.steps,
             "learning_rate": float(rule.learning_rate),
         }
-        operands, weights = self._rollout.values(self._way)
-        self._arrays = self._rollout.arrays([*self._rest, clip.x, *operands]) | weights
+        operands, weights = rollout.values(self._way)
+        self._arrays = rollout.arrays([*rest, clip.x, *operands]) | weights
 
     def pulls(
         self, table: Tensor, state: Update, apart: Tensor | None = None
@@ -113,11 +113,12 @@ def _require_known_parts(som: Map, rule: FieldRule) -> None:
 
 def _layout_with_gate(plan: Plan, gate: ExcitationGate) -> one_launch.Layout:
     """It reads the gate's own two parameters, so it holds for as long as the gate's cache."""
-    kept = cache_of(gate).structures
-    if plan not in kept:
+
+    def make() -> one_launch.Layout:
         kernels = plan.kernels | {_GATE: weights_of(gate.kernel, plan.grid)}
-        keep(kept, plan, one_launch.layout_of(plan, kernels))
-    return kept[plan]
+        return one_launch.layout_of(plan, kernels)
+
+    return recall(cache_of(gate).structures, plan, make)
 
 
 @functools.lru_cache(64)

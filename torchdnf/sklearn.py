@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchdnf import metrics
 from torchdnf.core import checks
-from torchdnf.maps import initialization, recipes, warm_up
+from torchdnf.maps import fitting, initialization, recipes, warm_up
 
 __all__ = ["SelfOrganizingMap"]
 
@@ -141,7 +141,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             self._seed = int(check_random_state(self.random_state).randint(2**31))
             generator = torch.Generator().manual_seed(self._seed)
             X = _weighted(given, weights, generator)
-            updates = recipes.updates_for(len(X), shape) if self.updates is None else self.updates
+            updates = fitting.updates_for(len(X), shape) if self.updates is None else self.updates
             self.map_ = recipes.build(
                 self.method, shape, X.shape[1], checks.whole("updates", updates),
                 lattice=self.lattice, boundary=self.boundary, distance=self.distance,
@@ -153,9 +153,7 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             if in_order:
                 warm_up.learn_sequence(self.map_, X, samples, generator)
             else:
-                sum(
-                    recipes.train(self.map_, X, updates, generator, self.method == "field", samples)
-                )
+                sum(fitting.train(self.map_, X, updates, generator, samples))
             self.labels_ = self.map_.nearest_units(given)[0][:, 0].numpy()
         except BaseException:  # the earlier fit, if any, stays whole
             self.__dict__ = before

@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits, load_wine
 
 import torchdnf as dnf
 from torchdnf.cli import main
-from torchdnf.maps import recipes
+from torchdnf.maps import fitting
 from torchdnf.organize import exports
 
 
@@ -166,13 +166,13 @@ def test_na_is_a_class_and_a_map_keeps_its_codes(tmp_path, capsys, no_report):
 
 @pytest.mark.parametrize("fault", ["Ctrl-C", "a full disk"])
 def test_a_run_that_is_stopped_keeps_its_map(fault, tmp_path, monkeypatch, capsys, no_report):
-    def lessons(*arguments, train=recipes.train):
+    def lessons(*arguments, train=fitting.train):
         for count in train(*arguments):
             signal.raise_signal(signal.SIGINT)
             yield count
 
     if fault == "Ctrl-C":
-        monkeypatch.setattr(recipes, "train", lessons)
+        monkeypatch.setattr(fitting, "train", lessons)
     else:
         monkeypatch.setattr(exports, "_write", mock.Mock(side_effect=OSError(28, "No space")))
     np.save(path := tmp_path / "x.npy", np.random.default_rng(0).random((50, 2)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -20,7 +20,8 @@ from torchdnf.core.parameters import Device
 from torchdnf.core.resetting import Resettable
 from torchdnf.engine import dispatch, host
 from torchdnf.engine.protocol import Unsupported
-from torchdnf.maps import blocks, initialization, samples, scaling
+from torchdnf.maps import blocks, fitting, initialization, samples, scaling
+from torchdnf.maps import warm_up as warming
 from torchdnf.maps.card import choice as card
 from torchdnf.maps.job import Job
 from torchdnf.maps.samples import Samples
@@ -39,7 +40,7 @@ _CHUNK, _BATCH_CHUNK = 2**21, 2**22
 class Map(Resettable):
     """Base class of self-organizing maps: a prototype for each unit of a lattice.
 
-    Calling a map never changes it; ``learn`` and ``learn_sequence`` do.
+    Calling a map never changes it; ``fit``, ``learn`` and ``learn_sequence`` do.
 
     Args:
         shape: the lattice, with 1 to 3 axes.
@@ -150,6 +151,47 @@ class Map(Resettable):
     def winner(self, x: Samples) -> Tensor:
         """``(B, ndim)``: the row and column of the prototype nearest to each sample."""
         return self.unit_lattice.indices(self.nearest_units(x)[0][:, 0])
+
+    @torch.no_grad()
+    def fit(
+        self,
+        x: Samples,
+        updates: int | None = None,
+        *,
+        warm_up: int = 0,
+        generator: torch.Generator | None = None,
+    ) -> Self:
+        """Train on the rows of ``x``, in shuffled passes, and return the map.
+
+        A new map starts from the main axes of the data. A ``FieldMap`` with its default gate and
+        tuning then goes from wide, quick learning to fine, slow learning. A map that has learned
+        before goes on from where it is, by its own rule.
+
+        Args:
+            x: ``(N, in_features)``.
+            updates: how many samples it learns from. By default one pass over the data, but from
+                100 to 500 for each unit, and at least the rest of a ``KohonenMap``'s schedule.
+            warm_up: over this many first samples, a field map or a DSOM learns in a neighborhood
+                that shrinks from a quarter of its side. That unfolds a large map.
+
+        Examples:
+            >>> x = torch.rand(500, 3)
+            >>> som = dnf.FieldMap((6, 8), in_features=3).fit(x)
+            >>> dnf.metrics.quantization_error(som, x) < 0.2
+            True
+        """
+        if len(x := self._as_rows(x)) == 0:
+            raise ValueError("fit needs at least one sample")
+        updates = self._updates_for(len(x)) if updates is None else checks.whole("updates", updates)
+        warm_up = warming.checked(self, warm_up, updates)
+        for _ in self._chunks(x, self.in_features, self._checked):
+            pass  # a bad row is refused before anything is learned
+        generator = random.on_host(generator)
+        if self.is_new():
+            self.initialize(x, generator=generator)
+        for _ in fitting.train(self, x, updates, generator, warm_up):
+            pass
+        return self
 
     @torch.no_grad()
     def learn(
@@ -322,6 +364,14 @@ class Map(Resettable):
             f"a {type(self).__name__} takes no warm-up. That is for field maps and DSOM, which "
             f"have no schedule of their own"
         )
+
+    @internal
+    def annealed(self, progress: float) -> AbstractContextManager[None]:
+        """Within the block it learns as is due this far through its first ``fit``, from 0 to 1."""
+        return nullcontext()
+
+    def _updates_for(self, samples: int) -> int:
+        return fitting.updates_for(samples, self.shape)
 
     # Learning
 

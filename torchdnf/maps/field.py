@@ -25,10 +25,15 @@ from torchdnf.maps.base import Generator, Map, Reduce, Samples, Update
 from torchdnf.maps.card import choice as card
 from torchdnf.maps.gates import ExcitationGate
 from torchdnf.maps.job import FieldRule, Job
+from torchdnf.maps.warm_up import first_width
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid, in a rectified field.
 SILENCE = -100.0
 _CHUNK = 2**24  # rates over time that exist at once
+_GATE_WIDTH = 0.84  # by default, in units
+# A first fit ends with a gate of this width. Its rate starts and ends at these times the map's own.
+_LAST_WIDTH = 0.7
+_FIRST_RATE, _LAST_RATE = 3.75, 0.47
 
 
 class FieldMap(Map):
@@ -100,7 +105,7 @@ class FieldMap(Map):
             self.tuning = tuning
         if gate is None:
             # The default tuning's bump is smaller than others', which a wider gate makes up for.
-            height, width = (0.85, 0.84) if tuning is None else (1.0, 0.8)
+            height, width = (0.85, _GATE_WIDTH) if tuning is None else (1.0, 0.8)
             around = Gaussian(height, lattice.in_field_cells(width), dtype=like.dtype)
             gate = ExcitationGate(around).requires_grad_(False)
         self.gate = gate
@@ -157,6 +162,35 @@ class FieldMap(Map):
         finally:
             del self.gate
             self.gate = own
+
+    @contextmanager
+    def annealed(self, progress: float) -> Iterator[None]:
+        """Its own gate and rate come back afterwards, so that it can go on learning for life."""
+        if (kernel := self._default_gate_kernel()) is None:
+            yield
+            return
+        log_sigma = kernel.log_sigma.detach()
+        own_log_sigma = log_sigma.clone()
+        own_rate = self.learning_rate
+        first = first_width(self.shape)
+        width = self.unit_lattice.in_field_cells(first * (_LAST_WIDTH / first) ** progress)
+        try:
+            log_sigma.copy_(log_sigma.new_tensor(width).log())
+            self.learning_rate = own_rate * _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** progress
+            yield
+        finally:
+            log_sigma.copy_(own_log_sigma)
+            self.learning_rate = own_rate
+
+    def _default_gate_kernel(self) -> Gaussian | None:
+        """``None`` if the map is not the one that the schedule was made for."""
+        if not self.reset or not getattr(self.tuning, "is_default", False):
+            return None
+        if type(self.gate) is not ExcitationGate or type(self.gate.kernel) is not Gaussian:
+            return None
+        sigma = self.gate.kernel.sigma
+        default = sigma.new_tensor(self.unit_lattice.in_field_cells(_GATE_WIDTH))
+        return self.gate.kernel if torch.allclose(sigma, default, rtol=0.01) else None
 
     def _pulls(
         self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce

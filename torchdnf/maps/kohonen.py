@@ -15,6 +15,7 @@ from torchdnf.maps.base import Generator, Map, Reduce, Update
 from torchdnf.maps.card import choice as card
 from torchdnf.maps.job import Job
 from torchdnf.maps.space import PLAIN, middle_of
+from torchdnf.maps.warm_up import first_width
 
 
 class KohonenMap(Map):
@@ -52,6 +53,9 @@ class KohonenMap(Map):
         self.sigma = _ends("sigma", (first_width(self.shape), 1.0) if sigma is None else sigma)
         self.learning_rate = _ends("learning_rate", learning_rate)
         self.duration = checks.whole("duration", duration)
+
+    def _updates_for(self, samples: int) -> int:
+        return max(super()._updates_for(samples), self.duration - int(self.samples_seen))
 
     def _schedule(self, seen: Tensor) -> list[Tensor]:
         progress = (seen.to(self._dtype) / self.duration).clamp(max=1)
@@ -126,11 +130,6 @@ class KohonenMap(Map):
             job.renew(sample, seen)
 
         return job._replace(renew=renew)
-
-
-def first_width(shape: Sequence[int]) -> float:
-    """Of a neighborhood that orders the whole map."""
-    return max(4, *shape) / 4
 
 
 def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:

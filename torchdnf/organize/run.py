@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from torchdnf import metrics, storage
 from torchdnf.core import checks, stopping
-from torchdnf.maps import Map, recipes, warm_up
+from torchdnf.maps import Map, fitting, recipes, warm_up
 from torchdnf.organize import exports, sources
 from torchdnf.organize.exports import Findings
 from torchdnf.organize.report import write_report
@@ -62,12 +62,13 @@ def organize(
     generator = torch.Generator().manual_seed(seed)
     if isinstance(start, NewMap):
         shape = start.shape or recipes.shape_for(len(x))
-        updates = updates or recipes.updates_for(len(x), shape)
+        updates = updates or fitting.updates_for(len(x), shape)
         som = _new_map(start, shape, data, updates, generator)
-        schedule = start.method == "field", warm_up.checked(som, start.warm_up, updates)
+        warming = warm_up.checked(som, start.warm_up, updates)
     else:
-        som, schedule = _saved_map(saved, start, x.shape[1]), (False, 0)
-        updates = recipes.updates_for(len(x), som.shape) if updates is None else updates
+        som = _saved_map(saved, start, x.shape[1])
+        warming = 0
+        updates = fitting.updates_for(len(x), som.shape) if updates is None else updates
     if clusters is not None and checks.whole("--clusters", clusters) > som.alive.sum():
         raise ValueError(f"--clusters can be at most the map's {int(som.alive.sum())} units")
     som.missing |= missing > 0
@@ -77,7 +78,7 @@ def organize(
         _unscale_last(som, sum(map(len, data.categories.values())))
 
     out.mkdir(parents=True, exist_ok=True)
-    lessons = recipes.train(som, x, updates, generator, *schedule) if updates else ()
+    lessons = fitting.train(som, x, updates, generator, warming) if updates else ()
     kept = ("features", "categories", "white", "ground")
     about = {key: saved.get(key, getattr(data, key)) for key in kept}
     about |= {"image_shape": data.image_shape, "missing": list(table.missing)}

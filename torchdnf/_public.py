@@ -24,6 +24,8 @@ from torchdnf.maps import DSOM, FieldMap, KohonenMap
 from torchdnf.maps.cell import MapCell
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.maps.retina import OnOff
+from torchdnf.maps.sheet import HebbianSheet
 from torchdnf.moved import keep_old_paths
 from torchdnf.readout import credible_region, decode, spread
 from torchdnf.storage import load, save
@@ -47,6 +49,7 @@ __all__ = [
     "FieldState",
     "Gaussian",
     "Heaviside",
+    "HebbianSheet",
     "Kernel",
     "KernelSum",
     "KohonenMap",
@@ -56,6 +59,7 @@ __all__ = [
     "MapConv2d",
     "MapQuantizer",
     "NormalizedFieldCell",
+    "OnOff",
     "PathIntegrator",
     "PathState",
     "Ramp",

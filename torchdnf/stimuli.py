@@ -16,6 +16,7 @@ __all__ = [
     "add_distractors",
     "add_noise",
     "annulus",
+    "bars",
     "blob",
     "circular_path",
     "moving_target",
@@ -189,6 +190,48 @@ def annulus(count: int, *, generator: torch.Generator | None = None) -> Tensor:
     """``(count, 2)`` points spread evenly over ``0.5 <= |x| < 1``, for maps (Alecu et al. 2011)."""
     area, turn = torch.rand(2, checks.whole("count", count), generator=generator)
     return torch.view_as_real(torch.polar((0.25 + 0.75 * area).sqrt(), 2 * math.pi * turn))
+
+
+def bars(
+    batch_size: int,
+    shape: Sequence[int],
+    count: int | None = None,
+    *,
+    length: float = 4.95,
+    width: float = 1.06,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Images ``(batch_size, 1, *shape)`` of bright bars, at uniform places and angles.
+
+    A bar is a Gaussian of height 1, and an image is the maximum of its bars (Stevens et al. 2013).
+
+    Args:
+        batch_size: the number of images.
+        shape: their height and width.
+        count: the bars in an image. By default one for each 24 x 24 pixels.
+        length, width: a bar's standard deviations along and across it, in pixels.
+    """
+    if len(shape := checks.sizes("shape", shape)) != 2:
+        raise ValueError(f"bars need a height and a width, got shape {shape}")
+    if count is None:
+        count = max(1, round(math.prod(shape) / 24**2))
+    size = (checks.whole("count", count, 0), 3, checks.whole("batch_size", batch_size, 0), 1, 1)
+    length = checks.positive("length", length)
+    width = checks.positive("width", width)
+    device = None if generator is None else generator.device
+    rows = torch.arange(shape[0], device=device)[:, None] + 0.5
+    columns = torch.arange(shape[1], device=device) + 0.5
+    # Each pixel's squared distance from its nearest bar, in that bar's deviations. The start keeps
+    # the far tails from becoming denormal numbers, which are very slow.
+    nearest = torch.full((batch_size, *shape), 60.0, device=device)
+    for row, column, turn in torch.rand(size, generator=generator, device=device):
+        down = rows - row * shape[0]
+        right = columns - column * shape[1]
+        cos, sin = torch.cos(math.pi * turn), torch.sin(math.pi * turn)
+        along = right * (cos / length) - down * (sin / length)
+        across = right * (sin / width) + down * (cos / width)
+        nearest = torch.minimum(nearest, along**2 + across**2)
+    return torch.exp(-nearest / 2)[:, None]
 
 
 def _profiles(

@@ -253,6 +253,10 @@ SUBJECTS = {
         (1, 5, 6),
         exempt=NO_SHIFT,
     ),
+    "HebbianSheet": Subject(
+        lambda: dnf.HebbianSheet((7, 6), 2, 3, steps=3).eval(), (2, 5, 9), exempt=NO_SHIFT
+    ),
+    "OnOff": Subject(dnf.OnOff, (1, 7, 8), exempt=NO_SHIFT),
     "ExcitationGate": Subject(lambda: maps.ExcitationGate(hat()), (1, 5, 6), "gate", NO_SHIFT),
     "PotentialGate": Subject(maps.PotentialGate, (1, 5, 6), "gate"),
     "switching_attention": Subject(

@@ -100,7 +100,7 @@ def test_reset_parameters_makes_it_new(name):
         deferred.to_empty(device="cpu").module.reset_parameters()
     for one in (call, deferred):
         for key, value in one.state_dict().items():
-            if key.endswith("prototypes"):
+            if key.endswith(("prototypes", "module.weights")):
                 assert 0 < value.std() < value.max() < 1
             else:
                 close(value, expected[key], 1e-6)

@@ -25,6 +25,7 @@ TYPICAL = {
     "FieldFilter",
     "FieldMap",
     "MapConv2d",
+    "HebbianSheet",
     "Hebbian",
     "CrossChannel",
     "FieldBlock",

@@ -1,7 +1,8 @@
-"""A map that learns inside a network, from what passes through its layer."""
+"""Layers that learn inside a network, from what passes through them."""
 
-from collections import deque
-from contextlib import nullcontext
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,9 +19,9 @@ from torchdnf.maps import initialization
 from torchdnf.maps.base import Map
 
 _FIRST_SAMPLES = 4096
-# The prototypes of a layer's last few calls, by the seed that each drew. Activation checkpointing
+# What a layer's last few calls answered with, by the seed that each drew. Activation checkpointing
 # rewinds the generator, so a call that it repeats finds its own.
-_recent: WeakKeyDictionary[nn.Module, deque[tuple[int, Tensor]]] = WeakKeyDictionary()
+_recent: WeakKeyDictionary[nn.Module, dict[int, list[Tensor]]] = WeakKeyDictionary()
 _RECENT_CALLS = 8
 
 
@@ -55,27 +56,18 @@ class MapLayer(Resettable):
         return self.som.flat_prototypes.clone()
 
     def _learned(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        # Selective checkpointing must not count the operations of learning, which are not repeated.
-        unseen = nullcontext() if checks.is_eager() else without_dispatch_modes()
-        with unseen, torch.no_grad(), full_precision(x.device), guards.together():
-            if not checks.is_eager():
-                raise RuntimeError(
-                    f"{type(self).__name__} learns in train(), which cannot be traced, exported "
-                    f"or transformed: call eval() first"
-                )
+        with learning(self, x):
             if not checks.is_eager(x):  # it has no values to learn from
                 return self.som.flat_prototypes
             seed = random.seed_from(generator)
-            recent = _recent.setdefault(self, deque(maxlen=_RECENT_CALLS))
-            if ModuleTracker().is_bw:
-                return dict(recent).get(seed, self.som.flat_prototypes.clone())
-            self._learn(x.detach(), seed)
-            recent.append((seed, self.som.flat_prototypes.clone()))
-            return recent[-1][1]
+            if not is_repeated():
+                self._learn(x.detach(), seed)
+                remember(self, seed, self.som.flat_prototypes)
+            return recall(self, seed)[0]
 
     def _learn(self, x: Tensor, seed: int) -> None:
         generator = torch.Generator().manual_seed(seed)
-        group = dist.group.WORLD if dist.is_available() and dist.is_initialized() else None
+        group = dist.group.WORLD if is_distributed() else None
         if x.dtype != torch.float16:
             self._require_finite(x)
         elif self._bad(x).any():  # an overflow, for which a gradient scaler skips the step
@@ -105,6 +97,54 @@ class MapLayer(Resettable):
 
     def _precise(self, x: Tensor) -> Tensor:
         return x.to(promoted(self.som.prototypes.dtype))
+
+
+@contextmanager
+def learning(layer: nn.Module, x: Tensor) -> Iterator[None]:
+    """The part of a call in which a layer learns. No gradient and no trace goes through it."""
+    # Selective checkpointing must not count the operations of learning, which are not repeated.
+    unseen = nullcontext() if checks.is_eager() else without_dispatch_modes()
+    with unseen, torch.no_grad(), full_precision(x.device), guards.together():
+        if not checks.is_eager():
+            raise RuntimeError(
+                f"{type(layer).__name__} learns in train(), which cannot be traced, exported "
+                f"or transformed: call eval() first"
+            )
+        yield
+
+
+def is_repeated() -> bool:
+    """Whether activation checkpointing is making this call again, for a backward pass."""
+    return ModuleTracker().is_bw
+
+
+def is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def remember(layer: nn.Module, seed: int, *tensors: Tensor, room: float = math.inf) -> None:
+    """Keep copies of what a call answers with. Those of earlier calls may take ``room`` bytes."""
+    calls = _recent.setdefault(layer, {})
+    calls.pop(seed, None)
+    if len(calls) == _RECENT_CALLS:
+        del calls[next(iter(calls))]
+    for kept in reversed(calls.values()):
+        room -= sum(tensor.nbytes for tensor in kept)
+        if room < 0:
+            kept.clear()
+    calls[seed] = [tensor.clone() for tensor in tensors]
+
+
+def recall(layer: nn.Module, seed: int) -> list[Tensor]:
+    """Those of the call that drew ``seed``. If the generator was not rewound, those of the last."""
+    calls = _recent.get(layer, {})
+    kept = calls.get(seed, next(reversed(calls.values()), []))
+    if not kept:
+        raise RuntimeError(
+            f"activation checkpointing repeats a call of {type(layer).__name__} whose weights are "
+            f"no longer kept: call backward() before the layer learns again, and before train()"
+        )
+    return list(kept)
 
 
 def some(count: int, weights: Tensor, seed: int) -> Tensor:

@@ -21,7 +21,7 @@ def topographic_error(som: Map, x: Samples) -> float:
 
     A unit touches 8 others on a rectangular sheet, and 6 on a hexagonal one.
     """
-    if som.alive.sum() < 2:
+    if require_map(som).alive.sum() < 2:
         raise ValueError("the topographic error needs a map with at least two units")
     best, second = som.nearest_units(_some(x), 2)[0].unbind(1)
     return int((~som.unit_lattice.adjacent(best, second)).sum()) / len(x)
@@ -29,7 +29,7 @@ def topographic_error(som: Map, x: Samples) -> float:
 
 def outlier_scores(som: Map, x: Samples) -> Tensor:
     """``(N,)``: each sample's distance to its winner. Unusual samples score high."""
-    return som.nearest_units(x)[1]
+    return require_map(som).nearest_units(x)[1]
 
 
 def hit_map(som: Map, x: Samples) -> Tensor:
@@ -43,7 +43,7 @@ def label_map(som: Map, x: Samples, labels: Any) -> Any:
     For whole numbers from 0 it is a tensor, with -1 where a unit wins none. For any other labels,
     such as text, it is an array of objects, with ``None`` there.
     """
-    units, (names, index) = som.alive.numel(), _labels(som, _some(x), labels)
+    units, (names, index) = require_map(som).alive.numel(), _labels(som, _some(x), labels)
     votes = (_winners(som, x) * len(names) + index).bincount(minlength=units * len(names))
     most, choice = votes.view(units, -1).max(1)
     choice = choice.masked_fill(most == 0, len(names)).view(som.shape)
@@ -62,7 +62,7 @@ def label_accuracy(som: Map, unit_labels: Any, x: Samples, labels: Any) -> float
 
 def u_matrix(som: Map) -> Tensor:
     """Each prototype's mean distance to those of the units it touches; NaN where lesioned."""
-    flat, alive = som.flat_prototypes, som.alive.flatten()
+    flat, alive = require_map(som).flat_prototypes, som.alive.flatten()
     a, b = _living_edges(som)
     a, b, size = a[a < b], b[a < b], max(1, 2**18 // som.in_features)  # which stays in the cache
     pieces = zip(a.split(size), b.split(size), strict=True)
@@ -80,7 +80,7 @@ def unit_clusters(som: Map, count: int) -> Tensor:
     from scipy.sparse import coo_array
     from sklearn.cluster import AgglomerativeClustering
 
-    alive, points = som.alive.flatten().cpu(), som.flat_prototypes.cpu().double()
+    alive, points = require_map(som).alive.flatten().cpu(), som.flat_prototypes.cpu().double()
     if checks.whole("count", count) > alive.sum():
         raise ValueError(f"count must be at most the {int(alive.sum())} living units, got {count}")
     if som.period:
@@ -98,6 +98,15 @@ def unit_clusters(som: Map, count: int) -> Tensor:
     return clusters.view(som.shape).to(som.alive.device)
 
 
+def require_map(som: Map) -> Map:
+    if not hasattr(som, "prototypes"):
+        raise TypeError(
+            f"this needs a map such as FieldMap, in which each sample has a winner, got "
+            f"{type(som).__name__}"
+        )
+    return som
+
+
 def _living_edges(som: Map) -> tuple[Tensor, Tensor]:
     a, b = som.unit_lattice.edges(som.alive.device)
     keep = som.alive.flatten()[a] & som.alive.flatten()[b]
@@ -105,7 +114,7 @@ def _living_edges(som: Map) -> tuple[Tensor, Tensor]:
 
 
 def _winners(som: Map, x: Samples) -> Tensor:
-    return som.nearest_units(x)[0][:, 0]
+    return require_map(som).nearest_units(x)[0][:, 0]
 
 
 def _labels(som: Map, x: Samples, labels: Any) -> tuple[list[Any], Tensor]:

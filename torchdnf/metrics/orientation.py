@@ -9,7 +9,10 @@ from torch import Tensor, nn
 
 from torchdnf.core.grid import wrap
 from torchdnf.maps.base import Map
+from torchdnf.maps.dsom import DSOM
+from torchdnf.maps.sheet import HebbianSheet
 
+NO_IMAGE_SHAPE = "a HebbianSheet knows the shape of its fields: leave out image_shape"
 _PADDING = 4  # of a picture before its Fourier transform, for a finer spectrum
 
 
@@ -33,15 +36,18 @@ class OrientationMap(NamedTuple):
     density: float
 
 
-def orientation_map(som: Map, image_shape: Sequence[int] | None = None) -> OrientationMap:
+def orientation_map(
+    som: Map | HebbianSheet, image_shape: Sequence[int] | None = None
+) -> OrientationMap:
     """Each prototype's orientation, from the mean of ``exp(2i theta)`` over its power spectrum.
 
-    A map of a single angle, with a ``period``, holds its orientations already. Only a sheet has
-    pinwheels.
+    A map of a single angle, with a ``period``, holds its orientations already. Only a map with
+    two axes has pinwheels. Of a ``HebbianSheet`` it measures the ON weights minus the OFF weights.
 
     Args:
         image_shape: as for ``torchdnf.plot.receptive_fields``.
     """
+    som, image_shape = as_map(som, image_shape)
     prototypes = som.flat_prototypes.detach().cpu()
     if som.period and som.in_features == 1:
         z = torch.exp(2j * math.pi / som.period * prototypes[:, 0].double())
@@ -59,6 +65,22 @@ def orientation_map(som: Map, image_shape: Sequence[int] | None = None) -> Orien
     signs = turns[turns != 0]
     density = len(signs) * spacing**2 / area
     return OrientationMap(angle, z.abs(), turns.nonzero() + 0.5, signs, spacing, density)
+
+
+def as_map(
+    som: Map | HebbianSheet, image_shape: Sequence[int] | None, stride: int = 1
+) -> tuple[Map, Sequence[int] | None]:
+    """A map as it is, and a sheet as a map of the receptive fields of each ``stride``-th unit."""
+    if not isinstance(som, HebbianSheet):
+        return som, image_shape
+    if image_shape is not None:
+        raise ValueError(NO_IMAGE_SHAPE)
+    fields = som.signed_fields(stride).cpu()
+    boundary = getattr(som.cell, "boundary", "zeros")
+    other = DSOM(fields.shape[:2], fields[0, 0].numel(), boundary=boundary, device="meta")
+    other.prototypes = fields.flatten(2)
+    other.alive = torch.ones(other.shape, dtype=torch.bool, device="cpu")
+    return other, tuple(fields.shape[2:])
 
 
 def shape_of_images(som: Map, given: Sequence[int] | None) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ nav:
       - local-inhibition.md
       - velocity-fields.md
       - maps.md
+      - cortex.md
   - In your network:
       - own-network.md
       - choosing.md

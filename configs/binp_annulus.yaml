@@ -6,6 +6,7 @@ trainer:
   max_epochs: 1
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {snapshots: 3}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

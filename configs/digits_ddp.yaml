@@ -9,6 +9,7 @@ trainer:
   max_epochs: 15
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {every: 15, snapshots: 3}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

@@ -6,7 +6,7 @@ trainer:
   max_epochs: 30
   callbacks:
     - class_path: torchdnf.training.FieldInspector
-      init_args: {every: 6}
+      init_args: {every: 30, snapshots: 3}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

@@ -7,6 +7,7 @@ trainer:
   max_epochs: 10
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {every: 10, snapshots: 3}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

@@ -6,6 +6,7 @@ trainer:
   max_epochs: 6
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {every: 6, snapshots: 3}
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
 model:

@@ -18,6 +18,7 @@ STUDIES = {
     "codebook": "map_codebook",
     "filters": "map_filters",
     "orientations": "orientation_maps",
+    "cortex": "cortex",
     "tracker": "trained_field",
     "comparison": "blob_tracking",
     "digit_tracking": "digit_tracking",

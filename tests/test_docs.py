@@ -15,7 +15,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from sklearn.datasets import load_wine
+from PIL import Image
+from sklearn.datasets import load_sample_image, load_wine
 from tensorboard.backend.event_processing.event_multiplexer import EventMultiplexer
 
 import torchdnf
@@ -61,6 +62,9 @@ def lay_out_the_files_of(page, monkeypatch):
         heat_maps, positions = made_up_animals()
         np.savez("labelled.npz", heat_maps=heat_maps, positions=positions)
         np.savez("new.npz", heat_maps=heat_maps)
+    if page.stem == "cortex":
+        Path("photos").mkdir()
+        Image.fromarray(load_sample_image("china.jpg")).save("photos/china.jpg")
     if page.stem == "organize":
         load_wine(as_frame=True).frame[::2].to_csv("wine.csv", index=False)
         load_wine(as_frame=True).frame[1::2].to_csv("more.csv", index=False)

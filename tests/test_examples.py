@@ -28,6 +28,7 @@ GOOD = {
     "edge_filters": lambda percent: percent > 30,
     "fit_to_data": lambda percent: percent < 5,
     "fly_keypoints": lambda detector, field, filtered: max(field, filtered) < 0.7 * detector,
+    "growing_cortex": lambda percent: percent > 70,
     "inhibition_wave": lambda cells: cells < 1,
     "iowa": lambda *figures: figures[-1] > 0.9,
     "kidnapped_robot": lambda before, later: max(before, later) < 2,

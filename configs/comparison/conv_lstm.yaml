@@ -7,6 +7,7 @@ trainer:
   max_epochs: 5
   callbacks:
     - class_path: torchdnf.training.FieldInspector
+      init_args: {every: 5, snapshots: 3}
 model:
   class_path: torchdnf.training.TrackerModule
   init_args:

@@ -26,6 +26,7 @@ from experiments.benchmarks import (
     rollouts,
     saccades,
     scaling,
+    sheet,
     triton_kernels,
 )
 from experiments.benchmarks.timing import Bench
@@ -58,6 +59,7 @@ CPU_ONLY = [
     maps.online,
     maps.blocks,
     maps.streams,
+    sheet.sheet,
     inspector.drawing,
     architectures.one_trial,
     saccades.saccades,
@@ -68,8 +70,10 @@ LINUX_ONLY = [
     scaling.stream,
     scaling.two_way,
     scaling.analysis,
+    sheet.sheet_growth,
     calls.compiling,
     inspector.inspector,
+    inspector.shipped,
     triton_kernels.launches,
     triton_kernels.builds,
     triton_kernels.host,

@@ -1,5 +1,8 @@
 """What ``FieldInspector`` costs, for a ResNet with a 256-channel field and for a large map."""
 
+import re
+import subprocess
+import sys
 import tempfile
 import time
 from functools import partial
@@ -8,15 +11,19 @@ from typing import Any
 
 import lightning as L
 import torch
+from lightning.pytorch.cli import LightningCLI
 from torch.utils.tensorboard import SummaryWriter
 
 import torchdnf as dnf
 from experiments.benchmarks.scaling import peak_megabytes
 from experiments.benchmarks.timing import Bench
+from experiments.manual.pages import ROOT
 from experiments.report import Report
 from experiments.tables import two_digits
 from torchdnf.training import ArrayData, FieldInspector, PatchesData, SequentialModule
 from torchdnf.training.log_filters import quiet_lightning
+
+NEEDS_FILES = "VisionData|SequenceData|KeypointData|VideoData"
 
 
 class Stopwatch(L.Callback):
@@ -30,6 +37,42 @@ class Stopwatch(L.Callback):
     @staticmethod
     def _tick(clock: list[float], sign: int, *_: Any, **__: Any) -> None:
         clock[0] += sign * time.perf_counter()
+
+
+def shipped(report: Report, bench: Bench) -> None:
+    """What drawing takes of each config that needs no files, each time in a new process."""
+    table = report.table("shipped", "Config")
+    for config in sorted((ROOT / "configs").glob("*.yaml")):
+        if "ddp" in config.name or re.search(NEEDS_FILES, config.read_text()):
+            continue
+        command = [sys.executable, "-m", __name__, str(config)]
+        start = time.perf_counter()
+        output = subprocess.run(
+            command, cwd=ROOT, check=True, capture_output=True, text=True
+        ).stdout
+        whole = time.perf_counter() - start
+        fitting, drawing = map(float, output.split()[-2:])
+        row = f"`{config.stem}`"
+        table.row(
+            row, {"Seconds of training": fitting - drawing, "Of drawing": drawing}, two_digits
+        )
+        table.row(
+            row, {"Its share of `fit`": drawing / fitting, "Of the command": drawing / whole}, ".0%"
+        )
+
+
+def _fit(config: str) -> tuple[float, float]:
+    """The seconds of ``Trainer.fit``, and those of them that the inspector takes."""
+    clock = [0.0]
+    with tempfile.TemporaryDirectory() as folder, quiet_lightning():
+        options = [f"--trainer.default_root_dir={folder}", "--trainer.accelerator=cpu"]
+        cli = LightningCLI(args=[f"--config={config}", *options], run=False)
+        callbacks = cli.trainer.callbacks
+        at = [type(callback) for callback in callbacks].index(FieldInspector)
+        callbacks[at : at + 1] = [Stopwatch(clock, -1), callbacks[at], Stopwatch(clock, 1)]
+        start = time.perf_counter()
+        cli.trainer.fit(cli.model, cli.datamodule)
+        return time.perf_counter() - start, clock[0]
 
 
 class Epochs(L.Callback):
@@ -82,3 +125,7 @@ def drawing(report: Report, bench: Bench) -> None:
         seconds = bench.race({name: (job, 1) for name, job in jobs.items()}, 3)
     row = f"{side} × {side} units, colour images of 32 × 32"
     report.table("drawing", "One drawing of a map").row(row, seconds, two_digits)
+
+
+if __name__ == "__main__":
+    print(*_fit(sys.argv.pop()))

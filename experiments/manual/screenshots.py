@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from lightning.pytorch.loggers import CSVLogger
 from matplotlib.figure import Figure
 from PIL import Image
 from sklearn.datasets import load_sample_images, load_wine
@@ -23,6 +25,8 @@ from experiments.manual.tutorials import follow
 from experiments.report import Report
 from torchdnf.cli import main
 from torchdnf.explore import Explorer
+from torchdnf.maps import FieldMap
+from torchdnf.training import DigitsData, FieldInspector
 from torchdnf.video import Frames
 from torchdnf.video.files import video_writer
 
@@ -30,7 +34,7 @@ from torchdnf.video.files import video_writer
 def run(report: Report) -> None:
     assert report.folder is not None
     with tempfile.TemporaryDirectory() as scratch, browser() as page:
-        for take in (demo, tensorboard, organize, track, belief):
+        for take in (demo, tensorboard, sweep, embeddings, organize, track, belief):
             (work := Path(scratch, take.__name__)).mkdir()
             take(report, report.folder, work, page)
     explorer = Explorer(figure := Figure((11, 6)))
@@ -80,6 +84,40 @@ def tensorboard(report: Report, out: Path, work: Path, page: Any) -> None:
     page.screenshot(
         path=out / "tensorboard.png", clip={"x": 340, "y": 0, "width": 790, "height": 1130}
     )
+
+
+def sweep(report: Report, out: Path, work: Path, page: Any) -> None:
+    runs = [("digits_dsom", rate) for rate in (0.02, 0.1, 0.5)]
+    runs += [("digits", 0.001), ("digits", 0.005)]
+    for config, rate in runs:
+        fit(report, config, work, f"--model.som.learning_rate={rate}", "--trainer.callbacks=[]")
+    fit(report, "binp_digits", work, "--trainer.callbacks=[]")
+    page.set_viewport_size({"width": 1500, "height": 520})
+    page.goto(served(work / "lightning_logs") + "#hparams")
+    page.wait_for_timeout(10_000)
+    wanted = {"som", "som.cell", "som.learning_rate", "online", "Score", "val/accuracy"}
+    for box in page.locator("paper-checkbox.hparam-checkbox, paper-checkbox.metric-checkbox").all():
+        if (box.get_attribute("aria-checked") == "true") != (box.inner_text().strip() in wanted):
+            box.dispatch_event("click")
+    page.wait_for_timeout(3_000)
+    page.screenshot(path=out / "hparams.png")
+
+
+def embeddings(report: Report, out: Path, work: Path, page: Any) -> None:
+    """The inspector's own pictures, of a map behind a random convolution."""
+    images, labels = next(iter(DigitsData(2000, validation=0).train_dataloader()))
+    with torch.no_grad():
+        x = torch.nn.Conv2d(1, 8, 3, padding=1)(images).relu().flatten(1)
+    som = FieldMap((12, 12), x.shape[1]).fit(x)
+    with FieldInspector().watch(som, CSVLogger(work), 0, (images, labels)):
+        som(x)
+    left, right = (
+        Image.open(next(work.rglob(f"{tag}/*.png"))) for tag in ("nearest_samples", "label_map")
+    )
+    both = Image.new("RGB", (left.width + right.width, left.height), "white")
+    both.paste(left)
+    both.paste(right, (left.width, (left.height - right.height) // 2))
+    both.reduce(2).save(out / "embeddings.png")
 
 
 def organize(report: Report, out: Path, work: Path, page: Any) -> None:

@@ -71,10 +71,10 @@ def test_the_demo_writes_a_new_folder_and_prints_its_figures(tmp_path, capsys):
         f"{value:.3f}" in printed
         for value in json.loads((run / "figures.json").read_text()).values()
     )
-    assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True] * 3
+    assert [Image.open(path).height > 300 for path in run.glob("*.png")] == [True] * 4
     logged = {path.parent.name for path in run.rglob("events.*")}
-    assert logged == {"layer", "tracker", "local_inhibition", "map"}
-    assert len([*run.rglob("*.ckpt")]) == 3 and f"Open {run / 'demo.png'}" in printed
+    assert logged == {"layer", "tracker", "local_inhibition", "map", "cortex"}
+    assert len([*run.rglob("*.ckpt")]) == 4 and f"Open {run / 'demo.png'}" in printed
     assert dnf.load(run / "map.pt").samples_seen == 1438
 
 

@@ -25,6 +25,7 @@ ON_THE_HOST = dict.fromkeys(
     ["binp_annulus", "binp_digits", "binp_orientations", "patches", "skin"], (50, 2)
 )
 BUDGETS = ON_THE_HOST | {"digits": (700, 1), "digits_dsom": (170, 1), "digits_kohonen": (135, 1)}
+BUDGETS |= {"cortex": (420, 1)}
 BUDGETS |= {"tracker": (1200, 1), "codebook": (340, 1), "filters": (1350, 1), "filter": (1450, 1)}
 # These have the kinds of module that another config has.
 REPEATS = {"cifar10", "fashion_mnist", "image_folder", "digits_ddp", "tracker_ddp"}
@@ -91,6 +92,7 @@ def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request
     is_clips = name.startswith(("comparison", "tracker", "local_inhibition"))
     short = {"length": 4} if is_clips else {}
     short = {"length": 1, "batch_size": 2} if name == "velocity" else short
+    short = {"batch_size": 2} if name == "cortex" else short
     plain, data = built(name, tmp_path, **short)
     fit(plain, data, torch.device("cpu"), tmp_path)
     model, data = built(name, tmp_path, **short)
@@ -110,7 +112,9 @@ def test_a_config_trains_as_on_the_cpu_within_its_budget(name, tmp_path, request
 
 
 @pytest.mark.filterwarnings("ignore", "error:FieldInspector")
-@pytest.mark.parametrize("name", ["filters", "binp_annulus", "filter", "keypoints", "contours"])
+@pytest.mark.parametrize(
+    "name", ["filters", "cortex", "binp_annulus", "filter", "keypoints", "contours"]
+)
 def test_validation_and_the_inspector_run_there(name, tmp_path, request, thorough):
     if name in ("filter", "contours") and not thorough:
         pytest.skip("keypoints draws a filter and a kernel between channels too")
@@ -120,7 +124,7 @@ def test_validation_and_the_inspector_run_there(name, tmp_path, request, thoroug
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["tracker_ddp", "codebook", "digits"])
+@pytest.mark.parametrize("name", ["tracker_ddp", "codebook", "digits", "cortex"])
 def test_a_bad_batch_stops_the_run_before_any_weight_changes(name, tmp_path, request):
     model, data = built(name, tmp_path, batch_size=2)
     before = [value.clone() for value in model.state_dict().values()]

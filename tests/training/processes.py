@@ -22,6 +22,7 @@ from torchdnf.training import (
     MapModule,
     MovingTargetData,
     SequentialModule,
+    SheetModule,
     TrackerModule,
 )
 
@@ -53,6 +54,7 @@ def runs(ranks):
         "tracker": (TrackerModule(), MovingTargetData(12, 4, 2, clips=40, batch_size=4 // ranks)),
         "carried": (MapModule(carried), digits()),
         "online": (MapModule(dnf.DSOM((4, 5), 64, standardize=True), online=True), digits()),
+        "sheet": (SheetModule(dnf.HebbianSheet((6, 7), 2, 4)), digits()),
         "layers": (SequentialModule(map_layers()), digits()),
     }
 
@@ -68,6 +70,8 @@ def fit_all(ranks):
             parallel |= {"strategy": DDPStrategy(broadcast_buffers=False)} if ranks > 1 else {}
         (trainer := L.Trainer(**QUIET | options | parallel)).fit(module, data)
         maps = [part.prototypes for part in module.modules() if isinstance(part, dnf.maps.Map)]
+        if name == "sheet":
+            maps = [module.sheet.weights, module.sheet.threshold, module.sheet.samples_seen]
         learned = maps or module.parameters()
         weights[name] = torch.cat([value.detach().flatten() for value in learned])
         if name == "kohonen":  # every process takes part in saving

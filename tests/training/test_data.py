@@ -12,6 +12,7 @@ from PIL import Image
 from torchvision import datasets
 
 from tests.fixtures import record_others
+from tests.reference import close
 from tests.training.test_keypoints import LABELS, MAPS
 from torchdnf import stimuli, training
 from torchdnf.training import ArrayData, PatchesData, VisionData
@@ -89,6 +90,7 @@ def test_every_data_module_serves_a_worker_that_is_not_forked(tmp_path, monkeypa
     np.savez("animals.npz", heat_maps=MAPS, positions=LABELS)
     builders = {name: data for name, (data, _) in record_others.RUNS.items()} | {
         "ContourData": training.ContourData,
+        "SceneData": lambda: training.SceneData("photographs"),
         "TouchData": training.TouchData,
         "KeypointData": lambda: training.KeypointData("animals.npz"),
     }
@@ -134,3 +136,31 @@ def test_generated_data_depend_on_neither_the_workers_nor_the_batch_size(name):
     joined = [torch.cat(pair) for pair in zip(*halves, strict=True)]
     assert loader.num_workers == 1
     torch.testing.assert_close(joined, parts(whole), equal_nan=True)
+
+
+def test_scenes_are_turned_windows_on_any_images_in_a_folder(tmp_path):
+    stripes = 127.5 + 127 * np.sin(np.arange(200) * 2 * np.pi / 24)[:, None].repeat(150, 1)
+    (tmp_path / "inner").mkdir()
+    Image.fromarray((257 * stripes).astype(np.uint16)).save(tmp_path / "inner" / "DEEP.PNG")
+    Image.fromarray(stripes.astype(np.uint8)).convert("RGB").save(tmp_path / "plain.jpg")
+    (tmp_path / "Thumbs.db").write_bytes(b"\0")
+    data = training.SceneData(tmp_path, 48, count=64, batch_size=64)
+    (windows,) = data.train_dataloader()
+    assert windows.shape == (64, 1, 48, 48) and torch.equal(
+        windows, next(iter(data.train_dataloader()))
+    )
+    assert (windows.std((1, 2, 3)) - 0.5 / 2**0.5).abs().max() < 0.03
+    spectra = torch.fft.fft2(windows[:, 0] - 0.5, (192, 192)).abs().flatten(1)
+    down, across = (
+        torch.fft.fftfreq(192)[at] for at in torch.unravel_index(spectra.argmax(1), (192, 192))
+    )
+    assert (1 / torch.hypot(down, across) - 24 / 1.5).abs().max() < 1.5
+    assert torch.histc(torch.atan2(down, across) % torch.pi, 4).min() > 5
+    Image.new("L", (5, 9), 51).save(tmp_path / "inner" / "DEEP.PNG")  # smaller than a window
+    close(
+        next(iter(training.SceneData(tmp_path / "inner").val_dataloader())),
+        torch.full((16, 1, 36, 36), 0.2),
+        1e-6,
+    )
+    with pytest.raises(ValueError, match='"bars", "photographs" or a folder'):
+        training.SceneData("bar")

@@ -257,3 +257,117 @@ def test_the_activity_is_drawn_beside_the_input_of_the_same_call(tmp_path):
     assert (picture == [0, 255, 0]).all(2).sum() > 10_000 and not (picture == [255, 0, 0]).all(
         2
     ).any()
+
+
+@pytest.mark.parametrize(
+    ("epochs", "steps"), [(8, [0, 2, 8, 18, 32]), (-1, [0, 4, 16, 20])], ids=["known", "endless"]
+)
+def test_snapshots_of_what_is_learned_lie_between_the_first_and_last_drawing(
+    trainer, epochs, steps
+):
+    class Stop(L.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            trainer.should_stop = epochs < 0 and trainer.global_step == 20
+
+    run = trainer(epochs, callbacks=[FieldInspector(8, snapshots=3), Stop()])
+    run.fit(MapModule(dnf.DSOM((3, 4), 64)), DigitsData(400))
+    log = events(run)
+    assert [image.step for image in log.Images("som/receptive_fields")] == steps
+    assert [image.step for image in log.Images("som/hit_map")] == [0, steps[-1]]
+    drawn = pictures(log, "som/receptive_fields")
+    assert all((a != b).any() for a, b in zip(drawn, drawn[1:], strict=False))
+
+
+@pytest.mark.filterwarnings("error:FieldInspector")
+def test_a_sheet_is_drawn_and_looking_changes_nothing(trainer):
+    states = []
+    for callbacks in ([], [FieldInspector(snapshots=1)]):
+        torch.manual_seed(0)
+        module = dnf.training.SheetModule(dnf.HebbianSheet((8, 10), 2, 7))
+        (run := trainer(callbacks=callbacks)).fit(
+            module, dnf.training.SceneData(size=12, count=128)
+        )
+        states.append(module.state_dict())
+    close(*states, 0)
+    log, found = events(run), dnf.metrics.orientation_map(module.sheet)
+    assert [image.step for image in log.Images("sheet/orientation_map")] == [0, 2, 8]
+    assert {"sheet/receptive_fields", "sheet/measured_fields"} <= {*log.Tags()["images"]}
+    assert not any(tag.startswith("front") for tag in log.Tags()["images"])
+    assert log.Scalars("sheet/selectivity")[-1].value == pytest.approx(found.selectivity.mean())
+    assert log.Scalars("hp_metric")[-1].value == pytest.approx(
+        (found.selectivity > 0.5).float().mean()
+    )
+
+
+def colored(count=30):
+    """Red, green and blue images, and their labels."""
+    labels = torch.arange(count) % 3
+    return torch.eye(3)[labels, :, None, None].expand(-1, -1, 8, 8).contiguous(), labels
+
+
+@pytest.mark.parametrize("features", [192, 512])  # the first is also the size of an image
+@pytest.mark.parametrize("way", ["own loop", "stored embeddings"])
+def test_a_map_of_embeddings_shows_each_units_nearest_image_and_the_labels(
+    way, features, trainer, tmp_path
+):
+    images, labels = colored()
+    encoder, som = nn.Sequential(nn.Flatten(), nn.Linear(192, features)), dnf.DSOM((1, 3), features)
+    embeddings = encoder(images).detach()
+    som.prototypes[0] = embeddings[[2, 0, 1]]
+    if way == "own loop":
+        model = nn.ModuleDict({"encoder": encoder, "som": som})
+        with (
+            SummaryWriter(tmp_path) as writer,
+            FieldInspector().watch(model, writer, 0, (images, labels)),
+        ):
+            som(encoder(images))
+        log = EventAccumulator(str(tmp_path)).Reload()
+    else:
+        data = DataLoader([*zip(embeddings, labels, (255 * images).byte(), strict=True)], 2)
+        (run := trainer(callbacks=[FieldInspector()])).validate(MapModule(som), data, verbose=False)
+        log = events(run)
+    assert {*log.Tags()["images"]} == {
+        f"som/{tag}" for tag in ("nearest_samples", "label_map", "u_matrix", "hit_map")
+    }
+    middle_row = pictures(log, "som/nearest_samples")[0][320]
+    assert middle_row[[120, 325, 530]].tolist() == [[0, 0, 255], [255, 0, 0], [0, 255, 0]]
+
+
+def test_pixels_and_parts_of_items_are_not_taken_for_embeddings(tmp_path):
+    images = torch.rand(128, 1, 6, 6)
+    som, layer = dnf.DSOM((2, 3), 36), dnf.MapConv2d(dnf.DSOM((2, 3), 9), 3, samples=128)
+    model = nn.ModuleDict({"som": som, "layer": layer})
+    with SummaryWriter(tmp_path) as writer, FieldInspector().watch(model, writer, 0, [images]):
+        som(2 * images.flatten(1) - 1), layer(images)
+    tags = EventAccumulator(str(tmp_path)).Reload().Tags()["images"]
+    assert {"som/receptive_fields", "layer.som/receptive_fields"} <= {*tags}
+
+
+@pytest.mark.filterwarnings("error:FieldInspector")
+@pytest.mark.parametrize("state_is_needed", [False, True])
+def test_receptive_fields_reach_through_the_encoder_of_a_model_with_a_state(
+    state_is_needed, tmp_path
+):
+    class Tracker(nn.ModuleList):
+        def forward(self, frames, state=None):
+            assert state is not None or not self.state_is_needed
+            return self[1](self[0](frames.flatten(0, 1)).view_as(frames), state)
+
+    model = Tracker([nn.Conv2d(1, 1, 7, padding=3), dnf.Recurrent(dnf.FieldCell())])
+    x, model.state_is_needed = torch.rand(4, 2, 1, 16, 16), False
+    plain = watched(model, tmp_path / "plain", lambda: model(x))
+    model.state_is_needed = state_is_needed
+    with torch.inference_mode():
+        state = model[1].cell.initial_state(x[0])
+        streamed = watched(model, tmp_path / "streamed", lambda: model(x, state=state))
+    first, second = (pictures(log, "1/input_fields")[0] for log in (plain, streamed))
+    assert abs(first - second).mean() < 0.1
+
+
+@pytest.mark.filterwarnings("error:the hooks on")
+def test_it_puts_no_hook_on_the_map_of_a_cell(tmp_path):
+    model = dnf.Recurrent(dnf.MapCell(dnf.DSOM((4, 5), 6)))
+    assert (
+        "cell.som/hit_map"
+        in watched(model, tmp_path, lambda: model(torch.rand(5, 2, 6))).Tags()["images"]
+    )

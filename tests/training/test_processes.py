@@ -22,7 +22,7 @@ def test_two_processes_agree_with_each_other_and_with_one(tmp_path):
     close(first, second, 0)
     with quiet_lightning():
         alone = processes.fit_all(1)[1]
-    for name in ("field", "dsom", "kohonen"):
+    for name in ("field", "dsom", "kohonen", "sheet"):
         assert alone[name].std() > 0.1
         close(first[name], alone[name], 1e-5)
     close(first["tracker"], alone["tracker"], 1e-3)

@@ -222,7 +222,7 @@ def _train(
 
         def log() -> None:
             for tag, item in summaries.of_map(som, some, data.image_shape, scales):
-                summaries.log(writer, f"map/{tag}", item, int(som.samples_seen))
+                summaries.log([writer], f"map/{tag}", item, int(som.samples_seen))
 
         log()
         for count in lessons:

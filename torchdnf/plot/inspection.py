@@ -3,11 +3,14 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdnf.architecture import Architecture, Hebbian
+from torchdnf.core.cross_channel import connects_channels
+from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Kernel
 from torchdnf.engine.protocol import Request
 from torchdnf.fields.cell import Cell
@@ -18,9 +21,11 @@ from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps import FieldMap, Map
 from torchdnf.maps.convolution import MapConv2d
 from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.maps.retina import OnOff
+from torchdnf.maps.sheet import HebbianSheet
 from torchdnf.metrics.measured import Probes, measured_fields
 from torchdnf.metrics.orientation import shape_of_images
-from torchdnf.metrics.receptive import batch_axis, receptive_fields
+from torchdnf.metrics.receptive import Unit, batch_axis, receptive_fields
 from torchdnf.plot import summaries
 from torchdnf.plot.recorder import Call, Recorder
 from torchdnf.plot.scales import Limits, Scales
@@ -62,16 +67,50 @@ class Inspection:
             for tag, item in self._of(module, Scales(self.scales, f"{name}/")):
                 yield f"{name}/{tag}", item
 
+    def snapshots(self) -> Items:
+        """Only what has been learned, which is quick to draw and needs no new input."""
+        for module, name in self.names.items():
+            for tag, item in self._learned_by(module, Scales(self.scales, f"{name}/")):
+                yield f"{name}/{tag}", item
+
     def embeddings(self) -> Items:
         for som, parts in self.seen.samples.items():
             shape = self._image_shape(som)
             yield self.names[som], summaries.of_embedding(som, torch.cat(parts), shape)
 
+    def _learned_by(self, module: nn.Module, scales: Scales) -> Items:
+        seen = self.seen
+        if isinstance(module, Map) and module in seen.samples:
+            x = torch.cat(seen.samples[module])
+            shape, examples = self._image_shape(module), seen.examples.get(module)
+            yield from summaries.of_prototypes(module, x, shape, scales, examples)
+        elif isinstance(module, HebbianSheet) and module in seen.sheets:
+            yield from summaries.of_sheet(module, scales)
+        elif any(parameter.requires_grad for parameter in module.parameters()):
+            yield from self._kernels(module, scales)
+
+    def _kernels(self, module: nn.Module, scales: Scales) -> Items:
+        seen = self.seen
+        if isinstance(module, Cell | NormalizedFieldCell) and module in seen.fields:
+            shape = seen.fields[module][1].u.shape[-module.ndim :]
+            kernels = module.kernel_taps(shape)
+            across = [name for name, part in module.named_children() if connects_channels(part)]
+        elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
+            weights = module.weights_on(seen.grids[module])
+            taps = weights.taps(seen.grids[module].reach)
+            kernels = {"kernel": taps if weights.cross else taps[:, None]}
+            across = ["kernel"] if weights.cross else []
+        else:
+            return
+        yield from summaries.of_kernels(kernels, scales, across)
+        yield from summaries.of_parameters(module)
+
     def _of(self, module: nn.Module, scales: Scales) -> Items:
         seen = self.seen
         if isinstance(module, Map) and module in seen.samples:
             x = torch.cat(seen.samples[module])
-            yield from summaries.of_map(module, x, self._image_shape(module), scales)
+            examples = seen.examples.get(module)
+            yield from summaries.of_map(module, x, self._image_shape(module), scales, examples)
             if isinstance(module, FieldMap):  # learning does not show the field, so run it once
                 with (inner := Recorder(module)).watching():
                     module.forward(x[:1])
@@ -84,19 +123,13 @@ class Inspection:
             yield from summaries.of_field(
                 module, *seen.fields[module], scales, self._images.get(module)
             )
-            yield from summaries.of_parameters(module)
-        elif isinstance(module, Kernel) and module in seen.grids and not self._is_part(module):
-            grid = seen.grids[module]
-            weights = module.weights_on(grid)
-            taps, across = weights.taps(grid.reach), ["kernel"] if weights.cross else []
-            yield from summaries.of_kernels(
-                {"kernel": taps if across else taps[:, None]}, scales, across
-            )
-            yield from summaries.of_parameters(module)
+        elif isinstance(module, HebbianSheet) and module in seen.sheets:
+            yield from summaries.of_sheet(module, scales)
         elif isinstance(module, Hebbian) and module in seen.fields:
             yield "weights", summaries.of_weights(seen.fields[module][1].weights[0, 0], scales)
         elif isinstance(module, TuningCurves) and module in seen.curves:
             yield "receptive_fields", summaries.of_tuning_curves(module.rates)
+        yield from self._kernels(module, scales)
         if module in seen.sequences:
             with self._optional(module, "activity over time"):
                 yield from self._over_time(module, scales)
@@ -125,25 +158,28 @@ class Inspection:
             # A step that strings the parts together itself may still have a forward that does.
             fed = calls[0].x.shape == self.whole.shape and torch.equal(calls[0].x, self.whole)
             roots = roots if fed else [Call(model, self.whole), *roots]
-        for root, x in roots:
-            if root is layer and isinstance(layer, Map | MapQuantizer):
+        # A model that was given more than its input is first asked to do without, since then a
+        # part of the batch will do.
+        attempts = [Call(root.module, root.x) for root in roots]
+        if calls[0].args or calls[0].kwargs:
+            attempts.append(calls[0])
+        if isinstance(layer, HebbianSheet):  # most of its units are silent, and have no gradient
+            root, x, *_ = attempts[0]
+            yield from self._measured_in_layer(root, layer, x, layer.threshold[None], scales)
+            return
+        for call in attempts:
+            if call.module is layer and isinstance(layer, Map | MapQuantizer):
                 return  # they are the prototypes
-            axis = batch_axis(layer, calls[-1].x.shape, x)
-            size = x.select(axis, 0).numel()
-            units = min(16, max(4, _BACKWARD_BUDGET // size))
-            some = x.narrow(
-                axis, 0, min(x.shape[axis], 16, max(1, _BACKWARD_BUDGET // size // units))
-            )
             try:
-                found = receptive_fields(root, layer, some, units)
+                found = _replayed(call, layer, calls[-1].x.shape)
             except Exception:  # whatever a forward that was meant for other input raises
-                if root is roots[-1].module:
+                if call is attempts[-1]:
                     raise
-            else:
-                yield "input_fields", summaries.of_input_fields(self.names[root], *found, scales)
-                if isinstance(layer, Settle):
-                    yield from self._measured_in_layer(root, layer, x, calls[-1].x, scales)
-                return
+                continue
+            yield "input_fields", summaries.of_input_fields(self.names[call.module], *found, scales)
+            if isinstance(layer, Settle) and not (call.args or call.kwargs):
+                yield from self._measured_in_layer(call.module, layer, call.x, calls[-1].x, scales)
+            return
 
     def _measured_in_map(self, som: Map, x: Tensor, scales: Scales) -> Items:
         """With the given probes if they suit it, or else on a grid over one or two features."""
@@ -186,11 +222,41 @@ class Inspection:
                 return layer.patch_shape if min(layer.kernel_size) > 1 else None
             if isinstance(layer, MapQuantizer) and layer.som is som:
                 return None
+        examples = self.seen.examples.get(som)
+        if self.image_shape is None and examples is not None and examples.images is not None:
+            return None  # its samples are embeddings, even if their number is a square
         return summaries.image_shape_of(som, self.image_shape)
 
     def _is_part(self, kernel: Kernel) -> bool:
-        owners = (part for part in self.names if isinstance(part, Cell | Map))
+        owners = (part for part in self.names if isinstance(part, Cell | Map | OnOff))
         return any(kernel in owner.modules() for owner in owners)
+
+
+class _Bound(nn.Module):
+    """A module with all arguments of a call but the first."""
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self.module = call.module
+        # Those of a validation run are inference tensors, which autograd refuses.
+        with torch.inference_mode(False):
+            self.others = tree_map_only(Tensor, Tensor.clone, (call.args, call.kwargs or {}))
+
+    def forward(self, x: Tensor) -> Any:
+        args, kwargs = self.others
+        return self.module(x, *args, **kwargs)
+
+
+def _replayed(call: Call, layer: nn.Module, given: Sequence[int]) -> tuple[list[Unit], Tensor]:
+    """Some units' receptive fields in the input of a call, which reaches the layer as ``given``."""
+    axis = batch_axis(layer, given, call.x)
+    size = call.x.select(axis, 0).numel()
+    if call.args or call.kwargs:  # which suit only the whole batch
+        units = min(16, max(4, _BACKWARD_BUDGET // call.x.numel()))
+        return receptive_fields(_Bound(call), layer, call.x, units)
+    units = min(16, max(4, _BACKWARD_BUDGET // size))
+    count = min(call.x.shape[axis], 16, max(1, _BACKWARD_BUDGET // size // units))
+    return receptive_fields(call.module, layer, call.x.narrow(axis, 0, count), units)
 
 
 def _plain(name: str) -> str:

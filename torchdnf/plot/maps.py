@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -16,20 +17,22 @@ from torch import Tensor
 
 from torchdnf import metrics
 from torchdnf.maps.base import Map, Samples
-from torchdnf.metrics.orientation import shape_of_images
+from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.metrics.orientation import NO_IMAGE_SHAPE, as_map, shape_of_images
 from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, literal
 from torchdnf.plot.scales import limits
 
-_MOST_LABELS, _MOST_BARS = 64, 2500
+_MOST_LABELS, _MOST_BARS = 64, 1600
 _MOST_PIXELS = 1200  # along a side of a sheet of prototypes
+_GAP = 0.25  # the gray between images, and of a lesioned unit
 _SELECTIVE = 0.6  # from here on an orientation has its full color
 _SQUARE = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
 _HEXAGON = np.array([(np.sin(a), np.cos(a)) for a in np.arange(6) * np.pi / 3]) / np.sqrt(3)
 
 
 def receptive_fields(
-    som: Map,
+    som: Map | HebbianSheet,
     image_shape: Sequence[int] | None = None,
     *,
     norm: Normalize | None = None,
@@ -37,24 +40,75 @@ def receptive_fields(
 ) -> Axes:
     """Every prototype as a small image, at its place on the map.
 
+    Of a ``HebbianSheet`` it draws the ON weights minus the OFF weights, and of a very large one
+    only every few units.
+
     Args:
         image_shape: ``(height, width)`` or ``(channels, height, width)``. By default a square, gray
             or in color, if the features make one, and else a column of values. Three channels are
             colors; of any other number a unit shows its strongest.
         norm: the values that are black and white, for pictures that are to be compared.
     """
-    from torchvision.utils import make_grid
-
+    if isinstance(som, HebbianSheet):
+        if image_shape is not None:
+            raise ValueError(NO_IMAGE_SHAPE)
+        return draw_sheet(som, _MOST_PIXELS // (som.kernel_size + 1), norm, axes(ax))
     rows, shape = som.flat_prototypes, shape_of_images(som, image_shape)
     if (shrink := som.shape[-1] * shape[2] // _MOST_PIXELS) > 1 and min(shape[1:]) >= shrink:
-        rows = torch.nn.functional.avg_pool2d(rows.view(-1, *shape), shrink)
+        rows = F.avg_pool2d(rows.view(-1, *shape), shrink)
         shape = tuple(rows.shape[1:])
     images = as_images(rows, shape, norm)
-    images = images.masked_fill(~som.alive.cpu().view(-1, 1, 1, 1), 0.25)
-    sheet = make_grid(images, som.shape[-1], padding=1, pad_value=0.25)
-    ax = axes(ax)
-    ax.imshow(sheet.permute(1, 2, 0).numpy(), aspect="equal" if images.shape[3] > 1 else "auto")
-    ax.set(xticks=[], yticks=[], title="receptive fields")
+    images = images.masked_fill(~som.alive.cpu().view(-1, 1, 1, 1), _GAP)
+    return _mosaic(images, som.shape[-1], "receptive fields", axes(ax))
+
+
+def draw_sheet(sheet: HebbianSheet, most: int, norm: Normalize | None, ax: Axes) -> Axes:
+    """The fields of at most this many units along each axis, with zero as the middle gray."""
+    stride = math.ceil(max(sheet.shape) / most)
+    fields = sheet.signed_fields(stride)
+    if norm is None:
+        top = float(fields.abs().flatten(2).amax(2).median()) or 1.0
+        norm = Normalize(-top, top)
+    images = as_images(fields.flatten(0, 1), fields.shape[2:], norm)
+    _mosaic(images, fields.shape[1], "receptive fields", ax)
+    ax.set_xlabel(f"one unit in {stride} along each axis" if stride > 1 else "")
+    return ax
+
+
+def nearest_samples(som: Map, x: Samples, images: Tensor, *, ax: Axes | None = None) -> Axes:
+    """For a map of embeddings: each unit shows the image of the sample that is nearest to it.
+
+    Args:
+        x: the embeddings, ``(N, in_features)``.
+        images: what they stand for, ``(N, channels, height, width)``.
+    """
+    images = torch.as_tensor(images)
+    if images.ndim != 4 or len(images) != len(x) or not len(x):
+        raise ValueError(
+            f"expected an image for each of the {len(x)} samples, as (samples, channels, height, "
+            f"width), got {tuple(images.shape)}"
+        )
+    count = max(1, 2**22 // som.alive.numel())
+    with torch.no_grad():
+        parts = [
+            som.distances(x[at : at + count]).flatten(1).min(0) for at in range(0, len(x), count)
+        ]
+    best_part = torch.stack([part.values for part in parts]).argmin(0, keepdim=True)
+    in_part = torch.stack([part.indices for part in parts]).gather(0, best_part)
+    chosen = images[(best_part * count + in_part)[0].to(images.device)]
+    shown = tiles.thumbnails(chosen, max(1, _MOST_PIXELS // max(som.shape)))
+    shown = as_images(shown, shown.shape[1:], None)
+    shown = shown.masked_fill(~som.alive.cpu().view(-1, 1, 1, 1), _GAP)
+    return _mosaic(shown, som.shape[-1], "each unit's nearest sample", axes(ax))
+
+
+def _mosaic(images: Tensor, columns: int, title: str, ax: Axes) -> Axes:
+    """``(count, 1 or 3, height, width)`` images in rows, with a line of one pixel round each."""
+    framed = F.pad(images, (1, 0, 1, 0), value=_GAP).unflatten(0, (-1, columns))
+    whole = F.pad(framed.permute(2, 0, 3, 1, 4).flatten(3).flatten(1, 2), (0, 1, 0, 1), value=_GAP)
+    aspect: Any = "equal" if images.shape[3] > 1 else "auto"
+    ax.imshow(whole.expand(3, -1, -1).permute(1, 2, 0).numpy(), aspect=aspect)
+    ax.set(xticks=[], yticks=[], title=title)
     return ax
 
 
@@ -67,12 +121,13 @@ def as_images(rows: Tensor, shape: Sequence[int], norm: Normalize | None) -> Ten
 
 
 def orientation_map(
-    som: Map, image_shape: Sequence[int] | None = None, *, ax: Axes | None = None
+    som: Map | HebbianSheet, image_shape: Sequence[int] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """``torchdnf.metrics.orientation_map``: the angle as hue and as a bar, paler if unselective.
 
     Pinwheels are white or black dots, by their sense.
     """
+    som, image_shape = as_map(som, image_shape)
     return draw_orientations(som, metrics.orientation_map(som, image_shape), axes(ax))
 
 
@@ -90,9 +145,10 @@ def draw_orientations(som: Map, found: metrics.OrientationMap, ax: Axes) -> Axes
         if som.lattice == "hexagonal":
             rows, columns = rows * np.sqrt(3) / 2, columns + 0.25
         fills = ["white" if sign > 0 else "black" for sign in found.signs]
-        ax.scatter(columns, rows, 36, fills, edgecolors="black", zorder=3)
+        dot = min(36, (200 / max(som.shape)) ** 2)
+        ax.scatter(columns, rows, dot, fills, edgecolors="black", linewidths=dot / 36, zorder=3)
         count = len(fills)
-        ax.set_xlabel(f"{count} pinwheels, {found.density:.1f} per squared column spacing")
+        ax.set_xlabel(f"{count} pinwheels, at a density of {found.density:.1f}")
     ax.figure.colorbar(hues, ax=ax, fraction=0.046, pad=0.02, ticks=range(0, 181, 45), format="%d°")
     return ax
 
@@ -215,8 +271,10 @@ def categories(
 ) -> Axes:
     ax, labels = axes(ax), values.flatten().tolist()
     present = sorted(set(labels) - {-1})
-    palette = colormaps["tab10" if len(present) <= 10 else "tab20"]
-    colors = {label: palette(index % palette.N) for index, label in enumerate(present)}
+    # Small labels are their own colors' numbers, so that pictures with other labels compare.
+    numbers = present if max(present, default=0) < 20 else range(len(present))
+    palette = colormaps["tab10" if max(numbers, default=0) < 10 else "tab20"]
+    colors = {label: palette(n % palette.N) for n, label in zip(numbers, present, strict=True)}
     _units(som, title, ax, facecolors=[colors.get(label, "white") for label in labels])
     if len(present) <= palette.N:
         texts = [literal(label if names is None else names[label])[:24] for label in present]

@@ -1,6 +1,6 @@
 """What a model's maps and fields are given, kept in little memory while they are watched."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -20,17 +20,23 @@ from torchdnf.layers.rollout import Rollout
 from torchdnf.layers.settle import Settle
 from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps.base import Map
+from torchdnf.maps.cell import MapCell
 from torchdnf.maps.learner import MapLayer
+from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.plot.examples import Examples
 
 _MOST_SAMPLES = 5000
+_MOST_EXAMPLES = 2000
 _MOST_VALUES = 2**23  # of one map's samples, or of one sequence
 
 
 class Call(NamedTuple):
-    """A module that was called with one tensor."""
+    """A module that was called with a tensor, and perhaps with more, such as a state."""
 
     module: nn.Module
     x: Tensor
+    args: tuple[Any, ...] = ()
+    kwargs: dict[str, Any] | None = None
 
 
 class Recorder:
@@ -39,6 +45,7 @@ class Recorder:
     Attributes:
         calls: for each layer, the calls that it ran within, from the outermost to its own.
         inputs: for the cell of a ``Settle``, the model's own input to its last call, for one item.
+        examples: for a map, those of its samples whose images or labels are known.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -50,18 +57,28 @@ class Recorder:
         self.curves: set[nn.Module] = set()
         self.calls: dict[nn.Module, list[Call]] = {}
         self.inputs: dict[nn.Module, Tensor] = {}
+        self.examples: dict[Map, Examples] = {}
+        self.sheets: set[nn.Module] = set()
         self._running: list[Call | None] = []
+        self._batch: list[object] = []
+        # The maps that need no more examples from this batch, or that learn from parts of items.
+        self._served: set[Map] = set()
 
     def wants_samples(self) -> bool:
         return any(self._room(som) > 0 for som in self.model.modules() if isinstance(som, Map))
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watching(self, batch: Sequence[object] = ()) -> Iterator[None]:
+        """``batch`` holds the images and the labels of what the model is given, if it has any."""
+        self._batch = list(batch)
+        self._served.clear()
         with ExitStack() as stack:
+            stack.callback(self._batch.clear)
             stack.enter_context(observers.eagerly())
             stack.enter_context(observers.observing(self._see))
             # No hook goes on a cell or inside a map, where it would turn off the fast paths.
-            uncalled = [part.som for part in self.model.modules() if isinstance(part, MapLayer)]
+            owners = [part for part in self._parts if isinstance(part, MapLayer | MapCell)]
+            uncalled = [owner.som for owner in owners]
             for part in self.model.modules():
                 if part not in uncalled and any(map(_is_layer, part.modules())):
                     stack.enter_context(
@@ -71,16 +88,22 @@ class Recorder:
             yield
 
     def _enter(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        real = args and isinstance(args[0], Tensor) and args[0].is_floating_point()
-        alone = len(args) == 1 and all(value is None for value in kwargs.values())
+        x = args[0] if args else None
+        if not (isinstance(x, Tensor) and x.is_floating_point() and x.numel()):
+            self._running.append(None)
+            return
         # Our own layers also run without their state, mask or generator.
-        plain = real and args[0].numel() and (alone or _is_layer(module))
-        self._running.append(Call(module, args[0].detach()) if plain else None)
-        if isinstance(module, Settle) and plain:
+        others = ((), None) if _is_layer(module) else _detached((args[1:], kwargs))
+        self._running.append(Call(module, x.detach(), *others))
+        if isinstance(module, HebbianSheet):
+            self.sheets.add(module)
+        if isinstance(module, MapLayer) and x[0].numel() != module.som.in_features:
+            self._served.add(module.som)
+        if isinstance(module, Settle):
             outermost = next(call.x for call in self._running if call)
-            if outermost.shape != args[0].shape and len(outermost) == len(args[0]):
+            if outermost.shape != x.shape and len(outermost) == len(x):
                 self.inputs[module.cell] = outermost[0].clone()
-        if _is_layer(module) and plain and module not in self.calls:
+        if _is_layer(module) and module not in self.calls:
             self.calls[module] = [call for call in self._running if call]
 
     def _leave(self, *_: Any) -> None:
@@ -92,6 +115,7 @@ class Recorder:
         if isinstance(module, Map) and x is not None:
             if len(x) and (room := self._room(module)) > 0:
                 self.samples.setdefault(module, []).append(x[:room].detach().clone())
+                self._keep_examples(module, x)
         elif isinstance(module, TuningCurves):
             self.curves.add(module)
         elif isinstance(module, Kernel):
@@ -101,6 +125,17 @@ class Recorder:
         elif isinstance(module, Cell | NormalizedFieldCell | Hebbian) and len(state[0]):
             self.fields[module] = _first((x, state))
 
+    def _keep_examples(self, som: Map, x: Tensor) -> None:
+        """A sample for each item of the batch is taken to be in the order of the batch."""
+        before = self.examples.get(som)
+        if som in self._served or (before is not None and len(before.samples) >= _MOST_EXAMPLES):
+            return
+        outermost = [call.x for call in self._running if call][:1]
+        if (found := Examples.of(x, [*self._batch, *outermost])) is not None:
+            self.examples[som] = found if before is None else before.joined(found)
+            if self._batch:
+                self._served.add(som)
+
     def _room(self, som: Map) -> int:
         most = min(_MOST_SAMPLES, _MOST_VALUES // som.in_features + 1)
         return most - sum(map(len, self.samples.get(som, ())))
@@ -108,6 +143,10 @@ class Recorder:
 
 def _is_layer(module: nn.Module) -> bool:
     return isinstance(module, Settle | Recurrent | FieldFilter | MapLayer | Map)
+
+
+def _detached(tree: Any) -> Any:
+    return tree_map_only(Tensor, Tensor.detach, tree)
 
 
 def _first(tree: Any) -> Any:

@@ -14,7 +14,6 @@ from matplotlib.patches import Rectangle
 from torch import Tensor, nn
 
 from torchdnf import metrics, plot
-from torchdnf.core.cross_channel import connects_channels
 from torchdnf.core.modules import tensors
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health, host
@@ -22,17 +21,21 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.maps import Map
 from torchdnf.maps.field import SILENCE
-from torchdnf.metrics.orientation import shape_of_images, tunings
+from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.metrics.orientation import as_map, shape_of_images, tunings
 from torchdnf.metrics.receptive import Unit
 from torchdnf.plot import weights
 from torchdnf.plot.canvas import color_bar
-from torchdnf.plot.maps import as_images, draw_orientations, unit_values
+from torchdnf.plot.examples import Examples
+from torchdnf.plot.maps import as_images, draw_orientations, draw_sheet, unit_values
 from torchdnf.plot.scales import Scales, limits
 
 _LEAST_SIDE = 5  # fewer features that happen to make a square are taken for a table's columns
 _ORIENTED = 0.2  # a selectivity. Round blobs have about 0.1, and edges or strokes 0.4 or more.
 _MOST_CHANNELS = 16
 _MOST_NEURONS = 100
+_MOST_PLANES = 64  # more could be neither labeled nor told apart
+_MOST_FIELDS = 12  # of a sheet, along an axis
 # TensorBoard shrinks a picture to some 330 pixels, so figures are about 5 inches wide for their
 # text to stay readable, and have enough dots for a closer look.
 _DPI = 130
@@ -60,30 +63,80 @@ def image_shape_of(som: Map, given: Sequence[int] | None) -> Sequence[int] | Non
     return shape if given or (min(shape[1:]) >= _LEAST_SIDE and not som.period) else None
 
 
-def of_map(
-    som: Map, x: Tensor, image_shape: Sequence[int] | None, scales: Scales | None = None
+def of_prototypes(
+    som: Map,
+    x: Tensor,
+    image_shape: Sequence[int] | None,
+    scales: Scales,
+    examples: Examples | None,
 ) -> Items:
     """The scales come from the samples, since the first prototypes say little of the last."""
     som, x = host.twin(som, x)
-    scales, units = scales or Scales(), int(som.alive.sum())
-    rows = som.in_prototype_units(x[:: 1 + len(x) // 1000]).nan_to_num().float()
+    rows = _some_rows(som, x)
     if image_shape is not None:
         draw = partial(plot.receptive_fields, som, image_shape, norm=_shades(rows, scales))
-        yield "receptive_fields", _drawn(draw, scales, (5, 5))
-    else:
+        yield "receptive_fields", _tiled(draw, scales, (5, 5), right=0.15)
+    elif examples is not None and examples.images is not None:
+        draw = partial(plot.nearest_samples, som, examples.samples.cpu(), examples.images)
+        yield "nearest_samples", _tiled(draw, scales, (5, 5), right=0.15)
+    elif som.in_features <= _MOST_PLANES:
         yield from _of_features(som, x, rows, scales)
+
+
+def of_sheet(sheet: HebbianSheet, scales: Scales) -> Items:
+    # The weights of a unit sum to 1, and a learned field peaks at some eight times their mean.
+    top = 8 / sheet.weights[0, 0].numel()
+    draw = partial(draw_sheet, sheet, _MOST_FIELDS, Normalize(-top, top))
+    yield "receptive_fields", _tiled(draw, scales, (5, 5.2), right=0.15)
+    if sheet.kernel_size > 1:
+        yield from _of_orientations(*as_map(sheet, None), scales)
+    yield "histograms/threshold", sheet.threshold
+
+
+def _of_orientations(som: Map, image_shape: Sequence[int] | None, scales: Scales) -> Items:
+    found = metrics.orientation_map(som, image_shape)
+    yield "orientation_map", _tiled(partial(draw_orientations, som, found), scales, (5, 4.7))
+    yield "selectivity", float(found.selectivity.mean())
+    yield "pinwheels", float(len(found.pinwheels))
+
+
+def _some_rows(som: Map, x: Tensor) -> Tensor:
+    return som.in_prototype_units(x[:: 1 + len(x) // 1000]).nan_to_num().float()
+
+
+def _of_labels(som: Map, examples: Examples, scales: Scales) -> Items:
+    if examples.labels is None:
+        return
+    known = examples.labels >= 0
+    labels = examples.labels[known].long()
+    if 1 < len(labels.unique()) <= max(20, len(labels) // 2):  # or else they number the items
+        draw = partial(plot.label_map, som, examples.samples.cpu()[known], labels)
+        yield "label_map", _tiled(draw, scales, (4.6, 4), right=0.85)
+
+
+def of_map(
+    som: Map,
+    x: Tensor,
+    image_shape: Sequence[int] | None,
+    scales: Scales | None = None,
+    examples: Examples | None = None,
+) -> Items:
+    som, x = host.twin(som, x)
+    scales = scales or Scales()
+    units = int(som.alive.sum())
+    rows = _some_rows(som, x)
+    yield from of_prototypes(som, x, image_shape, scales, examples)
     if (som.period and som.in_features == 1) or _are_oriented(som, image_shape):
-        found = metrics.orientation_map(som, image_shape)
-        yield "orientation_map", _drawn(partial(draw_orientations, som, found), scales, (5, 4.7))
-        yield "selectivity", float(found.selectivity.mean())
-        yield "pinwheels", float(len(found.pinwheels))
+        yield from _of_orientations(som, image_shape, scales)
+    if examples is not None:
+        yield from _of_labels(som, examples, scales)
     gaps = metrics.u_matrix(som)
     draw = partial(unit_values, som, gaps, "U-matrix", "bone_r", _ridges(som, gaps, rows, scales))
-    yield "u_matrix", _drawn(draw, scales, (4.6, 4))
+    yield "u_matrix", _tiled(draw, scales, (4.6, 4))
     nearest, distances = som.nearest_units(x, min(2, units))
     shares = nearest[:, 0].bincount(minlength=som.alive.numel()) * (units / len(x))
     draw = partial(unit_values, som, shares, "hits, over an even share", "viridis", Normalize(0, 4))
-    yield "hit_map", _drawn(draw, scales, (4.6, 4))
+    yield "hit_map", _tiled(draw, scales, (4.6, 4))
     yield "quantization_error", float(distances.double().mean())
     if units > 1:
         yield "topographic_error", float((~som.unit_lattice.adjacent(*nearest.T)).double().mean())
@@ -107,10 +160,10 @@ def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
     if som.in_features == 1:
         colors, values = "hsv" if som.period else "viridis", som.in_data_units(som.prototypes)
         draw = partial(unit_values, som, values, "prototypes", colors, Normalize(*ranges[0]))
-        yield "receptive_fields", _drawn(draw, scales, (5, 4.4))
+        yield "receptive_fields", _tiled(draw, scales, (5, 4.4))
         return
     draw = partial(plot.component_planes, som, ranges=ranges)
-    yield "component_planes", _drawn(draw, scales, (5, 4.4))
+    yield "component_planes", _tiled(draw, scales, (5, 4.4))
     if som.in_features == 2:
         yield "receptive_fields", _drawn(partial(plot.mesh, som, x), scales, (5, 5))
 
@@ -157,7 +210,7 @@ def of_field(
     scales: Scales | None = None,
     image: Tensor | None = None,
 ) -> Items:
-    """Channels of a batch's first item, beside the model's input ``image``, and the kernels."""
+    """Channels of a batch's first item, beside the model's input ``image``."""
     health.require_finite(cell, state, tensors(x))
     scales, shown = scales or Scales(), {}
     if x is not None:
@@ -168,14 +221,15 @@ def of_field(
     else:
         shown |= {"potential": state.u, "rate": cell.output_of(state)}
     panels = len(shown) + (image is not None)
-    figure = _figure(5.4, 2.5 * math.ceil(panels / 2))
+    size = 5.4, 2.5 * math.ceil(panels / 2)
+    tiles = math.prod(state.u.shape[1 : -cell.ndim])  # channels, and sublayers if it has any
+    stride = min(state.u.shape[1], math.ceil(tiles / _MOST_CHANNELS))
+    figure = _figure(*size) if cell.ndim == 1 or stride > 1 else _laid_out(size, right=0.6)
     axes = [figure.add_subplot(math.ceil(panels / 2), 2, 1 + panel) for panel in range(panels)]
     if image is not None:
         picture = as_images(image[None], image.shape, None)[0].permute(1, 2, 0)
         (ax := axes.pop(0)).imshow(picture.expand(-1, -1, 3).numpy())
         ax.set(xticks=[], yticks=[], title="the model's input")
-    tiles = math.prod(state.u.shape[1 : -cell.ndim])  # channels, and sublayers if it has any
-    stride = min(state.u.shape[1], math.ceil(tiles / _MOST_CHANNELS))
     if stride > 1:
         figure.suptitle(f"one channel in {stride}")
     for ax, (title, value) in zip(axes, shown.items(), strict=True):
@@ -184,8 +238,6 @@ def of_field(
         norm = scales.norm(title, fields, True) if signed else _output_norm(cell, fields, scales)
         plot.activity(fields.squeeze(0), ndim=cell.ndim, title=title, norm=norm, ax=ax)
     yield "activity", _noted(figure, scales)
-    across = [name for name, part in cell.named_children() if connects_channels(part)]
-    yield from of_kernels(cell.kernel_taps(state.u.shape[-cell.ndim :]), scales, across)
 
 
 def of_kernels(kernels: dict[str, Tensor], scales: Scales, across: Sequence[str]) -> Items:
@@ -195,7 +247,8 @@ def of_kernels(kernels: dict[str, Tensor], scales: Scales, across: Sequence[str]
         tiles = weights.draw_cross_taps if name in across else weights.draw_taps
         draw = partial(tiles, taps, round(radius), scales.norm(name, taps, True))
         size = (5.4, 5) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
-        yield name, _drawn(draw, scales, size, name)
+        has_ticks = name in across or taps.ndim != 4
+        yield name, (_drawn if has_ticks else _tiled)(draw, scales, size, name)
 
 
 def of_sequence(module: nn.Module, name: str, outputs: Tensor, scales: Scales) -> Figure:
@@ -311,17 +364,24 @@ def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> 
     return figure
 
 
-def log(writer: Any, tag: str, item: Item, step: int) -> None:
-    if isinstance(item, Figure):
-        canvas = FigureCanvasAgg(item)
-        canvas.draw()
-        writer.add_image(tag, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
-    elif isinstance(item, Embedding):
-        writer.add_embedding(**item._asdict(), global_step=step, tag=tag)
-    elif isinstance(item, Tensor):
-        writer.add_histogram(tag, item.detach().cpu().double().numpy(), step, bins=30)
-    else:
-        writer.add_scalar(tag, item, step)
+def log(writers: Sequence[Any], tag: str, item: Item, step: int) -> None:
+    """Each writer has the methods of a ``SummaryWriter``."""
+    pixels = _rendered(item) if isinstance(item, Figure) else None
+    for writer in writers:
+        if pixels is not None:
+            writer.add_image(tag, pixels, step, dataformats="HWC")
+        elif isinstance(item, Embedding):
+            writer.add_embedding(**item._asdict(), global_step=step, tag=tag)
+        elif isinstance(item, Tensor):
+            writer.add_histogram(tag, item.detach().cpu().double().numpy(), step, bins=30)
+        else:
+            writer.add_scalar(tag, item, step)
+
+
+def _rendered(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
 
 
 def _output_norm(
@@ -341,6 +401,29 @@ def _drawn(
     ax = draw(ax=(figure := _figure(*size)).add_subplot())
     ax.set_title(title or ax.get_title())
     return _noted(figure, scales)
+
+
+def _tiled(
+    draw: Callable[..., Any],
+    scales: Scales,
+    size: tuple[float, float],
+    title: str = "",
+    right: float = 0.7,
+) -> Figure:
+    """``_drawn`` for a picture with no ticks, whose margins are known."""
+    figure = _laid_out(size, right)
+    ax = draw(ax=figure.add_subplot())
+    ax.set_title(title or ax.get_title(), y=1)  # a title with a place is not searched one for
+    return _noted(figure, scales)
+
+
+def _laid_out(size: tuple[float, float], right: float) -> Figure:
+    """With margins in inches, since matplotlib's search for them takes half of a picture's time."""
+    width, height = size
+    figure = Figure(size, dpi=_DPI)
+    figure.set_layout_engine("none")  # whatever the user's own style asks for
+    figure.subplots_adjust(0.15 / width, 0.45 / height, 1 - right / width, 1 - 0.35 / height, 0.3)
+    return figure
 
 
 def _noted(figure: Figure, scales: Scales) -> Figure:

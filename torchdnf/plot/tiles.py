@@ -78,6 +78,15 @@ def strongest(planes: Tensor) -> Tensor:
     return planes[torch.arange(len(planes)), planes.square().sum((2, 3)).argmax(1)]
 
 
+def thumbnails(images: Tensor, side: int) -> Tensor:
+    """``(count, channels, height, width)`` as floats, shrunk to at most this many pixels a side."""
+    zoom = side / max(images.shape[2:])
+    if zoom >= 1:
+        return images.float()
+    size = [max(1, round(zoom * length)) for length in images.shape[2:]]
+    return F.interpolate(images.float(), size, mode="bilinear", antialias=True)
+
+
 def _shrunk(grid: Tensor) -> Tensor:
     rows, columns, height, width, _ = grid.shape
     size = [

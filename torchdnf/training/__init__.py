@@ -9,8 +9,10 @@ from torchdnf.training.keypoint_data import KeypointData
 from torchdnf.training.keypoints import KeypointModule
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import AnglesData, AnnulusData, ArrayData, DigitsData, PatchesData
+from torchdnf.training.scenes import SceneData
 from torchdnf.training.sequences import SequenceData
 from torchdnf.training.sequential import SequentialModule
+from torchdnf.training.sheet import SheetModule
 from torchdnf.training.touch import TouchData
 from torchdnf.training.tracker import TrackerModule
 from torchdnf.training.video import VideoModule
@@ -32,8 +34,10 @@ __all__ = [
     "MovingDigitsData",
     "MovingTargetData",
     "PatchesData",
+    "SceneData",
     "SequenceData",
     "SequentialModule",
+    "SheetModule",
     "TouchData",
     "TrackerModule",
     "VideoData",

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchdnf import storage
-from torchdnf.training import rng
+from torchdnf.training import hyperparameters, rng
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -34,13 +34,17 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class Resumable(L.LightningModule):
-    """Adds the format version, its own arguments and each process's random state.
+    """Adds the format version, its own arguments and each process's random state to a checkpoint.
 
+    It also logs its settings, and its score as ``hp_metric``.
     A subclass keeps each argument of its ``__init__`` as an attribute of the same name.
     """
 
     _TRAINED: ClassVar[str]  # the argument that ``torchdnf.load`` takes out
     _OPTIONAL: ClassVar[tuple[str, ...]] = ()  # arguments that older checkpoints lack
+    # The first of these that has been logged is the run's ``hp_metric``.
+    _SCORES: ClassVar[tuple[str, ...]] = ("val/error", "train/loss")
+    _scored_at: int | None = None
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **given: Any) -> Self:
@@ -54,6 +58,16 @@ class Resumable(L.LightningModule):
         strategy = self.trainer.strategy
         if type(strategy.checkpoint_io) is TorchCheckpointIO:
             strategy.checkpoint_io = AtomicCheckpointIO()
+        if stage == "fit":  # before a checkpoint replaces the numbers that the run began with
+            hyperparameters.log(self)
+
+    def on_validation_end(self) -> None:
+        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
+            self._log_hp_metric()
+
+    def on_train_end(self) -> None:
+        self._log_hp_metric()
+        self._scored_at = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(storage.stamped({"seed": torch.initial_seed()}))
@@ -73,6 +87,15 @@ class Resumable(L.LightningModule):
         states, trainer = checkpoint.get("streams", ()), self._trainer
         if trainer is not None and trainer.state.fn == "fit" and trainer.global_rank < len(states):
             rng.restore(states[trainer.global_rank], trainer.strategy.root_device)
+
+    def _log_hp_metric(self) -> None:
+        logged = self.trainer.callback_metrics
+        if "hp_metric" in logged or self._scored_at == self.global_step:
+            return
+        names = [name + loader for name in self._SCORES for loader in ("", "/dataloader_idx_0")]
+        if (name := next((name for name in names if name in logged), None)) is not None:
+            self._scored_at = self.global_step
+            hyperparameters.log_score(self, float(logged[name]))
 
     def _of_all_ranks(self, value: Any) -> list[Any]:
         values = [value] * (1 if self._trainer is None else self._trainer.world_size)

@@ -22,6 +22,7 @@ from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.maps import FieldMap
+from torchdnf.maps.sheet import HebbianSheet
 from torchdnf.readout import decode
 from torchdnf.training import demo_pictures
 from torchdnf.training.batches import seeded
@@ -31,6 +32,8 @@ from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.log_filters import quiet_lightning
 from torchdnf.training.maps import MapModule
 from torchdnf.training.samples import DigitsData
+from torchdnf.training.scenes import SceneData
+from torchdnf.training.sheet import SheetModule
 from torchdnf.training.tracker import TrackerModule
 
 _SHAPE, _SIGMA = (30, 30), 2.12
@@ -58,43 +61,52 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
     folder = storage.new_folder(out / "run-1")
     torch.manual_seed(0)
 
-    print("1/5  A layer in a model: a CNN and a field learn to follow one digit.", flush=True)
+    print("1/6  A layer in a model: a CNN and a field learn to follow one digit.", flush=True)
     with quiet_lightning():
         place = L.Trainer(**where, logger=False).strategy.root_device
     held, digit = _follow_a_digit(folder, 16 if quick else 1600, place)
     figures = {"held among other digits": held}
 
-    print("2/5  With Lightning, an attention field learns to hold a target in a crowd.", flush=True)
+    print("2/6  With Lightning, an attention field learns to hold a target in a crowd.", flush=True)
     tracker, clips = TrackerModule(), MovingTargetData(clips=32 if quick else 800)
     _fit(tracker, clips, folder, "tracker", 1 if quick else 6, where)
     storage.save(tracker.cell, folder / "tracker.pt")
     figures["held with 25 distractors"] = _held(tracker, distractors=25)
     figures["held at noise variance 1"] = _held(tracker, variance=1.0)
 
-    print("3/5  So does a field with local inhibition, which holds several too.", flush=True)
+    print("3/6  So does a field with local inhibition, which holds several too.", flush=True)
     local = TrackerModule(LocalInhibitionCell())
     clips = MovingTargetData(length=16, clips=16 if quick else 400, batch_size=8)
     _fit(local, clips, folder, "local_inhibition", 1 if quick else 3, where)
     figures["local, held with 10 distractors"] = _held(local, distractors=10)
 
-    print("4/5  A velocity field adds up a velocity to a position.", flush=True)
+    print("4/6  A velocity field adds up a velocity to a position.", flush=True)
     journey, figures["velocity field's error, in cells"] = _figure_of_eight(100 if quick else 2100)
 
-    print("5/5  A field organizes a map of digits, whose receptive fields are logged.", flush=True)
+    print("5/6  A field organizes a map of digits, whose receptive fields are logged.", flush=True)
     som, digits = FieldMap((14, 14), in_features=64), DigitsData()
     figures |= _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
     storage.save(som, folder / "map.pt")
+
+    print("6/6  A cortex looks at bars, and grows a map of their orientations.", flush=True)
+    cortex = SheetModule(HebbianSheet((48, 48), in_channels=2, kernel_size=13))
+    _fit(cortex, SceneData(count=32 if quick else 10_000), folder, "cortex", 1, where)
+    selectivity = metrics.orientation_map(cortex.sheet).selectivity
+    figures["cortex's share of oriented units"] = float((selectivity > 0.5).double().mean())
+    storage.save(cortex.sheet, folder / "cortex.pt")
 
     chases = _chase(tracker, *_clips(1, distractors=10)), _chase(local, *_four_targets())
     demo_pictures.four_kinds(*chases, journey, som, digits).savefig(folder / "demo.png", dpi=90)
     demo_pictures.a_layer(digit).savefig(folder / "layer.png", dpi=100)
     demo_pictures.a_map(som, digits).savefig(folder / "map.png", dpi=100)
+    demo_pictures.a_cortex(cortex.sheet).savefig(folder / "cortex.png", dpi=130)
     (folder / "figures.json").write_text(json.dumps(figures, indent=2) + "\n")
-    print("\nOn data not seen in training:")
+    print("\nResults, with any data not seen in training:")
     for name, value in figures.items():
         print(f"  {name:<34}{value:.3f}")
     command = shutil.which("tensorboard", path=Path(sys.executable).parent) or "tensorboard"
-    print(f"\nOpen {folder / 'demo.png'} to see the four kinds. For the receptive fields, run")
+    print(f"\nOpen {folder / 'demo.png'} to see the four kinds, and cortex.png beside it.")
+    print("For the receptive fields, run")
     print(f"  {shlex.join([command, '--logdir', str(folder)])}")
     print("and open http://localhost:6006/#images. The sliders there move through the training.")
 
@@ -129,12 +141,13 @@ def _fit(
     epochs: int,
     where: dict[str, Any],
 ) -> dict[str, float]:
+    inspector = FieldInspector(every=epochs, snapshots=6)
     with quiet_lightning():
         trainer = L.Trainer(
             **where,
             max_epochs=epochs,
-            logger=TensorBoardLogger(folder, name, version="", default_hp_metric=False),
-            callbacks=[FieldInspector(), ModelCheckpoint(filename="last"), TQDMProgressBar()],
+            logger=TensorBoardLogger(folder, name, version=""),
+            callbacks=[inspector, ModelCheckpoint(filename="last"), TQDMProgressBar()],
             log_every_n_steps=5,
             enable_model_summary=False,
         )

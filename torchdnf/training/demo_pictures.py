@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchdnf import plot
 from torchdnf.maps import Map
+from torchdnf.maps.sheet import HebbianSheet
 from torchdnf.training.samples import DigitsData
 
 
@@ -81,6 +82,14 @@ def a_map(som: Map, digits: DigitsData) -> Figure:
     plot.receptive_fields(som, ax=fields)
     plot.u_matrix(som, ax=distances)
     plot.label_map(som, x.flatten(1), labels, ax=classes)
+    return figure
+
+
+def a_cortex(sheet: HebbianSheet) -> Figure:
+    figure = Figure((13, 6.4), layout="constrained")
+    fields, orientations = figure.subplots(1, 2)
+    plot.receptive_fields(sheet, ax=fields)
+    plot.orientation_map(sheet, ax=orientations)
     return figure
 
 

@@ -6,13 +6,13 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.core import guards
 from torchdnf.layers.groups import grouped, parameter_groups
 from torchdnf.plot import summaries
+from torchdnf.training import writers
 from torchdnf.training.checkpoints import Resumable
 
 
@@ -89,9 +89,8 @@ class Following(Descending):
         raise NotImplementedError
 
     def _draw(self, tag: str, figure: Callable[[], Figure]) -> None:
-        for logger in self.loggers if self.trainer.is_global_zero else ():
-            if isinstance(logger, TensorBoardLogger):
-                summaries.log(logger.experiment, tag, figure(), self.global_step)
+        if found := writers.writers_of(self.trainer):
+            summaries.log(found, tag, figure(), self.global_step)
 
     @staticmethod
     def _require_inside(place: Tensor, axis: int, size: int) -> None:

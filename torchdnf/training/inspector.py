@@ -1,13 +1,14 @@
-"""Pictures of a model's maps and fields in TensorBoard: when to watch, and when to draw."""
+"""Pictures of a model's maps and fields for the loggers: when to watch, and when to draw."""
 
+import gc
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import lightning as L
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.architecture import Hebbian
@@ -24,6 +25,8 @@ from torchdnf.plot import summaries
 from torchdnf.plot.inspection import Inspection
 from torchdnf.plot.recorder import Recorder
 from torchdnf.plot.scales import Limits
+from torchdnf.training.batches import parts
+from torchdnf.training.writers import loggers_of, writer_for, writers_of
 
 _BATCHES_FOR_A_MAP = 16
 
@@ -35,12 +38,17 @@ class FieldInspector(L.Callback):
     batch. A compiled model runs uncompiled for the batches that are watched. A field that has
     diverged by then raises an error, and a run that ends with nothing drawn says why.
 
+    The pictures go to TensorBoard, Weights & Biases and MLflow through Lightning's loggers, and for
+    any other logger to PNG files in its folder.
+
     Args:
         every: draw after every this many epochs, and after the last.
         image_shape: how a prototype is drawn, as for ``torchdnf.plot.receptive_fields``.
         every_n_steps: draw after every this many training steps, and not by epochs.
         probes: gives the ``metrics.Probes`` that measure receptive fields. By default that is the
             data module's method ``probes``, if it has one.
+        snapshots: also draw the receptive fields and the trained kernels, but nothing else, this
+            many times in a ``Trainer``'s run. They are quick, and most of them come early.
 
     Examples:
         >>> from torch.utils.tensorboard import SummaryWriter
@@ -60,27 +68,35 @@ class FieldInspector(L.Callback):
         *,
         every_n_steps: int | None = None,
         probes: Callable[[], Probes] | None = None,
+        snapshots: int = 0,
     ) -> None:
         self.every, self.image_shape = checks.whole("every", every), image_shape
         if every_n_steps is not None and checks.whole("every_n_steps", every_n_steps) and every > 1:
             raise ValueError("give either every, in epochs, or every_n_steps")
         self.every_n_steps, self.probes = every_n_steps, probes
+        self.snapshots = checks.whole("snapshots", snapshots, 0)
         self._scales: dict[str, Limits] = {}
         self._drawings = 0
         self._forget()
 
     @contextmanager
-    def watch(self, model: nn.Module, writer: Any, step: int) -> Iterator[None]:
-        """For a loop of your own: draw what ``model`` does in the block, to a ``SummaryWriter``.
+    def watch(self, model: nn.Module, writer: Any, step: int, batch: Any = None) -> Iterator[None]:
+        """For a loop of your own: draw what ``model`` does in the block.
 
         With ``every_n_steps`` it does nothing unless ``step`` is a multiple of that.
+
+        Args:
+            writer: a ``SummaryWriter``, or a logger of Lightning.
+            batch: such as ``(images, labels)``, for the pictures of a map that gets a sample for
+                each of them.
         """
         if step % (self.every_n_steps or 1):
             yield
             return
-        with (seen := Recorder(model)).watching():
+        with (seen := Recorder(model)).watching(_parts(batch)):
             yield
         inspection = Inspection(seen, self._scales, self.image_shape, probes=self.probes)
+        writer = writer_for(writer) if hasattr(writer, "log_metrics") else writer
         if not self._draw(inspection, [writer], step):
             warnings.warn(_why_nothing(model), stacklevel=3)
 
@@ -92,8 +108,11 @@ class FieldInspector(L.Callback):
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self._forget()
-        if stage != "predict" and not _loggers(trainer):
-            warnings.warn("FieldInspector draws nothing without a TensorBoardLogger", stacklevel=2)
+        if stage != "predict" and not loggers_of(trainer):
+            warnings.warn(
+                "FieldInspector draws nothing without a TensorBoardLogger or another logger",
+                stacklevel=2,
+            )
 
     def teardown(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         if stage != "predict" and _draws(trainer) and self._drawn_at is None:
@@ -122,6 +141,10 @@ class FieldInspector(L.Callback):
         self._stride = stride or self._stride
         if self._due and stride:  # and not while gradients accumulate
             self._finish(trainer, pl_module)
+        elif self._last is not None and self._snapshot_is_due(trainer, pl_module):
+            inspection = Inspection(self._last, self._scales, self.image_shape)
+            step = self._step(trainer, pl_module)
+            _log(inspection, inspection.snapshots(), writers_of(trainer), step)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         """A run may stop at any step. Its last weights are drawn with the last input seen."""
@@ -129,7 +152,7 @@ class FieldInspector(L.Callback):
             self._finish(trainer, pl_module, self._seen or self._last)
         if self._last is not None:
             inspection = Inspection(self._last, self._scales, self.image_shape)
-            self._project(inspection, _writers(trainer), self._step(trainer, pl_module))
+            self._project(inspection, writers_of(trainer), self._step(trainer, pl_module))
 
     def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
@@ -181,6 +204,21 @@ class FieldInspector(L.Callback):
         epoch = trainer.current_epoch + 1
         return epoch % self.every == 0 or epoch == trainer.max_epochs
 
+    def _snapshot_is_due(self, trainer: L.Trainer, pl_module: L.LightningModule) -> bool:
+        """Whether this batch has passed one of the marks, which lie ever further apart."""
+        if not self.snapshots:
+            return False
+        total = trainer.estimated_stepping_batches * self._stride
+        numbers = range(1, self.snapshots + 1)
+        if 0 < total < math.inf:
+            marks = [math.ceil(total * (number / (self.snapshots + 1)) ** 2) for number in numbers]
+        else:
+            marks = [4**number for number in numbers]
+        step = self._step(trainer, pl_module)
+        return step < (total if total > 0 else math.inf) and any(
+            self._step_before < mark <= step for mark in marks
+        )
+
     def _batches_left(self, trainer: L.Trainer, index: int) -> float:
         """After this one, until a drawing is due that validation will not make."""
         after = self._step_before + self._stride
@@ -204,7 +242,7 @@ class FieldInspector(L.Callback):
             self._input = next((t for t in tensors(batch) if t.is_floating_point()), None)
         if needed or seen.wants_samples():
             self._seen = seen
-            self._watching.enter_context(seen.watching())
+            self._watching.enter_context(seen.watching(_parts(batch)))
 
     def _finish(
         self, trainer: L.Trainer, pl_module: L.LightningModule, seen: Recorder | None = None
@@ -217,7 +255,7 @@ class FieldInspector(L.Callback):
         probes = self.probes or getattr(getattr(trainer, "datamodule", None), "probes", None)
         probes = probes if callable(probes) else None
         inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded, probes)
-        if self._draw(inspection, _writers(trainer), step := self._step(trainer, pl_module)):
+        if self._draw(inspection, writers_of(trainer), step := self._step(trainer, pl_module)):
             self._drawn_at, self._last = step, seen
         seen.calls.clear()  # which hold whole batches
 
@@ -238,29 +276,39 @@ class FieldInspector(L.Callback):
 def _log(inspection: Inspection, items: summaries.Items, writers: list[Any], step: int) -> bool:
     model, drawn = inspection.seen.model, False
     device = next((t.device for t in (*model.parameters(), *model.buffers())), torch.device("cpu"))
+    # Looking does not change the run.
     random = torch.random.fork_rng([device] if device.type == "cuda" else [])
-    with random, torch.no_grad(), full_precision(device):  # looking does not change the run
+    with random, torch.no_grad(), full_precision(device), _collecting_once():
         for tag, item in items:
-            for writer in writers:
-                summaries.log(writer, tag, item, step)
-            if isinstance(item, Figure):
-                item.clear()  # or its cycles would hold the images until the next full collection
+            summaries.log(writers, tag, item, step)
             drawn = True
+            del item
     return drawn
 
 
-def _loggers(trainer: L.Trainer) -> list[Any]:
-    """By name, since ``lightning`` and ``pytorch_lightning`` each have a class of their own."""
-    kinds = {logger: [kind.__name__ for kind in type(logger).mro()] for logger in trainer.loggers}
-    return [logger for logger, names in kinds.items() if "TensorBoardLogger" in names]
+@contextmanager
+def _collecting_once() -> Iterator[None]:
+    """The block's garbage is collected at its end, while it is young.
+
+    A figure is thousands of objects in cycles. If they grew old, they would keep their pixels until
+    Python looks through all objects, which they also bring about, and which takes half a second.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.collect(0)
+        if was_on:
+            gc.enable()
 
 
-def _writers(trainer: L.Trainer) -> list[Any]:
-    return [logger.experiment for logger in _loggers(trainer)]
+def _parts(batch: Any) -> list[Any]:
+    return parts(batch) if isinstance(batch, Mapping | Tensor | tuple | list) else []
 
 
 def _draws(trainer: L.Trainer) -> bool:
-    return trainer.is_global_zero and bool(_loggers(trainer))
+    return trainer.is_global_zero and bool(loggers_of(trainer))
 
 
 def _why_nothing(model: nn.Module) -> str:

@@ -10,10 +10,10 @@ from torchdnf.core import checks
 from torchdnf.maps import Map, initialization
 from torchdnf.maps import warm_up as warming
 from torchdnf.training.batches import parts
-from torchdnf.training.checkpoints import Resumable
+from torchdnf.training.organizing import Organizing
 
 
-class MapModule(Resumable):
+class MapModule(Organizing):
     """Trains a map, and logs its quantization and topographic error.
 
     A batch is a tensor of samples, which are flattened, or a pair of samples and labels. With
@@ -39,6 +39,7 @@ class MapModule(Resumable):
     _classes = _labeled = 0
     _counted: tuple[int, int] | None = None
     _TRAINED, _OPTIONAL = "som", ("warm_up",)
+    _SCORES = ("val/quantization_error", "train/quantization_error")
     warm_up, _is_warm = 0, False
 
     def __init__(
@@ -49,18 +50,11 @@ class MapModule(Resumable):
             raise TypeError(f"som must be a map such as FieldMap, got {som!r}")
         self.som, self.online, self.initialization = som, online, _method(initialization)
         self.warm_up = warming.checked(som, warm_up)
-        self.automatic_optimization = False
-        # Without an optimizer's steps Lightning saves no checkpoint, and DDP refuses a module
-        # with nothing to train. This parameter is there for both, and never changes.
-        self.placeholder = nn.Parameter(torch.zeros(()))
         self._votes: Tensor | None = None
         self._unit_labels: Tensor | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         return self.som(x.flatten(1))
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD([self.placeholder], lr=0.0)
 
     def on_train_start(self) -> None:
         self._is_warm = False
@@ -95,7 +89,7 @@ class MapModule(Resumable):
         self.log("train/quantization_error", distances.mean(), prog_bar=True)
         if labels is not None and self._labeled:
             self._vote(units, labels)
-        self.optimizers().step()  # type: ignore[union-attr]
+        self._count_step()
 
     def on_validation_start(self) -> None:
         # Every process takes part, even one that has seen no label.

@@ -31,6 +31,7 @@ class SequentialModule(Descending):
     """
 
     _TRAINED = "layers"
+    _SCORES = ("val/accuracy", "val/average_precision", "val/error", "train/loss")
 
     def __init__(
         self, layers: list[nn.Module], objective: str = "classify", learning_rate: float = 0.003

@@ -37,6 +37,7 @@ class VideoModule(Following):
     """
 
     _TRAINED = "filter"
+    _SCORES = ("val/overlap", "train/loss")
 
     def __init__(
         self,

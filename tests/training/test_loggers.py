@@ -91,6 +91,7 @@ def test_weights_and_biases_gets_them(trainer, tmp_path, monkeypatch):
     for name in ("CACHE_DIR", "CONFIG_DIR", "DATA_DIR"):
         monkeypatch.setenv(f"WANDB_{name}", str(tmp_path))
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
+    monkeypatch.setenv("WANDB_CONSOLE", "off")
     wandb = pytest.importorskip("wandb")
     try:
         run = fit_a_map(trainer, loggers.WandbLogger(save_dir=tmp_path, offline=True))

@@ -197,9 +197,8 @@ class HebbianSheet(Settle):
             torch.addcmul(weights, self.weights, step, out=self.weights)
             sums = self._normalize()
             if self.target_rate is not None:
-                self.threshold += (
-                    _THRESHOLD_RATE * share * (totals - count.to(dtype) * self.target_rate)
-                )
+                excess = totals - count.to(dtype) * self.target_rate
+                self.threshold += _THRESHOLD_RATE * share * excess
             guards.check(lambda: self._require_finite(x, response, totals, sums), totals, sums)
         except BaseException:
             self.weights.copy_(weights)

@@ -62,7 +62,8 @@ def _layout(examples: Examples) -> list[torch.Size | None]:
 
 def _as_images(part: Tensor) -> Tensor | None:
     """With the colors first, wherever they were."""
-    if part.ndim == 3:
+    # Three axes may also be tokens, or a sequence.
+    if part.ndim == 3 and (part.dtype == torch.uint8 or part.shape[1] == part.shape[2]):
         part = part[:, None]
     if part.ndim != 4:
         return None

@@ -27,7 +27,10 @@ def log(module: L.LightningModule) -> None:
     trainer = module.trainer
     if not (trainer.is_global_zero and getattr(trainer, "enable_autolog_hparams", True)):
         return
-    row = {"module": type(module).__name__} | settings_of(module)
+    row = {"module": type(module).__name__} | choices_of(module)
+    for path, part in module.named_modules():
+        if isinstance(part, Resettable):
+            row |= {f"{path}.{name}": value for name, value in _numbers(part)}
     if (data := getattr(trainer, "datamodule", None)) is not None:
         row["data"] = type(data).__name__
         row |= {f"data.{name}": value for name, value in _attributes(data)}
@@ -66,11 +69,15 @@ def _log_to_tensorboard(logger: Any, row: dict[str, Any]) -> None:
     # TensorBoard would show False as 0.0000.
     words = {name: str(value) for name, value in plain.items() if isinstance(value, bool)}
     _, settings, _ = hparams(plain | words, {})
-    logger.experiment.file_writer.add_summary(settings)
+    # The public attribute is None in a writer that an earlier run has closed.
+    logger.experiment._get_file_writer().add_summary(settings)  # noqa: SLF001
 
 
-def settings_of(model: nn.Module) -> dict[str, Setting]:
-    """Of the model and of its maps and fields. Another module is described in a word."""
+def choices_of(model: nn.Module) -> dict[str, Setting]:
+    """The settings of a model, its maps and its fields that no training changes.
+
+    Any other module is described in a word.
+    """
     row = dict(_attributes(model))
     for path, part in model.named_modules():
         if part is model or isinstance(part, nn.ModuleList):
@@ -79,7 +86,6 @@ def settings_of(model: nn.Module) -> dict[str, Setting]:
         if isinstance(part, Resettable):
             row[path] = type(part).__name__
             row |= {f"{path}.{name}": value for name, value in _attributes(part)}
-            row |= {f"{path}.{name}": value for name, value in _numbers(part)}
         elif path.count(".") <= 1 or isinstance(parent, Resettable):
             details = part.extra_repr()
             row[path] = type(part).__name__ + (f"({details})" if details else "")

@@ -26,7 +26,7 @@ from torchdnf.plot.inspection import Inspection
 from torchdnf.plot.recorder import Recorder
 from torchdnf.plot.scales import Limits
 from torchdnf.training.batches import parts
-from torchdnf.training.writers import loggers_of, writer_for, writers_of
+from torchdnf.training.writers import is_a, loggers_of, writer_for, writers_of
 
 _BATCHES_FOR_A_MAP = 16
 
@@ -96,7 +96,7 @@ class FieldInspector(L.Callback):
         with (seen := Recorder(model)).watching(_parts(batch)):
             yield
         inspection = Inspection(seen, self._scales, self.image_shape, probes=self.probes)
-        writer = writer_for(writer) if hasattr(writer, "log_metrics") else writer
+        writer = writer_for(writer) if is_a(writer, "Logger") else writer
         if not self._draw(inspection, [writer], step):
             warnings.warn(_why_nothing(model), stacklevel=3)
 

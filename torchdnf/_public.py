@@ -19,7 +19,9 @@ from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
+from torchdnf.layers.tracker import FieldTracker
 from torchdnf.layers.tuning_curves import TuningCurves
+from torchdnf.loss import position_loss
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
 from torchdnf.maps.cell import MapCell
 from torchdnf.maps.convolution import MapConv2d
@@ -47,6 +49,7 @@ __all__ = [
     "FieldFilter",
     "FieldMap",
     "FieldState",
+    "FieldTracker",
     "Gaussian",
     "Heaviside",
     "HebbianSheet",
@@ -82,6 +85,7 @@ __all__ = [
     "maps",
     "metrics",
     "parameter_groups",
+    "position_loss",
     "presets",
     "save",
     "spread",

@@ -10,6 +10,8 @@ from torchdnf.core import checks, guards
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, circular_axes, wrap
 
+_ROUNDING = 1e-4  # what a silent field may sum to
+
 
 def decode(
     rate: Tensor,
@@ -24,7 +26,7 @@ def decode(
     middle of that axis, with a gradient of zero.
 
     Args:
-        rate: non-negative activity, ``(..., *space)``.
+        rate: non-negative activity, ``(..., *space)``. It warns of a potential.
         ndim: the number of spatial axes. By default ``rate`` is ``(B, C, *space)``.
         boundary: the field's boundary.
         radius: count only the units within this many cells of the highest one, along each axis.
@@ -41,7 +43,7 @@ def decode(
     """
     ndim = checks.spatial_axes("decode", rate, ndim)
     rate = rate.to(promoted(rate.dtype))
-    _warn_of_logarithms("decode", rate, ndim)
+    _warn_of_negatives("decode", rate, ndim)
     if radius is not None:
         rate = _near_the_peak(
             rate, circular_axes(boundary, ndim), checks.whole("radius", radius, 0)
@@ -116,30 +118,35 @@ def credible_region(belief: Tensor, level: float = 0.9, ndim: int | None = None)
     if not 0 < level <= 1:
         raise ValueError(f"level must be above 0 and at most 1, such as 0.9, got {level!r}")
     belief = belief.detach().to(promoted(belief.dtype))
-    _warn_of_logarithms("credible_region", belief, ndim)
+    _warn_of_negatives("credible_region", belief, ndim)
     ordered, order = belief.flatten(-ndim).sort(stable=True, dim=-1)
     rest = ordered.cumsum(-1)  # from the faintest cell up, which loses least in rounding
     is_needed = rest > (1 - level) * rest[..., -1:]
     return torch.zeros_like(is_needed).scatter(-1, order, is_needed).view(belief.shape)
 
 
-def _warn_of_logarithms(name: str, rate: Tensor, ndim: int) -> None:
+def _warn_of_negatives(name: str, rate: Tensor, ndim: int) -> None:
+    """A little noise round a bump is harmless, so only a field that is largely negative counts."""
     if not (checks.is_eager(rate) and rate.numel()) or math.prod(rate.shape[-ndim:]) == 1:
         return
+    fields = rate.detach().flatten(-ndim)
 
-    def is_logarithm() -> Tensor:
-        return rate.detach().flatten(-ndim).logsumexp(-1).abs().amax() < 0.05
+    def is_negative() -> Tensor:
+        has_peak = fields.amax(-1) > fields.amin(-1)
+        return has_peak & (3 * fields.sum(-1) + _ROUNDING < fields.abs().sum(-1))
 
     def warn() -> None:
-        if rate.detach().amax() <= 0 and is_logarithm():
-            warnings.warn(
-                f"{name} was given log probabilities, for which its result means nothing: pass "
-                f"log_p.exp()",
-                RuntimeWarning,
-                stacklevel=5,
-            )
+        if fields.amin() >= 0 or not is_negative().any():
+            return
+        text = (
+            "negative values, as a potential has, for which its result means nothing: pass the "
+            "rate, or a softmax of the potential"
+        )
+        if fields.logsumexp(-1).abs().amax() < 0.05:
+            text = "log probabilities, for which its result means nothing: pass log_p.exp()"
+        warnings.warn(f"{name} was given {text}", RuntimeWarning, stacklevel=5)
 
-    guards.check(warn, rate, probe=lambda: guards.flagged(is_logarithm()))
+    guards.check(warn, rate, probe=lambda: guards.flagged(is_negative()))
 
 
 def _near_the_peak(rate: Tensor, circular: tuple[bool, ...], radius: int) -> Tensor:

@@ -63,7 +63,7 @@ class Call(nn.Module):
         if self.kind == "velocity":
             return layer(None, state, velocity=x)
         if self.kind == "timed":
-            paced = {"dt": x[:, :, 0, 2] / 2} if isinstance(layer, dnf.Recurrent) else {}
+            paced = {"dt": x[:, :, 0, 2] / 2} if type(layer) is dnf.Recurrent else {}
             return layer(x, state, mask=x[:, :, 0, 0] > 0.3, reset=x[:, :, 0, 1] > 0.7, **paced)
         if self.kind == "architecture":
             outputs, state = layer({"input": x}, state)
@@ -176,6 +176,12 @@ SUBJECTS = {
     },
     "Recurrent": Subject(lambda: dnf.Recurrent(dnf.FieldCell(), 2, True), (2, 1, 5, 6), "sequence"),
     "FieldFilter": Subject(lambda: dnf.FieldFilter(batch_first=True), (3, 2, 5, 6), "sequence"),
+    "FieldTracker": Subject(
+        lambda: dnf.FieldTracker(dnf.FieldCell(), 2, True), (3, 2, 5, 6), "sequence"
+    ),
+    "FieldTracker, velocity": Subject(
+        lambda: dnf.FieldTracker(dnf.VelocityFieldCell((8,)), 1, True), (4, 1, 8), "timed", NO_SHIFT
+    ),
     "TuningCurves": Subject(fitted_curves, (4,), exempt=NO_SHIFT),
     "FieldFilter, two-way": Subject(
         lambda: dnf.FieldFilter(1, bidirectional=True, batch_first=True), (3, 1, 7), "whole"

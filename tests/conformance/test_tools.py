@@ -23,6 +23,7 @@ from torchdnf.core.modules import COMPILES
 TYPICAL = {
     "Settle",
     "FieldFilter",
+    "FieldTracker",
     "FieldMap",
     "MapConv2d",
     "HebbianSheet",
@@ -138,7 +139,7 @@ def test_a_hook_on_any_part_runs_or_says_why_not(name, recwarn):
     call, x = make(name)
     expected, heard, parts = run(call, x), set(), dict(call.module.named_modules())
     for part in parts.values():
-        part.register_forward_hook(lambda part, *_: heard.add(part))
+        part.register_forward_hook(lambda *_, part=part: heard.add(part))
     close(run(call, x), expected, 1e-4)
     silent = [
         where

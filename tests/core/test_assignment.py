@@ -69,9 +69,9 @@ def test_a_setting_that_does_not_exist_says_so():
         dnf.FieldCell().h = -3
 
 
-def test_a_property_is_a_plain_tensor_and_is_printed():
+def test_a_property_is_a_plain_tensor_within_a_call_and_is_printed():
     cell = dnf.FieldCell(dnf.Gaussian(1.0, 2.75), tau=7.5, rate=dnf.Sigmoid(3.25))
-    assert type(cell.tau) is type(cell.kernel.sigma) is torch.Tensor
+    assert type(*cell.time_constants()) is torch.Tensor
     assert all(shown in repr(cell) for shown in ("tau=7.5", "sigma=2.75", "slope=3.25"))
 
 

@@ -7,6 +7,7 @@ registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewh
 import functools
 import importlib
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain, filterfalse
@@ -174,6 +175,11 @@ def is_user_assigning() -> bool:
     caller = _frame(4)
     package = "" if caller is None else str(caller.f_globals.get("__name__")).partition(".")[0]
     return package not in ("torchdnf", "torch", "lightning", "pytorch_lightning")
+
+
+def is_user_reading() -> bool:
+    """Whether the property that has called ``derived.exponential`` is read from outside."""
+    return not sys._getframe(3).f_globals.get("__name__", "").startswith("torchdnf.")
 
 
 def _frame(depth: int) -> Any:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks, hooks, observers
 from torchdnf.core.backends import BACKENDS, Operator, convolution, full_precision
 from torchdnf.core.contained import self_contained
+from torchdnf.core.derived import exponential
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Boundary, Grid, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node
@@ -293,7 +294,7 @@ class _Bell(_Scaled):
     @property
     def sigma(self) -> Tensor:
         """The width, in cells. It is stored as ``log_sigma``, so assign to it to change it."""
-        return self.log_sigma.exp()
+        return exponential(self.log_sigma)
 
     @internal
     def cut_at(self, widths: float, alone: bool = True) -> None:

@@ -1,6 +1,7 @@
 """From the numbers, tuples and tensors that users pass to the tensors that modules store."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.assignment import Assignable
-from torchdnf.core.modules import internal
+from torchdnf.core.modules import internal, tensors
 from torchdnf.core.resetting import Device, placed
 
 PerChannel = float | Tensor
@@ -30,6 +31,13 @@ def stored(
     floor: float | None = None,
 ) -> Tensor:
     """A checked copy of ``value``, or of its logarithm, which may have a ``floor`` for zero."""
+    if torch.is_grad_enabled() and any(each.requires_grad for each in tensors(value)):
+        warnings.warn(
+            f"{name} is copied into a parameter of its own, so no gradient reaches what computed "
+            f"it. To keep the gradient, use torch.func.functional_call; if you meant a copy, pass "
+            f"it with .detach()",
+            stacklevel=4,
+        )
     if isinstance(value, Tensor):
         device = device or value.device
         dtype = dtype or (value.dtype if value.is_floating_point() else None)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.contained import self_contained
+from torchdnf.core.derived import exponential
 from torchdnf.core.kernels import brief
 from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
@@ -32,7 +33,7 @@ class _Sloped(Channelwise):
     @property
     def slope(self) -> Tensor:
         """The steepness. It is stored as ``log_slope``, so assign to it to change it."""
-        return self.log_slope.exp()
+        return exponential(self.log_slope)
 
     def _scaled(self, u: Tensor) -> Tensor:
         slope = self.log_slope.to(u.dtype).exp()

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from torchdnf.core import guards
 from torchdnf.core.backends import full_precision
-from torchdnf.core.checks import is_finite
+from torchdnf.core.checks import is_eager, is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
+from torchdnf.core.resetting import FIRST
 from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
 from torchdnf.engine.spec import Field
 
@@ -21,6 +22,7 @@ PROBE_STEPS = 32  # a shorter run does not repay the search for steps that overs
 _POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
+_HUGE = 1e18  # an input whose square overflows float32
 # A clear input stands this far above its mean, for this many time constants. A preset whose
 # highest rate is then still below the last number is silent.
 _CLEAR, _LONG_ENOUGH, _SILENT = 0.4, 10, 0.05
@@ -34,6 +36,8 @@ class _Verdict:
 
 _at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKeyDictionary()
 _warned_presets: WeakSet[nn.Module] = WeakSet()
+_warned_stuck: WeakSet[nn.Module] = WeakSet()
+_steps: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()
 
 
 def guard(module: nn.Module, state: object, given: object, start: object = None) -> None:
@@ -54,11 +58,76 @@ def require_finite(module: nn.Module, state: object, given: object, start: objec
     for key, parameter in module.named_parameters():
         if not is_finite([parameter]):
             raise RuntimeError(f"{name} diverged: its parameter {key} is not finite")
-    raise RuntimeError(
-        f"{name} diverged: its state is not finite. Either dt is too large{_ratio(module)}, or the "
-        f"kernel excites too strongly for an unbounded rate. Lower dt, weaken the kernel, or set "
-        f"clamp."
+    raise RuntimeError(f"{name} diverged: its state is not finite. {_cause(module, given)}")
+
+
+def _cause(module: nn.Module, given: object) -> str:
+    """The likeliest one: a parameter that has changed its sign, a huge input, or the step."""
+    for path, part in module.named_modules():
+        first = vars(part).get(FIRST, {}).get("amplitude")
+        now = part._parameters.get("amplitude")
+        if first is None or now is None:
+            continue
+        before, after = torch.broadcast_tensors(torch.as_tensor(first), now.detach().cpu())
+        if (crossed := before * after < 0).any():
+            return (
+                f"Its {path}.amplitude was built as {before[crossed][0]:.3g} and is now "
+                f"{after[crossed][0]:.3g}, which swaps its excitation and inhibition. If training "
+                f"did that, lower its learning rate, as parameter_groups does."
+            )
+    peaks = [
+        float(t.detach().abs().max()) for t in tensors(given) if t.is_floating_point() and t.numel()
+    ]
+    if max(peaks, default=0) > _HUGE:
+        return f"Its input reaches {max(peaks):.2g}, which overflows: scale it down."
+    return (
+        f"Either dt is too large{_ratio(module)}, or the kernel excites too strongly for an "
+        f"unbounded rate. Lower dt, weaken the kernel, or set clamp."
     )
+
+
+def warn_if_stuck(cell: Any, *states: Any, outputs: Any = None) -> None:
+    """Warn once if, in training, every unit of these states sits on a clamp.
+
+    Args:
+        outputs: those of the frames up to the last state. If they still changed in their second
+            half, the field has only just got there.
+    """
+    if torch.compiler.is_compiling() or not isinstance(states[-1], tuple):
+        return
+    if not states[-1][0].requires_grad:
+        return
+    potentials = [state[0].detach() for state in states]
+    if cell in _warned_stuck or not (is_eager(*potentials) and potentials[0].numel()):
+        return
+
+    def is_stuck() -> Tensor:
+        u = torch.stack(potentials)
+        stuck = ((u <= cell.clamp[0]) | (u >= cell.clamp[1])).all()
+        for values in tensors(outputs)[:1]:
+            stuck &= (values[(len(values) - 1) // 2] == values[-1]).all()
+        return stuck
+
+    def warn() -> None:
+        if cell not in _warned_stuck and is_stuck():
+            _warned_stuck.add(cell)
+            warnings.warn(
+                f"{type(cell).__name__} is stuck at its clamp in every unit, so it passes no "
+                f"gradient. Its input may have drifted too far from zero: standardize it, as "
+                f"FieldTracker does, or lower the learning rate.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+    guards.check(warn, *potentials, probe=lambda: guards.flagged(is_stuck()))
+
+
+def is_due(cell: nn.Module) -> bool:
+    """A single step is too short to pay for a check each time."""
+    if torch.compiler.is_compiling():
+        return False
+    _steps[cell] = count = _steps.get(cell, 0) + 1
+    return count % PROBE_STEPS == 0
 
 
 def may_be_silenced(field: Field) -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.modules import COMPILES, tensors
-from torchdnf.engine import dispatch
+from torchdnf.engine import dispatch, health
 from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.formula import has_own_start
 from torchdnf.engine.gpu import card
@@ -123,7 +123,14 @@ def single_step(
         if not cell.describe_run(frame, state)[0].takes_dt:
             raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
     _, runner, state = prepare(cell, frame, state, single=True)
-    return runner.run(state, frame, ONE_STEP, generator)
+    output, after = runner.run(state, frame, ONE_STEP, generator)
+    if has_clamp(cell) and torch.is_grad_enabled() and health.is_due(cell):
+        health.warn_if_stuck(cell, state, after)
+    return output, after
+
+
+def has_clamp(cell: nn.Module) -> bool:
+    return cell._buffers.get("clamp") is not None and hasattr(cell, "derivative")
 
 
 def _key_of(

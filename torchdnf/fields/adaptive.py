@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
+from torchdnf.core.derived import exponential
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import PerChannel
 from torchdnf.fields.cell import Cell
@@ -50,7 +51,7 @@ class AdaptiveFieldCell(Cell):
     @property
     def tau_adaptation(self) -> Tensor:
         """The time constant of ``v``."""
-        return self.log_tau_adaptation.exp()
+        return exponential(self.log_tau_adaptation)
 
     def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
         u, v = state

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks
 from torchdnf.core.backends import CELL_BACKENDS, Lateral, Operator
+from torchdnf.core.derived import exponential
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import Grid, boundaries
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
@@ -131,7 +132,7 @@ class Cell(Tunable):
     @property
     def tau(self) -> Tensor:
         """The time constant. It is stored as ``log_tau``, so assign to it to change it."""
-        return self.log_tau.exp()
+        return exponential(self.log_tau)
 
     def derivative(self, state: State, drive: Tensor, lateral: Lateral) -> State:
         """The rate of change of each variable.
@@ -215,12 +216,8 @@ class Cell(Tunable):
     @internal
     def with_holes(self, present: Tensor) -> Self:
         """A copy that shares its parameters, in which only the ``present`` units act on others."""
-        other = object.__new__(type(self))  # torch.compile cannot trace ``copy.copy`` of a module
-        buffers = self._buffers | {"present": present.to(self.dt.dtype)}
-        changed = {"_buffers": buffers, "_has_holes": True, "_is_preset": False}
-        for name, value in (self.__dict__ | changed).items():
-            object.__setattr__(other, name, value)
-        return other
+        buffers = {"present": present.to(self.dt.dtype)}
+        return self._variant(buffers, _has_holes=True, _is_preset=False)
 
     @internal
     def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
@@ -285,6 +282,14 @@ class Cell(Tunable):
         return per_item[(..., *[None] * (1 + self.ndim))]
 
     # Calls
+
+    def _variant(self, buffers: dict[str, Tensor], **attributes: Any) -> Self:
+        """A copy that shares all but these."""
+        other = object.__new__(type(self))  # torch.compile cannot trace ``copy.copy`` of a module
+        changed = attributes | {"_buffers": self._buffers | buffers}
+        for name, value in (self.__dict__ | changed).items():
+            object.__setattr__(other, name, value)
+        return other
 
     def _output_dtype(self, given: Tensor, is_state: bool) -> torch.dtype:
         if is_state and given.dtype == torch.float32:  # as that of a half-precision model is

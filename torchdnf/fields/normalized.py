@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, guards
 from torchdnf.core.contained import self_contained
+from torchdnf.core.derived import exponential
 from torchdnf.core.grid import Grid, boundaries, circular_axes
 from torchdnf.core.modules import in_kind, internal, one_node, tensors
 from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, Tunable, log_width, stored
@@ -140,7 +141,7 @@ class NormalizedFieldCell(Tunable):
     @property
     def sigma(self) -> Tensor:
         """The width of each sublayer's kernel, in cells."""
-        return self.log_sigma.exp()
+        return exponential(self.log_sigma)
 
     @property
     def coupling(self) -> Tensor:

@@ -3,6 +3,7 @@
 A cell's *extent* is the ``(channels, *space)`` that its parameters fix; 1 leaves an axis free.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,17 +52,35 @@ def of_input(
     shape = tuple(x.shape)
     if (missing := ndim + 2 - len(shape)) or 0 in shape[1:]:
         hint = f"; use x[{', '.join(['None'] * missing)}]" if missing in (1, 2) else ""
+        if missing == 1 and ndim == 2:
+            hint = "; for one item use x[None], and for one channel x[:, None]"
+            hint += advice_for_tokens(shape, 1)
         if missing < 0:
             hint = "; for a sequence use Recurrent, and for more axes raise ndim"
         raise ValueError(f"{name} expects (batch, channels, {_AXES[ndim]}), got {shape}{hint}")
     if (channels or extent[0] > 1) and shape[1] != extent[0]:
-        raise ValueError(f"{name} has parameters for {extent[0]} channels, got {shape}")
+        hint = "; if they are the last axis, use x.movedim(-1, 1)" if shape[-1] == extent[0] else ""
+        raise ValueError(f"{name} has parameters for {extent[0]} channels, got {shape}{hint}")
     if space is None and max(extent[1:]) > 1:
         free = zip(extent[1:], shape[2:], strict=True)
         space = tuple(given if fixed == 1 else fixed for fixed, given in free)
     if space is not None and shape[2:] != space:
         raise ValueError(f"{name} was built for a field of size {space}, got {shape}")
     return shape
+
+
+def advice_for_tokens(shape: Sequence[int], axis: int) -> str:
+    """How a transformer's tokens, which lie along ``axis``, become a feature map."""
+    side = math.isqrt(shape[axis])
+    others = shape[axis] - side**2  # such as a class token, and registers
+    grid, patches = "(height, width)", "x"
+    if others in (0, 1, 2, 5):
+        grid = f"({side}, {side})"
+        patches = f"x[{':, ' * axis}{others}:]" if others else "x"
+    return (
+        f". If its last two axes are tokens and features, use "
+        f"{patches}.transpose({axis}, {axis + 1}).unflatten({axis + 1}, {grid})"
+    )
 
 
 def with_sublayers(x: Tensor, ndim: int, count: int, plain: Callable[[Tensor], Shape]) -> Shape:

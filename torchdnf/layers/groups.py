@@ -12,6 +12,8 @@ from torchdnf.core.resetting import Resettable
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
 
+FRAGILE_RATE = 0.001
+
 
 def parameter_groups(
     model: nn.Module, lr: float = 1e-2, weight_decay: float = 0.0
@@ -21,8 +23,9 @@ def parameter_groups(
     A field's own parameters get no weight decay, which would pull a width or a time constant to 1
     and a resting level to 0. A ``Uniform`` weight acts once for each active unit, so it also gets a
     hundredth of ``lr``. ``presets.local_inhibition`` and ``presets.input_fitting`` get a rate of
-    0.001 at most, since one larger step can lose their bump. All others, such as an encoder's and
-    the taps of a ``CrossChannel``, get ``lr`` and ``weight_decay``.
+    0.001 at most, since one larger step can lose their bump. So does a velocity field, and at most
+    a hundredth of its kernel's amplitude, which must not cross zero. All others, such as an
+    encoder's and the taps of a ``CrossChannel``, get ``lr`` and ``weight_decay``.
 
     Examples:
         >>> model = nn.Sequential(nn.Conv2d(3, 8, 3), dnf.Settle(dnf.FieldCell(channels=8)))
@@ -34,12 +37,21 @@ def parameter_groups(
         raise TypeError(f"parameter_groups expects a module, got {type(model).__name__}")
     lr = checks.positive("lr", lr, or_zero=True)
     weight_decay = checks.positive("weight_decay", weight_decay, or_zero=True)
-    return grouped(model, lr, weight_decay, fragile_lr=min(lr, 0.001))
+    fragile_lr = min(lr, FRAGILE_RATE)
+    fragile = [module for module in model.modules() if is_fragile_preset(module)]
+    for module in model.modules():
+        if hasattr(module, "without_bump"):
+            fragile.append(module)
+            amplitude = module.get_submodule("kernel").amplitude.detach()  # type: ignore[operator]
+            if checks.is_eager(amplitude):
+                fragile_lr = min(fragile_lr, float(amplitude.abs().min()) / 100)
+    return grouped(model, lr, weight_decay, fragile, fragile_lr)
 
 
 def grouped(
-    model: nn.Module, lr: float, weight_decay: float, fragile_lr: float
+    model: nn.Module, lr: float, weight_decay: float, cells: list[nn.Module], fragile_lr: float
 ) -> list[dict[str, Any]]:
+    """The own parameters of these ``cells`` get ``fragile_lr``."""
     plain, own, fine, fragile = (lr, weight_decay), (lr, 0.0), (lr / 100, 0.0), (fragile_lr, 0.0)
     settings: dict[nn.Parameter, tuple[float, float]] = {}
     for module in model.modules():
@@ -49,10 +61,9 @@ def grouped(
                 found += module.get_submodule("parametrizations").parameters()
             found += module.rate.parameters() if isinstance(module, Cell) else []
             settings |= dict.fromkeys(found, fine if isinstance(module, Uniform) else own)
-    for module in model.modules():
-        if _is_fragile(module):
-            found = [p for p in module.parameters() if settings.get(p) == own]
-            settings |= dict.fromkeys(found, fragile)
+    for cell in cells:
+        found = [p for p in cell.parameters() if settings.get(p) == own]
+        settings |= dict.fromkeys(found, fragile)
     groups = {key: list[nn.Parameter]() for key in (plain, own, fine, fragile)}
     for parameter in model.parameters():
         groups[settings.get(parameter, plain)].append(parameter)
@@ -63,7 +74,7 @@ def grouped(
     ]
 
 
-def _is_fragile(module: nn.Module) -> bool:
+def is_fragile_preset(module: nn.Module) -> bool:
     """Whether it is a preset whose bump rests on a fine balance of excitation and inhibition."""
     if not (isinstance(module, Cell) and module.is_preset):
         return False

@@ -12,9 +12,15 @@ from torchdnf.core import checks, guards
 from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node
 from torchdnf.core.resetting import Resettable
+from torchdnf.engine import health
 from torchdnf.engine.dispatch import describes_itself
+from torchdnf.engine.prepared import has_clamp
 from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.fields.shapes import advice_for_tokens
 from torchdnf.layers.rollout import check_options, clip_of, roll_out
+
+# What the engine keeps of a frame, for each ``record``.
+_KEPT = {"all": "output", "last": "output", "state": "state", "potential": "u"}
 
 
 class Recurrent(Resettable):
@@ -25,9 +31,9 @@ class Recurrent(Resettable):
         steps: the steps for which each frame is held.
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
         record: ``"all"`` frames, the ``"last"`` one alone, a function of each frame's output, such
-            as a decoder, or the ``"state"`` after each frame. The second and the third keep no
-            history of the field. A function with no side effects is mapped over many frames
-            at once.
+            as a decoder, the ``"state"`` after each frame, or that state's ``"potential"``. The
+            second and the third keep no history of the field. A function with no side effects is
+            mapped over many frames at once.
         checkpoint: recompute in the backward pass, so that memory grows as the square root of the
             number of steps.
         check_finite: raise at the end if the field diverged, and warn if its steps overshoot.
@@ -51,6 +57,8 @@ class Recurrent(Resettable):
         torch.Size([20, 4, 1, 2])
     """
 
+    _minds_clamps = True  # whether a field that is stuck at its clamp stops all gradients
+
     def __init__(
         self,
         cell: nn.Module,
@@ -65,11 +73,7 @@ class Recurrent(Resettable):
         self.cell = cell
         self.steps = int(steps)
         self.batch_first = batch_first
-        self.record = (
-            record
-            if callable(record)
-            else checks.one_of("record", record, ("all", "last", "state"))
-        )
+        self.record = record if callable(record) else checks.one_of("record", record, _KEPT)
         self.checkpoint = checkpoint
         self.check_finite = check_finite
 
@@ -87,22 +91,40 @@ class Recurrent(Resettable):
         **inputs: Any,
     ) -> tuple[Any, Any]:
         """Returns what ``record`` keeps of the outputs, and the last state."""
-        given = self._given(xs, inputs, Timing(mask, reset, dt))
-        last = self.record == "last"
-        record = self.record if callable(self.record) else None
-        steps = checks.whole("steps", self.steps)
-        keep = "state" if self.record == "state" else "output"
-        request = Request(steps, last, record, keep, self.checkpoint)
         is_on_cpu = isinstance(xs, Tensor) and xs.is_cpu  # where no check has to wait
         with nullcontext() if is_on_cpu else guards.together():
-            clip = clip_of("Recurrent", given, state, self.batch_first, length)
-            outputs, state = roll_out(self.cell, clip, state, request, generator, self.check_finite)
-        if self.batch_first and not last:
-            outputs = tree_map_only(Tensor, lambda t: t.transpose(0, 1), outputs)
-        return outputs, state
+            clip = self._clip(xs, state, inputs, mask, reset, dt, length)
+            return self._run(self.cell, clip, state, generator)
 
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
+
+    def _clip(
+        self,
+        xs: Any,
+        state: Any,
+        inputs: dict[str, Any],
+        mask: Tensor | None,
+        reset: Tensor | None,
+        dt: Tensor | None,
+        length: int | None = None,
+    ) -> Clip:
+        given = self._given(xs, inputs, Timing(mask, reset, dt))
+        return clip_of("Recurrent", given, state, self.batch_first, length)
+
+    def _run(
+        self, cell: nn.Module, clip: Clip, state: Any, generator: torch.Generator | None
+    ) -> tuple[Any, Any]:
+        last = self.record == "last"
+        record = self.record if callable(self.record) else None
+        keep = "output" if callable(self.record) else _KEPT[self.record]
+        request = Request(checks.whole("steps", self.steps), last, record, keep, self.checkpoint)
+        outputs, state = roll_out(cell, clip, state, request, generator, self.check_finite)
+        if self._minds_clamps and self.check_finite and has_clamp(cell):
+            health.warn_if_stuck(cell, state, outputs=None if last else outputs)
+        if self.batch_first and not last:
+            outputs = tree_map_only(Tensor, lambda t: t.transpose(0, 1), outputs)
+        return outputs, state
 
     def _given(self, xs: Any, inputs: dict[str, Any], timing: Timing) -> Clip:
         axes, cell = "batch, time" if self.batch_first else "time, batch", self.cell
@@ -110,9 +132,10 @@ class Recurrent(Resettable):
             raise TypeError(f"Recurrent expects a ({axes}, ...) tensor, got {type(xs).__name__}")
         ndim = getattr(cell, "ndim", None) if hasattr(cell, "describe_run") else None
         if ndim is not None and isinstance(xs, Tensor) and xs.ndim < ndim + 3:
+            advice = advice_for_tokens(xs.shape, 2) if xs.ndim == 4 and ndim == 2 else ""
             raise ValueError(
                 f"Recurrent expects ({axes}, channels, *space) with {ndim} spatial axes, "
-                f"got {tuple(xs.shape)}; to hold a single input use Settle"
+                f"got {tuple(xs.shape)}; to hold a single input use Settle{advice}"
             )
         inputs = {name: value for name, value in inputs.items() if value is not None}
         ours: dict[str, Any] = {}
@@ -120,6 +143,11 @@ class Recurrent(Resettable):
             if value is not None:
                 (inputs if _takes(cell, name) else ours)[name] = value
         return Clip(xs, inputs, timing=Timing(**ours) if ours else None)
+
+
+def takes_velocity(cell: nn.Module) -> bool:
+    cell = cell._modules.get("_orig_mod") or cell  # what torch.compile has wrapped
+    return "velocity" in inspect.signature(cell.forward).parameters
 
 
 def _takes(cell: nn.Module, name: str) -> bool:

@@ -1,15 +1,18 @@
 """A field as a feed-forward layer."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdnf.core import checks
+from torchdnf.core import checks, guards
 from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node, tensors
 from torchdnf.core.resetting import Resettable
+from torchdnf.engine import health
+from torchdnf.engine.prepared import has_clamp
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.layers.rollout import check_options, roll_out
 
@@ -24,6 +27,7 @@ class Settle(Resettable):
         steps: how many steps it takes, or with ``tol`` the most that it takes.
         tol: stop once no potential in the batch moves by more than this in a step, and warn if the
             steps run out first. A traced or compiled call takes all steps.
+        record: return the ``"rate"``, or the ``"potential"``.
         checkpoint, check_finite: as for ``Recurrent``.
 
     Shape:
@@ -36,6 +40,7 @@ class Settle(Resettable):
     """
 
     tol: float | None = None
+    record = "rate"
 
     def __init__(
         self,
@@ -43,6 +48,7 @@ class Settle(Resettable):
         steps: int = 8,
         *,
         tol: float | None = None,
+        record: str = "rate",
         checkpoint: bool = False,
         check_finite: bool | str = "auto",
     ) -> None:
@@ -50,18 +56,26 @@ class Settle(Resettable):
         check_options(cell, steps, check_finite)
         self.cell, self.steps = cell, steps
         self.tol = None if tol is None else checks.positive("tol", tol)
+        self.record = checks.one_of("record", record, ("rate", "potential"))
         self.checkpoint, self.check_finite = checkpoint, check_finite
 
     @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         if not isinstance(x, Tensor | dict):
             raise TypeError(f"Settle expects a real tensor, got {type(x).__name__}")
-        request = Request(checks.whole("steps", self.steps), last=True, checkpoint=self.checkpoint)
+        keep = "u" if self.record == "potential" else "output"
+        steps = checks.whole("steps", self.steps)
+        request = Request(steps, last=True, keep=keep, checkpoint=self.checkpoint)
         state = None
         if self.tol is not None and checks.is_eager(*tensors(x)):
             state, request = self._nearly_settled(x, request, generator), request._replace(steps=1)
         rate: Tensor
-        rate, _ = roll_out(self.cell, Clip(x, {}), state, request, generator, self.check_finite)
+        with nullcontext() if isinstance(x, Tensor) and x.is_cpu else guards.together():
+            rate, state = roll_out(
+                self.cell, Clip(x, {}), state, request, generator, self.check_finite
+            )
+            if self.check_finite and has_clamp(self.cell):
+                health.warn_if_stuck(self.cell, state)
         return rate
 
     def extra_repr(self) -> str:

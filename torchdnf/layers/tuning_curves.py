@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.backends import full_precision
+from torchdnf.core.derived import exponential
 from torchdnf.core.dtypes import promoted
 from torchdnf.core.grid import boundaries
 from torchdnf.core.modules import in_kind, one_node
@@ -66,7 +67,7 @@ class TuningCurves(Resettable):
     @property
     def rates(self) -> Tensor:
         """``(neurons, *shape)``: the expected count in a frame."""
-        return self.log_rates.exp()
+        return exponential(self.log_rates)
 
     @one_node
     def forward(self, counts: Tensor) -> Tensor:

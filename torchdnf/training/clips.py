@@ -140,8 +140,11 @@ class MovingDigitsData(MovingTargetData):
     """Clips in which one handwritten ``digit`` wanders over a torus among ``others``, in noise.
 
     After the first four frames a second digit of its class joins them, so that neither shape nor
-    continuity alone tells the target. Validation uses handwriting that training does not.
+    continuity alone tells the target. Validation uses handwriting that training does not. With
+    ``jumps`` that second digit does not wander, but has a new place in each frame.
     """
+
+    jumps = False
 
     def __init__(
         self,
@@ -153,6 +156,8 @@ class MovingDigitsData(MovingTargetData):
         batch_size: int = 8,
         seed: int = 0,
         num_workers: int = 0,
+        *,
+        jumps: bool = False,
     ) -> None:
         from sklearn.datasets import load_digits
 
@@ -168,6 +173,7 @@ class MovingDigitsData(MovingTargetData):
         )
         if digit not in range(10):
             raise ValueError(f"digit must be 0 to 9, got {digit!r}")
+        self.jumps = bool(jumps)
         data = load_digits()
         images, wanted = torch.tensor(data.images).float() / 16, torch.tensor(data.target == digit)
         parts = (slice(None, 1200), slice(1200, None))
@@ -185,6 +191,9 @@ class MovingDigitsData(MovingTargetData):
         digits[:, :4, 1] = 0
         walks = stimuli.random_walks(length, digits.shape[2], self.shape, self.speed, generators)
         corners = walks.transpose(0, 1).long().contiguous()
+        if self.jumps:
+            places = [torch.randint(size, (length, 2), generator=each) for each in generators]
+            corners[:, :, 1] = torch.stack(places)
         rows, columns = ((corners[..., None] + torch.arange(8)) % size).unbind(3)
         cells = rows[..., None] * size + columns[..., None, :]
         frames = torch.zeros(len(generators), length, size * size)

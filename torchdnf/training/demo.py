@@ -21,6 +21,7 @@ from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
+from torchdnf.loss import position_loss
 from torchdnf.maps import FieldMap
 from torchdnf.maps.sheet import HebbianSheet
 from torchdnf.readout import decode
@@ -120,7 +121,7 @@ def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[flo
         for step, (frames, path) in enumerate(tqdm(data.train_dataloader(), file=sys.stdout)):
             with inspector.watch(model, writer, step):
                 log_p = model(frames.to(device))
-            loss = -(stimuli.blob(path.to(device), data.shape, 1.0) * log_p).sum((2, 3)).mean()
+            loss = position_loss(log_p, path.to(device))
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from torchdnf.core import guards
-from torchdnf.layers.groups import grouped, parameter_groups
+from torchdnf.layers.groups import FRAGILE_RATE, grouped, is_fragile_preset, parameter_groups
 from torchdnf.plot import summaries
 from torchdnf.training import writers
 from torchdnf.training.checkpoints import Resumable
@@ -68,14 +68,23 @@ class Descending(Resumable):
 
     def _groups(self) -> list[dict[str, Any]]:
         rate = self.learning_rate
-        # A run that was saved with no group of its own for a fragile preset resumes without one.
-        if _sizes(alike := grouped(self, rate, 0.0, fragile_lr=rate)) == self._saved_sizes:
-            return alike
+        # A run that was saved with fewer kinds of cell in the slow group resumes as it was.
+        for earlier in (grouped(self, rate, 0.0, [], rate), self._groups_with_slow_presets()):
+            if _sizes(earlier) == self._saved_sizes:
+                return earlier
         return parameter_groups(self, rate)
+
+    def _groups_with_slow_presets(self) -> list[dict[str, Any]]:
+        presets = [part for part in self.modules() if is_fragile_preset(part)]
+        return grouped(
+            self, self.learning_rate, 0.0, presets, min(self.learning_rate, FRAGILE_RATE)
+        )
 
 
 class Following(Descending):
     """A module that follows a position, and draws its belief for the first validation batch."""
+
+    _RESULT = "positions"
 
     def validation_step(
         self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
@@ -91,21 +100,6 @@ class Following(Descending):
     def _draw(self, tag: str, figure: Callable[[], Figure]) -> None:
         if found := writers.writers_of(self.trainer):
             summaries.log(found, tag, figure(), self.global_step)
-
-    @staticmethod
-    def _require_inside(place: Tensor, axis: int, size: int) -> None:
-        def outside() -> Tensor:
-            return (place < -1) | (place > size)
-
-        def refuse() -> None:
-            if outside().any():
-                raise ValueError(
-                    f"positions are in cells, from 0 to {size - 1} on axis {axis}, but these run "
-                    f"from {place.min():.4g} to {place.max():.4g}: scale them, as the data's "
-                    f"cell_size and origin do, or use a larger field"
-                )
-
-        guards.check(refuse, place, probe=lambda: guards.flagged(outside()))
 
 
 def _sizes(groups: list[dict[str, Any]]) -> list[int]:

@@ -1,25 +1,23 @@
 """A field that learns to follow a target, by gradient descent."""
 
-import inspect
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdnf import metrics, stimuli
+from torchdnf import metrics
 from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.prepared import has_clamp
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.normalized import NormalizedFieldCell
-from torchdnf.fields.state import FieldState
 from torchdnf.layers.filter import FieldFilter
-from torchdnf.layers.rollout import roll_out
+from torchdnf.layers.recurrent import Recurrent, takes_velocity
+from torchdnf.loss import position_loss
 from torchdnf.readout import decode
 from torchdnf.training.batches import parts
 from torchdnf.training.descent import Descending
@@ -32,8 +30,8 @@ class TrackerModule(Descending):
     """Trains a field to keep its bump on a target.
 
     A batch is ``(frames, positions)``: ``(B, T, C, H, W)`` and ``(B, T, 2)`` in cells. The loss is
-    the cross-entropy between a softmax of the potential and a narrow blob at the target. Unlike a
-    loss on the decoded position, it still has a gradient when the field falls silent.
+    ``position_loss`` on a softmax of the potential. The cell gets the frames as they are, so they
+    should be of about unit height; ``FieldTracker`` takes any scale.
 
     A third part of the batch is a velocity command, ``(B, T, 2)`` in cells per frame, for a cell
     whose ``forward`` takes ``velocity``. A ``VelocityFieldCell`` gets it in its own unit of time.
@@ -81,12 +79,9 @@ class TrackerModule(Descending):
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         frames, positions, *command = parts(batch)
         logits = torch.cat(list(self._logits(frames, *command)), 1)
-        target = stimuli.blob(
-            positions, logits.shape[2:], self.target_sigma, boundary=self._boundary
-        )
-        target = F.normalize(target.flatten(2), p=1, dim=2)
-        loss = -(target * logits.flatten(2).log_softmax(2)).sum(2).mean()
+        log_p = logits.flatten(2).log_softmax(2).view_as(logits)
         with self._checked_later():
+            loss = position_loss(log_p, positions, self.target_sigma, self._boundary)
             health.guard(self.cell, loss, batch)
         self.log("train/loss", loss, prog_bar=True)
         return loss
@@ -99,7 +94,11 @@ class TrackerModule(Descending):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         frames, *rest = parts(batch)
-        return self(frames, *rest[1:2]) if _takes_velocity(self.cell) else self(frames)
+        # A dictionary can hold a command with no positions before it.
+        command = (
+            [batch["velocity"]] if isinstance(batch, Mapping) and "velocity" in batch else rest[1:2]
+        )
+        return self(frames, *command) if takes_velocity(self.cell) else self(frames)
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]
         if not any(p.requires_grad for p in (*self.cell.parameters(), *self.encoder.parameters())):
@@ -124,7 +123,12 @@ class TrackerModule(Descending):
 
     def _groups(self) -> list[dict[str, Any]]:
         # Checkpoints have a group for the global weights even where it is empty.
-        groups = super()._groups()
+        # Its velocity field has gains of its own, and has always trained at the full rate.
+        groups = (
+            self._groups_with_slow_presets()
+            if isinstance(self.cell, SublayerCell)
+            else super()._groups()
+        )
         return groups if groups[1:] else [*groups, {"params": [], "lr": self.learning_rate / 100}]
 
     def _logits(self, frames: Tensor, velocity: Tensor | None = None) -> Iterator[Tensor]:
@@ -138,11 +142,16 @@ class TrackerModule(Descending):
         if isinstance(self.cell, SublayerCell):
             inputs = self.input_gain * inputs
             # Its own first state has a bump on unit 0, which would compete with the target.
-            state = FieldState(torch.zeros_like(self.cell.initial_state(inputs[:, 0]).u))
-        clip = Clip(inputs, keywords, inputs.shape[1], timed=True).map(lambda t: t.transpose(0, 1))
-        for piece in clip.split(_FRAMES_AT_ONCE):
-            potentials, state = roll_out(self.cell, piece, state, Request(self.steps, keep="u"))
-            first = potentials[:, :, 0].transpose(0, 1)
+            state = self.cell.without_bump().initial_state(inputs[:, 0])
+        field = Recurrent(self.cell, self.steps, True, "potential", check_finite=False)
+        for start in range(0, inputs.shape[1], _FRAMES_AT_ONCE):
+            piece = slice(start, start + _FRAMES_AT_ONCE)
+            commands = {name: values[:, piece] for name, values in keywords.items()}
+            potentials, state = field(inputs[:, piece], state, **commands)
+            if has_clamp(self.cell):
+                with self._checked_later():
+                    health.warn_if_stuck(self.cell, state, outputs=potentials.transpose(0, 1))
+            first = potentials[:, :, 0]
             yield self.log_sharpness.exp() * (first.mean(2) if first.ndim == 5 else first)
 
     def _command(self, frames: Tensor, velocity: Tensor | None) -> dict[str, Tensor]:
@@ -155,7 +164,7 @@ class TrackerModule(Descending):
             return {"velocity": self.command_gain * velocity / (self.steps * self.cell.dt)}
         if velocity is None:
             return {}
-        if _takes_velocity(self.cell):
+        if takes_velocity(self.cell):
             return {"velocity": velocity}
         name = type(self.cell).__name__
         warnings.warn(f"{name} takes no velocity, so the command is not used", stacklevel=2)
@@ -164,10 +173,6 @@ class TrackerModule(Descending):
     def _position(self, logits: Tensor) -> Tensor:
         belief = logits.flatten(2).softmax(2).view_as(logits)
         return decode(belief, 2, self._boundary)
-
-
-def _takes_velocity(cell: nn.Module) -> bool:
-    return "velocity" in inspect.signature(cell.forward).parameters
 
 
 def _trainable_field() -> FieldCell:

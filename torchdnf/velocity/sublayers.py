@@ -1,6 +1,7 @@
 """The equation of the multi-sublayer field, given its calibration."""
 
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -118,6 +119,11 @@ class SublayerCell(Cell):
     def unit_area(self) -> float:
         """What one unit stands for, in radians of position and of direction."""
         return self._measure
+
+    @internal
+    def without_bump(self) -> Self:
+        """A copy that shares its parameters, and starts with a potential of 0."""
+        return self._variant({"bump": torch.zeros_like(self.bump)})
 
     @internal
     def moments(self, u: Tensor) -> list[Tensor]:

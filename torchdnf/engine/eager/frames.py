@@ -36,7 +36,18 @@ class FrameRunner:
             output, state = hold(frame, state, request.steps)
             if request.keep != "output":
                 output = state if clip.timing is None else state.state
-                output = output.u if request.keep == "u" else output
+                output = _potential(output) if request.keep == "u" else output
             if not request.last:
                 kept.append(output if request.record is None else request.record(output))
         return output if request.last else joined(torch.stack, kept), state
+
+
+def _potential(state: Any) -> Any:
+    if isinstance(state, torch.Tensor):
+        return state
+    if not hasattr(state, "u"):
+        raise TypeError(
+            f"to record the potential, a cell's state must be a tensor or have it as .u, got "
+            f"{type(state).__name__}"
+        )
+    return state.u

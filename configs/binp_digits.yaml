@@ -16,7 +16,6 @@ model:
     initialization: sample
     som:
       class_path: torchdnf.presets.binp_map
-      init_args: {shape: [16, 16], in_features: 64}
-      dict_kwargs: {boundary: circular}
+      init_args: {shape: [16, 16], in_features: 64, boundary: circular}
 data:
   class_path: torchdnf.training.DigitsData

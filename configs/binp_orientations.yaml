@@ -16,7 +16,6 @@ model:
     initialization: sample
     som:
       class_path: torchdnf.presets.binp_map
-      init_args: {shape: [16, 16], in_features: 1}
-      dict_kwargs: {boundary: circular, period: 3.141592653589793}
+      init_args: {shape: [16, 16], in_features: 1, boundary: circular, period: 3.141592653589793}
 data:
   class_path: torchdnf.training.AnglesData

@@ -9,8 +9,8 @@ silent.
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, Unpack
 
 import torch
 from torch import nn
@@ -29,6 +29,14 @@ from torchdnf.fields.touchstone import TouchstoneCell
 from torchdnf.maps import ExcitationGate, FieldMap, LinearTuning
 from torchdnf.maps import binp as binp_maps
 from torchdnf.maps.initialization import JITTER
+from torchdnf.options import (
+    AdaptiveOptions,
+    BINPOptions,
+    FieldMapOptions,
+    FieldOptions,
+    TouchstoneOptions,
+    VelocityOptions,
+)
 from torchdnf.velocity.cell import VelocityFieldCell
 
 __all__ = [
@@ -51,7 +59,9 @@ AnyCell = TypeVar("AnyCell", bound=Cell)
 _EXACT: Any = {"device": "cpu", "dtype": torch.float64}
 
 
-def attention(size: int = 30, *, printed: bool = False, **options: Any) -> FieldCell:
+def attention(
+    size: int = 30, *, printed: bool = False, **options: Unpack[FieldOptions]
+) -> FieldCell:
     """A torus that holds one target among noise and distractors (Rougier & Vitay 2006).
 
     Give it inputs in [0, 1] and about 10 steps per frame.
@@ -87,7 +97,9 @@ def attention(size: int = 30, *, printed: bool = False, **options: Any) -> Field
     )
 
 
-def local_inhibition(*, printed: bool = False, **options: Any) -> LocalInhibitionCell:
+def local_inhibition(
+    *, printed: bool = False, **options: Unpack[FieldOptions]
+) -> LocalInhibitionCell:
     """A torus of any size that holds one target with short connections only (Rougier 2006).
 
     Give it blobs of height 1 and a sigma of 2.1 cells. It trains only in small steps, which
@@ -110,7 +122,7 @@ def local_inhibition(*, printed: bool = False, **options: Any) -> LocalInhibitio
 
 
 def input_fitting(
-    size: int | Sequence[int] = 100, *, printed: bool = False, **options: Any
+    size: int | Sequence[int] = 100, *, printed: bool = False, **options: Unpack[FieldOptions]
 ) -> FieldCell:
     """A line whose one bump is as high as its input (Rougier & Detorakis 2011).
 
@@ -140,7 +152,9 @@ def input_fitting(
     )
 
 
-def amari(size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any) -> FieldCell:
+def amari(
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[FieldOptions]
+) -> FieldCell:
     """Amari's field as Alecu et al. (2011) set it. It never lets go of its bump.
 
     Args:
@@ -155,7 +169,7 @@ def amari(size: int | Sequence[int] = 30, *, printed: bool = False, **options: A
 
 
 def pinto_ermentrout(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[AdaptiveOptions]
 ) -> AdaptiveFieldCell:
     """The adapting field of Alecu et al. (2011). The arguments are those of ``amari``."""
     _warn_of_size("pinto_ermentrout", size, 10, 64, printed or "kernel" in options)
@@ -166,7 +180,9 @@ def pinto_ermentrout(
     )
 
 
-def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any) -> BINPCell:
+def binp(
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[BINPOptions]
+) -> BINPCell:
     """The field of Alecu et al. (2011) that resets itself, and so can drive a map.
 
     The arguments are those of ``amari``. ``printed`` also clips the two lateral sums plainly.
@@ -184,7 +200,9 @@ def binp(size: int | Sequence[int] = 30, *, printed: bool = False, **options: An
     )
 
 
-def binp_map(shape: Sequence[int], in_features: int, **options: Any) -> FieldMap:
+def binp_map(
+    shape: Sequence[int], in_features: int, **options: Unpack[FieldMapOptions]
+) -> FieldMap:
     """A map that a BINP field organizes from a random start, with no reset and no schedule.
 
     Its field has the equation of Alecu et al. (2011) and other numbers, which are the same at every
@@ -200,7 +218,9 @@ def binp_map(shape: Sequence[int], in_features: int, **options: Any) -> FieldMap
     return binp_maps.binp_map(shape, in_features, **options)
 
 
-def skin_map(shape: Sequence[int] = (32, 32), in_features: int = 256, **options: Any) -> FieldMap:
+def skin_map(
+    shape: Sequence[int] = (32, 32), in_features: int = 256, **options: Unpack[FieldMapOptions]
+) -> FieldMap:
     """The cortex of Detorakis & Rougier (2012): a torus that learns where the skin is touched.
 
     A sample is the activity of ``in_features`` receptors, from 0 to 1, as ``training.TouchData``
@@ -209,7 +229,7 @@ def skin_map(shape: Sequence[int] = (32, 32), in_features: int = 256, **options:
     Args:
         options: those of ``FieldMap`` and ``Map``.
     """
-    plain = binp_maps.blank_map(shape, {"boundary": "circular"} | options)
+    plain = binp_maps.blank_map(shape, {"boundary": "circular", **options})
     if len(plain.shape) != 2 or math.prod(plain.shape) < 144:
         raise ValueError(
             f"a skin map is a sheet of at least 144 units, since on fewer its excitation is too "
@@ -233,13 +253,13 @@ def skin_map(shape: Sequence[int] = (32, 32), in_features: int = 256, **options:
         "learning_rate": 0.004,
         "distance": "manhattan",
     }
-    som = FieldMap(shape, in_features, **recipe | options)
+    som = FieldMap(shape, in_features, **{**recipe, **options})
     som.prototypes.div_(JITTER)
     return som
 
 
 def touchstone(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Any
+    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[TouchstoneOptions]
 ) -> TouchstoneCell:
     """The ideal field of Alecu et al. (2011). They print no numbers, so ``printed`` is the same."""
     shape = _line_or_sheet(size)
@@ -247,7 +267,9 @@ def touchstone(
     return _frozen(TouchstoneCell, options, sigma=sigma, ndim=len(shape), shape=shape)
 
 
-def velocity_ring(size: int = 128, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
+def velocity_ring(
+    size: int = 128, *, printed: bool = False, **options: Unpack[VelocityOptions]
+) -> VelocityFieldCell:
     """The ring of Sauser & Billard (2007). Its top speed is 1 rad, ``size / 2 pi`` cells, a second.
 
     Args:
@@ -257,7 +279,9 @@ def velocity_ring(size: int = 128, *, printed: bool = False, **options: Any) -> 
     return _frozen(VelocityFieldCell, options, shape=(size,), encoding=encoding)
 
 
-def velocity_torus(size: int = 32, *, printed: bool = False, **options: Any) -> VelocityFieldCell:
+def velocity_torus(
+    size: int = 32, *, printed: bool = False, **options: Unpack[VelocityOptions]
+) -> VelocityFieldCell:
     """Their torus, with 8 sublayers. The arguments are those of ``velocity_ring``."""
     options.setdefault("shape", (size, size))
     return velocity_ring(printed=printed, **options)
@@ -345,8 +369,8 @@ def _bell(amplitude: float, width: float) -> Gaussian:
     return Gaussian(amplitude, width / math.sqrt(2), **_EXACT)
 
 
-def _frozen(kind: type[AnyCell], options: dict[str, Any], **paper: Any) -> AnyCell:
-    arguments = paper | options
+def _frozen(kind: type[AnyCell], options: Mapping[str, Any], **paper: Any) -> AnyCell:
+    arguments = {**paper, **options}
     arguments["dtype"] = arguments.get("dtype") or torch.get_default_dtype()
     own = options.get("kernel")
     if not (arguments.get("device") or isinstance(own, nn.Module)):

@@ -117,3 +117,104 @@ def turned(crops: Tensor, labels: Tensor, angles: Tensor) -> tuple[Tensor, Tenso
     grid = F.affine_grid(F.pad(rotation, (0, 1)), list(crops.shape), align_corners=True)
     crops = F.grid_sample(crops, grid, padding_mode="border", align_corners=True)
     return crops, (labels - middle) @ rotation.mT + middle
+
+
+def _cells(maps: Tensor) -> Tensor:
+    """``(H W, 2)``: the row and the column of each cell of a map."""
+    return torch.cartesian_prod(*[torch.arange(float(size)) for size in maps.shape[-2:]])
+
+
+def _rotations(angles: Tensor) -> Tensor:
+    cos, sin = angles.cos(), angles.sin()
+    return torch.stack([cos, -sin, sin, cos], -1).unflatten(-1, (2, 2))
+
+
+def aligned(poses: Tensor) -> Tensor:
+    """``(N, keypoints, 2)`` poses, each turned about the origin onto their mean."""
+    mean = poses[poses.isfinite().sum((1, 2)).argmax()]
+    for _ in range(5):
+        along = (poses * mean).nansum((1, 2))
+        across = (poses[..., 0] * mean[:, 1] - poses[..., 1] * mean[:, 0]).nansum(1)
+        turned = poses @ _rotations(torch.atan2(across, along)).mT
+        mean = turned.nanmean(0)
+    return turned
+
+
+def mirrored(poses: Tensor) -> Tensor:
+    """Aligned poses, reflected about the body's axis, with each part in its opposite's place."""
+    mean = poses.nanmean(0)
+    angles = torch.linspace(0, 2 * math.pi, 361)
+    reflections = _rotations(angles) * torch.tensor([1.0, -1.0])
+    gaps, opposites = torch.cdist(mean[None], mean @ reflections.mT).min(2)
+    best = gaps.sum(1).argmin()
+    return (poses @ reflections[best].T)[:, opposites[best]]
+
+
+def template(log_p: Tensor, labels: Tensor, sigma: float, power: float, mirror: bool) -> Tensor:
+    """Each map times its keypoint's density, at the angles that the other keypoints make likely.
+
+    The densities come from the ``labels`` of training, turned about the middle of the crop.
+    """
+    middle = (torch.tensor(log_p.shape[3:]) - 1) / 2
+    poses = aligned(labels.flatten(0, 1) - middle)
+    poses = torch.cat([poses, mirrored(poses)]) if mirror else poses
+    densities = []
+    for rotation in _rotations(torch.arange(72) * (2 * math.pi / 72)):
+        places = (poses @ rotation.T + middle).nan_to_num(1e3).transpose(0, 1)
+        rows, columns = (
+            torch.exp(
+                (-0.5 * ((torch.arange(size) - places[..., axis, None]) / sigma) ** 2).clamp(
+                    min=-30
+                )
+            )
+            for axis, size in enumerate(log_p.shape[3:])
+        )
+        density = F.normalize((rows.mT @ columns).flatten(1), p=1)
+        densities.append(density + 0.001 / density.shape[1])
+    by_angle = torch.stack(densities)
+    maps = (power * log_p).flatten(3).log_softmax(3).flatten(0, 1)
+    fits = torch.einsum("nkc,akc->nak", maps.clamp(min=-40).exp(), by_angle).log()
+    weights = (fits.sum(2, keepdim=True) - fits).softmax(1)
+    prior = torch.einsum("nak,akc->nkc", weights, by_angle)
+    return (maps + prior.log()).log_softmax(2).view_as(log_p)
+
+
+def own_density(log_p: Tensor, labels: Tensor, sigma: float, power: float) -> Tensor:
+    """Each map times the blurred density of its keypoint's labels, for a fixed camera."""
+    places = labels.flatten(0, 1).nan_to_num(1e3)
+    blobs = dnf.stimuli.blob(places, log_p.shape[3:], sigma, boundary="zeros").sum(0).flatten(1)
+    density = F.normalize(blobs, p=1) + 0.001 / blobs.shape[1]
+    return (power * log_p.flatten(3) + density.log()).log_softmax(3).view_as(log_p)
+
+
+def gaussian_pose(
+    log_p: Tensor, labels: Tensor, shrinkage: float, tail: float, power: float
+) -> Tensor:
+    """One Gaussian over all coordinates, for a fixed camera.
+
+    For three rounds, each map is weighed by its keypoint's distribution given the others. That is
+    a Student's t with ``tail`` degrees of freedom. The others count as far as their maps are sharp.
+    """
+    poses = labels.flatten(0, 1).flatten(1).double()
+    mean = poses.nanmean(0)
+    offsets, known = (poses - mean).nan_to_num(), poses.isfinite().double()
+    deviations = (offsets.square().sum(0) / known.sum(0)).sqrt()
+    scaled = F.normalize(offsets, dim=0) * deviations
+    covariance = torch.lerp(scaled.T @ scaled, deviations.square().diag(), shrinkage)
+    maps = (power * log_p).flatten(3).log_softmax(3).flatten(0, 1).double()
+    cells, belief = _cells(log_p).double(), maps
+    for _ in range(3):
+        seen = belief.exp() @ cells
+        doubts = (belief.exp() @ cells.square() - seen.square()).flatten(1) + 0.05
+        errors, weighed = seen.flatten(1) - mean, []
+        for part in range(maps.shape[1]):
+            own = torch.arange(len(mean)) // 2 == part
+            among = covariance[~own][:, ~own] + doubts[:, ~own].diag_embed()
+            gain = torch.linalg.solve(among, covariance[~own][:, own]).mT
+            center = mean[own] + (gain @ errors[:, ~own, None])[..., 0]
+            spread = covariance[own][:, own] - gain @ covariance[~own][:, own] + 0.05 * torch.eye(2)
+            apart = cells - center[:, None]
+            squares = (apart @ spread.inverse() * apart).sum(2)
+            weighed.append(maps[:, part] - (tail + 2) / 2 * torch.log1p(squares / tail))
+        belief = torch.stack(weighed, 1).log_softmax(2)
+    return belief.float().view_as(log_p)

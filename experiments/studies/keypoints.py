@@ -29,11 +29,15 @@ TUNING, REPORTED = (100, 150), (150, None)  # the frames that are scored; all be
 SEARCHES: dict[str, list[tuple[Any, ...]]] = {
     "field": [(None, 100)],  # the config as it is
     "filter": list(itertools.product((0.02, 0.05, 0.15), (100, 300))),
+    "template": list(itertools.product((0.5, 1.0, 2.0), (0.5, 1.0, 2.0), (False, True), [100])),
     "cnn": list(itertools.product((16, 32), (0.003, 0.01), (300, 1500))),
 }
+SEARCHES["hindsight"] = SEARCHES["template"]
 ROWS = {
     "filter": ("", "Filter alone"),
     "cnn": ("CNN with rotations", "CNN, then filter"),
+    "template": ("Rotating template", "Template, then filter"),
+    "hindsight": ("Template, tuned on the scored frames", "That template, then filter"),
     "field": ("Field", "Field, then filter"),
 }
 
@@ -62,6 +66,17 @@ def tuned(
     return score(best, slice(cut, None))
 
 
+def best_template(maps: Tensor, labels: Tensor, search: list[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Chosen on the very frames that are scored, which is as much as tuning could give it."""
+    cut = REPORTED[0]
+
+    def score(settings: tuple[Any, ...]) -> float:
+        log_p = baselines.template(maps[:, cut:], labels[:, :cut], *settings[:-1])
+        return error(baselines.peaks(log_p), labels[:, cut:])
+
+    return min(search, key=score)
+
+
 def trial(
     file: Path, kind: str, settings: tuple[Any, ...], seed: int, split: Any, quick: bool
 ) -> list[float]:
@@ -76,6 +91,9 @@ def trial(
         with torch.no_grad():
             maps = torch.stack([cnn(animal) for animal in maps])
         settings, steps, extra = [0.05], 100, sum(p.numel() for p in cnn.parameters())
+    if kind in ("template", "hindsight"):
+        maps = baselines.template(maps, labels[:, :cut], *settings)
+        settings = [0.05]
     with tempfile.TemporaryDirectory() as folder:
         x, y = (part[:, :cut].transpose(0, 1).numpy() for part in (maps, labels))
         np.savez(Path(folder) / "training.npz", heat_maps=x, positions=y)
@@ -86,7 +104,7 @@ def trial(
         module.cell.requires_grad_(False)
     fit(module, data, max_steps=3 if quick else steps, max_epochs=epochs if kind == "field" else -1)
     with torch.no_grad():
-        # 100 frames at a time, as `torchdnf predict` takes them.
+        # 100 frames at a time, as validation takes them.
         windows = [module.beliefs(window)[1:] for window in maps[:, cut:].split(100, 1)]
     found = [torch.cat([*map(baselines.peaks, stage)], 1) for stage in zip(*windows, strict=True)]
     count = extra + sum(p.numel() for p in module.parameters() if p.requires_grad)
@@ -113,7 +131,9 @@ def run(report: Report) -> None:
         table.column(column, plain, ".2f")
         for kind, (before, after) in ROWS.items():
             best, *others = search = SEARCHES[kind][: report.size(None, 1)]
-            if others:
+            if kind == "hindsight":
+                best = best_template(maps, labels, search)
+            elif others:
                 tries = [(file, kind, each, TUNING_SEED, TUNING, False) for each in search]
                 errors = [result[2] for result in in_processes(trial, tries)]
                 best = search[int(np.argmin(errors))]

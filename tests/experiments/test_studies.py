@@ -9,6 +9,7 @@ import torchdnf as dnf
 from experiments import runs
 from experiments.report import Report
 from experiments.studies import (
+    behind_an_encoder,
     blob_tracking,
     commanded_tracking,
     contours,
@@ -147,3 +148,29 @@ def test_a_turned_crop_keeps_its_labels():
     crops = dnf.stimuli.blob(labels, (20, 20), 1.0)
     crops, turned = keypoint_baselines.turned(crops, labels, torch.tensor([1.0]))
     assert (dnf.decode(crops) - turned).norm() < 0.05 < (turned - labels).norm()
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_a_model_of_the_pose_overrules_a_wrong_peak(turns):
+    torch.manual_seed(0)
+    body = torch.tensor([[-6.0, 0], [0, 4], [5, 0], [0, -3]]) + 0.2 * torch.randn(1, 60, 4, 2)
+    angle = 6.3 * torch.rand(1, 60, 1) * turns
+    labels = torch.view_as_real(torch.view_as_complex(body) * torch.exp(1j * angle)) + 9.5
+    maps = dnf.stimuli.blob(labels, (20, 20), 0.7, boundary="zeros") + 1e-6
+    maps[:, :, 0] += 3 * dnf.stimuli.blob([9.5, 9.5], (20, 20), 0.7)
+    log_p, seen = maps[:, 40:].log(), labels[:, :40]
+    found = [keypoint_baselines.template(log_p, seen, 1.0, 1.0, mirror=True)]
+    if not turns:
+        found += [keypoint_baselines.gaussian_pose(log_p, seen, 0.1, 3, 1.0)]
+        found += [keypoint_baselines.own_density(log_p, seen, 1.0, 1.0)]
+    errors = [
+        (keypoint_baselines.peaks(each) - labels[:, 40:]).norm(dim=3).max()
+        for each in (log_p, *found)
+    ]
+    assert errors[0] > 5 and max(errors[1:]) < 0.7
+
+
+@pytest.mark.parametrize("name", behind_an_encoder.CELLS)
+def test_each_cell_trains_behind_a_cnn_with_its_defaults(name):
+    """The CNN alone holds about half of the frames."""
+    assert behind_an_encoder.trial(name, True, (100.0, 10.0), (0, 0.01, 180), seed=0)[1] > 0.7

@@ -164,3 +164,12 @@ def test_scenes_are_turned_windows_on_any_images_in_a_folder(tmp_path):
     )
     with pytest.raises(ValueError, match='"bars", "photographs" or a folder'):
         training.SceneData("bar")
+
+
+def test_a_rival_that_jumps_changes_the_frames_much_more_and_the_target_not_at_all():
+    (calm, path), (restless, same) = (
+        next(iter(training.MovingDigitsData(others=0, jumps=jumps).val_dataloader()))
+        for jumps in (False, True)
+    )
+    calm, restless = (frames.diff(dim=1).square().mean() - 2 * 0.02 for frames in (calm, restless))
+    assert torch.equal(path, same) and restless > 2 * calm

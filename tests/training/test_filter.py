@@ -138,7 +138,7 @@ def test_layouts(tmp_path, inputs, positions, frame):
 )
 def test_bad_files(tmp_path, arrays, message):
     with pytest.raises(ValueError, match=message):
-        data(tmp_path, **arrays)
+        data(tmp_path, **arrays).train_dataloader()
 
 
 def test_damaged_files(tmp_path):

@@ -11,7 +11,7 @@ from tests.video.test_tracking import BOXES, backbone, frame, labeled_clips
 from torchdnf.cli import main
 from torchdnf.training import FieldInspector, VideoData, VideoModule
 from torchdnf.training.video_data import _turned
-from torchdnf.video import Tracker, box_scores, evidence, read_boxes
+from torchdnf.video import Frames, Tracker, box_scores, evidence, read_boxes
 from torchdnf.video.cache import read_run
 from torchdnf.video.follower import Outline, overlap
 from torchdnf.video.synthetic import puppet_clip
@@ -110,3 +110,16 @@ def test_mistakes_are_named(data, tmp_path):
     torch.save({"torchdnf_format": 1}, tmp_path / "other.pt")
     with pytest.raises(ValueError, match="not a checkpoint of"):
         Tracker(checkpoint=tmp_path / "other.pt")
+
+
+@pytest.mark.filterwarnings("ignore:.*lines for")
+def test_predict_tracks_every_frame_of_a_clip_that_has_only_its_first_box(data, trainer, tmp_path):
+    clip = data().clips[0]
+    clip.labels.write_text(clip.labels.read_text().splitlines()[0])
+    module = VideoModule()
+    trainer(logger=False).predict(module, VideoData(clip.frames, cache=tmp_path / "new"))
+    (first, *later), (box,) = Frames(clip.frames), read_boxes(clip.labels)
+    (tracker := Tracker(checkpoint=module)).init(first, box)
+    expected = torch.tensor([box.tolist(), *[tracker.update(each).box for each in later]]).float()
+    close(module.predictions_by_file["boxes"], {str(clip.frames): expected}, 1e-3)
+    assert len(expected) > 2 and not (tmp_path / "new" / "puppets").exists()

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from torchdnf import __version__, _load_public_names
+from torchdnf.cli import refusals
 
 # Each command's module, which is imported only when the command is run, and its summary.
 _COMMANDS = {
@@ -35,8 +36,14 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         importlib.import_module(f"{__name__}.{_COMMANDS[command][0]}").main(arguments)
-    except (ValueError, OSError, ImportError, KeyboardInterrupt) as error:
-        if _COMMANDS[command][0] == "fit":  # these run the user's own code, so keep the traceback
+    except (Exception, KeyboardInterrupt) as error:
+        if (
+            _COMMANDS[command][0] == "fit"
+        ):  # these run the user's code, whose faults need a traceback
+            if (cause := refusals.cause_of(error)) is None:
+                raise
+            parser.exit(1, f"torchdnf {command}: {cause}\n")
+        if not isinstance(error, ValueError | OSError | ImportError | KeyboardInterrupt):
             raise
         is_stop = isinstance(error, KeyboardInterrupt)
         lines = ["stopped" if is_stop else str(error), *getattr(error, "__notes__", ())]

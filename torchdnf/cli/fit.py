@@ -1,32 +1,59 @@
 """``torchdnf fit``, ``validate``, ``test`` and ``predict``."""
 
+import re
+import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
-from lightning import Trainer
 from lightning.pytorch.cli import LightningCLI
 
 from torchdnf import storage
+from torchdnf.training.checkpoints import Resumable
 from torchdnf.training.log_filters import quiet_lightning
 
 
-def main(arguments: list[str]) -> None:
-    with quiet_lightning():
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
-        cli = LightningCLI(
+class _Commands(LightningCLI):
+    """A checkpoint's settings hold, but for those that the command line gives."""
+
+    def __init__(self, arguments: list[str]) -> None:
+        flags = (re.match(r"--model\.(?:init_args\.)?(\w+)", each) for each in arguments)
+        self._overridden = {flag[1] for flag in flags if flag}
+        super().__init__(
             args=arguments,
             parser_kwargs={"prog": "torchdnf"},
             trainer_defaults={"accelerator": "auto", "devices": 1, "log_every_n_steps": 10},
             auto_configure_optimizers=False,
         )
-    if arguments[0] == "predict":
-        _write_predictions(cli.trainer)
+
+    def before_validate(self) -> None:
+        path = self.config[self.subcommand].get("ckpt_path")
+        model: Any = self.model
+        if not path:
+            warnings.warn(
+                f"there is no --ckpt_path, so this {type(model).__name__} runs untrained",
+                stacklevel=1,
+            )
+        elif isinstance(model, Resumable) and str(path) not in ("best", "last", "hpc"):
+            self.model = model.as_saved_in(path, self._overridden)
+
+    before_test = before_predict = before_validate
+
+    def after_predict(self) -> None:
+        """Lightning's command would throw the predictions away."""
+        trainer = self.trainer
+        wanted = Path(trainer.default_root_dir) / "predictions-1"
+        folder = trainer.strategy.broadcast(trainer.is_global_zero and storage.new_folder(wanted))
+        path = Path(str(folder)) / f"rank-{trainer.global_rank}.pt"
+        by_file = getattr(self.model, "predictions_by_file", {})
+        storage.write({"batches": trainer.predict_loop.predictions, **by_file}, path)
+        print(f"The predictions are in {path}.")
 
 
-def _write_predictions(trainer: Trainer) -> None:
-    """Lightning's command would throw them away."""
-    wanted = Path(trainer.default_root_dir) / "predictions-1"
-    folder = trainer.strategy.broadcast(trainer.is_global_zero and storage.new_folder(wanted))
-    path = Path(str(folder)) / f"rank-{trainer.global_rank}.pt"
-    storage.write({"batches": trainer.predict_loop.predictions}, path)
-    print(f"The predictions are in {path}.")
+def main(arguments: list[str]) -> None:
+    # A config may name the user's own classes. They come last, so that they hide no library.
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)
+    with quiet_lightning():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")
+        _Commands(arguments)

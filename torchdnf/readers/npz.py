@@ -1,5 +1,6 @@
 """Named arrays from ``.npz`` files."""
 
+import warnings
 import zipfile
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -60,6 +61,24 @@ def in_cells(
     for size in sizes:
         checks.positive("cell_size", size)
     return (positions - origins) / sizes
+
+
+def warn_of_placeholders(file: Path, positions: NDArray[Any]) -> None:
+    """Many tools write (0, 0) or (-1, -1) for a label that is missing."""
+    if positions.shape[-1] < 2:  # on a line, 0 is too ordinary a place
+        return
+    known = positions[~np.isnan(positions).any(-1)]
+    places, counts = np.unique(known, axis=0, return_counts=True)
+    is_code = (places == places[:, :1]).all(1) & (places[:, 0] <= 0) & (places[:, 0] % 1 == 0)
+    usual = np.median(counts[~is_code]) if not is_code.all() else 1
+    for place, count in zip(places[is_code], counts[is_code], strict=True):
+        if count >= 3 * usual:
+            warnings.warn(
+                f"{count} of the {len(known)} labels in {file} are exactly "
+                f"({', '.join(f'{value:g}' for value in place)}), and would be trained on. If that "
+                f"stands for a part that is hidden, write NaN",
+                stacklevel=3,
+            )
 
 
 def _is_archive(path: Path) -> bool:

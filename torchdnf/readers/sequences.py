@@ -1,7 +1,7 @@
 """Sequences of inputs and positions, from ``.npz`` files."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,27 +12,52 @@ from torchdnf.readers import npz
 Frames = dict[str, NDArray[Any]]
 
 
-def read_sequences(paths: npz.Paths, names: dict[str, str], channels: int | None) -> list[Frames]:
-    """From files and the files in folders.
+class Recording(NamedTuple):
+    """A file's sequences, and whether it has an axis for them, and an array of positions."""
+
+    sequences: list[Frames]
+    is_stacked: bool
+    has_positions: bool
+
+
+def read_sequences(
+    paths: npz.Paths, names: dict[str, str], channels: int | None, stacked: bool
+) -> dict[Path, Recording]:
+    """From files and the files in folders. A file with no positions gets NaN for them.
 
     Args:
         names: of the ``"inputs"`` and the ``"positions"``, and perhaps of a ``"velocity"`` and of
             ``"times"``.
         channels: the positions are ``(T, channels, ndim)``, and not ``(T, ndim)``.
+        stacked: a file with only inputs has a first axis for sequences.
     """
-    found: list[Frames] = []
+    found, sizes = {}, dict[str, tuple[int, ...]]()
     for file in npz.archives(paths):
-        found += _sequences(file, names, channels)
-        own, first = ({names[k]: v.shape[1:] for k, v in found[at].items()} for at in (-1, 0))
-        if own != first:
-            raise ValueError(f"{file} has frames of {own}, but the first file has {first}")
+        stored = npz.named_arrays(file, list(names.values()), optional=[names["positions"]])
+        arrays = {role: stored[name] for role, name in names.items() if name in stored}
+        found[file] = _recording(file, arrays, names, channels, stacked)
+        own = {names[role]: found[file].sequences[0][role].shape[1:] for role in arrays}
+        if any(sizes.setdefault(name, size) != size for name, size in own.items()):
+            raise ValueError(f"{file} has frames of {own}, but the first file has {sizes}")
     return found
 
 
-def _sequences(file: Path, names: dict[str, str], channels: int | None) -> list[Frames]:
-    stored = npz.named_arrays(file, list(names.values()))
-    arrays = {role: stored[name] for role, name in names.items()}
-    x, where, each = arrays["inputs"], arrays["positions"], (channels,) if channels else ()
+def _stand_in(arrays: Frames, channels: int | None, stacked: bool) -> NDArray[Any]:
+    """Unknown positions, in the shape that the other arrays call for."""
+    lead = arrays["inputs"].shape[: 1 + stacked]
+    if "times" in arrays:
+        lead = arrays["times"].shape[: 2 if arrays["times"].shape[1:] > (1,) else 1]
+    velocity = arrays.get("velocity")
+    ndim = 1 if velocity is None or velocity.shape == lead else velocity.shape[-1]
+    return np.full((*lead, *([channels] if channels else []), ndim), np.nan)
+
+
+def _recording(
+    file: Path, arrays: Frames, names: dict[str, str], channels: int | None, stacked: bool
+) -> Recording:
+    has_positions = "positions" in arrays
+    x, each = arrays["inputs"], (channels,) if channels else ()
+    where = arrays["positions"] if has_positions else _stand_in(arrays, channels, stacked)
     has_axes = where.shape[-1 - len(each) : -1] == each and where.ndim > 1 + len(each)
     if not has_axes or (where.shape[-1] > 3 and where.shape == x.shape[: where.ndim]):
         where = where[..., None]  # a field with one axis
@@ -47,7 +72,7 @@ def _sequences(file: Path, names: dict[str, str], channels: int | None) -> list[
         )
     if x.size == 0:
         raise ValueError(f"{file} holds no frames")
-    arrays |= {"inputs": x[..., None] if x.shape == lead else x, "positions": where}
+    arrays = arrays | {"inputs": x[..., None] if x.shape == lead else x, "positions": where}
     forms = {"velocity": [where.shape, (*lead, where.shape[-1])], "times": [lead]}
     for role, array in arrays.items():
         if role in forms:
@@ -59,9 +84,11 @@ def _sequences(file: Path, names: dict[str, str], channels: int | None) -> list[
     if "times" in arrays and (back := arrays["times"][..., 1:] < arrays["times"][..., :-1]).any():
         index = tuple(np.argwhere(back)[0].tolist())
         raise ValueError(f"{names['times']} in {file} must not run backwards, as after {index}")
+    npz.warn_of_placeholders(file, where)
     if len(lead) == 1:
-        return [arrays]
-    return [{role: array[row] for role, array in arrays.items()} for row in range(lead[0])]
+        return Recording([arrays], False, has_positions)
+    sequences = [{role: array[row] for role, array in arrays.items()} for row in range(lead[0])]
+    return Recording(sequences, True, has_positions)
 
 
 def _in_form(array: NDArray[Any], forms: list[tuple[int, ...]], what: str) -> NDArray[Any]:

@@ -1,7 +1,7 @@
 """Loaders whose batches follow from a seed and the epoch, so that a resumed run sees the same."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import lightning as L
 import torch
@@ -10,6 +10,9 @@ from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler
 
 from torchdnf.core import checks
 
+File = TypeVar("File")
+
+FRAMES_AHEAD = 50  # of the next batch of a prediction, which a two-way filter gets to see
 _TARGETS = ("label", "labels", "target", "targets", "y", "position", "positions")
 
 
@@ -18,6 +21,14 @@ def seeded(*numbers: int) -> torch.Generator:
     for number in numbers:
         seed = (seed * 1_000_003 + number + 1) % 2**63
     return torch.Generator().manual_seed(seed)
+
+
+def joined_by_file(files: Sequence[str], frames: Sequence[Tensor]) -> dict[str, Tensor]:
+    """From the file and the frames of each batch. A prediction may have stopped early."""
+    found: dict[str, list[Tensor]] = {}
+    for file, some in zip(files, frames, strict=False):
+        found.setdefault(file, []).append(some)
+    return {file: torch.cat(each) for file, each in found.items()}
 
 
 def parts(batch: Any) -> list[Any]:
@@ -76,6 +87,7 @@ class _Loader(DataLoader):
     """Lightning keeps a loader's state in its checkpoints."""
 
     sampler: _Batches
+    dataset: "_Fetched"
 
     def state_dict(self) -> dict[str, int]:
         """From the trainer's count, since workers read ahead."""
@@ -92,7 +104,21 @@ class _Loader(DataLoader):
         self.sampler.resumed = (state["epoch"], state["done"]) if state else None
 
 
+class Course(NamedTuple):
+    """How the batches of a prediction follow from the user's files.
+
+    Attributes:
+        by_file: from the result of each batch to that of each file.
+        continues: for each batch of sequences, whether its frames follow those of the one before.
+    """
+
+    by_file: Callable[[list[Tensor]], dict[str, Tensor]]
+    continues: Sequence[bool] = ()
+
+
 class _Fetched(torch.utils.data.Dataset):
+    course: Course | None = None
+
     def __init__(self, fetch: Callable[[int, Tensor], Any]) -> None:
         self.fetch = fetch
 
@@ -123,10 +149,23 @@ class SeededData(L.LightningDataModule):
         """The held-out data, each row once however many processes there are."""
         return self._every_row(self.val_dataloader())
 
-    def _every_row(self, loader: Any) -> Any:
+    def _every_row(self, loader: Any, course: Course | None = None) -> Any:
         if isinstance(loader, _Loader):
             loader.sampler.even = False
+            loader.dataset.course = course
         return loader
+
+    def _own_share(self, files: list[File]) -> list[File]:
+        """Each process predicts whole files, so that it can carry a state through them."""
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+        trainer = self.trainer
+        return files if trainer is None else files[trainer.global_rank :: trainer.world_size]
+
+    def _in_order(self, fetch: Callable[[int, Tensor], Any], course: Course) -> Any:
+        """A loader of this process's own batches, which ``fetch`` is asked for by number."""
+        loader = self._loader(fetch, len(course.continues), batch_size=1)
+        loader.sampler.rank, loader.sampler.ranks = 0, 1
+        return self._every_row(loader, course)
 
     def _loader(
         self,
@@ -135,7 +174,7 @@ class SeededData(L.LightningDataModule):
         shuffle: bool = False,
         workers: int | None = None,
         batch_size: int | None = None,
-    ) -> DataLoader:
+    ) -> _Loader:
         return _Loader(
             _Fetched(fetch),
             batch_size=None,

@@ -3,18 +3,31 @@
 import contextlib
 import inspect
 import io
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import fsspec
-import lightning as L
 import torch
 import torch.distributed as dist
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import nn
 
 from torchdnf import storage
+from torchdnf.core.modules import internal
 from torchdnf.training import hyperparameters, rng
+from torchdnf.training.predictions import Predicting
+
+# Arguments that change only how a module trains, and not what it computes.
+_OF_TRAINING = {
+    "learning_rate",
+    "weight_decay",
+    "target_sigma",
+    "online",
+    "initialization",
+    "warm_up",
+}
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -33,7 +46,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         return _read(path, options)
 
 
-class Resumable(L.LightningModule):
+class Resumable(Predicting):
     """Adds the format version, its own arguments and each process's random state to a checkpoint.
 
     It also logs its settings, and its score as ``hp_metric``.
@@ -53,6 +66,27 @@ class Resumable(L.LightningModule):
             if cls._has_our_arguments():
                 given = cls._saved_arguments(_read(checkpoint_path, given), given) | given
             return super().load_from_checkpoint(checkpoint_path, *args, **given)
+
+    @internal
+    def as_saved_in(self, path: Any, overridden: Collection[str]) -> Self:
+        """A module with a checkpoint's arguments, but for these and those that it lacks."""
+        with storage.allowing_numpy():
+            saved = _read(path, {}).get("arguments", {})
+        names = inspect.signature(type(self)).parameters
+        if not self._has_our_arguments() or not saved or not saved.keys() <= names.keys():
+            return self
+        arguments = {name: getattr(self, name) for name in names}
+        arguments |= {name: _rebuilt(saved[name]) for name in saved.keys() - overridden}
+        other = type(self)(**arguments)
+        if changes := _differences(
+            hyperparameters.choices_of(other), hyperparameters.choices_of(self)
+        ):
+            warnings.warn(
+                f"the checkpoint's settings hold: {changes}. To override one, give it on the "
+                f"command line, as --model.NAME",
+                stacklevel=2,
+            )
+        return other
 
     def setup(self, stage: str) -> None:
         strategy = self.trainer.strategy
@@ -87,6 +121,21 @@ class Resumable(L.LightningModule):
         states, trainer = checkpoint.get("streams", ()), self._trainer
         if trainer is not None and trainer.state.fn == "fit" and trainer.global_rank < len(states):
             rng.restore(states[trainer.global_rank], trainer.strategy.root_device)
+        if trainer is not None and trainer.state.fn != "fit":
+            self._warn_of_other_settings(checkpoint.get("arguments", {}))
+
+    def _warn_of_other_settings(self, saved: dict[str, Any]) -> None:
+        trained = nn.Module()
+        for name, value in saved.items():
+            setattr(trained, name, _rebuilt(value))
+        if changes := _differences(
+            hyperparameters.choices_of(self), hyperparameters.choices_of(trained)
+        ):
+            warnings.warn(
+                f"this {type(self).__name__} does not run as its checkpoint was trained: "
+                f"it has {changes}",
+                stacklevel=2,
+            )
 
     def _log_hp_metric(self) -> None:
         logged = self.trainer.callback_metrics
@@ -121,15 +170,23 @@ class Resumable(L.LightningModule):
                 f"this checkpoint holds only the weights of its {' and '.join(lacking)}, and no "
                 f"code: pass {', '.join(f'{name}=...' for name in lacking)} as it was built"
             )
-        return {
-            name: storage.rebuild(value, "the checkpoint") if isinstance(value, dict) else value
-            for name, value in saved.items()
-            if name not in given
-        }
+        return {name: _rebuilt(value) for name, value in saved.items() if name not in given}
 
     @classmethod
     def _warn_of_defaults(cls, given: dict[str, Any]) -> None:
         """For a checkpoint with no ``arguments``, of any that changes what the module computes."""
+
+
+def _rebuilt(argument: Any) -> Any:
+    return storage.rebuild(argument, "the checkpoint") if isinstance(argument, dict) else argument
+
+
+def _differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    names = [name for name in ours if name.rpartition(".")[2] not in _OF_TRAINING]
+    # A lazy layer takes another name once it knows its size.
+    names = [name for name in names if "Lazy" not in f"{ours[name]}{theirs.get(name)}"]
+    changed = [name for name in names if theirs.get(name, ours[name]) != ours[name]]
+    return ", ".join(f"{name}={ours[name]} (not {theirs[name]})" for name in changed[:8])
 
 
 def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:

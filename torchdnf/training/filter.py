@@ -15,10 +15,12 @@ from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.rollout import roll_out
+from torchdnf.loss import position_loss
 from torchdnf.plot import summaries
 from torchdnf.readout import credible_region, decode
 from torchdnf.training.batches import parts
 from torchdnf.training.descent import Following
+from torchdnf.training.predictions import run_filter
 
 _POWERS = [10 ** (step / 20) for step in range(-26, 7)]  # from 0.05 to 2
 _LEAST_RANGE = 0.2  # of the field, below which positions are suspected of being in other units
@@ -140,8 +142,13 @@ class FilterModule(Following):
     def predict_step(
         self, batch: Sequence[Tensor] | Tensor, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Tensor:
-        inputs, _, options = _unpacked(batch)
-        return self(inputs, **options)
+        if not self._is_part_of_a_sequence(batch_idx, dataloader_idx):
+            inputs, _, options = _unpacked(batch)
+            return self(inputs, **options)
+        log_p = self._filtered_in_sequence(
+            self.filter, self._evidence, batch, batch_idx, dataloader_idx
+        )
+        return self._position(self._readout(log_p)).squeeze(2)
 
     def on_train_epoch_end(self) -> None:
         if self._range is None:
@@ -187,10 +194,11 @@ class FilterModule(Following):
     def _filtered(self, inputs: Tensor, **options: Tensor | None) -> Tensor:
         """``(B, T, C, *space)``."""
         given = {key: t for key, t in options.items() if t is not None}
-        if self.filter.batch_first:
-            return self.filter(self._logits(inputs), **given)[0]
-        given = {key: t.transpose(0, 1) for key, t in given.items()}
-        return self.filter(self._logits(inputs).transpose(0, 1), **given)[0].transpose(0, 1)
+        return run_filter(self.filter, self._logits(inputs), None, given)[0]
+
+    def _evidence(self, batch: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        inputs, _, options = _unpacked(batch)
+        return self._logits(inputs), options
 
     def _logits(self, inputs: Tensor) -> Tensor:
         """``(B, T, C, sublayers or 1, *space)``."""
@@ -240,22 +248,17 @@ class FilterModule(Following):
     def _score(self, labelled: _Labelled) -> tuple[Tensor, Tensor, Tensor]:
         """The mean loss and the mean error of the positions that are known, and how many."""
         log_p, places, known = labelled
+        boundary = self.filter.cell.boundary
         near = self._readout(log_p)
-        decoded = self._position(near.detach())
-        squares = torch.zeros_like(known, dtype=log_p.dtype)
-        for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, places.shape[3])):
-            size, place = log_p.shape[3 + axis], places[..., axis, None]
-            if not ring:
-                self._require_inside(place, axis, size)
-            cells = torch.arange(size, device=place.device).expand(*known.shape, -1)
-            apart = torch.cat([cells, decoded[..., axis, None]], 3) - place
-            apart = (wrap(apart, size) if ring else apart).square()
-            weights = (apart[..., :-1] / (-2 * self.target_sigma**2)).softmax(3)
-            near = (near * weights[(..., *[None] * (near.ndim - 4))]).sum(3)
-            squares = squares + apart[..., -1]
+        positions = places.masked_fill(~known[..., None], math.nan)
+        loss = position_loss(near, positions, self.target_sigma, boundary)
+        offsets = list((self._position(near.detach()) - places).unbind(3))
+        for axis, ring in enumerate(circular_axes(boundary, len(offsets))):
+            if ring:
+                offsets[axis] = wrap(offsets[axis], log_p.shape[3 + axis])
+        errors = torch.stack(offsets, 3).norm(dim=3)
         count = known.sum()
-        loss, error = ((t * known).sum() / count.clamp(min=1) for t in (-near, squares.sqrt()))
-        return loss, error, count
+        return loss, (errors * known).sum() / count.clamp(min=1), count
 
     def _widen_range(self, labelled: _Labelled) -> None:
         places, unknown = labelled.places.flatten(0, 2), ~labelled.known.reshape(-1, 1)
@@ -288,7 +291,7 @@ def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
     """The inputs, the positions, and the filter's further arguments."""
     options = {}
     if isinstance(batch, Mapping):
-        options = {key: batch[key] for key in ("velocity", "dt") if key in batch}
+        options = {key: batch[key] for key in ("velocity", "dt", "mask") if key in batch}
         batch = {key: value for key, value in batch.items() if key not in options}
     inputs, *rest = parts(batch)
     if rest and isinstance(rest[-1], Mapping):

@@ -1,6 +1,7 @@
 """The user's own heat maps and labels, for ``KeypointModule``."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.readers import keypoints, npz
-from torchdnf.training.batches import SeededData, seeded
+from torchdnf.training.batches import Course, SeededData, joined_by_file, seeded
 
 _LEAST_CONFIDENCE = 1e-4
 _WHOLE_WINDOW = 100  # the frames that are validated or predicted at a time
@@ -23,6 +24,8 @@ class _Recording(NamedTuple):
     cells: keypoints.Array
     is_log: bool
     training_frames: int
+    file: str = ""
+    has_animals: bool = True
 
 
 class KeypointData(SeededData):
@@ -76,6 +79,7 @@ class KeypointData(SeededData):
             maps, labels = keypoints.as_tracks(file, arrays[heat_maps], arrays.get(positions))
             if self._recordings and maps.shape[2:] != (first := self._recordings[0].maps.shape[2:]):
                 raise ValueError(f"{file} has frames of {maps.shape[2:]}, the first file {first}")
+            npz.warn_of_placeholders(file, labels)
             is_log = keypoints.holds_logarithms(file, maps, scale, log)
             cells = npz.in_cells(labels, cell_size, origin)
             cells = cells[..., ::-1] if xy else cells
@@ -83,7 +87,11 @@ class KeypointData(SeededData):
             labelled = np.flatnonzero(_has_label(cells).any(1))
             held = len(self._split(len(labelled), validation)[1])
             training_frames = labelled[-held] if held else len(maps)
-            self._recordings.append(_Recording(maps, cells, is_log, training_frames))
+            self._recordings.append(
+                _Recording(
+                    maps, cells, is_log, training_frames, str(file), arrays[heat_maps].ndim == 5
+                )
+            )
             kind = "logarithms" if is_log else "confidences"
             rank_zero_info(f"{file}: {len(maps)} frames of {kind}, {len(labelled)} with labels")
         self._labelled = [
@@ -101,21 +109,25 @@ class KeypointData(SeededData):
         return self._loader(self._training_batch, self.windows)
 
     def val_dataloader(self) -> Any:
-        held = len(self._whole_windows(held_out=True))
-        return self._loader(self._validation_batch, held, batch_size=1) if held else []
-
-    def predict_dataloader(self) -> Any:
-        """All frames, with labels or without."""
-        count = len(self._whole_windows(held_out=False))
-        return self._every_row(self._loader(self._prediction_batch, count, batch_size=1))
-
-    def _whole_windows(self, held_out: bool) -> list[tuple[_Recording, slice]]:
         windows = [
             (each, slice(start, start + _WHOLE_WINDOW))
             for each in self._recordings
-            for start in range(each.training_frames * held_out, len(each.maps), _WHOLE_WINDOW)
+            for start in range(each.training_frames, len(each.maps), _WHOLE_WINDOW)
+            if _has_label(each.cells[start : start + _WHOLE_WINDOW]).any()
         ]
-        return [(r, at) for r, at in windows if not held_out or _has_label(r.cells[at]).any()]
+        fetch = partial(self._whole_batch, windows)
+        return self._loader(fetch, len(windows), batch_size=1) if windows else []
+
+    def predict_dataloader(self) -> Any:
+        """All frames, with labels or without."""
+        windows = [
+            (each, slice(start, start + _WHOLE_WINDOW))
+            for each in self._own_share(self._recordings)
+            for start in range(0, len(each.maps), _WHOLE_WINDOW)
+        ]
+        continues = [frames.start > 0 for _, frames in windows]
+        course = Course(partial(_by_file, [recording for recording, _ in windows]), continues)
+        return self._in_order(partial(self._whole_batch, windows), course)
 
     def _training_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
         windows = []
@@ -128,11 +140,10 @@ class KeypointData(SeededData):
             windows.append(self._window(recording, frames, animals))
         return [torch.cat(part) for part in zip(*windows, strict=True)]
 
-    def _validation_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
-        return self._window(*self._whole_windows(held_out=True)[rows[0]], slice(None))
-
-    def _prediction_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
-        return self._window(*self._whole_windows(held_out=False)[rows[0]], slice(None))
+    def _whole_batch(
+        self, windows: list[tuple[_Recording, slice]], epoch: int, rows: Tensor
+    ) -> list[Tensor]:
+        return self._window(*windows[rows[0]], slice(None))
 
     def _window(self, recording: _Recording, frames: slice, animals: slice) -> list[Tensor]:
         maps, cells = (
@@ -141,6 +152,15 @@ class KeypointData(SeededData):
         )
         maps = self.scale * maps
         return [maps if recording.is_log else maps.clamp(min=_LEAST_CONFIDENCE).log(), cells]
+
+
+def _by_file(recordings: list[_Recording], results: list[Tensor]) -> dict[str, Tensor]:
+    """With the axes of the file: frames first, and then animals if it has them."""
+    frames = [
+        result.transpose(0, 1) if recording.has_animals else result[0]
+        for recording, result in zip(recordings, results, strict=False)
+    ]
+    return joined_by_file([recording.file for recording in recordings], frames)
 
 
 def _has_label(cells: keypoints.Array) -> keypoints.Array:

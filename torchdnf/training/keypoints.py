@@ -4,18 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdnf import stimuli
 from torchdnf.core import checks, guards
 from torchdnf.core.cross_channel import CrossChannel
 from torchdnf.core.rates import SpatialSoftmax
-from torchdnf.engine.protocol import Clip, Request
 from torchdnf.fields.amari import FieldCell
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.groups import parameter_groups
-from torchdnf.layers.rollout import roll_out
+from torchdnf.layers.settle import Settle
+from torchdnf.loss import position_loss, require_inside
 from torchdnf.plot import summaries
 from torchdnf.readout import decode
 from torchdnf.training.batches import parts
@@ -44,11 +42,16 @@ class KeypointModule(Following):
         learning_rate: AdamW's first rate. It falls to 0 along a cosine over the run.
         weight_decay: of the kernel. More keeps the result nearer to the detector's.
         target_sigma: the width of the blob in the loss, in cells.
+        radial: the kernel sees only distances, so the body may turn. With a fixed camera, ``False``
+            lets it learn in which direction each part lies from each other.
 
-    Calling it maps log heat maps to positions.
+    Calling it maps log heat maps to positions. Beside those, ``predictions_by_file`` has a
+    ``"confidence"``: the share of the belief that lies within two cells of the position.
     """
 
     _TRAINED = "cell"
+    _OPTIONAL = ("radial",)
+    radial = True
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class KeypointModule(Following):
         learning_rate: float = 0.05,
         weight_decay: float = 0.3,
         target_sigma: float = 0.7,
+        radial: bool = True,
     ) -> None:
         super().__init__()
         self.keypoints = checks.whole("keypoints", keypoints)
@@ -66,7 +70,8 @@ class KeypointModule(Following):
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.weight_decay = checks.positive("weight_decay", weight_decay, or_zero=True)
         self.target_sigma = checks.positive("target_sigma", target_sigma)
-        kernel = CrossChannel(keypoints, radius, radial=True)
+        self.radial = bool(radial)
+        kernel = CrossChannel(keypoints, radius, radial=self.radial)
         self.cell = FieldCell(kernel, rate=SpatialSoftmax(), resting=0.0, dt=0.5, boundary="zeros")
         self.cell.resting.requires_grad_(False)  # a softmax takes no notice of it
         self.log_gain = nn.Parameter(torch.zeros(keypoints, 1, 1))
@@ -79,6 +84,13 @@ class KeypointModule(Following):
 
     def beliefs(self, heat_maps: Tensor) -> list[Tensor]:
         """The log probabilities of the detector, after the field, and after the filter if any."""
+        detected, settled = self._before_the_filter(heat_maps)
+        if not self.video:
+            return [detected, settled]
+        smoothed, _ = self.filter(self.log_filter_gain.exp() * settled.detach())
+        return [detected, settled, smoothed]
+
+    def _before_the_filter(self, heat_maps: Tensor) -> tuple[Tensor, Tensor]:
         if heat_maps.ndim != 5 or heat_maps.shape[2] != self.keypoints:
             hint = f"; set keypoints={heat_maps.shape[2]}" if heat_maps.ndim == 5 else ""
             raise ValueError(
@@ -88,29 +100,35 @@ class KeypointModule(Following):
         # A map that is -inf everywhere says nothing, as a flat one does.
         detected = _normalized(heat_maps.to(self.log_gain.dtype).clamp(min=-1e4)).clamp(min=_LOWEST)
         crops = (self.log_gain.exp() * detected).flatten(0, 1).split(_CROPS_AT_ONCE)
-        request = Request(self.steps, last=True, keep="u")
-        potentials = [
-            roll_out(self.cell, Clip(x, {}), None, request, None, "auto")[0] for x in crops
-        ]
-        settled = _normalized(torch.cat(potentials).view(detected.shape))
-        if not self.video:
-            return [detected, settled]
-        smoothed, _ = self.filter(self.log_filter_gain.exp() * settled.detach())
-        return [detected, settled, smoothed]
+        field = Settle(self.cell, self.steps, record="potential")
+        potentials = torch.cat([field(x) for x in crops])
+        return detected, _normalized(potentials.view(detected.shape))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
         unseen = not (self.trainer.enable_validation and any(self.trainer.num_val_batches))
         with self._checked_later():
-            beliefs, labels, known = self._labelled(batch, draw=unseen and batch_idx == 0)
-        blobs = stimuli.blob(labels, beliefs[0].shape[3:], self.target_sigma, boundary="zeros")
-        target = F.normalize(blobs.flatten(3), p=1, dim=3)
-        entropies = [-(target * log_p.flatten(3)).sum(3) for log_p in beliefs[1:]]
-        loss = _mean(torch.stack(entropies).sum(0), known)
+            beliefs, _, _ = self._labelled(batch, draw=unseen and batch_idx == 0)
+            losses = [
+                position_loss(log_p, parts(batch)[1], self.target_sigma, "zeros")
+                for log_p in beliefs[1:]
+            ]
+        loss = torch.stack(losses).sum()
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
-        return self(parts(batch)[0])
+        if self.video and self._is_part_of_a_sequence(batch_idx, dataloader_idx):
+            log_p = self._filtered_in_sequence(
+                self.filter, self._evidence, batch, batch_idx, dataloader_idx
+            )
+        else:
+            log_p = self.beliefs(parts(batch)[0])[-1]
+        positions = _positions(log_p)
+        self._keep_prediction("confidence", _confidence(log_p, positions), dataloader_idx)
+        return positions
+
+    def _evidence(self, batch: Any) -> tuple[Tensor, dict[str, Tensor]]:
+        return self.log_filter_gain.exp() * self._before_the_filter(parts(batch)[0])[1], {}
 
     def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
         with guards.together():
@@ -130,8 +148,7 @@ class KeypointModule(Following):
             raise ValueError(f"the positions must be {expected}, got {tuple(labels.shape)}")
         known = ~labels.isnan().any(3)
         places = labels.to(beliefs[0].dtype).masked_fill(~known[..., None], 0)
-        for axis, size in enumerate(heat_maps.shape[3:]):
-            self._require_inside(places[..., axis], axis, size)
+        require_inside(places, heat_maps.shape[3:], (False, False))
         if draw:
             misses = (_positions(beliefs[0]) - places).norm(dim=3) * known + known
             worst = int(misses.sum(2).argmax())
@@ -155,6 +172,15 @@ def _normalized(logits: Tensor) -> Tensor:
 
 def _positions(log_p: Tensor) -> Tensor:
     return decode(log_p.exp(), 2, "zeros", radius=2)
+
+
+def _confidence(log_p: Tensor, positions: Tensor) -> Tensor:
+    belief = log_p.exp()
+    for axis in (1, 0):
+        cells = torch.arange(belief.shape[-1], device=belief.device)
+        is_near = (cells - positions[..., axis, None]).abs() < 2.5
+        belief = (belief * (is_near[..., None, :] if axis else is_near)).sum(-1)
+    return belief.clamp(max=1)
 
 
 def _mean(values: Tensor, known: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ class MapModule(Organizing):
     _classes = _labeled = 0
     _counted: tuple[int, int] | None = None
     _TRAINED, _OPTIONAL = "som", ("warm_up",)
+    _RESULT = "winners"
     _SCORES = ("val/quantization_error", "train/quantization_error")
     warm_up, _is_warm = 0, False
 

@@ -12,7 +12,7 @@ from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian
 from torchdnf.readers.arrays import open_npy
 from torchdnf.stimuli import annulus
-from torchdnf.training.batches import SeededData, seeded
+from torchdnf.training.batches import Course, SeededData, seeded
 
 Source = str | os.PathLike | np.ndarray | Tensor
 
@@ -53,7 +53,12 @@ class ArrayData(SeededData):
 
     def predict_dataloader(self) -> Any:
         """All samples, in order."""
-        return self._every_row(self._loader(self._fetch, len(self._train) + len(self._held)))
+        loader = self._loader(self._fetch, len(self._train) + len(self._held))
+        is_file = isinstance(self._sources[0], str | os.PathLike)
+        return self._every_row(loader, Course(self._by_file) if is_file else None)
+
+    def _by_file(self, results: list[Tensor]) -> dict[str, Tensor]:
+        return {str(self._sources[0]): torch.cat(results)}
 
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         # A file is mapped anew for each batch, so that the pages already read do not pile up.

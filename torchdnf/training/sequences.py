@@ -1,6 +1,7 @@
 """The user's own sequences, for a filter."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchdnf.core import checks
 from torchdnf.readers.npz import in_cells
-from torchdnf.readers.sequences import Frames, read_sequences
-from torchdnf.training.batches import SeededData, seeded
+from torchdnf.readers.sequences import Frames, Recording, read_sequences
+from torchdnf.training.batches import FRAMES_AHEAD, Course, SeededData, joined_by_file, seeded
 
 
 class SequenceData(SeededData):
@@ -22,6 +23,8 @@ class SequenceData(SeededData):
     axis for several sequences. A position that is unknown is NaN. A batch is inputs, positions in
     cells, and a mask that is false where a short sequence has been padded. With a velocity or with
     times it has a fourth part, a dictionary with the filter's ``velocity`` and ``dt``.
+
+    To predict, a file needs no positions. All frames come in order, one sequence at a time.
 
     Args:
         path: a file, a folder of them, or a list of either.
@@ -37,7 +40,11 @@ class SequenceData(SeededData):
             units, and describes the move into its frame.
         times: the name of a ``(T,)`` array, for frames that are not evenly spaced.
         time_step: the time that counts as one step of the filter, in the units of ``times``.
+        stacked: a file with neither positions nor times has a first axis for several sequences.
     """
+
+    _files: dict[Path, Recording] | None = None  # an earlier release kept none
+    _no_labels: str | None = None  # why it cannot train
 
     def __init__(
         self,
@@ -55,6 +62,7 @@ class SequenceData(SeededData):
         velocity: str | None = None,
         times: str | None = None,
         time_step: float = 1.0,
+        stacked: bool = False,
     ) -> None:
         super().__init__(batch_size, seed)
         self.length = checks.whole("length", length)
@@ -62,32 +70,69 @@ class SequenceData(SeededData):
         if checks.positive("time_step", time_step) != 1 and times is None:
             raise ValueError("time_step is in the units of times, so name that array too")
         names = {"inputs": inputs, "positions": positions, "velocity": velocity, "times": times}
-        sequences = read_sequences(
-            path, {k: v for k, v in names.items() if v is not None}, channels
-        )
+        named = {role: name for role, name in names.items() if name is not None}
+        self._files = read_sequences(path, named, channels, stacked)
+        sequences = []
+        for recording in self._files.values():
+            for given in recording.sequences:
+                if recording.has_positions:
+                    given["positions"] = in_cells(given["positions"], cell_size, origin)
+                    sequences.append(given)
+                _to_steps(given, time_step, cell_size)
         frames = sum(len(each["inputs"]) for each in sequences)
         left = frames - len(self._split(frames, validation)[1])
         self._training: list[Frames] = []  # a sequence once for each window that it gives
         self._validation: list[Frames] = []
-        for given in sequences:
-            own, count = (
-                _in_steps_and_cells(given, time_step, cell_size, origin),
-                len(given["inputs"]),
-            )
+        for own in sequences:
+            count = len(own["inputs"])
             cut = min(max(left, 0), count)
             self._training += [_window(own, 0, cut)] * -(-cut // length)
             starts = range(cut, count, 5 * length)
             self._validation += [_window(own, start, 5 * length) for start in starts]
             left -= count
-        if all(np.isnan(each["positions"]).any(-1).all() for each in self._training):
-            raise ValueError(f"{positions} holds no known position to train on")
+        if unlabeled := [file for file, each in self._files.items() if not each.has_positions]:
+            self._no_labels = (
+                f"{unlabeled[0]} has no array {positions!r}, so it can only be predicted"
+            )
+        elif all(np.isnan(each["positions"]).any(-1).all() for each in self._training):
+            self._no_labels = f"{positions} holds no known position to train on"
 
     def train_dataloader(self) -> Any:
+        self._require_labels()
         return self._loader(self._training_batch, len(self._training), shuffle=True)
 
     def val_dataloader(self) -> Any:
+        self._require_labels()
         held = len(self._validation)
         return self._loader(self._validation_batch, held) if held else []
+
+    def predict_dataloader(self) -> Any:
+        """All frames, with labels or without."""
+        if self._files is None:
+            return super().predict_dataloader()
+        size = max(5 * self.length, FRAMES_AHEAD)
+        windows, files, continues = [], [], []
+        for file in self._own_share(list(self._files)):
+            for sequence in self._files[file].sequences:
+                for start in range(0, len(sequence["inputs"]), size):
+                    windows.append(_window(sequence, start, size))
+                    files.append(str(file))
+                    continues.append(start > 0)
+        course = Course(partial(self._by_file, files), continues)
+        return self._in_order(partial(_batch_of, windows), course)
+
+    def _by_file(self, files: list[str], results: list[Tensor]) -> dict[str, Tensor]:
+        found = joined_by_file(files, [result[0] for result in results])
+        for file, recording in (self._files or {}).items():
+            length = len(recording.sequences[0]["inputs"])
+            frames = found.get(str(file))
+            if recording.is_stacked and frames is not None and len(frames) % length == 0:
+                found[str(file)] = frames.unflatten(0, (-1, length))
+        return found
+
+    def _require_labels(self) -> None:
+        if self._no_labels is not None:
+            raise ValueError(self._no_labels)
 
     def _training_batch(self, epoch: int, rows: Tensor) -> list[Any]:
         windows = []
@@ -98,7 +143,7 @@ class SequenceData(SeededData):
         return _padded(windows)
 
     def _validation_batch(self, epoch: int, rows: Tensor) -> list[Any]:
-        return _padded([self._validation[row] for row in rows.tolist()])
+        return _batch_of(self._validation, epoch, rows)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name in ("_training", "_validation"):  # an earlier release kept pairs
@@ -111,13 +156,17 @@ class SequenceData(SeededData):
         vars(self).update(state)
 
 
-def _in_steps_and_cells(given: Frames, time_step: float, cell_size: Any, origin: Any) -> Frames:
-    own = {"inputs": given["inputs"], "positions": in_cells(given["positions"], cell_size, origin)}
-    if "velocity" in given:
-        own["velocity"] = time_step * in_cells(given["velocity"], cell_size, 0.0)
-    if "times" in given:  # the first frame follows nothing, and counts as one step
-        own["dt"] = np.concatenate([[1.0], np.diff(given["times"]).astype(float) / time_step])
-    return own
+def _to_steps(frames: Frames, time_step: float, cell_size: Any) -> None:
+    """In place, the velocity and the times come to count cells and steps of the filter."""
+    if "velocity" in frames:
+        frames["velocity"] = time_step * in_cells(frames["velocity"], cell_size, 0.0)
+    if "times" in frames:  # the first frame follows nothing, and counts as one step
+        gaps = np.diff(frames.pop("times")).astype(float)
+        frames["dt"] = np.concatenate([[1.0], gaps / time_step])
+
+
+def _batch_of(windows: list[Frames], epoch: int, rows: Tensor) -> list[Any]:
+    return _padded([windows[row] for row in rows.tolist()])
 
 
 def _window(frames: Frames, start: int, length: int) -> Frames:

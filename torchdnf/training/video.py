@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdnf import stimuli
 from torchdnf.core import checks, guards, random
 from torchdnf.core.dtypes import promoted
 from torchdnf.layers.filter import FieldFilter
+from torchdnf.loss import position_loss
 from torchdnf.plot import summaries
 from torchdnf.training.batches import parts
 from torchdnf.training.descent import Following
+from torchdnf.training.video_data import VideoData
 from torchdnf.video.cues import SIDE
 from torchdnf.video.follower import Follower, changed, default_encoder, overlap
 
@@ -29,6 +30,9 @@ class VideoModule(Following):
     evidence is the target, and a small outline learns where each of its four edges is. Validation
     logs ``held``, the share of frames with the belief's peak in the true box, and ``overlap``,
     beside that of the guess which the outline starts from. It draws views with the belief.
+
+    After ``Trainer.predict``, ``predictions_by_file["boxes"]`` has each clip's ``(frames, 4)``
+    boxes in pixels, as ``Tracker`` finds them from the first label alone.
 
     Args:
         filter: 2-D, with ``boundary="zeros"``. By default it has five sublayers.
@@ -86,6 +90,13 @@ class VideoModule(Following):
         evidence, _, guess, carry, *_ = parts(batch)
         return self(evidence, guess, carry)[1]
 
+    def on_predict_end(self) -> None:
+        """The batches hold views that follow the labels, so each clip is also tracked for real."""
+        super().on_predict_end()
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, VideoData) and hasattr(self, "predictions_by_file"):
+            self.predictions_by_file["boxes"] = data.tracked_by(self)
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["backbone"] = getattr(
@@ -108,8 +119,8 @@ class VideoModule(Following):
             self._draw("belief", lambda: summaries.of_views(*shown))
         known = ((truth[..., :2] >= 0) & (truth[..., :2] <= SIDE - 1)).all(2)  # and so not NaN
         truth = torch.where(known[..., None], truth, guess)
-        goal = stimuli.blob(truth[..., :2], (SIDE, SIDE), 0.8, boundary="zeros")
-        surprise = -(goal * log_p).sum((2, 3)) / goal.sum((2, 3)).clamp(min=1e-6)
+        centers = truth[..., :2].masked_fill(~known[..., None], torch.nan)
+        surprise = position_loss(log_p, centers, 0.8, "zeros")
         best, overlaps = log_p.flatten(2).argmax(2), overlap(boxes, truth)
         peak = torch.stack([best // SIDE, best % SIDE], 2)
 
@@ -119,7 +130,7 @@ class VideoModule(Following):
         guessed = overlap(guess, truth)  # where the guess has strayed, there is no edge to find
         missed = 1 - mean(overlaps, torch.where(real, _REAL_WEIGHT, 1.0)[:, None] * (guessed > 0.3))
         return {
-            "loss": 0.1 * mean(surprise) + missed,
+            "loss": 0.1 * surprise + missed,
             "held": mean(((peak - truth[..., :2]).abs() <= truth[..., 2:] / 2).all(2)),
             "overlap": mean(overlaps),
             "guess_overlap": mean(guessed),

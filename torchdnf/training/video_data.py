@@ -1,21 +1,27 @@
 """The user's own labeled clips, for a video tracker."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchdnf.core import checks
+from torchdnf.core.modules import internal
 from torchdnf.training.batches import SeededData, seeded
 from torchdnf.video.cache import Cache, read_run
 from torchdnf.video.clips import find_clips
 from torchdnf.video.cues import SIDE
 from torchdnf.video.evidence import DEFAULT_BACKBONE
+from torchdnf.video.files import Frames, size_of
 from torchdnf.video.follower import transposed
 from torchdnf.video.recording import Sighting
+from torchdnf.video.tracker import Tracker
+from torchdnf.video.truth import read_labels
 
 _WINDOWS_PER_CLIP = 30  # in an epoch, however long it is
 
@@ -89,6 +95,34 @@ class VideoData(SeededData):
         held = len(self._validation)
         return self._loader(self._validation_batch, held) if held else []
 
+    def predict_dataloader(self) -> Any:
+        """The views of the held-out clips, or if there are none, the first of a clip."""
+        self._set_up()
+        self._validation = self._validation or [(self._files(progress=False)[0][1][0], 0)]
+        return super().predict_dataloader()
+
+    @internal
+    def tracked_by(self, module: nn.Module) -> dict[str, Tensor]:
+        """Each clip's box in every frame, which is NaN before its first label.
+
+        A clip with several targets is named by each of its files of labels.
+        """
+        tracker = Tracker(self.backbone, device=self._cache[2], checkpoint=module)
+        found = {}
+        for clip in self._own_share(self.clips):
+            frames = Frames(clip.frames)
+            labels, _ = read_labels(clip.labels, None, frames.count, size_of(frames))
+            start = int(np.isfinite(labels).all(1).argmax())
+            boxes = [[math.nan] * 4] * start + [labels[start].tolist()]
+            for number, frame in enumerate(frames):
+                if number == start:
+                    tracker.init(frame, boxes[start])
+                elif number > start:
+                    boxes.append(list(tracker.update(frame).box))
+            is_alone = sum(other.frames == clip.frames for other in self.clips) == 1
+            found[str(clip.frames if is_alone else clip.labels)] = torch.tensor(boxes).float()
+        return found
+
     def _set_up(self) -> None:
         if not self._training:
             self.setup("fit")
@@ -105,7 +139,11 @@ class VideoData(SeededData):
 
     def _files(self, progress: bool) -> list[tuple[str, list[Path]]]:
         """A puppet has no name."""
-        cache, work = Cache(*self._cache), [*self.clips, *range(self.puppets)]
+        is_predicting = self.trainer is not None and self.trainer.state.fn == "predict"
+        cache, work = (
+            Cache(*self._cache),
+            [*self.clips, *range(0 if is_predicting else self.puppets)],
+        )
         return [
             ("", cache.of_puppet(each))
             if isinstance(each, int)

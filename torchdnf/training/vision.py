@@ -1,5 +1,7 @@
 """torchvision's data sets."""
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -7,9 +9,41 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from torchdnf.core import checks
-from torchdnf.training.batches import SeededData
+from torchdnf.training.batches import Course, SeededData
 
 _NAMES = ("MNIST", "FashionMNIST", "CIFAR10", "ImageFolder")
+
+
+class _Files:
+    """Images by their paths and labels, as an ``ImageFolder`` gives them."""
+
+    def __init__(self, samples: list[tuple[str, int]], transform: Any) -> None:
+        self.samples = samples
+        self.transform = transform
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, row: int) -> tuple[Tensor, int]:
+        from torchvision.datasets.folder import default_loader
+
+        path, label = self.samples[row]
+        return self.transform(default_loader(path)), label
+
+    def fetch(self, epoch: int, rows: Tensor) -> Any:
+        return default_collate([self[row] for row in rows.tolist()])
+
+
+def _loose(root: str) -> list[tuple[str, int]]:
+    """The images that lie in no subfolder."""
+    from torchvision.datasets.folder import is_image_file
+
+    paths = sorted(Path(root).expanduser().iterdir())
+    return [(str(path), -1) for path in paths if is_image_file(path.name) and path.name[0] != "."]
+
+
+def _by_image(paths: list[str], results: list[Tensor]) -> dict[str, Tensor]:
+    return dict(zip(paths, torch.cat(results), strict=False))
 
 
 class VisionData(SeededData):
@@ -17,7 +51,8 @@ class VisionData(SeededData):
 
     Args:
         name: ``"MNIST"``, ``"FashionMNIST"``, ``"CIFAR10"``, or ``"ImageFolder"`` for a folder
-            with one subfolder of images per class.
+            with one subfolder of images per class. Images outside any subfolder get the label -1.
+            They are trained on only if there is no subfolder.
         root: where the data set is, or is downloaded to.
         size: scale and crop the images to this square. A folder's default is 32.
         gray: drop the colors.
@@ -65,6 +100,18 @@ class VisionData(SeededData):
             self._loader(self._fetch, self._held, workers=self.workers) if len(self._held) else []
         )
 
+    def predict_dataloader(self) -> Any:
+        """All images, in order."""
+        if self.name != "ImageFolder":
+            return self._every_row(
+                self._loader(self._fetch, len(self._images), workers=self.workers)
+            )
+        known = self._images.samples
+        images = _Files(list(dict.fromkeys([*known, *_loose(self.root)])), self._images.transform)
+        loader = self._loader(images.fetch, len(images), workers=self.workers)
+        own = self._own_share([path for path, _ in images.samples])
+        return self._every_row(loader, Course(partial(_by_image, own)))
+
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         return default_collate([self._images[row] for row in rows.tolist()])
 
@@ -76,6 +123,10 @@ class VisionData(SeededData):
         steps += [v2.Grayscale()] if self.gray else []
         steps += [v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.ToPureTensor()]
         if self.name == "ImageFolder":
+            if not any(path.is_dir() for path in Path(self.root).expanduser().iterdir()):
+                if not (loose := _loose(self.root)):
+                    raise FileNotFoundError("it holds no images")
+                return _Files(loose, v2.Compose(steps))
             return datasets.ImageFolder(self.root, v2.Compose(steps))
         kind = getattr(datasets, str(self.name))
         return kind(self.root, transform=v2.Compose(steps), download=download)

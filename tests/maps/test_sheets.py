@@ -15,7 +15,7 @@ from experiments.studies import binp_sheets, skin
 from tests.reference import F64, close, seeded
 from torchdnf import maps, presets
 from torchdnf.cli import main
-from torchdnf.maps import recipes, warm_up
+from torchdnf.maps import warm_up
 from torchdnf.sklearn import SelfOrganizingMap
 from torchdnf.training import ArrayData, MapModule, TouchData
 
@@ -120,7 +120,7 @@ def test_a_warm_up_that_cannot_be_is_refused(options, message):
 
 
 def test_the_estimators_binp_has_no_schedule(monkeypatch):
-    monkeypatch.setattr(recipes, "_annealed", None)
+    monkeypatch.setattr("torchdnf.maps.field.first_width", None)  # where a schedule starts
     som = SelfOrganizingMap((4, 5), "binp", updates=50).fit(SQUARE[:50]).map_
     assert som.cell.back_inhibition == 8
 

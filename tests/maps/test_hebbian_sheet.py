@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils import checkpoint
 
 import torchdnf as dnf
+from tests.checkpointing import each_checkpointing
 from tests.reference import F64, close, seeded
 from torchdnf.maps import sheet as sheet_module
 from torchdnf.maps import windows
@@ -183,18 +184,7 @@ def test_a_bad_batch_leaves_it_unchanged():
     assert sheet.samples_seen == 0
 
 
-POLICY = partial(checkpoint.create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"use_reentrant": True},
-        {"use_reentrant": False},
-        {"use_reentrant": False, "context_fn": POLICY},
-    ],
-    ids=["reentrant", "plain", "selective"],
-)
+@each_checkpointing
 def test_checkpointing_changes_neither_learning_nor_gradients(options):
     results = []
     for wrap in (lambda f, x: f(x), partial(checkpoint.checkpoint, **options)):

@@ -11,6 +11,7 @@ from torch import nn
 from torch.utils import checkpoint
 
 import torchdnf as dnf
+from tests.checkpointing import each_checkpointing
 from tests.maps.test_learning import KINDS, SPACES
 from tests.reference import F64, close, seeded
 
@@ -123,19 +124,8 @@ def test_filters_learn_from_the_patches_with_contrast():
     assert layer.som.prototypes.norm(dim=1).min() > 0.2
 
 
-POLICY = partial(checkpoint.create_selective_checkpoint_contexts, [torch.ops.aten.addmm.default])
-
-
 @each_layer
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"use_reentrant": True},
-        {"use_reentrant": False},
-        {"use_reentrant": False, "context_fn": POLICY},
-    ],
-    ids=["reentrant", "plain", "selective"],
-)
+@each_checkpointing
 def test_checkpointing_changes_neither_learning_nor_gradients(build, options):
     layer, results = build(dnf.FieldMap), []
     for wrap in (lambda f, x: f(x), partial(checkpoint.checkpoint, **options)):

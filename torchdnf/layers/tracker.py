@@ -100,11 +100,12 @@ class FieldTracker(Recurrent):
             if not isinstance(cell, Cell):  # which may have weights in half precision
                 x = x.to(self.log_gain.dtype)
             # A velocity field's own first state has a bump, which would compete with the target.
-            if hasattr(cell, "without_bump"):
+            if hasattr(cell, "without_bump") and (state is None or reset is not None):
+                flat = cell.without_bump()
                 if state is None:
-                    state = cell.without_bump().initial_state(x[0])
+                    state = flat.initial_state(x[0])
                 if reset is not None:
-                    cell = cell.without_bump()
+                    cell = flat
             potential, state = self._run(cell, clip._replace(x=x), state, generator)
         if cell is not self.cell:
             observers.notify(self.cell, x[-1], state)

@@ -68,14 +68,14 @@ def orientation_map(
 
 
 def as_map(
-    som: Map | HebbianSheet, image_shape: Sequence[int] | None, stride: int = 1
+    som: Map | HebbianSheet, image_shape: Sequence[int] | None
 ) -> tuple[Map, Sequence[int] | None]:
-    """A map as it is, and a sheet as a map of the receptive fields of each ``stride``-th unit."""
+    """A map as it is, and a sheet as a map of its receptive fields."""
     if not isinstance(som, HebbianSheet):
         return som, image_shape
     if image_shape is not None:
         raise ValueError(NO_IMAGE_SHAPE)
-    fields = som.signed_fields(stride).cpu()
+    fields = som.signed_fields().cpu()
     boundary = getattr(som.cell, "boundary", "zeros")
     other = DSOM(fields.shape[:2], fields[0, 0].numel(), boundary=boundary, device="meta")
     other.prototypes = fields.flatten(2)

@@ -63,20 +63,21 @@ class Inspection:
         self.names = {part: _plain(name) or "model" for name, part in parts}
 
     def items(self) -> Items:
-        for module, name in self.names.items():
-            for tag, item in self._of(module, Scales(self.scales, f"{name}/")):
-                yield f"{name}/{tag}", item
+        return self._of_each_part(self._of)
 
     def snapshots(self) -> Items:
         """Only what has been learned, which is quick to draw and needs no new input."""
-        for module, name in self.names.items():
-            for tag, item in self._learned_by(module, Scales(self.scales, f"{name}/")):
-                yield f"{name}/{tag}", item
+        return self._of_each_part(self._learned_by)
 
     def embeddings(self) -> Items:
         for som, parts in self.seen.samples.items():
             shape = self._image_shape(som)
             yield self.names[som], summaries.of_embedding(som, torch.cat(parts), shape)
+
+    def _of_each_part(self, draw: Callable[[nn.Module, Scales], Items]) -> Items:
+        for module, name in self.names.items():
+            for tag, item in draw(module, Scales(self.scales, f"{name}/")):
+                yield f"{name}/{tag}", item
 
     def _learned_by(self, module: nn.Module, scales: Scales) -> Items:
         seen = self.seen

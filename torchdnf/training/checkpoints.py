@@ -78,9 +78,7 @@ class Resumable(Predicting):
         arguments = {name: getattr(self, name) for name in names}
         arguments |= {name: _rebuilt(saved[name]) for name in saved.keys() - overridden}
         other = type(self)(**arguments)
-        if changes := _differences(
-            hyperparameters.choices_of(other), hyperparameters.choices_of(self)
-        ):
+        if changes := _differences(other, self):
             warnings.warn(
                 f"the checkpoint's settings hold: {changes}. To override one, give it on the "
                 f"command line, as --model.NAME",
@@ -128,9 +126,7 @@ class Resumable(Predicting):
         trained = nn.Module()
         for name, value in saved.items():
             setattr(trained, name, _rebuilt(value))
-        if changes := _differences(
-            hyperparameters.choices_of(self), hyperparameters.choices_of(trained)
-        ):
+        if changes := _differences(self, trained):
             warnings.warn(
                 f"this {type(self).__name__} does not run as its checkpoint was trained: "
                 f"it has {changes}",
@@ -181,7 +177,10 @@ def _rebuilt(argument: Any) -> Any:
     return storage.rebuild(argument, "the checkpoint") if isinstance(argument, dict) else argument
 
 
-def _differences(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+def _differences(model: nn.Module, other: nn.Module) -> str:
+    """The settings with which ``model`` computes something else than ``other``, in words."""
+    ours = hyperparameters.choices_of(model)
+    theirs = hyperparameters.choices_of(other)
     names = [name for name in ours if name.rpartition(".")[2] not in _OF_TRAINING]
     # A lazy layer takes another name once it knows its size.
     names = [name for name in names if "Lazy" not in f"{ours[name]}{theirs.get(name)}"]

@@ -110,21 +110,18 @@ class KeypointData(SeededData):
 
     def val_dataloader(self) -> Any:
         windows = [
-            (each, slice(start, start + _WHOLE_WINDOW))
+            (each, frames)
             for each in self._recordings
-            for start in range(each.training_frames, len(each.maps), _WHOLE_WINDOW)
-            if _has_label(each.cells[start : start + _WHOLE_WINDOW]).any()
+            for frames in _whole_windows(each, each.training_frames)
+            if _has_label(each.cells[frames]).any()
         ]
         fetch = partial(self._whole_batch, windows)
         return self._loader(fetch, len(windows), batch_size=1) if windows else []
 
     def predict_dataloader(self) -> Any:
         """All frames, with labels or without."""
-        windows = [
-            (each, slice(start, start + _WHOLE_WINDOW))
-            for each in self._own_share(self._recordings)
-            for start in range(0, len(each.maps), _WHOLE_WINDOW)
-        ]
+        own = self._own_share(self._recordings)
+        windows = [(each, frames) for each in own for frames in _whole_windows(each, 0)]
         continues = [frames.start > 0 for _, frames in windows]
         course = Course(partial(_by_file, [recording for recording, _ in windows]), continues)
         return self._in_order(partial(self._whole_batch, windows), course)
@@ -152,6 +149,11 @@ class KeypointData(SeededData):
         )
         maps = self.scale * maps
         return [maps if recording.is_log else maps.clamp(min=_LEAST_CONFIDENCE).log(), cells]
+
+
+def _whole_windows(recording: _Recording, first: int) -> list[slice]:
+    starts = range(first, len(recording.maps), _WHOLE_WINDOW)
+    return [slice(start, start + _WHOLE_WINDOW) for start in starts]
 
 
 def _by_file(recordings: list[_Recording], results: list[Tensor]) -> dict[str, Tensor]:

@@ -175,12 +175,12 @@ def _positions(log_p: Tensor) -> Tensor:
 
 
 def _confidence(log_p: Tensor, positions: Tensor) -> Tensor:
-    belief = log_p.exp()
-    for axis in (1, 0):
-        cells = torch.arange(belief.shape[-1], device=belief.device)
-        is_near = (cells - positions[..., axis, None]).abs() < 2.5
-        belief = (belief * (is_near[..., None, :] if axis else is_near)).sum(-1)
-    return belief.clamp(max=1)
+    def is_near(axis: int) -> Tensor:
+        cells = torch.arange(log_p.shape[axis - 2], device=log_p.device)
+        return (cells - positions[..., axis, None]).abs() < 2.5
+
+    by_row = (log_p.exp() * is_near(1)[..., None, :]).sum(-1)
+    return (by_row * is_near(0)).sum(-1).clamp(max=1)
 
 
 def _mean(values: Tensor, known: Tensor) -> Tensor:

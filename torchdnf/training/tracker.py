@@ -13,6 +13,7 @@ from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
 from torchdnf.engine.prepared import has_clamp
+from torchdnf.engine.protocol import Clip
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.layers.filter import FieldFilter
@@ -143,15 +144,14 @@ class TrackerModule(Descending):
             inputs = self.input_gain * inputs
             # Its own first state has a bump on unit 0, which would compete with the target.
             state = self.cell.without_bump().initial_state(inputs[:, 0])
-        field = Recurrent(self.cell, self.steps, True, "potential", check_finite=False)
-        for start in range(0, inputs.shape[1], _FRAMES_AT_ONCE):
-            piece = slice(start, start + _FRAMES_AT_ONCE)
-            commands = {name: values[:, piece] for name, values in keywords.items()}
-            potentials, state = field(inputs[:, piece], state, **commands)
+        field = Recurrent(self.cell, self.steps, record="potential", check_finite=False)
+        clip = Clip(inputs, keywords, inputs.shape[1], timed=True).map(lambda t: t.transpose(0, 1))
+        for piece in clip.split(_FRAMES_AT_ONCE):
+            potentials, state = field(piece.x, state, **piece.inputs)
             if has_clamp(self.cell):
                 with self._checked_later():
-                    health.warn_if_stuck(self.cell, state, outputs=potentials.transpose(0, 1))
-            first = potentials[:, :, 0]
+                    health.warn_if_stuck(self.cell, state, outputs=potentials)
+            first = potentials[:, :, 0].transpose(0, 1)
             yield self.log_sharpness.exp() * (first.mean(2) if first.ndim == 5 else first)
 
     def _command(self, frames: Tensor, velocity: Tensor | None) -> dict[str, Tensor]:

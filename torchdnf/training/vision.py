@@ -30,8 +30,9 @@ class _Files:
         path, label = self.samples[row]
         return self.transform(default_loader(path)), label
 
-    def fetch(self, epoch: int, rows: Tensor) -> Any:
-        return default_collate([self[row] for row in rows.tolist()])
+
+def _batch_of(images: Any, epoch: int, rows: Tensor) -> Any:
+    return default_collate([images[row] for row in rows.tolist()])
 
 
 def _loose(root: str) -> list[tuple[str, int]]:
@@ -108,12 +109,12 @@ class VisionData(SeededData):
             )
         known = self._images.samples
         images = _Files(list(dict.fromkeys([*known, *_loose(self.root)])), self._images.transform)
-        loader = self._loader(images.fetch, len(images), workers=self.workers)
+        loader = self._loader(partial(_batch_of, images), len(images), workers=self.workers)
         own = self._own_share([path for path, _ in images.samples])
         return self._every_row(loader, Course(partial(_by_image, own)))
 
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
-        return default_collate([self._images[row] for row in rows.tolist()])
+        return _batch_of(self._images, epoch, rows)
 
     def _open(self, download: bool) -> Any:
         from torchvision import datasets

@@ -44,7 +44,8 @@ class Explorer:
     """Fills a figure. Something else calls ``advance`` at intervals."""
 
     def __init__(self, figure: Figure, model: str = "attention") -> None:
-        self.figure, self.dragged = figure, -1
+        self.figure = figure
+        self.dragged = -1
         self.input_ax, self.field_ax, self.kernel_ax = (
             figure.add_axes((0.05 + 0.325 * column, 0.43, 0.27, 0.5)) for column in range(3)
         )
@@ -110,7 +111,8 @@ class Explorer:
 
     def advance(self) -> None:
         centers = torch.stack(self.centers) if self.centers else torch.zeros(0, len(self.shape))
-        height, x = self.sliders["stimulus height"].val, torch.zeros(self.shape)
+        height = self.sliders["stimulus height"].val
+        x = torch.zeros(self.shape)
         for center in centers:
             x += stimuli.blob(
                 center,

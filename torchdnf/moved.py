@@ -25,7 +25,8 @@ class _OldModule(ModuleType):
 
 def keep_old_paths() -> None:
     for path in MOVED:
-        old = sys.modules[path] = _OldModule(path, __doc__)
+        old = _OldModule(path, __doc__)
+        sys.modules[path] = old
         package, _, name = path.rpartition(".")
         if package in sys.modules:
             setattr(sys.modules[package], name, old)

@@ -133,11 +133,17 @@ def input_fitting(
     """
     shape = _line_or_sheet(size)
     if len(shape) == 1:
-        zoom, gain, dt = shape[0] / 100, 1.0 if printed else 0.1, 0.2
-        near, far = (1.5 * gain / zoom, 10 * zoom), (0.75 * gain / zoom, 100 * zoom)
+        zoom = shape[0] / 100
+        gain = 1.0 if printed else 0.1
+        dt = 0.2
+        near = (1.5 * gain / zoom, 10 * zoom)
+        far = (0.75 * gain / zoom, 100 * zoom)
     else:
-        zoom, gain, dt = math.sqrt(math.prod(shape)) / 40, 1.0, 0.02
-        near, far = (0.3 / zoom**2, 4.4 * zoom), (0.25 / zoom**2, 40 * zoom)
+        zoom = math.sqrt(math.prod(shape)) / 40
+        gain = 1.0
+        dt = 0.02
+        near = (0.3 / zoom**2, 4.4 * zoom)
+        far = (0.25 / zoom**2, 40 * zoom)
     return _frozen(
         FieldCell,
         options,

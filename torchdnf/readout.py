@@ -52,14 +52,17 @@ def decode(
     positions = []
     for axis, circular in zip(range(-ndim, 0), circular_axes(boundary, ndim), strict=True):
         others = [other for other in range(-ndim, 0) if other != axis]
-        mass, size = rate.sum(others) if others else rate, rate.shape[axis]
+        mass = rate.sum(others) if others else rate
+        size = rate.shape[axis]
         total = mass.sum(-1, keepdim=True)
         blank = total.abs() < math.sqrt(precision.tiny)
-        share, blank = mass / total.masked_fill(blank, 1), blank[..., 0]
+        share = mass / total.masked_fill(blank, 1)
+        blank = blank[..., 0]
         cells = torch.arange(size, dtype=rate.dtype, device=rate.device)
         if circular:
             angle = cells * (2 * math.pi / size)
-            x, y = (share * angle.cos()).sum(-1), (share * angle.sin()).sum(-1)
+            x = (share * angle.cos()).sum(-1)
+            y = (share * angle.sin()).sum(-1)
             blank = blank | (x * x + y * y < (8 * precision.eps) ** 2)
             position = torch.atan2(y, x.masked_fill(blank, 1)) * (size / (2 * math.pi))
             # Rounding can put a bump at 0 a hair below it, which must not come out as `size`.
@@ -88,10 +91,13 @@ def spread(belief: Tensor, ndim: int | None = None, boundary: Boundary = "circul
         tensor([[[1.]]])
     """
     ndim = checks.spatial_axes("spread", belief, ndim)
-    position, deviations = decode(belief, ndim, boundary), []
-    belief, tiny = belief.to(position.dtype), torch.finfo(position.dtype).tiny
+    position = decode(belief, ndim, boundary)
+    deviations = []
+    belief = belief.to(position.dtype)
+    tiny = torch.finfo(position.dtype).tiny
     for axis, circular in zip(range(-ndim, 0), circular_axes(boundary, ndim), strict=True):
-        others, size = [other for other in range(-ndim, 0) if other != axis], belief.shape[axis]
+        others = [other for other in range(-ndim, 0) if other != axis]
+        size = belief.shape[axis]
         mass = (belief.sum(others) if others else belief) + math.sqrt(tiny)
         apart = torch.arange(size, device=belief.device) - position[..., axis, None]
         apart = wrap(apart, size) if circular else apart
@@ -152,12 +158,14 @@ def _warn_of_negatives(name: str, rate: Tensor, ndim: int) -> None:
 def _near_the_peak(rate: Tensor, circular: tuple[bool, ...], radius: int) -> Tensor:
     """The rate, with zeros at all other units. A field with no peak stays as it is."""
     ndim = len(circular)
-    lowest, (highest, index) = rate.flatten(-ndim).amin(-1), rate.flatten(-ndim).max(-1)
+    lowest = rate.flatten(-ndim).amin(-1)
+    highest, index = rate.flatten(-ndim).max(-1)
     has_peak, index = (value[(..., *[None] * ndim)] for value in (highest > lowest, index))
     for axis in range(-1, -ndim - 1, -1):
         size = rate.shape[axis]
         cells = torch.arange(size, device=rate.device).view(-1, *[1] * (-1 - axis))
-        offset, index = cells - index % size, index // size
+        offset = cells - index % size
+        index = index // size
         offset = wrap(offset, size) if circular[axis] else offset
         rate = rate.masked_fill(has_peak & (offset.abs() > radius), 0)
     return rate

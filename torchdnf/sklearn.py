@@ -96,7 +96,8 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def transform(self, X: Any) -> np.ndarray:
         """The distance from each row to each unit."""
-        X, start = self._checked(X), 0
+        X = self._checked(X)
+        start = 0
         distances = np.empty((len(X), self._n_features_out), X.dtype)
         for rows in np.array_split(X, 1 + distances.size // 2**21):
             distances[start : start + len(rows)] = self.map_.distances(rows).flatten(1).numpy()
@@ -137,7 +138,8 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _fit_anew(self, X: Any, weights: Any, in_order: bool) -> Self:
         before = dict(vars(self))
         try:
-            given, shape = self._checked(X, reset=True), checks.sizes("shape", self.shape)
+            given = self._checked(X, reset=True)
+            shape = checks.sizes("shape", self.shape)
             self._seed = int(check_random_state(self.random_state).randint(2**31))
             generator = torch.Generator().manual_seed(self._seed)
             X = _weighted(given, weights, generator)

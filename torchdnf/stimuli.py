@@ -45,7 +45,8 @@ def blob(
         >>> dnf.stimuli.blob(torch.tensor([[[5.0, 20.0]]]), (30, 40), sigma=2.0).shape
         torch.Size([1, 1, 30, 40])
     """
-    shape, center = checks.sizes("shape", shape), torch.as_tensor(center)
+    shape = checks.sizes("shape", shape)
+    center = torch.as_tensor(center)
     center = center if center.is_floating_point() else center.to(torch.get_default_dtype())
     blobs = outer(_profiles(center, shape, sigma, boundary)).view(*center.shape[:-1], *shape)
     if isinstance(amplitude, Tensor):
@@ -71,7 +72,8 @@ def add_distractors(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """``x`` plus ``count`` blobs, at fresh uniform positions in each of its ``ndim``-D fields."""
-    shape, count = x.shape[-ndim:], checks.whole("count", count, 0)
+    shape = x.shape[-ndim:]
+    count = checks.whole("count", count, 0)
     if count == 0:
         return x.clone()
     size = (*x.shape[:-ndim], count, ndim)
@@ -227,7 +229,8 @@ def bars(
     for row, column, turn in torch.rand(size, generator=generator, device=device):
         down = rows - row * shape[0]
         right = columns - column * shape[1]
-        cos, sin = torch.cos(math.pi * turn), torch.sin(math.pi * turn)
+        cos = torch.cos(math.pi * turn)
+        sin = torch.sin(math.pi * turn)
         along = right * (cos / length) - down * (sin / length)
         across = right * (sin / width) + down * (cos / width)
         nearest = torch.minimum(nearest, along**2 + across**2)

@@ -24,7 +24,9 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import exportable
 
 # Lengths along the curve, where the parameter's range counts as 1, and so does the state's size.
-_LONGEST, _SHORTEST, _NUDGE = 0.04, 1e-6, 1e-6
+_LONGEST = 0.04
+_SHORTEST = 1e-6
+_NUDGE = 1e-6
 _STRAIGHT = 0.97  # the least cosine between two steps
 _CLOSE = 1e-5  # how closely a Hopf point is located
 _MOST_GROWING = 16  # eigenvalues that are followed in a large field
@@ -101,7 +103,8 @@ def branch(
         )
     points, is_loop = curve.follow(first, -1, checks.whole("limit", limit))
     points = points[::-1] + ([] if is_loop else curve.follow(first, 1, limit)[0][1:])
-    like, table = cell.checked_state(x, guess).u, np.stack(points)
+    like = cell.checked_state(x, guess).u
+    table = np.stack(points)
     states = system.whole(torch.from_numpy(table[:, :-1].copy())).to(like)
     counts = [curve.unstable(point) for point in points]
     hopf_points = []
@@ -133,9 +136,14 @@ class _Curve:
     """A point is the state with the parameter after it, stretched so that the two weigh alike."""
 
     def __init__(self, system: System, name: str, low: float, high: float) -> None:
-        self.system, self.name, self.low, self.high = system, name, low, high
-        z, self.value = system.vector(), math.nan
-        self.size, self.tau = max(float(np.linalg.norm(z)), 0.1 * math.sqrt(len(z))), system.tau
+        self.system = system
+        self.name = name
+        self.low = low
+        self.high = high
+        z = system.vector()
+        self.value = math.nan
+        self.size = max(float(np.linalg.norm(z)), 0.1 * math.sqrt(len(z)))
+        self.tau = system.tau
         self.stretch = self.size / (high - low)
         self.scales = system.time_scales(z)
 
@@ -146,7 +154,8 @@ class _Curve:
 
     def follow(self, first: Vector, sign: int, limit: int) -> tuple[list[Vector], bool]:
         """The points in one direction, and whether they have come round to the first."""
-        points, length = [first], _LONGEST / 40
+        points = [first]
+        length = _LONGEST / 40
         heading = np.append(0 * first[:-1], sign)
         while len(points) < limit and length > _SHORTEST:
             last = points[-1]
@@ -167,7 +176,8 @@ class _Curve:
             is_back = np.linalg.norm(new - first) < np.linalg.norm(new - last)
             if len(points) > 8 and is_back and step @ (points[1] - first) > 0:
                 return points, True
-            heading, length = step, min(1.5 * length, _LONGEST)
+            heading = step
+            length = min(1.5 * length, _LONGEST)
         why = f"it has {limit} points" if len(points) >= limit else "its search did not converge"
         where = f"{self.name}={points[-1][-1] / self.stretch:.4g}"
         warnings.warn(f"the branch ends early, at {where}, because {why}", RuntimeWarning, 5)
@@ -175,8 +185,10 @@ class _Curve:
 
     def unstable(self, point: Vector) -> _Unstable:
         self._set(point[-1] / self.stretch)
-        system, z = self.system, point[:-1]
-        state, ndim = z.reshape(system.state.shape), system.cell.ndim
+        system = self.system
+        z = point[:-1]
+        state = z.reshape(system.state.shape)
+        ndim = system.cell.ndim
         jacobian = system.jacobian(z)
         for count in (ndim + 2, _MOST_GROWING):
             is_dense = isinstance(jacobian, np.ndarray)  # in which case all cost as much as one
@@ -256,7 +268,8 @@ class _Curve:
 
 def _turns(points: Vector) -> list[float]:
     """The parameter at each fold, from a parabola through the three points round it."""
-    values, found = points[:, -1], []
+    values = points[:, -1]
+    found = []
     along = np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
     for index in np.flatnonzero(np.diff(values)[1:] * np.diff(values)[:-1] < 0):
         a, b, c = np.polyfit(

@@ -36,7 +36,9 @@ def root(
     def is_below(share: float) -> bool:
         return bool(np.abs(r).max() <= share * max(1, np.abs(z).max()))
 
-    r, damping, slopes = residual(z), 1e-3, None
+    r = residual(z)
+    damping = 1e-3
+    slopes = None
     for _ in range(tries):
         if is_below(_AIM) or damping > 1e3:
             break
@@ -52,7 +54,10 @@ def root(
             damping *= 10
             continue
         has_stalled = np.linalg.norm(left) > 0.9 * np.linalg.norm(r)
-        z, r, damping, slopes = new, left, max(damping / 10, _FINEST), None
+        z = new
+        r = left
+        damping = max(damping / 10, _FINEST)
+        slopes = None
         if has_stalled and is_below(_ENOUGH / 100):
             break
     return z if is_below(_ENOUGH) else None

@@ -32,7 +32,10 @@ class System:
     """
 
     def __init__(self, cell: Any, x: Tensor | None, state: Tensor, channels: slice) -> None:
-        self.cell, self.x, self.state, self.channels = cell, x, state, channels
+        self.cell = cell
+        self.x = x
+        self.state = state
+        self.channels = channels
         self._prepare()
 
     def set(self, name: str, value: float) -> None:
@@ -132,7 +135,9 @@ def copied(cell: Cell, x: Tensor | None, state: State | None) -> tuple[Cell, Ten
 
     twin = host.with_tensors(cell, {id(t): exact(t) for t in cache_of(cell).tensors})
     forget_hooks(twin)
-    twin.update, twin.backend, twin.noise = "sync", "auto", None
+    twin.update = "sync"
+    twin.backend = "auto"
+    twin.noise = None
     state = cell.state_type(*map(exact, cell.checked_state(x, state)))
     x = None if x is None else exact(x)
     if not checks.is_finite([*state, *([] if x is None else [x])]):
@@ -154,7 +159,8 @@ def systems(cell: Cell, x: Tensor | None, state: State) -> Iterator[tuple[int, S
 
 def _couples_channels(system: System) -> bool:
     """Whether a change in one channel shows in another, somewhere near the state."""
-    count, generator = system.state.shape[1], torch.Generator().manual_seed(0)
+    count = system.state.shape[1]
+    generator = torch.Generator().manual_seed(0)
     if count == 1:
         return False
     near = system.state + torch.randn(system.state.shape, generator=generator, dtype=torch.float64)

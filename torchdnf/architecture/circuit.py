@@ -40,8 +40,10 @@ class Circuit(NamedTuple):
 
     def shown(self, state: State) -> dict[str, Tensor]:
         """The outputs that a state holds, and zeros for those that it does not."""
-        lead, zero = (state[CLOCK].shape[0], self.channels), self.dt.new_zeros(())
-        values, outputs = dict.fromkeys(self.wires, zero) | self.held(state), {}
+        lead = (state[CLOCK].shape[0], self.channels)
+        zero = self.dt.new_zeros(())
+        values = dict.fromkeys(self.wires, zero) | self.held(state)
+        outputs = {}
         for shown in self.recorded:
             name, part = as_source(shown)
             value = self.read(name, part, state, values)
@@ -77,7 +79,9 @@ class _Signals:
     """Values keep a size of 1 along the axes in which they do not vary, which saves their work."""
 
     def __init__(self, circuit: Circuit, state: State, generator: torch.Generator | None) -> None:
-        self.circuit, self.wires, self.elements = circuit, circuit.wires, circuit.elements
+        self.circuit = circuit
+        self.wires = circuit.wires
+        self.elements = circuit.elements
         everything = [*circuit.given, *tensors(state)]
         floats = [t.dtype for t in everything if t.is_floating_point()]
         self.dt = circuit.dt.to(reduce(promoted, floats, torch.float32))
@@ -107,7 +111,8 @@ class _Signals:
             outside = frame.x or {}
             if state is not self.latest or any(name in outside for name in self.stimuli):
                 self._take_values(state, outside)
-            state = self.latest = dict(state)
+            state = dict(state)
+            self.latest = state
             for _step in range(steps):
                 state[CLOCK] = state[CLOCK] + 1
                 for name, wire in self.wires.items():
@@ -138,11 +143,13 @@ class _Signals:
         return self._read(shown[0], shown[1], state).expand(shape)
 
     def _whole(self, name: str) -> Tensor:
-        value, shape = self.values[name], self.lead + self.wires[name].output_shape
+        value = self.values[name]
+        shape = self.lead + self.wires[name].output_shape
         return value if value.shape == shape else value.expand(shape)
 
     def _inputs(self, name: str, wire: Wire, state: State, outside: Tensor | None) -> list[Tensor]:
-        (arity, takes_broadcast), ndim = self.kinds[name], len(wire.input_shape)
+        arity, takes_broadcast = self.kinds[name]
+        ndim = len(wire.input_shape)
         if arity == 0:
             return [] if outside is None else [outside]
         if arity == 2:
@@ -171,7 +178,8 @@ class _Signals:
 
 
 def _cell_step(cell: Cell, start: Any, context: Context) -> Step:
-    full, generator = context.full, context.generator
+    full = context.full
+    generator = context.generator
     like = Clip(context.dt.new_zeros(()).expand(full), {})
     spread = type(start)(*[v.expand(*full[:2], *v.shape[2:]) for v in start])
     field, first = describe(cell, like, spread)

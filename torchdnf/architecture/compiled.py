@@ -25,13 +25,13 @@ class Machine:
     def __init__(self, circuit: Circuit, state: State, fed: tuple[str, ...]) -> None:
         from torchdnf.architecture.lowering import Lowering
 
-        lowering, wires = Lowering(circuit, state, fed), circuit.wires
-        self._program, self._noises, self._dtype = (
-            lowering.program,
-            lowering.noises,
-            circuit.dt.dtype,
-        )
-        self._keys, self._trials = set(state), circuit.trials
+        lowering = Lowering(circuit, state, fed)
+        wires = circuit.wires
+        self._program = lowering.program
+        self._noises = lowering.noises
+        self._dtype = circuit.dt.dtype
+        self._keys = set(state)
+        self._trials = circuit.trials
         self._held = [(n, type(state[n]), wires[n].output_shape) for n in lowering.held]
         self._fed = [(name, wires[name].input_shape) for name in fed]
         self._shown = {shown: wires[as_source(shown)[0]].output_shape for shown in circuit.recorded}
@@ -42,7 +42,8 @@ class Machine:
             return None
         if clock.dtype != torch.int64 or clock.ndim != 1 or not clock.is_cpu:
             return None
-        batch, found = clock.shape[0], []
+        batch = clock.shape[0]
+        found = []
         if batch >= MANY_LINES and self._program.most_taps > _WIDE:
             return None
         for name, kind, shape in self._held:
@@ -74,7 +75,8 @@ class Machine:
         active: Tensor | None = None,
     ) -> tuple[dict[Any, Tensor], State, list[Tensor]]:
         """The outputs, the state, and its tensors. Where ``active`` is 0 they are left unset."""
-        batch, clock = clock.shape[0], clock.contiguous()
+        batch = clock.shape[0]
+        clock = clock.contiguous()
         like: Any = {"dtype": self._dtype, "device": clock.device}
         new = [*map(torch.empty_like, old)]
         outputs = {
@@ -83,7 +85,8 @@ class Machine:
         for _ in range(count):
             noise = [torch.randn(batch, 1, *n, generator=generator, **like) for n in self._noises]
             self._program.run([*old, *given, *noise, *new, *outputs.values()], clock, active)
-            old, clock = new, clock + 1
+            old = new
+            clock = clock + 1
         state = {CLOCK: clock}
         for (name, kind, _shape), value in zip(self._held, new, strict=True):
             state[name] = value if kind is Tensor else kind(value)
@@ -103,13 +106,16 @@ class Run:
     def __init__(
         self, compiled: Machine, generator: torch.Generator | None, other: Callable[[], Any]
     ) -> None:
-        self._compiled, self._generator, self._other = compiled, generator, other
+        self._compiled = compiled
+        self._generator = generator
+        self._other = other
         self._latest: tuple[Any, list[Tensor]] = None, []
         self._in_torch: Any = None
         self.active: Tensor | None = None
 
     def __call__(self, frame: Clip, state: State, steps: int) -> tuple[dict[Any, Tensor], State]:
-        compiled, generator = self._compiled, self._generator
+        compiled = self._compiled
+        generator = self._generator
         old = self._latest[1] if state is self._latest[0] else compiled.read(state)
         given = None if old is None else compiled.inputs(frame.x, state[CLOCK].shape[0])
         if old is None or given is None or (generator and generator.device.type != "cpu"):
@@ -132,7 +138,8 @@ def machine_for(
             raise Unsupported(
                 "it has a backend of its own, a mask or resets, or is being inspected"
             )
-        cache, fed = cache_of(model), tuple(x or ())
+        cache = cache_of(model)
+        fed = tuple(x or ())
         if not cache.is_self_contained() or cache.has_hooked_part():
             raise Unsupported("it has hooks or code of your own, or is not on the CPU")
         if torch.is_grad_enabled() and (

@@ -83,7 +83,8 @@ class MemoryTrace(SteppedElement):
         def step(
             inputs: list[Tensor], state: FieldState, clock: Tensor
         ) -> tuple[Tensor, FieldState]:
-            (x,), (u,) = inputs, state
+            (x,) = inputs
+            (u,) = state
             above = x > self.threshold
             awake = above.flatten(2).any(2)[(..., *[None] * ndim)]
             u = u + torch.where(above, (x - u) / build, -u / decay * awake)
@@ -137,8 +138,10 @@ class Hebbian(SteppedElement):
         if not (rule is None or callable(rule)):
             raise TypeError(f"rule must be a function of (w, sender, receiver), got {rule!r}")
         if isinstance(weight, Tensor) and weight.is_floating_point():
-            device, dtype = device or weight.device, dtype or weight.dtype
-        self.log_tau, self.rule = per_channel("tau", tau, device, dtype, log=True), rule
+            device = device or weight.device
+            dtype = dtype or weight.dtype
+        self.log_tau = per_channel("tau", tau, device, dtype, log=True)
+        self.rule = rule
         if weight is not None:
             self._assign("weight", "weight", weight)
 
@@ -169,7 +172,8 @@ class Hebbian(SteppedElement):
         )
 
     def make_step(self, context: Context) -> Step:
-        rate, rule = context.dt / spread(self.log_tau.exp(), 2), self.rule or _instar
+        rate = context.dt / spread(self.log_tau.exp(), 2)
+        rule = self.rule or _instar
 
         def step(inputs: list[Tensor], state: HebbianState, clock: Tensor) -> tuple[Tensor, Any]:
             sender = inputs[0].flatten(2)[:, :, None]
@@ -206,7 +210,8 @@ class Hebbian(SteppedElement):
             self._parameters[name] = None
             self.register_parameter(name, nn.Parameter(new, self.log_tau.requires_grad))
         else:
-            self.weight.data, self.weight.grad = new, None
+            self.weight.data = new
+            self.weight.grad = None
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
         weight = saved.get(prefix + "weight")

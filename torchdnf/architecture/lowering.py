@@ -21,7 +21,8 @@ from torchdnf.engine.protocol import Clip, Unsupported
 
 # Taps for each unit, beyond which torch's matrix products and transforms are faster.
 _MOST_TAPS = 400
-_CELLS, _STIMULI = (LeakyCell, Node), (Stimulus, GaussianStimulus)
+_CELLS = (LeakyCell, Node)
+_STIMULI = (Stimulus, GaussianStimulus)
 
 
 class Lowering:
@@ -32,7 +33,9 @@ class Lowering:
     """
 
     def __init__(self, circuit: Circuit, state: State, fed: Collection[str]) -> None:
-        self._circuit, self._elements, wires = circuit, circuit.elements, circuit.wires
+        self._circuit = circuit
+        self._elements = circuit.elements
+        wires = circuit.wires
         self.program = program = Program(circuit.dt.dtype)
         self.held = [name for name in wires if name in state]
         self.noises: list[Shape] = []
@@ -58,7 +61,8 @@ class Lowering:
         program.finish()
 
     def _read(self, source: Source) -> Value | None:
-        (name, part), element = source, self._elements[source[0]]
+        name, part = source
+        element = self._elements[source[0]]
         if part == "resting":
             return self._resting(element)
         if part != "output" or (
@@ -71,7 +75,8 @@ class Lowering:
         return self._values[name]
 
     def _step(self, name: str, element: Any, shape: Shape) -> Value | None:
-        program, kind = self.program, type(element)
+        program = self.program
+        kind = type(element)
         if kind in _STIMULI:
             return self._stimulus(name, element, 1)
         if kind is Noise:
@@ -109,7 +114,9 @@ class Lowering:
         return self._now[name]
 
     def _stimulus(self, name: str, element: Stimulus, ahead: int) -> Value | None:
-        program, circuit, to = self.program, self._circuit, self._now[name]
+        program = self.program
+        circuit = self._circuit
+        to = self._now[name]
         if not element.amplitude.any():
             return None
         if name in self._fed:
@@ -124,7 +131,8 @@ class Lowering:
         if not element.amplitude.any():
             return None
         self.noises.append(element.shape)
-        program, scale = self.program, float(element.amplitude * self._circuit.dt.rsqrt())
+        program = self.program
+        scale = float(element.amplitude * self._circuit.dt.rsqrt())
         white = program.move(SET, program.new(element.shape), program.outside(element.shape), scale)
         smooth = element.smooth
         return (
@@ -133,7 +141,8 @@ class Lowering:
 
 
 def _convolve(program: Program, element: Any, x: Value, to: Value) -> Value | None:
-    ndim, dtype = len(x.shape), getattr(torch, program.precision.name)
+    ndim = len(x.shape)
+    dtype = getattr(torch, program.precision.name)
     grid = Grid(x.shape, circular_axes(element.boundary, ndim), dtype, torch.device("cpu"))
     weights = weights_of(element.kernel, grid)
     if weights.peak or weights.cross or (weights.dense and ndim > 1):

@@ -125,7 +125,8 @@ class Architecture(Tunable):
         """
         if target not in self._given:
             raise ValueError(f"add {target!r} before connecting to it")
-        first, last = len(self._given), as_source(source)
+        first = len(self._given)
+        last = as_source(source)
         stem = f"{last[0]} -> {target}"
         names = (f"{stem} ({n})" if n > 1 else stem for n in range(1, 2 + first + len(projections)))
         free = [name for name in names if name not in self._given]
@@ -154,7 +155,8 @@ class Architecture(Tunable):
 
     def initial_state(self, x: Inputs | None = None, *, batch_size: int = 1) -> State:
         """The state of every element before the first step, by name."""
-        wires, order = self.resolved_wires(), list(self._given)
+        wires = self.resolved_wires()
+        order = list(self._given)
         sizes = [value.shape[0] for value in (x or {}).values()]
         batch_size = trial_count([self._trial_count(), *(sizes or [batch_size])])
         late = {
@@ -267,7 +269,9 @@ class Architecture(Tunable):
 
     def _circuit(self, x: Inputs | None, state: State | None) -> tuple[Circuit, State, State]:
         """With the checked state, and a fresh one."""
-        elements, wires, channels = dict(self.items()), self.resolved_wires(), self._channel_count()
+        elements = dict(self.items())
+        wires = self.resolved_wires()
+        channels = self._channel_count()
         for name, element in elements.items():
             self._check_dt(name, element, checks.is_eager_cpu)
         fresh = (

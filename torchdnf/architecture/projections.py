@@ -45,7 +45,8 @@ class Convolve(Element):
         return shape
 
     def make_step(self, context: Context) -> Step:
-        like, (batch, channels, *space) = context.dt, context.full
+        like = context.dt
+        batch, channels, *space = context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
         if has_hooks(self) or is_replaced(self, "forward"):
@@ -132,7 +133,8 @@ class Dense(Element):
 class Product(Element):
     """The product of its inputs, where every other element takes their sum."""
 
-    _arity, _pointwise = -1, True
+    _arity = -1
+    _pointwise = True
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return reduce(torch.mul, inputs)
@@ -251,13 +253,15 @@ class Diagonal(Element):
         self, difference: bool = False, circular: bool = False, transposed: bool = False
     ) -> None:
         super().__init__()
-        self.difference, self.circular = bool(difference), bool(circular)
+        self.difference = bool(difference)
+        self.circular = bool(circular)
         self.transposed = bool(transposed)
 
     def forward(self, x: Tensor) -> Tensor:
         shapes = tuple(x.shape[2:]), self.output_shape(tuple(x.shape[2:]))
         (rows, columns), (length,) = shapes[::-1] if self.transposed else shapes
-        i, j = torch.arange(rows, device=x.device)[:, None], torch.arange(columns, device=x.device)
+        i = torch.arange(rows, device=x.device)[:, None]
+        j = torch.arange(columns, device=x.device)
         index = (
             i - j + (0 if self.circular else columns - 1) if self.difference else i + j
         ) % length

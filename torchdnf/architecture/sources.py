@@ -79,11 +79,13 @@ class Stimulus(SteppedElement):
             return None
         times = self.times.to(dt.dtype) if self.times.ndim == 3 else self.times.to(dt.dtype)[None]
         slack = 1e-3 + 2 * torch.finfo(dt.dtype).eps * (times.abs() + start.abs()) / dt
-        steps, slack = (times - start) / dt, slack.clamp(max=0.4)
+        steps = (times - start) / dt
+        slack = slack.clamp(max=0.4)
         return torch.stack([(steps - slack)[..., 0].ceil(), (steps + slack)[..., 1].floor()], 2)
 
     def make_step(self, context: Context) -> Step:
-        spans, own = self.spans(context.start, context.dt), self.value(None).to(context.dt.dtype)
+        spans = self.spans(context.start, context.dt)
+        own = self.value(None).to(context.dt.dtype)
 
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             value = self.value(inputs[0]).to(own.dtype) if inputs else own
@@ -119,9 +121,11 @@ class Stimulus(SteppedElement):
 
     def _assign(self, name: str, place: str, value: Any) -> None:
         """The number of trials, and of pairs of times, may change."""
-        own, new = getattr(self, place), self._as_stored(name, place, value)
+        own = getattr(self, place)
+        new = self._as_stored(name, place, value)
         if own is not None and new.shape != own.shape and (new.ndim > 1 or name == "times"):
-            own.data, own.grad = new, None
+            own.data = new
+            own.grad = None
         else:
             super()._assign(name, place, value)
 
@@ -153,11 +157,9 @@ class GaussianStimulus(Stimulus):
         shape = checks.sizes("shape", shape)
         super().__init__(1.0, amplitude, times, device=device, dtype=dtype)
         self.pattern = self.pattern.view([1] * len(shape))
-        self.shape, self.boundary, self.normalize = (
-            shape,
-            boundaries(boundary, len(shape)),
-            normalize,
-        )
+        self.shape = shape
+        self.boundary = boundaries(boundary, len(shape))
+        self.normalize = normalize
         self.sigma = tuple(sigma) if isinstance(sigma, Sequence) else sigma
         self.center = nn.Parameter(self._as_stored("center", "center", center))
         self._pattern()
@@ -232,7 +234,8 @@ class Noise(SteppedElement):
         return self.amplitude.numel()
 
     def make_step(self, context: Context) -> Step:
-        like, ndim = context.dt, len(self.shape)
+        like = context.dt
+        ndim = len(self.shape)
         if checks.is_eager_cpu(self.amplitude) and not self.amplitude.any():
             silence = like.new_zeros(1, 1, *self.shape)  # a batch of one, so what follows is cheap
             return lambda inputs, state, clock: (silence, None)

@@ -65,13 +65,15 @@ class Watch(NamedTuple):
         state, stopped, steps, unit = progress
         if not (waiting := steps.isnan()).any():
             return None, progress
-        hold, before = self.model.start(state, generator), self.rates(state).flatten(2).amax(2)
+        hold = self.model.start(state, generator)
+        before = self.rates(state).flatten(2).amax(2)
         for _ in range(request.steps):
             _, state = hold(frame, state, 1)
             level = (rates := self.rates(state).flatten(2)).amax(2)
             if (crossed := self._is_past(level) & waiting).any():
                 now = state[CLOCK][:, None] - self._time_since(before, level, crossed)
-                steps, unit = now.where(crossed, steps), rates.argmax(2).where(crossed, unit)
+                steps = now.where(crossed, steps)
+                unit = rates.argmax(2).where(crossed, unit)
                 waiting = waiting & ~crossed
                 stopped = with_trials(stopped, state, crossed.any(1) & ~waiting.any(1))
                 if not waiting.any():
@@ -94,8 +96,6 @@ class Watch(NamedTuple):
 
 def with_trials(kept: State, state: State, chosen: Tensor) -> Any:
     """``kept``, with the chosen trials of ``state``. Without gradients it is changed in place."""
-    put, rows = (
-        Tensor.index_put if torch.is_grad_enabled() else Tensor.index_put_,
-        chosen.nonzero()[:, 0],
-    )
+    put = Tensor.index_put if torch.is_grad_enabled() else Tensor.index_put_
+    rows = chosen.nonzero()[:, 0]
     return tree_map(lambda old, now: put(old, (rows,), now[rows].to(old.dtype)), kept, state)

@@ -48,7 +48,8 @@ class Assignable(Resettable):
                 f"{name} takes a copy of a value, and so no gradient would reach it: assign "
                 f"value.detach(), or use torch.func.functional_call"
             )
-        own, new = getattr(self, place), self._as_stored(name, place, value)
+        own = getattr(self, place)
+        new = self._as_stored(name, place, value)
         if own is None:
             self.register_buffer(place, new)
             return

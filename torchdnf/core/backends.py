@@ -120,7 +120,8 @@ def product(matrices: list[Tensor], grid: Grid) -> Operator:
         return lambda x: (x.transpose(0, 1) @ matrix).transpose(0, 1)
 
     gather, spread = sides(matrices[0], matrices[-1])
-    count, (first, *rest) = matrices[0].shape[1], grid.shape
+    count = matrices[0].shape[1]
+    first, *rest = grid.shape
 
     def apply(x: Tensor) -> Tensor:
         lead = x.shape[:2]
@@ -135,7 +136,8 @@ def product(matrices: list[Tensor], grid: Grid) -> Operator:
 
 def sides(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The product on the right lays the terms side by side, and that on the left sums them."""
-    left, right = rows.permute(0, 2, 3, 1).flatten(2), columns.permute(0, 3, 1, 2).flatten(2)
+    left = rows.permute(0, 2, 3, 1).flatten(2)
+    right = columns.permute(0, 3, 1, 2).flatten(2)
     return left[0] if len(left) == 1 else left, right[0] if len(right) == 1 else right
 
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchdnf.core.internals import is_transformed
 
 _PLAIN = frozenset([Tensor, torch.nn.Parameter])
-_IS_META, _IS_CPU = attrgetter("is_meta"), attrgetter("is_cpu")
+_IS_META = attrgetter("is_meta")
+_IS_CPU = attrgetter("is_cpu")
 
 
 def one_of(name: str, value: object, options: Collection[str]) -> str:

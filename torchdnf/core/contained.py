@@ -45,7 +45,8 @@ def is_replaced(module: nn.Module, name: str) -> bool:
 
 def is_self_contained(module: nn.Module) -> bool:
     for kind in classes_of(module):
-        code, declared = _code_of(kind), _declared.get(kind, {})
+        code = _code_of(kind)
+        declared = _declared.get(kind, {})
         if code.keys() != declared.keys() or any(code[name] is not declared[name] for name in code):
             return False
     return all(map(_is_plain, settings_of(module).values()))

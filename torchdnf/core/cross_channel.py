@@ -54,8 +54,10 @@ class CrossChannel(Kernel):
     ) -> None:
         super().__init__()
         self.channels = checks.whole("channels", channels)
-        self.radius, self.ndim = checks.whole("radius", radius, 0), checks.axes(ndim)
-        self.symmetric, self.radial = bool(symmetric), bool(radial)
+        self.radius = checks.whole("radius", radius, 0)
+        self.ndim = checks.axes(ndim)
+        self.symmetric = bool(symmetric)
+        self.radial = bool(radial)
         knots = math.ceil(radius / _KNOT_SPACING) + 1
         each = [knots] if radial else [2 * radius + 1] * ndim
         zeros = torch.zeros(channels, channels, *each, device="cpu")

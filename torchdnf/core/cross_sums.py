@@ -20,7 +20,8 @@ Operator = Callable[[Tensor], Tensor]
 
 def choose(taps: Tensor, grid: Grid) -> str:
     """The backend that ``"auto"`` stands for. The limits were measured in training, on a CPU."""
-    support, on_cpu = tuple(taps.shape[2:]), grid.device.type == "cpu"
+    support = tuple(taps.shape[2:])
+    on_cpu = grid.device.type == "cpu"
     # cuDNN may round a convolution to TF32, so a GPU takes a transform for small kernels too.
     if on_cpu and math.prod(support) <= 25:
         return "conv"
@@ -34,7 +35,8 @@ def _conv(taps: Tensor, grid: Grid) -> Operator:
 
 
 def _fft(taps: Tensor, grid: Grid) -> Operator:
-    periods, space = fft_periods(tuple(taps.shape[2:]), grid), tuple(range(-grid.ndim, 0))
+    periods = fft_periods(tuple(taps.shape[2:]), grid)
+    space = tuple(range(-grid.ndim, 0))
     centered = resize(taps.transpose(0, 1), periods).roll([-center(n) for n in periods], space)
     matrices = _real_matrices(*_parts_first(torch.fft.rfftn(centered, dim=space)).unbind(1))
 
@@ -93,28 +95,33 @@ class _Waves:
     def __init__(
         self, periods: Sequence[int], sizes: Sequence[int], starts: Sequence[int], grid: Grid
     ) -> None:
-        self.periods, self.sizes = periods, sizes
+        self.periods = periods
+        self.sizes = sizes
         self.matrices: list[Tensor] = []
         for axis, (period, size, start) in enumerate(zip(periods, sizes, starts, strict=True)):
             is_last = axis == grid.ndim - 1
             frequencies = torch.arange(period // 2 + 1 if is_last else period, device=grid.device)
             cells = torch.arange(start, start + size, device=grid.device)
             angle = (frequencies[:, None] * cells % period).to(grid.dtype) * (2 * math.pi / period)
-            cos, sin = angle.cos(), angle.sin()
+            cos = angle.cos()
+            sin = angle.sin()
             rows = [cos, -sin] if is_last else [torch.cat([cos, sin], 1), torch.cat([-sin, cos], 1)]
             self.matrices.append(torch.stack(rows, 1).flatten(0, 1))
 
     def shares(self) -> Tensor:
         """Each frequency's weight in the inverse. Most count twice, for their mirror images."""
-        last, period = self.matrices[-1], self.periods[-1]
+        last = self.matrices[-1]
+        period = self.periods[-1]
         is_own_mirror = 2 * torch.arange(period // 2 + 1, device=last.device) % period == 0
         shares = (2 - is_own_mirror.to(last.dtype)) / math.prod(self.periods)
         return shares[:, None].expand(-1, math.prod(self.periods[:-1])).reshape(-1, 1, 1, 1)
 
     def transform(self, x: Tensor) -> Tensor:
-        (*others, last), pair = self.matrices, (x.shape[1], x.shape[0])
+        *others, last = self.matrices
+        pair = (x.shape[1], x.shape[0])
         z = last @ x.permute(*range(2, x.ndim - 1), 1, 0, -1).flatten(0, -2).T
-        done, left = len(last) // 2, z.shape[1]
+        done = len(last) // 2
+        left = z.shape[1]
         for matrix, size, period in zip(others, self.sizes, self.periods, strict=False):
             left = left // size
             z = torch.bmm(matrix.expand(done, -1, -1), z.view(done, 2 * size, left))
@@ -123,7 +130,8 @@ class _Waves:
 
     def inverse(self, z: Tensor) -> Tensor:
         """The transpose of ``transform``, which undoes it for a spectrum times ``shares``."""
-        (*others, last), (done, _, *pair) = self.matrices, z.shape
+        *others, last = self.matrices
+        done, _, *pair = z.shape
         left = pair[0] * pair[1]
         for matrix, size, period in [*zip(others, self.sizes, self.periods, strict=False)][::-1]:
             done //= period

@@ -95,7 +95,8 @@ def _collecting(waiting: list[Guard], then_settle: bool) -> Iterator[None]:
 
 
 def _settle(waiting: list[Guard]) -> None:
-    guards, probes = list(waiting), [probe for guard in waiting for probe in guard.probes]
+    guards = list(waiting)
+    probes = [probe for guard in waiting for probe in guard.probes]
     waiting.clear()
     if not probes:
         return

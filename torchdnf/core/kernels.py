@@ -231,7 +231,8 @@ class Uniform(_Scaled):
         self._limit(None if first is None else float(first))
 
     def weights_on(self, grid: Grid) -> Weights:
-        amplitude, most = self._amplitudes(grid), self._most_units
+        amplitude = self._amplitudes(grid)
+        most = self._most_units
         if not most or (share := most / math.prod(grid.shape)) >= 1:
             return Weights(uniform=(amplitude,))
         return Weights(uniform=(share * amplitude,), peak=(0.15 * most * (1 - share) * amplitude,))
@@ -248,7 +249,8 @@ class Uniform(_Scaled):
 
     def _limit(self, most_units: float | None) -> None:
         """The buffer is a float, since code that averages state dicts may expect nothing else."""
-        like, value = next(self.parameters()), None
+        like = next(self.parameters())
+        value = None
         if most_units is not None:
             value = placed(torch.tensor(most_units, device="cpu"), like.device, like.dtype)
         self._most_units = None if most_units is None else round(most_units)
@@ -298,7 +300,8 @@ class _Bell(_Scaled):
 
     @internal
     def cut_at(self, widths: float, alone: bool = True) -> None:
-        self._cutoff, self._is_cut_alone = widths, alone
+        self._cutoff = widths
+        self._is_cut_alone = alone
         self.reach_as_far_as([self])
 
     @internal

@@ -44,7 +44,8 @@ class Lattice(NamedTuple):
 
     def offsets(self, a: Tensor, b: Tensor, dtype: torch.dtype = torch.float32) -> list[Tensor]:
         """The shortest way from units ``b`` to units ``a``, axis by axis."""
-        here, there = self.positions(a, dtype), self.positions(b, dtype)
+        here = self.positions(a, dtype)
+        there = self.positions(b, dtype)
         plain = [here[..., axis] - there[..., axis] for axis in range(len(self.shape))]
         return [wrap(d, p) if p else d for d, p in zip(plain, self.periods, strict=True)]
 
@@ -66,7 +67,8 @@ class Lattice(NamedTuple):
         shifts = itertools.product((-1, 0, 1), repeat=len(self.shape))
         others = torch.stack([grid.roll(shift, tuple(range(grid.ndim))) for shift in shifts])
         pairs = (grid * self.units + others).unique()
-        a, b = pairs // self.units, pairs % self.units
+        a = pairs // self.units
+        b = pairs % self.units
         keep = self.adjacent(a, b) & (a != b)
         return a[keep], b[keep]
 

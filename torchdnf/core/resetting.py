@@ -109,7 +109,8 @@ def _kept(values: Tensor, dtype: torch.dtype) -> Tensor:
 def _first_values(module: nn.Module) -> list[tuple[Tensor, Any]]:
     if not isinstance(module, Resettable):
         return []
-    name, own = type(module).__name__, module._parameters | module._buffers
+    name = type(module).__name__
+    own = module._parameters | module._buffers
     first = vars(module).get(FIRST)
     if first is None and any(tensor is not None for tensor in own.values()):
         raise RuntimeError(

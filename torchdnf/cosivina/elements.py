@@ -42,7 +42,8 @@ def _boundary(flags: list[float]) -> list[str]:
 
 
 def _field(record: Record, dt: float) -> Chain:
-    rate, shape = Sigmoid(record.number("beta"), dtype=EXACT), shape_of(record.size)
+    rate = Sigmoid(record.number("beta"), dtype=EXACT)
+    shape = shape_of(record.size)
     return [
         parts.LeakyCell(
             shape,
@@ -104,7 +105,8 @@ def _lateral(record: Record, dt: float) -> Chain:
 
 
 def _kernel_fft(record: Record, dt: float) -> Chain:
-    shape, normalize = shape_of(record.size), bool(record.number("normalized"))
+    shape = shape_of(record.size)
+    normalize = bool(record.number("normalized"))
     circular = record.numbers("circular", len(shape))
     sigmas = {part: record.numbers(f"sigma{part}", len(shape)) for part in ("Exc", "Inh")}
 
@@ -134,7 +136,8 @@ def _mass(taps: int, sigma: float) -> float:
 
 
 def _expand(record: Record, dt: float) -> Chain:
-    (rows, columns), along = record.size, record.number("expandDimension")
+    rows, columns = record.size
+    along = record.number("expandDimension")
     if along not in (1, 2):
         raise ValueError(f"expandDimension must be 1 or 2, got {along:g}")
     line = (1, columns) if along == 1 else (rows, 1)
@@ -148,7 +151,8 @@ def _trace(record: Record, dt: float) -> Chain:
 
 def sum_dimension(record: Record, sender: Shape) -> Chain:
     """``sender`` is the size of its input, as cosivina has it."""
-    dimensions, dropped = record.whole("sumDimensions"), len(sender) - len(shape_of(sender))
+    dimensions = record.whole("sumDimensions")
+    dropped = len(sender) - len(shape_of(sender))
     axes = [d - 1 - dropped for d in dimensions if dropped < d <= len(sender)]
     order = record.whole("dimensionOrder") if "dimensionOrder" in record.parameters else ()
     if len(record.size) > 1 and min(record.size) > 1 and list(order) != sorted(order):
@@ -170,7 +174,9 @@ def _table(record: Record, key: str) -> Tensor:
 
 
 def _expand_dimension(record: Record, dt: float) -> Chain:
-    given, wanted, mapping = record.input_size, record.size, record.whole("dimensionMapping")
+    given = record.input_size
+    wanted = record.size
+    mapping = record.whole("dimensionMapping")
     given = (math.prod(given),) if len(mapping) == 1 and sorted(given)[-2] == 1 else given
     axes = {at - 1: n for at, n in zip(mapping, given, strict=False) if n > 1}
     if math.prod(axes.values()) != math.prod(given) or any(

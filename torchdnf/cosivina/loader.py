@@ -42,7 +42,8 @@ def load(
     becomes a line of ``N``, and positions count from 0. The file is only read, never run.
     """
     settings, records = read_records(path := Path(path))
-    by_label, record = {record.label: record for record in records}, settings
+    by_label = {record.label: record for record in records}
+    record = settings
     try:
         dt = settings.number("deltaT")
         model = Architecture(
@@ -78,14 +79,17 @@ def _require_known(record: Record) -> None:
 def _add(
     model: Architecture, record: Record, by_label: dict[str, Record], wanted: set[Source], dt: float
 ) -> None:
-    label, kind = record.label, record.kind
+    label = record.label
+    kind = record.kind
     if record.inputs and ("Stimulus" in kind or kind == "NormalNoise"):
         as_in_cosivina(f"the {kind} {label!r} takes no notice of its inputs")
         record = record._replace(inputs=[])
     if len(record.inputs) > 1 and kind not in _MANY_INPUTS:
         as_in_cosivina(f"the {kind} {label!r} reads only the first of its inputs")
         record = record._replace(inputs=record.inputs[:1])
-    shape, sources, sizes = shape_of(record.size), [], []
+    shape = shape_of(record.size)
+    sources = []
+    sizes = []
     for index, (sender, component) in enumerate(record.inputs, 1):
         source, size = _source(sender, component, by_label)
         if len(shape) == 2 and len(shape_of(size)) == 1 < size[1] and kind not in _RESHAPING:

@@ -117,7 +117,8 @@ def read_records(path: Path) -> tuple[Record, list[Record]]:
         )
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {error}") from error
-    records, labels = [], set[str]()
+    records = []
+    labels = set[str]()
     for number, element in enumerate(elements, 1):
         if (record := _record(path, number, element)).label in labels:
             as_in_cosivina(
@@ -141,7 +142,8 @@ def _first(items: list[Any], count: Any, what: str, owner: object) -> list[Any]:
 def _record(path: Path, number: int, element: Any) -> Record:
     name = repr(element["label"]) if isinstance(element, dict) and "label" in element else number
     try:
-        count, listed = element["nInputs"], _listed(element.get("input"))
+        count = element["nInputs"]
+        listed = _listed(element.get("input"))
         listed = [item for item in listed if isinstance(item, dict) and "_ArrayData_" not in item]
         inputs = [
             (item["label"], item["component"]) for item in _first(listed, count, "inputs", name)

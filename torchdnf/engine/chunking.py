@@ -36,7 +36,8 @@ def checkpointed(
     run: Run, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
 ) -> tuple[Any, Any]:
     """Keep for the backward pass only the states between pieces, the root of the steps apart."""
-    span, request = math.isqrt(clip.length * request.steps), request._replace(checkpoint=False)
+    span = math.isqrt(clip.length * request.steps)
+    request = request._replace(checkpoint=False)
     return in_chunks(partial(_recomputed, run), span, state, clip, request, generator)
 
 

@@ -40,7 +40,8 @@ def describe(module: nn.Module, clip: Clip, state: Any) -> tuple[Field | Stepper
 
     One of ours describes itself, unless hooks or a ``forward`` of the user's need it to be called.
     """
-    ours, model = describes_itself(module), None
+    ours = describes_itself(module)
+    model = None
     called = not ours or has_hooks(module)
     if not called or (ours and clip.timing is not None):
         model, state = module.describe_run(clip, state)  # type: ignore[operator]
@@ -87,7 +88,9 @@ def choose(
 
 
 def _for_field(model: Field, state: Any, clip: Clip, single: bool, gradient: bool) -> Runner:
-    module, given, is_async = model.module, tensors(clip), model.update == "async"
+    module = model.module
+    given = tensors(clip)
+    is_async = model.update == "async"
     if model.backend not in ("auto", "triton") and model.update in ("sync", "blocks"):
         return _in_torch(model, f'it has backend="{model.backend}"')
     cache = cache_of(module) if checks.is_eager(*given, *state) else None
@@ -158,7 +161,8 @@ def report(module: nn.Module, choice: str) -> None:
 
 def _reason_of(module: nn.Module, error: Unsupported) -> str:
     """An equation that cannot be traced is many times slower, so the log says so once."""
-    name, reason = type(module).__name__, str(error)
+    name = type(module).__name__
+    reason = str(error)
     if isinstance(error, Untraceable) and (name, reason) not in _logged:
         _logged.add((name, reason))
         logging.getLogger("torchdnf").warning(f"{name} takes its steps in torch, because {reason}.")

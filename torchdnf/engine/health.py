@@ -25,7 +25,9 @@ _DEEP = 8
 _HUGE = 1e18  # an input whose square overflows float32
 # A clear input stands this far above its mean, for this many time constants. A preset whose
 # highest rate is then still below the last number is silent.
-_CLEAR, _LONG_ENOUGH, _SILENT = 0.4, 10, 0.05
+_CLEAR = 0.4
+_LONG_ENOUGH = 10
+_SILENT = 0.05
 
 
 @dataclass
@@ -142,9 +144,12 @@ def warn_if_silenced(field: Field, clip: Clip, state: State) -> bool:
     That activity grows with the size, so a kernel that suits one size may fail at another. Each
     module is weighed, and warned of, once for each size.
     """
-    module, u, verdicts = field.module, state[0], _at_rest.setdefault(field.module, {})
+    module = field.module
+    u = state[0]
+    verdicts = _at_rest.setdefault(field.module, {})
     if (verdict := verdicts.get(field.grid.shape)) is None and u.numel():
-        verdict = verdicts[field.grid.shape] = _Verdict(_inhibition_at_rest(field, state))
+        verdict = _Verdict(_inhibition_at_rest(field, state))
+        verdicts[field.grid.shape] = verdict
     if verdict is None or not verdict.inhibition or u.numel() == 0 or u.detach().max() > 0:
         return False
     x, bias = field.drive(clip._replace(timing=None).frame(-1))
@@ -231,7 +236,9 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
     """
     if field.update != "sync" or runner.noisy or state.u.numel() == 0:
         return
-    u, frame, dt = state.u.flatten(2), clip.frame(-1), clip.dt
+    u = state.u.flatten(2)
+    frame = clip.frame(-1)
+    dt = clip.dt
     frame = frame._replace(timing=None if dt is None else Timing(dt=dt.amax(0)))
     suspect = u.amin(2) > 0
     if (silent := u.amax(2) <= 0).any():

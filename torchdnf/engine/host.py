@@ -77,14 +77,17 @@ class HostRunner:
     noisy, largest_gain = True, 0.0  # which only matter to synchronous steps
 
     def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
-        self.module, self.choose, self.is_healthy = module, choose, False
+        self.module = module
+        self.choose = choose
+        self.is_healthy = False
 
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
         with torch.no_grad():
             module, (start, frames) = twin(self.module, (state, clip))
-            runner, plain = self.choose(module, start, frames), request._replace(record=None)
+            runner = self.choose(module, start, frames)
+            plain = request._replace(record=None)
             results = runner.run(start, frames, plain, random.on_host(generator))
             is_finite = checks.is_finite(tensors(results))
             self.is_healthy = is_finite and not health.is_silent_preset(module, results[1])

@@ -73,7 +73,8 @@ class Clip(NamedTuple):
         # One split, not many slices: each slice's gradient would be as large as the whole.
         pieces = iter(zip(*(t.split(size) for t in tensors(self) if self.timed), strict=True))
         for start in range(0, self.length, size):
-            part, length = iter(next(pieces, ())), min(size, self.length - start)
+            part = iter(next(pieces, ()))
+            length = min(size, self.length - start)
             yield self.map(lambda t: next(part, t))._replace(length=length)  # noqa: B023
 
     def frames(self) -> Iterator["Clip"]:

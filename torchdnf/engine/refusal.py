@@ -45,7 +45,8 @@ class Refusing:
     def run(
         self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
-        record, kept = request.record, []
+        record = request.record
+        kept = []
 
         @torch.enable_grad()
         def keep(frame: Tensor) -> tuple[()]:

@@ -43,7 +43,8 @@ class Pace(NamedTuple):
 
     def gains(self) -> tuple[float, float]:
         """The shortest and the longest step of the potential, in time constants."""
-        size, tau = self.sizes[0], self.time_constants[0]
+        size = self.sizes[0]
+        tau = self.time_constants[0]
         if size.numel() == tau.numel() == 1 and tau.item():
             return (size.item() / tau.item(),) * 2
         low, high = (size.detach() / tau.detach()).aminmax()
@@ -97,7 +98,8 @@ class Filter(NamedTuple):
 
     def at(self, frame: int) -> "Filter":
         """For that frame alone."""
-        (frames, *rest), travel = self.lead, self.travel
+        frames, *rest = self.lead
+        travel = self.travel
         model = self if travel is None else self._replace(travel=travel[frame % len(travel), None])
         if frames == 1:
             return model
@@ -221,7 +223,9 @@ class Field(NamedTuple):
         if clip.timing is None:
             return Course(pace)
         timing = Timing(*[t if t is None else t.expand(clip.length, batch) for t in clip.timing])
-        pace, counts, longest = self.pace_of(clip._replace(timing=timing)) or pace, None, None
+        pace = self.pace_of(clip._replace(timing=timing)) or pace
+        counts = None
+        longest = None
         if pace.parts is not None:
             counts = steps * pace.parts
             longest = counts.amax(1).tolist()

@@ -62,13 +62,15 @@ class BINPCell(Cell):
     def derivative(self, state: AdaptiveState, drive: Tensor, lateral: Lateral) -> AdaptiveState:
         u, v = state
         rate = self.rate(u)
-        excited, inhibited = lateral(rate), lateral(rate, "inhibition")
+        excited = lateral(rate)
+        inhibited = lateral(rate, "inhibition")
         if self.saturation == "calibrated":
             # 0.8 keeps full inhibition stronger than any input plus full excitation. The steep
             # start lets a first unit silence its rivals, and the shallow rest lets a bump grow.
             excited = (2.4 * excited).clamp(max=0.8)
             inhibited = torch.minimum(2 * inhibited, 0.15 + 0.14 * inhibited)
-        excited, inhibited = excited.clamp(max=1), inhibited.clamp(max=1)
+        excited = excited.clamp(max=1)
+        inhibited = inhibited.clamp(max=1)
         du = drive + self.excitation_gain * excited - self.inhibition_gain * inhibited
         du = du - self.back_inhibition * _g1(drive.clamp(0, 1)) * _g2(v)
         return AdaptiveState(du / self.tau, _h(excited))

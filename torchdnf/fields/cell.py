@@ -80,7 +80,8 @@ class Cell(Tunable):
     present: Tensor  # only in a copy from ``with_holes``
     clamp: Tensor | None
     noise: Tensor | None
-    _is_preset = _has_holes = False
+    _is_preset = False
+    _has_holes = False
 
     def __init__(
         self,
@@ -118,7 +119,8 @@ class Cell(Tunable):
 
         like = next(kernel.parameters(), None) if isinstance(kernel, Kernel) else None
         if like is not None:
-            device, dtype = device or like.device, dtype or like.dtype
+            device = device or like.device
+            dtype = dtype or like.dtype
         self.register_buffer("dt", stored("dt", checks.positive("dt", dt), device, dtype))
         self.register_buffer("clamp", None if clamp is None else self._clamp(clamp))
         silent = noise is None or (not isinstance(noise, Tensor) and noise == 0)
@@ -332,7 +334,8 @@ class Cell(Tunable):
 
     def _paced(self, substeps: int, dt: Tensor) -> Pace:
         integrator = checks.one_of("integrator", self.integrator, INTEGRATORS)
-        taus, noise = self.time_constants(), self.noise
+        taus = self.time_constants()
+        noise = self.noise
         needs_them = integrator == "exponential" and len(taus) > 1
         if (
             needs_them
@@ -406,7 +409,8 @@ class Cell(Tunable):
         try:
             low, high = map(float, clamp)
         except (TypeError, ValueError):
-            low = high = 0.0
+            low = 0.0
+            high = 0.0
         if not low < high:
             raise ValueError(f"clamp must be a pair (low, high) with low < high, got {clamp!r}")
         return placed(

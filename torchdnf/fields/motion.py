@@ -12,7 +12,8 @@ from torchdnf.core.grid import Grid, wrap
 from torchdnf.core.weights import outer
 
 # Between these variances a kernel changes from four taps to a Gaussian.
-_NARROW, _WIDE = 0.6**2, 0.7**2
+_NARROW = 0.6**2
+_WIDE = 0.7**2
 
 
 class Motion(NamedTuple):
@@ -42,7 +43,8 @@ def directions(ndim: int, count: int) -> Tensor:
             * (1 - 2 * (index % 2))[:, None]
         )
     # Fibonacci's spiral, which covers a sphere about evenly with any number of points.
-    height, angle = 1 - (2 * index + 1) / count, index * math.pi * (3 - math.sqrt(5))
+    height = 1 - (2 * index + 1) / count
+    angle = index * math.pi * (3 - math.sqrt(5))
     radius = (1 - height**2).sqrt()
     return torch.stack([height, radius * angle.cos(), radius * angle.sin()], 1)
 
@@ -54,11 +56,13 @@ def motion(variance: Tensor, shift: Tensor, negligible: Tensor, grid: Grid, exac
     ``exact`` kernels have both at any width. Below a variance of ``f (1 - f)``, where ``f`` is the
     fraction of the shift, no weights can have that mean, so they then have that least variance.
     """
-    variance, shift = variance.expand_as(shift)[..., None], shift[..., None]
+    variance = variance.expand_as(shift)[..., None]
+    shift = shift[..., None]
     center, spread = (
         _compensated(shift, variance.clamp(min=_NARROW)) if exact else (shift, variance)
     )
-    cut, sharpness = negligible.view(-1, 1, 1, 1), -0.5 / spread
+    cut = negligible.view(-1, 1, 1, 1)
+    sharpness = -0.5 / spread
     # Where looking costs no wait, wide kernels are spared this work.
     is_narrow = exact and not (checks.is_eager_cpu(variance) and bool((variance >= _WIDE).all()))
     if is_narrow:
@@ -68,7 +72,9 @@ def motion(variance: Tensor, shift: Tensor, negligible: Tensor, grid: Grid, exac
     profiles: list[Tensor] = []
     scales: list[Tensor] = []
     for axis in range(1 if alike else grid.ndim):
-        size, offsets, is_ring = grid.shape[axis], grid.offsets(axis), grid.circular[axis]
+        size = grid.shape[axis]
+        offsets = grid.offsets(axis)
+        is_ring = grid.circular[axis]
         own: Any = (slice(None), slice(None), slice(None) if alike else slice(axis, axis + 1))
         distance = wrap(offsets - center[own], size) if is_ring else offsets - center[own]
         taps = (sharpness[own] * distance.square()).softmax(3)
@@ -100,13 +106,16 @@ def _compensated(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     Poisson's summation formula gives what sampling does to the two. From a width of 0.6 on, its
     first term is all that counts, and two rounds leave an error below 1e-4, or 1e-6 from 0.7 on.
     """
-    center, spread = mean, variance
+    center = mean
+    spread = variance
     for _ in range(2):
-        ripple, angle = (-2 * math.pi**2 * spread).exp(), 2 * math.pi * center
+        ripple = (-2 * math.pi**2 * spread).exp()
+        angle = 2 * math.pi * center
         cosine = angle.cos()
         size = 4 * math.pi * spread * ripple / (1 + 2 * ripple * cosine)
         lag = size * angle.sin()
-        center, spread = mean + lag, variance + 2 * math.pi * spread * size * cosine + lag * lag
+        center = mean + lag
+        spread = variance + 2 * math.pi * spread * size * cosine + lag * lag
     return center, spread
 
 
@@ -147,7 +156,8 @@ def lasting(coupling: Tensor, jump: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]
     which may be itself. The chances of holding on, and of no jump, are raised to the power ``dt``.
     For a coupling that treats all sublayers alike, that is the exact power of the matrix.
     """
-    count, same = coupling.shape[1], torch.eye(coupling.shape[1], dtype=dt.dtype, device=dt.device)
+    count = coupling.shape[1]
+    same = torch.eye(coupling.shape[1], dtype=dt.dtype, device=dt.device)
     jump = -torch.expm1(dt * torch.log1p(-jump.clamp(max=1 - 1e-6)))
     if count == 1:
         return coupling.expand(*dt.shape, 1, 1), jump
@@ -161,7 +171,8 @@ def lasting(coupling: Tensor, jump: Tensor, dt: Tensor) -> tuple[Tensor, Tensor]
 def destinations(travel: Tensor, axis: int, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
     """For units that move ``(..., *space)`` cells along an axis: the two places along it between
     which each lands, and the share that goes to the second. An open edge stops them."""
-    size, whole = grid.shape[axis], travel.detach().floor()
+    size = grid.shape[axis]
+    whole = travel.detach().floor()
     places = torch.arange(size, device=travel.device).view(-1, *[1] * (grid.ndim - 1 - axis))
     lower = places + whole.nan_to_num().clamp(-1e9, 1e9).long()
     if grid.circular[axis]:
@@ -173,7 +184,8 @@ def moved(p: Tensor, travel: Tensor, grid: Grid, transposed: bool) -> Tensor:
     """``(B, C, sublayers, *space)`` mass, after ``(B, C, ndim, *space)`` cells along each axis."""
     for axis in reversed(range(grid.ndim)) if transposed else range(grid.ndim):
         *places, share = destinations(travel[:, :, axis, None], axis, grid)
-        (lower, upper), dim = [each.expand_as(p) for each in places], 3 + axis
+        lower, upper = [each.expand_as(p) for each in places]
+        dim = 3 + axis
         if transposed:
             p = (1 - share) * p.gather(dim, lower) + share * p.gather(dim, upper)
         else:

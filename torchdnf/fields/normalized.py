@@ -186,8 +186,10 @@ class NormalizedFieldCell(Tunable):
         if unknown := [name for name in inputs if name != "velocity"]:
             raise TypeError(f"{type(self).__name__} takes no {unknown[0]}")
         state = self._checked_state(x, state)
-        u, backend = state.u, checks.one_of("backend", self.backend, _BACKENDS)
-        grid, is_timed = Grid.under(u, self.boundary), bool(inputs) or clip.dt is not None
+        u = state.u
+        backend = checks.one_of("backend", self.backend, _BACKENDS)
+        grid = Grid.under(u, self.boundary)
+        is_timed = bool(inputs) or clip.dt is not None
         if inputs:
             _check_velocity(clip.inputs["velocity"], clip.timed, u.shape[:2], grid.shape)
         return Field(
@@ -209,7 +211,8 @@ class NormalizedFieldCell(Tunable):
     @internal
     def kernel_taps(self, shape: Sequence[int]) -> dict[str, Tensor]:
         """The sublayers' ``(C or 1, sublayers, *offsets)`` Gaussians, for pictures."""
-        shift, circular = self.shift, circular_axes(self.boundary, self.ndim)
+        shift = self.shift
+        circular = circular_axes(self.boundary, self.ndim)
         grid = Grid(tuple(shape), circular, shift.dtype, shift.device)
         profiles = self._filter(grid, "causal").profiles
         taps = outer(tuple(profile.flatten(0, 1) for profile in profiles))
@@ -255,11 +258,13 @@ class NormalizedFieldCell(Tunable):
     def _filter(self, grid: Grid, variant: str, dt: Tensor | None = None) -> Filter:
         """``dt`` is ``(frames, B, C)``."""
         jump = self.jump_logit.to(grid.dtype).clamp(min=_LEAST_JUMP).sigmoid()
-        coupling, shift = self.coupling_logits.to(grid.dtype).softmax(1), self.shift.to(grid.dtype)
+        coupling = self.coupling_logits.to(grid.dtype).softmax(1)
+        shift = self.shift.to(grid.dtype)
         variance = (2 * self.log_sigma.to(grid.dtype).clamp(min=MIN_LOG_WIDTH)).exp()
         lead: Any = 1, 1, len(jump)
         if dt is not None:
-            lead, time = tuple(dt.shape), dt[..., None, None]
+            lead = tuple(dt.shape)
+            time = dt[..., None, None]
             coupling, jump = lasting(coupling, jump, dt)
             jump = jump.clamp(min=math.exp(_LEAST_JUMP))
             timed = coupling, jump, (variance * time).clamp(min=1e-12), shift * time
@@ -323,7 +328,9 @@ def _check_velocity(
 ) -> None:
     if not isinstance(velocity, Tensor):
         raise TypeError(f"velocity must be a tensor, got {type(velocity).__name__}")
-    (batch, channels), ndim, given = fields, len(space), tuple(velocity.shape[timed:])
+    batch, channels = fields
+    ndim = len(space)
+    given = tuple(velocity.shape[timed:])
     forms = {2: (batch, ndim), 3: (batch, channels, ndim), 3 + ndim: (*fields, ndim, *space)}
     full = forms.get(len(given), ())
     fits = all(size in (1, whole) for size, whole in zip(given, full, strict=False))

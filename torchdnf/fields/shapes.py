@@ -73,7 +73,8 @@ def advice_for_tokens(shape: Sequence[int], axis: int) -> str:
     """How a transformer's tokens, which lie along ``axis``, become a feature map."""
     side = math.isqrt(shape[axis])
     others = shape[axis] - side**2  # such as a class token, and registers
-    grid, patches = "(height, width)", "x"
+    grid = "(height, width)"
+    patches = "x"
     if others in (0, 1, 2, 5):
         grid = f"({side}, {side})"
         patches = f"x[{':, ' * axis}{others}:]" if others else "x"

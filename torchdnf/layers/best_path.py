@@ -30,32 +30,32 @@ def best_path(cell: NormalizedFieldCell, clip: Clip, state: FieldState | None) -
     cell.check_input(clip)
     _, state = cell.describe_run(clip, state)
     field, state = cell.describe_run(clip, FieldState(state.u.double()))
-    still, (batch, channels) = field.whole_equation().filter, state.u.shape[:2]
+    still = field.whole_equation().filter
+    batch, channels = state.u.shape[:2]
     assert still is not None
-    scores, fresh = state.u.flatten(2), field.fresh(clip.frame(0), state).u.flatten(2)
-    has_begun, states = torch.zeros(batch, 1, 1, dtype=torch.bool), torch.arange(scores.shape[2])
+    scores = state.u.flatten(2)
+    fresh = field.fresh(clip.frame(0), state).u.flatten(2)
+    has_begun = torch.zeros(batch, 1, 1, dtype=torch.bool)
+    states = torch.arange(scores.shape[2])
     origins = torch.empty(clip.length, *scores.shape, dtype=torch.int32)
     for time, frame in enumerate(clip.frames()):
         mask, reset, _ = frame.timing or Timing()
         taken = torch.ones_like(has_begun) if mask is None else mask[:, None, None]
         ending = scores.argmax(2, keepdim=True)  # where a path ends, if none goes on from here
         if reset is not None:
-            scores, has_begun = (
-                fresh.where(reset[:, None, None], scores),
-                has_begun & ~reset[:, None, None],
-            )
+            scores = fresh.where(reset[:, None, None], scores)
+            has_begun = has_begun & ~reset[:, None, None]
         model = still if field.in_time is None else field.in_time(still, frame)
         best, origin = _advanced(cell, model, scores.view(state.u.shape), field.grid)
         new = (best.log() + evidence(field.drive(frame)[0].double())).flatten(2)  # type: ignore[union-attr]
         if (taken & ~has_begun).any():
-            before, alone = (
-                FieldState(scores.view(state.u.shape)),
-                frame._replace(timing=Timing(dt=frame.dt)),
-            )
+            before = FieldState(scores.view(state.u.shape))
+            alone = frame._replace(timing=Timing(dt=frame.dt))
             first = dispatch.choose(field, before, alone).run(before, alone, ONE_STEP, None)[1]
             new = new.where(has_begun, first.u.flatten(2))
         origins[time] = torch.where(has_begun, origin.flatten(2).where(taken, states), ending)
-        scores, has_begun = new.where(taken, scores), has_begun | taken
+        scores = new.where(taken, scores)
+        has_begun = has_begun | taken
 
     path = [scores.argmax(2, keepdim=True)]
     for time in range(clip.length - 1, 0, -1):
@@ -67,7 +67,8 @@ def best_path(cell: NormalizedFieldCell, clip: Clip, state: FieldState | None) -
 def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """From ``(B, C, sublayers, *space)`` logarithms to the chance of the best way into each state,
     with the best score as 1, and to the state that this way comes from."""
-    (batch, channels, count), units = scores.shape[:3], math.prod(grid.shape)
+    batch, channels, count = scores.shape[:3]
+    units = math.prod(grid.shape)
 
     def flat(values: Tensor, *shape: int) -> Any:
         return values.expand(batch, channels, *shape).contiguous().flatten().numpy()
@@ -84,7 +85,8 @@ def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Ten
         weights = flat(by_field(profile[..., used]), -1)
         axes.append(viterbi.Axis(size, len(used), weights, targets.flatten().numpy()))
     landings, shares = _corners(model.travel, grid)
-    (top, leader), floor = scores.flatten(2).max(2, keepdim=True), by_field(model.floor)
+    top, leader = scores.flatten(2).max(2, keepdim=True)
+    floor = by_field(model.floor)
     scale = scores.new_ones(1) if model.scale is None else by_field(model.scale)
     step = viterbi.Step(
         array("q", (0, 0, 0)),

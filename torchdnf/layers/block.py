@@ -53,7 +53,8 @@ class FieldBlock(Settle):
         if not (isinstance(x, Tensor) and x.is_floating_point() and x.ndim >= 3):
             given = f"{x.dtype} {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"FieldBlock expects floats as (batch, channels, *space), got {given}")
-        space, exact = tuple(range(2, x.ndim)), x.to(promoted(x.dtype))
+        space = tuple(range(2, x.ndim))
+        exact = x.to(promoted(x.dtype))
         centered = exact - exact.mean(space, keepdim=True)
         deviation = centered.square().mean(space, keepdim=True).clamp(min=_LEAST_VARIANCE).sqrt()
         rate = super().forward(centered / deviation, generator=generator)

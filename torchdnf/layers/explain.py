@@ -39,7 +39,8 @@ def explain(layer: nn.Module | Callable[..., Any], *args: Any, **kwargs: Any) ->
     names = {id(part): name for name, part in model.named_modules()}
     lines = []
     for part, choice in choices:
-        name, kind = names.get(id(part)), type(part).__name__
+        name = names.get(id(part))
+        kind = type(part).__name__
         lines.append(f"{name} ({kind}): {choice}" if name else f"{kind}: {choice}")
     plain = f"{type(model).__name__}: operations in torch, since this call steps no field"
     return "\n".join(dict.fromkeys(lines)) or plain

@@ -76,7 +76,8 @@ class FieldFilter(Resettable):
             ndim, sigma, sublayers, boundary, channels, backend=backend, device=device, dtype=dtype
         )
         check_options(self.cell, 1, check_finite)
-        self.bidirectional, self.batch_first = bool(bidirectional), bool(batch_first)
+        self.bidirectional = bool(bidirectional)
+        self.batch_first = bool(batch_first)
         self.check_finite = check_finite
 
     @one_node
@@ -173,11 +174,13 @@ class FieldFilter(Resettable):
         """
         if isinstance(chunks, Tensor):
             raise TypeError("stream expects chunks of logits, such as logits.split(100)")
-        held, request = smoothing.Lagged(self.cell, checks.whole("lag", lag, 0)), Request(keep="u")
+        held = smoothing.Lagged(self.cell, checks.whole("lag", lag, 0))
+        request = Request(keep="u")
         logits = None
         for chunk in chunks:
             given = chunk if isinstance(chunk, Mapping) else {"logits": chunk}
-            clip, logits = self._clip(state=state, **given), given["logits"]
+            clip = self._clip(state=state, **given)
+            logits = given["logits"]
             ready: list[Tensor] = []
             for piece in clip.split(held.block(clip)):
                 past, state = roll_out(self.cell, piece, state, request, None, self.check_finite)
@@ -202,7 +205,8 @@ class FieldFilter(Resettable):
         velocity: Tensor | None = None,
         dt: Tensor | None = None,
     ) -> Clip:
-        axes, ndim = "batch, time" if self.batch_first else "time, batch", self.cell.ndim
+        axes = "batch, time" if self.batch_first else "time, batch"
+        ndim = self.cell.ndim
         if not isinstance(logits, Tensor):
             raise TypeError(f"FieldFilter expects a tensor of logits, got {type(logits).__name__}")
         if logits.ndim - ndim not in (3, 4):

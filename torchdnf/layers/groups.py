@@ -52,7 +52,10 @@ def grouped(
     model: nn.Module, lr: float, weight_decay: float, cells: list[nn.Module], fragile_lr: float
 ) -> list[dict[str, Any]]:
     """The own parameters of these ``cells`` get ``fragile_lr``."""
-    plain, own, fine, fragile = (lr, weight_decay), (lr, 0.0), (lr / 100, 0.0), (fragile_lr, 0.0)
+    plain = (lr, weight_decay)
+    own = (lr, 0.0)
+    fine = (lr / 100, 0.0)
+    fragile = (fragile_lr, 0.0)
     settings: dict[nn.Parameter, tuple[float, float]] = {}
     for module in model.modules():
         if isinstance(module, Resettable) and not isinstance(module, CrossChannel):

@@ -127,7 +127,8 @@ class Recurrent(Resettable):
         return outputs, state
 
     def _given(self, xs: Any, inputs: dict[str, Any], timing: Timing) -> Clip:
-        axes, cell = "batch, time" if self.batch_first else "time, batch", self.cell
+        axes = "batch, time" if self.batch_first else "time, batch"
+        cell = self.cell
         if not (xs is None or isinstance(xs, Tensor | dict)):
             raise TypeError(f"Recurrent expects a ({axes}, ...) tensor, got {type(xs).__name__}")
         ndim = getattr(cell, "ndim", None) if hasattr(cell, "describe_run") else None

@@ -134,7 +134,8 @@ def _with_checked_timing(clip: Clip, timing: Timing, state: Any) -> Clip:
             raise ValueError(f"{name} is for a batch of {value.shape[1]}, not {batch}{hint}")
     device = (inputs or tensors(state) or tensors(timing))[0].device
     timing = Timing(*[t if t is None else t.to(device).expand(-1, batch) for t in timing])
-    clip, mask = clip._replace(timing=timing), timing.mask
+    clip = clip._replace(timing=timing)
+    mask = timing.mask
 
     def blank(t: Tensor) -> Tensor:
         """Padding is often NaN, which would reach the gradients even of a frame that is skipped."""

@@ -54,10 +54,12 @@ class Settle(Resettable):
     ) -> None:
         super().__init__()
         check_options(cell, steps, check_finite)
-        self.cell, self.steps = cell, steps
+        self.cell = cell
+        self.steps = steps
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.record = checks.one_of("record", record, ("rate", "potential"))
-        self.checkpoint, self.check_finite = checkpoint, check_finite
+        self.checkpoint = checkpoint
+        self.check_finite = check_finite
 
     @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
@@ -68,7 +70,8 @@ class Settle(Resettable):
         request = Request(steps, last=True, keep=keep, checkpoint=self.checkpoint)
         state = None
         if self.tol is not None and checks.is_eager(*tensors(x)):
-            state, request = self._nearly_settled(x, request, generator), request._replace(steps=1)
+            state = self._nearly_settled(x, request, generator)
+            request = request._replace(steps=1)
         rate: Tensor
         with nullcontext() if isinstance(x, Tensor) and x.is_cpu else guards.together():
             rate, state = roll_out(
@@ -83,7 +86,9 @@ class Settle(Resettable):
 
     def _nearly_settled(self, x: Any, request: Request, generator: torch.Generator | None) -> Any:
         """The state before the first step that is small enough, or else before the last step."""
-        state, left, tol = None, request.steps, checks.positive("tol", self.tol or 0)
+        state = None
+        left = request.steps
+        tol = checks.positive("tol", self.tol or 0)
         recording = Request(keep="state", checkpoint=request.checkpoint)
         while True:
             # Each piece repeats the last step of the one before, so that every move is seen.

@@ -34,7 +34,8 @@ class Lagged:
     """Holds a stream's frames back until each has ``lag`` later ones."""
 
     def __init__(self, cell: NormalizedFieldCell, lag: int) -> None:
-        self._cell, self._lag = cell, lag
+        self._cell = cell
+        self._lag = lag
         self._clip: Clip | None = None
         self._past = torch.empty(0)
         self._shown: Tensor | None = None
@@ -60,8 +61,10 @@ class Lagged:
                     f"or in none. One has frames of {[*map(tuple, old)]}, and the next "
                     f"{[*map(tuple, new)]}"
                 )
-            clip, past = _after(self._clip, clip), torch.cat([self._past, past])
-        self._clip, self._past = clip, past
+            clip = _after(self._clip, clip)
+            past = torch.cat([self._past, past])
+        self._clip = clip
+        self._past = past
         yield from self._release(clip.length - self._lag, self._lag)
 
     def finish(self) -> Iterator[Tensor]:
@@ -79,7 +82,8 @@ class Lagged:
             lambda t: t[: count + lag].unfold(0, lag + 1, 1).movedim(-1, 0).flatten(1, 2)
         )
         future = _future(self._cell, windows._replace(length=lag + 1), last=True)
-        own, past = clip.map(lambda t: t[:count]), self._past[:count]
+        own = clip.map(lambda t: t[:count])
+        past = self._past[:count]
         log_p = _joined(past, future.view(past.shape), own)
         assert own.timing is not None and own.timing.mask is not None
         is_new = _per_frame(own.timing.mask | own.timing.reset, log_p)  # type: ignore[operator]

@@ -58,7 +58,8 @@ class TuningCurves(Resettable):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.neurons, self.shape = checks.whole("neurons", neurons), checks.sizes("shape", shape)
+        self.neurons = checks.whole("neurons", neurons)
+        self.shape = checks.sizes("shape", shape)
         self.boundary = boundaries(boundary, checks.axes(len(self.shape)))
         self.sigma = checks.positive("sigma", sigma, or_zero=True)
         flat = torch.zeros(self.neurons, *self.shape, dtype=torch.float64, device="cpu")
@@ -101,7 +102,8 @@ class TuningCurves(Resettable):
                 f"{('N', *self.shape)}, got {tuple(counts.shape)} and {tuple(belief.shape)}"
             )
         dtype = promoted(belief.dtype, self.log_rates.dtype)
-        counts, belief = counts.to(dtype), belief.flatten(1).to(dtype)
+        counts = counts.to(dtype)
+        belief = belief.flatten(1).to(dtype)
         belief = torch.where(belief.isnan().any(1, keepdim=True), 0, belief)
         guards.settle()
         weights = belief.sum(1)
@@ -111,7 +113,8 @@ class TuningCurves(Resettable):
                 "For a filter's output, pass log_p.exp()"
             )
         with full_precision(counts.device):
-            spikes, visits = self._smoothed(counts.T @ belief), self._smoothed(belief.sum(0)[None])
+            spikes = self._smoothed(counts.T @ belief)
+            visits = self._smoothed(belief.sum(0)[None])
             rates = (spikes + (weights @ counts / weights.sum())[:, None]) / (visits + 1)
         self.log_rates.copy_(rates.clamp(min=_LEAST_RATE).log().view_as(self.log_rates))
         return self

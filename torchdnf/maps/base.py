@@ -34,7 +34,8 @@ Reduce = Callable[[Tensor, str], Tensor]
 Generator = torch.Generator | None
 
 # Elements per chunk of samples, or of their distances to all units.
-_CHUNK, _BATCH_CHUNK = 2**21, 2**22
+_CHUNK = 2**21
+_BATCH_CHUNK = 2**22
 
 
 class Map(Resettable):
@@ -214,7 +215,8 @@ class Map(Resettable):
             )
             return
         with guards.together(), full_precision(self.prototypes.device):
-            x, reduce = self.in_prototype_units(x), _reducer(process_group)
+            x = self.in_prototype_units(x)
+            reduce = _reducer(process_group)
             if len(x) or process_group is not None:
                 self._store(self._update(x, self._buffers_now(), generator, reduce))
         self._has_learned |= len(x) > 0
@@ -252,7 +254,8 @@ class Map(Resettable):
         if len(x) == 0:
             raise ValueError("initialize needs at least one sample")
         x = self._as_rows(x)
-        rows, update = self._checked(initialization.subset(x, generator)), {}
+        rows = self._checked(initialization.subset(x, generator))
+        update = {}
         if self.center is not None:
             chunks = self._chunks(x, self.in_features, self._checked)
             update = scaling.measured(self._scaling, chunks, rows)
@@ -318,7 +321,8 @@ class Map(Resettable):
     def _attraction(
         self, x: Tensor, state: Update, generator: Generator, reduce: Reduce
     ) -> tuple[Tensor, Tensor, Update]:
-        chunks, sums = self._split(x), None
+        chunks = self._split(x)
+        sums = None
         for rows, (pull, own) in zip(
             chunks, self._pulls(chunks, state, generator, reduce), strict=True
         ):
@@ -327,7 +331,8 @@ class Map(Resettable):
             space = card.products_for(self.sample_space, rows, pull) or self.sample_space
             toward, total = space.attraction(rows, state["prototypes"], pull)
             if sums is not None:
-                toward, total = toward + sums[0], total + sums[1]
+                toward = toward + sums[0]
+                total = total + sums[1]
             sums = toward, total, own
         assert sums is not None
         return sums
@@ -382,7 +387,8 @@ class Map(Resettable):
             near = initialization.near(x, state, reduce, self._starts_at_data)
             state = state | {"prototypes": near}
         toward, total, own = self._attraction(x, state, generator, reduce)
-        toward, total = reduce(toward, "sum"), reduce(total, "sum").clamp(min=1e-20)
+        toward = reduce(toward, "sum")
+        total = reduce(total, "sum").clamp(min=1e-20)
         share = self._saturate(total) / total * self.alive.view(-1, 1)
         moved = torch.addcmul(state["prototypes"], toward, share)
         seen = state["samples_seen"] + reduce(torch.full_like(self.samples_seen, len(x)), "sum")
@@ -419,7 +425,8 @@ class Map(Resettable):
     @internal
     def step_streams(self, x: Tensor, state: Update, generator: Generator) -> Update:
         """The online rule in torch, for a ``state`` that has one map for each row of ``x``."""
-        seen, alive = state["samples_seen"], self.alive.flatten()
+        seen = state["samples_seen"]
+        alive = self.alive.flatten()
         start = initialization.moved_to(
             x.nan_to_num(), state["prototypes"], seen, self._starts_at_data
         )
@@ -537,7 +544,8 @@ class Map(Resettable):
     @internal
     def in_prototype_units(self, x: Samples, first_row: int = 0) -> Tensor:
         """In the units of the prototypes."""
-        center, scale = self.center, self.scale
+        center = self.center
+        scale = self.scale
 
         def refuse() -> None:
             if scale is not None and scale[0] == 0:
@@ -629,13 +637,17 @@ class Map(Resettable):
         """The ``count`` nearest units, ``(N, count)``, and the exact distance to the first."""
         x = self._as_rows(x)
         units = self.samples_seen.new_empty(len(x), count)
-        distances, start = self.flat_prototypes.new_empty(len(x)), 0
+        distances = self.flat_prototypes.new_empty(len(x))
+        start = 0
         with guards.together():
             for rows in self._chunks(x, max(self.in_features, self.alive.numel())):
                 table = self._table(rows).masked_fill(~self.alive.flatten(), math.inf)
-                best, stop = table.topk(count, largest=False).indices, start + len(rows)
+                best = table.topk(count, largest=False).indices
+                stop = start + len(rows)
                 nearest = self.sample_space.between(rows, self.flat_prototypes[best[:, 0]])
-                units[start:stop], distances[start:stop], start = best, nearest, stop
+                units[start:stop] = best
+                distances[start:stop] = nearest
+                start = stop
         return units, distances
 
 

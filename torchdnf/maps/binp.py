@@ -46,7 +46,8 @@ def blank_map(shape: Sequence[int], options: dict[str, Any]) -> DSOM:
 
 def binp_map(shape: Sequence[int], in_features: int, **options: Any) -> FieldMap:
     plain = blank_map(shape, options)
-    lattice, ndim = plain.unit_lattice, len(plain.shape)
+    lattice = plain.unit_lattice
+    ndim = len(plain.shape)
     kernels = _SHEET if sum(size > 1 for size in plain.shape) > 1 else _LINE
     like = {name: options.get(name) for name in ("device", "dtype")}
 

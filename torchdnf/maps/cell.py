@@ -166,7 +166,8 @@ class MapCell(Element):
         is_trained = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
         if not is_trained and host.can_leave(self) and len(state.response) < host.MANY:
             twin, (start, frames) = host.twin(self, (state, clip))
-            plain, seeded = request._replace(record=None), random.on_host(generator)
+            plain = request._replace(record=None)
+            seeded = random.on_host(generator)
             runner = dispatch.choose(*twin.describe_run(frames, start), frames)
             results = runner.run(start, frames, plain, seeded)
             outputs, state = host.moved(results, clip.x.device)

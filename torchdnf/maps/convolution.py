@@ -57,7 +57,8 @@ class MapConv2d(MapLayer):
         samples: int | None = None,
     ) -> None:
         super().__init__(som, samples)
-        self.kernel_size, self.stride = _pair("kernel_size", kernel_size), _pair("stride", stride)
+        self.kernel_size = _pair("kernel_size", kernel_size)
+        self.stride = _pair("stride", stride)
         self.padding = _pair("padding", padding, 0)
         self.padding_mode = checks.one_of("padding_mode", padding_mode, _PADDINGS)
         self.normalize = not som.period if normalize is None else bool(normalize)
@@ -73,7 +74,8 @@ class MapConv2d(MapLayer):
     @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         self._check(x)
-        prototypes, alive = self._prototypes(x, generator), self.som.alive.view(-1, 1, 1)
+        prototypes = self._prototypes(x, generator)
+        alive = self.som.alive.view(-1, 1, 1)
         with full_precision(x.device):
             distances = self._distances(self._padded(x), prototypes).masked_fill(~alive, 0)
         mean = distances.sum(1, keepdim=True) / alive.sum()
@@ -104,15 +106,18 @@ class MapConv2d(MapLayer):
             windows = self._windows(x)
             table = som.distances_to(prototypes, self._rows(windows.flatten(0, 2)))
             return table.unflatten(0, windows.shape[:3]).movedim(3, 1)
-        filters, (mean, spread) = prototypes, self._moments(x)
+        filters = prototypes
+        mean, spread = self._moments(x)
         if self.normalize:  # a filter with no mean does not see the patch's
             filters = filters - filters.mean(1, keepdim=True)
         dots = F.conv2d(x, filters.view(-1, *self.patch_shape), stride=self.stride)
         if self.normalize:
-            dots, squares = dots * (spread + _FAINT).rsqrt(), spread / (spread + _FAINT)
+            dots = dots * (spread + _FAINT).rsqrt()
+            squares = spread / (spread + _FAINT)
         else:
             squares = spread + som.in_features * mean.square()
-        own, limits = prototypes.square().sum(1).view(-1, 1, 1), torch.finfo(x.dtype)
+        own = prototypes.square().sum(1).view(-1, 1, 1)
+        limits = torch.finfo(x.dtype)
         if som.distance == "cosine":
             flat = limits.eps if self.normalize else limits.tiny
             return 1 - dots * squares.clamp(min=flat).rsqrt() * own.clamp(min=limits.tiny).rsqrt()
@@ -132,7 +137,8 @@ class MapConv2d(MapLayer):
         x = self._padded(x)
         spread = self._moments(x.nan_to_num())[1][:, 0]
         weights = spread.sqrt() if self.normalize else torch.ones_like(spread)
-        at, (_, rows, columns) = some(count, weights.flatten(), seed), spread.shape
+        at = some(count, weights.flatten(), seed)
+        _, rows, columns = spread.shape
         return self._rows(
             self._windows(x)[at // (rows * columns), at // columns % rows, at % columns]
         )

@@ -117,7 +117,9 @@ class DSOM(Map):
             winners = self._best(table)
             return table, winners, self.sample_space.between(x, state["prototypes"][winners])
 
-        first, largest, total = matched(chunks[0]), state["largest_distance"], None
+        first = matched(chunks[0])
+        largest = state["largest_distance"]
+        total = None
         for table, _, nearest in chain([first], map(matched, chunks[1:])):
             largest = torch.cat([table.flatten(), largest[None]]).amax()
             counted = self._counted(nearest, state).sum()
@@ -125,7 +127,8 @@ class DSOM(Map):
         assert total is not None
         count = total.new_full((), sum(map(len, chunks)))
         total, count = reduce(torch.stack([total, count]), "sum")
-        largest, usual = reduce(largest, "max"), self._usual(total, count, state)
+        largest = reduce(largest, "max")
+        usual = self._usual(total, count, state)
         own = {"largest_distance": largest, "usual_distance": usual}
         rule = card.rule_of(self)
         for table, winners, nearest in chain([first], map(matched, chunks[1:])):
@@ -147,7 +150,8 @@ class DSOM(Map):
 
     def _counted(self, nearest: Tensor, state: Update) -> Tensor:
         """What each sample adds to the running mean of the winner's distance."""
-        before, most = state["usual_distance"], self._limits().outlier
+        before = state["usual_distance"]
+        most = self._limits().outlier
         return (
             nearest
             if most == math.inf
@@ -161,7 +165,9 @@ class DSOM(Map):
     def _pull(
         self, table: Tensor, winners: Tensor, nearest: Tensor, largest: Tensor, usual: Tensor
     ) -> Tensor:
-        nearest, limits, tiny = nearest[:, None], self._limits(), torch.finfo(table.dtype).tiny
+        nearest = nearest[:, None]
+        limits = self._limits()
+        tiny = torch.finfo(table.dtype).tiny
         width = nearest / (usual if self.elasticity is None else largest).clamp(min=tiny)
         # A narrower one moves no other unit either, and its gradient would overflow.
         width = width.clamp(1e-6, limits.stretch)

@@ -33,7 +33,8 @@ _CHUNK = 2**24  # rates over time that exist at once
 _GATE_WIDTH = 0.84  # by default, in units
 # A first fit ends with a gate of this width. Its rate starts and ends at these times the map's own.
 _LAST_WIDTH = 0.7
-_FIRST_RATE, _LAST_RATE = 3.75, 0.47
+_FIRST_RATE = 3.75
+_LAST_RATE = 0.47
 
 
 class FieldMap(Map):
@@ -94,11 +95,13 @@ class FieldMap(Map):
             boundary = boundary or cell.boundary
             if boundaries(boundary, ndim) != cell.boundary:
                 raise ValueError(f"boundary differs from the cell's, which is {cell.boundary}")
-            device, dtype = device or cell.dt.device, dtype or cell.dt.dtype
+            device = device or cell.dt.device
+            dtype = dtype or cell.dt.dtype
         super().__init__(
             shape, in_features, boundary=boundary or "zeros", device=device, dtype=dtype, **options
         )
-        like, lattice = self.prototypes, self.unit_lattice
+        like = self.prototypes
+        lattice = self.unit_lattice
         self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
         if tuning is not None:
             del self.tuning  # torch would not let a plain function replace a module
@@ -111,7 +114,8 @@ class FieldMap(Map):
         self.gate = gate
         if not (callable(self.tuning) and callable(gate)):
             raise TypeError(f"tuning and gate must be modules or functions, got {tuning}, {gate}")
-        self.reset, self.steps = bool(reset), checks.whole("steps", steps)
+        self.reset = bool(reset)
+        self.steps = checks.whole("steps", steps)
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.to(like.device, like.dtype)
         self.register_buffer("activity", None if reset else self._at_rest())
@@ -130,7 +134,8 @@ class FieldMap(Map):
         """The field's rate after ``steps`` steps. Each sample starts from the same state."""
         request = Request(checks.whole("steps", self.steps), last=True)
         with guards.together():
-            table, cell = self._table(self.in_prototype_units(x)), self._field()
+            table = self._table(self.in_prototype_units(x))
+            cell = self._field()
             state = None
             if self.activity is not None:
                 state = self._state_of(self.activity.expand(table.shape[0], *self.activity.shape))
@@ -151,7 +156,10 @@ class FieldMap(Map):
 
     @contextmanager
     def widened(self, zoom: float) -> Iterator[None]:
-        own, lattice, like, height = self.gate, self.unit_lattice, self.prototypes, 1.0
+        own = self.gate
+        lattice = self.unit_lattice
+        like = self.prototypes
+        height = 1.0
         if isinstance(own, ExcitationGate):
             height = float(own.kernel.taps(lattice.field_shape, self.boundary).detach().max())
         wide = Gaussian(height, lattice.in_field_cells(zoom), device=like.device, dtype=like.dtype)
@@ -212,7 +220,8 @@ class FieldMap(Map):
             return result
         if self.reset:
             return self._pull_from_rest(table, generator)[0], {}
-        activity, pulls = state["activity"][None], torch.zeros_like(table)
+        activity = state["activity"][None]
+        pulls = torch.zeros_like(table)
         for row in range(len(table)):
             pulls[row : row + 1], own = self._pull_carried(table[row, None], activity, generator)
             activity = own["activity"]
@@ -229,7 +238,8 @@ class FieldMap(Map):
         frame = Clip(self._input(table, cell := self._field()), {})
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
         field, state = _described(cell, frame, None)
-        runner, span = choose(field, state, frame, single=not linear), 1
+        runner = choose(field, state, frame, single=not linear)
+        span = 1
         if linear:  # a trace would fix the number of pieces, and with it the batch size
             traced = torch.compiler.is_compiling()
             span = self.steps if traced else max(1, _CHUNK // max(1, frame.x.numel()))
@@ -284,7 +294,9 @@ class FieldMap(Map):
 
     def _field(self) -> Cell:
         """The cell, or a copy in which dead units and the gaps of a lattice act on no other."""
-        cell, alive, lattice = self.cell, self.alive, self.unit_lattice
+        cell = self.cell
+        alive = self.alive
+        lattice = self.unit_lattice
         is_lesioned = not alive.all() if checks.is_eager_cpu(alive) else self._is_lesioned
         if not (is_lesioned or lattice.hexagonal) or _is_silenced_by_input(cell):
             return cell
@@ -308,7 +320,8 @@ class FieldMap(Map):
         return values.unflatten(1, (1, *lattice.field_shape))
 
     def _on_units(self, field: Tensor) -> Tensor:
-        flat, lattice = field.flatten(1), self.unit_lattice
+        flat = field.flatten(1)
+        lattice = self.unit_lattice
         return flat[:, lattice.sites(flat.device)] if lattice.hexagonal else flat
 
     def _gated(self, rate: Tensor, state: Any) -> Tensor:
@@ -340,7 +353,8 @@ def _is_silenced_by_input(cell: Cell) -> bool:
 
 def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) -> Cell:
     """A field that leaves one small bump on the best input, whatever its size."""
-    sigma, ndim = 0.75, len(lattice.shape)
+    sigma = 0.75
+    ndim = len(lattice.shape)
     peak = 2.15 / (math.sqrt(2 * math.pi) * sigma) ** ndim
     kernel = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype) + Uniform(
         -1.14 * peak, dtype=dtype

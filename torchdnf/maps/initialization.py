@@ -30,7 +30,8 @@ def near(
 
     Otherwise the way there would count as the extent of the data, or use up a schedule.
     """
-    prototypes, seen = state["prototypes"], state["samples_seen"]
+    prototypes = state["prototypes"]
+    seen = state["samples_seen"]
     if checks.is_eager_cpu(seen) and seen > 0:
         return prototypes
 
@@ -81,7 +82,8 @@ def _pca(x: Tensor, lattice: Lattice, generator: torch.Generator | None) -> Tens
     at = lattice.positions(torch.arange(lattice.units, device="cpu"), torch.float64)
     coordinates = []
     for axis in sorted(range(at.shape[1]), key=lambda axis: -lattice.shape[axis]):
-        along, period = at[:, axis], lattice.periods[axis]
+        along = at[:, axis]
+        period = lattice.periods[axis]
         if period:  # a circular axis is laid round a circle
             angle = along * (2 * torch.pi / period)
             coordinates += [angle.cos(), angle.sin()]

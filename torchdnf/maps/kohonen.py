@@ -107,7 +107,8 @@ class KohonenMap(Map):
             cells = torch.arange(size, dtype=x.dtype, device=x.device)
             offsets = wrap(cells[:, None] - cells, period) if period else cells[:, None] - cells
             bell = torch.threshold(torch.exp(offsets**2 / (-2 * sigma**2)), 1e-12, 0.0)
-            bell, before = bell if axis else rate * bell, math.prod(self.shape[:axis])
+            bell = bell if axis else rate * bell
+            before = math.prod(self.shape[:axis])
             sums, counts = ((bell @ t.view(before, size, -1)).view_as(t) for t in (sums, counts))
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 

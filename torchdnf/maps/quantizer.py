@@ -52,7 +52,8 @@ class MapQuantizer(MapLayer):
                 f"MapQuantizer expects (batch, {som.in_features}, ...), got {tuple(z.shape)}"
                 + ("; use z.movedim(-1, 1)" if last else "")
             )
-        prototypes, rows = self._prototypes(z, generator), self._rows(z)
+        prototypes = self._prototypes(z, generator)
+        rows = self._rows(z)
         known = rows.detach()
         parts = known.split(max(1, _CHUNK // len(prototypes))) if checks.is_eager(z) else [known]
         units = torch.cat([som.distances_to(prototypes, part).argmin(1) for part in parts])

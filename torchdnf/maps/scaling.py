@@ -36,7 +36,8 @@ def _quantile(rows: Tensor, share: float) -> Tensor:
 
 def _moments(chunks: Iterable[Tensor]) -> dict[str, Tensor]:
     """Each feature's mean and deviation. A constant feature gets a scale of 1."""
-    origin, sums = None, torch.zeros((), dtype=torch.float64)
+    origin = None
+    sums = torch.zeros((), dtype=torch.float64)
     for chunk in chunks:
         origin = chunk.nanmean(0).nan_to_num().cpu().double() if origin is None else origin
         offsets = chunk.cpu().double() - origin

@@ -159,7 +159,9 @@ class HebbianSheet(Settle):
         return super().forward(drive[:, None], generator=generator)
 
     def _respond_and_learn(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        weights, threshold, learns = self.weights, self.threshold, False
+        weights = self.weights
+        threshold = self.threshold
+        learns = False
         with learner.learning(self, x):
             if checks.is_eager(x):  # or else it has no values to learn from
                 seed = random.seed_from(generator)
@@ -181,7 +183,8 @@ class HebbianSheet(Settle):
         """``weights`` and ``threshold`` are copies, so the buffers can serve as the workspace."""
         if x.dtype == torch.float16 and not checks.is_finite([x]):
             # An overflow, for which a gradient scaler skips the step.
-            x, response = x[:0], response[:0]
+            x = x[:0]
+            response = response[:0]
         dtype = promoted(weights.dtype)
         rates = response[:, 0].to(dtype)
         totals = rates.sum(0) + guards.flagged(~x.isfinite().all())
@@ -240,7 +243,8 @@ class HebbianSheet(Settle):
 
     def _squared_radii(self) -> Tensor:
         """Of a window's pixels, as shares of the disc's."""
-        size, dtype = self.kernel_size, promoted(self.weights.dtype)
+        size = self.kernel_size
+        dtype = promoted(self.weights.dtype)
         offsets = (
             2 * torch.arange(size, dtype=dtype, device=self.weights.device) + 1 - size
         ) / size

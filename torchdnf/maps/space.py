@@ -42,9 +42,11 @@ class Space(NamedTuple):
         if self.distance == "euclidean":
             # The expanded square cancels catastrophically unless the data lie round the origin.
             middle = middle_of(prototypes)
-            x, prototypes = x - middle, prototypes - middle
+            x = x - middle
+            prototypes = prototypes - middle
         x, present = self._filled(x)
-        squares, lengths = prototypes.square(), x.square().sum(1, keepdim=True)
+        squares = prototypes.square()
+        lengths = x.square().sum(1, keepdim=True)
         others = squares.sum(1) if present is None else product(present, squares.T)
         tiny = torch.finfo(x.dtype).tiny
         if self.distance == "cosine":

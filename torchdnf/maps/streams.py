@@ -47,7 +47,8 @@ def checked(som: Map, state: Any, x: Tensor) -> MapState:
         raise TypeError(
             f"MapCell expects the MapState that it returned, got {type(state).__name__}"
         )
-    state, expected = MapState(*state), (x.shape[0], *som.prototypes.shape)
+    state = MapState(*state)
+    expected = (x.shape[0], *som.prototypes.shape)
     if state.prototypes.shape != expected:
         raise ValueError(
             f"the input needs a state with prototypes of {expected}, got "
@@ -68,20 +69,24 @@ def run_compiled(
     The samples of a stream from one reset to the next are an *episode*. Episodes do not depend on
     each other, so they all run side by side.
     """
-    length, count = clip.length, len(state.prototypes)
+    length = clip.length
+    count = len(state.prototypes)
     x = clip.x.expand(length, count, -1).flatten(0, 1)
     x = som.in_prototype_units(x).unflatten(0, (length, count))
     mask, reset, _ = clip.timing or Timing()
-    carried, fresh = _unpacked(som, state), _unpacked(som, first_state(som, 1))
+    carried = _unpacked(som, state)
+    fresh = _unpacked(som, first_state(som, 1))
     responses = x.new_zeros(length, count, som.alive.numel())
-    episodes, jobs = [], []
+    episodes = []
+    jobs = []
     for stream in range(count):
         resets = [] if reset is None else reset[:, stream].nonzero()[:, 0].tolist()
         for first, stop in pairwise(sorted({0, *resets, length})):
             is_reset = reset is not None and bool(reset[first, stream])
             source, row = (fresh, 0) if is_reset else (carried, stream)
             start = {name: values[row] for name, values in source.items()}
-            frames, kept = slice(first, stop), None if mask is None else mask[first:stop, stream]
+            frames = slice(first, stop)
+            kept = None if mask is None else mask[first:stop, stream]
             rows = x[frames, stream] if kept is None else x[frames, stream][kept]
             shown = responses[frames, stream]
             out = shown  # which the loop fills, unless frames are skipped or repeated
@@ -164,7 +169,8 @@ def _packed(som: Map, buffers: Update) -> MapState:
 
 
 def _unpacked(som: Map, state: MapState) -> Update:
-    buffers, start = {}, 0
+    buffers = {}
+    start = 0
     for name in som.carried_buffers:
         like = som.get_buffer(name)
         numbers = state.memory[:, start : start + like.numel()]

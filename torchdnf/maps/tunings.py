@@ -31,13 +31,15 @@ class ContrastTuning(nn.Module):
 
     def forward(self, distances: Tensor) -> Tensor:
         if self.nearest is None:
-            low, high = distances.amin(-1, keepdim=True), distances.amax(-1, keepdim=True)
+            low = distances.amin(-1, keepdim=True)
+            high = distances.amax(-1, keepdim=True)
             span = high - low
             return (1 - (distances - low) / span.masked_fill(span == 0, 1)) ** self.power
         rank = min(self.nearest, distances.shape[-1])
         ranked = distances.topk(rank, largest=False).values
         high = ranked[..., -1:]
-        span, tied = high - ranked[..., :1], distances == high
+        span = high - ranked[..., :1]
+        tied = distances == high
         closeness = (high - distances).relu() / span.masked_fill(span == 0, 1)
         # Where even those units are all equally near, the first of them share the input.
         first = tied & (span == 0) & (tied.cumsum(-1) < max(2, rank))

@@ -103,7 +103,8 @@ class Windows:
 
     def correlate(self, images: Tensor, responses: Tensor, out: Tensor) -> None:
         """Fill ``out``, which is like the weights, with the sums of response times window."""
-        pixels, responses = _table(images), _table(responses)
+        pixels = _table(images)
+        responses = _table(responses)
         out = out.view(len(responses), -1)
         for band in self.bands(pixels):
             sums = _rows(responses, band.members) @ _rows(pixels, band.pixels).mT

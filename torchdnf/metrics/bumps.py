@@ -44,7 +44,9 @@ def find_bumps(
         (2, [5.5, 3.0], [2.0, 1.0])
     """
     ndim = checks.spatial_axes("find_bumps", field, ndim)
-    lead, space, circular = field.shape[:-ndim], field.shape[-ndim:], circular_axes(boundary, ndim)
+    lead = field.shape[:-ndim]
+    space = field.shape[-ndim:]
+    circular = circular_axes(boundary, ndim)
     values = field.detach().cpu().double().reshape(-1, *space).numpy()
     if np.isnan(values).any():
         raise ValueError("find_bumps got a field that contains NaN")
@@ -65,7 +67,8 @@ def find_bumps(
 
     fields = np.zeros(total, int)
     fields[label] = owner
-    order, count = np.lexsort((-table[:, 0], fields)), np.bincount(fields, minlength=len(values))
+    order = np.lexsort((-table[:, 0], fields))
+    count = np.bincount(fields, minlength=len(values))
     most = max(1, count.max(initial=0))
     padded = np.full((len(values), most, table.shape[1]), math.nan)
     padded[np.arange(most) < count[:, None]] = table[order]
@@ -80,7 +83,8 @@ def _regions(above: np.ndarray, circular: tuple[bool, ...]) -> tuple[int, np.nda
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    cells, space = int(above.sum()), tuple(range(1, above.ndim))
+    cells = int(above.sum())
+    space = tuple(range(1, above.ndim))
     index = np.full(above.shape, -1)
     index[above] = np.arange(cells)
     index = np.pad(index, [(0, 0), *[(0, int(not ring)) for ring in circular]], constant_values=-1)

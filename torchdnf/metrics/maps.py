@@ -43,7 +43,8 @@ def label_map(som: Map, x: Samples, labels: Any) -> Any:
     For whole numbers from 0 it is a tensor, with -1 where a unit wins none. For any other labels,
     such as text, it is an array of objects, with ``None`` there.
     """
-    units, (names, index) = require_map(som).alive.numel(), _labels(som, _some(x), labels)
+    units = require_map(som).alive.numel()
+    names, index = _labels(som, _some(x), labels)
     votes = (_winners(som, x) * len(names) + index).bincount(minlength=units * len(names))
     most, choice = votes.view(units, -1).max(1)
     choice = choice.masked_fill(most == 0, len(names)).view(som.shape)
@@ -62,7 +63,8 @@ def label_accuracy(som: Map, unit_labels: Any, x: Samples, labels: Any) -> float
 
 def u_matrix(som: Map) -> Tensor:
     """Each prototype's mean distance to those of the units it touches; NaN where lesioned."""
-    flat, alive = require_map(som).flat_prototypes, som.alive.flatten()
+    flat = require_map(som).flat_prototypes
+    alive = som.alive.flatten()
     a, b = _living_edges(som)
     a, b, size = a[a < b], b[a < b], max(1, 2**18 // som.in_features)  # which stays in the cache
     pieces = zip(a.split(size), b.split(size), strict=True)
@@ -80,7 +82,8 @@ def unit_clusters(som: Map, count: int) -> Tensor:
     from scipy.sparse import coo_array
     from sklearn.cluster import AgglomerativeClustering
 
-    alive, points = require_map(som).alive.flatten().cpu(), som.flat_prototypes.cpu().double()
+    alive = require_map(som).alive.flatten().cpu()
+    points = som.flat_prototypes.cpu().double()
     if checks.whole("count", count) > alive.sum():
         raise ValueError(f"count must be at most the {int(alive.sum())} living units, got {count}")
     if som.period:

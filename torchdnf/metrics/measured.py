@@ -34,7 +34,8 @@ class Probes(NamedTuple):
 
         They lie on a grid with up to ``count`` places along each axis, and neighbors overlap.
         """
-        space, count = checks.sizes("the space of shape", shape[1:]), checks.whole("count", count)
+        space = checks.sizes("the space of shape", shape[1:])
+        count = checks.whole("count", count)
         steps = [max(1.0, size / count) for size in space]
         lines = [
             (torch.arange(min(n, count)) + 0.5) * d - 0.5 for n, d in zip(space, steps, strict=True)
@@ -98,7 +99,8 @@ def measured_fields(model: nn.Module, layer: nn.Module, probes: Probes) -> Measu
     best = responses.amax(-1, keepdim=True)
     # Rounding in a field's sums is no response.
     inside = ((responses > best / 2) & (best > 1e-5 * best.max())).float()
-    weights, places = inside * responses, places.float().cpu()
+    weights = inside * responses
+    places = places.float().cpu()
     weights = weights / weights.sum(-1, keepdim=True)
     if period is None:
         centers = weights @ places

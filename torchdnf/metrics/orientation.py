@@ -60,7 +60,8 @@ def orientation_map(
     if len(som.shape) != 2 or min(som.shape) < 2:
         return OrientationMap(angle, z.abs(), torch.zeros(0, 2), torch.zeros(0), math.nan, math.nan)
     circular = som.unit_lattice.circular
-    turns, spacing = _turns(z, circular), _spacing(z, som.lattice == "hexagonal")
+    turns = _turns(z, circular)
+    spacing = _spacing(z, som.lattice == "hexagonal")
     area = turns.numel() * (math.sqrt(3) / 2 if som.lattice == "hexagonal" else 1)
     signs = turns[turns != 0]
     density = len(signs) * spacing**2 / area
@@ -105,7 +106,8 @@ def tunings(images: Tensor) -> Tensor:
     whole. So the weights of the finer spectrum are carried over to that one, with the same result.
     """
     height, width = images.shape[2:]
-    side, sizes = _PADDING * max(height, width), (2 * height, 2 * width)
+    side = _PADDING * max(height, width)
+    sizes = (2 * height, 2 * width)
     down, across = torch.meshgrid(
         *[torch.fft.fftfreq(side, dtype=torch.float64)] * 2, indexing="ij"
     )
@@ -114,7 +116,8 @@ def tunings(images: Tensor) -> Tensor:
     rows, columns = (torch.fft.fftfreq(size, 1 / size).round().long() for size in sizes)
     weights = torch.fft.rfft2(by_lag.real[:, rows[:, None], columns]).real
     weights[..., 1:-1] *= 2  # for the half of the spectrum that a real transform leaves out
-    weights, sums = weights.flatten(1).T.repeat_interleave(2, 0).to(images.dtype), []
+    weights = weights.flatten(1).T.repeat_interleave(2, 0).to(images.dtype)
+    sums = []
     for some in images.split(64):
         plain = some - some.mean((2, 3), keepdim=True)
         largest = some.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-30)

@@ -48,7 +48,8 @@ def response_quality(
     ndim = checks.spatial_axes("response_quality", u, ndim)
     if x.shape != u.shape:
         raise ValueError(f"x and u must have one shape, got {tuple(x.shape)} and {tuple(u.shape)}")
-    lead, space = u.shape[:-ndim], u.shape[-ndim:]
+    lead = u.shape[:-ndim]
+    space = u.shape[-ndim:]
     sigma = checks.positive("sigma", sigma)
     # The distances are square roots of differences, which would cost float32 half its digits.
     both = torch.stack([x, u]).detach().cpu().double().reshape(-1, 1, *space)
@@ -85,7 +86,8 @@ def _several(
 def _search(costs: Tensor, pair_costs: Tensor, near: Tensor) -> float:
     """Grow sets of centers one at a time, keeping the cheapest of each size."""
     totals, first = costs.topk(min(_BEAM, len(costs)), largest=False)
-    sets, best = first[:, None], float(totals[0])
+    sets = first[:, None]
+    best = float(totals[0])
     while len(sets):
         grown = totals[:, None] + costs + pair_costs[sets].sum(1)
         lonely = near[sets[:, :, None], sets[:, None]].sum(2) == 1

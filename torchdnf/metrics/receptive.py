@@ -88,7 +88,8 @@ def last_call(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Tensor, Te
         model(x.clone())
     if not calls:
         raise ValueError(f"model(x) does not call this {type(layer).__name__}")
-    (given, *_), output = calls[0][0] or [x], calls[0][1]
+    given, *_ = calls[0][0] or [x]
+    output = calls[0][1]
     if _is_sequence(layer) and getattr(layer, "record", None) != "last":
         output = output.select(int(bool(layer.batch_first)), -1)
     return given, output

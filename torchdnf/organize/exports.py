@@ -35,7 +35,8 @@ def unit_classes(som: Map, units: Tensor, labels: Sequence[str]) -> list[str] | 
     pairs, votes = np.unique(units.numpy()[usable] * len(names) + index[usable], return_counts=True)
     ranked = pairs[np.lexsort((-pairs, votes))]  # so that the commonest comes last, and stays
     own = dict(zip((ranked // len(names)).tolist(), names[ranked % len(names)], strict=True))
-    flat, classes = som.flat_prototypes, list(own.values())
+    flat = som.flat_prototypes
+    classes = list(own.values())
     nearest = torch.cat(
         [som.sample_space.table(p, flat[list(own)]).argmin(1) for p in flat.split(512)]
     )
@@ -43,7 +44,8 @@ def unit_classes(som: Map, units: Tensor, labels: Sequence[str]) -> list[str] | 
 
 
 def write_assignments(path: Path, som: Map, data: Dataset, found: Findings) -> None:
-    first, of_units = ["row", "column", "distance"], _of_units(som, found)
+    first = ["row", "column", "distance"]
+    of_units = _of_units(som, found)
     theirs = [f"data {name}" if name.lower() in first else name for name in data.text]
     results = zip(found.units.tolist(), found.distances.tolist(), strict=True)
 
@@ -83,7 +85,8 @@ def _of_units(som: Map, found: Findings) -> list[list[object]]:
 
 
 def _ours(names: list[str], found: Findings, theirs: Sequence[str]) -> list[str]:
-    taken, names = {name.lower() for name in theirs}, names if found.classes else names[:-1]
+    taken = {name.lower() for name in theirs}
+    names = names if found.classes else names[:-1]
     return [f"map {name}" if name in taken else name for name in names]
 
 

@@ -19,7 +19,8 @@ from torchdnf.organize.exports import Findings
 from torchdnf.plot.maps import categories
 from torchdnf.readers.dataset import Dataset
 
-_MOST_PLANES, _MOST_DRAWN = 24, 100_000
+_MOST_PLANES = 24
+_MOST_DRAWN = 100_000
 _STYLE = """body { font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto;
 padding: 0 1rem; color: #222; overflow-wrap: anywhere }
 figure { display: inline-block; margin: .5rem; vertical-align: top; width: min-content }
@@ -37,7 +38,8 @@ def write_report(
     found: Findings,
     errors: dict[str, float],
 ) -> None:
-    known, distances = found.known, found.distances
+    known = found.known
+    distances = found.distances
     samples = np.flatnonzero(known)
     facts = {
         "Samples": f"{len(known):,}",
@@ -69,7 +71,8 @@ def write_report(
 
 
 def _overview(som: Map, data: Dataset, found: Findings, rows: np.ndarray) -> list[str]:
-    x, pictures = data.values[rows], []
+    x = data.values[rows]
+    pictures = []
     if found.classes is not None:
         names, numbers = np.unique(found.classes, return_inverse=True)
         draw = partial(categories, som, torch.tensor(numbers), None, "labels")
@@ -105,7 +108,9 @@ def _picture(
     draw: Callable[..., Axes], caption: str, width: float = 4.3, names: Sequence[str] = ()
 ) -> str:
     """``names`` replace the legend as text, since a browser has fonts for every script."""
-    figure, file, key = Figure((width, 0.82 * width), layout="constrained"), io.BytesIO(), ""
+    figure = Figure((width, 0.82 * width), layout="constrained")
+    file = io.BytesIO()
+    key = ""
     legend = draw(ax=figure.add_subplot()).get_legend()
     if names and legend is not None:
         colors = [to_hex(patch.get_facecolor()) for patch in legend.get_patches()]

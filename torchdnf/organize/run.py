@@ -25,7 +25,8 @@ from torchdnf.readers import codes
 from torchdnf.readers.dataset import Dataset, require_at_most
 from torchdnf.readers.tables import TableOptions
 
-MOST_UNITS, MOST_WEIGHTS = 10_000, 30_000_000
+MOST_UNITS = 10_000
+MOST_WEIGHTS = 30_000_000
 _OUTPUTS = ("map.pt", "assignments.csv", "prototypes.csv", "report.html")
 _SCALES: dict[str, bool | str] = {"none": False, "standard": True, "robust": "robust", "log": "log"}
 
@@ -217,7 +218,8 @@ def _train(
     logs: Path,
     stop_if_asked: Callable[[], None],
 ) -> None:
-    some, scales = torch.from_numpy(x[:: 1 + len(x) // 2000].astype(np.float64)), Scales()
+    some = torch.from_numpy(x[:: 1 + len(x) // 2000].astype(np.float64))
+    scales = Scales()
     with _writer(logs) as writer, tqdm(total=updates, unit=" samples", disable=not updates) as bar:
 
         def log() -> None:
@@ -248,7 +250,8 @@ def _writer(logs: Path) -> Iterator[Any]:
 
 
 def _advice(som: Map, found: Findings) -> list[str]:
-    units, used = int(som.alive.sum()), len(found.units.unique())
+    units = int(som.alive.sum())
+    used = len(found.units.unique())
     if 2 * used >= units:
         return []
     advice = "Try a smaller --shape"

@@ -17,7 +17,9 @@ def branch(found: Branch, heights: Tensor | None = None, *, ax: Axes | None = No
         found: from ``analysis.branch``. Several may share the axes.
         heights: ``(N,)``, what to show of each state. By default its highest potential.
     """
-    ax, values, stable = axes(ax), array(found.values), array(found.stable) > 0
+    ax = axes(ax)
+    values = array(found.values)
+    stable = array(found.stable) > 0
     shown = array(found.states.u.flatten(1).amax(1) if heights is None else heights)
     if shown.shape != values.shape:
         raise ValueError(f"heights must be {values.shape}, one for each point, got {shown.shape}")

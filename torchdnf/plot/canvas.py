@@ -22,7 +22,8 @@ def array(tensor: Tensor) -> np.ndarray:
 def color_bar(ax: Axes, colors: ScalarMappable) -> None:
     """With an arrow at an end that some values lie beyond."""
     values: np.ndarray = np.ma.asarray(colors.get_array()).filled(np.nan)
-    norm, (low, high) = colors.norm, colors.get_clim()
+    norm = colors.norm
+    low, high = colors.get_clim()
     beyond = (values < low).any(), (values > high).any()
     ends = ("neither", "min", "max", "both")[bool(beyond[0]) + 2 * bool(beyond[1])]
     bar = ax.figure.colorbar(colors, ax=ax, fraction=0.046, pad=0.02, extend=ends)

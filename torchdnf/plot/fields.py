@@ -11,7 +11,8 @@ from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, round_ticks
 from torchdnf.plot.scales import own_norm
 
-_MOST_FRAMES, _MOST_ROWS = 6, 16
+_MOST_FRAMES = 6
+_MOST_ROWS = 16
 
 
 def activity(
@@ -36,7 +37,8 @@ def activity(
             f"expected one field, (*space), got {tuple(field.shape)}; use rate[0, 0], or for all "
             f"channels rate[0] with ndim="
         )
-    ax, field = axes(ax), field.detach().cpu().double()
+    ax = axes(ax)
+    field = field.detach().cpu().double()
     field = field.amax(-3) if ndim == 3 else field
     if ndim == 1:
         curves(ax, torch.arange(field.shape[-1]), field.reshape(-1, field.shape[-1]), norm)
@@ -66,7 +68,8 @@ def activity_over_time(
             f"expected one sequence, (time, channels, *space), got {tuple(fields.shape)}; "
             f"use rates[:, 0]"
         )
-    ax, channels = axes(ax), _spread(fields.shape[1], _MOST_ROWS)
+    ax = axes(ax)
+    channels = _spread(fields.shape[1], _MOST_ROWS)
     fields, length = fields.detach().cpu()[:, channels], len(fields)
     norm = norm or own_norm(fields)
     if fields.ndim == 3:

@@ -34,7 +34,8 @@ from torchdnf.plot.summaries import Items
 # The input's values that the receptive fields of one layer may send back through the model.
 _BACKWARD_BUDGET = 2**19
 # The values that spots may have in all, and that the responses to them may have.
-_SPOTS_BUDGET, _RESPONSES_BUDGET = 2**20, 2**23
+_SPOTS_BUDGET = 2**20
+_RESPONSES_BUDGET = 2**23
 
 
 class Inspection:
@@ -56,8 +57,12 @@ class Inspection:
         replays: bool = True,
         probes: Callable[[], Probes] | None = None,
     ) -> None:
-        self.seen, self.scales, self.image_shape = seen, scales, image_shape
-        self.whole, self.replays, self.probes = whole, replays, probes
+        self.seen = seen
+        self.scales = scales
+        self.image_shape = image_shape
+        self.whole = whole
+        self.replays = replays
+        self.probes = probes
         parts = seen.model.named_modules()
         self._images = {cell: x for cell, x in seen.inputs.items() if x.ndim == 3}
         self.names = {part: _plain(name) or "model" for name, part in parts}
@@ -83,7 +88,8 @@ class Inspection:
         seen = self.seen
         if isinstance(module, Map) and module in seen.samples:
             x = torch.cat(seen.samples[module])
-            shape, examples = self._image_shape(module), seen.examples.get(module)
+            shape = self._image_shape(module)
+            examples = seen.examples.get(module)
             yield from summaries.of_prototypes(module, x, shape, scales, examples)
         elif isinstance(module, HebbianSheet) and module in seen.sheets:
             yield from summaries.of_sheet(module, scales)
@@ -151,7 +157,8 @@ class Inspection:
                 yield "/".join(filter(None, ["over_time", name])), figure
 
     def _input_fields(self, layer: nn.Module, scales: Scales) -> Items:
-        calls, model = self.seen.calls[layer], self.seen.model
+        calls = self.seen.calls[layer]
+        model = self.seen.model
         if callable(getattr(layer, "record", None)):
             return
         roots = calls[:1]

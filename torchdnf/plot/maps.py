@@ -23,7 +23,8 @@ from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, literal
 from torchdnf.plot.scales import limits
 
-_MOST_LABELS, _MOST_BARS = 64, 1600
+_MOST_LABELS = 64
+_MOST_BARS = 1600
 _MOST_PIXELS = 1200  # along a side of a sheet of prototypes
 _GAP = 0.25  # the gray between images, and of a lesioned unit
 _SELECTIVE = 0.6  # from here on an orientation has its full color
@@ -53,7 +54,8 @@ def receptive_fields(
         if image_shape is not None:
             raise ValueError(NO_IMAGE_SHAPE)
         return draw_sheet(som, _MOST_PIXELS // (som.kernel_size + 1), norm, axes(ax))
-    rows, shape = som.flat_prototypes, shape_of_images(som, image_shape)
+    rows = som.flat_prototypes
+    shape = shape_of_images(som, image_shape)
     if (shrink := som.shape[-1] * shape[2] // _MOST_PIXELS) > 1 and min(shape[1:]) >= shrink:
         rows = F.avg_pool2d(rows.view(-1, *shape), shrink)
         shape = tuple(rows.shape[1:])
@@ -132,18 +134,21 @@ def orientation_map(
 
 
 def draw_orientations(som: Map, found: metrics.OrientationMap, ax: Axes) -> Axes:
-    angle, strength = array(found.angle).ravel(), array(found.selectivity).ravel()[:, None]
+    angle = array(found.angle).ravel()
+    strength = array(found.selectivity).ravel()[:, None]
     hues = ScalarMappable(Normalize(0, 180), "hsv")
     shade = np.minimum(strength / _SELECTIVE, 1)
     _units(som, "orientation", ax, facecolors=1 - shade * (1 - hues.to_rgba(np.degrees(angle))))
-    centers, half = _centers(som), 0.45 * strength * np.stack([np.cos(angle), -np.sin(angle)], 1)
+    centers = _centers(som)
+    half = 0.45 * strength * np.stack([np.cos(angle), -np.sin(angle)], 1)
     bars = np.stack([centers - half, centers + half], 1)
     if len(bars) <= _MOST_BARS:
         ax.add_collection(LineCollection(list(bars), colors="0.15", linewidths=0.8))
     if len(found.pinwheels):
         rows, columns = array(found.pinwheels).T
         if som.lattice == "hexagonal":
-            rows, columns = rows * np.sqrt(3) / 2, columns + 0.25
+            rows = rows * np.sqrt(3) / 2
+            columns = columns + 0.25
         fills = ["white" if sign > 0 else "black" for sign in found.signs]
         dot = min(36, (200 / max(som.shape)) ** 2)
         ax.scatter(columns, rows, dot, fills, edgecolors="black", linewidths=dot / 36, zorder=3)
@@ -157,7 +162,9 @@ def mesh(som: Map, x: Samples | None = None, *, ax: Axes | None = None) -> Axes:
     """The lattice drawn through the first two features, over the samples ``x``."""
     if som.in_features < 2:
         raise ValueError("a mesh needs two features; for one use component_plane")
-    ax, points, lattice = axes(ax), array(som.flat_prototypes)[:, :2], som.unit_lattice
+    ax = axes(ax)
+    points = array(som.flat_prototypes)[:, :2]
+    lattice = som.unit_lattice
     a, b = lattice.edges(torch.device("cpu"))
     alive = som.alive.flatten().cpu()
     drawn = (torch.stack(lattice.offsets(a, b)).norm(dim=0) < 1.01) & (a < b) & alive[a] & alive[b]
@@ -211,7 +218,8 @@ def component_planes(
         names: of the features.
         ranges: each feature's low and high value, for pictures that are to be compared.
     """
-    ax, planes = axes(ax), som.in_data_units(som.flat_prototypes).detach().cpu().double().T
+    ax = axes(ax)
+    planes = som.in_data_units(som.flat_prototypes).detach().cpu().double().T
     for name, given in (("names", names), ("ranges", ranges)):
         if given is not None and len(given) != len(planes):
             raise ValueError(f"expected {len(planes)} {name}, one per feature, got {len(given)}")
@@ -220,7 +228,8 @@ def component_planes(
     planes = planes.masked_fill(~som.alive.flatten().cpu(), math.nan)
     grid = tiles.wrapped(planes.view(len(planes), -1, som.shape[-1]))
     labels = [*map(str, range(len(planes)) if names is None else names)]
-    colors, labels = "hsv" if som.period else "viridis", labels * (len(labels) <= _MOST_LABELS)
+    colors = "hsv" if som.period else "viridis"
+    labels = labels * (len(labels) <= _MOST_LABELS)
     tiles.draw(ax, grid, Normalize(0, 1), colors=colors, labels=labels)
     ax.set_title("component planes")
     return ax
@@ -238,7 +247,8 @@ def label_map(
     found = metrics.label_map(som, x, labels)
     if not isinstance(found, Tensor):
         texts = sorted(set(found.flat) - {None})
-        names, numbers = [*map(str, texts)], {text: at for at, text in enumerate(texts)}
+        names = [*map(str, texts)]
+        numbers = {text: at for at, text in enumerate(texts)}
         found = torch.tensor([numbers.get(text, -1) for text in found.flat])
     return categories(som, found, names, "labels", ax)
 
@@ -259,7 +269,8 @@ def outlier_scores(som: Map, x: Samples, *, ax: Axes | None = None) -> Axes:
 def unit_values(
     som: Map, values: Tensor, title: str, colors: str, norm: Normalize | None, ax: Axes | None
 ) -> Axes:
-    ax, alive = axes(ax), som.alive.flatten()
+    ax = axes(ax)
+    alive = som.alive.flatten()
     shown = np.ma.masked_array(array(values).ravel(), ~alive.cpu().numpy())
     norm = norm or Normalize(*limits(values.flatten()[alive]))
     color_bar(ax, _units(som, title, ax, array=shown, cmap=colors, norm=norm))
@@ -269,7 +280,8 @@ def unit_values(
 def categories(
     som: Map, values: Tensor, names: Sequence[str] | None, title: str, ax: Axes | None
 ) -> Axes:
-    ax, labels = axes(ax), values.flatten().tolist()
+    ax = axes(ax)
+    labels = values.flatten().tolist()
     present = sorted(set(labels) - {-1})
     # Small labels are their own colors' numbers, so that pictures with other labels compare.
     numbers = present if max(present, default=0) < 20 else range(len(present))
@@ -294,7 +306,8 @@ def _units(som: Map, title: str, ax: Axes, **style: Any) -> PolyCollection:
     outline = _centers(som)[:, None] + (_HEXAGON if som.lattice == "hexagonal" else _SQUARE)
     units = PolyCollection(outline, edgecolors="face", linewidths=0.3, **style)
     ax.add_collection(units)
-    (left, top), (right, bottom) = outline.min((0, 1)), outline.max((0, 1))
+    left, top = outline.min((0, 1))
+    right, bottom = outline.max((0, 1))
     ax.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[], title=title)
     ax.set_aspect("equal" if len(outline) > som.shape[-1] else "auto")
     return units

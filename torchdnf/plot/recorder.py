@@ -49,7 +49,8 @@ class Recorder:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.model, self._parts = model, set(model.modules())
+        self.model = model
+        self._parts = set(model.modules())
         self.samples: dict[Map, list[Tensor]] = {}
         self.fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
         self.sequences: dict[nn.Module, Rollout] = {}
@@ -154,7 +155,8 @@ def _first(tree: Any) -> Any:
 
 
 def _first_sequence(rollout: Rollout) -> Rollout:
-    clip, start = rollout.clip, _first(rollout.start)
+    clip = rollout.clip
+    start = _first(rollout.start)
     size = sum(part.numel() for part in tensors(start))
     length = min(clip.length, max(1, _MOST_VALUES // max(size, 1024)))
     first = clip.map(lambda t: (t[:length, :1] if t.ndim > 1 else t[:length]).detach().clone())

@@ -17,7 +17,8 @@ def limits(values: Tensor) -> Limits:
     rows = rows[rows.isfinite().all(1)]
     if not len(rows):
         return 0.0, 1.0
-    lows, highs = rows.amin(1), rows.amax(1)
+    lows = rows.amin(1)
+    highs = rows.amax(1)
     low = lows.quantile(0.1, interpolation="lower")
     high = highs.quantile(0.9, interpolation="higher")
     room = 2 * (high - low) if high > low else torch.inf
@@ -42,7 +43,9 @@ class Scales:
     """
 
     def __init__(self, known: dict[str, Limits] | None = None, prefix: str = "") -> None:
-        self.known, self.prefix, self.widened = {} if known is None else known, prefix, False
+        self.known = {} if known is None else known
+        self.prefix = prefix
+        self.widened = False
 
     def span(self, name: str, now: Limits, room: float = 1.0) -> Limits:
         """The first limits, until ``now`` sticks out by more than ``room`` times their width."""

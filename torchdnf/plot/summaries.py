@@ -158,7 +158,8 @@ def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
     ranges = [scales.span(f"feature {index}", limits(values)) for index, values in features]
     ranges = [(-som.period / 2, som.period / 2)] * len(ranges) if som.period else ranges
     if som.in_features == 1:
-        colors, values = "hsv" if som.period else "viridis", som.in_data_units(som.prototypes)
+        colors = "hsv" if som.period else "viridis"
+        values = som.in_data_units(som.prototypes)
         draw = partial(unit_values, som, values, "prototypes", colors, Normalize(*ranges[0]))
         yield "receptive_fields", _tiled(draw, scales, (5, 4.4))
         return
@@ -186,8 +187,10 @@ def _ridges(som: Map, gaps: Tensor, rows: Tensor, scales: Scales) -> Normalize:
 
 def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embedding:
     """Prototypes and samples together, each with the place of its unit."""
-    (som, x), (most_samples, most_units, most_axes) = host.twin(som, x), _PROJECTED
-    x, units = x[:: -(-len(x) // most_samples)], som.alive.flatten().nonzero()[:, 0]
+    som, x = host.twin(som, x)
+    most_samples, most_units, most_axes = _PROJECTED
+    x = x[:: -(-len(x) // most_samples)]
+    units = som.alive.flatten().nonzero()[:, 0]
     units = units[:: -(-len(units) // most_units)]
     rows = torch.cat([som.flat_prototypes[units], som.in_prototype_units(x).nan_to_num()]).cpu()
     places = torch.cat([som.unit_lattice.indices(units), som.winner(x)]).tolist()
@@ -212,7 +215,8 @@ def of_field(
 ) -> Items:
     """Channels of a batch's first item, beside the model's input ``image``."""
     health.require_finite(cell, state, tensors(x))
-    scales, shown = scales or Scales(), {}
+    scales = scales or Scales()
+    shown = {}
     if x is not None:
         # A map silences its gaps and lesions with an input that would swamp the scale.
         shown["input"] = x.masked_fill(x < SILENCE / 2, torch.nan)
@@ -282,7 +286,8 @@ def of_parameters(module: nn.Module) -> Items:
 
 def of_weights(learned: Tensor, scales: Scales) -> Figure:
     """``(receivers, senders)``, of the first trial and channel."""
-    ax, learned = (figure := _figure(5.4, 4.4)).add_subplot(), learned.float().cpu()
+    ax = (figure := _figure(5.4, 4.4)).add_subplot()
+    learned = learned.float().cpu()
     image = ax.imshow(learned, "RdBu_r", scales.norm("weights", learned, True), aspect="auto")
     color_bar(ax, image)
     ax.set(title="learned weights", xlabel="sender", ylabel="receiver")
@@ -294,7 +299,8 @@ def of_tuning_curves(rates: Tensor) -> Figure:
     """``(neurons, *space)``, each as a share of its highest. On a line they are sorted by that."""
     rates = rates.detach().float().cpu()
     highest, peaks = rates.flatten(1).max(1)
-    shares, ax = rates / highest.view(-1, *[1] * (rates.ndim - 1)), _figure(5.4, 4.8).add_subplot()
+    shares = rates / highest.view(-1, *[1] * (rates.ndim - 1))
+    ax = _figure(5.4, 4.8).add_subplot()
     if rates.ndim == 2:
         image = ax.imshow(
             shares[peaks.argsort(stable=True)], "magma", Normalize(0, 1), aspect="auto"
@@ -328,7 +334,8 @@ def of_belief(belief: Tensor, path: Tensor, boundary: Sequence[str]) -> Figure:
 
 def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
     """``(stages, keypoints, H, W)`` beliefs. A line joins each position to its label."""
-    figure, labels = _figure(0.9 + 1.6 * len(beliefs), 2.4), labels.float().cpu()
+    figure = _figure(0.9 + 1.6 * len(beliefs), 2.4)
+    labels = labels.float().cpu()
     axes = figure.subplots(1, len(beliefs), subplot_kw={"xticks": [], "yticks": []})
     titles = "detector", "after the field", "after the filter"
     for ax, title, belief, places in zip(axes, titles, beliefs, found.float().cpu(), strict=False):
@@ -346,7 +353,8 @@ def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
 def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> Figure:
     """Up to four views of a video, with the true box and ours, above the belief in each."""
     rows = range(0, len(pictures), -(-len(pictures) // 4))
-    figure, edge = _figure(5.6, 3.0), belief.shape[1] - 0.5
+    figure = _figure(5.6, 3.0)
+    edge = belief.shape[1] - 0.5
     grid = figure.subplots(2, len(rows), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
     for row, (above, below) in zip(rows, grid.T, strict=True):
         above.imshow(pictures[row].permute(1, 2, 0).byte().numpy(), extent=(-0.5, edge, edge, -0.5))

@@ -55,7 +55,8 @@ def kernel(
 
 def parameters(module: nn.Module, *, ax: Axes | None = None) -> Axes:
     """The values of each parameter as a histogram, one above the other, and widths not as logs."""
-    ax, named = axes(ax), dict(plain_parameters(module))
+    ax = axes(ax)
+    named = dict(plain_parameters(module))
     for row, values in enumerate(named.values()):
         values = values.cpu().double().flatten()
         counts, edges = torch.histogram(values[values.isfinite()], 24)
@@ -99,10 +100,8 @@ def draw_input_fields(units: list[Unit], fields: Tensor, norm: Normalize | None,
         size = f"{shown.shape[1]} x {shown.shape[2]} round each field"
         if norm is None:
             peaks = shown.flatten(1).abs().amax(1).clamp(min=1e-300)
-            shown, size = (
-                (shown.movedim(0, -1) / peaks).movedim(-1, 0),
-                f"{size}, over its own peak",
-            )
+            shown = (shown.movedim(0, -1) / peaks).movedim(-1, 0)
+            size = f"{size}, over its own peak"
         labels = [str(unit) for unit in units]
         tiles.draw(ax, tiles.wrapped(shown), norm or Normalize(-1, 1), labels=labels)
         ax.set_xlabel(size)
@@ -119,8 +118,10 @@ def _cropped(fields: Tensor) -> Tensor:
     strength = fields.abs().reshape(*fields.shape[:3], -1).amax(3)
     visible = strength > _FAINT * strength.amax((1, 2), keepdim=True)
     for axis, hit in ((1, visible.any(2)), (2, visible.any(1))):
-        size, hit = fields.shape[axis], hit.byte()
-        first, stop = hit.argmax(1), size - hit.flip(1).argmax(1)
+        size = fields.shape[axis]
+        hit = hit.byte()
+        first = hit.argmax(1)
+        stop = size - hit.flip(1).argmax(1)
         # The median, so that one field that is spread all over does not shrink the others.
         spans = (stop - first)[hit.any(1).bool()]
         length = min(size, max(5, int(spans.median()) + 2)) if len(spans) else size
@@ -143,7 +144,8 @@ def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Ax
         return ax
     radius = max(2, radius)
     taps = resize(taps, tuple(min(size, 2 * radius + 1) for size in sizes))
-    norm, each = norm or own_norm(taps, True), "channel" if sublayers == 1 else "sublayer"
+    norm = norm or own_norm(taps, True)
+    each = "channel" if sublayers == 1 else "sublayer"
     height, width = taps.shape[-2:]
     if len(sizes) == 3:
         depths = torch.arange(taps.shape[2]) - center(taps.shape[2])
@@ -165,12 +167,14 @@ def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Ax
 def draw_cross_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Axes:
     """``(receivers, senders, *offsets)``. A tile holds one row in 1-D, and a slice in 3-D."""
     sizes = tuple(min(size, 2 * max(2, radius) + 1) for size in taps.shape[2:])
-    taps, each = resize(taps.detach().cpu().double(), sizes), " x ".join(map(str, sizes[-2:]))
+    taps = resize(taps.detach().cpu().double(), sizes)
+    each = " x ".join(map(str, sizes[-2:]))
     norm = norm or own_norm(taps, True)
     if len(sizes) == 1:
         taps = taps[:, :, None].expand(-1, -1, sizes[0], -1)
     elif len(sizes) == 3:
-        taps, each = taps[:, :, center(sizes[0])], f"the middle {each}"
+        taps = taps[:, :, center(sizes[0])]
+        each = f"the middle {each}"
     tiles.draw(ax, taps, norm)
     ticks = range(0, len(taps), -(-len(taps) // 16))
     ax.set(xticks=ticks, yticks=ticks, title="lateral kernel", ylabel="receiving channel")

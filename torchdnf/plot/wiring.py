@@ -18,7 +18,8 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
 
     An arrow is green if the chain excites at offset 0, red if it inhibits, and gray if it is off.
     """
-    ax, wires = axes(ax), model.resolved_wires()
+    ax = axes(ax)
+    wires = model.resolved_wires()
     kinds = (Cell, MemoryTrace, Hebbian, Product)
     nodes = [
         name for name, part in model.items() if isinstance(part, kinds) or not wires[name].sources
@@ -36,7 +37,8 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
                 )
 
     angles = np.pi / 2 + 2 * np.pi * np.arange(len(nodes)) / max(1, len(nodes))
-    places, boxes = dict(zip(nodes, np.c_[np.cos(angles), np.sin(angles)], strict=True)), {}
+    places = dict(zip(nodes, np.c_[np.cos(angles), np.sin(angles)], strict=True))
+    boxes = {}
     for name in nodes:
         style = {
             "boxstyle": "round",
@@ -61,7 +63,9 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
                 "color": _COLORS[sign],
                 "patchB": boxes[name].get_bbox_patch(),
             }
-            start, end, bend = places[source], places[name], 0.15 + 0.07 * sign
+            start = places[source]
+            end = places[name]
+            bend = 0.15 + 0.07 * sign
             if source == name:  # a loop on the outer side
                 start, end = (1.12 * start + side * start[::-1] * [1, -1] for side in (0.08, -0.08))
                 bend = 2.2 + 0.5 * sign

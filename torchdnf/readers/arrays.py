@@ -10,7 +10,8 @@ import numpy as np
 
 from torchdnf.readers.dataset import Dataset, require_at_most
 
-MOST_NUMBERS, _MOST_UNPACKED = 10**9, 2 * 10**9
+MOST_NUMBERS = 10**9
+_MOST_UNPACKED = 2 * 10**9
 
 
 def open_npy(path: str | os.PathLike[str]) -> np.ndarray:

@@ -48,6 +48,7 @@ def _starts_with_a_code(ordered: np.ndarray) -> bool:
         return False
     if is_nines and ordered[0] < 0 <= rest[0]:
         return True
-    gap, spread = abs(rest[0] - ordered[0]), abs(rest[len(rest) // 4] - rest[3 * len(rest) // 4])
+    gap = abs(rest[0] - ordered[0])
+    spread = abs(rest[len(rest) // 4] - rest[3 * len(rest) // 4])
     # A column of few levels, such as 0 and 1, has no spread by which to judge.
     return bool(spread > 0 and gap > _FAR * spread and gap > abs(rest[0] - rest[len(rest) // 2]))

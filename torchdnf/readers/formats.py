@@ -55,7 +55,8 @@ def declared(text: str) -> tuple[str, list[str | None]] | None:
     assert top is not None
     esom = [line.strip("% \t") for line in top[0].split("\n") if line.startswith("%")]
     kinds = next((line.split() for line in esom[2:3] if re.fullmatch(r"(\d\s+)+\d", line)), [])
-    count, first = len(kinds) or int(top[1] or 0), _DATA.search(text, top.end())
+    count = len(kinds) or int(top[1] or 0)
+    first = _DATA.search(text, top.end())
     cells = first[0].split() if first else []
     if not (0 < count <= len(cells) and len(cells) > 1 and _VALUE.fullmatch(cells[count - 1])):
         return None

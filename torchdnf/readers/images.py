@@ -61,7 +61,8 @@ def read_pages(path: Path) -> Iterator[Image.Image]:
 def _pages(path: Path) -> Iterator[Image.Image]:
     """A page of another size is a thumbnail, and is left out."""
     with _named(path), Image.open(path) as file:
-        size, is_stack = file.size, path.suffix.lower() in STACKS
+        size = file.size
+        is_stack = path.suffix.lower() in STACKS
         about = str(getattr(file, "tag_v2", {}).get(270, ""))  # ImageJ's description
         axes = re.findall(r"(?m)^(channels|slices|frames)=(?!1$)\d+", about)
         if len(axes) > 1:
@@ -92,7 +93,8 @@ def _levels(image: Image.Image) -> np.ndarray:
 
 def _ground_for(paths: list[Path]) -> str | None:
     """The one of white and black that shows more of these images, if they have clear parts."""
-    spreads, differ = {"white": 0.0, "black": 0.0}, False
+    spreads = {"white": 0.0, "black": 0.0}
+    differ = False
     for path in paths:
         shown = {ground: np.asarray(_opened(path, ground)[0]) for ground in spreads}
         differ |= not np.array_equal(shown["white"], shown["black"])
@@ -104,14 +106,13 @@ def _ground_for(paths: list[Path]) -> str | None:
 
 def _folder_columns(names: list[Path]) -> dict[str, list[str]]:
     """The folders are the label, but for a first one such as ``train`` or ``test``."""
-    columns, folders = {}, [name.parent.parts for name in names]
+    columns = {}
+    folders = [name.parent.parts for name in names]
     if len({parts[:1] for parts in folders}) == 1 and _are_split([p[1:] for p in folders]):
         folders = [parts[1:] for parts in folders]  # an archive's own folder, around the splits
     if _are_split(folders):
-        columns["split"], folders = (
-            [parts[0] for parts in folders],
-            [parts[1:] for parts in folders],
-        )
+        columns["split"] = [parts[0] for parts in folders]
+        folders = [parts[1:] for parts in folders]
     if len(set(folders)) > 1:
         columns["label"] = ["/".join(parts) or "." for parts in folders]
     return columns
@@ -157,7 +158,9 @@ def read_folder(
         size = size if max(size) <= _SIDE else (_SIDE, _SIDE)
     else:
         size = (image_shape[2], image_shape[1])
-    pixels, kinds, tops = np.empty((len(paths), 3, *size[::-1]), np.float32), [], dict[str, float]()
+    pixels = np.empty((len(paths), 3, *size[::-1]), np.float32)
+    kinds = []
+    tops = dict[str, float]()
     for path, place in zip(paths, pixels, strict=True):
         image, kind = _opened(path, ground)
         place[:] = np.atleast_3d(np.asarray(ImageOps.fit(image, size))).transpose(2, 0, 1)

@@ -66,7 +66,8 @@ def holds_logarithms(file: Path, maps: Array, scale: float, log: bool | None) ->
 
 def check_labels(file: Path, maps: Array, cells: Array, scale: float) -> None:
     """Refuse labels, in cells, that cannot be meant for these heat maps."""
-    known, sides = ~np.isnan(cells[..., 0]), np.array(maps.shape[-2:])
+    known = ~np.isnan(cells[..., 0])
+    sides = np.array(maps.shape[-2:])
     if not known.any():
         return
     span = f"the labels in {file} run from {np.nanmin(cells):.4g} to {np.nanmax(cells):.4g} cells"
@@ -80,7 +81,8 @@ def check_labels(file: Path, maps: Array, cells: Array, scale: float) -> None:
 
     frames = np.flatnonzero(known.any((1, 2)))
     frames = frames[:: -(-len(frames) // _MOST_COMPARED)]
-    labels, heat = cells[frames][known[frames]], maps[frames][known[frames]]
+    labels = cells[frames][known[frames]]
+    heat = maps[frames][known[frames]]
     heat = np.sign(scale) * heat.reshape(len(heat), -1).astype(np.float32)
     has_peak = heat.max(1) > heat.min(1)
     if has_peak.sum() < _LEAST_COMPARED:

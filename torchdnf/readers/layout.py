@@ -15,7 +15,8 @@ import pandas as pd
 
 from torchdnf.readers import numbers
 
-_ROWS, _SIGNS = 200, 2_000_000
+_ROWS = 200
+_SIGNS = 2_000_000
 _SUMMARY = re.compile(
     r"(?i)((grand |sub)?totals?|sums?|mean|average|avg|median|min(imum)?|max(imum)?|count"
     r"|var(iance)?|s\.?[de]\.?m?|std|st(d|andar[dt])?\.? ?(dev(iation)?|err(or)?))\.?:?"
@@ -39,7 +40,8 @@ class Layout(NamedTuple):
 def find_table(text: str, delimiter: str | None, header: bool | None, body: Path) -> Layout:
     """It writes the lines from the first sample on to ``body``, all empty but the samples."""
     if hint := re.match(r'"?sep=(.)"?(?=\n)', text):
-        text, delimiter = text[hint.end() :], delimiter or hint[1]
+        text = text[hint.end() :]
+        delimiter = delimiter or hint[1]
     top = text[: text.find("\n", _SIGNS) % (len(text) + 1)]
     mark = delimiter or max("\t;|, ", key=lambda mark: _fit(top[: _SIGNS // 8], mark))
     lines, rows = zip(*_rows(top, mark) or [(1, [""])], strict=True)
@@ -87,7 +89,8 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
     if not head and (
         header or (header is None and _is_header(rows[start:], numeric, lines[start]))
     ):
-        head, start = rows[start], start + 1
+        head = rows[start]
+        start = start + 1
         levels = _levels(head, above)
         notes += [] if header else [f"Row {lines[start - 1]} is taken for a header (see --header)."]
     if start >= len(rows):
@@ -124,10 +127,12 @@ def find_table(text: str, delimiter: str | None, header: bool | None, body: Path
 
 def _end_of_samples(text: str, start: int, mark: str, is_note: Test, skipped: Numbered) -> int:
     """Below them there may be summaries, notes and blank rows."""
-    end, above = len(text), len(skipped)
+    end = len(text)
+    above = len(skipped)
     while (cut := text.rfind("\n", start, end)) > 0 and text.count('"', cut, end) % 2 == 0:
         for _, row in _rows(text[cut:end], mark):
-            word, before = next(filter(None, row)), text[text.rfind("\n", 0, cut) + 1 : cut]
+            word = next(filter(None, row))
+            before = text[text.rfind("\n", 0, cut) + 1 : cut]
             # Max may be a name, and SD a state, unless another summary stands beside it.
             beside = len(skipped) > above or _SUMMARY.fullmatch(before.split(mark)[0].strip('" '))
             summary = _SUMMARY.fullmatch(word) and (beside or not _NAMES_TOO.fullmatch(word))
@@ -145,12 +150,16 @@ def _pieces(
     start = 0
     for _ in range(first - 1):
         start = text.find("\n", start) + 1
-    end, line, quotes, seen = _end_of_samples(text, start, mark, is_note, skipped), first, 0, start
+    end = _end_of_samples(text, start, mark, is_note, skipped)
+    line = first
+    quotes = 0
+    seen = start
 
     def kept(match: re.Match[str]) -> str:
         nonlocal seen, line, quotes
         upto = start + match.end()
-        line, quotes = line + text.count("\n", seen, upto), quotes + text.count('"', seen, upto)
+        line = line + text.count("\n", seen, upto)
+        quotes = quotes + text.count('"', seen, upto)
         seen = upto
         for _, row in _rows(match[0], mark):
             if quotes % 2 or not is_note(row):  # it may be a line within a cell
@@ -160,7 +169,8 @@ def _pieces(
 
     # Only a line that is blank, a comment, the header again or one word is looked at in Python.
     marks = re.escape(" \t" if mark == " " else mark)
-    blank, word = rf'[{marks} \t]++|(?:""[{marks}]?)++', rf'[^\n\d"{marks}][^\n"{marks}]*+'
+    blank = rf'[{marks} \t]++|(?:""[{marks}]?)++'
+    word = rf'[^\n\d"{marks}][^\n"{marks}]*+'
     odd = re.compile(
         rf'\n(?:{blank}|"?[#%].*|{re.escape(head)}|(?:{word}|"[^\n"]*+")[{marks}]*+)(?=\n|\Z)'
     )
@@ -174,7 +184,8 @@ def _rows(text: str, mark: str) -> Numbered:
     """The first that are not blank, each with the number of its line."""
     text = re.sub(r"(?m) +$", "", text.replace("\t", " ")) if mark == " " else text
     reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
-    rows, line = Numbered(), 1
+    rows = Numbered()
+    line = 1
     with contextlib.suppress(csv.Error):  # what is wrong is named when the body is read
         while len(rows) < _ROWS and (cells := next(reader, None)) is not None:
             if any(row := [cell.strip() for cell in cells]):
@@ -228,7 +239,8 @@ def _is_header(rows: Sequence[Row], numeric: list[int], line: int) -> bool:
         return len(values) > 1 and set(np.sign(np.diff(values))) in ({1}, {-1})
 
     def even(values: np.ndarray) -> bool:
-        steps, whole = np.diff(values), (values % 1 == 0).all()
+        steps = np.diff(values)
+        whole = (values % 1 == 0).all()
         enough = len(steps) > (1 if whole else 2) or (whole and (steps == 1).all())
         return ordered(values) and enough and steps[0] > 0 and np.allclose(steps, steps[0])
 

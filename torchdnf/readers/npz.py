@@ -55,7 +55,8 @@ def in_cells(
     positions: NDArray[Any], cell_size: float | Sequence[float], origin: float | Sequence[float]
 ) -> NDArray[Any]:
     """From ``(..., ndim)`` positions that are ``origin + cell_size * cells``."""
-    sizes, origins = np.atleast_1d(cell_size).astype(float), np.atleast_1d(origin).astype(float)
+    sizes = np.atleast_1d(cell_size).astype(float)
+    origins = np.atleast_1d(origin).astype(float)
     if not {len(sizes), len(origins)} <= {1, ndim := positions.shape[-1]}:
         raise ValueError(f"cell_size and origin need one value, or one for each of {ndim} axes")
     for size in sizes:

@@ -13,7 +13,8 @@ SPELLINGS = [
     "",
     *{f(m) for m in f"{_MARKS} {_ERRORS}".split() for f in (str, str.lower, str.upper)},
 ]
-_MISSING, _BOOLEANS = {mark.lower() for mark in SPELLINGS}, {"true": 1.0, "false": 0.0}
+_MISSING = {mark.lower() for mark in SPELLINGS}
+_BOOLEANS = {"true": 1.0, "false": 0.0}
 _NUMBER = {
     point: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?"
@@ -82,7 +83,8 @@ def marks(cells: Sequence[str]) -> set[str]:
 
 def parse_all(cells: Sequence[str], point: str | None) -> tuple[np.ndarray, dict[int, str]]:
     """The values, with NaN for a missing one, and what is wrong with those that are no number."""
-    values, faults = np.full(len(cells), np.nan), {}
+    values = np.full(len(cells), np.nan)
+    faults = {}
     simple = re.compile(rf"-?\d{{1,99}}([{point}]\d+)?" if point else r"-?\d{1,99}").fullmatch
     for index, cell in enumerate(cells):
         try:

@@ -33,7 +33,8 @@ class Column:
         words = [code for code in missing if not numbers.is_number(code)]
         if words and cells.dtype.kind not in "biuf":
             cells = cells.mask(_as_text(cells).isin(words))
-        self._cells, self._words = cells, 0
+        self._cells = cells
+        self._words = 0
         self.bad: tuple[int, str] | None = None
         self._doubt = False  # its cells are numbers, but their decimal mark is unclear
         is_plain = cells.dtype.kind in "biuf"
@@ -55,7 +56,8 @@ class Column:
 
     def role(self) -> str | None:
         """Why it is no measurement, or ``None``."""
-        name, values = str(self._cells.name), self.values[:100]
+        name = str(self._cells.name)
+        values = self.values[:100]
         if self.bad or not (values % 1 > 0).any() or not np.nanmin(values) < np.nanmax(values):
             values = self.values  # its first rows do not settle it
         values = values[~np.isnan(values)]
@@ -81,7 +83,8 @@ class Column:
 
     def text_role(self, few: str) -> str:
         some = _as_text(self._cells.iloc[:: 1 + len(self._cells) // 5000])
-        distinct, rows = sorted(numbers.classes_among(some.unique())), len(some)
+        distinct = sorted(numbers.classes_among(some.unique()))
+        rows = len(some)
         if all(_DATE.fullmatch(cell) or numbers.is_missing(cell) for cell in distinct[:100]):
             return "date"
         if len(distinct) == rows or len(distinct) > max(8, 0.6 * rows):

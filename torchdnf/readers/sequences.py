@@ -31,7 +31,8 @@ def read_sequences(
         channels: the positions are ``(T, channels, ndim)``, and not ``(T, ndim)``.
         stacked: a file with only inputs has a first axis for sequences.
     """
-    found, sizes = {}, dict[str, tuple[int, ...]]()
+    found = {}
+    sizes = dict[str, tuple[int, ...]]()
     for file in npz.archives(paths):
         stored = npz.named_arrays(file, list(names.values()), optional=[names["positions"]])
         arrays = {role: stored[name] for role, name in names.items() if name in stored}
@@ -56,7 +57,8 @@ def _recording(
     file: Path, arrays: Frames, names: dict[str, str], channels: int | None, stacked: bool
 ) -> Recording:
     has_positions = "positions" in arrays
-    x, each = arrays["inputs"], (channels,) if channels else ()
+    x = arrays["inputs"]
+    each = (channels,) if channels else ()
     where = arrays["positions"] if has_positions else _stand_in(arrays, channels, stacked)
     has_axes = where.shape[-1 - len(each) : -1] == each and where.ndim > 1 + len(each)
     if not has_axes or (where.shape[-1] > 3 and where.shape == x.shape[: where.ndim]):

@@ -51,7 +51,8 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
         notes += [f"The file is not UTF-8, and was read as {guessed} (see --encoding)."] * bool(
             guessed
         )
-        raw, text = b"", text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        raw = b""
+        text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     try:
         if is_parquet:
             table, declared = _parquet(raw)
@@ -59,7 +60,8 @@ def read_table(path: Path, options: TableOptions) -> Dataset:
         text, declared = formats.declared(text) or (text, [])
         given = (",", True) if declared else (options.delimiter, options.header)
         with tempfile.TemporaryDirectory() as folder:  # pandas reads a file on several threads
-            layout, text = find_table(text, *given, body := Path(folder, "samples.csv")), ""
+            layout = find_table(text, *given, body := Path(folder, "samples.csv"))
+            text = ""
             table, point = _parsed(layout, body, options)
             return _interpret(
                 table,
@@ -113,7 +115,8 @@ def _parsed(
         if any(numbers.is_number(row[0]) and not row[0].isdecimal() for row in sample):
             raise ValueError(f"its rows have {width} cells, and the header {len(names)}")
         names = ["id", *names]  # R leaves the column of row names out of the header
-    width, room = len(names) or width, max([len(names), *map(len, sample)]) + 1
+    width = len(names) or width
+    room = max([len(names), *map(len, sample)]) + 1
     notes += [] if names else ["The table has no header (see --header)."]
     cells = [[row[k] for row in sample[: 1 + 20_000 // room] if k < len(row)] for k in range(width)]
     shown = set().union(*map(numbers.marks, cells))
@@ -173,10 +176,12 @@ def _too_wide(line: int, width: int, mark: str) -> ValueError:
 
 def _short_lines(body: Path, first: int, mark: str, width: int) -> list[int]:
     separator = None if mark == " " else mark.encode()
-    short, is_open = [], False
+    short = []
+    is_open = False
     with body.open("rb") as file:
         for number, line in enumerate(file, first):
-            was_open, is_open = is_open, is_open ^ (line.count(b'"') % 2 == 1)
+            was_open = is_open
+            is_open = is_open ^ (line.count(b'"') % 2 == 1)
             cells = line.count(separator) + 1 if separator else len(line.split())
             if cells < width and line != b"\n" and not (was_open or is_open):
                 short.append(number)
@@ -238,7 +243,8 @@ def _interpret(
             notes.append(f"Left out, for {fault}.")
     if guessed := [n for n in unused if unused[n] == "identifier" and columns[n].has_numbers]:
         notes.append(f"Taken for row names: {', '.join(guessed)} (see --columns).")
-    features, categories = {name: columns[name].values for name in used}, {}
+    features = {name: columns[name].values for name in used}
+    categories = {}
     for given, name in coded.items():
         known = options.one_hot[given] if isinstance(options.one_hot, Mapping) else None
         hot = _one_hot(name, columns[name].text(), known, notes)
@@ -255,7 +261,8 @@ def _interpret(
 def _one_hot(
     name: str, text: list[str], known: list[str] | None, notes: list[str]
 ) -> dict[str, np.ndarray]:
-    cells, there = pd.Series(text), sorted(c for c in set(text) if not numbers.is_missing(c))
+    cells = pd.Series(text)
+    there = sorted(c for c in set(text) if not numbers.is_missing(c))
     if known is None:
         require_at_most(repr(name), len(there), _MOST_CATEGORIES, "values for --one-hot")
     elif new := set(there) - set(known):

@@ -20,7 +20,8 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]
 
 
 def decoded(raw: bytes, path: Path, encoding: str | None) -> tuple[str, str | None]:
-    encoding, guessed = encoding or _marked(raw), None
+    encoding = encoding or _marked(raw)
+    guessed = None
     if encoding is None:
         encoding = "utf-8"
         try:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 # A checkpoint holds several views of each tensor, and a small tensor may well be an expanded one.
-_ALWAYS_ALLOWED, _GROWTH = 2**28, 16
+_ALWAYS_ALLOWED = 2**28
+_GROWTH = 16
 
 
 def checked_size(file: IO[bytes], name: object) -> int:
@@ -33,7 +34,9 @@ def checked_size(file: IO[bytes], name: object) -> int:
 
 def check_claims(content: object, size: int, name: object) -> None:
     """A tensor with a stride of 0 may have any size, which its first copy would then take."""
-    claimed, seen, waiting = 0, set(), [content]
+    claimed = 0
+    seen = set()
+    waiting = [content]
     while waiting:
         node = waiting.pop()
         if not isinstance(node, Tensor | dict | list | tuple) or id(node) in seen:

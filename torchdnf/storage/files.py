@@ -115,7 +115,8 @@ def check_version(content: dict[str, Any], source: object) -> None:
 def new_folder(wanted: Path) -> Path:
     """Make a folder. If ``name`` or ``name-1`` is taken, make ``name-2`` or the next free one."""
     wanted.parent.mkdir(parents=True, exist_ok=True)
-    folder, number = wanted, 1
+    folder = wanted
+    number = 1
     while True:
         try:
             folder.mkdir()

@@ -15,7 +15,8 @@ from torchdnf.core.resetting import Resettable
 from torchdnf.storage.files import read, stamped, write
 
 # torch walks a module by recursion, and a shared part once for each way to it.
-_DEEPEST, _MOST_VISITS = 100, 10**6
+_DEEPEST = 100
+_MOST_VISITS = 10**6
 
 
 def save(module: nn.Module, path: str | os.PathLike[str]) -> None:
@@ -104,7 +105,8 @@ def _check(records: list[dict[str, Any]], source: object) -> None:
             or not BOOKKEEPING.isdisjoint(record["settings"])
         ):
             raise ValueError(f"{source} is damaged: its {record['class']} has impossible parts")
-    depth, visits = dict[int, int](), dict[int, int]()
+    depth = dict[int, int]()
+    visits = dict[int, int]()
     try:
         for number in graphlib.TopologicalSorter(children).static_order():
             depth[number] = 1 + max((depth[child] for child in children[number]), default=0)

@@ -50,7 +50,9 @@ class _Batches(DistributedSampler, SequentialSampler):
     ) -> None:
         self._size = size
         self.rows = torch.arange(rows) if isinstance(rows, int) else rows
-        self.data, self.shuffle, self.epoch = data, shuffle, 0
+        self.data = data
+        self.shuffle = shuffle
+        self.epoch = 0
         trainer = data.trainer
         self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         self.even = True
@@ -66,7 +68,9 @@ class _Batches(DistributedSampler, SequentialSampler):
         return (len(self.rows) - spare) // (self.batch_size * self.ranks) + 1
 
     def __iter__(self) -> Iterator[Any]:
-        rows, size, trainer = self.rows, self.batch_size * self.ranks, self.data.trainer
+        rows = self.rows
+        size = self.batch_size * self.ranks
+        trainer = self.data.trainer
         self.epoch, done = self.resumed or (_coming_epoch(trainer) if trainer else self.epoch, 0)
         self.resumed, overfits = None, bool(getattr(trainer, "overfit_batches", 0))
         epoch = 0 if overfits else self.epoch
@@ -94,7 +98,8 @@ class _Loader(DataLoader):
         if (trainer := self.sampler.data.trainer) is None:
             return {}
         progress: Any = trainer.fit_loop.epoch_loop.batch_progress.current
-        epoch, done = trainer.current_epoch, progress.processed
+        epoch = trainer.current_epoch
+        done = progress.processed
         if epoch > self.sampler.epoch:  # the run has stopped, which Lightning counts as an epoch
             return {"epoch": epoch, "done": 0 if done >= trainer.num_training_batches else done}
         whole = done >= trainer.num_training_batches
@@ -164,7 +169,8 @@ class SeededData(L.LightningDataModule):
     def _in_order(self, fetch: Callable[[int, Tensor], Any], course: Course) -> Any:
         """A loader of this process's own batches, which ``fetch`` is asked for by number."""
         loader = self._loader(fetch, len(course.continues), batch_size=1)
-        loader.sampler.rank, loader.sampler.ranks = 0, 1
+        loader.sampler.rank = 0
+        loader.sampler.ranks = 1
         return self._every_row(loader, course)
 
     def _loader(
@@ -186,5 +192,6 @@ class SeededData(L.LightningDataModule):
     def _split(self, count: int, validation: float) -> tuple[Tensor, Tensor]:
         if not 0 <= validation < 1:
             raise ValueError(f"validation must be a share in [0, 1), got {validation}")
-        rows, held = torch.randperm(count, generator=seeded(self.seed)), int(validation * count)
+        rows = torch.randperm(count, generator=seeded(self.seed))
+        held = int(validation * count)
         return rows[held:], rows[:held]

@@ -116,7 +116,8 @@ class Resumable(Predicting):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_version(checkpoint, "the checkpoint")
-        states, trainer = checkpoint.get("streams", ()), self._trainer
+        states = checkpoint.get("streams", ())
+        trainer = self._trainer
         if trainer is not None and trainer.state.fn == "fit" and trainer.global_rank < len(states):
             rng.restore(states[trainer.global_rank], trainer.strategy.root_device)
         if trainer is not None and trainer.state.fn != "fit":

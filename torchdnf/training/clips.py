@@ -59,7 +59,8 @@ class MovingTargetData(SeededData):
     ) -> None:
         super().__init__(batch_size, seed, num_workers)
         self.shape = (checks.whole("size", size),) * 2
-        self.length, self.clips = checks.whole("length", length), checks.whole("clips", clips)
+        self.length = checks.whole("length", length)
+        self.clips = checks.whole("clips", clips)
         self.distractors = checks.whole("distractors", distractors, 0)
         self.variance = checks.positive("variance", variance, or_zero=True)
         self.speed = checks.positive("speed", speed, or_zero=True)
@@ -99,7 +100,8 @@ class MovingTargetData(SeededData):
         paths = walks[:, :, 0].transpose(0, 1).contiguous()
         visible = torch.ones(paths.shape[:2], dtype=torch.bool)
         cluttered = max(0, length - _CLEAN)
-        places, variances = [], []
+        places = []
+        variances = []
         for clip, generator in enumerate(generators):
             kind, strength = draws[clip]
             strength = strength**0.5  # mostly hard clips
@@ -175,7 +177,8 @@ class MovingDigitsData(MovingTargetData):
             raise ValueError(f"digit must be 0 to 9, got {digit!r}")
         self.jumps = bool(jumps)
         data = load_digits()
-        images, wanted = torch.tensor(data.images).float() / 16, torch.tensor(data.target == digit)
+        images = torch.tensor(data.images).float() / 16
+        wanted = torch.tensor(data.target == digit)
         parts = (slice(None, 1200), slice(1200, None))
         self._pools = [(images[part][wanted[part]], images[part][~wanted[part]]) for part in parts]
 

@@ -10,7 +10,8 @@ from torchdnf.core import checks
 from torchdnf.training.batches import SeededData, seeded
 
 _TRAINING, _VALIDATION = range(2)
-_ORIENTATIONS, _SPACING = 8, 2.5
+_ORIENTATIONS = 8
+_SPACING = 2.5
 _TURN, _JITTER = math.radians(15), math.radians(8)  # deviations
 
 
@@ -43,7 +44,8 @@ class ContourData(SeededData):
         num_workers: int = 0,
     ) -> None:
         super().__init__(batch_size, seed, num_workers)
-        self.size, self.dashes = checks.whole("size", size, 4), checks.whole("dashes", dashes)
+        self.size = checks.whole("size", size, 4)
+        self.dashes = checks.whole("dashes", dashes)
         self.distractors = checks.whole("distractors", distractors, 0)
         self.scenes = checks.whole("scenes", scenes)
 

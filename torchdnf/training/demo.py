@@ -37,7 +37,8 @@ from torchdnf.training.scenes import SceneData
 from torchdnf.training.sheet import SheetModule
 from torchdnf.training.tracker import TrackerModule
 
-_SHAPE, _SIGMA = (30, 30), 2.12
+_SHAPE = (30, 30)
+_SIGMA = 2.12
 
 
 class _Follower(nn.Module):
@@ -69,7 +70,8 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
     figures = {"held among other digits": held}
 
     print("2/6  With Lightning, an attention field learns to hold a target in a crowd.", flush=True)
-    tracker, clips = TrackerModule(), MovingTargetData(clips=32 if quick else 800)
+    tracker = TrackerModule()
+    clips = MovingTargetData(clips=32 if quick else 800)
     _fit(tracker, clips, folder, "tracker", 1 if quick else 6, where)
     storage.save(tracker.cell, folder / "tracker.pt")
     figures["held with 25 distractors"] = _held(tracker, distractors=25)
@@ -85,7 +87,8 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
     journey, figures["velocity field's error, in cells"] = _figure_of_eight(100 if quick else 2100)
 
     print("5/6  A field organizes a map of digits, whose receptive fields are logged.", flush=True)
-    som, digits = FieldMap((14, 14), in_features=64), DigitsData()
+    som = FieldMap((14, 14), in_features=64)
+    digits = DigitsData()
     figures |= _fit(MapModule(som), digits, folder, "map", 1 if quick else 15, where)
     storage.save(som, folder / "map.pt")
 
@@ -114,7 +117,8 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
 
 def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[float, Chase]:
     """A plain training loop. Returns the share of unseen frames held, and the median clip."""
-    model, data = _Follower().to(device), MovingDigitsData(clips=clips)
+    model = _Follower().to(device)
+    data = MovingDigitsData(clips=clips)
     optimizer = torch.optim.AdamW(parameter_groups(model, lr=0.02))
     inspector = FieldInspector(every_n_steps=50)
     with SummaryWriter(str(folder / "layer")) as writer:
@@ -189,11 +193,13 @@ def _chase(tracker: TrackerModule, frames: Tensor, path: Tensor) -> Chase:
 
 def _figure_of_eight(steps: int) -> tuple[Journey, float]:
     """The bump's journey, and its mean distance from the sum of the velocities."""
-    field, angle = presets.velocity_torus(dt=0.01), torch.arange(steps) * 2 * torch.pi / 2400
+    field = presets.velocity_torus(dt=0.01)
+    angle = torch.arange(steps) * 2 * torch.pi / 2400
     velocity = torch.stack([2.2 * (2 * angle).cos(), 2.8 * angle.cos()], 1)
     rates = Recurrent(field)(velocity=velocity[:, None])[0]
     rates = rates[:, 0, 0].roll((16, 16), (1, 2))  # the bump starts on unit 0
-    path, summed = decode(rates, 2), 16 + field.dt * velocity.cumsum(0)
+    path = decode(rates, 2)
+    summed = 16 + field.dt * velocity.cumsum(0)
     return Journey(velocity, rates[-1], path), float((path - summed).norm(dim=1).mean())
 
 

@@ -82,7 +82,8 @@ class FilterModule(Following):
         super().__init__()
         if not isinstance(filter, FieldFilter):
             raise TypeError(f"filter must be a FieldFilter, got {type(filter).__name__}")
-        self.filter, self.encoder = filter, nn.Identity() if encoder is None else encoder
+        self.filter = filter
+        self.encoder = nn.Identity() if encoder is None else encoder
         self.shape = None if shape is None else checks.sizes("shape", shape)
         if self.shape is not None and len(self.shape) != filter.cell.ndim:
             raise ValueError(f"shape must have the filter's {filter.cell.ndim} axes, got {shape}")
@@ -153,7 +154,8 @@ class FilterModule(Following):
     def on_train_epoch_end(self) -> None:
         if self._range is None:
             return
-        (low, high, shape), self._range = self._range, None
+        low, high, shape = self._range
+        self._range = None
         shares = (high - low).cpu() / torch.tensor(shape)
         if (shares > 0).any() and (shares.max() < _LEAST_RANGE or shares.max() > 2):
             spans = " x ".join(f"{span:.3g}" for span in (high - low).tolist())
@@ -170,7 +172,8 @@ class FilterModule(Following):
 
     def on_validation_epoch_end(self) -> None:
         if self._losses is not None:
-            losses, self._losses = self.trainer.strategy.reduce(self._losses, reduce_op="sum"), None
+            losses = self.trainer.strategy.reduce(self._losses, reduce_op="sum")
+            self._losses = None
             if losses.any():
                 self.power.fill_(_POWERS[int(losses.argmin())])
 
@@ -202,10 +205,12 @@ class FilterModule(Following):
 
     def _logits(self, inputs: Tensor) -> Tensor:
         """``(B, T, C, sublayers or 1, *space)``."""
-        cell, given = self.filter.cell, self.encoder(inputs.flatten(0, 1))
+        cell = self.filter.cell
+        given = self.encoder(inputs.flatten(0, 1))
         space = self.shape or tuple(given.shape[1:][-cell.ndim :])
         maps, rest = divmod(math.prod(given.shape[1:]), math.prod(space))
-        channels, flat = len(cell.shift), self.shape is not None and given.ndim == 2
+        channels = len(cell.shift)
+        flat = self.shape is not None and given.ndim == 2
         if cell.channels is None and not flat and given.ndim == cell.ndim + 3:
             channels = given.shape[1]
         elif cell.channels is None and channels == 1 and maps != cell.sublayers and not flat:
@@ -227,7 +232,8 @@ class FilterModule(Following):
 
     def _labelled(self, batch: Sequence[Tensor], draw: bool) -> _Labelled:
         inputs, positions, options = _unpacked(batch)
-        log_p, mask = self._filtered(inputs, **options), options.get("mask")
+        log_p = self._filtered(inputs, **options)
+        mask = options.get("mask")
         expected = (*log_p.shape[:3], log_p.ndim - 3)
         plain = (*expected[:2], expected[3]) if expected[2] == 1 else expected
         if positions is None or positions.shape not in (plain, expected):
@@ -239,7 +245,8 @@ class FilterModule(Following):
         known = ~positions.isnan().any(3) & (True if mask is None else mask[..., None])
         if draw:
             shown = slice(None) if mask is None else mask[0]
-            belief, path = log_p[0, shown, 0].detach().exp(), positions[0, shown, 0]
+            belief = log_p[0, shown, 0].detach().exp()
+            path = positions[0, shown, 0]
             self._draw(
                 "belief", lambda: summaries.of_belief(belief, path, self.filter.cell.boundary)
             )
@@ -261,20 +268,21 @@ class FilterModule(Following):
         return loss, (errors * known).sum() / count.clamp(min=1), count
 
     def _widen_range(self, labelled: _Labelled) -> None:
-        places, unknown = labelled.places.flatten(0, 2), ~labelled.known.reshape(-1, 1)
-        low, high = (
-            places.masked_fill(unknown, math.inf).amin(0),
-            places.masked_fill(unknown, -math.inf).amax(0),
-        )
+        places = labelled.places.flatten(0, 2)
+        unknown = ~labelled.known.reshape(-1, 1)
+        low = places.masked_fill(unknown, math.inf).amin(0)
+        high = places.masked_fill(unknown, -math.inf).amax(0)
         if self._range is not None:
-            low, high = low.minimum(self._range[0]), high.maximum(self._range[1])
+            low = low.minimum(self._range[0])
+            high = high.maximum(self._range[1])
         self._range = low, high, labelled.log_p.shape[3:]
 
     def _cells(self, places: Tensor, shape: Sequence[int]) -> Tensor:
         """The index of the unit that is nearest to each place."""
         index: Any = 0
         for axis, ring in enumerate(circular_axes(self.filter.cell.boundary, len(shape))):
-            cell, size = places[..., axis, None].round().long(), shape[axis]
+            cell = places[..., axis, None].round().long()
+            size = shape[axis]
             index = index * size + (cell % size if ring else cell.clamp(0, size - 1))
         return index
 

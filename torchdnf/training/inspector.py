@@ -70,10 +70,12 @@ class FieldInspector(L.Callback):
         probes: Callable[[], Probes] | None = None,
         snapshots: int = 0,
     ) -> None:
-        self.every, self.image_shape = checks.whole("every", every), image_shape
+        self.every = checks.whole("every", every)
+        self.image_shape = image_shape
         if every_n_steps is not None and checks.whole("every_n_steps", every_n_steps) and every > 1:
             raise ValueError("give either every, in epochs, or every_n_steps")
-        self.every_n_steps, self.probes = every_n_steps, probes
+        self.every_n_steps = every_n_steps
+        self.probes = probes
         self.snapshots = checks.whole("snapshots", snapshots, 0)
         self._scales: dict[str, Limits] = {}
         self._drawings = 0
@@ -104,7 +106,8 @@ class FieldInspector(L.Callback):
         return {"scales": dict(self._scales), "drawings": self._drawings}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._scales, self._drawings = dict(state_dict["scales"]), state_dict["drawings"]
+        self._scales = dict(state_dict["scales"])
+        self._drawings = state_dict["drawings"]
 
     def setup(self, trainer: L.Trainer, pl_module: L.LightningModule, stage: str) -> None:
         self._forget()
@@ -177,8 +180,10 @@ class FieldInspector(L.Callback):
         if self._validates:
             self._finish(trainer, pl_module)
 
-    on_test_start, on_test_batch_start = on_validation_start, on_validation_batch_start
-    on_test_end, on_test_batch_end = on_validation_end, on_validation_batch_end
+    on_test_start = on_validation_start
+    on_test_batch_start = on_validation_batch_start
+    on_test_end = on_validation_end
+    on_test_batch_end = on_validation_batch_end
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_seen": None, "_last": None, "_watching": ExitStack()}
@@ -193,8 +198,12 @@ class FieldInspector(L.Callback):
         self._input: Tensor | None = None
         self._drawn_at: int | None = None
         self._projected_at: int | None = None
-        self._batches, self._step_before, self._stride = 0, 0, 1
-        self._due = self._validates = self._has_tried = False
+        self._batches = 0
+        self._step_before = 0
+        self._stride = 1
+        self._due = False
+        self._validates = False
+        self._has_tried = False
 
     def _step(self, trainer: L.Trainer, pl_module: L.LightningModule) -> int:
         """A module that learns with no optimizer has no global step."""
@@ -247,7 +256,10 @@ class FieldInspector(L.Callback):
     def _finish(
         self, trainer: L.Trainer, pl_module: L.LightningModule, seen: Recorder | None = None
     ) -> None:
-        seen, whole, self._seen, self._input = seen or self._seen, self._input, None, None
+        seen = seen or self._seen
+        whole = self._input
+        self._seen = None
+        self._input = None
         self._has_tried = True
         if seen is None:
             return
@@ -256,7 +268,8 @@ class FieldInspector(L.Callback):
         probes = probes if callable(probes) else None
         inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded, probes)
         if self._draw(inspection, writers_of(trainer), step := self._step(trainer, pl_module)):
-            self._drawn_at, self._last = step, seen
+            self._drawn_at = step
+            self._last = seen
         seen.calls.clear()  # which hold whole batches
 
     def _draw(self, inspection: Inspection, writers: list[Any], step: int) -> bool:
@@ -274,7 +287,8 @@ class FieldInspector(L.Callback):
 
 
 def _log(inspection: Inspection, items: summaries.Items, writers: list[Any], step: int) -> bool:
-    model, drawn = inspection.seen.model, False
+    model = inspection.seen.model
+    drawn = False
     device = next((t.device for t in (*model.parameters(), *model.buffers())), torch.device("cpu"))
     # Looking does not change the run.
     random = torch.random.fork_rng([device] if device.type == "cuda" else [])

@@ -70,7 +70,8 @@ class KeypointData(SeededData):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, seed)
-        self.windows, self.scale = checks.whole("windows", windows), scale
+        self.windows = checks.whole("windows", windows)
+        self.scale = scale
         checks.positive("the size of scale", abs(scale))
         self._names = heat_maps, positions
         self._recordings: list[_Recording] = []
@@ -133,7 +134,8 @@ class KeypointData(SeededData):
             recording, frame, animal = self._labelled[int(which * len(self._labelled))]
             start = frame - int(place * self.length)
             start = min(max(start, 0), recording.training_frames - self.length)
-            frames, animals = slice(start, start + self.length), slice(animal, animal + 1)
+            frames = slice(start, start + self.length)
+            animals = slice(animal, animal + 1)
             windows.append(self._window(recording, frames, animals))
         return [torch.cat(part) for part in zip(*windows, strict=True)]
 

@@ -66,7 +66,9 @@ class KeypointModule(Following):
     ) -> None:
         super().__init__()
         self.keypoints = checks.whole("keypoints", keypoints)
-        self.radius, self.steps, self.video = radius, checks.whole("steps", steps), bool(video)
+        self.radius = radius
+        self.steps = checks.whole("steps", steps)
+        self.video = bool(video)
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.weight_decay = checks.positive("weight_decay", weight_decay, or_zero=True)
         self.target_sigma = checks.positive("target_sigma", target_sigma)

@@ -36,12 +36,15 @@ class MapModule(Organizing):
     """
 
     # The classes and labeled samples of the batch at hand, and as counted before it was moved.
-    _classes = _labeled = 0
+    _classes = 0
+    _labeled = 0
     _counted: tuple[int, int] | None = None
-    _TRAINED, _OPTIONAL = "som", ("warm_up",)
+    _TRAINED = "som"
+    _OPTIONAL = ("warm_up",)
     _RESULT = "winners"
     _SCORES = ("val/quantization_error", "train/quantization_error")
-    warm_up, _is_warm = 0, False
+    warm_up = 0
+    _is_warm = False
 
     def __init__(
         self, som: Map, online: bool = False, initialization: str | None = None, warm_up: int = 0
@@ -49,7 +52,9 @@ class MapModule(Organizing):
         super().__init__()
         if not isinstance(som, Map):
             raise TypeError(f"som must be a map such as FieldMap, got {som!r}")
-        self.som, self.online, self.initialization = som, online, _method(initialization)
+        self.som = som
+        self.online = online
+        self.initialization = _method(initialization)
         self.warm_up = warming.checked(som, warm_up)
         self._votes: Tensor | None = None
         self._unit_labels: Tensor | None = None
@@ -68,7 +73,8 @@ class MapModule(Organizing):
         return batch
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        (x, labels), som = self._unpacked(batch), self.som
+        x, labels = self._unpacked(batch)
+        som = self.som
         group = dist.group.WORLD if self.trainer.world_size > 1 else None
         if self.global_step == 0 and self._needs_initializing():
             som.initialize(x, self.initialization or "pca")
@@ -94,7 +100,8 @@ class MapModule(Organizing):
 
     def on_validation_start(self) -> None:
         # Every process takes part, even one that has seen no label.
-        votes, strategy = self._votes_so_far(), self.trainer.strategy
+        votes = self._votes_so_far()
+        strategy = self.trainer.strategy
         self._unit_labels = None
         if classes := int(strategy.all_gather(votes.new_tensor(votes.shape[1])).max()):
             votes = nn.functional.pad(votes, (0, classes - votes.shape[1]))
@@ -125,7 +132,8 @@ class MapModule(Organizing):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        votes, first = checkpoint.get("votes"), self._trainer is None or self.trainer.is_global_zero
+        votes = checkpoint.get("votes")
+        first = self._trainer is None or self.trainer.is_global_zero
         self._votes = None if votes is None else votes * first  # the ranks add theirs up
 
     def _score(self, stage: str, batch: Any) -> None:
@@ -143,7 +151,8 @@ class MapModule(Organizing):
             self.log(f"{stage}/accuracy", accuracy, batch_size=self._labeled, sync_dist=True)
 
     def _unpacked(self, batch: Any) -> tuple[Tensor, Tensor | None]:
-        x, labels = parts(batch)[0], _labels(batch)
+        x = parts(batch)[0]
+        labels = _labels(batch)
         # A data module's own hook takes the place of ours, and then nothing was counted.
         self._classes, self._labeled = self._counted or _count_labels(labels)
         self._counted = None
@@ -163,12 +172,14 @@ class MapModule(Organizing):
     def _vote(self, winners: Tensor, labels: Tensor) -> None:
         votes = self._votes_so_far()
         votes = nn.functional.pad(votes, (0, max(0, self._classes - votes.shape[1])))
-        places, weights = (winners, labels.clamp(min=0)), (labels >= 0).long()
+        places = (winners, labels.clamp(min=0))
+        weights = (labels >= 0).long()
         self._votes = votes.index_put_(places, weights, accumulate=True)
 
     def _average(self) -> None:
         """The mean of the processes' maps, taken the short way round for angles."""
-        space, mine = self.som.sample_space, self.som.prototypes
+        space = self.som.sample_space
+        mine = self.som.prototypes
         anchor = mine.clone()
         dist.broadcast(anchor, 0)
         offset = space.canonical(mine - anchor)

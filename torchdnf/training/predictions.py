@@ -45,7 +45,9 @@ class Predicting(L.LightningModule):
             course = self._course(loader)
             assert course is not None
             self.predictions_by_file.setdefault(kind, {}).update(course.by_file(results))
-        self._predicted_data, self._predicted_batches, self._filter_state = (), {}, None
+        self._predicted_data = ()
+        self._predicted_batches = {}
+        self._filter_state = None
 
     def _keep_prediction(self, kind: str, result: Tensor, loader: int) -> None:
         if self._course(loader) is not None and self.trainer.predict_loop.return_predictions:

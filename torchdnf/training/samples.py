@@ -116,7 +116,8 @@ class PatchesData(ArrayData):
         if checks.whole("size", size) > min(photos.shape[2:]):
             raise ValueError(f"size must fit photographs of {tuple(photos.shape[2:])}, got {size}")
         drawn = checks.whole("count", count) * (2 if whiten else 1)
-        windows, generator = photos.unfold(2, size, 1).unfold(3, size, 1), seeded(seed)
+        windows = photos.unfold(2, size, 1).unfold(3, size, 1)
+        generator = seeded(seed)
         photo, row, column = (
             torch.randint(windows.shape[axis], (drawn,), generator=generator) for axis in (0, 2, 3)
         )

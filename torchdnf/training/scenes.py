@@ -69,7 +69,9 @@ class SceneData(SeededData):
             return bars[..., 6:-6, 6:-6].contiguous()
         squares = torch.stack([self._square(generator) for _ in rows])[:, None] / 255
         angle = 2 * math.pi * torch.rand(len(rows), generator=generator)
-        cos, sin, zero = angle.cos(), angle.sin(), torch.zeros_like(angle)
+        cos = angle.cos()
+        sin = angle.sin()
+        zero = torch.zeros_like(angle)
         turn = torch.stack([cos, -sin, zero, sin, cos, zero], 1).view(-1, 2, 3)
         sizes = [len(rows), 1, self.size, self.size]
         places = F.affine_grid(turn * (_STEP * self.size / self._side), sizes, align_corners=False)

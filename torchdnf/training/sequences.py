@@ -111,7 +111,9 @@ class SequenceData(SeededData):
         if self._files is None:
             return super().predict_dataloader()
         size = max(5 * self.length, FRAMES_AHEAD)
-        windows, files, continues = [], [], []
+        windows = []
+        files = []
+        continues = []
         for file in self._own_share(list(self._files)):
             for sequence in self._files[file].sequences:
                 for start in range(0, len(sequence["inputs"]), size):

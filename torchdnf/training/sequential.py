@@ -106,11 +106,14 @@ class SequentialModule(Descending):
         with guards.together():
             output = self(x)
         if self.objective == "classify":
-            name, score = "accuracy", (output.argmax(1) == target).float().mean()
+            name = "accuracy"
+            score = (output.argmax(1) == target).float().mean()
         elif self.objective == "detect":
-            name, score = "average_precision", _average_precision(*_by_place(output, target))
+            name = "average_precision"
+            score = _average_precision(*_by_place(output, target))
         else:
-            name, score = "error", self._loss(output, target)
+            name = "error"
+            score = self._loss(output, target)
         self.log(f"{stage}/{name}", score, prog_bar=True, batch_size=len(x), sync_dist=True)
 
 

@@ -139,7 +139,8 @@ class TrackerModule(Descending):
                 f"got {tuple(frames.shape)}"
             )
         inputs = self.encoder(frames.flatten(0, 1)).unflatten(0, frames.shape[:2])
-        keywords, state = self._command(frames, velocity), None
+        keywords = self._command(frames, velocity)
+        state = None
         if isinstance(self.cell, SublayerCell):
             inputs = self.input_gain * inputs
             # Its own first state has a bump on unit 0, which would compete with the target.

@@ -64,8 +64,11 @@ class VideoModule(Following):
 
     def forward(self, evidence: Tensor, guess: Tensor, carry: Tensor) -> tuple[Tensor, Tensor]:
         """The log belief and the box in each frame but the first, from which a window starts."""
-        follower, later, beliefs = self.follower, evidence[:, 1:].flatten(0, 1), []
-        guess, lead = guess.to(promoted(guess.dtype)), (len(evidence), -1)
+        follower = self.follower
+        later = evidence[:, 1:].flatten(0, 1)
+        beliefs = []
+        guess = guess.to(promoted(guess.dtype))
+        lead = (len(evidence), -1)
         state = follower.start(guess[:, 0])
         for time, logits in enumerate(follower.logits(later).unflatten(0, lead).unbind(1), 1):
             log_p, state = follower.step(logits, state, carry[:, time])
@@ -113,7 +116,8 @@ class VideoModule(Following):
     def _scores(self, batch: Sequence[Tensor], draw: bool) -> tuple[dict[str, Tensor], Tensor]:
         evidence, truth, guess, carry, pictures, real = batch
         log_p, boxes = self(evidence, guess, carry)
-        truth, guess = truth[:, 1:].to(boxes), guess[:, 1:].to(boxes)
+        truth = truth[:, 1:].to(boxes)
+        guess = guess[:, 1:].to(boxes)
         if draw:
             shown = [part[:, -1].detach().cpu() for part in (pictures, log_p.exp(), truth, boxes)]
             self._draw("belief", lambda: summaries.of_views(*shown))
@@ -121,7 +125,8 @@ class VideoModule(Following):
         truth = torch.where(known[..., None], truth, guess)
         centers = truth[..., :2].masked_fill(~known[..., None], torch.nan)
         surprise = position_loss(log_p, centers, 0.8, "zeros")
-        best, overlaps = log_p.flatten(2).argmax(2), overlap(boxes, truth)
+        best = log_p.flatten(2).argmax(2)
+        overlaps = overlap(boxes, truth)
         peak = torch.stack([best // SIDE, best % SIDE], 2)
 
         def mean(values: Tensor, weights: Tensor | float = 1.0) -> Tensor:

@@ -63,7 +63,8 @@ class VideoData(SeededData):
         device: str = "cpu",
     ) -> None:
         super().__init__(batch_size, seed)
-        self.backbone, self.length = backbone, checks.whole("length", length, 2)
+        self.backbone = backbone
+        self.length = checks.whole("length", length, 2)
         self.puppets = checks.whole("puppets", puppets, 0)
         self._cache = Path(cache).expanduser(), backbone, checks.device(device)
         paths = path if isinstance(path, list) else [path]
@@ -78,7 +79,8 @@ class VideoData(SeededData):
         self._files(progress=True)
 
     def setup(self, stage: str) -> None:
-        self._training, self._validation = [], []
+        self._training = []
+        self._validation = []
         for name, runs in self._files(progress=False):
             if name in self.held_out:
                 starts = [range(0, len(read_run(run).truth) - 1, self.length - 1) for run in runs]
@@ -140,10 +142,8 @@ class VideoData(SeededData):
     def _files(self, progress: bool) -> list[tuple[str, list[Path]]]:
         """A puppet has no name."""
         is_predicting = self.trainer is not None and self.trainer.state.fn == "predict"
-        cache, work = (
-            Cache(*self._cache),
-            [*self.clips, *range(0 if is_predicting else self.puppets)],
-        )
+        cache = Cache(*self._cache)
+        work = [*self.clips, *range(0 if is_predicting else self.puppets)]
         return [
             ("", cache.of_puppet(each))
             if isinstance(each, int)
@@ -154,7 +154,8 @@ class VideoData(SeededData):
     def _training_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
         windows = []
         for row in rows.tolist():
-            (runs, real), generator = self._training[row], seeded(self.seed, epoch, row)
+            runs, real = self._training[row]
+            generator = seeded(self.seed, epoch, row)
             which, where, *turns = torch.rand(5, generator=generator).tolist()
             run = read_run(runs[int(which * len(runs))])
             start = int(where * max(1, len(run.truth) - self.length + 1))
@@ -179,8 +180,10 @@ def _turned(window: Sighting, down: bool, across: bool, swapped: bool) -> Sighti
     """Mirrored along either axis, and transposed."""
     evidence, truth, guess, carry, picture = window
     for axis in [axis for axis, chosen in enumerate((down, across)) if chosen]:
-        evidence, picture = evidence.flip(2 + axis), picture.flip(2 + axis)
-        truth[:, axis], guess[:, axis] = SIDE - 1 - truth[:, axis], SIDE - 1 - guess[:, axis]
+        evidence = evidence.flip(2 + axis)
+        picture = picture.flip(2 + axis)
+        truth[:, axis] = SIDE - 1 - truth[:, axis]
+        guess[:, axis] = SIDE - 1 - guess[:, axis]
         carry[:, 1 + axis] *= -1
     if not swapped:
         return Sighting(evidence, truth, guess, carry, picture)

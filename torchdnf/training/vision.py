@@ -75,10 +75,13 @@ class VisionData(SeededData):
         seed: int = 0,
     ) -> None:
         super().__init__(batch_size, seed)
-        self.name, self.root, self.gray = checks.one_of("name", name, _NAMES), root, gray
+        self.name = checks.one_of("name", name, _NAMES)
+        self.root = root
+        self.gray = gray
         size = 32 if size is None and name == "ImageFolder" else size
         self.size = None if size is None else checks.whole("size", size)
-        self.validation, self.workers = validation, checks.whole("workers", workers, 0)
+        self.validation = validation
+        self.workers = checks.whole("workers", workers, 0)
 
     def prepare_data(self) -> None:
         try:

@@ -61,7 +61,8 @@ class WandbWriter(FileWriter):
 
 class MlflowWriter(FileWriter):
     def add_image(self, tag: str, pixels: np.ndarray, step: int, dataformats: str) -> None:
-        client, run = self.logger.experiment, self.logger.run_id
+        client = self.logger.experiment
+        run = self.logger.run_id
         client.log_image(run, Image.fromarray(pixels), key=_safe(tag), step=step, synchronous=True)
 
 

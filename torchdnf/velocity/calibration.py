@@ -74,7 +74,10 @@ def plain_copy(original: SublayerCell) -> SublayerCell:
     hooks = [table for part in original.modules() for table in hook_tables(part)]
     cell = copy.deepcopy(original, {id(table): type(table)() for table in hooks})
     cell = cell.to("cpu", promoted(cell.dt.dtype)).requires_grad_(False)
-    cell.update, cell.backend, cell.encoding, cell.noise = "sync", "auto", "linear", None
+    cell.update = "sync"
+    cell.backend = "auto"
+    cell.encoding = "linear"
+    cell.noise = None
     cell.resting.masked_fill_(cell.resting <= 0, 1)
     channels = cell.channels_needed()
     cell.bump = cell.dt.new_zeros(channels, *cell.shape)
@@ -93,7 +96,8 @@ def gain_for(cell: SublayerCell, x: Tensor) -> Tensor:
     """Eta: how much of the resting bump's gradient the field adds to that of a stimulus ``x``."""
     driven = copy.deepcopy(cell)
     driven.resting.zero_()
-    added, rest = settled(driven, x) - x[0].mean(1), cell.bump / cell.resting
+    added = settled(driven, x) - x[0].mean(1)
+    rest = cell.bump / cell.resting
     a, b = (torch.stack([u - u.roll(1, 1 + i) for i in range(cell.ndim)], 1) for u in (added, rest))
     return (a * b).flatten(1).sum(1) / (b * b).flatten(1).sum(1)
 
@@ -116,7 +120,8 @@ def _response(cell: SublayerCell) -> tuple[np.ndarray, Tensor]:
 
     # A frame is short enough for the bump to move less than a quarter of the way round.
     frame = min(2.0, min(cell.shape) / 4 / float(cell.top_speed.max() * cell.tau.max()))
-    steps, skipped = _steps(cell, frame), math.ceil(10 / frame)
+    steps = _steps(cell, frame)
+    skipped = math.ceil(10 / frame)
     frames = skipped + math.ceil((100 if ring else 16) / frame)
     layer = Recurrent(cell, steps, record=decode, check_finite=False)
     start = FieldState(cell.initial_state(batch_size=len(velocity)).u)
@@ -133,7 +138,8 @@ def _inverted(tilts: np.ndarray, speeds: np.ndarray) -> list[float]:
     rising = speeds > np.maximum(best_before + 1e-3, 0.005)
     if not rising.any():  # a field that cannot move
         return [1.0] * (2 + _CURVE_POINTS)
-    tilts, speeds = tilts[rising], speeds[rising]
+    tilts = tilts[rising]
+    speeds = speeds[rising]
     curve = np.interp(np.linspace(0, speeds[-1], _CURVE_POINTS), speeds, tilts / speeds)
     # Gamma is read above the speeds at which a coarse grid pins the bump.
     return [1 / np.interp(0.15, speeds, tilts / speeds), speeds[-1], *curve]

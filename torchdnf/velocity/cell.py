@@ -79,7 +79,8 @@ class VelocityFieldCell(SublayerCell):
         **options: Any,
     ) -> None:
         shape = checks.sizes("shape", shape)
-        ndim, radian = len(shape), min(shape) / (2 * math.pi)
+        ndim = len(shape)
+        radian = min(shape) / (2 * math.pi)
         if ndim > 2 or min(shape) < 4:
             raise ValueError(f"shape must be a ring or a torus of at least 4 a side, got {shape}")
         # A config file passes the defaults of ``Cell``, so those must be accepted.
@@ -100,8 +101,10 @@ class VelocityFieldCell(SublayerCell):
                 kernel, ndim=ndim, shape=shape, rate=nn.ReLU() if rate is None else rate,
                 resting=resting, tau=tau, dt=dt, integrator=integrator, **options,
             )  # fmt: skip
-            self.sublayers, self._measure = sublayers, measure
-            self._steps, self._loaded = 1, False
+            self.sublayers = sublayers
+            self._measure = measure
+            self._steps = 1
+            self._loaded = False
             self.encoding = checks.one_of("encoding", encoding, ("inverse", "linear"))
             self.shift = self._parameter("shift", 0.1 * radian if shift is None else shift)
             if math.prod(self.shift.shape[1:]) > 1:
@@ -137,7 +140,8 @@ class VelocityFieldCell(SublayerCell):
     def _substeps(self) -> int:
         # On another device reading the parameters makes a step wait, so it is done once per load.
         if checks.is_eager_cpu(self.dt) or (self._loaded and checks.is_eager(self.dt)):
-            self._steps, self._loaded = calibration.substeps(self), False
+            self._steps = calibration.substeps(self)
+            self._loaded = False
         return self._steps
 
     def _parts(self, dt: Tensor) -> Tensor:

@@ -28,7 +28,8 @@ class VelocityKernel(VonMises):
         for axis, size in enumerate(shape):
             step = 2 * math.pi / size
             kappa = (step * (sigma[:, axis] if sigma.ndim == 2 else sigma).view(-1, 1)) ** -2
-            angle, floor = step * offsets[axis], torch.exp((-2 * kappa).clamp(min=-40))
+            angle = step * offsets[axis]
+            floor = torch.exp((-2 * kappa).clamp(min=-40))
             bell = torch.exp((kappa * (angle.cos() - 1)).clamp(min=-40))
             slope = -kappa * step * angle.sin() * bell
             curves.append(((bell - floor) / (1 - floor), slope / (1 - floor)))

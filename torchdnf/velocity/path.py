@@ -129,11 +129,13 @@ class PathIntegrator(Resettable):
             raise ValueError(
                 f"the state has a batch of {state.u.shape[0]}, got {tuple(velocity.shape)}"
             )
-        stops, seen = [len(velocity)], None
+        stops = [len(velocity)]
+        seen = None
         if landmark is not None or landmark_mask is not None:
             landmark, seen = self._landmarks(velocity, landmark, landmark_mask)
             stops = sorted({*stops, *(seen.any(1).nonzero()[:, 0] + 1).tolist()})
-        pieces, start = [], 0
+        pieces = []
+        start = 0
         for stop in stops:
             some = None if parts is None else parts[start:stop]
             positions, state = self._travel(moves[start:stop], some, state)
@@ -201,8 +203,10 @@ class PathIntegrator(Resettable):
         return torch.cat(paths, 1), PathState(*map(torch.cat, zip(*states, strict=True)))
 
     def _frames(self, moves: Tensor, state: PathState) -> tuple[Tensor, PathState]:
-        layer, size = Recurrent(self.cell, check_finite=False), self.cell.shape[0]
-        field, pieces = FieldState(state.u), []
+        layer = Recurrent(self.cell, check_finite=False)
+        size = self.cell.shape[0]
+        field = FieldState(state.u)
+        pieces = []
         for some in moves.split(_FRAMES_AT_ONCE):
             rates, field = layer(None, field, velocity=some / self.cell.dt)
             pieces.append(decode(rates[:, :, 0], self.ndim))
@@ -213,7 +217,8 @@ class PathIntegrator(Resettable):
 
     def _correct(self, state: PathState, landmark: Tensor, seen: Tensor) -> PathState:
         """Hold a stimulus that inhibits all but the landmark's place, until the bump is there."""
-        size, x = self.cell.shape[0], self.cell.stimulus(landmark)
+        size = self.cell.shape[0]
+        x = self.cell.stimulus(landmark)
         x = 2 * (x - x.flatten(1).amax(1).view(-1, *[1] * (x.ndim - 1)))
         layer = Recurrent(self.cell, record="last", check_finite=False)
         rate, field = layer(torch.stack([x, x, x, 0 * x]), FieldState(state.u))

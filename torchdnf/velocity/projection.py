@@ -49,7 +49,8 @@ class VelocityProjection(Resettable):
         like = source.dt
         self.register_buffer("directions", target.directions.cpu().clone())
         with torch.no_grad(), torch.device("cpu"):
-            self.source, follower = calibration.plain_copy(source), calibration.plain_copy(target)
+            self.source = calibration.plain_copy(source)
+            follower = calibration.plain_copy(target)
             self.source.resting.fill_(1)
             self.amplitude = per_channel("amplitude", amplitude, "cpu", self.source.dt.dtype)
             self.source.bump = calibration.settled(self.source, None)
@@ -58,7 +59,8 @@ class VelocityProjection(Resettable):
             eta = calibration.gain_for(follower, self._bump(rest.u)[:, :, None])
             ratio = (self.source.shift / follower.shift).nan_to_num(0, 0, 0).view(-1)
             mu = ratio * eta / (target.response_slope.cpu() * self.source.energy(rest)[0])
-        self.source, self.direction_gain = source, nn.Parameter(mu)
+        self.source = source
+        self.direction_gain = nn.Parameter(mu)
         start_from_here(self)
         self.to(like.device, like.dtype)
 
@@ -72,8 +74,10 @@ class VelocityProjection(Resettable):
             return self._bump(u)[:, :, None] + source.unit_area * spread(tilt, source.ndim)
 
     def _bump(self, u: Tensor) -> Tensor:
-        source, scale = self.source, self.amplitude * self.source.unit_area
-        kernel, grid = source.kernel, Grid.under(u, source.boundary)
+        source = self.source
+        scale = self.amplitude * self.source.unit_area
+        kernel = source.kernel
+        grid = Grid.under(u, source.boundary)
         terms = [kernel.term(grid, scale).plus(Weights(uniform=(-scale * kernel.mean(grid),)))]
         terms += [kernel.term(grid, -scale * source.shift.view(-1), i) for i in range(grid.ndim)]
         pairs = zip(terms, source.moments(u), strict=True)

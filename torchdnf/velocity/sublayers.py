@@ -92,7 +92,8 @@ class SublayerCell(Cell):
         position, velocity = torch.broadcast_tensors(position, velocity)
         if position.shape[-1:] != (self.ndim,):
             raise ValueError(f"position must be (..., {self.ndim}), got {tuple(position.shape)}")
-        lead, grid = position.shape[:-1], Grid.under(self.bump, self.boundary)
+        lead = position.shape[:-1]
+        grid = Grid.under(self.bump, self.boundary)
         position, velocity = (
             t.reshape(-1, 1, self.ndim).to(self.bump) for t in (position, velocity)
         )
@@ -180,7 +181,9 @@ class SublayerCell(Cell):
         return (share * scale[..., None]) @ self.directions.T.to(share.dtype)
 
     def _drive(self, clip: Clip) -> tuple[Tensor | None, Tensor]:
-        x, velocity, bias = clip.x, clip.inputs.get("velocity"), layered(self.resting)
+        x = clip.x
+        velocity = clip.inputs.get("velocity")
+        bias = layered(self.resting)
         if velocity is not None:
             velocity = velocity if velocity.ndim == 3 + clip.timed else velocity.unsqueeze(-2)
             tilt = self._tilt(velocity.to(self.dt.device).flatten(0, -3), self.encoding)

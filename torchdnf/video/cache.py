@@ -26,7 +26,9 @@ class Cache:
     """A clip's runs are files in a folder that is named after all that they depend on."""
 
     def __init__(self, folder: Path, backbone: str, device: torch.device) -> None:
-        self._folder, self._name, self._device = folder, backbone, device
+        self._folder = folder
+        self._name = backbone
+        self._device = device
         self._backbone: torch.nn.Module | None = None
 
     def of_clip(self, clip: LabeledClip) -> list[Path]:

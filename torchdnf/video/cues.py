@@ -57,8 +57,10 @@ def coverage(box: Tensor, zoom: float = 1.0, cells: int = SIDE) -> Tensor:
 
     A box is its center's row and column, its height and its width, on the grid of ``SIDE``.
     """
-    middle, half = (box[..., :2, None] + 0.5) * cells / SIDE, box[..., 2:, None] * zoom / 2
-    half, starts = half * cells / SIDE, torch.arange(cells, device=box.device)
+    middle = (box[..., :2, None] + 0.5) * cells / SIDE
+    half = box[..., 2:, None] * zoom / 2
+    half = half * cells / SIDE
+    starts = torch.arange(cells, device=box.device)
     along = ((middle + half).minimum(starts + 1) - (middle - half).maximum(starts)).relu()
     return along[..., 0, :, None] * along[..., 1, None, :]
 
@@ -74,9 +76,11 @@ class _Regression:
 
     def learn(self, features: Tensor, shares: Tensor, first: bool) -> None:
         rows = self._rows(features)
-        squares, sums = (rows.T * shares.sum(0)) @ rows, (shares[0] - shares[1]) @ rows
+        squares = (rows.T * shares.sum(0)) @ rows
+        sums = (shares[0] - shares[1]) @ rows
         if not first:
-            squares, sums = self._squares.lerp(squares, _RENEWAL), self._sums.lerp(sums, _RENEWAL)
+            squares = self._squares.lerp(squares, _RENEWAL)
+            sums = self._sums.lerp(sums, _RENEWAL)
         self._squares: Tensor = squares
         self._sums: Tensor = sums
         penalized = squares + self._ridge * torch.eye(len(sums), device=sums.device)

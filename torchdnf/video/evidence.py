@@ -16,9 +16,12 @@ _IMAGENET = [[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]]  # the mean and the d
 # target that turns.
 _SIDE = 3
 # The penalty on the filter's weights, and the extra weight of an error at the target.
-_RIDGE, _EMPHASIS = 2.0, 6.0
+_RIDGE = 2.0
+_EMPHASIS = 6.0
 # The windows that it remembers, the weight of a new one, and the least that the first ones keep.
-_MEMORY, _NEW_SHARE, _FIRST_SHARE = 20, 0.04, 0.3
+_MEMORY = 20
+_NEW_SHARE = 0.04
+_FIRST_SHARE = 0.3
 
 
 def require(package: str) -> ModuleType:
@@ -43,7 +46,8 @@ def pretrained(name: str, device: torch.device) -> nn.Module:
             f"huggingface.co/timm/{name}: go online, or copy ~/.cache/huggingface from a machine "
             f"that has them"
         ) from error
-    settings, channels_last = model.pretrained_cfg, getattr(model, "output_fmt", "") == "NHWC"
+    settings = model.pretrained_cfg
+    channels_last = getattr(model, "output_fmt", "") == "NHWC"
     own = [list(settings[key]) for key in ("mean", "std")]
     model = _without_normalization(model.eval())
     if channels_last or own != _IMAGENET:
@@ -66,8 +70,10 @@ class _Adapted(nn.Module):
 
     def __init__(self, model: nn.Module, own: Tensor, channels_last: bool) -> None:
         super().__init__()
-        self.model, self.channels_last = model, channels_last
-        (mean, spread), (own_mean, own_spread) = torch.tensor(_IMAGENET), own
+        self.model = model
+        self.channels_last = channels_last
+        mean, spread = torch.tensor(_IMAGENET)
+        own_mean, own_spread = own
         self.register_buffer("gain", (spread / own_spread)[:, None, None])
         self.register_buffer("offset", ((mean - own_mean) / own_spread)[:, None, None])
 
@@ -130,11 +136,13 @@ class OnlineFilter:
     """
 
     def __init__(self, samples: Tensor, labels: Tensor) -> None:
-        self.first, self.seen = len(samples), 0
+        self.first = len(samples)
+        self.seen = 0
         # Rectified features share a large mean, which would slow the fit.
         self.mean = samples[0].mean((0, 1))
         room = (0, 0) * 2 + (0, _MEMORY - self.first)
-        self.samples, self.labels = F.pad(samples - self.mean, (0, 0, *room)), F.pad(labels, room)
+        self.samples = F.pad(samples - self.mean, (0, 0, *room))
+        self.labels = F.pad(labels, room)
         self.shares = F.pad(labels.new_full((self.first,), 1 / self.first), room[-2:])
         self.weight = labels.new_zeros(_SIDE**2, samples.shape[3])
         self.fit(25)
@@ -145,7 +153,8 @@ class OnlineFilter:
     def remember(self, sample: Tensor, label: Tensor) -> None:
         recent = self.shares[self.first :]
         slot = self.first + int(recent.argmin())
-        self.samples[slot], self.labels[slot] = sample - self.mean, label
+        self.samples[slot] = sample - self.mean
+        self.labels[slot] = label
         recent *= 1 - _NEW_SHARE
         self.shares[slot] = _NEW_SHARE
         total = recent.sum().clamp(max=1 - _FIRST_SHARE)
@@ -156,24 +165,26 @@ class OnlineFilter:
     def fit(self, iterations: int) -> None:
         """Conjugate gradients, each with the step that is best for the current hinge."""
         used = min(len(self.samples), self.first + self.seen)
-        samples, labels = self.samples[:used], self.labels[:used]
-        importance, on_target = (
-            self.shares[:used, None, None] * (1 + _EMPHASIS * labels),
-            labels > 0.05,
-        )
+        samples = self.samples[:used]
+        labels = self.labels[:used]
+        importance = self.shares[:used, None, None] * (1 + _EMPHASIS * labels)
+        on_target = labels > 0.05
         scores = _correlate(samples, self.weight)
-        direction, before = torch.zeros_like(self.weight), self.weight.new_ones(())
+        direction = torch.zeros_like(self.weight)
+        before = self.weight.new_ones(())
         for _ in range(iterations):
             weights = importance * (on_target | (scores > 0))
             errors = F.unfold((weights * (scores - labels))[:, None], _SIDE, padding=_SIDE // 2)
             gradient = (errors.to(samples) @ samples.flatten(1, 2)).to(self.weight).sum(0)
             gradient = gradient + _RIDGE * self.weight
             size = gradient.square().sum().clamp(min=1e-20)
-            direction, before = direction * (size / before) - gradient, size
+            direction = direction * (size / before) - gradient
+            before = size
             change = _correlate(samples, direction)
             curvature = (weights * change.square()).sum() + _RIDGE * direction.square().sum()
             step = -(gradient * direction).sum() / curvature.clamp(min=1e-20)
-            self.weight, scores = self.weight + step * direction, scores + step * change
+            self.weight = self.weight + step * direction
+            scores = scores + step * change
 
 
 def _correlate(samples: Tensor, weight: Tensor) -> Tensor:

@@ -38,7 +38,8 @@ class Frames:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = path = Path(path)
-        self.rate, self._images = Fraction(25), []
+        self.rate = Fraction(25)
+        self._images = []
         if path.is_dir():
             paths = sort_images(path, path.rglob("*"))[0]
             folders = sorted({file.parent for file in paths}, key=lambda folder: len(folder.parts))
@@ -49,11 +50,13 @@ class Frames:
         elif not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
         elif path.suffix.lower() in STACKS:
-            self._images, self.count = [path], count_pages(path)
+            self._images = [path]
+            self.count = count_pages(path)
         else:
             with self._opened() as stream:
                 self.rate = stream.average_rate or stream.guessed_rate or self.rate
-                self.count, lasts = stream.frames or None, _duration(stream)
+                self.count = stream.frames or None
+                lasts = _duration(stream)
                 if self.count and lasts and stream.container.format.name != "avi":
                     self.count = min(self.count, round(lasts * self.rate))  # it may be trimmed
 
@@ -78,9 +81,13 @@ class Frames:
                 yield TimedFrame(np.asarray(page), number / self.rate, 1 / self.rate)
             return
         with self._opened() as stream:
-            reached, in_slots = 0, stream.container.format.name == "avi"
-            first, end, lasts = None, Fraction(0), {}
-            aspect, rotation = float(stream.sample_aspect_ratio or 1), None
+            reached = 0
+            in_slots = stream.container.format.name == "avi"
+            first = None
+            end = Fraction(0)
+            lasts = {}
+            aspect = float(stream.sample_aspect_ratio or 1)
+            rotation = None
             for packet in stream.container.demux(stream):
                 # An AVI counts time slots, and those of dropped or repeated frames are empty.
                 if packet.size:
@@ -91,7 +98,8 @@ class Frames:
                     start = end if frame.pts is None else (frame.pts - first) * stream.time_base
                     end = start + (lasts.pop(frame.pts, 0) or 1 / self.rate)
                     if frame.rotation != rotation:
-                        rotation, (swap, down, across) = frame.rotation, _orientation(frame)
+                        rotation = frame.rotation
+                        swap, down, across = _orientation(frame)
                     pixels = frame.to_ndarray(format="rgb24")
                     pixels = (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
                     yield TimedFrame(pixels, start, end - start, 1 / aspect if swap else aspect)
@@ -162,7 +170,9 @@ def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
         options = {"preset": "veryfast", "bf": "0"}
         stream = container.add_stream(codec, rate.limit_denominator(1001), options)
         stream.time_base = stream.codec_context.time_base = _TICK
-        durations, last, end = dict[int, int](), -1, Fraction(0)
+        durations = dict[int, int]()
+        last = -1
+        end = Fraction(0)
 
         def mux(frame: Any) -> None:
             for packet in stream.encode(frame):
@@ -176,11 +186,10 @@ def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
             even = np.pad(pixels, [(0, len(pixels) % 2), (0, pixels.shape[1] % 2), (0, 0)], "edge")
             if not stream.codec_context.is_open:
                 stream.height, stream.width = even.shape[:2]
-            frame, start = (
-                av.VideoFrame.from_ndarray(even, "rgb24"),
-                end if start is None else start,
-            )
-            last, end = max(last + 1, round(start / _TICK)), start + duration
+            frame = av.VideoFrame.from_ndarray(even, "rgb24")
+            start = end if start is None else start
+            last = max(last + 1, round(start / _TICK))
+            end = start + duration
             frame.pts, frame.time_base, durations[last] = last, _TICK, round(duration / _TICK)
             mux(frame)
 

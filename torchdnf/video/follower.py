@@ -16,7 +16,10 @@ from torchdnf.video.window import carried
 
 CHANNELS = 9
 # The outline looks at so many points a side, over so many times the guessed box.
-_POINTS, _REACH, _ACROSS, _WIDTH = 24, 2.4, 14, 12
+_POINTS = 24
+_REACH = 2.4
+_ACROSS = 14
+_WIDTH = 12
 
 
 def default_encoder() -> nn.Module:
@@ -34,7 +37,9 @@ class Follower(nn.Module):
             raise TypeError(f"filter must be a FieldFilter, got {type(filter).__name__}")
         if filter.bidirectional or filter.cell.boundary != ("zeros", "zeros"):
             raise ValueError('a video needs a one-way filter with ndim=2 and boundary="zeros"')
-        self.filter, self.encoder, self.outline = filter, encoder, Outline()
+        self.filter = filter
+        self.encoder = encoder
+        self.outline = Outline()
         self.log_gain = nn.Parameter(torch.tensor([2.0]))
 
     def start(self, box: Tensor) -> FieldState:
@@ -77,7 +82,8 @@ class Outline(nn.Module):
     def forward(self, evidence: Tensor, guess: Tensor) -> Tensor:
         """``(N, 4)``: the center's shift, in guessed sizes, and the logarithm of the growth."""
         at = (torch.arange(_POINTS, device=guess.device, dtype=guess.dtype) + 0.5) / _POINTS
-        at, rim = _REACH * (at - 0.5), (_POINTS - _ACROSS) // 2
+        at = _REACH * (at - 0.5)
+        rim = (_POINTS - _ACROSS) // 2
         places = (guess[:, :2, None] + guess[:, 2:, None] * at + 0.5) * (2 / SIDE) - 1
         grid = torch.stack(torch.broadcast_tensors(places[:, 1, None], places[:, 0, :, None]), 3)
         near = fallback.grid_sample(evidence, grid.to(evidence))
@@ -85,7 +91,8 @@ class Outline(nn.Module):
         strips = self.features(strips).relu()
         weights = (-0.5 * (at[rim:-rim] / self.log_breadth.exp()) ** 2).to(strips)
         profiles = torch.cat([strips @ weights.softmax(0), (strips * weights.exp()).amax(3)], 1)
-        outward, at = torch.cat([profiles, profiles.flip(2)]), at[_POINTS // 2 - 1 :]
+        outward = torch.cat([profiles, profiles.flip(2)])
+        at = at[_POINTS // 2 - 1 :]
         logits = self.edge(outward[..., _POINTS // 2 - 1 :])[:, 0]
         doubt = torch.where(at > 0.5, self.log_doubt[1], self.log_doubt[0]).exp()
         edges = ((logits - 0.5 * ((at - 0.5) / doubt) ** 2).softmax(1) * at).sum(1)
@@ -104,7 +111,8 @@ def changed(box: Tensor, change: Tensor) -> Tensor:
 
 
 def overlap(a: Tensor, b: Tensor) -> Tensor:
-    (at, size), (other, other_size) = a.split(2, -1), b.split(2, -1)
+    at, size = a.split(2, -1)
+    other, other_size = b.split(2, -1)
     ends = (at + size / 2).minimum(other + other_size / 2)
     rows, columns = (ends - (at - size / 2).maximum(other - other_size / 2)).relu().unbind(-1)
     areas = a[..., 2] * a[..., 3] + b[..., 2] * b[..., 3]
@@ -119,7 +127,8 @@ def load(path: str | os.PathLike[str] | nn.Module) -> tuple[Follower, str | None
                 f"checkpoint must be a file or a VideoModule, got {type(path).__name__}"
             )
         return copy.deepcopy(trained), None
-    content, prefix = storage.read(path), "follower."
+    content = storage.read(path)
+    prefix = "follower."
     weights = content.get("state_dict", {})
     if f"{prefix}log_gain" not in weights:
         raise ValueError(f"{path} is not a checkpoint of torchdnf.training.VideoModule")

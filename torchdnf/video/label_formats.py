@@ -26,7 +26,8 @@ _HEADINGS = {
     "width": r"w|width",
     "height": r"h|height",
 }
-_CORNERS, _SIZES = ("left", "top", "right", "bottom"), ("left", "top", "width", "height")
+_CORNERS = ("left", "top", "right", "bottom")
+_SIZES = ("left", "top", "width", "height")
 _CENTERS = ("center x", "center y", "width", "height")
 # Corners come first, since a width beside them is often that of the image.
 _FORMS: dict[tuple[str, ...], str] = {
@@ -286,19 +287,24 @@ def _frame(line: int, cell: str) -> int:
 def _box(form: tuple[str, ...], values: list[float]) -> list[float]:
     x, y, width, height = values
     if form == _CORNERS:
-        width, height = width - x, height - y
+        width = width - x
+        height = height - y
     elif form == _CENTERS:
-        x, y = x - width / 2, y - height / 2
+        x = x - width / 2
+        y = y - height / 2
     return [x, y, width, height] if width > 0 and height > 0 and math.isfinite(x + y) else NO_BOX
 
 
 def _bounds(polygon: list[float]) -> list[float]:
-    xs, ys = polygon[::2], polygon[1::2]
+    xs = polygon[::2]
+    ys = polygon[1::2]
     return _box(_CORNERS, [min(xs), min(ys), max(xs), max(ys)])
 
 
 def _turned(box: list[float], angle: float) -> list[float]:
     """The bounds of a box that is turned about its center."""
-    (x, y, width, height), cos, sin = box, abs(math.cos(angle)), abs(math.sin(angle))
+    x, y, width, height = box
+    cos = abs(math.cos(angle))
+    sin = abs(math.sin(angle))
     size = [width * cos + height * sin, width * sin + height * cos]
     return _box(_CENTERS, [x + width / 2, y + height / 2, *size])

@@ -14,7 +14,8 @@ from torchdnf.video.target import CELLS, SAFE, Target, View, bump_near, place_of
 
 # A new run starts from the truth this often, and lasts this long. So a frame is seen with young
 # and with old models of its target, and with the errors that those have gathered.
-_APART, LONGEST = 100, 300
+_APART = 100
+LONGEST = 300
 PICTURE = 64
 _STRAYED = 13  # cells
 _MIDDLE = torch.full((2,), (SIDE - 1) / 2)
@@ -40,10 +41,13 @@ class Sighting(NamedTuple):
 
 class _Run:
     def __init__(self, start: int, target: Target) -> None:
-        self.start, self.target, self.window = start, target, target.first.window
+        self.start = start
+        self.target = target
+        self.window = target.first.window
 
     def follow(self, pixels: np.ndarray, box: np.ndarray) -> Sighting:
-        target, last = self.target, self.target.center
+        target = self.target
+        last = self.target.center
         self.window, before = target.windows_after(self.window)
         view = target.look(pixels, self.window)
         expected = stimuli.blob(_MIDDLE, (SIDE, SIDE), 7.0, boundary="zeros")
@@ -62,7 +66,8 @@ class _Run:
     def sighting(self, view: View, box: np.ndarray, carry: Tensor) -> Sighting:
         assert view.evidence is not None
         truth, guess = (self.target.in_cells(view.window, each) for each in (box.tolist(), None))
-        side, rim = PICTURE * CELLS // SIDE, PICTURE * (CELLS - SIDE) // SIDE // 2
+        side = PICTURE * CELLS // SIDE
+        rim = PICTURE * (CELLS - SIDE) // SIDE // 2
         picture = F.adaptive_avg_pool2d(view.image[0].cpu(), side)[:, rim:-rim, rim:-rim]
         return Sighting(view.evidence.half(), truth, guess, carry, (255 * picture).byte())
 

@@ -27,10 +27,13 @@ def track(
     checkpoint: Path | None = None,
     target: str | None = None,
 ) -> None:
-    table, video = out / "boxes.csv", out / "tracked.mp4"
+    table = out / "boxes.csv"
+    video = out / "tracked.mp4"
     if taken := [path for path in (table, video) if path.exists()]:
         raise FileExistsError(f"{taken[0]} exists already; choose another --out")
-    frames, start, annotated = Frames(source), 0, None
+    frames = Frames(source)
+    start = 0
+    annotated = None
     if truth is not None:
         annotated, understood = read_labels(truth, target, frames.count, size_of(frames))
         print(understood)
@@ -48,7 +51,9 @@ def track(
     tracker.init(first.pixels, box)
 
     out.mkdir(parents=True, exist_ok=True)
-    done, lost, timed = start, 0, itertools.chain([first], stream)
+    done = start
+    lost = 0
+    timed = itertools.chain([first], stream)
     estimate = Estimate((box[0], box[1], box[2], box[3]), 1.0, False)
     try:
         with (
@@ -64,7 +69,8 @@ def track(
                 file.write(f"{done},{','.join(values)}\n")
                 picture = _annotated(frame, estimate, tracker)
                 write(picture, frame.start - first.start, frame.duration)
-                done, lost = done + 1, lost + estimate.lost
+                done = done + 1
+                lost = lost + estimate.lost
                 stop_if_asked()
     except (ValueError, OSError, KeyboardInterrupt) as error:
         error.add_note(f"The first {done} frames are kept in {out}.")
@@ -91,11 +97,14 @@ def _annotated(frame: TimedFrame, estimate: Estimate, tracker: Tracker) -> np.nd
     rows, columns = frame.pixels.shape[:2]
     down = min(1, _MOST_HEIGHT / rows)
     across = down * frame.aspect
-    width, height = max(2, round(across * columns)), max(2, round(down * rows))
+    width = max(2, round(across * columns))
+    height = max(2, round(down * rows))
     picture = Image.fromarray(np.ascontiguousarray(frame.pixels)).resize((width, height))
     zoom = np.array([across, down] * 2)
-    (x, y, w, h), (top, left, side) = estimate.box, tracker.window
-    pen, color = ImageDraw.Draw(picture), "red" if estimate.lost else "lime"
+    x, y, w, h = estimate.box
+    top, left, side = tracker.window
+    pen = ImageDraw.Draw(picture)
+    color = "red" if estimate.lost else "lime"
     pen.rectangle(list(zoom * (left, top, left + side, top + side)), outline="white")
     pen.rectangle(list(zoom * (x, y, x + w, y + h)), outline=color, width=2)
     field = Image.fromarray(colormaps["magma"](tracker.activity.numpy(), bytes=True)[..., :3])

@@ -8,8 +8,12 @@ from torch import Tensor
 
 from torchdnf.core import fallback
 
-_SCALES, _STEP, _RATE, _MATCH = 21, 1.03, 0.025, 0.2
-_BINS, _CELL = 8, 4
+_SCALES = 21
+_STEP = 1.03
+_RATE = 0.025
+_MATCH = 0.2
+_BINS = 8
+_CELL = 4
 
 
 class SizeFilter:

@@ -22,10 +22,14 @@ def puppet_clip(
     Much changes within a short clip: the figure's shape, size and turn, the light, and the scenery.
     A twin may cross its path, and something else may pass in front.
     """
-    draw, line = _Draws(pictures, length, generator), torch.arange(_SIDE) + 0.5 - _SIDE / 2
+    draw = _Draws(pictures, length, generator)
+    line = torch.arange(_SIDE) + 0.5 - _SIDE / 2
     points = torch.cartesian_prod(line, line).view(_SIDE, _SIDE, 2)
-    scenery, camera = draw.texture(), draw.between(0, 130) * draw.walk(2)
-    figure, path, sweep = _Figure(draw), 14 * draw.walk(2), torch.linspace(1, -1, length)[:, None]
+    scenery = draw.texture()
+    camera = draw.between(0, 130) * draw.walk(2)
+    figure = _Figure(draw)
+    path = 14 * draw.walk(2)
+    sweep = torch.linspace(1, -1, length)[:, None]
     path = path + draw.between(0, 2) ** 2 * torch.randn(length, 2, generator=generator)
     cast = [(figure, path, 0)]
     if draw.between(0, 1) < 0.35:
@@ -34,9 +38,11 @@ def puppet_clip(
         cast.append(
             (_Figure(draw), path + 70 * draw.direction() * sweep + 14 * draw.direction(), 0)
         )
-    light, slack = 0.15 * draw.walk(3) + 0.2 * draw.walk(1), draw.between(0.95, 1.1)
+    light = 0.15 * draw.walk(3) + 0.2 * draw.walk(1)
+    slack = draw.between(0.95, 1.1)
     pixels = round(_SIDE * min(1, draw.between(0.35, 1.2)))  # a small target is a blurred one
-    frames, boxes = [], []
+    frames = []
+    boxes = []
     for time in range(length):
         image = _sampled(scenery, (points + camera[time]) / _SIDE)
         for actor, way, ahead in cast:
@@ -54,7 +60,9 @@ def puppet_clip(
 
 class _Draws:
     def __init__(self, pictures: Sequence[Tensor], length: int, generator: torch.Generator) -> None:
-        self._pictures, self._length, self._generator = pictures, length, generator
+        self._pictures = pictures
+        self._length = length
+        self._generator = generator
 
     def between(self, low: float, high: float) -> float:
         return low + (high - low) * float(torch.rand((), generator=self._generator))
@@ -82,7 +90,8 @@ class _Draws:
 
 class _Figure:
     def __init__(self, draw: _Draws) -> None:
-        pace, limbs = draw.between(0.2, 1.2), max(0, int(draw.between(-2, 7)))
+        pace = draw.between(0.2, 1.2)
+        limbs = max(0, int(draw.between(-2, 7)))
         body = draw.between(0.4, 0.8) if limbs else 0.9
         self._parts = [_Part(draw, pace, body, index > 0) for index in range(1 + limbs)]
         tall = draw.between(0, 1) < 0.5
@@ -95,10 +104,13 @@ class _Figure:
         """The image with the figure in front, and what it covers."""
         own = _turned(points, self._turn[time]) / self._sizes[time]
         near = own.abs().amax(2) < 1.8
-        own, paint, cover = own[near], image[:, near], torch.zeros(())
+        own = own[near]
+        paint = image[:, near]
+        cover = torch.zeros(())
         for part in self._parts:
             color, alpha = part.drawn(own, time)
-            paint, cover = paint.lerp(color, alpha), cover.maximum(alpha)
+            paint = paint.lerp(color, alpha)
+            cover = cover.maximum(alpha)
         return image.masked_scatter(near, paint), near.masked_scatter(near, cover > 0.5)
 
 
@@ -106,8 +118,10 @@ class _Part:
     """A body, or a limb that swings round a joint on it."""
 
     def __init__(self, draw: _Draws, pace: float, body: float, is_limb: bool) -> None:
-        self._texture, self._slide = draw.texture(0.25), 0.6 * pace * draw.walk(2)
-        self._power, start = draw.between(1.6, 4), is_limb * draw.between(0, 2 * math.pi)
+        self._texture = draw.texture(0.25)
+        self._slide = 0.6 * pace * draw.walk(2)
+        self._power = draw.between(1.6, 4)
+        start = is_limb * draw.between(0, 2 * math.pi)
         self._angle = start + is_limb * 0.7 * pace * draw.walk(1)[:, 0]
         self._joint = is_limb * 0.6 * body * torch.tensor([math.cos(start), -math.sin(start)])
         limb = [draw.between(0.3, 0.6), draw.between(0.1, 0.4)]
@@ -121,7 +135,8 @@ class _Part:
 
 
 def _turned(points: Tensor, angle: Tensor) -> Tensor:
-    cos, sin = angle.cos(), angle.sin()
+    cos = angle.cos()
+    sin = angle.sin()
     return points @ torch.stack([cos, sin, -sin, cos]).view(2, 2)
 
 

@@ -22,13 +22,18 @@ Box = tuple[float, float, float, float]
 # The target is scaled to 32 pixels, and its window is 5 times as wide. The backbone sees only the
 # middle: the rim would cost half as much again, and adds no precision. A field has two units for
 # each position of the filter.
-_TARGET, _PIXELS, _VIEW, CELLS = 32, 160, 128, 40
-_RIM, RIM_CELLS = (_PIXELS - _VIEW) // 2, (CELLS - SIDE) // 2
+_TARGET = 32
+_PIXELS = 160
+_VIEW = 128
+CELLS = 40
+_RIM = (_PIXELS - _VIEW) // 2
+RIM_CELLS = (CELLS - SIDE) // 2
 SAFE = 0.22  # the least height of a bump at which the filter may adapt
 # The outline changes only the box that is reported: fed back, its errors add up.
 _SMOOTHING = 0.55
 _LINE = np.arange(SIDE)
-_FRAMES_PER_FIT, _FRAMES_PER_LESSON = 4, 8
+_FRAMES_PER_FIT = 4
+_FRAMES_PER_LESSON = 8
 
 
 class View(NamedTuple):
@@ -58,12 +63,16 @@ class Target:
         box: Sequence[float],
         cues: bool,
     ) -> None:
-        self._backbone, self._device, self._adapted = backbone, device, 0
-        self.shape, self.velocity = pixels.shape[:2], np.zeros(2)
+        self._backbone = backbone
+        self._device = device
+        self._adapted = 0
+        self.shape = pixels.shape[:2]
+        self.velocity = np.zeros(2)
         self._change = np.zeros(4)
         self.center, self.size = place_of(_checked(box, pixels.shape))
         window = self.window()
-        image, extent = self._crop(pixels, window), self.size / window.side
+        image = self._crop(pixels, window)
+        extent = self.size / window.side
         maps = evidence.feature_maps(backbone, _middle(_variations(image)))
         samples = evidence.joined(maps, _VIEW // evidence.STRIDE)
         labels = self._label(window).repeat(len(samples), 1, 1)
@@ -71,7 +80,8 @@ class Target:
         self._filter = evidence.OnlineFilter(samples, labels)
         self._sizer = SizeFilter((float(extent[0]), float(extent[1])), device)
         self._sizer.learn(self._sizer.measure(image, self._within(window)))
-        maps, self._cues = [each[:1] for each in maps], None
+        maps = [each[:1] for each in maps]
+        self._cues = None
         if cues:
             given = _middle(image), samples[:1], evidence.joined(maps[:1], SIDE)
             self._cues = Cues(*given, self.in_cells(window).to(device))
@@ -142,7 +152,8 @@ class Target:
 
     def box(self) -> Box:
         size = self.size * np.exp(self._change[2:])
-        (top, left), (rows, columns) = self.center + self._change[:2] * self.size - size / 2, size
+        top, left = self.center + self._change[:2] * self.size - size / 2
+        rows, columns = size
         return float(left), float(top), float(columns), float(rows)
 
     def _view(self, window: Window, image: Tensor, maps: list[Tensor]) -> View:
@@ -166,13 +177,15 @@ class Target:
 
     def _label(self, window: Window) -> Tensor:
         at = window.to_cells(self.center, _PIXELS // evidence.STRIDE) - _RIM // evidence.STRIDE
-        center, cells = torch.tensor(at, dtype=torch.float32), _VIEW // evidence.STRIDE
+        center = torch.tensor(at, dtype=torch.float32)
+        cells = _VIEW // evidence.STRIDE
         return stimuli.blob(center, (cells, cells), 0.8, boundary="zeros").to(self._device)
 
 
 def bump_near(scores: Tensor, preference: Tensor) -> Tensor:
     """The hill of the scores that lies where ``preference`` is highest, on a field's scale."""
-    hill, preferred = (scores.numpy() - 0.12) * 1.2, preference.numpy()
+    hill = (scores.numpy() - 0.12) * 1.2
+    preferred = preference.numpy()
     for _ in range(2):  # the second time round the hill's own top
         row, column = divmod(int(preferred.argmax()), SIDE)
         near = (_LINE[:, None] - row) ** 2 + (_LINE - column) ** 2 < 10
@@ -204,7 +217,8 @@ def _variations(image: Tensor) -> Tensor:
 def _checked(box: Sequence[float], shape: tuple[int, ...]) -> Box:
     if len(box) != 4 or not all(map(math.isfinite, box)):
         raise ValueError(f"a box is four numbers, x, y, width and height, got {box!r}")
-    x, y = float(box[0]), float(box[1])
+    x = float(box[0])
+    y = float(box[1])
     width, height = (checks.positive("the box's size", float(length)) for length in box[2:])
     if not (0 <= x + width / 2 <= shape[1] and 0 <= y + height / 2 <= shape[0]):
         raise ValueError(

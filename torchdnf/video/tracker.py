@@ -20,10 +20,13 @@ from torchdnf.video.window import Window, as_rgb
 _SEEN = 0.05  # the least height of a bump that counts as seeing the target
 # Shares of the bump's usual height. Below the first the target is lost, and below the second the
 # bump may be on something else, so the frame is searched.
-_FADED, _DOUBTED = 0.15, 0.5
+_FADED = 0.15
+_DOUBTED = 0.5
 # The share that a bump found there must reach. It falls with each frame of searching, since a
 # target that comes back later, before another background, looks less like itself.
-_FOUND_AT_ONCE, _FOUND_LATE, _FALL = 0.9, 0.6, 0.02
+_FOUND_AT_ONCE = 0.9
+_FOUND_LATE = 0.6
+_FALL = 0.02
 
 
 class Estimate(NamedTuple):
@@ -112,8 +115,10 @@ class Tracker:
                     "_sizer",
                 ):
                     setattr(target, name, state.pop("_" + name.lstrip("_")))
-                target._backbone, target._device = state["_backbone"], state["_device"]
-                target._change, target._cues = np.zeros(4), None
+                target._backbone = state["_backbone"]
+                target._device = state["_device"]
+                target._change = np.zeros(4)
+                target._cues = None
         self.__dict__.update(state)
 
     @torch.inference_mode()
@@ -124,7 +129,8 @@ class Tracker:
         """
         cues = self._attention.needs_cues
         self._target = target = Target(self._backbone, self._device, as_rgb(frame), box, cues)
-        self.window, self._searched = target.first.window, 0
+        self.window = target.first.window
+        self._searched = 0
         self.activity, self._state = self._attention.start(target.first)
         self._usual_height = float(self.activity.max())
 
@@ -133,8 +139,11 @@ class Tracker:
         """Find the target in the next frame."""
         if self.window is None:
             raise RuntimeError("call init(frame, box) before update")
-        pixels, target, usual = as_rgb(frame), self._target, self._usual_height
-        last, (window, before) = target.center, target.windows_after(self.window)
+        pixels = as_rgb(frame)
+        target = self._target
+        usual = self._usual_height
+        last = target.center
+        window, before = target.windows_after(self.window)
         view = target.look(pixels, window)
         self.activity, self._state = self._attention.step(view, self._state, before)
         self.window, height = window, float(self.activity.max())
@@ -149,7 +158,8 @@ class Tracker:
         if seen and height > _DOUBTED * usual:
             self._searched = 0
         elif found := self._search(pixels):
-            height, seen = found, True
+            height = found
+            seen = True
         return Estimate(target.box(), min(1.0, height), not seen)
 
     def _search(self, pixels: np.ndarray) -> float | None:
@@ -170,6 +180,9 @@ class Tracker:
         share = max(_FOUND_LATE, _FOUND_AT_ONCE - _FALL * self._searched)
         if (height := float(activity.max())) < max(SAFE, share * self._usual_height):
             return None
-        self.activity, self._state, self.window, self._searched = activity, state, window, 0
+        self.activity = activity
+        self._state = state
+        self.window = window
+        self._searched = 0
         target.move_to(window, activity)
         return height

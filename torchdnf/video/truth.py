@@ -83,7 +83,8 @@ def _of_target(labels: list[Label], target: str | int | None) -> list[Label]:
 def _placed(labels: list[Label], places: list[int]) -> np.ndarray:
     if max(places) > _MOST_FRAMES:
         raise ValueError(f"{max(places)} is too large for the number of a frame")
-    boxes, taken = np.full((max(places) + 1, 4), np.nan), set()
+    boxes = np.full((max(places) + 1, 4), np.nan)
+    taken = set()
     for label, place in zip(labels, places, strict=True):
         if place in taken:
             line = f"line {label.line}: " if label.line else ""

@@ -45,10 +45,8 @@ class Window(NamedTuple):
         """``(1, 3, pixels, pixels)`` in [0, 1]. Beyond the frame its edge repeats."""
         count = min(self.side, 3 * pixels)  # a huge window is thinned before it is smoothed
         steps = ((np.arange(count) + 0.5) * self.side / count).astype(int)
-        rows, columns = (
-            (self.top + steps).clip(0, len(frame) - 1),
-            (self.left + steps).clip(0, frame.shape[1] - 1),
-        )
+        rows = (self.top + steps).clip(0, len(frame) - 1)
+        columns = (self.left + steps).clip(0, frame.shape[1] - 1)
         strip = frame[rows, columns[0] : columns[-1] + 1]
         image = torch.from_numpy(strip.take(columns - columns[0], 1))[None].permute(0, 3, 1, 2)
         return F.interpolate(image, (pixels, pixels), mode="bilinear", antialias=True) / 255
@@ -70,7 +68,8 @@ class Window(NamedTuple):
 
 def carried(maps: Tensor, within: Tensor, beyond: str = "border") -> Tensor:
     """``(B, ..., cells, cells)`` maps of other windows, as they lie in ``(B, 3)`` new ones."""
-    flat, (zoom, down, across) = maps.flatten(1, -3), within.to(maps).unbind(1)
+    flat = maps.flatten(1, -3)
+    zoom, down, across = within.to(maps).unbind(1)
     affine = torch.stack([zoom, 0 * zoom, across, 0 * zoom, zoom, down], 1).view(-1, 2, 3)
     grid = F.affine_grid(affine, list(flat.shape), False)
     return fallback.grid_sample(flat, grid, beyond).view_as(maps)

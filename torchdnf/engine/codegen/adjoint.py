@@ -22,7 +22,8 @@ def adjoints(
     torch computes the ``optional`` nodes only in some steps. In the others their adjoint is zero,
     and they pass on zero even where their slope is not finite.
     """
-    nodes, needed = ancestors(node for node, _ in seeds), set(wanted)
+    nodes = ancestors(node for node, _ in seeds)
+    needed = set(wanted)
     for node in nodes:
         if node.op == "lateral" or any(arg in needed for arg in node.args):
             needed.add(node)

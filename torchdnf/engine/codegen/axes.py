@@ -33,7 +33,8 @@ def shape_of(sizes: Sizes, axes: Axes) -> tuple[int, ...]:
 @functools.lru_cache(1024)
 def reshaped(sizes: Sizes, axes: Axes, shape: tuple[int, ...]) -> Axes:
     """The same elements in another shape, in which one size may be -1."""
-    waiting, result = [axis for held in axes for axis in held], []
+    waiting = [axis for held in axes for axis in held]
+    result = []
     elements = math.prod(shape_of(sizes, axes))
     for size in shape:
         if size == -1:
@@ -70,7 +71,8 @@ def of_tensor(sizes: Sizes, beside: Axes, shape: tuple[int, ...]) -> Axes:
     Where the traced one has size 1, the usual forms of a state say what the axis stands for.
     """
     count = max(len(beside), len(shape))
-    beside, shape = _padded(beside, count), (1,) * (count - len(shape)) + shape
+    beside = _padded(beside, count)
+    shape = (1,) * (count - len(shape)) + shape
     plain = of_state(sizes, layered=False)
     flat = (*plain[:2], sum(plain[2:], ()))
     for form in (beside, of_state(sizes, layered=True), plain, flat):

@@ -25,7 +25,8 @@ from torchdnf.engine.codegen.schedule import Location, Pass, Schedule
 
 ROWS = ("numbers", "maps", "numbers_adjoint", "maps_adjoint")
 Signature = Sequence[str | Sequence[str]]
-_WORD, _DOUBLE = ir.IntType(64), ir.DoubleType()
+_WORD = ir.IntType(64)
+_DOUBLE = ir.DoubleType()
 # For each reduction: what it starts from, and how it joins two values.
 _REDUCTIONS: dict[str, tuple[float, Callable[[Vector, Vector], Vector]]] = {
     "sum": (0.0, operator.add),
@@ -59,7 +60,8 @@ class Function:
 
     def address(self, location: Location, is_map: bool) -> Any:
         """Of a map's first unit, or of a number. The adjoints of numbers are float64."""
-        (name, index), builder = location, self.builder
+        name, index = location
+        builder = self.builder
         element = _DOUBLE if name == "numbers_adjoint" else self._real
         offset = builder.mul(self.word("size"), _WORD(index)) if is_map and index else _WORD(index)
         return builder.gep(builder.inttoptr(self.word(name), element.as_pointer()), [offset])
@@ -106,7 +108,8 @@ class Function:
                 self._add_to(self.address(location, is_map=False), value)
 
     def _loop(self, schedule: Schedule, one: Pass, numbers: dict[Node, Vector]) -> None:
-        builder, nodes = self.builder, ancestors(one.maps(), one.loads.__contains__)
+        builder = self.builder
+        nodes = ancestors(one.maps(), one.loads.__contains__)
         self.evaluate([node for node in nodes if not node.is_map], numbers)
         sources = {
             node: self.address(
@@ -118,11 +121,14 @@ class Function:
         targets = {location: self.address(location, is_map=True) for location in one.stores}
         inside = self.address(("inside", 0), is_map=True) if one.masked or one.reductions else None
         starts = [self._spread(self._real(_REDUCTIONS[node.op][0])) for node in one.reductions]
-        used, before, body = self.word("used"), builder.block, builder.append_basic_block()
+        used = self.word("used")
+        before = builder.block
+        body = builder.append_basic_block()
 
         builder.branch(body)
         builder.position_at_end(body)
-        unit, totals = builder.phi(_WORD), [builder.phi(self._kind) for _ in starts]
+        unit = builder.phi(_WORD)
+        totals = [builder.phi(self._kind) for _ in starts]
         values = numbers | {node: self._load(address, unit) for node, address in sources.items()}
         self.evaluate(one.maps(), values)
         is_unit: Any = inside and self._load(inside, unit) > 0
@@ -136,7 +142,8 @@ class Function:
             results.append(is_unit.choose(joined, so_far))
             total.add_incoming(start.value, before)
             total.add_incoming(results[-1].value, builder.block)
-        following, after = builder.add(unit, _WORD(self._kind.count)), builder.append_basic_block()
+        following = builder.add(unit, _WORD(self._kind.count))
+        after = builder.append_basic_block()
         unit.add_incoming(_WORD(0), before)
         unit.add_incoming(following, builder.block)
         builder.cbranch(builder.icmp_signed("<", following, used), body, after)
@@ -148,7 +155,8 @@ class Function:
 
     def _convolve(self, kernel: int, backward: bool, maps: list[Location]) -> None:
         """A convolution starts with its code and its tables, forward and then backward."""
-        builder, convolution = self.builder, self._member(self.word("convolutions"), kernel)
+        builder = self.builder
+        convolution = self._member(self.word("convolutions"), kernel)
         code, tables = (self._member(convolution, 2 * backward + at) for at in (0, 1))
         addresses = [builder.ptrtoint(self.address(location, True), _WORD) for location in maps]
         arguments = [tables, convolution, self.word("channel"), *addresses]

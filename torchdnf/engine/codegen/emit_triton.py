@@ -134,7 +134,8 @@ class Body(Source):
         if one.maps():
             self._loop(one, [node for node in nodes if node.is_map], values, locations)
         for location, node in one.additions.items():
-            address, value = self.address(location), values[node].real
+            address = self.address(location)
+            value = values[node].real
             self.write("if part == 0:")  # an older interpreter ignores a mask of one value
             self.write(f"    tl.store({address}, tl.load({address}) + {value})")
 
@@ -151,7 +152,8 @@ class Body(Source):
         values: dict[Node, "Value"],
         locations: Mapping[Node, Location],
     ) -> None:
-        tile, totals = self._tile, {}
+        tile = self._tile
+        totals = {}
         for node in one.reductions:
             first = _literal(_REDUCTIONS[node.op][0])
             totals[node] = self.assign(f"tl.full(({tile},), {first}, tl.float32)").real

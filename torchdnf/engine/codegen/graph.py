@@ -15,7 +15,8 @@ from typing import Any
 
 from torchdnf.engine.codegen.ops import Expression
 
-REDUCTIONS, LATERALS = ("sum", "amax"), ("lateral", "lateral_back")
+REDUCTIONS = ("sum", "amax")
+LATERALS = ("lateral", "lateral_back")
 # These need the whole of a map, so a pass over the units ends before each.
 BARRIERS = frozenset(REDUCTIONS + LATERALS)
 
@@ -26,7 +27,11 @@ class Node(Expression):
     def __init__(
         self, graph: "Graph", op: str, args: tuple["Node", ...], setting: Any, is_map: bool
     ) -> None:
-        self.graph, self.op, self.args, self.setting, self.is_map = graph, op, args, setting, is_map
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.setting = setting
+        self.is_map = is_map
         self.order = len(graph.nodes)  # after all its arguments
 
     def apply(self, op: str, *args: Any, setting: Any = None) -> "Node":
@@ -64,7 +69,8 @@ class Graph:
 
 def ancestors(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
     """The roots and all that they read, each after its arguments, as far as ``stop``."""
-    found, waiting = set[Node](), list(roots)
+    found = set[Node]()
+    waiting = list(roots)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)

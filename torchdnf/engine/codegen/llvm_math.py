@@ -15,7 +15,8 @@ from llvmlite import ir
 
 from torchdnf.engine.codegen.ops import Expression
 
-_BIT, _INDEX = ir.IntType(1), ir.IntType(32)
+_BIT = ir.IntType(1)
+_INDEX = ir.IntType(32)
 LOG2_E = math.log2(math.e)
 
 
@@ -25,7 +26,9 @@ class Vector(Expression):
     __slots__ = ("builder", "kind", "value")
 
     def __init__(self, builder: Any, value: Any, kind: Any = None) -> None:
-        self.builder, self.value, self.kind = builder, value, kind or value.type
+        self.builder = builder
+        self.value = value
+        self.kind = kind or value.type
 
     def apply(self, op: str, *args: Any, setting: Any = None) -> "Vector":
         return _OPS[op](*[a if isinstance(a, Vector) else self.constant(a) for a in args])
@@ -54,7 +57,8 @@ class Vector(Expression):
 
     def reduced(self, join: Callable[["Vector", "Vector"], "Vector"]) -> Any:
         """All lanes joined into one number."""
-        builder, value = self.builder, self.reals
+        builder = self.builder
+        value = self.reals
         while (half := value.type.count // 2) > 0:
             low, high = (shuffle(builder, value, range(at, at + half)) for at in (0, half))
             value = join(Vector(builder, low), Vector(builder, high)).value
@@ -90,7 +94,8 @@ def _logic(name: str) -> Callable[..., Vector]:
 
 def _intrinsic(name: str, *args: Vector) -> Vector:
     first = args[0]
-    module, kind = first.builder.module, first.kind
+    module = first.builder.module
+    kind = first.kind
     full = f"llvm.{name}.v{kind.count}f{32 if first.is_single else 64}"
     function = module.globals.get(full)
     if function is None:
@@ -104,7 +109,8 @@ def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         joined = [_intrinsic("fmuladd", high, x, low) for low, high in pairs]
-        terms, x = joined + terms[2 * len(joined) :], x * x
+        terms = joined + terms[2 * len(joined) :]
+        x = x * x
     return terms[0]
 
 
@@ -132,7 +138,8 @@ def _power_of_two(x: Vector) -> tuple[Vector, Vector]:
     mantissa, bias = (23, 127) if x.is_single else (52, 1023)
     x = x.call("maximum", -bias).call("minimum", bias + 1)
     whole, shifted = _rounded(x, bias)
-    bits, builder = _as_integers(shifted), x.builder
+    bits = _as_integers(shifted)
+    builder = x.builder
     exponent = builder.shl(bits, splat(builder, bits.type.element(mantissa), x.kind.count))
     return x.like(builder.bitcast(exponent, x.kind)), x - whole
 
@@ -163,7 +170,9 @@ def _expm1(x: Vector) -> Vector:
 def positive_log(x: Vector) -> Vector:
     """``n log 2 + log m``, with a series for the mantissa ``m``. For positive numbers, and NaN."""
     mantissa, terms, dtype = (23, 5, np.float32) if x.is_single else (52, 11, np.float64)
-    builder, raw, lanes = x.builder, _as_integers(x), x.kind.count
+    builder = x.builder
+    raw = _as_integers(x)
+    lanes = x.kind.count
     lowest = int(np.array(math.sqrt(0.5), dtype).view(f"i{dtype().itemsize}"))
     lowest, shift = (splat(builder, raw.type.element(k), lanes) for k in (lowest, mantissa))
     n = builder.ashr(builder.sub(raw, lowest), shift)
@@ -226,10 +235,12 @@ def _atan(x: Vector) -> Vector:
 def _wave(x: Vector, lead: float) -> Vector:
     """``sin(x + lead pi)``. Pi is taken off in short parts, whose multiples are exact."""
     half_turns, _ = _rounded(x * (1 / math.pi) + lead)
-    r, left = x, math.pi
+    r = x
+    left = math.pi
     for bits in (8, 20, 32) if x.is_single else (24, 48):
         part = round(left * 2**bits) / 2**bits
-        r, left = r - (half_turns - lead) * part, left - part
+        r = r - (half_turns - lead) * part
+        left = left - part
     r = r - (half_turns - lead) * (left + math.sin(math.pi))  # what math.pi itself lacks
     series = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7 if x.is_single else 11))
     sine = r * _polynomial(series, r * r)

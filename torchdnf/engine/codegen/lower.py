@@ -28,7 +28,8 @@ class Kind(NamedTuple):
     trained: bool = False
 
 
-_CONSTANT, _TRAINED = Kind(), Kind(trained=True)
+_CONSTANT = Kind()
+_TRAINED = Kind(trained=True)
 
 
 def kind_of(operand: Operand, training: bool) -> Kind:
@@ -42,7 +43,8 @@ def kind_of(operand: Operand, training: bool) -> Kind:
 @functools.lru_cache(256)
 def columns_of(kinds: tuple[Kind, ...]) -> tuple[list[int], int, int]:
     """The first column of each operand in its table, and the widths of the two tables."""
-    first, widths = [], [0, 0]
+    first = []
+    widths = [0, 0]
     for kind in kinds:
         first.append(widths[kind.per_unit])
         widths[kind.per_unit] += kind.layers
@@ -72,8 +74,11 @@ class Lowered:
         drive: list[Node],
         operands: Sequence[list[Node]],
     ) -> None:
-        self._structure, self._drive, self._operands = structure, drive, operands
-        self.graph, self.state = state[0].graph, _Layers(*state)
+        self._structure = structure
+        self._drive = drive
+        self._operands = operands
+        self.graph = state[0].graph
+        self.state = _Layers(*state)
         self.is_euler = structure.integrator in ("euler", "exponential")
         values = self._evaluated(self.state)
         self.output = values[structure.output][0].as_map()
@@ -92,7 +97,8 @@ class Lowered:
         The slope would take the lateral sums. It equals ``(new - state) / gain``, and the loop has
         ``new`` on its tape.
         """
-        seeds, slopes = [], self._slopes(self.state)
+        seeds = []
+        slopes = self._slopes(self.state)
         for layer, (adjoint, gain) in enumerate(zip(given, self._gains, strict=True)):
             state = self.state[layer]
             move = self.graph.input("after", layer) - state
@@ -113,7 +119,8 @@ class Lowered:
 
     def _evaluated(self, state: _Layers) -> list[list[Node]]:
         """For each instruction, one node for each sublayer, or one for all."""
-        sublayers, values = self._structure.sublayers, list[list[Node]]()
+        sublayers = self._structure.sublayers
+        values = list[list[Node]]()
         for op, places, setting in self._structure.instructions:
             args = [values[place] for place in places]
             if op == "state":
@@ -145,7 +152,8 @@ class Step(Lowered):
     """
 
     def __init__(self, structure: Structure, kinds: tuple[Kind, ...], drives: int) -> None:
-        graph, variables = Graph(), len(structure.results)
+        graph = Graph()
+        variables = len(structure.results)
         drive = [graph.input("drive", layer) for layer in range(drives)]
         operands, self._trained = columns(graph, kinds)
         self.changing = {*drive, *sum(operands[: STEP_SIZES + variables], [])}
@@ -179,14 +187,16 @@ class Step(Lowered):
 
     def afferent_backward(self) -> tuple[Results, list[Node]]:
         assert self.afferent is not None
-        source, seed = self.graph.input("input"), (self.afferent, self.graph.input("drive_adjoint"))
+        source = self.graph.input("input")
+        seed = (self.afferent, self.graph.input("drive_adjoint"))
         found, laterals = adjoints([seed], [source, *self._trained])
         return {("input_adjoint", 0): found.pop(source).as_map()} | summed(found), laterals
 
 
 def columns(graph: Graph, kinds: tuple[Kind, ...]) -> tuple[list[list[Node]], list[Node]]:
     """The inputs for each operand, and those among them that are trained."""
-    operands, trained = [], []
+    operands = []
+    trained = []
     for kind, first in zip(kinds, columns_of(kinds)[0], strict=True):
         table = "maps" if kind.per_unit else "numbers"
         operands.append([graph.input(table, first + k, kind.per_unit) for k in range(kind.layers)])

@@ -26,13 +26,20 @@ class Expression:
     def apply(self, op: str, *args: Any, setting: Any = None) -> Any:
         raise NotImplementedError
 
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", True)
-    __lt__, __gt__ = _operator("less"), _operator("less", True)
-    __le__, __ge__ = _operator("at_most"), _operator("at_most", True)
-    __and__, __or__ = _operator("and"), _operator("or")
+    __add__ = _operator("add")
+    __radd__ = _operator("add", True)
+    __sub__ = _operator("sub")
+    __rsub__ = _operator("sub", True)
+    __mul__ = _operator("mul")
+    __rmul__ = _operator("mul", True)
+    __truediv__ = _operator("div")
+    __rtruediv__ = _operator("div", True)
+    __lt__ = _operator("less")
+    __gt__ = _operator("less", True)
+    __le__ = _operator("at_most")
+    __ge__ = _operator("at_most", True)
+    __and__ = _operator("and")
+    __or__ = _operator("or")
     equals = _operator("equal")
 
     def __neg__(self) -> Any:

@@ -41,7 +41,8 @@ class Amari(NamedTuple):
 
 
 def as_amari(trace: Trace) -> Amari | None:
-    structure, instructions = trace.structure, trace.structure.instructions
+    structure = trace.structure
+    instructions = trace.structure.instructions
 
     def matches(place: int, pattern: Any, found: dict[str, Any]) -> bool:
         op, args, setting = instructions[place]

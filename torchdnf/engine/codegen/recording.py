@@ -46,10 +46,13 @@ class Recording:
     """Collects the instructions of one trace. One that is repeated is kept once."""
 
     def __init__(self, sizes: Sizes, dtype: torch.dtype, device: torch.device) -> None:
-        self.sizes, self.dtype, self.device = sizes, dtype, device
+        self.sizes = sizes
+        self.dtype = dtype
+        self.device = device
         self.instructions: dict[Instruction, int] = {}
         self.operands: list[Operand] = []
-        self.is_open, self.refusal = True, ""
+        self.is_open = True
+        self.refusal = ""
         self._known: dict[Any, int] = {}
 
     def refuse(self, reason: str) -> NoReturn:
@@ -77,7 +80,8 @@ class Recording:
         if not isinstance(given, Tensor):
             number = float(given)
             return Value(self, self.operand(Operand(number), (number,)), (), self.dtype)
-        shape, dtype = tuple(given.shape), given.dtype
+        shape = tuple(given.shape)
+        dtype = given.dtype
         elsewhere = given.device != self.device and (shape or not given.is_cpu)
         if elsewhere or dtype.is_complex or given.is_sparse or not checks.is_eager(given):
             raise Untraceable("its equation reads a tensor of another kind, or on another device")
@@ -96,14 +100,18 @@ class Value(Expression):
     __slots__ = ("axes", "dtype", "index", "recording")
 
     def __init__(self, recording: Recording, index: int, axes: Axes, dtype: torch.dtype) -> None:
-        self.recording, self.index, self.axes, self.dtype = recording, index, axes, dtype
+        self.recording = recording
+        self.index = index
+        self.axes = axes
+        self.dtype = dtype
 
     @property
     def shape(self) -> torch.Size:
         return torch.Size(axes_.shape_of(self.recording.sizes, self.axes))
 
     def apply(self, op: str, *args: Any, setting: Any = None) -> "Value":
-        recording, axes = self.recording, self.axes
+        recording = self.recording
+        axes = self.axes
         values = [a if type(a) is Value else recording.value_of(a, axes) for a in args]
         for value in values:
             if value.axes and value.axes != axes:
@@ -117,7 +125,8 @@ class Value(Expression):
 
     def reduce(self, op: str, axes: Axes) -> "Value":
         """The ``"sum"`` or ``"amax"`` that leaves these axes."""
-        recording, index = self.recording, self.index
+        recording = self.recording
+        index = self.index
         sublayers, space = axes_.covered(recording.sizes, self.axes, axes)
         if op == "amax" and sublayers:
             raise Untraceable("its equation takes a maximum over sublayers")

@@ -72,14 +72,16 @@ class Schedule:
         self.passes = [Pass() for _ in range(1 + max([last_loop, *levels.values()]))]
         self.locations: dict[Node, Location] = {}
         self.sources: dict[Node, Location] = {}
-        self.buffers = self.scalars = 0
+        self.buffers = 0
+        self.scalars = 0
 
         for node in outputs:
             self._store_source(node, self.passes[levels[node]], ("output", 0))
         for node in nodes:
             if node.op in REDUCTIONS:
                 self.passes[levels[node] - 1].reductions.append(node)
-                self.locations[node], self.scalars = ("scalars", self.scalars), self.scalars + 1
+                self.locations[node] = ("scalars", self.scalars)
+                self.scalars = self.scalars + 1
             elif node.op in LATERALS:
                 self.passes[levels[node]].laterals.append(node)
                 self.locations[node] = self._new_buffer()

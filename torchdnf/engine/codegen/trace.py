@@ -120,7 +120,8 @@ def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) ->
 
 def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, Run]:
     u = state[0]
-    layered, grid = u.ndim > 2 + field.grid.ndim, field.grid
+    layered = u.ndim > 2 + field.grid.ndim
+    grid = field.grid
     sizes = (*u.shape[:2], u.shape[2] if layered else 1, *grid.shape)
     recording = Recording(sizes, grid.dtype, grid.device)
     try:
@@ -142,7 +143,8 @@ def _record(
     recording: Recording, field: Field, equation: Equation, kind: Any, layered: bool
 ) -> tuple[Structure, Run]:
     whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
-    variables, sums = range(len(equation.bounds)), dict[str, tuple[int, int]]()
+    variables = range(len(equation.bounds))
+    sums = dict[str, tuple[int, int]]()
 
     def leaf(name: str, index: int = 0) -> Value:
         return Value(recording, recording.add(name, (), index), whole, recording.dtype)
@@ -183,7 +185,8 @@ def _record(
     if "afferent" in equation.kernels:
         afferent = filtered(leaf("input"), "afferent", equation.kernels["afferent"]).index
     places = tuple([place_of(result, whole) for result in changes])
-    sublayers, instructions = recording.sizes[axes.SUBLAYER], tuple(recording.instructions)
+    sublayers = recording.sizes[axes.SUBLAYER]
+    instructions = tuple(recording.instructions)
     structure = Structure(
         instructions,
         sublayers,
@@ -198,7 +201,8 @@ def _record(
 
 def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
     """As ``core.backends.convolution``. Only the taps are left to a lateral method."""
-    recording, space = source.recording, tuple(range(2, len(source.axes)))
+    recording = source.recording
+    space = tuple(range(2, len(source.axes)))
     terms = [source.call("lateral", setting=name)] if weights.support else []
     for weight in weights.uniform:
         terms.append(functions.total(source, space, True) * recording.per_channel(weight))
@@ -220,7 +224,8 @@ class _Tracer(Log):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        name, kwargs = function.__name__, kwargs or {}
+        name = function.__name__
+        kwargs = kwargs or {}
         try:
             if Symbol in types:
                 result = self._traced(function, name, args, kwargs)
@@ -292,7 +297,8 @@ def _identity(arg: Any) -> Any:
 
 def _symbol(value: Value, shared: bool = False) -> Symbol:
     symbol = _NO_MEMORY.as_subclass(Symbol)
-    symbol.value, symbol.shared = value, shared
+    symbol.value = value
+    symbol.shared = shared
     return symbol
 
 

@@ -25,7 +25,8 @@ class TorchRunner:
         with full_precision(field.grid.device):
             self.equation = equation or field.whole_equation()
             self.steps = Steps(self.equation, field.grid, field.update, field.backend)
-        self.noisy, self.is_healthy = self.equation.pace.noise is not None, False
+        self.noisy = self.equation.pace.noise is not None
+        self.is_healthy = False
 
     @property
     def largest_gain(self) -> float:
@@ -65,8 +66,11 @@ class Steps:
     """An equation with its operators built."""
 
     def __init__(self, equation: Equation, grid: Grid, update: str, backend: str) -> None:
-        self.equation, self.dtype, self.update = equation, grid.dtype, update
-        self._grid, self._backend = grid, backend
+        self.equation = equation
+        self.dtype = grid.dtype
+        self.update = update
+        self._grid = grid
+        self._backend = backend
         backend = "auto" if backend == "triton" else backend  # under tracing
         if equation.filter is not None and backend == "auto":  # which may be an FFT
             backend = "separable"
@@ -79,7 +83,8 @@ class Steps:
 
     def of_filter(self, model: Filter) -> "Steps":
         """The steps of another filter, which keep these operators if it has the same kernels."""
-        own, equation = self.equation.filter, Equation.of_filter(model, self.equation.pace)
+        own = self.equation.filter
+        equation = Equation.of_filter(model, self.equation.pace)
         if own is None or model.profiles is not own.profiles:
             return Steps(equation, self._grid, self.update, self._backend)
         other = object.__new__(Steps)
@@ -113,7 +118,8 @@ class Steps:
     def _step(
         self, state: State, drive: Tensor, pace: Pace, generator: torch.Generator | None
     ) -> State:
-        equation, u = self.equation, state.u
+        equation = self.equation
+        u = state.u
         if pace.noise is not None:
             white = drawn(torch.randn, u.shape, generator=generator, device=u.device, dtype=u.dtype)
             drive = torch.addcmul(drive, white, pace.noise)

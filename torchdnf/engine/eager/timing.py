@@ -48,7 +48,8 @@ def carrying(model: Stepper, hold: Hold) -> Hold:
 
     def run(frame: Clip, carried: Carried, steps: int) -> tuple[Any, Carried]:
         assert frame.timing is not None
-        (mask, reset, _), (state, before, afresh) = frame.timing, carried
+        mask, reset, _ = frame.timing
+        state, before, afresh = carried
         if reset is not None and model.fresh is not None:
             state = select(reset, model.fresh(frame, state), state)
         elif reset is not None and state is not None:
@@ -60,7 +61,8 @@ def carrying(model: Stepper, hold: Hold) -> Hold:
         if mask is None:
             return output, Carried(new)
         if state is None:
-            state, afresh = _zeros(new), torch.ones_like(mask)
+            state = _zeros(new)
+            afresh = torch.ones_like(mask)
         if before is None:
             before = shown(state, output)
         elif reset is not None:

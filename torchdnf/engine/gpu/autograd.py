@@ -159,7 +159,8 @@ def _replay(call: _Call, arrays: Arrays, lateral: Lateral) -> tuple[Tensor, Tens
     grid = call.way.plan.grid
     start = arrays["start"]
     by_time = {name: array.unbind() for name, array in arrays.items()}
-    state, outputs = start[0], []
+    state = start[0]
+    outputs = []
 
     def computed(roots: Any, moment: Moment) -> Tensor:
         numbers = call.floats | moment._asdict()

@@ -31,14 +31,16 @@ class Structure(NamedTuple):
 
 def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], dict[str, Weights]]:
     """Its structure, its operands, and the kernel of each sublayer."""
-    (channels, count), ones = model.table.shape[:2], [1] * grid.ndim
+    channels, count = model.table.shape[:2]
+    ones = [1] * grid.ndim
     operands = [
         Operand(model.table, (1, 1, channels, count * count, *ones)),
         Operand(model.floor, (1, 1, channels, 1, *ones)),
     ]
     if model.scale is not None:
         operands.append(Operand(model.scale, (1, 1, *model.scale.shape)))
-    one, by_sublayer = model.table.new_ones(1), [each.unbind(1) for each in model.profiles]
+    one = model.table.new_ones(1)
+    by_sublayer = [each.unbind(1) for each in model.profiles]
     kernels = [Weights((Separable(one, own),)) for own in zip(*by_sublayer, strict=True)]
     structure = Structure(count, model.variant, model.lowest)
     return structure, operands, dict(zip(structure.kernels(), kernels, strict=True))
@@ -54,7 +56,8 @@ class Lowered:
         drive: list[Node],
         operands: Sequence[list[Node]],
     ) -> None:
-        count, (table, (floor,), *scales) = structure.sublayers, operands
+        count = structure.sublayers
+        table, (floor,), *scales = operands
 
         def mixed(p: list[Node]) -> list[Node]:
             rows = [table[k * count : (k + 1) * count] for k in range(count)]

@@ -187,7 +187,8 @@ class EachStep(Way):
         return so_far.addcmul_(of_sums, sources.conj())
 
     def _add_taps(self, products: Tensor, kernels: list[int], arrays: Arrays) -> None:
-        periods, space = self._periods, tuple(range(-len(self._periods), 0))
+        periods = self._periods
+        space = tuple(range(-len(self._periods), 0))
         of_taps = torch.fft.irfftn(products, periods, space).roll([*map(center, periods)], space)
         for index, each in zip(kernels, of_taps.flatten(3).unbind(2), strict=True):
             if f"taps_{index}_adjoint" in arrays:
@@ -202,7 +203,8 @@ def _stage(program: Program, name: str, tile: int) -> _Stage:
     # torch puts each sum in new memory, which is then an array of its own.
     laterals = [node for node in schedule.locations if node.op in LATERALS]
     locations = schedule.locations | {node: (f"sum_{k}", 0) for k, node in enumerate(laterals)}
-    passes, arguments = [], program.form.arguments()
+    passes = []
+    arguments = program.form.arguments()
     for index, each in enumerate(schedule.passes):
         sums = [
             _Sum(
@@ -213,7 +215,8 @@ def _stage(program: Program, name: str, tile: int) -> _Stage:
             )
             for node in each.laterals
         ]
-        body, kernel = Body(tile, _MOST_PARTS, arguments), None
+        body = Body(tile, _MOST_PARTS, arguments)
+        kernel = None
         body.run(each, locations)
         if body.lines:
             others = dict.fromkeys([*Moment._fields, *arguments])

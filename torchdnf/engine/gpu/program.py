@@ -69,8 +69,11 @@ class Program:
     """
 
     def __init__(self, form: Form) -> None:
-        self.form, self._graph = form, (graph := Graph())
-        self.kernels, self._sublayers = list(form.structure.kernels()), form.structure.sublayers
+        self.form = form
+        graph = Graph()
+        self._graph = graph
+        self.kernels = list(form.structure.kernels())
+        self._sublayers = form.structure.sublayers
         columns, self._trained = lower.columns(graph, tuple(kind for _, kind in form.operands))
         self._operands = {key: own for (key, _), own in zip(form.operands, columns, strict=True)}
         self._done, self._turn, *floats = (graph.input(n, is_map=False) for n in form.arguments())
@@ -131,10 +134,12 @@ class Program:
         return [*map(is_due.choose, self._of_variables("fresh"), self._state)]
 
     def _lowered(self, state: list[Node]) -> lower.Lowered | bayes.Lowered:
-        form, count = self.form, self._sublayers
+        form = self.form
+        count = self._sublayers
         drive = self._drive or [self._graph.apply("spread", [0])]
         if "noise" in self._operands:
-            deviations, white = self._operands["noise"], self._layers("white", count)
+            deviations = self._operands["noise"]
+            white = self._layers("white", count)
             terms = zip(repeated(drive, count), repeated(deviations, count), white, strict=True)
             drive = [x + deviation * draw for x, deviation, draw in terms]
         places = sorted(key for key in self._operands if isinstance(key, int))

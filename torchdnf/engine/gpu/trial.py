@@ -101,7 +101,8 @@ class Trial:
         """The outputs, the last state, and the gradients of the inputs and of the weights."""
         variant = [] if self._field.variant is None else [self._field.variant]
         field, state = self._module.describe_run(clip, self._state, *variant)
-        field, runner = field._replace(update=self._field.update), None
+        field = field._replace(update=self._field.update)
+        runner = None
         if way is not None:
             if self._plan is None or not self._plan.formula.may_be_kept:
                 self._plan = Plan(field, state, cache_of(self._module))

@@ -96,7 +96,8 @@ def _gap(ours: Tensor, right: Tensor) -> float:
 
 
 def _gap_of_products(products: Any, device: torch.device) -> float:
-    x, prototypes = _made_up(_SAMPLES, 1), _made_up(20, 2)
+    x = _made_up(_SAMPLES, 1)
+    prototypes = _made_up(20, 2)
     table = PLAIN.between(x[:, None], prototypes)
     toward, _ = PLAIN.attraction(x, prototypes, table)
     given = x.to(device), prototypes.to(device)
@@ -109,7 +110,8 @@ def _gap_of_rule(som: Any, rule: Any) -> float:
     twin = host.twin(som.without_prototypes(), ())[0]
     if hasattr(twin, "cell"):
         twin.cell.backend = "separable"
-    x, first = _made_up(_SAMPLES, 1), _made_up(som.alive.numel(), 2)
+    x = _made_up(_SAMPLES, 1)
+    first = _made_up(som.alive.numel(), 2)
     # From rest, a field is least sensitive to rounding. A DSOM's distances must suit these samples.
     buffers = {name: first.new_zeros(twin.get_buffer(name).shape) for name in twin.carried_buffers}
     state = buffers | {"prototypes": first, "samples_seen": twin.samples_seen}

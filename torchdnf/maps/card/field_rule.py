@@ -100,7 +100,8 @@ class ByField(rules.Rule):
 
 
 def _require_known_parts(som: Map, rule: FieldRule) -> None:
-    tuning, gate = rule.tuning, rule.gate
+    tuning = rule.tuning
+    gate = rule.gate
     is_known = type(tuning) is ContrastTuning and tuning.nearest is not None
     is_known = is_known and type(gate) is ExcitationGate and type(gate.kernel) is Gaussian
     if not (is_known and all(map(is_self_contained, [tuning, *gate.modules()]))):
@@ -127,7 +128,8 @@ def _kernel(
 ) -> tuple[launch.Kernel, int]:
     """With the lines of scratch memory that it needs. It computes what ``FieldMap._pull`` does."""
     tile = tile_for(program, kernels, tiling)
-    step, show = program.stage("step"), program.stage("show")
+    step = program.stage("step")
+    show = program.stage("show")
     layers = range(len(program.new))
     one_launch.load_numbers(tile, [step, show])
     # On a hexagonal lattice, the units form a checkerboard on a field with twice the columns.

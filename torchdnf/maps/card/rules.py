@@ -210,8 +210,12 @@ def _by_winner(
         squared += _squared_offset(y, winner_y, y_period, y_weight)
         squared += _squared_offset(x, winner_x, x_period, x_weight)
         if IS_DSOM:
-            learning_rate, is_automatic, memory = setting_0, setting_1, setting_2
-            stretch, far, outlier = setting_3, setting_4, setting_5
+            learning_rate = setting_0
+            is_automatic = setting_1
+            memory = setting_2
+            stretch = setting_3
+            far = setting_4
+            outlier = setting_5
             nearest = _distance_of(best)
             if is_online:
                 largest = tl.maximum(largest, tl.max(distance))

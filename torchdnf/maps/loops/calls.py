@@ -51,9 +51,13 @@ def by_winner(
     dsom: Tensor | None = None,
 ) -> Job:
     """``learning.Sequence`` describes the two rules."""
-    book, lattice, scale = _codebook(som, state), som.unit_lattice, np.sqrt(weights)
+    book = _codebook(som, state)
+    lattice = som.unit_lattice
+    scale = np.sqrt(weights)
     at = lattice.positions(torch.arange(lattice.units), torch.float64).numpy() * scale
-    periods, rows, ranking = np.array(lattice.periods) * scale, _rows(som, x), None
+    periods = np.array(lattice.periods) * scale
+    rows = _rows(som, x)
+    ranking = None
     tuning: Any = getattr(som, "tuning", None)
     if responses is not None and _is_ours(tuning) and not has_hooks(tuning):
         ranking = _ranking(som, tuning, 1.0, np.arange(lattice.units))
@@ -106,12 +110,16 @@ def _organize(
     generator: torch.Generator | None,
     responses: Tensor | None,
 ) -> Job:
-    zeros, cell = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape), rule.cell
+    zeros = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape)
+    cell = rule.cell
     gain = _input_gain(cell, zeros)
     runner = _runner(som, rule, zeros)
-    plan, tables = runner.plan, runner.tables
+    plan = runner.plan
+    tables = runner.tables
     program = plan.program(tables.layout.kinds, 1)
-    geometry, precision, gate = program.geometry, program.geometry.precision, -1
+    geometry = program.geometry
+    precision = program.geometry.precision
+    gate = -1
     kernels = [runner.kernels.plans[place] for place in program.kernels]
     step_cost = program.own_cost + program.sums_per_step * runner.kernels.cost
     if isinstance(rule.gate, ExcitationGate):
@@ -126,7 +134,8 @@ def _organize(
     alive[sites] = som.alive.flatten().numpy()
     tuning = rule.tuning
     setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else tuning.width
-    ranking, few = _ranking(som, tuning, gain, sites), None
+    ranking = _ranking(som, tuning, gain, sites)
+    few = None
     nearest = ranking.nearest if ranking else 0
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
         few = contest.contest_of(plan, cell.resting, som.unit_lattice)
@@ -196,7 +205,8 @@ def _learned(book: learning.Codebook) -> Update:
 
 def _worker(space: Workspace, geometry: Geometry, nearest: int) -> organizing.Worker:
     maps = aligned(geometry.precision, 3, geometry.size)
-    ranked, room = np.zeros(nearest, np.int64), aligned(maps.dtype, max(nearest, contest.ROOM))
+    ranked = np.zeros(nearest, np.int64)
+    room = aligned(maps.dtype, max(nearest, contest.ROOM))
     return organizing.Worker._make([space.address, maps, ranked, room])
 
 

@@ -44,7 +44,8 @@ def contest_of(plan: Plan, resting: Tensor, lattice: Lattice) -> Contest | None:
         return None
     if model.is_sigmoid or model.slope is not None or model.low != 0 or model.high != math.inf:
         return None
-    step, weights = equation.pace.sizes[0] / model.tau, kernels["kernel"]
+    step = equation.pace.sizes[0] / model.tau
+    weights = kernels["kernel"]
     taps = weights.taps(grid.reach)[0].numpy(force=True)
     if resting.numel() > 1 or step.numel() > 1 or weights.peak:
         return None
@@ -62,9 +63,13 @@ def contest_of(plan: Plan, resting: Tensor, lattice: Lattice) -> Contest | None:
 @helper
 def settle(contest: Contest, units: Ints, count: int, steps: int, room: Reals) -> None:
     """``room`` starts with the input of ``count`` units, which their summed rates then replace."""
-    u, rate, summed, weights = room + MOST, room + RATES, room + 3 * MOST, room + 4 * MOST
+    u = room + MOST
+    rate = room + RATES
+    summed = room + 3 * MOST
+    weights = room + 4 * MOST
     for source in range(count):
-        row, origin = weights + source * MOST, contest.middle - contest.places[units[source]]
+        row = weights + source * MOST
+        origin = contest.middle - contest.places[units[source]]
         fill(row, count, 0.0)
         for target in range(count):
             row[target] = contest.weights[origin + contest.places[units[target]]]

@@ -60,14 +60,23 @@ def _wrapped(value: Vector, period: float) -> Vector:
 @inline
 def _measure_four(book: Codebook, a: int) -> None:
     """Euclidean distances from unit ``a`` on, whose four sums the processor can overlap."""
-    rows, stride, last = book.prototypes, book.stride, book.units - 1
-    b, c, d = min(a + 1, last), min(a + 2, last), min(a + 3, last)
+    rows = book.prototypes
+    stride = book.stride
+    last = book.units - 1
+    b = min(a + 1, last)
+    c = min(a + 2, last)
+    d = min(a + 3, last)
     to_a = to_b = to_c = to_d = splat(rows, 0)
     for j in range(0, stride, lanes(rows)):
         x = load(book.sample, j)
-        da, db = x - load(rows + a * stride, j), x - load(rows + b * stride, j)
-        dc, dd = x - load(rows + c * stride, j), x - load(rows + d * stride, j)
-        to_a, to_b, to_c, to_d = to_a + da * da, to_b + db * db, to_c + dc * dc, to_d + dd * dd
+        da = x - load(rows + a * stride, j)
+        db = x - load(rows + b * stride, j)
+        dc = x - load(rows + c * stride, j)
+        dd = x - load(rows + d * stride, j)
+        to_a = to_a + da * da
+        to_b = to_b + db * db
+        to_c = to_c + dc * dc
+        to_d = to_d + dd * dd
     for unit, squares in ((a, to_a), (b, to_b), (c, to_c), (d, to_d)):
         book.distances[unit] = math.sqrt(total(squares))
 
@@ -75,8 +84,13 @@ def _measure_four(book: Codebook, a: int) -> None:
 @helper
 def measure(book: Codebook, row: Reals, backward: bool) -> None:
     """Take ``row`` as the sample. Going back and forth reuses what the last pass left in cache."""
-    prototypes, sample, present = book.prototypes, book.sample, book.present
-    units, stride, step, count = book.units, book.stride, lanes(sample), 0
+    prototypes = book.prototypes
+    sample = book.sample
+    present = book.present
+    units = book.units
+    stride = book.stride
+    step = lanes(sample)
+    count = 0
     if book.plain:
         for j in range(book.features):
             sample[j] = row[j]
@@ -92,13 +106,18 @@ def measure(book: Codebook, row: Reals, backward: bool) -> None:
         return
     for j in range(book.features):
         known = row[j] == row[j]
-        sample[j], present[j], count = row[j] if known else 0, known, count + known
+        sample[j] = row[j] if known else 0
+        present[j] = known
+        count = count + known
     for unit in range(units):
         first = second = third = splat(sample, 0)
         for j in range(0, stride, step):
-            x, w = load(sample, j), load(prototypes, unit * stride + j) * load(present, j)
+            x = load(sample, j)
+            w = load(prototypes, unit * stride + j) * load(present, j)
             if book.distance == COSINE:
-                first, second, third = first + x * w, second + x * x, third + w * w
+                first = first + x * w
+                second = second + x * x
+                third = third + w * w
             else:
                 d = _wrapped(x - w, book.period)
                 first += magnitude(d) if book.distance == MANHATTAN else d * d
@@ -129,12 +148,15 @@ def _move_in_block(book: Codebook, unit: int) -> None:
 
 @helper
 def move(book: Codebook) -> None:
-    prototypes, sample = book.prototypes, book.sample
-    units, stride = book.units, book.stride
+    prototypes = book.prototypes
+    sample = book.sample
+    units = book.units
+    stride = book.stride
     for unit in range(units):
         if book.pull[unit] < book.negligible or not book.alive[unit]:
             continue
-        share, start = splat(sample, book.pull[unit]), unit * stride
+        share = splat(sample, book.pull[unit])
+        start = unit * stride
         if book.block:
             _move_in_block(book, unit)
         elif book.plain:
@@ -162,21 +184,26 @@ class Ranking(NamedTuple):
 @helper
 def rank(ranking: Ranking, distances: Reals, ranked: Ints, values: Reals) -> int:
     """List the units that get an input, with their inputs, and count them."""
-    last, worst = ranking.nearest - 1, math.inf
+    last = ranking.nearest - 1
+    worst = math.inf
     for place in range(ranking.nearest):
-        ranked[place], values[place] = 0, math.inf
+        ranked[place] = 0
+        values[place] = math.inf
     for unit in range(ranking.units):
         distance = distances[ranking.sites[unit]]
         if distance < worst and ranking.alive[unit]:
             place = last
             while place > 0 and distance < values[place - 1]:
-                ranked[place], values[place] = ranked[place - 1], values[place - 1]
+                ranked[place] = ranked[place - 1]
+                values[place] = values[place - 1]
                 place -= 1
-            ranked[place], values[place] = unit, distance
+            ranked[place] = unit
+            values[place] = distance
             worst = values[last]
     span = worst - values[0]
     for place in range(max(1, last)):
-        closeness, value = (worst - values[place]) / span if span != 0 else 1.0, ranking.gain
+        closeness = (worst - values[place]) / span if span != 0 else 1.0
+        value = ranking.gain
         for _ in range(ranking.power):
             value *= closeness
         values[place] = value
@@ -213,8 +240,13 @@ class Sequence(NamedTuple):
 
 
 def by_winner(job: Sequence) -> None:
-    book, positions, periods, dsom = job.book, job.positions, job.periods, job.dsom
-    distances, units, axes = book.distances, book.units, job.axes
+    book = job.book
+    positions = job.positions
+    periods = job.periods
+    dsom = job.dsom
+    distances = book.distances
+    units = book.units
+    axes = job.axes
     for t in range(job.length):
         if is_raised(job.counters, STOP):
             return
@@ -227,12 +259,15 @@ def by_winner(job: Sequence) -> None:
             else:
                 for unit in range(units):
                     response[unit] = distances[unit]
-        winner, nearest, farthest = 0, math.inf, 0.0
+        winner = 0
+        nearest = math.inf
+        farthest = 0.0
         for unit in range(units):
             if book.alive[unit]:
                 farthest = max(farthest, distances[unit])
                 if distances[unit] < nearest:
-                    winner, nearest = unit, distances[unit]
+                    winner = unit
+                    nearest = distances[unit]
         if dsom:
             dsom[0] = max(dsom[0], farthest)
             counted = min(nearest, dsom[8] * dsom[1]) if dsom[1] > 0 else nearest
@@ -240,14 +275,17 @@ def by_winner(job: Sequence) -> None:
             dsom[2] += 1
             if nearest == 0:
                 continue
-            sharpness, rate = 1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2, dsom[4]
+            sharpness = 1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2
+            rate = dsom[4]
             far = dsom[7] * dsom[1] if dsom[7] else dsom[0]
         else:
-            sharpness, rate = 0.5 / job.schedule[2 * t] ** 2, job.schedule[2 * t + 1]
+            sharpness = 0.5 / job.schedule[2 * t] ** 2
+            rate = job.schedule[2 * t + 1]
             far = 0.0
         squares = book.pull  # of the distances on the lattice, until they become the pulls
         for axis in range(axes):
-            center, period = positions[winner * axes + axis], periods[axis] or math.inf
+            center = positions[winner * axes + axis]
+            period = periods[axis] or math.inf
             for unit in range(units):
                 offset = abs(positions[unit * axes + axis] - center)
                 offset = min(offset, period - offset)

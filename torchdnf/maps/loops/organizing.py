@@ -67,13 +67,16 @@ def _tune(rule: Learning, worker: Worker, used: int, distances: Reals) -> None:
         for place in range(rank(rule.ranking, distances, worker.ranked, worker.room)):
             drive[rule.sites[worker.ranked[place]]] = worker.room[place]
         return
-    low, scale = 0.0, 1 / rule.setting
+    low = 0.0
+    scale = 1 / rule.setting
     if rule.tuning == CONTRAST:
-        low, high = math.inf, 0.0
+        low = math.inf
+        high = 0.0
         for unit in range(rule.units):
             site = rule.sites[unit]
             if rule.alive[site]:
-                low, high = min(low, distances[site]), max(high, distances[site])
+                low = min(low, distances[site])
+                high = max(high, distances[site])
         scale = 1 / (high - low) if high > low else 1.0
     elif rule.tuning == COSINE:
         for unit in range(rule.units):
@@ -104,8 +107,10 @@ def _spread(gate: int, work: Work, rate: Reals) -> None:
 
 
 def by_field(job: Samples) -> None:
-    worker, model = job.workers[take_next(job.counters, THREAD)], job.model
-    worker.work.rows[NUMBERS], worker.work.rows[MAPS] = job.numbers, job.maps
+    worker = job.workers[take_next(job.counters, THREAD)]
+    model = job.model
+    worker.work.rows[NUMBERS] = job.numbers
+    worker.work.rows[MAPS] = job.maps
     while True:
         first = take_next(job.counters, ITEM) * job.stretch
         if first >= job.length:
@@ -123,9 +128,16 @@ def by_field(job: Samples) -> None:
 
 @inline
 def _learn(job: Any, worker: Worker, t: int) -> None:
-    model, work, rule, book, size = job.model, worker.work, job.rule, job.book, job.model.size
-    distances, summed, remaining = worker.scratch, worker.scratch + size, worker.scratch + 2 * size
-    used, has_kernel = model.used, rule.gate >= 0
+    model = job.model
+    work = worker.work
+    rule = job.rule
+    book = job.book
+    size = job.model.size
+    distances = worker.scratch
+    summed = worker.scratch + size
+    remaining = worker.scratch + 2 * size
+    used = model.used
+    has_kernel = rule.gate >= 0
     row = job.rows + t * (book.features if book else rule.units)
     if book:
         measure(book, row, t % 2 == 1)

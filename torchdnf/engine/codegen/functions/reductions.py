@@ -72,7 +72,8 @@ def amin(input: Value, dim: Any = None, keepdim: bool = False) -> Value:
 
 def _places(x: Value, dim: int) -> torch.Tensor:
     """Each element's index along an axis."""
-    recording, later = x.recording, len(x.axes) - 1 - dim % len(x.axes)
+    recording = x.recording
+    later = len(x.axes) - 1 - dim % len(x.axes)
     places = torch.arange(x.shape[dim], dtype=recording.dtype, device=recording.device)
     return places.view(-1, *[1] * later)
 

@@ -31,13 +31,15 @@ def reshape(input: Value, *shape: Any) -> Value:
 @define("flatten", VIEWS)
 def flatten(input: Value, start_dim: int = 0, end_dim: int = -1) -> Value:
     axes = input.axes
-    start, end = start_dim % len(axes), end_dim % len(axes) + 1
+    start = start_dim % len(axes)
+    end = end_dim % len(axes) + 1
     return input.with_axes((*axes[:start], sum(axes[start:end], ()), *axes[end:]))
 
 
 @define("unflatten", VIEWS)
 def unflatten(input: Value, dim: int, sizes: Any) -> Value:
-    shape, dim = input.shape, dim % len(input.axes)
+    shape = input.shape
+    dim = dim % len(input.axes)
     return reshape(input, *shape[:dim], *sizes, *shape[dim + 1 :])
 
 
@@ -57,7 +59,8 @@ def squeeze(input: Value, dim: Any = None) -> Value:
 def index(input: Value, key: Any) -> Value:
     """Only to add axes, as in ``total[..., None, None]``."""
     parts = key if isinstance(key, tuple) else (key,)
-    left, axes = list(input.axes), list[tuple[int, ...]]()
+    left = list(input.axes)
+    axes = list[tuple[int, ...]]()
     for place, part in enumerate(parts):
         if part is None:
             axes.append(())

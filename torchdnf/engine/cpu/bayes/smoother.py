@@ -41,15 +41,20 @@ from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 
 
 def smooth(job: Job) -> None:
-    model, work = job.model, job.works[take_next(job.counters, THREAD)]
-    mode, span = swap_float_mode(FLUSH_DENORMALS), job.span
-    units, message = model.height * model.width, work.probe
-    last_start, length = (job.frames - 1) // span * span, model.layers * units
+    model = job.model
+    work = job.works[take_next(job.counters, THREAD)]
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    span = job.span
+    units = model.height * model.width
+    message = work.probe
+    last_start = (job.frames - 1) // span * span
+    length = model.layers * units
     while True:
         field = take_next(job.counters, ITEM)
         if field >= job.fields:
             break
-        place, latest = place_of(job, field), job.frames
+        place = place_of(job, field)
+        latest = job.frames
         _begin(job, work, place, 0)
         for frame in range(last_start):
             entry = tape_entry(job, field, frame + 1) if (frame + 1) % span == 0 else null(job.tape)
@@ -104,11 +109,15 @@ def _latest(job: Job, place: Place, frame: int) -> int:
 @helper
 def _join(model: Model, work: Work, message: Reals) -> None:
     """The output, from the state and the message."""
-    u, length, step, mass = work.state, model.layers * model.size, lanes(message), 0.0
+    u = work.state
+    length = model.layers * model.size
+    step = lanes(message)
+    mass = 0.0
     for start in range(0, model.used, 64 * step):  # one long sum would gather rounding
         part = splat(u, 0)
         for i in range(start, min(model.used, start + 64 * step), step):
-            top, weight = load(u, i), load(message, i)
+            top = load(u, i)
+            weight = load(message, i)
             if model.layers > 1:
                 for j in range(i + model.size, length, model.size):
                     top = if_less(load(u, j), top, top, load(u, j))
@@ -126,10 +135,12 @@ def _join(model: Model, work: Work, message: Reals) -> None:
 @helper
 def _pass_back(job: Job, work: Work, place: Place, frame: int, message: Reals) -> None:
     """Take in this frame's evidence, and carry the message to the frame before."""
-    model, step = job.model, lanes(message)
+    model = job.model
+    step = lanes(message)
     select_rows(job, work, place, frame)
     load_drive(job, work, place, frame, 0)
-    inverse, floor = 1 / weigh(model, work, message, 0.0)[1], work.rows[NUMBERS][FLOOR]
+    inverse = 1 / weigh(model, work, message, 0.0)[1]
+    floor = work.rows[NUMBERS][FLOOR]
     belief = buffer(model, work, BELIEF)
     for at in range(0, model.layers * model.size, model.size):
         for i in range(at, at + model.used, step):

@@ -67,8 +67,10 @@ def described(
     model: Filter, grid: Grid, training: bool
 ) -> tuple[Structure, list[Operand], dict[str, Weights]]:
     """Its structure, its operands and its kernels."""
-    (frames, batch, channels), count = model.lead, model.table.shape[1]
-    ones, row = (1,) * grid.ndim, Operand(0.0)
+    frames, batch, channels = model.lead
+    count = model.table.shape[1]
+    ones = (1,) * grid.ndim
+    row = Operand(0.0)
     if frames * batch > 1:
         firsts = channels * torch.arange(frames * batch, dtype=grid.dtype, device=grid.device)
         row = Operand(firsts, (frames, batch, 1, 1, *ones))
@@ -107,14 +109,17 @@ def _names(model: Filter, training: bool) -> tuple[str, ...]:
 
 
 def forward(structure: Structure, *_: Any) -> Stages:
-    count, travels = structure.sublayers, structure.travels
-    room, instructions = Room((_MOVED + 3 * travels) * count), (60 + 500 * travels) * count
+    count = structure.sublayers
+    travels = structure.travels
+    room = Room((_MOVED + 3 * travels) * count)
+    instructions = (60 + 500 * travels) * count
     return Stages({"gather": gather, "step": step}, structure.kernels, room, instructions)
 
 
 def backward(structure: Structure, *_: Any) -> Stages:
     members = {"step_back": step_back, "output_back": output_back, "reads_after": True}
-    count, buffers = structure.sublayers, _OF_MOVED + 2 * structure.travels
+    count = structure.sublayers
+    buffers = _OF_MOVED + 2 * structure.travels
     return Stages(members, structure.kernels, Room(buffers * count, 16 * count * count), 0)
 
 
@@ -122,10 +127,16 @@ def gather(model: Model, work: Work, channel: int) -> None:
     if work.exchange[0]:  # the step has left the belief and the output, and needs no shares
         work.exchange[0] = 0
         return
-    numbers, u, tops = work.rows[NUMBERS], work.state, work.output
-    shares, belief = buffer(model, work, _SHARE), buffer(model, work, BELIEF)
+    numbers = work.rows[NUMBERS]
+    u = work.state
+    tops = work.output
+    shares = buffer(model, work, _SHARE)
+    belief = buffer(model, work, BELIEF)
     sums = buffer(model, work, _PREDICTED)  # which is free meanwhile
-    size, length, used, step = model.size, model.layers * model.size, model.used, lanes(u)
+    size = model.size
+    length = model.layers * model.size
+    used = model.used
+    step = lanes(u)
     # In short passes, since the processor overlaps short chains better than one long.
     for i in range(0, used, step):
         top = splat(u, 2 * numbers[LOWEST])
@@ -139,9 +150,11 @@ def gather(model: Model, work: Work, channel: int) -> None:
             store(shares, at + i, share)
             store(sums, i, load(sums, i) + share)
     for i in range(0, used, step):
-        top, whole = load(tops, i), load(sums, i)
+        top = load(tops, i)
+        whole = load(sums, i)
         store(tops, i, top + log(whole))
-        scale, inverse = inside(model, i, exp(top)), 1 / whole
+        scale = inside(model, i, exp(top))
+        inverse = 1 / whole
         for j in range(i, length, size):
             store(belief, j, load(shares, j) * scale)
             store(shares, j, load(shares, j) * inverse)
@@ -150,13 +163,19 @@ def gather(model: Model, work: Work, channel: int) -> None:
 
 
 def step(model: Model, work: Work, channel: int) -> None:
-    numbers, u, belief = work.rows[NUMBERS], work.state, buffer(model, work, BELIEF)
-    floor, lowest, size, used = numbers[FLOOR], numbers[LOWEST], model.size, model.used
+    numbers = work.rows[NUMBERS]
+    u = work.state
+    belief = buffer(model, work, BELIEF)
+    floor = numbers[FLOOR]
+    lowest = numbers[LOWEST]
+    size = model.size
+    used = model.used
     predicted = predict(model, work, channel, numbers[_VARIANT] == _TRANSPOSED, False)
     top, mass = weigh(model, work, predicted, floor)
     normalizer = 0.0 if numbers[_VARIANT] == _UNNORMALIZED else math.log(mass)
     for layer in range(model.layers):
-        at, drive = layer * size, work.drive + layer % model.drives * size
+        at = layer * size
+        drive = work.drive + layer % model.drives * size
         for i in range(0, used, lanes(u)):
             evidence = clip(load(drive, i) - top, lowest, 0) - normalizer
             store(u, at + i, inside(model, i, log(load(predicted, at + i) + floor) + evidence))
@@ -175,16 +194,25 @@ def step(model: Model, work: Work, channel: int) -> None:
 
 
 def step_back(model: Model, work: Work, channel: int) -> None:
-    numbers, adjoint, size = work.rows[NUMBERS], work.state_adjoint, model.size
-    floor, lowest, variant = numbers[FLOOR], numbers[LOWEST], numbers[_VARIANT]
-    transposed, length, step = variant == _TRANSPOSED, model.layers * size, lanes(adjoint)
+    numbers = work.rows[NUMBERS]
+    adjoint = work.state_adjoint
+    size = model.size
+    floor = numbers[FLOOR]
+    lowest = numbers[LOWEST]
+    variant = numbers[_VARIANT]
+    transposed = variant == _TRANSPOSED
+    length = model.layers * size
+    step = lanes(adjoint)
     call(model.gather, (model, work, channel))
     predicted = predict(model, work, channel, transposed, False)
-    of_predicted, whole, of_floor = buffer(model, work, _OF_PREDICTED), 0.0, splat(adjoint, 0)
+    of_predicted = buffer(model, work, _OF_PREDICTED)
+    whole = 0.0
+    of_floor = splat(adjoint, 0)
     for layer in range(0 if variant == _UNNORMALIZED else model.layers):
         whole += summed(adjoint + layer * size, model.used)
     for layer in range(model.layers):
-        at, of_drive = layer * size, work.drive_adjoint + layer % model.drives * size
+        at = layer * size
+        of_drive = work.drive_adjoint + layer % model.drives * size
         for i in range(0, model.used, step):
             after = load(work.after, at + i)
             passed = inside(model, i, load(adjoint, at + i) - exp(after) * whole)
@@ -195,7 +223,8 @@ def step_back(model: Model, work: Work, channel: int) -> None:
     as_doubles(work.rows[NUMBERS_ADJOINT])[FLOOR] += total(of_floor)
 
     of_belief = _predict_back(model, work, channel, transposed, of_predicted)
-    shares, belief = buffer(model, work, _SHARE), buffer(model, work, BELIEF)
+    shares = buffer(model, work, _SHARE)
+    belief = buffer(model, work, BELIEF)
     means = splat(adjoint, 0)
     for at in range(0, length if variant == _UNNORMALIZED else 0, size):
         for i in range(0, model.used, step):
@@ -210,7 +239,8 @@ def step_back(model: Model, work: Work, channel: int) -> None:
 
 def output_back(model: Model, work: Work, channel: int) -> None:
     call(model.gather, (model, work, channel))
-    shares, adjoint = buffer(model, work, _SHARE), work.state_adjoint
+    shares = buffer(model, work, _SHARE)
+    adjoint = work.state_adjoint
     for at in range(0, model.layers * model.size, model.size):
         for i in range(0, model.used, lanes(adjoint)):
             passed = inside(model, i, load(shares, at + i) * load(work.output_adjoint, i))
@@ -240,10 +270,14 @@ def _highest_drive(model: Model, work: Work) -> float:
 @helper
 def weigh(model: Model, work: Work, prior: Reals, floor: float) -> tuple[float, float]:
     """Make the belief ``prior + floor`` times the evidence. Returns the drive's top and the sum."""
-    belief, lowest, step = buffer(model, work, BELIEF), work.rows[NUMBERS][LOWEST], lanes(prior)
-    top, mass = _highest_drive(model, work), 0.0
+    belief = buffer(model, work, BELIEF)
+    lowest = work.rows[NUMBERS][LOWEST]
+    step = lanes(prior)
+    top = _highest_drive(model, work)
+    mass = 0.0
     for layer in range(model.layers):
-        at, drive = layer * model.size, work.drive + layer * model.size
+        at = layer * model.size
+        drive = work.drive + layer * model.size
         for i in range(0, model.used if layer < model.drives else 0, step):
             store(work.spare, i, exp(clip(load(drive, i) - top, lowest, 0)))
         for start in range(0, model.used, 64 * step):  # one long sum would gather rounding
@@ -273,9 +307,12 @@ def predict(model: Model, work: Work, channel: int, transposed: bool, mirror: bo
     A transposed filter comes with its table and its kernels turned round. With ``mirror`` they are
     those of a causal one, and are turned round here.
     """
-    predicted, sums = buffer(model, work, _PREDICTED), buffer(model, work, _SUMS)
-    kernel, sources = work.convolutions[int(mirror)], buffer(model, work, _SOURCES)
-    belief, row = buffer(model, work, BELIEF), int(work.rows[NUMBERS][_ROW]) + channel
+    predicted = buffer(model, work, _PREDICTED)
+    sums = buffer(model, work, _SUMS)
+    kernel = work.convolutions[int(mirror)]
+    sources = buffer(model, work, _SOURCES)
+    belief = buffer(model, work, BELIEF)
+    row = int(work.rows[NUMBERS][_ROW]) + channel
     belief = belief if transposed else _moved(model, work, False, belief)
     _reweigh(model, work, transposed, mirror, sources, belief)
     call(kernel.code, (kernel.tables, kernel, row, sources, sums))
@@ -286,10 +323,14 @@ def predict(model: Model, work: Work, channel: int, transposed: bool, mirror: bo
 @helper
 def _predict_back(model: Model, work: Work, channel: int, transposed: bool, given: Reals) -> Reals:
     """From the adjoint of the prediction that was just made to that of the belief."""
-    of_sums, of_sources = buffer(model, work, _OF_SUMS), buffer(model, work, _OF_SOURCES)
-    kernel, sources = work.convolutions[0], buffer(model, work, _SOURCES)
-    numbers, belief = work.rows[NUMBERS], buffer(model, work, BELIEF)
-    axes, row = int(numbers[_AXES]), int(numbers[_ROW]) + channel
+    of_sums = buffer(model, work, _OF_SUMS)
+    of_sources = buffer(model, work, _OF_SOURCES)
+    kernel = work.convolutions[0]
+    sources = buffer(model, work, _SOURCES)
+    numbers = work.rows[NUMBERS]
+    belief = buffer(model, work, BELIEF)
+    axes = int(numbers[_AXES])
+    row = int(numbers[_ROW]) + channel
     if transposed:
         given = _moved_back(model, work, True, given, buffer(model, work, _PREDICTED))
     _reweigh_back(model, work, not transposed, of_sums, given, buffer(model, work, _SUMS))
@@ -302,9 +343,11 @@ def _predict_back(model: Model, work: Work, channel: int, transposed: bool, give
 @inline
 def _moved(model: Model, work: Work, transposed: bool, maps: Reals) -> Reals:
     """By the velocity, along each axis in turn."""
-    axes, first = int(work.rows[NUMBERS][_AXES]), _TABLE + model.layers * model.layers
+    axes = int(work.rows[NUMBERS][_AXES])
+    first = _TABLE + model.layers * model.layers
     for turn in range(axes):
-        to, back = buffer(model, work, _MOVED + turn), turn if transposed else axes - 1 - turn
+        to = buffer(model, work, _MOVED + turn)
+        back = turn if transposed else axes - 1 - turn
         travel.along(model, work, first, back, transposed, to, maps, null(maps))
         maps = to
     return maps
@@ -313,13 +356,12 @@ def _moved(model: Model, work: Work, transposed: bool, maps: Reals) -> Reals:
 @inline
 def _moved_back(model: Model, work: Work, transposed: bool, adjoint: Reals, maps: Reals) -> Reals:
     """From the adjoint of ``_moved(maps)`` to that of ``maps``."""
-    axes, first = int(work.rows[NUMBERS][_AXES]), _TABLE + model.layers * model.layers
+    axes = int(work.rows[NUMBERS][_AXES])
+    first = _TABLE + model.layers * model.layers
     for turn in range(axes - 1, -1, -1):
         before = buffer(model, work, _MOVED + turn - 1) if turn else maps
-        to, back = (
-            buffer(model, work, _OF_MOVED + turn % 2),
-            turn if transposed else axes - 1 - turn,
-        )
+        to = buffer(model, work, _OF_MOVED + turn % 2)
+        back = turn if transposed else axes - 1 - turn
         travel.along(model, work, first, back, not transposed, to, adjoint, before)
         adjoint = to
     return adjoint
@@ -328,7 +370,9 @@ def _moved_back(model: Model, work: Work, transposed: bool, adjoint: Reals, maps
 @helper
 def _reweigh(model: Model, work: Work, mixing: bool, mirror: bool, to: Reals, maps: Reals) -> None:
     """Mix the sublayers of ``maps``, or else scale their units."""
-    count, size, step = model.layers, model.size, lanes(to)
+    count = model.layers
+    size = model.size
+    step = lanes(to)
     if mixing:
         table = work.rows[NUMBERS] + _TABLE
         for i in range(0, model.used, 4 * step):
@@ -352,7 +396,9 @@ def _reweigh_back(
     model: Model, work: Work, mixing: bool, to: Reals, adjoint: Reals, maps: Reals
 ) -> None:
     """From the adjoint of ``_reweigh(maps)`` to that of ``maps``. One of them has zero padding."""
-    count, size, step = model.layers, model.size, lanes(to)
+    count = model.layers
+    size = model.size
+    step = lanes(to)
     if mixing:
         table = work.rows[NUMBERS] + _TABLE
         sums = work.scalars  # a vector for each entry of the table
@@ -362,15 +408,18 @@ def _reweigh_back(
                 f0, f1, f2, f3 = load_four(maps + (j * size + i), True)
                 s0 = s1 = s2 = s3 = splat(to, 0)
                 for k in range(count):
-                    at, (a0, a1, a2, a3) = k * count + j, load_four(adjoint + (k * size + i), True)
-                    w, so_far = table[at], load(sums, at * step)
+                    at = k * count + j
+                    a0, a1, a2, a3 = load_four(adjoint + (k * size + i), True)
+                    w = table[at]
+                    so_far = load(sums, at * step)
                     s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
                     store(sums, at * step, so_far + f0 * a0 + f1 * a1 + f2 * a2 + f3 * a3)
                 store_four(to + (j * size + i), s0, s1, s2, s3, step)
         for at in range(count * count):
             as_doubles(work.rows[NUMBERS_ADJOINT])[_TABLE + at] += total(load(sums, at * step))
     elif work.rows[MAPS]:
-        scale, of_scale = work.rows[MAPS], work.rows[MAPS_ADJOINT]
+        scale = work.rows[MAPS]
+        of_scale = work.rows[MAPS_ADJOINT]
         for i in range(0, count * size, step):
             store(to, i, load(adjoint, i) * load(scale, i))
             if of_scale:

@@ -13,14 +13,19 @@ from torchdnf.engine.cpu.runtime.structs import Reals, as_doubles
 
 # Its columns among the numbers. A field counts as a volume here, whose first axes may have size 1.
 # The first three groups have a number for each axis, starting from the last.
-_SIZES, _RINGS, _STRIDES, _COMPONENT, _LAST = 0, 3, 6, 9, 10
+_SIZES = 0
+_RINGS = 3
+_STRIDES = 6
+_COMPONENT = 9
+_LAST = 10
 _VALUES = 11
 _FARTHEST = 1e9
 
 
 def operands(travel: Tensor, grid: Grid) -> list[Operand]:
     """From ``(frames, B, C, ndim, *space)`` cells."""
-    own, missing = travel.shape[:3:-1], 3 - grid.ndim
+    own = travel.shape[:3:-1]
+    missing = 3 - grid.ndim
     strides = [math.prod(own[:axis]) * (size > 1) for axis, size in enumerate(own)]
     header = [*grid.shape[::-1], *[1] * missing, *grid.circular[::-1], *[0] * missing]
     header += [*strides, *[0] * missing, math.prod(own), grid.ndim - 1]
@@ -46,10 +51,15 @@ def along(
     velocity gets its gradient.
     """
     header = work.rows[NUMBERS] + first
-    width, rows, planes = int(header[_SIZES]), int(header[_SIZES + 1]), int(header[_SIZES + 2])
-    size, is_ring = int(header[_SIZES + back]), header[_RINGS + back] != 0
+    width = int(header[_SIZES])
+    rows = int(header[_SIZES + 1])
+    planes = int(header[_SIZES + 2])
+    size = int(header[_SIZES + back])
+    is_ring = header[_RINGS + back] != 0
     apart = 1 if back == 0 else model.stride if back == 1 else rows * model.stride
-    by_x, by_y, by_z = int(header[_STRIDES]), int(header[_STRIDES + 1]), int(header[_STRIDES + 2])
+    by_x = int(header[_STRIDES])
+    by_y = int(header[_STRIDES + 1])
+    by_z = int(header[_STRIDES + 2])
     component = _VALUES + (int(header[_LAST]) - back) * int(header[_COMPONENT])
     length = model.layers * model.size
     fill(to, length, 0.0)
@@ -58,7 +68,8 @@ def along(
             for x in range(width):
                 column = component + z * by_z + y * by_y + x * by_x
                 whole = math.floor(header[column]) if abs(header[column]) < _FARTHEST else 0
-                share, place = header[column] - whole, x if back == 0 else y if back == 1 else z
+                share = header[column] - whole
+                place = x if back == 0 else y if back == 1 else z
                 lower = (_landing(place + whole, size, is_ring) - place) * apart
                 upper = (_landing(place + whole + 1, size, is_ring) - place) * apart
                 slope = 0.0

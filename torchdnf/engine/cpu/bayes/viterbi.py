@@ -44,22 +44,22 @@ class Step(NamedTuple):
 
 
 def advance(step: Step) -> None:
-    first, second, third = step.axes[0], step.axes[1], step.axes[2]
-    count, units = step.sublayers, first.size * second.size * third.size
-    reach, reached = step.reach, step.reached
+    first = step.axes[0]
+    second = step.axes[1]
+    third = step.axes[2]
+    count = step.sublayers
+    units = first.size * second.size * third.size
+    reach = step.reach
+    reached = step.reached
 
     def spread(row: int, unit: int, weight: float, least: float, found: int) -> int:
         """Add a unit's kernel to ``reach``, and count the units that it is the first to reach."""
-        z, y, x = (
-            unit // third.size // second.size,
-            unit // third.size % second.size,
-            unit % third.size,
-        )
+        z = unit // third.size // second.size
+        y = unit // third.size % second.size
+        x = unit % third.size
         for a in range(first.taps):
-            plane, deep = (
-                first.targets[z * first.taps + a],
-                weight * first.weights[row * first.taps + a],
-            )
+            plane = first.targets[z * first.taps + a]
+            deep = weight * first.weights[row * first.taps + a]
             for b in range(second.taps if plane >= 0 and deep > least else 0):
                 line = second.targets[y * second.taps + b]
                 down = deep * second.weights[row * second.taps + b]
@@ -75,9 +75,13 @@ def advance(step: Step) -> None:
         return found
 
     for state in range(step.fields * count * units):
-        row, unit = state // units, state % units
-        field, sublayer, score = row // count, row % count, step.scores[state]
-        floor, found = step.floor[field], 0
+        row = state // units
+        unit = state % units
+        field = row // count
+        sublayer = row % count
+        score = step.scores[state]
+        floor = step.floor[field]
+        found = 0
         if not score * (1 + floor) > floor:
             continue
         for corner in range(
@@ -88,7 +92,8 @@ def advance(step: Step) -> None:
             found = spread(row, landing, weight, _NEGLIGIBLE * floor / score, found)
         for index in range(found):
             target = reached[index]
-            chance, reach[target] = reach[target], 0.0
+            chance = reach[target]
+            reach[target] = 0.0
             if score * (chance + floor) <= step.worst[field * units + target]:
                 continue
             worst = 1.0 + floor
@@ -96,6 +101,7 @@ def advance(step: Step) -> None:
                 at = to * units + target
                 value = score * (step.table[to * count + sublayer] * chance + floor)
                 if value > step.best[at]:
-                    step.best[at], step.origins[at] = value, sublayer * units + unit
+                    step.best[at] = value
+                    step.origins[at] = sublayer * units + unit
                 worst = min(worst, step.best[at])
             step.worst[field * units + target] = worst

@@ -27,15 +27,20 @@ _products_at = struct_at(Products)
 
 
 def step(model: Model, work: Work, channel: int) -> None:
-    count, exchange, order = model.laterals, work.exchange, work.order + 1
+    count = model.laterals
+    exchange = work.exchange
+    order = work.order + 1
     call(model.prepare, (model, work, channel))
     for k in range(count):
-        convolution, source = work.convolutions[k], work.buffers + model.sources[k] * model.size
+        convolution = work.convolutions[k]
+        source = work.buffers + model.sources[k] * model.size
         products = _products_at(convolution.tables, source)
         list_activity(products, convolution, source)
         filter_vertically(products, convolution, channel % convolution.channels, source)
     for turn in range(_shuffle(model, order, work.order[0])):
-        layer, y, x = order[turn] >> 42, order[turn] >> 21 & 0x1FFFFF, order[turn] & 0x1FFFFF
+        layer = order[turn] >> 42
+        y = order[turn] >> 21 & 0x1FFFFF
+        x = order[turn] & 0x1FFFFF
         for k in range(count):
             exchange[1 + k] = _lateral_at(work.convolutions[k], channel, y, x)
         call(model.move_unit[layer], (model, work, y * model.stride + x))
@@ -49,7 +54,8 @@ def step(model: Model, work: Work, channel: int) -> None:
 @inline
 def _shuffle(model: Model, order: Ints, seed: int) -> int:
     """Fisher-Yates on SplitMix64. An entry packs sublayer, row and column in 21 bits each."""
-    state, count = np.uint64(seed), 0
+    state = np.uint64(seed)
+    count = 0
     for layer in range(model.sublayers):
         for y in range(model.height):
             for x in range(model.width):
@@ -72,7 +78,8 @@ def _terms_of(convolution: Convolution, channel: int) -> tuple[Any, int]:
 
 @inline
 def _lateral_at(convolution: Convolution, channel: int, y: int, x: int) -> float:
-    (products, first), result = _terms_of(convolution, channel), splat(convolution.scratch, 0)
+    products, first = _terms_of(convolution, channel)
+    result = splat(convolution.scratch, 0)
     for term in range(products.terms):
         row = convolution.scratch + term * convolution.size + y * convolution.stride
         mirrored = (2 * (first + term) + 1) * products.horizontal_size

@@ -63,13 +63,17 @@ class BackwardJob(NamedTuple):
 
 
 def roll_back(back: BackwardJob) -> None:
-    job, model = back.job, back.job.model
-    work, mode = job.works[take_next(job.counters, THREAD)], swap_float_mode(FLUSH_DENORMALS)
+    job = back.job
+    model = back.job.model
+    work = job.works[take_next(job.counters, THREAD)]
+    mode = swap_float_mode(FLUSH_DENORMALS)
     while True:
         field = take_next(job.counters, ITEM)
         if field >= job.fields:
             break
-        place, frame, part = place_of(job, field), job.frames, 0
+        place = place_of(job, field)
+        frame = job.frames
+        part = 0
         load_state(model, work.state_adjoint, back.of_last, field)
         fill(work.drive_adjoint, model.drives * model.size, 0.0)
         while frame >= 0 and not is_raised(job.counters, STOP):
@@ -82,8 +86,10 @@ def roll_back(back: BackwardJob) -> None:
 @inline
 def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -> None:
     """The state before this part of this frame. The last state is before one more frame."""
-    job, model = back.job, back.job.model
-    n, is_last = frame * job.hold + part, frame == job.frames
+    job = back.job
+    model = back.job.model
+    n = frame * job.hold + part
+    is_last = frame == job.frames
     steps = not is_last and is_taken(job, place, frame, part)
     if not is_last and is_reset(job, place, frame, part):
         _undo_reset(back, work, place, frame, steps)
@@ -141,7 +147,8 @@ def _undo_step(job: Job, work: Work, place: Place, frame: int, part: int) -> Non
 @helper
 def _undo_reset(back: BackwardJob, work: Work, place: Place, frame: int, steps: bool) -> None:
     """The frame started from the fresh state, so that takes the whole adjoint."""
-    job, model = back.job, back.job.model
+    job = back.job
+    model = back.job.model
     if steps:
         load_state(model, work.state, job.fresh, place[0])
         _select_rows(back, work, place, frame)
@@ -156,7 +163,8 @@ def _recall(job: Job, work: Work, place: Place, n: int) -> Reals:
 
     On entering a stretch that the tape left out, run that again.
     """
-    model, steps = job.model, job.frames * job.hold
+    model = job.model
+    steps = job.frames * job.hold
     length = model.layers * model.height * model.width
     left_out = n % job.span if job.span > 1 and n < steps else 0
     if not left_out:
@@ -170,7 +178,8 @@ def _recall(job: Job, work: Work, place: Place, n: int) -> Reals:
         select_rows(job, work, place, start // job.hold)
         call(model.gather, (model, work, place[2]))
         for k in range(left_out):
-            frame, part = (start + k) // job.hold, (start + k) % job.hold
+            frame = (start + k) // job.hold
+            part = (start + k) % job.hold
             take_step(job, work, place, frame, part, k == 0, work.segment + k * length)
     result = work.segment + (left_out - 1) * length
     _load_result(job, work, place, n, result)
@@ -192,9 +201,12 @@ def _undo_clamp(model: Model, work: Work, result: Reals) -> None:
     """As in torch, half the gradient passes where a result lies exactly on a bound."""
     pad(model, work.after, result, model.layers)
     for layer in range(model.layers):
-        at, low, high = layer * model.size, model.bounds[2 * layer], model.bounds[2 * layer + 1]
+        at = layer * model.size
+        low = model.bounds[2 * layer]
+        high = model.bounds[2 * layer + 1]
         for i in range(at, at + model.used, lanes(result)):
-            value, passed = load(work.after, i), load(work.state_adjoint, i)
+            value = load(work.after, i)
+            passed = load(work.state_adjoint, i)
             on_bound = if_less(value, low, 0, if_less(high, value, 0, 0.5 * passed))
             passed = if_less(low, value, if_less(value, high, passed, on_bound), on_bound)
             store(work.state_adjoint, i, passed)
@@ -205,7 +217,8 @@ def _add_recorded(back: BackwardJob, work: Work, place: Place, output: int) -> N
     """Take in the gradient of outputs that are the state's own variables."""
     model = back.job.model
     for variable in range(back.job.recorded):
-        given, strides = back.of_outputs[variable], back.of_output_strides[variable]
+        given = back.of_outputs[variable]
+        strides = back.of_output_strides[variable]
         for layer in range(model.sublayers if given else 0):
             to = work.state_adjoint + (variable * model.sublayers + layer) * model.size
             add_plain(
@@ -216,7 +229,9 @@ def _add_recorded(back: BackwardJob, work: Work, place: Place, output: int) -> N
 @helper
 def _hand_out(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
     """Give the drive's adjoint to the input of this frame, or to an input that all frames share."""
-    job, model, adjoint = back.job, back.job.model, work.drive_adjoint
+    job = back.job
+    model = back.job.model
+    adjoint = work.drive_adjoint
     if job.x and model.afferent:
         pad(model, work.input, locate(job.x, job.x_strides, frame, place), 1)
         call(model.afferent_back, (model, work, place[2]))
@@ -230,7 +245,8 @@ def _hand_out(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
 
 @inline
 def _finish(back: BackwardJob, work: Work, place: Place) -> None:
-    model, field = back.job.model, place[0]
+    model = back.job.model
+    field = place[0]
     store_state(model, back.of_state, work.state_adjoint, field)
     if back.job.resets:
         store_state(model, back.of_fresh, work.fresh_adjoint, field)
@@ -242,8 +258,10 @@ def _finish(back: BackwardJob, work: Work, place: Place) -> None:
 def _collect_taps(back: BackwardJob, work: Work, row: int) -> None:
     to = back.of_taps + row * back.taps
     for index in range(back.job.model.kernels):
-        kernel, step = work.convolutions[index], lanes(to)
-        places, numbers = kernel.places, kernel.accumulators + kernel.vectors * step
+        kernel = work.convolutions[index]
+        step = lanes(to)
+        places = kernel.places
+        numbers = kernel.accumulators + kernel.vectors * step
         for k in range(kernel.vectors):
             to[places[k] if places else k] += total(load(kernel.accumulators, k * step))
         for k in range(kernel.vectors, kernel.vectors + kernel.numbers):

@@ -72,13 +72,16 @@ class Job(NamedTuple):
 
 
 def rollout(job: Job) -> None:
-    model, work = job.model, job.works[take_next(job.counters, THREAD)]
-    mode, steps = swap_float_mode(FLUSH_DENORMALS), job.frames * job.hold
+    model = job.model
+    work = job.works[take_next(job.counters, THREAD)]
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    steps = job.frames * job.hold
     while True:
         field = take_next(job.counters, ITEM)
         if field >= job.fields:
             break
-        place, until_entry = place_of(job, field), job.span
+        place = place_of(job, field)
+        until_entry = job.span
         load_state(model, work.state, job.state, field)
         select_rows(job, work, place, 0)
         call(model.gather, (model, work, place[2]))
@@ -86,9 +89,12 @@ def rollout(job: Job) -> None:
             for part in range(job.hold):
                 if is_raised(job.counters, STOP):
                     break
-                n, entry, until_entry = frame * job.hold + part, null(job.tape), until_entry - 1
+                n = frame * job.hold + part
+                entry = null(job.tape)
+                until_entry = until_entry - 1
                 if job.tape and (until_entry == 0 or n + 1 == steps):
-                    entry, until_entry = tape_entry(job, field, n + 1), job.span
+                    entry = tape_entry(job, field, n + 1)
+                    until_entry = job.span
                     fetch(entry, model.layers * model.height * model.width)
                 take_step(job, work, place, frame, part, n == 0, entry)
             if frame >= job.frames - job.kept:
@@ -104,7 +110,8 @@ def take_step(
     job: Job, work: Work, place: Place, frame: int, part: int, is_first: bool, entry: Reals
 ) -> None:
     """One step, from a gathered state to another. Its result also goes to ``entry``."""
-    model, channel = job.model, place[2]
+    model = job.model
+    channel = place[2]
     if part == 0 or is_first:
         select_rows(job, work, place, frame)
     if is_reset(job, place, frame, part):
@@ -128,9 +135,11 @@ def take_step(
 def _write_outputs(job: Job, work: Work, row: int) -> None:
     model = job.model
     if job.recorded:
-        maps, layers = work.state, model.sublayers
+        maps = work.state
+        layers = model.sublayers
     else:
-        maps, layers = work.output, 1
+        maps = work.output
+        layers = 1
     length = layers * model.height * model.width
     for variable in range(max(1, job.recorded)):
         to = job.outputs[variable] + row * length
@@ -159,7 +168,8 @@ def select_rows(job: Job, work: Work, place: Place, frame: int) -> None:
 @helper
 def load_drive(job: Job, work: Work, place: Place, frame: int, part: int) -> None:
     """The input after the afferent kernel, plus noise."""
-    model, units = job.model, job.model.height * job.model.width
+    model = job.model
+    units = job.model.height * job.model.width
     if not job.x:
         fill(work.drive, model.drives * model.size, 0.0)
     else:
@@ -199,7 +209,8 @@ def add_plain(model: Model, work: Work, to: Reals, source: Reals) -> None:
 @helper
 def load_state(model: Model, to: Reals, variables: list[Reals], field: int) -> None:
     """A variable that is null is all zeros."""
-    count, length = model.sublayers, model.sublayers * model.height * model.width
+    count = model.sublayers
+    length = model.sublayers * model.height * model.width
     fill(to, model.layers * model.size, 0.0)
     for index in range(model.layers // count):
         if variables[index]:
@@ -208,7 +219,8 @@ def load_state(model: Model, to: Reals, variables: list[Reals], field: int) -> N
 
 @helper
 def store_state(model: Model, variables: list[Reals], state: Reals, field: int) -> None:
-    count, length = model.sublayers, model.sublayers * model.height * model.width
+    count = model.sublayers
+    length = model.sublayers * model.height * model.width
     for index in range(model.layers // count):
         if variables[index]:
             unpad(
@@ -219,7 +231,9 @@ def store_state(model: Model, variables: list[Reals], state: Reals, field: int) 
 @inline
 def clamp(model: Model, state: Reals) -> None:
     for layer in range(model.layers if model.clamped else 0):
-        at, low, high = layer * model.size, model.bounds[2 * layer], model.bounds[2 * layer + 1]
+        at = layer * model.size
+        low = model.bounds[2 * layer]
+        high = model.bounds[2 * layer + 1]
         for i in range(at, at + model.used, lanes(state)):
             store(state, i, clip(load(state, i), low, high))
 
@@ -227,6 +241,7 @@ def clamp(model: Model, state: Reals) -> None:
 @inline
 def tape_entry(job: Job, field: int, steps: int) -> Reals:
     """The result of so many steps, if the tape has it."""
-    model, entries = job.model, (job.frames * job.hold - 1) // job.span + 1
+    model = job.model
+    entries = (job.frames * job.hold - 1) // job.span + 1
     entry = field * entries + (steps - 1) // job.span
     return job.tape + entry * model.layers * model.height * model.width

@@ -282,7 +282,8 @@ def _draw(
     hold = launch.hold
     if rollout.noise is None and not rollout.drawn:
         return None, draw_seeds(frames * hold, launch.fields, generator)
-    noise = seeds = None
+    noise = None
+    seeds = None
     if rollout.noise is not None:
         noise = u.new_empty(frames, hold, *u.shape)
     if launch.in_turn:

@@ -169,7 +169,9 @@ def _model(
     """``source`` is the module that has the stages. The last result is its forward ones."""
     untrained = tuple(kind._replace(trained=False) for kind in kinds)
     code = source.forward(structure, untrained, drives, geometry.precision, in_turn)
-    members, room, back = code.members, code.room, None
+    members = code.members
+    room = code.room
+    back = None
     if backward:
         back = source.backward(structure, kinds, drives, geometry.precision)
         members = members | back.members | {"kernels": len(code.kernels)}

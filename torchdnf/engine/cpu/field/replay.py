@@ -46,7 +46,8 @@ def replay(
         else:
             model = plan.formula.history.evaluated(rollout.filter or own.filter, aliases)
             equation = Equation.of_filter(model.at(0), own.pace)
-        steps, state = Steps(equation, grid, "sync", "auto"), kind(*start)
+        steps = Steps(equation, grid, "sync", "auto")
+        state = kind(*start)
         inputs, noises = (_frames(each, u, launch.frames) for each in (x, rollout.noise))
         for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
             if own.filter is None:
@@ -93,7 +94,8 @@ class _Evaluator:
         kernels, operands = plan.formula.history.evaluated(tree, aliases)
         named = dict(zip(plan.kernel_names, map(_with_new_profiles, kernels), strict=True))
         self._lateral = Lateral(named, grid, "auto")
-        self._operands, self._inputs = {}, dict[Any, Tensor]()
+        self._operands = {}
+        self._inputs = dict[Any, Tensor]()
         for (value, extent), kind, first in zip(operands, kinds, columns_of(kinds)[0], strict=True):
             value = torch.as_tensor(value, dtype=grid.dtype, device="cpu")
             layers = value.reshape(extent or [1] * (4 + grid.ndim)).unbind(3)

@@ -144,7 +144,8 @@ class CompiledRunner:
         tables = self.tables
         kernels = self.kernels
         operands = terms.operands
-        structure = model = None
+        structure = None
+        model = None
         if field.in_time is not None and (still := terms.equation.filter) is not None:
             model = field.in_time(still, clip)
             structure, operands, weights = bayes.described(model, grid, plan.training)

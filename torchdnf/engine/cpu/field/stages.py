@@ -53,11 +53,13 @@ def forward(
     structure: Structure, kinds: tuple[Kind, ...], drives: int, precision: Precision, in_turn: bool
 ) -> Stages:
     """With ``in_turn``, for asynchronous steps."""
-    step, library = Step(structure, kinds, drives), jit.Library(precision)
+    step = Step(structure, kinds, drives)
+    library = jit.Library(precision)
     kernels = tuple(structure.kernels())
     schedule = Schedule({} if in_turn else step.forward(), (), step.output, step.changing)
     library.write("gather", _STAGE, schedule, schedule.passes[: schedule.gathering])
-    room, members = Room(schedule.buffers, schedule.scalars), dict[str, Any]()
+    room = Room(schedule.buffers, schedule.scalars)
+    members = dict[str, Any]()
     if in_turn:
         sources, laterals = _write_asynchronous(library, step, structure)
         kernels = (*[node.setting for node in laterals], *[k for k in kernels if k == "afferent"])
@@ -82,8 +84,10 @@ def forward(
 def backward(
     structure: Structure, kinds: tuple[Kind, ...], drives: int, precision: Precision
 ) -> Stages:
-    step, library = Step(structure, kinds, drives), jit.Library(precision)
-    kernels, rooms = tuple(structure.kernels()), []
+    step = Step(structure, kinds, drives)
+    library = jit.Library(precision)
+    kernels = tuple(structure.kernels())
+    rooms = []
     for name, stepping in (("output_back", False), ("step_back", True)):
         results, laterals = step.backward(stepping)
         library.write(
@@ -126,7 +130,8 @@ def _write_move(
     function: Function, step: Step, schedule: Schedule, barriers: list[Node], layers: range
 ) -> None:
     """Move some layers of one unit. ``asynchronous`` says what the ``exchange`` holds."""
-    graph, laterals = step.graph, [node for node in barriers if node.op == "lateral"]
+    graph = step.graph
+    laterals = [node for node in barriers if node.op == "lateral"]
     moved = {}
     for layer in layers:
         low, high = (graph.input("bounds", 2 * layer + side, is_map=False) for side in (0, 1))

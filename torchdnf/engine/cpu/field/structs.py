@@ -130,7 +130,8 @@ def _offsets(
 ) -> tuple[list[int], list[tuple[int, int, int]], int]:
     """In bytes, where each member starts, where each kernel's three do, and how large all are."""
     layers, drives, shuffled, is_backward, segment = counts
-    units, words = geometry.height * geometry.width, 8 // geometry.precision.itemsize
+    units = geometry.height * geometry.width
+    words = 8 // geometry.precision.itemsize
     maps = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
     if room.afferent_buffers or room.afferent_scalars:
         maps |= {
@@ -155,10 +156,12 @@ def _offsets(
 
     def take(size: int) -> int:
         nonlocal end
-        start, end = end, end + padded(size, geometry.precision) * geometry.precision.itemsize
+        start = end
+        end = end + padded(size, geometry.precision) * geometry.precision.itemsize
         return start
 
-    offsets, of_kernels = [take(sizes.get(name, 0)) for name in Work._fields[1:]], []
+    offsets = [take(sizes.get(name, 0)) for name in Work._fields[1:]]
+    of_kernels = []
     # An asynchronous step keeps each kernel's scratch space. Otherwise one serves them all.
     shared = take(0 if shuffled else max([scratch for scratch, *_ in kernels], default=0))
     for scratch, indices, vectors, numbers in kernels:

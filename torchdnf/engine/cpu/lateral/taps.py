@@ -38,7 +38,8 @@ def window(taps: Array, axis: int, whole: bool = False, tails: bool = False) -> 
         lost = sizes == 0
     else:
         lost = sizes < NEGLIGIBLE[taps.itemsize] * sizes.max(1, keepdims=True, initial=1e-30)
-    flags, middle = (lost[0] if len(lost) == 1 else lost.all(0)).tobytes(), center(length)
+    flags = (lost[0] if len(lost) == 1 else lost.all(0)).tobytes()
+    middle = center(length)
     if 0 not in flags:
         return 0, 1
     return min(flags.find(0) - middle, 0), max(flags.rfind(0) - middle, 0) + 1
@@ -52,7 +53,8 @@ def factors(weights: Taps, geometry: Geometry, channels: int, most: float) -> Fa
     down = np.empty((channels, len(pairs), math.prod(spans[:-1])), geometry.precision)
     across = np.empty((channels, len(pairs), spans[-1]), geometry.precision)
     for index, (vertical, horizontal) in enumerate(pairs):
-        down[:, index], across[:, index] = vertical.reshape(len(vertical), -1), horizontal
+        down[:, index] = vertical.reshape(len(vertical), -1)
+        across[:, index] = horizontal
     return Factors(down, across)
 
 

@@ -62,7 +62,8 @@ class Library:
     """Generated functions that are compiled together. It holds their machine code."""
 
     def __init__(self, precision: np.dtype[Any]) -> None:
-        self._module, self._names = ir.Module(), list[str]()
+        self._module = ir.Module()
+        self._names = list[str]()
         self._bits = 8 * precision.itemsize
 
     def function(self, name: str, signature: Signature, one_unit: bool = False) -> Function:

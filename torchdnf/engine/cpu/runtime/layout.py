@@ -38,7 +38,9 @@ class Geometry(NamedTuple):
     @functools.lru_cache(64)
     def of(grid: Grid) -> "Geometry":
         precision = precision_of(grid.dtype)
-        lanes, height, width = padded(1, precision), math.prod(grid.shape[:-1]), grid.shape[-1]
+        lanes = padded(1, precision)
+        height = math.prod(grid.shape[:-1])
+        width = grid.shape[-1]
         stride = padded(width, precision)
         vectors = -(-height * stride // (TILE * lanes)) * TILE
         # A cache line more, so that the maps do not all fall on the same cache sets.

@@ -47,7 +47,8 @@ def summed(source: Reals, count: int) -> float:
 
 @inline
 def load_four(source: Reals, wanted: bool) -> tuple[Vector, Vector, Vector, Vector]:
-    step, zero = lanes(source), splat(source, 0)
+    step = lanes(source)
+    zero = splat(source, 0)
     if not wanted:
         return zero, zero, zero, zero
     return load(source, 0), load(source, step), load(source, 2 * step), load(source, 3 * step)
@@ -72,15 +73,19 @@ def fetch(start: Reals, count: int) -> None:
 def _copy_rows(
     layout: Layout, to: Reals, to_stride: int, source: Reals, source_stride: int
 ) -> None:
-    step, width, rows = lanes(to), layout.width, layout.height
+    step = lanes(to)
+    width = layout.width
+    rows = layout.height
     if width == layout.stride:
-        width, rows = rows * width, 1
+        width = rows * width
+        rows = 1
     if width < step:
         for y in range(rows):
             copy_lanes(to + y * to_stride, source + y * source_stride, width)
         return
     for y in range(rows):
-        a, b = to + y * to_stride, source + y * source_stride
+        a = to + y * to_stride
+        b = source + y * source_stride
         store(a, width - step, load(b, width - step))
         for x in range(0, width - step, step):
             store(a, x, load(b, x))

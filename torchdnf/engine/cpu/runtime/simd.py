@@ -101,7 +101,8 @@ def copy_lanes(typing: Any, to: Any, source: Any, count: Any) -> Any:
     vector = VectorType(to.dtype)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind, indices = context.get_value_type(vector), ir.VectorType(_INDEX, vector.lanes)
+        kind = context.get_value_type(vector)
+        indices = ir.VectorType(_INDEX, vector.lanes)
         limit = llvm_math.splat(builder, builder.trunc(args[2], _INDEX), vector.lanes)
         mask = builder.icmp_signed("<", indices(list(range(vector.lanes))), limit)
         suffix = f"v{vector.lanes}f{vector.dtype.bitwidth}.p0"
@@ -144,7 +145,8 @@ def transpose(typing: Any, to: Any, to_offset: Any, array: Any, offset: Any) -> 
             base = builder.bitcast(base, context.get_value_type(vector).as_pointer())
             return [builder.gep(base, [_INDEX(2 * row)]) for row in range(count)]
 
-        rows, half = [builder.load(place, align=4) for place in places(2)], count // 2
+        rows = [builder.load(place, align=4) for place in places(2)]
+        half = count // 2
         masks = [[start + k // 2 + k % 2 * count for k in range(count)] for start in (0, half)]
         for _ in range(half.bit_length()):  # so many perfect shuffles are a transpose
             rows = [
@@ -273,7 +275,8 @@ def swap_float_mode(typing: Any, mode: Any) -> Any:
         place = builder.bitcast(slot, cgutils.voidptr_t)
 
         def move(instruction: str) -> None:
-            kind, name = ir.FunctionType(ir.VoidType(), [place.type]), f"llvm.x86.sse.{instruction}"
+            kind = ir.FunctionType(ir.VoidType(), [place.type])
+            name = f"llvm.x86.sse.{instruction}"
             builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [place])
 
         move("stmxcsr")

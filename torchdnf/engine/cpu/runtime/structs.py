@@ -34,7 +34,8 @@ class PointerType(types.Type):
 
 class StructType(types.Type):
     def __init__(self, declaration: Any, dtype: types.Float) -> None:
-        self.declaration, self.dtype = declaration, dtype
+        self.declaration = declaration
+        self.dtype = dtype
         super().__init__(f"{declaration.__module__}.{declaration.__name__}({dtype})")
 
 

@@ -45,7 +45,8 @@ class Job(NamedTuple):
 
 
 def step(job: Job) -> None:
-    mode, thread = swap_float_mode(FLUSH_DENORMALS), take_next(job.counters, THREAD)
+    mode = swap_float_mode(FLUSH_DENORMALS)
+    thread = take_next(job.counters, THREAD)
     while not is_raised(job.counters, STOP):
         trial = take_next(job.counters, ITEM)
         if trial >= job.trials:
@@ -53,9 +54,12 @@ def step(job: Job) -> None:
         if job.active and not job.active[trial]:
             continue
         for index in range(job.operations):
-            words, numbers = job.words + index * WORDS, job.numbers + index * NUMBERS
-            kind, sizes = words[0], words + 4
-            to, x = _slot(job, words[1], trial, thread), _slot(job, words[2], trial, thread)
+            words = job.words + index * WORDS
+            numbers = job.numbers + index * NUMBERS
+            kind = words[0]
+            sizes = words + 4
+            to = _slot(job, words[1], trial, thread)
+            x = _slot(job, words[2], trial, thread)
             other = _slot(job, words[3], trial, thread)
             if kind <= MULTIPLY:
                 _move(kind, to, x, sizes, numbers[0])
@@ -66,7 +70,8 @@ def step(job: Job) -> None:
             elif kind == TRACE:
                 _trace(to, x, sizes[0], numbers)
             else:
-                spans, now = job.spans + sizes[0] + trial * sizes[1], job.clock[trial] + sizes[3]
+                spans = job.spans + sizes[0] + trial * sizes[1]
+                now = job.clock[trial] + sizes[3]
                 to[0] = 0
                 for span in range(sizes[2]):
                     if not (now < spans[2 * span] or spans[2 * span + 1] < now):
@@ -86,11 +91,17 @@ def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
 
     The last size says whether a line may run on past its end.
     """
-    count, ours, theirs, step = sizes[2], sizes[5], sizes[8], lanes(to)
-    whole, factor = count - count % step, splat(to, scale)
+    count = sizes[2]
+    ours = sizes[5]
+    theirs = sizes[8]
+    step = lanes(to)
+    whole = count - count % step
+    factor = splat(to, scale)
     for i in range(sizes[0]):
         for j in range(sizes[1]):
-            a, b, done = to + (i * sizes[3] + j * sizes[4]), x + (i * sizes[6] + j * sizes[7]), 0
+            a = to + (i * sizes[3] + j * sizes[4])
+            b = x + (i * sizes[6] + j * sizes[7])
+            done = 0
             if ours == 1 and 0 <= theirs <= 1:
                 done = count if sizes[9] else whole
                 _line(kind, a, b, theirs, done, factor)
@@ -98,15 +109,18 @@ def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
                 sums = splat(b, 0)
                 for k in range(0, whole, step):
                     sums += load(b, k)
-                a[0], done = a[0] + total(sums) * scale, whole
+                a[0] = a[0] + total(sums) * scale
+                done = whole
             for k in range(done, count):
-                one, old = b[k * theirs] * scale, a[k * ours]
+                one = b[k * theirs] * scale
+                old = a[k * ours]
                 a[k * ours] = one if kind == SET else old + one if kind == ADD else old * one
 
 
 @inline
 def _line(kind: int, to: Reals, x: Reals, moves: int, count: int, factor: Vector) -> None:
-    step, same = lanes(to), factor * x[0]
+    step = lanes(to)
+    same = factor * x[0]
     if kind == SET:
         for k in range(0, count, step):
             store(to, k, load(x, k) * factor if moves else same)
@@ -121,11 +135,16 @@ def _line(kind: int, to: Reals, x: Reals, moves: int, count: int, factor: Vector
 @helper
 def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> None:
     """Along the middle axis of (outer, length, inner). The taps are mirrored already."""
-    inner, count, circular, step = sizes[2], sizes[3], sizes[4], lanes(to)
-    size, before = sizes[1] * inner, sizes[6] * inner
+    inner = sizes[2]
+    count = sizes[3]
+    circular = sizes[4]
+    step = lanes(to)
+    size = sizes[1] * inner
+    before = sizes[6] * inner
     after = (count - 1) * inner - before
     for block in range(sizes[0]):
-        line, out = x + block * size, to + block * size
+        line = x + block * size
+        out = to + block * size
         for i in range(0, before, step):
             store(padded, i, load(line, size - before + i) if circular else splat(x, 0))
         for i in range(0, size, step):
@@ -137,36 +156,43 @@ def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> N
             if inner == 1:  # taps that are a vector apart read the same vectors, one further on
                 for first in range(min(step, count)):
                     at = padded + (i + first)
-                    p, q, r, s = load(at, 0), load(at, step), load(at, 2 * step), load(at, 3 * step)
+                    p = load(at, 0)
+                    q = load(at, step)
+                    r = load(at, 2 * step)
+                    s = load(at, 3 * step)
                     for k in range(0, count - first, step):
-                        tap, t = taps[first + k], load(at, k + 4 * step)
-                        a, b, c, d, e = (
-                            a + p * tap,
-                            b + q * tap,
-                            c + r * tap,
-                            d + s * tap,
-                            e + t * tap,
-                        )
-                        p, q, r, s = q, r, s, t
+                        tap = taps[first + k]
+                        t = load(at, k + 4 * step)
+                        a = a + p * tap
+                        b = b + q * tap
+                        c = c + r * tap
+                        d = d + s * tap
+                        e = e + t * tap
+                        p = q
+                        q = r
+                        r = s
+                        s = t
             for k in range(count if inner > 1 else 0):
-                tap, at = taps[k], padded + (i + k * inner)
-                a, b, c = (
-                    a + load(at, 0) * tap,
-                    b + load(at, step) * tap,
-                    c + load(at, 2 * step) * tap,
-                )
-                d, e = d + load(at, 3 * step) * tap, e + load(at, 4 * step) * tap
+                tap = taps[k]
+                at = padded + (i + k * inner)
+                a = a + load(at, 0) * tap
+                b = b + load(at, step) * tap
+                c = c + load(at, 2 * step) * tap
+                d = d + load(at, 3 * step) * tap
+                e = e + load(at, 4 * step) * tap
             for index, sums in enumerate((a, b, c, d, e)):
                 store(out, i + index * step, sums)
 
 
 @helper
 def _trace(u: Reals, x: Reals, count: int, numbers: Doubles) -> None:
-    threshold, decay = numbers[0], 0.0
+    threshold = numbers[0]
+    decay = 0.0
     for i in range(count):
         if x[i] > threshold:
             decay = numbers[2]
             break
     for i in range(0, count, lanes(u)):
-        old, given = load(u, i), load(x, i)
+        old = load(u, i)
+        given = load(x, i)
         store(u, i, old + if_less(threshold, given, (given - old) * numbers[1], old * -decay))

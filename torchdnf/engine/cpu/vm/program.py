@@ -54,8 +54,10 @@ class Program:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.precision = np.dtype(np.float64 if dtype == torch.float64 else np.float32)
-        self.work = self.most_taps = 0
-        self._base, self._scratch = aligned(self.precision, 1), 0
+        self.work = 0
+        self.most_taps = 0
+        self._base = aligned(self.precision, 1)
+        self._scratch = 0
         self._origin = address_of(self._base)
         self._places: list[list[int]] = []
         self._words: list[list[int]] = []
@@ -113,11 +115,16 @@ class Program:
         """Of a dense value in the scratch space, with taps that are centered on offset 0."""
         used = taps.nonzero()[:, 0].tolist()
         middle = center(len(taps))
-        first, last = min([*used, middle]), max([*used, middle])
-        outer, length, inner = math.prod(x.shape[:axis]), x.shape[axis], x.strides[axis]
-        mirrored, count = self.constant(taps[first : last + 1].flip(0)[None]), last + 1 - first
+        first = min([*used, middle])
+        last = max([*used, middle])
+        outer = math.prod(x.shape[:axis])
+        length = x.shape[axis]
+        inner = x.strides[axis]
+        mirrored = self.constant(taps[first : last + 1].flip(0)[None])
+        count = last + 1 - first
         self.most_taps = max(self.most_taps, count * (len(x.shape) == 1))
-        to, padded = self.new(x.shape), self.new(((length + count) * inner,))
+        to = self.new(x.shape)
+        padded = self.new(((length + count) * inner,))
         sizes = [outer, length, inner, count, int(circular), padded.slot, last - middle]
         self._add(loop.CONVOLVE, [to, x, mirrored], sizes, [], math.prod(x.shape) * count)
         return to
@@ -155,7 +162,8 @@ class Program:
 
     def finish(self) -> None:
         threads.loop_of(loop.step, self.precision)  # so that a failure to compile shows now
-        words, numbers = np.array(self._words, np.int64), np.array(self._numbers)
+        words = np.array(self._words, np.int64)
+        numbers = np.array(self._numbers)
         self._tables = address_of(words), address_of(numbers), len(words)
         self._kept += [words, numbers]
         self._limits, self._given = np.array(self._spans), np.array(self._outside, np.int64)
@@ -184,7 +192,8 @@ class Program:
         self._spare.append(room)
 
     def _room(self, workers: int) -> tuple[np.ndarray, np.ndarray, int]:
-        scratch, places = aligned(self.precision, workers, self._scratch), np.array(self._places)
+        scratch = aligned(self.precision, workers, self._scratch)
+        places = np.array(self._places)
         places[:, 0] += places[:, 2] * self._distance(address_of(scratch))
         places[:, 2] *= self._scratch
         return places.ravel(), scratch, workers
@@ -205,7 +214,8 @@ class Program:
 def _compiled_stages(
     structure: Structure, kinds: tuple[Kind, ...], precision: Precision
 ) -> tuple[dict[str, int], jit.Library]:
-    step, library = Step(structure, kinds, 1), jit.Library(precision)
+    step = Step(structure, kinds, 1)
+    library = jit.Library(precision)
     for name, results, maps in (
         ("step", step.forward(), ("state", "drive")),
         ("rate", {("output", 0): step.output}, ("output", "state")),

@@ -57,7 +57,8 @@ def convolve(bands: Bands, conv: Convolution, channel: int, source: Reals, to: R
     for index in range(bands.length):
         term = bands.terms[index]
         for k in range(term.stencils[0].repeats):
-            given, row = source + k * conv.size, (channel % conv.channels, k)
+            given = source + k * conv.size
+            row = (channel % conv.channels, k)
             for axis in range(term.length):
                 is_last = axis == term.length - 1
                 result = to + k * conv.size if is_last else _between(bands, term, conv, k, axis)
@@ -77,7 +78,8 @@ def convolve_back(
 ) -> None:
     for index in range(bands.length):
         for k in range(bands.terms[index].stencils[0].repeats):
-            at, row = k * conv.size, (channel % conv.channels, k)
+            at = k * conv.size
+            row = (channel % conv.channels, k)
             _term_back(
                 bands, bands.terms[index], conv, row, adjoint + at, source + at, to + at, index > 0
             )
@@ -104,7 +106,9 @@ def _term_back(
     to: Reals,
     add: bool,
 ) -> None:
-    used, room, given = conv.height * conv.stride, _room(bands, conv), source
+    used = conv.height * conv.stride
+    room = _room(bands, conv)
+    given = source
     fill(source + used, conv.size - used, 0.0)  # the last tile reads this far
     for axis in range(term.length - 1):  # what each later stencil was given
         result = _between(bands, term, conv, row[1], axis)
@@ -145,19 +149,26 @@ def _four_places(framed: Reals, places: Ints) -> tuple[Reals, Reals, Reals, Real
 
 @helper
 def _filter(stencil: Stencil, room: Reals, row: Row, source: Reals, to: Reals, add: bool) -> None:
-    frame, step = stencil.frame, lanes(to)
-    framed, (weights, start, stop) = _surround(frame, room, source), _taps_of(stencil, row)
+    frame = stencil.frame
+    step = lanes(to)
+    framed = _surround(frame, room, source)
+    weights, start, stop = _taps_of(stencil, row)
     for v in range(0, frame.vectors, TILE):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
         p4, p5, p6, p7 = _four_places(framed, frame.places + (v + 4))
         s0, s1, s2, s3 = load_four(to + v * step, add)
         s4, s5, s6, s7 = load_four(to + (v + 4) * step, add)
         for tap in range(start, stop):
-            w, i = weights[tap], frame.offsets[tap]
-            s0, s1 = s0 + w * load(p0, i), s1 + w * load(p1, i)
-            s2, s3 = s2 + w * load(p2, i), s3 + w * load(p3, i)
-            s4, s5 = s4 + w * load(p4, i), s5 + w * load(p5, i)
-            s6, s7 = s6 + w * load(p6, i), s7 + w * load(p7, i)
+            w = weights[tap]
+            i = frame.offsets[tap]
+            s0 = s0 + w * load(p0, i)
+            s1 = s1 + w * load(p1, i)
+            s2 = s2 + w * load(p2, i)
+            s3 = s3 + w * load(p3, i)
+            s4 = s4 + w * load(p4, i)
+            s5 = s5 + w * load(p5, i)
+            s6 = s6 + w * load(p6, i)
+            s7 = s7 + w * load(p7, i)
         store_four(to + v * step, s0, s1, s2, s3, step)
         store_four(to + (v + 4) * step, s4, s5, s6, s7, step)
 
@@ -174,15 +185,18 @@ def _filter_back(
     add: bool,
 ) -> None:
     """Filter ``adjoint`` with the mirrored taps. The same loads correlate it with ``source``."""
-    frame, step = stencil.frame, lanes(to)
-    framed, (weights, start, stop) = _surround(frame, room, adjoint), _taps_of(stencil, row)
+    frame = stencil.frame
+    step = lanes(to)
+    framed = _surround(frame, room, adjoint)
+    weights, start, stop = _taps_of(stencil, row)
     accumulators = accumulators + (stencil.first + row[1] * frame.taps) * step
     for v in range(0, frame.vectors, 4):
         p0, p1, p2, p3 = _four_places(framed, frame.places + v)
         f0, f1, f2, f3 = load_four(source + v * step, True)
         s0, s1, s2, s3 = load_four(to + v * step, add)
         for tap in range(start, stop):
-            w, i = weights[tap], -frame.offsets[tap]
+            w = weights[tap]
+            i = -frame.offsets[tap]
             a0, a1, a2, a3 = load(p0, i), load(p1, i), load(p2, i), load(p3, i)
             s0, s1, s2, s3 = s0 + w * a0, s1 + w * a1, s2 + w * a2, s3 + w * a3
             so_far = load(accumulators, tap * step)

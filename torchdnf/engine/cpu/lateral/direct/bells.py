@@ -53,7 +53,8 @@ class Bells:
     def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float] | None:
         if len(geometry.shape) > 2 or not all(extent.is_bell for extent in extents):
             return None
-        forward = backward = 0.0
+        forward = 0.0
+        backward = 0.0
         for down, across in _counts(extents, geometry):
             forward += PRICES.aligned_pair * down + PRICES.unaligned_pair * across
             backward += PRICES.aligned_pair * down

@@ -53,7 +53,8 @@ class Stencils:
 
     @staticmethod
     def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float]:
-        forward = backward = 0.0
+        forward = 0.0
+        backward = 0.0
         for extent in extents:
             *down, across = [stop - start for start, stop in extent.windows]
             price = PRICES.unaligned if across > 1 else PRICES.aligned
@@ -76,14 +77,17 @@ class Stencils:
     @functools.cached_property
     def _packed(self) -> tuple[Packed, int]:
         """The kernels, which serve both ways, and the scratch space that they need."""
-        terms, first, room = [], 0, 0
+        terms = []
+        first = 0
+        room = 0
         for chain in self._terms:
             stencils = []
             for one in chain:
                 frame, size = _frame(self._geometry, one.windows)
                 members: Any = frame, one.repeats, *self._weights_of(one), first
                 stencils.append(bands.Stencil(*members))
-                first, room = first + one.length, max(room, size)
+                first = first + one.length
+                room = max(room, size)
             terms.append(bands.Term(len(chain), stencils))
         # The filter convolves again just before it goes back.
         between = max(((len(chain) - 1) * chain[0].repeats for chain in self._terms), default=0)
@@ -102,7 +106,8 @@ class Stencils:
 
     def gradients(self, accumulated: Array) -> Gradients:
         for taps, _, inside, length, scale, _ in self._passes:
-            own, accumulated = accumulated[:, :length], accumulated[:, length:]
+            own = accumulated[:, :length]
+            accumulated = accumulated[:, length:]
             if scale is not None:
                 yield scale, (own * taps[inside].reshape(-1, length)).sum(1)
                 own = own * scale[:, None]
@@ -133,7 +138,8 @@ def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int
         pitch += geometry.lanes
     origins, starts, offsets = (np.zeros(1, np.int64) for _ in range(3))
     for size, circular, extra, reach in zip(*geometry[:2], margins, windows, strict=False):
-        rows, length = np.arange(-extra, size + extra), size + 2 * extra
+        rows = np.arange(-extra, size + extra)
+        length = size + 2 * extra
         present = (origins[:, None] >= 0) & (circular | (rows == rows % size))
         origins = np.where(present, origins[:, None] * size + rows % size, -1).ravel()
         starts = (starts[:, None] * length + np.arange(extra, extra + size)).ravel()
@@ -154,9 +160,12 @@ def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int
 
 def _route(geometry: Geometry, origins: Array, margin: int, pitch: int) -> Array:
     """The moves that give each row its margin. ``origins`` has -1 for a row of zeros."""
-    width, stride, lanes = geometry.width, geometry.stride, geometry.lanes
+    width = geometry.width
+    stride = geometry.stride
+    lanes = geometry.lanes
     left = padded(margin, geometry.precision)
-    before, after = np.arange(-left, 0, lanes), np.arange(width, stride + margin, lanes)
+    before = np.arange(-left, 0, lanes)
+    after = np.arange(width, stride + margin, lanes)
     to = np.concatenate([before, np.arange(0, stride, lanes), after if margin else before])
     beyond = (to < 0) | (to >= width)
     origin = origins[:, None] * stride + np.where(beyond, to - np.sign(to) * width, to)

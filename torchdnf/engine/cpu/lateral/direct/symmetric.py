@@ -153,8 +153,10 @@ def _frame_rows(bands: Bands, conv: Convolution, rows: Reals, reach: int) -> Rea
 def _copy_column(to: Reals, to_pitch: int, source: Reals, pitch: int) -> None:
     """One vector of each row of a tile."""
     for _half in range(2):
-        a, b = load(source, 0), load(source, pitch)
-        c, d = load(source, 2 * pitch), load(source, 3 * pitch)
+        a = load(source, 0)
+        b = load(source, pitch)
+        c = load(source, 2 * pitch)
+        d = load(source, 3 * pitch)
         store_four(to, a, b, c, d, to_pitch)
         to = to + 4 * to_pitch
         source = source + 4 * pitch
@@ -226,10 +228,14 @@ def _filter(
                 b = b + apart
             tile = to + (y * to_pitch + x)
             if add:
-                s0, s1 = s0 + load(tile, 0), s1 + load(tile, to_pitch)
-                s2, s3 = s2 + load(tile, 2 * to_pitch), s3 + load(tile, 3 * to_pitch)
-                s4, s5 = s4 + load(tile, 4 * to_pitch), s5 + load(tile, 5 * to_pitch)
-                s6, s7 = s6 + load(tile, 6 * to_pitch), s7 + load(tile, 7 * to_pitch)
+                s0 = s0 + load(tile, 0)
+                s1 = s1 + load(tile, to_pitch)
+                s2 = s2 + load(tile, 2 * to_pitch)
+                s3 = s3 + load(tile, 3 * to_pitch)
+                s4 = s4 + load(tile, 4 * to_pitch)
+                s5 = s5 + load(tile, 5 * to_pitch)
+                s6 = s6 + load(tile, 6 * to_pitch)
+                s7 = s7 + load(tile, 7 * to_pitch)
             store_four(tile, s0, s1, s2, s3, to_pitch)
             store_four(tile + 4 * to_pitch, s4, s5, s6, s7, to_pitch)
 
@@ -256,8 +262,10 @@ def _filter_back(
         for x in range(0, width, step):
             a = b = frame + (y * pitch + x)
             other = partner + (y * partner_pitch + x)
-            f0, f1 = load(other, 0), load(other, partner_pitch)
-            f2, f3 = load(other, 2 * partner_pitch), load(other, 3 * partner_pitch)
+            f0 = load(other, 0)
+            f1 = load(other, partner_pitch)
+            f2 = load(other, 2 * partner_pitch)
+            f3 = load(other, 3 * partner_pitch)
             s0 = s1 = s2 = s3 = splat(to, 0)
             for k in range(count):
                 w = weights[k]
@@ -271,6 +279,8 @@ def _filter_back(
                 b = b + apart
             tile = to + (y * to_pitch + x)
             if add:
-                s0, s1 = s0 + load(tile, 0), s1 + load(tile, to_pitch)
-                s2, s3 = s2 + load(tile, 2 * to_pitch), s3 + load(tile, 3 * to_pitch)
+                s0 = s0 + load(tile, 0)
+                s1 = s1 + load(tile, to_pitch)
+                s2 = s2 + load(tile, 2 * to_pitch)
+                s3 = s3 + load(tile, 3 * to_pitch)
             store_four(tile, s0, s1, s2, s3, to_pitch)

@@ -49,7 +49,10 @@ def convolve_back(
 def _convolve(
     sheet: Sheet, conv: Convolution, channel: int, given: Reals, partner: Reals, to: Reals
 ) -> None:
-    down, across, spare, step = sheet.down, sheet.across, conv.scratch, lanes(to)
+    down = sheet.down
+    across = sheet.across
+    spare = conv.scratch
+    step = lanes(to)
     line = spare + sheet.spare_size
     other = line + (sheet.line_size + sheet.strips * sheet.pitch)
     if partner:
@@ -68,7 +71,8 @@ def _convolve(
     for y in range(conv.height):
         for index in range(sheet.strips):
             x = 2 * step * index
-            i, (left, right) = y * conv.stride + x, get(_strip(sheet, line, index), y)
+            i = y * conv.stride + x
+            left, right = get(_strip(sheet, line, index), y)
             store(to, i, left)
             if x + step < conv.stride:
                 store(to, i + step, right)
@@ -83,7 +87,8 @@ def _strip(sheet: Sheet, line: Reals, index: int) -> Reals:
 def _transform_columns(
     sheet: Sheet, conv: Convolution, source: Reals, line: Reals, spare: Reals
 ) -> None:
-    step, zero = lanes(source), splat(source, 0)
+    step = lanes(source)
+    zero = splat(source, 0)
     for y in range(conv.height):
         for index in range(sheet.strips):
             x = 2 * step * index
@@ -98,11 +103,14 @@ def _transform_columns(
 @helper
 def _transform_rows(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
     """Part each strip into its two real halves, and lay a block of frequencies across the lanes."""
-    step, pairs, zero = lanes(spare), sheet.down.pairs + 2 * block, splat(spare, 0)
+    step = lanes(spare)
+    pairs = sheet.down.pairs + 2 * block
+    zero = splat(spare, 0)
     for index in range(sheet.strips):
         strip = _strip(sheet, line, index)
         for lane in range(step):
-            plus, minus = get(strip, pairs[2 * lane]), get(strip, pairs[2 * lane + 1])
+            plus = get(strip, pairs[2 * lane])
+            minus = get(strip, pairs[2 * lane + 1])
             put(spare, lane, (plus[0] + minus[0], plus[1] - minus[1]))
             put(spare, step + lane, (plus[1] + minus[1], minus[0] - plus[0]))
         for part in range(4):
@@ -115,27 +123,32 @@ def _transform_rows(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None
 
 @inline
 def _turn_back(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
-    step, pairs = lanes(spare), sheet.down.pairs + 2 * block
+    step = lanes(spare)
+    pairs = sheet.down.pairs + 2 * block
     for index in range(sheet.strips):
         for part in range(4):
             at = part // 2 * 2 * step * step + part % 2 * step
             transpose(spare, at, line, index * 4 * step * step + at)
         strip = _strip(sheet, line, index)
         for lane in range(step):
-            left, right = get(spare, lane), get(spare, step + lane)
+            left = get(spare, lane)
+            right = get(spare, step + lane)
             put(strip, pairs[2 * lane + 1], (left[0] + right[1], right[0] - left[1]))
             put(strip, pairs[2 * lane], (left[0] - right[1], left[1] + right[0]))
 
 
 @inline
 def _filter(sheet: Sheet, line: Reals, block: int, channel: int) -> None:
-    down, rows = sheet.down.spectra, sheet.down.frequencies
-    across, columns = sheet.across.spectra, sheet.across.frequencies
+    down = sheet.down.spectra
+    rows = sheet.down.frequencies
+    across = sheet.across.spectra
+    columns = sheet.across.frequencies
     dense = sheet.dense + 2 * columns * (channel * rows + block)
     for x in range(columns):
         gain = get(dense, x) if sheet.dense else (splat(line, 0), splat(line, 0))
         for term in range(channel * sheet.terms, (channel + 1) * sheet.terms):
-            i, j = 2 * term * rows + block, 2 * term * columns + x
+            i = 2 * term * rows + block
+            j = 2 * term * columns + x
             product = times((load(down, i), load(down, i + rows)), (across[j], across[j + columns]))
             gain = plus_minus(gain, product)[0]
         put(line, x, times(get(line, x), gain))

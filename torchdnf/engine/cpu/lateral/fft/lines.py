@@ -37,8 +37,10 @@ class Lines(NamedTuple):
 
 def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]:
     """For at least two vectors' worth of lines, with no gradient."""
-    geometry, (width,) = Geometry.of(grid), grid.shape
-    precision, (circular,) = geometry.precision, grid.circular
+    geometry = Geometry.of(grid)
+    (width,) = grid.shape
+    precision = geometry.precision
+    (circular,) = grid.circular
     if weights.cross:
         raise Unsupported("its kernel connects channels")
     kernel = as_array(weights.taps(grid.reach if weights.uniform else weights.support), precision)
@@ -48,13 +50,16 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
         return lambda x: x.new_zeros(1, 1, width)
     start, stop = taps.window(kernel, 1)
     reach = max(-start, stop - 1)
-    length, wrap = spectra.length_for(width, circular, reach), 0
+    length = spectra.length_for(width, circular, reach)
+    wrap = 0
     if circular and length > width:  # a ring of an awkward length is a line that repeats its ends
-        length, wrap = spectra.length_for(width + reach, False, reach), reach
+        length = spectra.length_for(width + reach, False, reach)
+        wrap = reach
     line = geometry._replace(circular=(circular and length == width,))
     transform = spectra.transform(taps.lines(kernel, line, 0)[:, None], length, reach, False)
     threads.loop_of(_convolve, precision)  # so that a failure to compile shows now
-    plan, pair = Packed(transform, precision), 2 * geometry.lanes
+    plan = Packed(transform, precision)
+    pair = 2 * geometry.lanes
     scratch = aligned(precision, pair * length), aligned(precision, spectra.spare_size(pair))
 
     def apply(x: Tensor) -> Tensor:
@@ -70,8 +75,13 @@ def line_convolution(weights: Weights, grid: Grid) -> Callable[[Tensor], Tensor]
 
 def _convolve(job: Lines) -> None:
     """Two rows to a lane, as real and imaginary. At the edges, some are done twice."""
-    plan, lines, out, work, spare = job.plan, job.lines, job.out, job.work, job.spare
-    width, step = job.width, lanes(lines)
+    plan = job.plan
+    lines = job.lines
+    out = job.out
+    work = job.work
+    spare = job.spare
+    width = job.width
+    step = lanes(lines)
     for group in range(0, job.rows, 2 * step):
         if is_raised(job.counters, STOP):
             return
@@ -97,6 +107,7 @@ def _convolve(job: Lines) -> None:
             for part in (0, step):
                 transpose(spare, part, work, 2 * step * x + part)
             for lane in range(step):
-                at, (first, second) = (top + lane) * width + x, get(spare, lane)
+                at = (top + lane) * width + x
+                first, second = get(spare, lane)
                 store(out, at, first)
                 store(out, at + step * width, second)

@@ -87,7 +87,8 @@ class Spectra:
         return np.stack(parts, 3).astype(geometry.precision, order="C")
 
     def gradients(self, accumulated: Array) -> Gradients:
-        (down, across), lanes = self._lengths, self._geometry.lanes
+        down, across = self._lengths
+        lanes = self._geometry.lanes
         parts = accumulated.reshape(len(accumulated), -1, across, 2, lanes)
         # Each of the two transforms left its result doubled.
         spectra = (parts[..., 0, :] + 1j * parts[..., 1, :]).swapaxes(2, 3) / 4

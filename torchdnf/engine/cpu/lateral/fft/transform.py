@@ -54,7 +54,8 @@ def plus_minus(a: Element, b: Element) -> tuple[Element, Element]:
 
 @inline
 def _four(a: Element, b: Element, c: Element, d: Element) -> tuple[Element, ...]:
-    (even, odd), (other, turned) = plus_minus(a, c), plus_minus(b, d)
+    even, odd = plus_minus(a, c)
+    other, turned = plus_minus(b, d)
     zero, two = plus_minus(even, other)
     return (
         zero,
@@ -69,7 +70,9 @@ def _stage(
     plan: Transform, data: Reals, spare: Reals, radix: int, span: int, backward: bool
 ) -> None:
     """Split each run of ``span`` elements into ``radix`` shorter transforms, or join them."""
-    length, roots, gap = plan.length, plan.roots, span // radix
+    length = plan.length
+    roots = plan.roots
+    gap = span // radix
     runs = length // span
     if span == 4:  # the shortest transforms turn nothing, and need no inner loop
         for i in range(0, length, 4):
@@ -82,24 +85,32 @@ def _stage(
     for start in range(0, length, span):
         if radix == 4:
             for j in range(gap):
-                i, k = start + j, j * runs
-                a, b = get(data, i), get(data, i + gap)
-                c, d = get(data, i + 2 * gap), get(data, i + 3 * gap)
-                w1, w2 = _root(roots, k, backward), _root(roots, 2 * k, backward)
+                i = start + j
+                k = j * runs
+                a = get(data, i)
+                b = get(data, i + gap)
+                c = get(data, i + 2 * gap)
+                d = get(data, i + 3 * gap)
+                w1 = _root(roots, k, backward)
+                w2 = _root(roots, 2 * k, backward)
                 w3 = _root(roots, 3 * k, backward)
                 if backward:
                     a, d, c, b = _four(a, times(b, w1), times(c, w2), times(d, w3))
                 else:
                     a, b, c, d = _four(a, b, c, d)
-                    b, c, d = times(b, w1), times(c, w2), times(d, w3)
+                    b = times(b, w1)
+                    c = times(c, w2)
+                    d = times(d, w3)
                 put(data, i, a)
                 put(data, i + gap, b)
                 put(data, i + 2 * gap, c)
                 put(data, i + 3 * gap, d)
         elif radix == 2:
             for j in range(gap):
-                i, w = start + j, _root(roots, j * runs, backward)
-                a, b = get(data, i), get(data, i + gap)
+                i = start + j
+                w = _root(roots, j * runs, backward)
+                a = get(data, i)
+                b = get(data, i + gap)
                 a, b = plus_minus(a, times(b, w) if backward else b)
                 put(data, i, a)
                 put(data, i + gap, b if backward else times(b, w))
@@ -109,7 +120,8 @@ def _stage(
                     z = get(data, start + j + q * gap)
                     put(spare, q, times(z, _root(roots, q * j * runs, True)) if backward else z)
                 for p in range(radix):
-                    z, k = get(spare, 0), 0
+                    z = get(spare, 0)
+                    k = 0
                     for q in range(1, radix):
                         k += p * gap * runs
                         k -= length if k >= length else 0

@@ -107,7 +107,8 @@ def _code(geometry: Geometry, backward: bool) -> int:
 @functools.lru_cache(64)
 def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
     """For the offsets from ``-before`` to ``after``."""
-    lanes, count = geometry.lanes, before + after + 1
+    lanes = geometry.lanes
+    count = before + after + 1
     depth = -(-(count + lanes - 1) // TILE) * TILE
     mirrored = np.arange(depth)[:, None] - np.arange(lanes)
     bands = np.stack([count - 1 - mirrored, mirrored])
@@ -122,20 +123,28 @@ def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
 @functools.lru_cache(64)
 def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
     """For profiles of these lengths: the first axis of the first term, its second, and so on."""
-    height, width, stride, zero = geometry.height, geometry.width, geometry.stride, sum(lengths)
-    rows, line_size = -(-width // TILE) * TILE, -(-(2 * height - 1) // (2 * TILE)) * 2 * TILE
-    senders, receivers = np.arange(rows)[:, None], np.arange(stride)
+    height = geometry.height
+    width = geometry.width
+    stride = geometry.stride
+    zero = sum(lengths)
+    rows = -(-width // TILE) * TILE
+    line_size = -(-(2 * height - 1) // (2 * TILE)) * 2 * TILE
+    senders = np.arange(rows)[:, None]
+    receivers = np.arange(stride)
     is_unit = (senders < width) & (receivers < width)
 
     def places_of(part: int, differences: Array) -> Array:
-        size, length = geometry.shape[part % 2], lengths[part]
+        size = geometry.shape[part % 2]
+        length = lengths[part]
         is_possible = np.abs(differences) < size
         if geometry.circular[part % 2]:
             differences = (differences + center(size)) % size - center(size)
         at = differences + center(length)
         return np.where(is_possible & (at >= 0) & (at < length), sum(lengths[:part]) + at, zero)
 
-    taps, lines, matrices = [], [], []
+    taps = []
+    lines = []
+    matrices = []
     for part in range(0, len(lengths), 2):
         line = places_of(part, np.arange(-tiles.MARGIN, line_size + tiles.MARGIN) - (height - 1))
         matrix, transposed = (
@@ -145,7 +154,8 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
         taps += [matrix, transposed, line]
         lines.append(line[tiles.MARGIN : -tiles.MARGIN])
         matrices.append(matrix)
-    terms, places = len(lengths) // 2, np.concatenate(lines + matrices)
+    terms = len(lengths) // 2
+    places = np.concatenate(lines + matrices)
     tables = Packed(tiles.Sheet(terms, rows * stride, line_size), geometry.precision)
     method = Method(
         code=0,

@@ -52,10 +52,13 @@ def _price(geometry: Geometry) -> float:
 def method(
     factors: Factors, geometry: Geometry, rival: Method | None = None, rival_cost: float = math.inf
 ) -> Method:
-    height, width, stride = geometry.height, geometry.width, geometry.stride
+    height = geometry.height
+    width = geometry.width
+    stride = geometry.stride
     spans = [2 * size - 1 for size in geometry.shape[:-1]]
     senders = np.arange(math.prod(spans)).reshape(spans)[tuple(map(slice, geometry.shape[:-1]))]
-    senders, (channels, terms, _) = np.ravel(senders), factors.across.shape
+    senders = np.ravel(senders)
+    channels, terms, _ = factors.across.shape
     horizontal = np.zeros((channels, terms, 2, width + stride), geometry.precision)
     horizontal[:, :, 0, : 2 * width - 1] = factors.across
     horizontal[:, :, 1, : 2 * width - 1] = factors.across[..., ::-1]
@@ -86,9 +89,12 @@ def convolve(products: Products, conv: Convolution, channel: int, source: Reals,
     if products.rival_cost < _cost(products, conv):
         call(products.rival, (products.rival_tables, conv, channel, source, to))
         return
-    channel, stride, step = channel % conv.channels, conv.stride, lanes(to)
+    channel = channel % conv.channels
+    stride = conv.stride
+    step = lanes(to)
     filter_vertically(products, conv, channel, source)
-    columns, count = conv.indices + (products.list_size + 1), conv.indices[products.list_size]
+    columns = conv.indices + (products.list_size + 1)
+    count = conv.indices[products.list_size]
     for term in range(products.terms):
         filtered = conv.scratch + term * conv.size
         line = (
@@ -110,8 +116,11 @@ def _column_sizes(products: Products, conv: Convolution) -> Reals:
 @helper
 def list_activity(products: Products, conv: Convolution, source: Reals) -> None:
     """List the rows and the columns of the source that are not all zero."""
-    stride, sizes, count = conv.stride, _column_sizes(products, conv), 0
-    rows, columns = conv.indices, conv.indices + products.list_size
+    stride = conv.stride
+    sizes = _column_sizes(products, conv)
+    count = 0
+    rows = conv.indices
+    columns = conv.indices + products.list_size
     fill(sizes, stride, 0.0)
     for y in range(conv.height):
         row = splat(source, 0)
@@ -119,25 +128,32 @@ def list_activity(products: Products, conv: Convolution, source: Reals) -> None:
             size = magnitude(load(source, y * stride + x))
             store(sizes, x, load(sizes, x) + size)
             row += size
-        rows[2 * count + 1], rows[2 * count + 2] = -products.senders[y], y * stride
+        rows[2 * count + 1] = -products.senders[y]
+        rows[2 * count + 2] = y * stride
         count += nonzero(row)
-    rows[0], count = count, 0
+    rows[0] = count
+    count = 0
     for x in range(conv.width):
-        columns[2 * count + 1], columns[2 * count + 2] = x, conv.width - 1 - x
+        columns[2 * count + 1] = x
+        columns[2 * count + 2] = conv.width - 1 - x
         count += sizes[x] != 0
     columns[0] = count
 
 
 @inline
 def _cost(products: Products, conv: Convolution) -> int:
-    step, rows, columns = lanes(conv.scratch), conv.indices[0], conv.indices[products.list_size]
+    step = lanes(conv.scratch)
+    rows = conv.indices[0]
+    columns = conv.indices[products.list_size]
     each = rows * min(columns + 2 * step, conv.stride) + (columns + 8) * conv.stride
     return products.terms * each * conv.height // step
 
 
 @helper
 def filter_vertically(products: Products, conv: Convolution, channel: int, source: Reals) -> None:
-    stride, step, rows = conv.stride, lanes(source), conv.indices
+    stride = conv.stride
+    step = lanes(source)
+    rows = conv.indices
     for term in range(products.terms):
         filtered = conv.scratch + term * conv.size
         line = products.vertical + (channel * products.terms + term) * products.vertical_size
@@ -181,23 +197,30 @@ def _panel(
     ``j`` covers the two vectors at ``left`` and ``right``, and four rows are held in registers at
     a time. At the edges a row or a vector is simply computed twice.
     """
-    last, stride = conv.height - 1, conv.stride
+    last = conv.height - 1
+    stride = conv.stride
     for i0 in range(0, last + 1, 4):
         i1, i2, i3 = min(i0 + 1, last), min(i0 + 2, last), min(i0 + 3, last)
         a0, a1, a2, a3 = a + a_rows[i0], a + a_rows[i1], a + a_rows[i2], a + a_rows[i3]
         o0, o1, o2, o3 = i0 * stride, i1 * stride, i2 * stride, i3 * stride
         l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = splat(out, 0)
         for k in range(count):
-            ka, kb = inner[2 * k], inner[2 * k + 1]
-            bl, br = load(b + left, kb), load(b + right, kb)
+            ka = inner[2 * k]
+            kb = inner[2 * k + 1]
+            bl = load(b + left, kb)
+            br = load(b + right, kb)
             w0, w1, w2, w3 = a0[ka], a1[ka], a2[ka], a3[ka]
             l0, l1, l2, l3 = l0 + w0 * bl, l1 + w1 * bl, l2 + w2 * bl, l3 + w3 * bl
             r0, r1, r2, r3 = r0 + w0 * br, r1 + w1 * br, r2 + w2 * br, r3 + w3 * br
         if add:
-            l0, r0 = l0 + load(out, o0 + left), r0 + load(out, o0 + right)
-            l1, r1 = l1 + load(out, o1 + left), r1 + load(out, o1 + right)
-            l2, r2 = l2 + load(out, o2 + left), r2 + load(out, o2 + right)
-            l3, r3 = l3 + load(out, o3 + left), r3 + load(out, o3 + right)
+            l0 = l0 + load(out, o0 + left)
+            r0 = r0 + load(out, o0 + right)
+            l1 = l1 + load(out, o1 + left)
+            r1 = r1 + load(out, o1 + right)
+            l2 = l2 + load(out, o2 + left)
+            r2 = r2 + load(out, o2 + right)
+            l3 = l3 + load(out, o3 + left)
+            r3 = r3 + load(out, o3 + right)
         for start, on_left, on_right in ((o0, l0, r0), (o1, l1, r1), (o2, l2, r2), (o3, l3, r3)):
             store(out, start + left, on_left)
             store(out, start + right, on_right)
@@ -206,15 +229,19 @@ def _panel(
 @inline
 def _row(out: Reals, add: bool, a: Reals, b: Reals, inner: Ints, count: int, stride: int) -> None:
     """What ``_panel`` gives for a single row, four vectors at a time."""
-    step, last = lanes(out), stride - lanes(out)
+    step = lanes(out)
+    last = stride - lanes(out)
     for j0 in range(0, stride, 4 * step):
         j1, j2, j3 = min(j0 + step, last), min(j0 + 2 * step, last), min(j0 + 3 * step, last)
         s0 = s1 = s2 = s3 = splat(out, 0)
         if add:
             s0, s1, s2, s3 = load(out, j0), load(out, j1), load(out, j2), load(out, j3)
         for k in range(count):
-            w, kb = a[inner[2 * k]], inner[2 * k + 1]
-            s0, s1 = s0 + w * load(b + j0, kb), s1 + w * load(b + j1, kb)
-            s2, s3 = s2 + w * load(b + j2, kb), s3 + w * load(b + j3, kb)
+            w = a[inner[2 * k]]
+            kb = inner[2 * k + 1]
+            s0 = s0 + w * load(b + j0, kb)
+            s1 = s1 + w * load(b + j1, kb)
+            s2 = s2 + w * load(b + j2, kb)
+            s3 = s3 + w * load(b + j3, kb)
         for j, value in ((j0, s0), (j1, s1), (j2, s2), (j3, s3)):
             store(out, j, value)

@@ -55,14 +55,19 @@ def _tile(
     a0, a1, a2, a3 = a, a + row, a + 2 * row, a + 3 * row
     a4, a5, a6, a7 = a + 4 * row, a + 5 * row, a + 6 * row, a + 7 * row
     for k in range(count):
-        i, v = k * step, load(b, k * b_step)
+        i = k * step
+        v = load(b, k * b_step)
         s0, s1, s2, s3 = s0 + a0[i] * v, s1 + a1[i] * v, s2 + a2[i] * v, s3 + a3[i] * v
         s4, s5, s6, s7 = s4 + a4[i] * v, s5 + a5[i] * v, s6 + a6[i] * v, s7 + a7[i] * v
     if add:
-        s0, s1 = s0 + load(to, 0), s1 + load(to, to_row)
-        s2, s3 = s2 + load(to, 2 * to_row), s3 + load(to, 3 * to_row)
-        s4, s5 = s4 + load(to, 4 * to_row), s5 + load(to, 5 * to_row)
-        s6, s7 = s6 + load(to, 6 * to_row), s7 + load(to, 7 * to_row)
+        s0 = s0 + load(to, 0)
+        s1 = s1 + load(to, to_row)
+        s2 = s2 + load(to, 2 * to_row)
+        s3 = s3 + load(to, 3 * to_row)
+        s4 = s4 + load(to, 4 * to_row)
+        s5 = s5 + load(to, 5 * to_row)
+        s6 = s6 + load(to, 6 * to_row)
+        s7 = s7 + load(to, 7 * to_row)
     store_four(to, s0, s1, s2, s3, to_row)
     store_four(to + 4 * to_row, s4, s5, s6, s7, to_row)
 
@@ -93,7 +98,8 @@ def _with_margins(ring: Ring, conv: Convolution, given: Reals, left: int, right:
 
 
 def convolve_ring(ring: Ring, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
-    step, line = lanes(to), _with_margins(ring, conv, source, ring.after, ring.before)
+    step = lanes(to)
+    line = _with_margins(ring, conv, source, ring.after, ring.before)
     band = conv.taps + channel * conv.channel_taps
     count = ring.before + ring.after + step
     _product(to, conv.stride // step, step, False, line, step, 1, band, count)
@@ -102,21 +108,26 @@ def convolve_ring(ring: Ring, conv: Convolution, channel: int, source: Reals, to
 def convolve_ring_back(
     ring: Ring, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
-    step, line = lanes(to), _with_margins(ring, conv, adjoint, ring.before, ring.after)
+    step = lanes(to)
+    line = _with_margins(ring, conv, adjoint, ring.before, ring.after)
     band = conv.taps_back + (channel * conv.channel_taps_back + ring.depth * step)
-    count, vectors = ring.before + ring.after + step, conv.stride // step
+    count = ring.before + ring.after + step
+    vectors = conv.stride // step
     _product(to, vectors, step, False, line, step, 1, band, count)
     first = 0  # of a run of vectors that are not silent, which alone add to the taps' gradient
     for index in range(vectors + 1):
         if index == vectors or not nonzero(load(source, index * step)):
-            at, run = first * step, index - first
+            at = first * step
+            run = index - first
             if run:
                 _product(conv.accumulators, count, step, True, line + at, 1, step, source + at, run)
             first = index + 1
 
 
 def convolve_sheet(sheet: Sheet, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
-    height, stride, filtered = conv.height, conv.stride, conv.scratch
+    height = conv.height
+    stride = conv.stride
+    filtered = conv.scratch
     taps = conv.taps + channel * conv.channel_taps
     for term in range(sheet.terms):
         matrix, line = _taps_of(sheet, conv, taps, term)
@@ -127,8 +138,11 @@ def convolve_sheet(sheet: Sheet, conv: Convolution, channel: int, source: Reals,
 def convolve_sheet_back(
     sheet: Sheet, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
-    height, width, stride = conv.height, conv.width, conv.stride
-    filtered, margin = conv.scratch, TILE * stride
+    height = conv.height
+    width = conv.width
+    stride = conv.stride
+    filtered = conv.scratch
+    margin = TILE * stride
     framed = conv.scratch + (conv.size + margin)  # the source between rows of zeros
     fill(framed + -margin, margin, 0.0)
     copy(framed, source, height * stride)
@@ -158,17 +172,20 @@ def _correlate_rows(
     conv: Convolution, sums: Reals, later: Reals, earlier: Reals, first: int
 ) -> None:
     """For eight distances from ``first`` on, add the products of all rows that are so far apart."""
-    stride, step = conv.stride, lanes(sums)
+    stride = conv.stride
+    step = lanes(sums)
     s0, s1, s2, s3 = load_four(sums, True)
     s4, s5, s6, s7 = load_four(sums + 4 * step, True)
-    start, stop = max(0, first), min(conv.height, conv.height + first + TILE - 1)
+    start = max(0, first)
+    stop = min(conv.height, conv.height + first + TILE - 1)
     for x in range(0, stride, step):
         at = earlier + (x + (start - first) * stride)
         e1, e2, e3 = load(at, -stride), load(at, -2 * stride), load(at, -3 * stride)
         e4, e5, e6 = load(at, -4 * stride), load(at, -5 * stride), load(at, -6 * stride)
         e7 = load(at, -7 * stride)
         for y in range(start, stop):
-            v, e0 = load(later, y * stride + x), load(at, (y - start) * stride)
+            v = load(later, y * stride + x)
+            e0 = load(at, (y - start) * stride)
             s0, s1, s2, s3 = s0 + v * e0, s1 + v * e1, s2 + v * e2, s3 + v * e3
             s4, s5, s6, s7 = s4 + v * e4, s5 + v * e5, s6 + v * e6, s7 + v * e7
             e1, e2, e3, e4, e5, e6, e7 = e0, e1, e2, e3, e4, e5, e6

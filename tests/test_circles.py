@@ -15,8 +15,10 @@ SCRIPT = Path(__file__).parents[1] / "scripts" / "circles.py"
         ("", False),
         ("def late():\n    import ring.a\n", True),
         ("from typing import TYPE_CHECKING\nif TYPE_CHECKING:\n    from ring import a\n", True),
+        ("import importlib\nimportlib.import_module('ring.a')\n", True),
+        ("import importlib\nimportlib.import_module(f'{__package__}.a')\n", True),
     ],
-    ids=["none", "in a function", "for typing"],
+    ids=["none", "in a function", "for typing", "by name", "by a made-up name"],
 )
 def test_a_circle_is_refused_however_it_is_hidden(tmp_path, back, refused):
     (package := tmp_path / "ring").mkdir()

@@ -225,5 +225,5 @@ def test_a_stream_shows_each_frame_as_the_smoother_would_after_its_lag(lag, size
 def test_the_best_path_is_the_same_without_numba_and_with_the_batch_first():
     layer, xs, inputs = episodes()
     expected, layer.batch_first = layer.best_path(xs[:3]), True
-    with mock.patch.object(compiler, "obstacle", lambda: "it is switched off"):
+    with mock.patch.object(compiler, "failure", lambda: "it is switched off"):
         assert torch.equal(layer.best_path(xs[:3].transpose(0, 1)), expected.transpose(0, 1))

@@ -9,7 +9,7 @@ import contextlib
 import logging
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar, cast
 
 import torch
@@ -129,14 +129,14 @@ def compiled(module: nn.Module, build: Callable[[], T], work: str = "") -> T | N
     """What ``build`` makes with the compiled loops, or ``None`` if torch has to do the work."""
     if not checks.is_eager():
         reason: str | None = _NOT_PLAIN
-    elif (reason := compiler.obstacle()) is None:
+    elif (reason := _obstacle_to_loading() or compiler.failure()) is None:
         try:
             result = build()
             report(module, f"compiled loops on the CPU{work}")
             return result
         except compiler.CompilerError as error:
             compiler.failed(error)
-            reason = compiler.obstacle()
+            reason = compiler.failure()
         except Unsupported as error:
             reason = _reason_of(module, error)
     report(module, f"steps in torch{work}, because {reason}")
@@ -157,6 +157,20 @@ def explaining() -> Iterator[list[tuple[nn.Module, str]]]:
 def report(module: nn.Module, choice: str) -> None:
     if not torch.compiler.is_compiling() and (choices := CHOICES.get()) is not None:
         choices.append((module, choice))
+
+
+@lru_cache(1)
+def _obstacle_to_loading() -> str | None:
+    """Import the compiled loops. That is put off until now, since they bring numba with them."""
+    try:
+        import numba
+
+        if vars(numba.config)["DISABLE_JIT"]:
+            return "NUMBA_DISABLE_JIT is set"  # the loops cannot run as Python
+        import torchdnf.engine.cpu.field.runner  # noqa: F401
+    except Exception as error:  # a numba that does not suit its numpy may raise anything
+        compiler.give_up("numba cannot be loaded", error)
+    return None
 
 
 def _reason_of(module: nn.Module, error: Unsupported) -> str:
@@ -187,6 +201,9 @@ def _require_regular(field: Field, state: Any, clip: Clip) -> None:
 def _on_cpu(
     field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
 ) -> Runner:
+    from torchdnf.engine.cpu.field.plan import Plan as CpuPlan
+    from torchdnf.engine.cpu.field.runner import CompiledRunner
+
     _require_regular(field, state, clip)
     is_sync = field.update == "sync"
     if not is_sync and cache.has_hooked_part():  # in torch it would be another update scheme
@@ -200,7 +217,6 @@ def _on_cpu(
     # The loops know the gradient of a step's length only where that is not zero.
     if training and field.pace and clip.dt is not None and clip.dt.requires_grad:
         raise Unsupported("its dt needs a gradient")
-    runner_type = compiler.runner_type()
     # An asynchronous gradient is refused later, and only if it is asked for.
     with torch.no_grad() if field.update == "async" else contextlib.nullcontext():
         key = _key_of(field, state, cache, training)
@@ -212,8 +228,8 @@ def _on_cpu(
             plan = cache.structures.get(key)
             if plan is not None and plan.formula.refresh(cache, lambda: field):
                 with contextlib.suppress(Unsupported):  # a new plan may leave a kernel to torch
-                    return runner_type(plan, field.module, field.dtype, lambda: field)
-            plan = runner_type.plan_type(field, state, cache, training)
+                    return CompiledRunner(plan, field.module, field.dtype, lambda: field)
+            plan = CpuPlan(field, state, cache, training)
         except Unsupported as error:
             # Finding the reason takes longer than a step in torch, which is never wrong.
             refused = type(error), str(error)
@@ -221,7 +237,7 @@ def _on_cpu(
             raise
     if plan.formula.may_be_kept:
         keep(cache.structures, key, plan)
-    return runner_type(plan, field.module, field.dtype, lambda: field)
+    return CompiledRunner(plan, field.module, field.dtype, lambda: field)
 
 
 def _key_of(field: Field, state: Any, cache: Cache, training: bool) -> Hashable:

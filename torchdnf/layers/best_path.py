@@ -1,6 +1,5 @@
 """The likeliest path through a filter's states. It is found on the CPU, in float64."""
 
-import importlib
 import math
 from array import array
 from typing import Any
@@ -108,7 +107,8 @@ def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Ten
     )
 
     def in_loops() -> bool:
-        threads = importlib.import_module("torchdnf.engine.cpu.runtime.threads")
+        from torchdnf.engine.cpu.runtime import threads  # which imports numba
+
         threads.launch(viterbi.advance, step, np.dtype(np.float64), 1, 0)
         return True
 

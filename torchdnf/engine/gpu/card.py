@@ -1,7 +1,6 @@
 """What the engine asks of the device that a field lies on."""
 
 import functools
-import importlib
 import importlib.util
 import time
 
@@ -44,8 +43,9 @@ def obstacle(grid: Grid, asked: bool) -> str | None:
         return "it is not on a CUDA device"
     if not _is_installed():
         return "Triton is not installed"
-    is_interpreted = importlib.import_module(f"{__package__}.launch").INTERPRETED
-    if not (is_interpreted or is_card(grid.device)):
+    from torchdnf.engine.gpu.launch import INTERPRETED  # which imports Triton
+
+    if not (INTERPRETED or is_card(grid.device)):
         return f"it is on {grid.device}, where kernels run only with TRITON_INTERPRET=1"
     if grid.dtype != torch.float32:
         return f"its state is {grid.dtype}, and the kernels are for float32"

@@ -39,8 +39,6 @@ class CompiledRunner:
         describe: gives the field, which only a call that is not direct has to ask for.
     """
 
-    plan_type = Plan
-
     def __init__(
         self, plan: Plan, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
     ) -> None:

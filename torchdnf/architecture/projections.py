@@ -11,18 +11,13 @@ from torch import Tensor, nn
 
 from torchdnf.architecture.element import Context, Element, Shape, Step, spread
 from torchdnf.core import checks, hooks, observers
-from torchdnf.core.backends import Operator, convolution
+from torchdnf.core.backends import convolution
 from torchdnf.core.contained import is_replaced, self_contained
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
-from torchdnf.core.weights import Weights
-from torchdnf.engine import dispatch
-
-# From this many lines up, the compiled transform takes a line in each lane of a vector.
-MANY_LINES = 32
 
 
 @self_contained
@@ -46,7 +41,7 @@ class Convolve(Element):
 
     def make_step(self, context: Context) -> Step:
         like = context.dt
-        batch, channels, *space = context.full
+        _, channels, *space = context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
         if has_hooks(self) or is_replaced(self, "forward"):
@@ -54,24 +49,14 @@ class Convolve(Element):
         if hooks.is_listened_to(self.kernel):
             call = calling(self.kernel, grid, context.backend)
             return lambda inputs, state, clock: (call(inputs[0].expand(context.full)), None)
-        weights = weights_of(self.kernel, grid)
-        plain = fast = convolution(weights, grid, context.backend)
-        compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
-        if compiles and grid.ndim == 1 and batch * channels >= MANY_LINES and weights.support:
-            fast = dispatch.compiled(self, lambda: _by_transforms(weights, grid)) or plain
+        convolve = convolution(weights_of(self.kernel, grid), grid, context.backend)
 
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
             x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
-            return (plain if fast is plain or (batch > 1 and len(x) == 1) else fast)(x), None
+            return convolve(x), None
 
         return step
-
-
-def _by_transforms(weights: Weights, grid: Grid) -> Operator:
-    from torchdnf.engine.cpu.lateral.fft.lines import line_convolution
-
-    return line_convolution(weights, grid)
 
 
 @self_contained

@@ -1,8 +1,7 @@
-"""The quick look in the compiled loop must not hide what the full checks would find."""
+"""The checks at the end of a rollout."""
 
 import math
 import warnings
-from array import array
 from unittest import mock
 
 import pytest
@@ -14,7 +13,6 @@ from torch import nn
 import torchdnf as dnf
 from tests.reference import F64, seeded, tries
 from torchdnf.engine import health
-from torchdnf.engine.cpu.field import runner
 
 
 def verdict(cell, x, steps):
@@ -39,7 +37,7 @@ def verdict(cell, x, steps):
     steps=st.sampled_from([32, 61, 100]),
     gradient=st.booleans(),
 )
-def test_the_verdict_is_that_of_the_full_checks(
+def test_the_loops_come_to_the_verdict_of_torchs_steps(
     excitation, inhibition, dt, resting, rectified, steps, gradient
 ):
     def build(backend):
@@ -50,8 +48,6 @@ def test_the_verdict_is_that_of_the_full_checks(
 
     x = torch.rand(1, 1, 9, 12, generator=seeded(0), **F64)
     quick = verdict(build("auto"), x, steps)
-    with mock.patch.object(runner, "array", lambda *_: array("d", [1, 1])):  # always in doubt
-        assert quick == verdict(build("auto"), x, steps)
     # A chaotic field amplifies rounding, so that two backends end in different states.
     ends = [
         dnf.Recurrent(build(backend), steps, check_finite=False)(x[None])[1].u
@@ -61,11 +57,21 @@ def test_the_verdict_is_that_of_the_full_checks(
         assert quick == verdict(build("fft"), x, steps)
 
 
-@pytest.mark.parametrize("height", [0.0, 0.3, 1.0])
-def test_a_healthy_field_costs_no_further_run(height):
+@pytest.mark.parametrize("is_training", [True, False])
+def test_overshoots_are_looked_for_in_the_first_rollout_and_every_64th(is_training):
+    layer = dnf.Settle(dnf.FieldCell(), 32).requires_grad_(is_training)
     with mock.patch.object(health, "warn_if_stiff") as search:
-        dnf.Settle(dnf.FieldCell(), 100)(height * torch.rand(2, 1, 30, 30))
-    search.assert_not_called()
+        for _ in range(129):
+            layer(torch.rand(1, 1, 8, 9))
+    assert search.call_count == 3
+
+
+def test_outside_training_a_new_step_is_probed_at_once():
+    cell = dnf.FieldCell().requires_grad_(False)
+    x = torch.rand(1, 1, 9, 12)
+    assert verdict(cell, x, 40) == "healthy"
+    cell.dt = 2.2
+    assert verdict(cell, x, 40) == "stiff"
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf])

@@ -15,10 +15,12 @@ from torchdnf.core.checks import is_eager, is_finite
 from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.core.resetting import FIRST
+from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
 from torchdnf.engine.spec import Field
 
 PROBE_STEPS = 32  # a shorter run does not repay the search for steps that overshoot
+_CALLS_BETWEEN_PROBES = 64
 _POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
@@ -40,6 +42,7 @@ _at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKe
 _warned_presets: WeakSet[nn.Module] = WeakSet()
 _warned_stuck: WeakSet[nn.Module] = WeakSet()
 _steps: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()
+_rollouts: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()
 
 
 def guard(module: nn.Module, state: object, given: object, start: object = None) -> None:
@@ -130,6 +133,25 @@ def is_due(cell: nn.Module) -> bool:
         return False
     _steps[cell] = count = _steps.get(cell, 0) + 1
     return count % PROBE_STEPS == 0
+
+
+def is_probe_due(cell: nn.Module, state: State) -> bool:
+    """Whether to look for steps that overshoot, which can take a third of a rollout's time.
+
+    That is done in a cell's first rollout and in every 64th. Outside training it is also done
+    whenever the cell has been given other numbers.
+    """
+    if torch.compiler.is_compiling():
+        return True
+    count = _rollouts.get(cell, 0)
+    _rollouts[cell] = count + 1
+    is_due = count % _CALLS_BETWEEN_PROBES == 0
+    if state.u.requires_grad:
+        return is_due
+    cache = cache_of(cell)
+    is_new = cache.find("probed") is None
+    cache.recall("probed", lambda: True)
+    return is_due or is_new
 
 
 def may_be_silenced(field: Field) -> bool:
@@ -245,7 +267,7 @@ def warn_if_stiff(field: Field, runner: FieldRunner, clip: Clip, state: State, s
         x, bias = field.drive(frame)
         suspect |= silent & ((bias if x is None else x + bias).max() > 0)
     pace = field.pace_of(frame)
-    if (runner.largest_gain if pace is None else pace.gains()[1]) < 2 and not suspect.any():
+    if (runner.largest_gain if pace is None else pace.largest_gain()) < 2 and not suspect.any():
         return
     further = frame._replace(length=min(PROBE_STEPS, steps // 4))
     if _overshoots(u, runner.run(state, further, _POTENTIALS, None)[0].flatten(3)):

@@ -72,9 +72,12 @@ def with_tensors(module: Module, copies: dict[int, Tensor]) -> Module:
 
 
 class HostRunner:
-    """For asynchronous updates. ``choose`` gives the runner of a twin, for its state and clip."""
+    """For asynchronous updates. ``choose`` gives the runner of a twin, for its state and clip.
 
-    noisy, largest_gain = True, 0.0  # which only matter to synchronous steps
+    Attributes:
+        is_healthy: whether its last run was finite and not silent. The host knows that already, so
+            the device need not be asked.
+    """
 
     def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
         self.module = module

@@ -99,7 +99,6 @@ class Request(NamedTuple):
         record: keep this function of each frame.
         keep: of each frame, the ``"output"``, the whole ``"state"``, or that state's ``"u"``.
         checkpoint: keep less for the backward pass, and compute the rest again.
-        check: ``health`` will check the result, which a runner may make needless.
         smooth: a runner that can gives a filter's output in the light of all frames, in place of
             what ``keep`` names.
     """
@@ -109,7 +108,6 @@ class Request(NamedTuple):
     record: Callable[[Any], Any] | None = None
     keep: str = "output"
     checkpoint: bool = False
-    check: bool = False
     smooth: bool = False
 
 
@@ -128,7 +126,6 @@ class Runner(Protocol):
 
 class FieldRunner(Runner, Protocol):
     noisy: bool
-    is_healthy: bool  # its last run has shown the field to be finite, and not stiff
 
     @property
     def largest_gain(self) -> float:

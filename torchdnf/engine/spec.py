@@ -41,14 +41,9 @@ class Pace(NamedTuple):
     noise: Tensor | None = None
     parts: Tensor | None = None
 
-    def gains(self) -> tuple[float, float]:
-        """The shortest and the longest step of the potential, in time constants."""
-        size = self.sizes[0]
-        tau = self.time_constants[0]
-        if size.numel() == tau.numel() == 1 and tau.item():
-            return (size.item() / tau.item(),) * 2
-        low, high = (size.detach() / tau.detach()).aminmax()
-        return float(low), float(high)
+    def largest_gain(self) -> float:
+        """The longest step of the potential, in time constants."""
+        return float((self.sizes[0].detach() / self.time_constants[0].detach()).max())
 
 
 class Course(NamedTuple):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.modules import has_own_forward, tensors
 from torchdnf.engine import health
+from torchdnf.engine.host import HostRunner
 from torchdnf.engine.prepared import PreparedCall, prepare
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
@@ -59,43 +60,39 @@ def roll_out(
     call, runner, state = prepare(cell, clip, start)
     if clip.timed and not torch.compiler.is_compiling() and observers.OBSERVERS.get():
         observers.notify(cell, None, Rollout(clip, state, request.steps))
-    steps = clip.length * request.steps
-    is_probed = bool(check_finite) and call.has_pace and steps >= health.PROBE_STEPS
-    outputs, state = runner.run(state, clip, request._replace(check=is_probed), generator)
+    outputs, state = runner.run(state, clip, request, generator)
     if not check_finite:
         return outputs, state
-    is_healthy = getattr(runner, "is_healthy", False)
-    if is_healthy and not call.may_be_silent:
-        return outputs, state
     # A reset wipes out a divergence, which then shows in the outputs alone.
-    wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
-    results = (state, outputs) if wiped else state
-    if check_finite == "auto" and not checks.is_eager_cpu(*tensors(state)):
-        if not is_healthy:
-            with guards.together():
-                health.guard(cell, results, clip, start)
-                if _is_preset(cell, call) and checks.is_eager(*state):
-                    health.warn_if_preset_is_silent(
-                        _field(cell, clip, state), clip, state, request.steps
-                    )
-        return outputs, state  # with no other warnings, which would take many waits
-    is_healthy = is_probed and is_healthy
-    if not is_healthy and not checks.is_finite(tensors(results)):
+    is_wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
+    results = (state, outputs) if is_wiped else state
+    if check_finite != "auto" or checks.is_eager_cpu(*tensors(state)):
         health.require_finite(cell, results, clip, start)
-    if call.may_be_silent or (is_probed and not is_healthy):
-        field = _field(cell, clip, state)
-        is_preset = _is_preset(cell, call)
-        silenced = health.warn_if_silenced(field, clip, state)
-        if is_probed and not (is_healthy or silenced):
-            health.warn_if_stiff(field, runner, clip, state, steps)  # type: ignore[arg-type]
-        if is_preset and not silenced:
-            health.warn_if_preset_is_silent(field, clip, state, request.steps)
-        call.may_be_silent = is_preset or health.may_be_silenced(field)
+        if call.has_pace:
+            _warn_of_lost_bump(cell, call, runner, clip, state, request.steps)
+    elif not (isinstance(runner, HostRunner) and runner.is_healthy):
+        with guards.together():  # the other warnings would take many waits for the device
+            health.guard(cell, results, clip, start)
+            if call.has_pace and cell.is_preset and checks.is_eager(*state):
+                field = _field(cell, clip, state)
+                health.warn_if_preset_is_silent(field, clip, state, request.steps)
     return outputs, state
 
 
-def _is_preset(cell: nn.Module, call: PreparedCall) -> bool:
-    return call.has_pace and getattr(cell, "is_preset", False)
+def _warn_of_lost_bump(
+    cell: Any, call: PreparedCall, runner: Any, clip: Clip, state: Any, hold: int
+) -> None:
+    steps = clip.length * hold
+    is_probed = steps >= health.PROBE_STEPS and health.is_probe_due(cell, state)
+    if not (is_probed or call.may_be_silent):
+        return
+    field = _field(cell, clip, state)
+    if not health.warn_if_silenced(field, clip, state):
+        if is_probed:
+            health.warn_if_stiff(field, runner, clip, state, steps)
+        if cell.is_preset:
+            health.warn_if_preset_is_silent(field, clip, state, hold)
+    call.may_be_silent = cell.is_preset or health.may_be_silenced(field)
 
 
 def _field(cell: Any, clip: Clip, state: Any) -> Field:

@@ -26,11 +26,10 @@ class TorchRunner:
             self.equation = equation or field.whole_equation()
             self.steps = Steps(self.equation, field.grid, field.update, field.backend)
         self.noisy = self.equation.pace.noise is not None
-        self.is_healthy = False
 
     @property
     def largest_gain(self) -> float:
-        return self.equation.pace.gains()[1]
+        return self.equation.pace.largest_gain()
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None

@@ -40,8 +40,6 @@ class DeviceRunner:
         report: is told what runs the field.
     """
 
-    is_healthy = False
-
     def __init__(
         self,
         plan: Plan,
@@ -60,7 +58,7 @@ class DeviceRunner:
 
     @property
     def largest_gain(self) -> float:
-        return self.plan.history.evaluated(self.plan.formula.terms.equation.pace).gains()[1]
+        return self.plan.history.evaluated(self.plan.formula.terms.equation.pace).largest_gain()
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None

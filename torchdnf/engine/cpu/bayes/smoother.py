@@ -46,7 +46,7 @@ def smooth(job: Job) -> None:
     mode = swap_float_mode(FLUSH_DENORMALS)
     span = job.span
     units = model.height * model.width
-    message = work.probe
+    message = work.message
     last_start = (job.frames - 1) // span * span
     length = model.layers * units
     while True:

@@ -31,7 +31,6 @@ def differentiable(
     fresh: State,
     generator: torch.Generator | None,
     checkpoint: bool,
-    suspect: Any = None,
 ) -> Sequence[Tensor]:
     """As ``launch.run_forward``."""
     of_tables = _tokens_of(rollout.tables)
@@ -54,7 +53,7 @@ def differentiable(
     has_changed = internals.watch(read)
     call = _Call(rollout, len(state), len(fresh), of_tables, of_kernels, trained, has_changed)
     given = x, *state, *fresh, *of_tables, *of_kernels, *trained
-    return _Rollout.apply((call, generator, suspect), *given)
+    return _Rollout.apply((call, generator), *given)
 
 
 def _reads_drive(rollout: Rollout) -> bool:
@@ -128,8 +127,10 @@ class _Call(NamedTuple):
 
 class _Rollout(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, settings: tuple[_Call, Any, Any], *inputs: Tensor | None) -> Any:
-        call, generator, suspect = settings
+    def forward(
+        ctx: Any, settings: tuple[_Call, torch.Generator | None], *inputs: Tensor | None
+    ) -> Any:
+        call, generator = settings
         rollout = call.rollout
         x, state, fresh = call.split(inputs)
         ctx.call = call
@@ -139,7 +140,7 @@ class _Rollout(torch.autograd.Function):
         tape = launch.empty(state[0], (rollout.launch.tape_size,))
         ctx.save_for_backward(tape, x, *state, *fresh)
         ctx.set_materialize_grads(False)
-        return tuple(launch.run_forward(rollout, x, state, fresh, generator, tape, suspect))
+        return tuple(launch.run_forward(rollout, x, state, fresh, generator, tape))
 
     @staticmethod
     def backward(ctx: Any, *of_results: Tensor | None) -> Any:

@@ -18,8 +18,6 @@ from torchdnf.engine.cpu.runtime.simd import (
     swap_float_mode,
 )
 from torchdnf.engine.cpu.runtime.structs import (
-    Code,
-    Doubles,
     Ints,
     Reals,
     call,
@@ -67,8 +65,6 @@ class Job(NamedTuple):
     seeds: Ints  # (steps, fields), for asynchronous steps
     counts: Ints  # (frames, batch): how many of a frame's steps are taken, if not all
     resets: Ints  # (frames, batch)
-    check: Code  # looks at each field in the end, and sets ``suspect[0]`` unless it is healthy
-    suspect: Doubles  # its second number is the shortest step of the potential, in time constants
 
 
 def rollout(job: Job) -> None:
@@ -100,8 +96,6 @@ def rollout(job: Job) -> None:
             if frame >= job.frames - job.kept:
                 _write_outputs(job, work, (frame - (job.frames - job.kept)) * job.fields + field)
         store_state(model, job.last, work.state, field)
-        if job.check:
-            call(job.check, (job, work, field))
     swap_float_mode(mode)
 
 

@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from torchdnf.engine.cpu.bayes import smoother
-from torchdnf.engine.cpu.field import backward, forward, stability
+from torchdnf.engine.cpu.field import backward, forward
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
 from torchdnf.engine.cpu.field.jobs import Launch, PackedJob
 from torchdnf.engine.cpu.field.plan import Plan, Program
 from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
-from torchdnf.engine.cpu.runtime import jit, threads
-from torchdnf.engine.cpu.runtime.packing import Precision, address_of, aligned
+from torchdnf.engine.cpu.runtime import threads
+from torchdnf.engine.cpu.runtime.packing import address_of, aligned
 
 State = Sequence[Tensor]
 _MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
@@ -78,12 +78,8 @@ def run_forward(
     fresh: State,
     generator: torch.Generator | None,
     tape: Tensor | None = None,
-    suspect: "array[float] | None" = None,
 ) -> list[Tensor]:
-    """The outputs, and then the last state's variables.
-
-    ``suspect`` asks for ``stability.check``, and gets its answer.
-    """
+    """The outputs, and then the last state's variables."""
     launch = rollout.launch
     u = state[0]
     draws = _draw(rollout, u, generator) if rollout.is_random else _NO_DRAWS
@@ -93,7 +89,7 @@ def run_forward(
     for _ in state:
         results.append(u.new_empty(*launch.shape))
     job = _take_job(forward.rollout, rollout, launch.program)
-    held = _point_to(job, rollout, x, state, fresh, tape, draws, results, suspect)
+    held = _point_to(job, rollout, x, state, fresh, tape, draws, results)
     _run(forward.rollout, job, launch.program, held)
     return results
 
@@ -231,11 +227,6 @@ def _libc() -> Any:
     return ctypes.CDLL(None)
 
 
-@functools.cache
-def _check(precision: Precision) -> int:
-    return jit.compiled(stability.check, precision)
-
-
 def _take_job(
     loop: Callable[[Any], None], rollout: Rollout, program: Program, segment: int = 0
 ) -> PackedJob:
@@ -308,7 +299,6 @@ def _point_to(
     tape: Tensor | None,
     draws: Sequence[Tensor | None],
     results: Sequence[Tensor],
-    suspect: "array[float] | None" = None,
 ) -> object:
     """Write the call's addresses, and return what holds their memory.
 
@@ -331,13 +321,11 @@ def _point_to(
         0 if seeds is None else _ADDRESS(seeds),
         0 if rollout.counts is None else _ADDRESS(rollout.counts),
         0 if rollout.resets is None else _ADDRESS(rollout.resets),
-        0 if suspect is None else _check(launch.geometry.precision),
-        0 if suspect is None else suspect.buffer_info()[0],
         *(0, 0, 0),  # the counters
         *map(_ADDRESS, listed),
     ]
     job.written[: len(words)] = array("q", words)
-    return rollout, x, x_strides, listed, tape, draws, suspect
+    return rollout, x, x_strides, listed, tape, draws
 
 
 def _plain(tensor: Tensor, launch: Launch) -> Tensor:

@@ -1,7 +1,6 @@
 """The runner of the compiled loops. It binds a plan to a call, and turns that into launches."""
 
 import math
-from array import array
 from collections.abc import Callable
 from typing import Any
 
@@ -50,14 +49,15 @@ class CompiledRunner:
         self.kernels = plan.kernels
         self.tables = plan.tables
         self.noisy = plan.is_noisy
-        self.is_healthy = False
         self._module = module
         self._dtype = dtype
         self._describe = describe
 
     @property
     def largest_gain(self) -> float:
-        return self._gains()[1]
+        with np.errstate(all="ignore"):
+            gains = np.divide(self.tables.other(STEP_SIZE), self.tables.other(TIME_CONSTANT))
+        return float(gains.max())
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
@@ -74,13 +74,7 @@ class CompiledRunner:
             elif self.noisy or plan.in_turn or _is_by_frame(plan, clip, request):
                 span = self._longest_chunk(state, clip, request)
                 return chunking.in_chunks(run, span, state, clip, request, generator)
-            if not request.check or self.noisy or clip.timing:
-                return run(state, clip, request, generator)
-            shortest, longest = self._gains()
-            suspect = array("d", (0, shortest)) if longest < 2 else None
-            results = run(state, clip, request, generator, suspect)
-            self.is_healthy = suspect is not None and not suspect[0]
-            return results
+            return run(state, clip, request, generator)
         except compiler.CompilerError as error:
             compiler.failed(error)
         return TorchRunner(self._describe()).run(state, clip, request, generator)
@@ -103,22 +97,17 @@ class CompiledRunner:
         return Rollout(plan, sizes, self.tables, self.kernels, is_random, noise), clip.x, []
 
     def _run_at_once(
-        self,
-        state: State,
-        clip: Clip,
-        request: Request,
-        generator: torch.Generator | None,
-        suspect: Any = None,
+        self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
         rollout, x, fresh = self.rollout(state, clip, request)
         if self.plan.training and torch.is_grad_enabled():
             results = autograd.differentiable(
-                rollout, x, state, fresh, generator, request.checkpoint, suspect
+                rollout, x, state, fresh, generator, request.checkpoint
             )
         elif request.smooth and not self.plan.training:
             results = launch.run_smoother(rollout, x, state, fresh)
         else:
-            results = launch.run_forward(rollout, x, state, fresh, generator, None, suspect)
+            results = launch.run_forward(rollout, x, state, fresh, generator)
         kind = type(state)
         outputs: Any = results[0]
         if request.keep == "state":
@@ -211,16 +200,6 @@ class CompiledRunner:
             span=span,
             structure=structure,
         )
-
-    def _gains(self) -> tuple[float, float]:
-        """The shortest and the longest step of the potential, in time constants."""
-        size = self.tables.other(STEP_SIZE)
-        tau = self.tables.other(TIME_CONSTANT)
-        if type(size) is type(tau) is float and tau:
-            return size / tau, size / tau
-        with np.errstate(all="ignore"):
-            gains = np.divide(size, tau)
-        return float(gains.min()), float(gains.max())
 
     def _noise(self, tables: Tables) -> Tensor:
         return torch.from_numpy(np.asarray(tables.other(NOISE), self.plan.geometry.precision))

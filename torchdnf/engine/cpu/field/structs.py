@@ -70,7 +70,7 @@ class Work(NamedTuple):
     afferent_buffers: Reals
     afferent_scalars: Reals
     spare: Reals
-    probe: Reals  # (2, layers): what ``stability`` remembers
+    message: Reals  # the smoother's
 
     # For the backward pass.
     after: Reals  # the result of the step that is being undone, before its clamp
@@ -143,7 +143,7 @@ def _offsets(
         maps |= {"after": layers, "state_adjoint": layers, "fresh_adjoint": layers}
         maps |= {"drive_adjoint": drives, "output_adjoint": 1}
     else:
-        maps["probe"] = 2 * layers
+        maps["message"] = layers
     sizes = {name: count * geometry.size for name, count in maps.items()} | {
         "rows": words * len(ROWS),
         "order": words * (1 + shuffled * units),

@@ -36,7 +36,6 @@ class Structure(NamedTuple):
         results: each variable's rate of change, or with no integrator its next value.
         output: the rate that the field shows.
         afferent: the input after the afferent kernel, if there is one.
-        lateral: a source of the main kernel, and its whole lateral sum.
     """
 
     instructions: tuple[Instruction, ...]
@@ -45,7 +44,6 @@ class Structure(NamedTuple):
     results: tuple[int, ...]
     output: int
     afferent: int | None
-    lateral: tuple[int, int] | None
 
     @functools.lru_cache(256)  # noqa: B019
     def kernels(self) -> dict[str, bool]:
@@ -144,7 +142,6 @@ def _record(
 ) -> tuple[Structure, Run]:
     whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
     variables = range(len(equation.bounds))
-    sums = dict[str, tuple[int, int]]()
 
     def leaf(name: str, index: int = 0) -> Value:
         return Value(recording, recording.add(name, (), index), whole, recording.dtype)
@@ -158,7 +155,6 @@ def _record(
         source = _unwrapped(rate)
         earlier = len(tracer.calls)
         result = _symbol(filtered(source, kernel, equation.kernels[kernel]))
-        sums[kernel] = source.index, result.value.index
         del tracer.calls[earlier:]  # those were ours, and not the equation's
         tracer.add(None, (rate, kernel), {}, result, is_real=False)
         return result
@@ -185,16 +181,13 @@ def _record(
     if "afferent" in equation.kernels:
         afferent = filtered(leaf("input"), "afferent", equation.kernels["afferent"]).index
     places = tuple([place_of(result, whole) for result in changes])
-    sublayers = recording.sizes[axes.SUBLAYER]
-    instructions = tuple(recording.instructions)
     structure = Structure(
-        instructions,
-        sublayers,
-        equation.integrator,
-        places,
-        output.value.index,
-        afferent,
-        sums.get("kernel"),
+        instructions=tuple(recording.instructions),
+        sublayers=recording.sizes[axes.SUBLAYER],
+        integrator=equation.integrator,
+        results=places,
+        output=output.value.index,
+        afferent=afferent,
     )
     return structure, Run(state, drive, tracer, (output, results), first)
 

@@ -138,7 +138,7 @@ def _organize(
     few = None
     nearest = ranking.nearest if ranking else 0
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
-        few = contest.contest_of(plan, cell.resting, som.unit_lattice)
+        few = contest.contest_of(cell, plan, som.unit_lattice)
     settings = organizing.Learning(
         _TUNINGS[type(tuning)], float(setting), ranking, gain, rule.reset, rule.steps,
         rule.learning_rate, rule.silence, len(sites), sites, alive, gate, few,

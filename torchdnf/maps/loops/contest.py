@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 
+from torchdnf.core.contained import is_self_contained
 from torchdnf.core.grid import center
 from torchdnf.core.lattice import Lattice
-from torchdnf.engine.codegen.patterns import as_amari
-from torchdnf.engine.codegen.trace import Trace
 from torchdnf.engine.cpu.field.plan import Plan
 from torchdnf.engine.cpu.runtime.jit import helper
 from torchdnf.engine.cpu.runtime.memory import fill
 from torchdnf.engine.cpu.runtime.simd import clip, lanes, load, splat, store
 from torchdnf.engine.cpu.runtime.structs import Ints, Reals
+from torchdnf.fields.amari import FieldCell
+from torchdnf.fields.cell import Cell
 
 MOST = 48  # contestants: whole vectors of any width
 ROOM = (MOST + 4) * MOST
@@ -34,21 +35,22 @@ class Contest(NamedTuple):
     step: float  # dt / tau
 
 
-def contest_of(plan: Plan, resting: Tensor, lattice: Lattice) -> Contest | None:
-    """``None`` unless the traced equation is that of such a field."""
+def contest_of(cell: Cell, plan: Plan, lattice: Lattice) -> Contest | None:
+    """``None`` unless the cell is such a field."""
+    if type(cell) is not FieldCell or type(cell.rate) is not nn.ReLU:
+        return None
+    if not (is_self_contained(cell) and is_self_contained(cell.rate)):
+        return None
+    if cell.integrator == "rk4" or cell.clamp is not None or plan.in_turn:
+        return None
     grid = plan.grid
-    structure, operands, kernels, equation, _ = plan.formula.evaluated()
-    model = as_amari(Trace(structure, operands))
-    is_euler = structure.integrator in ("euler", "exponential")
-    if model is None or not is_euler or plan.in_turn or any(equation.bounds):
-        return None
-    if model.is_sigmoid or model.slope is not None or model.low != 0 or model.high != math.inf:
-        return None
-    step = equation.pace.sizes[0] / model.tau
-    weights = kernels["kernel"]
-    taps = weights.taps(grid.reach)[0].numpy(force=True)
+    terms = plan.formula.evaluated()
+    step = terms.equation.pace.sizes[0] / cell.tau
+    resting = cell.resting
+    weights = terms.kernels["kernel"]
     if resting.numel() > 1 or step.numel() > 1 or weights.peak:
         return None
+    taps = weights.taps(grid.reach)[0].numpy(force=True)
     if not 0 < step <= 1 or taps.max() > 0 or resting > 0:
         return None
     # Every offset between two units gets an entry of its own, on a circular axis too.

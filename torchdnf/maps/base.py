@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 import torch.distributed as dist
@@ -23,19 +23,30 @@ from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps import blocks, fitting, initialization, samples, scaling
 from torchdnf.maps import warm_up as warming
 from torchdnf.maps.card import choice as card
-from torchdnf.maps.job import Job
+from torchdnf.maps.job import CardRule, Job, Update
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
 
-# New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
-Update = dict[str, Tensor]
 Reduce = Callable[[Tensor, str], Tensor]
 Generator = torch.Generator | None
 
 # Elements per chunk of samples, or of their distances to all units.
 _CHUNK = 2**21
 _BATCH_CHUNK = 2**22
+
+
+class Means(NamedTuple):
+    """What a rule learns from a batch with.
+
+    Attributes:
+        reduce: takes the ``"sum"`` or the ``"max"`` of a tensor over all processes.
+        on_card: the rule as kernels, if the map's device can run those.
+    """
+
+    generator: Generator
+    reduce: Reduce
+    on_card: CardRule | None
 
 
 class Map(Resettable):
@@ -206,19 +217,20 @@ class Map(Resettable):
 
         With a ``torch.distributed`` ``process_group``, the batch is that of all its ranks together.
         """
+        x = self._as_rows(x)
         # All ranks must take the same way, whatever the size of their own batch.
-        is_large = process_group is not None or len(x := self._as_rows(x)) >= host.MANY
-        if self._is_sequential(is_large) and host.can_leave(self) and not card.rule_of(self):
+        is_large = process_group is not None or len(x) >= host.MANY
+        on_card = card.rule_of(self)
+        if on_card is None and self._is_sequential(is_large) and host.can_leave(self):
             seeded = random.on_host(generator)
-            self._on_host(
-                x, partial(type(self).learn, generator=seeded, process_group=process_group)
-            )
+            learn = partial(type(self).learn, generator=seeded, process_group=process_group)
+            self._on_host(x, learn)
             return
+        means = Means(generator, _reducer(process_group), on_card)
         with guards.together(), full_precision(self.prototypes.device):
             x = self.in_prototype_units(x)
-            reduce = _reducer(process_group)
             if len(x) or process_group is not None:
-                self._store(self._update(x, self._buffers_now(), generator, reduce))
+                self._store(self._update(x, self._buffers_now(), means))
         self._has_learned |= len(x) > 0
 
     @torch.no_grad()
@@ -304,7 +316,7 @@ class Map(Resettable):
     # What a learning rule defines.
 
     def _pulls(
-        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+        self, chunks: Sequence[Tensor], state: Update, means: Means
     ) -> Iterator[tuple[Tensor, Update]]:
         """For each chunk of a batch, its samples' pulls on each unit and the rule's new buffers."""
         raise NotImplementedError
@@ -318,14 +330,11 @@ class Map(Resettable):
         """
         raise NotImplementedError
 
-    def _attraction(
-        self, x: Tensor, state: Update, generator: Generator, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
+    def _attraction(self, x: Tensor, state: Update, means: Means) -> tuple[Tensor, Tensor, Update]:
+        """Each unit's sums of ``pull * (x - prototype)`` and of ``pull``, and new buffers."""
         chunks = self._split(x)
         sums = None
-        for rows, (pull, own) in zip(
-            chunks, self._pulls(chunks, state, generator, reduce), strict=True
-        ):
+        for rows, (pull, own) in zip(chunks, self._pulls(chunks, state, means), strict=True):
             # Pulls this weak change nothing, and their products would be denormal and very slow.
             pull = torch.threshold(pull, 1e-15, 0.0)
             space = card.products_for(self.sample_space, rows, pull) or self.sample_space
@@ -358,8 +367,7 @@ class Map(Resettable):
         raise Unsupported("its rule is one of your own")
 
     @internal
-    def rule_on_card(self) -> Any:
-        """A ``card.rules.Rule``, whose module needs Triton."""
+    def rule_on_card(self) -> CardRule:
         raise Unsupported("its rule is one of your own")
 
     @internal
@@ -380,13 +388,12 @@ class Map(Resettable):
 
     # Learning
 
-    def _update(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> Update:
+    def _update(self, x: Tensor, state: Update, means: Means) -> Update:
+        reduce = means.reduce
         if not self._has_learned:
             near = initialization.near(x, state, reduce, self._starts_at_data)
             state = state | {"prototypes": near}
-        toward, total, own = self._attraction(x, state, generator, reduce)
+        toward, total, own = self._attraction(x, state, means)
         toward = reduce(toward, "sum")
         total = reduce(total, "sum").clamp(min=1e-20)
         share = self._saturate(total) / total * self.alive.view(-1, 1)
@@ -455,9 +462,9 @@ class Map(Resettable):
 
         if checks.is_eager_cpu(x) and (update := dispatch.compiled(self, in_loop, " for learning")):
             return update
-        alone = _reducer(None)
+        means = Means(generator, _reducer(None), None)
         for row in x.split(1):
-            state = state | self._update(row, state, generator, alone)
+            state = state | self._update(row, state, means)
         return state
 
     def _learner_on_device(

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from torchdnf.engine import host
+from torchdnf.maps.job import Update
 from torchdnf.maps.space import PLAIN, middle_of, product
 
-Update = dict[str, Tensor]
 _BLOCK = 64  # samples
 # From these sizes on blocks are faster: the samples, the features, and all prototypes' numbers.
 _FEWEST_SAMPLES = 64

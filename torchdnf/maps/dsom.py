@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.modules import internal
-from torchdnf.maps.base import Generator, Map, Reduce, Update
-from torchdnf.maps.card import choice as card
-from torchdnf.maps.job import Job
+from torchdnf.maps.base import Generator, Map, Means, Update
+from torchdnf.maps.job import CardRule, Job
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
 # from its winner, and the number of samples over which the usual distance is averaged.
@@ -108,7 +107,7 @@ class DSOM(Map):
         return [(self._zoom * reach) ** -2 for reach in reaches]
 
     def _pulls(
-        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+        self, chunks: Sequence[Tensor], state: Update, means: Means
     ) -> Iterator[tuple[Tensor, Update]]:
         """The running distances are those of the whole batch, so a large one is read twice."""
 
@@ -126,16 +125,15 @@ class DSOM(Map):
             total = counted if total is None else total + counted
         assert total is not None
         count = total.new_full((), sum(map(len, chunks)))
-        total, count = reduce(torch.stack([total, count]), "sum")
-        largest = reduce(largest, "max")
+        total, count = means.reduce(torch.stack([total, count]), "sum")
+        largest = means.reduce(largest, "max")
         usual = self._usual(total, count, state)
         own = {"largest_distance": largest, "usual_distance": usual}
-        rule = card.rule_of(self)
         for table, winners, nearest in chain([first], map(matched, chunks[1:])):
-            if rule is None:
+            if means.on_card is None:
                 yield self._pull(table, winners, nearest, largest, usual), own
             else:
-                yield rule.pulls(table, state | own)[0], own
+                yield means.on_card.pulls(table, state | own)[0], own
 
     def _pull_in_streams(
         self, table: Tensor, state: Update, generator: Generator
@@ -178,7 +176,7 @@ class DSOM(Map):
         return rate * neighborhood * (nearest > 0)
 
     @internal
-    def rule_on_card(self) -> Any:
+    def rule_on_card(self) -> CardRule:
         from torchdnf.maps.card.rules import ByWinner, Elastic
 
         settings = Elastic(self.learning_rate, self.elasticity is None, _MEMORY, *self._limits())

@@ -21,10 +21,9 @@ from torchdnf.engine.spec import Field
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
-from torchdnf.maps.base import Generator, Map, Reduce, Samples, Update
-from torchdnf.maps.card import choice as card
+from torchdnf.maps.base import Generator, Map, Means, Samples, Update
 from torchdnf.maps.gates import ExcitationGate
-from torchdnf.maps.job import FieldRule, Job
+from torchdnf.maps.job import CardRule, FieldRule, Job
 from torchdnf.maps.warm_up import first_width
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid, in a rectified field.
@@ -201,12 +200,14 @@ class FieldMap(Map):
         return self.gate.kernel if torch.allclose(sigma, default, rtol=0.01) else None
 
     def _pulls(
-        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+        self, chunks: Sequence[Tensor], state: Update, means: Means
     ) -> Iterator[tuple[Tensor, Update]]:
-        rule = card.rule_of(self)
         for x in chunks:
             table = self._table(x, state["prototypes"])
-            pull, own = rule.pulls(table, state) if rule else self._pull(table, state, generator)
+            if means.on_card is None:
+                pull, own = self._pull(table, state, means.generator)
+            else:
+                pull, own = means.on_card.pulls(table, state)
             state = state | own
             yield pull, own
 
@@ -282,7 +283,7 @@ class FieldMap(Map):
         return calls.field_sequence(self, self._rule(), x, state, generator, responses)
 
     @internal
-    def rule_on_card(self) -> Any:
+    def rule_on_card(self) -> CardRule:
         from torchdnf.maps.card.field_rule import ByField
 
         return ByField(self, self._rule())

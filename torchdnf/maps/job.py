@@ -1,19 +1,47 @@
-"""Learning that is ready for a compiled loop. numba is imported only when one runs."""
+"""A map's rule as the compiled loops and the card take it. This imports neither numba nor Triton."""
 
-from collections.abc import Callable, Sequence
+import abc
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchdnf.fields.cell import Cell
 
+# New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
+Update = dict[str, Tensor]
+
+
+class CardRule(abc.ABC):
+    """A map's learning rule as Triton kernels, with the settings that it has now.
+
+    Attributes:
+        kind: is equal for rules that run the same kernel.
+    """
+
+    kind: Hashable
+
+    @abc.abstractmethod
+    def pulls(
+        self, table: Tensor, state: Update, apart: Tensor | None = None
+    ) -> tuple[Tensor, Update]:
+        """Each sample's pull on each unit, and the rule's new buffers.
+
+        With ``apart``, the squared distances between the samples, it learns online. It then
+        overwrites the table, and a pull is the share of the way that a prototype goes.
+        """
+
+    @abc.abstractmethod
+    def learn_sequence(self, x: Tensor, state: Update) -> Update:
+        """The online rule on each row in turn."""
+
 
 class FieldRule(NamedTuple):
     """How a ``FieldMap`` learns."""
 
     cell: Cell
-    tuning: Any
-    gate: Any
+    tuning: Callable[[Tensor], Tensor]
+    gate: Callable[..., Tensor]
     reset: bool
     steps: int
     learning_rate: float
@@ -33,10 +61,10 @@ class Job(NamedTuple):
     precision: Any
     threads: int
     work: float
-    result: Callable[[], dict[str, Tensor]]
+    result: Callable[[], Update]
     renew: Callable[[Any, int], None]
 
-    def run(self) -> dict[str, Tensor]:
+    def run(self) -> Update:
         from torchdnf.engine.cpu.runtime import threads
 
         threads.launch(self.loop, self.packed, self.precision, self.threads, self.work)

@@ -11,9 +11,8 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
 from torchdnf.core.modules import internal
-from torchdnf.maps.base import Generator, Map, Reduce, Update
-from torchdnf.maps.card import choice as card
-from torchdnf.maps.job import Job
+from torchdnf.maps.base import Generator, Map, Means, Update
+from torchdnf.maps.job import CardRule, Job
 from torchdnf.maps.space import PLAIN, middle_of
 from torchdnf.maps.warm_up import first_width
 
@@ -62,14 +61,14 @@ class KohonenMap(Map):
         return [a * (b / a) ** progress for a, b in (self.sigma, self.learning_rate)]
 
     def _pulls(
-        self, chunks: Sequence[Tensor], state: Update, generator: Generator, reduce: Reduce
+        self, chunks: Sequence[Tensor], state: Update, means: Means
     ) -> Iterator[tuple[Tensor, Update]]:
-        rule = card.rule_of(self)
         for x in chunks:
             table = self._table(x, state["prototypes"])
-            yield (
-                rule.pulls(table, state) if rule else self._pull_in_streams(table, state, generator)
-            )
+            if means.on_card is None:
+                yield self._pull_in_streams(table, state, means.generator)
+            else:
+                yield means.on_card.pulls(table, state)
 
     def _pull_in_streams(
         self, table: Tensor, state: Update, generator: Generator
@@ -79,16 +78,14 @@ class KohonenMap(Map):
         squared = self.unit_lattice.squared_distances(self._best(table), plain, table)
         return rate * torch.exp((squared / (-2 * sigma**2)).clamp(min=-60)), {}
 
-    def _attraction(
-        self, x: Tensor, state: Update, generator: torch.Generator | None, reduce: Reduce
-    ) -> tuple[Tensor, Tensor, Update]:
+    def _attraction(self, x: Tensor, state: Update, means: Means) -> tuple[Tensor, Tensor, Update]:
         if (
             self.sample_space != PLAIN
             or self.lattice != "rectangular"
             or len(x) < 2 * sum(self.shape)
             or not x.is_cpu  # where its products may be rounded to TF32
         ):
-            return super()._attraction(x, state, generator, reduce)
+            return super()._attraction(x, state, means)
         # The samples of one winner pull alike, so they are summed first. The sums are then
         # smoothed with one small matrix per axis.
         middle = middle_of(state["prototypes"])
@@ -113,7 +110,7 @@ class KohonenMap(Map):
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 
     @internal
-    def rule_on_card(self) -> Any:
+    def rule_on_card(self) -> CardRule:
         from torchdnf.maps.card.rules import ByWinner, Schedule
 
         settings = Schedule(*self.learning_rate, *self.sigma, self.duration)

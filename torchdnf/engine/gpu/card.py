@@ -3,10 +3,17 @@
 import functools
 import importlib.util
 import time
+from collections.abc import Callable
 
 import torch
 
 from torchdnf.core.grid import Grid
+
+_LARGEST_GAP = 5e-3  # which leaves room for TF32 in torch's own sums
+
+
+class Unchecked(Exception):
+    """A check of kernels could not be made. That is no verdict, and the next call tries again."""
 
 
 def is_card(device: torch.device) -> bool:
@@ -25,9 +32,25 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(text in str(error) for text in texts)
 
 
-def cause_of(error: Exception) -> str:
-    """A compiler's message is long, and ends with what matters."""
-    return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+def fault_of(device: torch.device, measure_gap: Callable[[], float | None]) -> str | None:
+    """Why some kernels must not be used, if they do not build or if they differ from torch.
+
+    Args:
+        measure_gap: runs both, and returns how far the results lie apart as a share of their size.
+            It returns ``None`` if torch's own results are not finite.
+    """
+    if is_capturing(device):
+        raise Unchecked
+    try:
+        gap = measure_gap()
+    except Exception as error:  # a compiler or a driver may raise anything
+        if is_out_of_memory(error):
+            raise Unchecked from error
+        # A compiler's message is long, and ends with what matters.
+        return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+    if gap is None:
+        raise Unchecked
+    return None if gap < _LARGEST_GAP else f"it differs from torch by {gap:.1g}"
 
 
 def clock(device: torch.device) -> float:

@@ -25,7 +25,6 @@ from torchdnf.engine.spec import Field
 
 WAYS: tuple[type[Way], ...] = (OneLaunch, EachStep)  # a rule takes the first that works
 _UNCHECKED = "its kernels could not be checked yet"
-_LARGEST_GAP = 5e-3  # which leaves room for TF32 in torch's own sums
 _MOST_TIMED_STEPS = 16
 
 
@@ -97,32 +96,21 @@ def _fault_of(
     describe: Callable[[], Field],
     trial: Callable[[], Trial],
 ) -> str | None:
-    """Why it must not run such calls, if it does not build, differs from torch, or is starved.
-
-    A check that could not be made is no verdict, and the next call tries again.
-    """
+    """Why it must not run such calls, if it does not build, differs from torch, or is starved."""
     key = way, kind
     if key in _faults:
         return _faults[key]
     is_asked = plan.backend == "triton"
-    unchecked = None if is_asked else _UNCHECKED
-    if card.is_capturing(plan.grid.device):
-        return unchecked
     try:
-        gap = trial().gap(way)
-        if gap is None:
-            return unchecked
-        if not gap < _LARGEST_GAP:
-            raise ArithmeticError(f"it differs from torch by {gap:.1g}")
-    except Exception as error:  # a compiler or a driver may raise anything
-        if card.is_out_of_memory(error):
-            return unchecked
-        cause = card.cause_of(error)
+        cause = card.fault_of(plan.grid.device, lambda: trial().gap(way))
+    except card.Unchecked:
+        return None if is_asked else _UNCHECKED
+    _faults[key] = None
+    if cause is not None:
         _faults[key] = f"{way.name} failed its check ({cause})"
         _warn(way, describe(), cause)
-    else:
-        is_starved = trial().is_starved and not is_asked
-        _faults[key] = f"{way.name} would not fit the registers" if is_starved else None
+    elif trial().is_starved and not is_asked:
+        _faults[key] = f"{way.name} would not fit the registers"
     return _faults[key]
 
 

@@ -13,9 +13,9 @@ from torchdnf.core.grid import Grid
 from torchdnf.engine import dispatch, host
 from torchdnf.engine.gpu import card
 from torchdnf.engine.protocol import Unsupported
+from torchdnf.maps.job import CardRule
 from torchdnf.maps.space import PLAIN, Space
 
-_LARGEST_GAP = 5e-3
 _SAMPLES = 3  # in a check
 _FEATURES = 5
 _verdicts: dict[Hashable, bool] = {}
@@ -37,8 +37,8 @@ def products_for(space: Space, x: Tensor, prototypes: Tensor) -> Any:
     return products if works else None
 
 
-def rule_of(som: Any) -> Any:
-    """A map's ``rules.Rule``, or ``None`` if the card cannot run it.
+def rule_of(som: Any) -> CardRule | None:
+    """A map's rule, or ``None`` if the card cannot run it.
 
     Call it only where no gradient is recorded.
     """
@@ -58,27 +58,19 @@ def rule_of(som: Any) -> Any:
     return rule
 
 
-def _works(kind: Hashable, device: torch.device, gap_of: Callable[[], float]) -> bool:
-    """A check that could not be made is no verdict, and the next call tries again."""
+def _works(kind: Hashable, device: torch.device, measure_gap: Callable[[], float | None]) -> bool:
     key = kind, device
     if key not in _verdicts:
-        if card.is_capturing(device):
-            return False
         try:
             with torch.no_grad(), observers.unwatched():
-                gap = gap_of()
-            if not gap < _LARGEST_GAP:
-                raise ArithmeticError(f"they differ from torch by {gap:.1g}")
-            _verdicts[key] = True
-        except FloatingPointError:  # torch's own results are not finite
+                cause = card.fault_of(device, measure_gap)
+        except card.Unchecked:
             return False
-        except Exception as error:  # a compiler or a driver may raise anything
-            if card.is_out_of_memory(error):
-                return False
-            _verdicts[key] = False
+        _verdicts[key] = cause is None
+        if cause is not None:
             warnings.warn(
                 f"the Triton kernels for a map do not work on {device}, so they are not used. "
-                f"{card.cause_of(error)}",
+                f"{cause}",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -89,13 +81,13 @@ def _made_up(rows: int, seed: int) -> Tensor:
     return random.uniform(rows * _FEATURES, seed, torch.device("cpu")).view(rows, _FEATURES)
 
 
-def _gap(ours: Tensor, right: Tensor) -> float:
+def _gap(ours: Tensor, right: Tensor) -> float | None:
     if not checks.is_finite([right]):
-        raise FloatingPointError
+        return None
     return float((ours.cpu() - right).norm() / (right.norm() + 1e-6))
 
 
-def _gap_of_products(products: Any, device: torch.device) -> float:
+def _gap_of_products(products: Any, device: torch.device) -> float | None:
     x = _made_up(_SAMPLES, 1)
     prototypes = _made_up(20, 2)
     table = PLAIN.between(x[:, None], prototypes)
@@ -105,7 +97,7 @@ def _gap_of_products(products: Any, device: torch.device) -> float:
     return _gap(ours, toward)
 
 
-def _gap_of_rule(som: Any, rule: Any) -> float:
+def _gap_of_rule(som: Any, rule: CardRule) -> float | None:
     """A few samples online, against the steps in torch of a copy on the CPU."""
     twin = host.twin(som.without_prototypes(), ())[0]
     if hasattr(twin, "cell"):

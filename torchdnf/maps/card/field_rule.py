@@ -36,7 +36,7 @@ _OTHERS = ["table", "pulls", "apart", "alive", "count", "is_online", "map_units"
 _OTHERS += ["nearest", "power", "silence", "steps", "learning_rate"]
 
 
-class ByField(rules.Rule):
+class ByField(rules.InBlocks):
     """It raises ``Unsupported`` unless the map has the tuning and the gate that ours come with."""
 
     def __init__(self, som: Map, rule: FieldRule) -> None:

@@ -5,9 +5,7 @@ the prototypes before the next one is measured. The table then holds squared dis
 start of a block, and each row is brought up to date as ``maps.blocks`` explains.
 """
 
-import abc
 import math
-from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +17,7 @@ from torchdnf.engine.gpu import launch
 from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.card import products
+from torchdnf.maps.job import CardRule
 
 __all__ = ["contrast", "distances_now", "record"]
 
@@ -27,24 +26,8 @@ _MOST_UNITS = 128 * 128
 _LAST_KEY = tl.constexpr(2**63 - 1)
 
 
-class Rule(abc.ABC):
-    """A map's learning rule, with the settings that it has now.
-
-    Attributes:
-        kind: is equal for rules that run the same kernel.
-    """
-
-    kind: Hashable
-
-    @abc.abstractmethod
-    def pulls(
-        self, table: Tensor, state: Update, apart: Tensor | None = None
-    ) -> tuple[Tensor, Update]:
-        """Each sample's pull on each unit, and the rule's new buffers.
-
-        With ``apart``, the squared distances between the samples, it learns online. It then
-        overwrites the table, and a pull is the share of the way that a prototype goes.
-        """
+class InBlocks(CardRule):
+    """It learns online by blocks of samples, with three kinds of launch for each block."""
 
     def learn_sequence(self, x: Tensor, state: Update) -> Update:
         prototypes = state["prototypes"].clone(memory_format=torch.contiguous_format)
@@ -78,7 +61,7 @@ class Schedule(NamedTuple):
     duration: float
 
 
-class ByWinner(Rule):
+class ByWinner(InBlocks):
     """``weights`` multiply the squared offsets along each axis of the lattice.
 
     For a batch, DSOM's ``state`` has the running distances that follow from the whole batch.

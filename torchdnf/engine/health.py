@@ -98,7 +98,7 @@ def warn_if_stuck(cell: Any, *states: Any, outputs: Any = None) -> None:
         outputs: those of the frames up to the last state. If they still changed in their second
             half, the field has only just got there.
     """
-    if torch.compiler.is_compiling() or not isinstance(states[-1], tuple):
+    if not _can_be_stuck(cell) or not isinstance(states[-1], tuple):
         return
     if not states[-1][0].requires_grad:
         return
@@ -127,12 +127,17 @@ def warn_if_stuck(cell: Any, *states: Any, outputs: Any = None) -> None:
     guards.check(warn, *potentials, probe=lambda: guards.flagged(is_stuck()))
 
 
-def is_due(cell: nn.Module) -> bool:
-    """A single step is too short to pay for a check each time."""
-    if torch.compiler.is_compiling():
+def is_step_due(cell: nn.Module) -> bool:
+    """Whether to call ``warn_if_stuck``. A single step is too short to pay for that each time."""
+    if not _can_be_stuck(cell):
         return False
-    _steps[cell] = count = _steps.get(cell, 0) + 1
-    return count % PROBE_STEPS == 0
+    _steps[cell] = _steps.get(cell, 0) + 1
+    return _steps[cell] % PROBE_STEPS == 0
+
+
+def _can_be_stuck(cell: nn.Module) -> bool:
+    has_clamp = cell._buffers.get("clamp") is not None and hasattr(cell, "derivative")
+    return has_clamp and not torch.compiler.is_compiling()
 
 
 def is_probe_due(cell: nn.Module, state: State) -> bool:

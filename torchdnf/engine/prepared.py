@@ -124,13 +124,9 @@ def single_step(
             raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
     _, runner, state = prepare(cell, frame, state, single=True)
     output, after = runner.run(state, frame, ONE_STEP, generator)
-    if has_clamp(cell) and torch.is_grad_enabled() and health.is_due(cell):
+    if torch.is_grad_enabled() and health.is_step_due(cell):
         health.warn_if_stuck(cell, state, after)
     return output, after
-
-
-def has_clamp(cell: nn.Module) -> bool:
-    return cell._buffers.get("clamp") is not None and hasattr(cell, "derivative")
 
 
 def _key_of(

@@ -11,19 +11,16 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards
 from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node
-from torchdnf.core.resetting import Resettable
-from torchdnf.engine import health
 from torchdnf.engine.dispatch import describes_itself
-from torchdnf.engine.prepared import has_clamp
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.fields.shapes import advice_for_tokens
-from torchdnf.layers.rollout import check_options, clip_of, roll_out
+from torchdnf.layers.rollout import CellLayer, clip_of
 
 # What the engine keeps of a frame, for each ``record``.
 _KEPT = {"all": "output", "last": "output", "state": "state", "potential": "u"}
 
 
-class Recurrent(Resettable):
+class Recurrent(CellLayer):
     """Run a cell over a sequence.
 
     Args:
@@ -57,8 +54,6 @@ class Recurrent(Resettable):
         torch.Size([20, 4, 1, 2])
     """
 
-    _minds_clamps = True  # whether a field that is stuck at its clamp stops all gradients
-
     def __init__(
         self,
         cell: nn.Module,
@@ -68,14 +63,9 @@ class Recurrent(Resettable):
         checkpoint: bool = False,
         check_finite: bool | str = "auto",
     ) -> None:
-        super().__init__()
-        check_options(cell, steps, check_finite)
-        self.cell = cell
-        self.steps = int(steps)
+        super().__init__(cell, steps, checkpoint, check_finite)
         self.batch_first = batch_first
         self.record = record if callable(record) else checks.one_of("record", record, _KEPT)
-        self.checkpoint = checkpoint
-        self.check_finite = check_finite
 
     @one_node
     def forward(
@@ -119,9 +109,7 @@ class Recurrent(Resettable):
         record = self.record if callable(self.record) else None
         keep = "output" if callable(self.record) else _KEPT[self.record]
         request = Request(checks.whole("steps", self.steps), last, record, keep, self.checkpoint)
-        outputs, state = roll_out(cell, clip, state, request, generator, self.check_finite)
-        if self._minds_clamps and self.check_finite and has_clamp(cell):
-            health.warn_if_stuck(cell, state, outputs=None if last else outputs)
+        outputs, state = self._roll_out(cell, clip, state, request, generator)
         if self.batch_first and not last:
             outputs = tree_map_only(Tensor, lambda t: t.transpose(0, 1), outputs)
         return outputs, state

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks, guards, observers
 from torchdnf.core.modules import has_own_forward, tensors
+from torchdnf.core.resetting import Resettable
 from torchdnf.engine import health
 from torchdnf.engine.host import HostRunner
 from torchdnf.engine.prepared import PreparedCall, prepare
@@ -20,6 +21,35 @@ class Rollout(NamedTuple):
     clip: Clip
     start: Any
     steps: int
+
+
+class CellLayer(Resettable):
+    """The base of the layers that take any cell through its steps."""
+
+    _minds_clamps = True  # whether a field that is stuck at its clamp stops all gradients
+
+    def __init__(
+        self, cell: nn.Module, steps: int, checkpoint: bool, check_finite: bool | str
+    ) -> None:
+        super().__init__()
+        check_options(cell, steps, check_finite)
+        self.cell = cell
+        self.steps = int(steps)
+        self.checkpoint = checkpoint
+        self.check_finite = check_finite
+
+    def _roll_out(
+        self,
+        cell: nn.Module,
+        clip: Clip,
+        state: Any,
+        request: Request,
+        generator: torch.Generator | None,
+    ) -> tuple[Any, Any]:
+        outputs, state = roll_out(cell, clip, state, request, generator, self.check_finite)
+        if self._minds_clamps and self.check_finite:
+            health.warn_if_stuck(cell, state, outputs=None if request.last else outputs)
+        return outputs, state
 
 
 def clip_of(

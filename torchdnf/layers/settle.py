@@ -10,16 +10,13 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards
 from torchdnf.core.internals import tree_map_only
 from torchdnf.core.modules import one_node, tensors
-from torchdnf.core.resetting import Resettable
-from torchdnf.engine import health
-from torchdnf.engine.prepared import has_clamp
 from torchdnf.engine.protocol import Clip, Request
-from torchdnf.layers.rollout import check_options, roll_out
+from torchdnf.layers.rollout import CellLayer, roll_out
 
 _PIECE = 32  # steps, whose states are looked at together
 
 
-class Settle(Resettable):
+class Settle(CellLayer):
     """Hold an input for some steps from rest, and return the rate: a field as a feed-forward layer.
 
     Args:
@@ -52,14 +49,9 @@ class Settle(Resettable):
         checkpoint: bool = False,
         check_finite: bool | str = "auto",
     ) -> None:
-        super().__init__()
-        check_options(cell, steps, check_finite)
-        self.cell = cell
-        self.steps = steps
+        super().__init__(cell, steps, checkpoint, check_finite)
         self.tol = None if tol is None else checks.positive("tol", tol)
         self.record = checks.one_of("record", record, ("rate", "potential"))
-        self.checkpoint = checkpoint
-        self.check_finite = check_finite
 
     @one_node
     def forward(self, x: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
@@ -74,11 +66,7 @@ class Settle(Resettable):
             request = request._replace(steps=1)
         rate: Tensor
         with nullcontext() if isinstance(x, Tensor) and x.is_cpu else guards.together():
-            rate, state = roll_out(
-                self.cell, Clip(x, {}), state, request, generator, self.check_finite
-            )
-            if self.check_finite and has_clamp(self.cell):
-                health.warn_if_stuck(self.cell, state)
+            rate, _ = self._roll_out(self.cell, Clip(x, {}), state, request, generator)
         return rate
 
     def extra_repr(self) -> str:

@@ -12,7 +12,6 @@ from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Uniform
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health
-from torchdnf.engine.prepared import has_clamp
 from torchdnf.engine.protocol import Clip
 from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.normalized import NormalizedFieldCell
@@ -149,9 +148,8 @@ class TrackerModule(Descending):
         clip = Clip(inputs, keywords, inputs.shape[1], timed=True).map(lambda t: t.transpose(0, 1))
         for piece in clip.split(_FRAMES_AT_ONCE):
             potentials, state = field(piece.x, state, **piece.inputs)
-            if has_clamp(self.cell):
-                with self._checked_later():
-                    health.warn_if_stuck(self.cell, state, outputs=potentials)
+            with self._checked_later():
+                health.warn_if_stuck(self.cell, state, outputs=potentials)
             first = potentials[:, :, 0].transpose(0, 1)
             yield self.log_sharpness.exp() * (first.mean(2) if first.ndim == 5 else first)
 

@@ -52,7 +52,7 @@ def _built(name: str, side: int) -> list[Any]:
     with (
         mock.patch.object(launch, "start", build),
         mock.patch.object(card, "is_card", lambda _: True),
-        mock.patch.object(choice, "choose", lambda *_: choice.Choice(way, "")),
+        mock.patch.object(choice, "choose", lambda *_: choice.WayChoice(way, "")),
         mock.patch("torchdnf.maps.card.choice._works", lambda *_: True),
     ):
         if name in models.MAPS:

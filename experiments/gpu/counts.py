@@ -27,7 +27,7 @@ def counted(name: str, side: int, way: str | None, device: torch.device) -> dict
     layer, found = models.layer_of(name, side).to(device), {}
     with (
         simulator.with_triton() if way else nullcontext(),
-        mock.patch.object(choice, "choose", lambda *_: choice.Choice(ways[0], "")),
+        mock.patch.object(choice, "choose", lambda *_: choice.WayChoice(ways[0], "")),
     ):
         for work in ("inference", "training"):
             if (name, way, work) == ("Filter", "EachStep", "training"):  # which torch does
@@ -95,7 +95,7 @@ def main() -> None:
     mock.patch.object(launch, "interpret", lambda *_: None).start()
     mock.patch.object(torch.Tensor, "new_empty", _uncounted(torch.Tensor.new_zeros)).start()
     mock.patch.object(torch, "empty_like", _uncounted(torch.zeros_like)).start()
-    with mock.patch.object(choice, "choose", lambda *_: choice.Choice(choice.OneLaunch, "")):
+    with mock.patch.object(choice, "choose", lambda *_: choice.WayChoice(choice.OneLaunch, "")):
         peaks = {name: peaks_of(name) for name in models.CELLS}
     device, sides = simulator.register(), {None: 128, "OneLaunch": 32, "EachStep": 128}
     with simulator.simulating():

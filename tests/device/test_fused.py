@@ -45,7 +45,7 @@ def test_a_later_training_call_takes_few_launches(name, most, side, card, device
 def test_a_config_keeps_to_its_budget_of_launches(name, most, tmp_path, request, monkeypatch):
     """The kernels are counted and not run, so their results stay zero."""
     monkeypatch.setattr("torchdnf.engine.gpu.launch.interpret", lambda *_: None)
-    monkeypatch.setattr(choice, "choose", lambda *_: choice.Choice(choice.WAYS[0], ""))
+    monkeypatch.setattr(choice, "choose", lambda *_: choice.WayChoice(choice.WAYS[0], ""))
     monkeypatch.setattr("torchdnf.maps.card.choice._works", lambda *_: True)
     monkeypatch.setattr(torch.Tensor, "new_empty", torch.Tensor.new_zeros)
     monkeypatch.setattr(torch, "empty_like", torch.zeros_like)

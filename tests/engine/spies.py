@@ -37,7 +37,7 @@ def only(method):
         is_sheet = len(geometry.shape) == 2
         applies = is_sheet if method == "fourier" else kind and kind.costs(extents, geometry)
         kind = kind if applies and use != methods.TAILS else methods.Stencils
-        return methods.Choice(kind, kind, 1.0, math.inf, False)
+        return methods.PlannerChoice(kind, kind, 1.0, math.inf, False)
 
     def forced(self, use):
         if method == "products" and use != methods.TAILS:

@@ -33,7 +33,7 @@ def way(request, monkeypatch):
 
 def take(way, monkeypatch):
     """With no check of its own, after which torch could stand in for a wrong kernel."""
-    monkeypatch.setattr(choice, "choose", lambda *_: choice.Choice(way, ""))
+    monkeypatch.setattr(choice, "choose", lambda *_: choice.WayChoice(way, ""))
 
 
 def agree(layer, shape, seeded_run=False, **inputs):
@@ -134,7 +134,7 @@ def test_a_sheet_in_registers_takes_any_mix_of_bells_and_taps(shape, boundary, c
     kind = dnf.LocalInhibitionCell if seed % 2 and 3 not in order[:2] else dnf.FieldCell
     cell = kind(kernel, afferent=afferent, boundary=boundary, channels=channels, dt=0.3)
     cell.afferent.requires_grad_(seed % 3 > 0)
-    with mock.patch.object(choice, "choose", lambda *_: choice.Choice(ONE_LAUNCH, "")):
+    with mock.patch.object(choice, "choose", lambda *_: choice.WayChoice(ONE_LAUNCH, "")):
         agree(dnf.Recurrent(cell, 2), (2, 1, 2, *shape))
 
 

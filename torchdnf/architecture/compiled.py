@@ -101,7 +101,7 @@ class Machine:
         return [*map(Tensor.contiguous, values)] if checks.is_eager_cpu(*values) else None
 
 
-class Run:
+class CompiledHold:
     """A ``Hold`` through the loop. A frame or a state that it cannot take goes to ``other``."""
 
     def __init__(

@@ -16,7 +16,7 @@ from torchdnf.architecture.wiring import Source, as_source
 from torchdnf.core.grid import Grid, circular_axes
 from torchdnf.core.kernels import weights_of
 from torchdnf.engine.cpu.vm.loop import ADD, MULTIPLY, SET
-from torchdnf.engine.cpu.vm.program import Program, Value
+from torchdnf.engine.cpu.vm.program import Program, View
 from torchdnf.engine.protocol import Clip, Unsupported
 
 # Taps for each unit, beyond which torch's matrix products and transforms are faster.
@@ -39,7 +39,7 @@ class Lowering:
         self.program = program = Program(circuit.dt.dtype)
         self.held = [name for name in wires if name in state]
         self.noises: list[Shape] = []
-        self._values: dict[str, Value | None] = {}
+        self._values: dict[str, View | None] = {}
         self._own = {name: program.new(wires[name].output_shape) for name in self.held}
         self._now = {name: program.new(wire.output_shape) for name, wire in wires.items()}
         self._stages = {
@@ -60,7 +60,7 @@ class Lowering:
             program.move(SET, program.outside(wires[source[0]].output_shape), self._read(source))
         program.finish()
 
-    def _read(self, source: Source) -> Value | None:
+    def _read(self, source: Source) -> View | None:
         name, part = source
         element = self._elements[source[0]]
         if part == "resting":
@@ -74,7 +74,7 @@ class Lowering:
             self._values[name] = self._rate(name) if is_cell else self._stimulus(name, element, 0)
         return self._values[name]
 
-    def _step(self, name: str, element: Any, shape: Shape) -> Value | None:
+    def _step(self, name: str, element: Any, shape: Shape) -> View | None:
         program = self.program
         kind = type(element)
         if kind in _STIMULI:
@@ -106,14 +106,14 @@ class Lowering:
         x = given[0] if ready else program.total(program.new(shape), given)
         return _PROJECTIONS[kind](program, element, x, self._now[name])
 
-    def _resting(self, cell: Any) -> Value:
+    def _resting(self, cell: Any) -> View:
         return self.program.constant(cell.resting.reshape(1, *cell.resting.shape[1:] or [1]))
 
-    def _rate(self, name: str) -> Value:
+    def _rate(self, name: str) -> View:
         self._stages[name][1](self._now[name], self._own[name])
         return self._now[name]
 
-    def _stimulus(self, name: str, element: Stimulus, ahead: int) -> Value | None:
+    def _stimulus(self, name: str, element: Stimulus, ahead: int) -> View | None:
         program = self.program
         circuit = self._circuit
         to = self._now[name]
@@ -127,7 +127,7 @@ class Lowering:
             return value
         return program.move(MULTIPLY, program.move(SET, to, value), program.gate(spans, ahead))
 
-    def _noise(self, element: Noise) -> Value | None:
+    def _noise(self, element: Noise) -> View | None:
         if not element.amplitude.any():
             return None
         self.noises.append(element.shape)
@@ -140,7 +140,7 @@ class Lowering:
         )
 
 
-def _convolve(program: Program, element: Any, x: Value, to: Value) -> Value | None:
+def _convolve(program: Program, element: Any, x: View, to: View) -> View | None:
     ndim = len(x.shape)
     dtype = getattr(torch, program.precision.name)
     grid = Grid(x.shape, circular_axes(element.boundary, ndim), dtype, torch.device("cpu"))
@@ -173,39 +173,39 @@ def _trimmed(taps: Tensor) -> Tensor:
     return taps * (taps.abs() > taps.abs().max() * torch.finfo(taps.dtype).eps / 100)
 
 
-def _scale(program: Program, element: Any, x: Value, to: Value) -> Value | None:
+def _scale(program: Program, element: Any, x: View, to: View) -> View | None:
     amplitude = float(element.amplitude)
     return program.move(SET, to, x, amplitude) if amplitude else None
 
 
-def _sum(program: Program, element: Any, x: Value, to: Value) -> Value:
+def _sum(program: Program, element: Any, x: View, to: View) -> View:
     gone = element.summed_axes(len(x.shape))
-    kept = Value.dense(to.slot, [1 if axis in gone else n for axis, n in enumerate(x.shape)])
+    kept = View.dense(to.slot, [1 if axis in gone else n for axis, n in enumerate(x.shape)])
     program.move(SET, to, None)
     program.move(ADD, kept.spread(x.shape), x)
     return to
 
 
-def _reshape(program: Program, element: Any, x: Value, to: Value) -> Value:
-    return program.move(SET, to, Value.dense(x.slot, to.shape))
+def _reshape(program: Program, element: Any, x: View, to: View) -> View:
+    return program.move(SET, to, View.dense(x.slot, to.shape))
 
 
-def _transpose(program: Program, element: Any, x: Value, to: Value) -> Value:
+def _transpose(program: Program, element: Any, x: View, to: View) -> View:
     strides = tuple(x.strides[axis] for axis in element.order(len(x.shape)))
-    return program.move(SET, to, Value(x.slot, to.shape, strides))
+    return program.move(SET, to, View(x.slot, to.shape, strides))
 
 
-def _diagonal(program: Program, element: Any, x: Value, to: Value) -> Value:
+def _diagonal(program: Program, element: Any, x: View, to: View) -> View:
     if element.circular or element.difference:
         raise Unsupported("a Diagonal is circular, or takes differences")
     if element.transposed:
-        return program.move(SET, to, Value(x.slot, to.shape, (1, 1)))
+        return program.move(SET, to, View(x.slot, to.shape, (1, 1)))
     program.move(SET, to, None)
-    program.move(ADD, Value(to.slot, x.shape, (1, 1)), x)
+    program.move(ADD, View(to.slot, x.shape, (1, 1)), x)
     return to
 
 
-def _dense(program: Program, element: Any, x: Value, to: Value) -> Value:
+def _dense(program: Program, element: Any, x: View, to: View) -> View:
     if element.weight.numel() > _MOST_TAPS * 100:
         raise Unsupported("a Dense is so large that torch is faster")
     if element.weight.shape[1] == 1:  # from a node
@@ -213,13 +213,13 @@ def _dense(program: Program, element: Any, x: Value, to: Value) -> Value:
         return program.move(MULTIPLY, to, x)
     products = program.new(tuple(element.weight.shape))
     program.move(SET, products, program.constant(element.weight[None]))
-    program.move(MULTIPLY, products, Value.dense(x.slot, (1, math.prod(x.shape))))
+    program.move(MULTIPLY, products, View.dense(x.slot, (1, math.prod(x.shape))))
     program.move(SET, to, None)
-    program.move(ADD, Value(to.slot, products.shape, (1, 0)), products)
+    program.move(ADD, View(to.slot, products.shape, (1, 0)), products)
     return to
 
 
-_PROJECTIONS: dict[type, Callable[[Program, Any, Value, Value], Value | None]] = {
+_PROJECTIONS: dict[type, Callable[[Program, Any, View, View], View | None]] = {
     parts.Convolve: _convolve,
     parts.Scale: _scale,
     parts.Sum: _sum,

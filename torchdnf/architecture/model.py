@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from torchdnf.architecture import wiring
 from torchdnf.architecture.circuit import CLOCK, COMMAND, Circuit, State
-from torchdnf.architecture.compiled import Inputs, Run, machine_for
+from torchdnf.architecture.compiled import CompiledHold, Inputs, machine_for
 from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
-from torchdnf.architecture.trials import Response, Watch, with_trials
+from torchdnf.architecture.trials import Response, ThresholdWatch, with_trials
 from torchdnf.architecture.wiring import Source, Wire, as_source
 from torchdnf.core import checks
 from torchdnf.core.backends import BACKENDS
@@ -226,7 +226,7 @@ class Architecture(Tunable):
         request = Request(checks.whole("limit", limit), last=True)
         with torch.set_grad_enabled(interpolate and torch.is_grad_enabled()):
             model, state = self.describe_run(frame := Clip(x, {}), state)
-            watch = Watch(
+            watch = ThresholdWatch(
                 model, lambda now: cell.output_of(now[name]), threshold, falling, interpolate
             )
             run: Any = (
@@ -263,7 +263,7 @@ class Architecture(Tunable):
             def in_torch() -> Hold:
                 return self._circuit(x, first)[0].start(first, generator)
 
-            return Run(compiled, generator, in_torch)
+            return CompiledHold(compiled, generator, in_torch)
 
         return Stepper(start), self.initial_state(x) if state is None else state
 

@@ -45,7 +45,7 @@ class Progress(NamedTuple):
     unit: Tensor
 
 
-class Watch(NamedTuple):
+class ThresholdWatch(NamedTuple):
     """Waits until the highest of some ``(B, C, *space)`` rates passes a threshold."""
 
     model: Stepper

@@ -31,7 +31,7 @@ _SHAPE_AND_TYPE = attrgetter("shape", "dtype")
 _VALUES: Any = dict.values
 
 
-class Watch:
+class TensorWatch:
     """Tells whether some tensors are where and how they were, and on a CPU what they hold."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
@@ -88,7 +88,7 @@ class Cache:
         copies = [*map(contained.copy_of_settings, modules)]
         self._readers = [_reader(*settings) for settings in copies]
         self._settings = [*map(len, self._attributes), *map(call, self._readers, copies)]
-        self._watch = Watch(self.tensors)
+        self._watch = TensorWatch(self.tensors)
         self.values = self._watch.values()
 
     def __deepcopy__(self, _: object) -> None:

@@ -24,7 +24,7 @@ from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.gpu import card
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.runner import DeviceRunner, require_kernels
 from torchdnf.engine.protocol import Clip, Runner, Unsupported, Untraceable
 from torchdnf.engine.spec import Field, Hold, Stepper
@@ -201,7 +201,7 @@ def _require_regular(field: Field, state: Any, clip: Clip) -> None:
 def _on_cpu(
     field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
 ) -> Runner:
-    from torchdnf.engine.cpu.field.plan import Plan as CpuPlan
+    from torchdnf.engine.cpu.field.plan import CpuPlan
     from torchdnf.engine.cpu.field.runner import CompiledRunner
 
     _require_regular(field, state, clip)
@@ -246,14 +246,14 @@ def _key_of(field: Field, state: Any, cache: Cache, training: bool) -> Hashable:
     return form, training, cache.modes()
 
 
-def _plan_on_device(field: Field, state: Any, cache: Cache) -> Plan:
+def _plan_on_device(field: Field, state: Any, cache: Cache) -> GpuPlan:
     if card.is_capturing(field.grid.device):
         # A CUDA graph would go on reading the constants of a plan that the cache has dropped.
-        return Plan(field, state, cache)
+        return GpuPlan(field, state, cache)
     key = "device", _key_of(field, state, cache, False)
     plan = cache.structures.get(key)
     if plan is None or not plan.formula.refresh(cache, lambda: field):
-        plan = Plan(field, state, cache)
+        plan = GpuPlan(field, state, cache)
         if plan.formula.may_be_kept:
             keep(cache.structures, key, plan)
     return plan

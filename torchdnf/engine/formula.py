@@ -21,7 +21,7 @@ from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import replaced, tensors
 from torchdnf.core.weights import Weights
 from torchdnf.engine import purity
-from torchdnf.engine.cache import Cache, Watch, can_watch
+from torchdnf.engine.cache import Cache, TensorWatch, can_watch
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.codegen.trace import Symbol, checked_trace
 from torchdnf.engine.log import Call, Check, Log, has_tag, is_same
@@ -101,7 +101,7 @@ class Formula:
         self._output = _weakly(field.output)
         self.terms = self.terms._replace(equation=_numbers_of(self.terms.equation))
         self._guards: list[Call] = []
-        self._watch: Watch | None = None
+        self._watch: TensorWatch | None = None
         self.values = cache.values
         self.history = History()
         self._recipe: Recipe | None = None
@@ -202,7 +202,7 @@ class Formula:
         self._guard_recipe = self.history.recipe(self._guarded)
         if outside:
             self._outside = [(tensor, tensor.requires_grad) for tensor in outside.values()]
-            self._watch = Watch([*outside.values()])
+            self._watch = TensorWatch([*outside.values()])
             self.values = None
         return True
 

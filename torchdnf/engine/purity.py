@@ -57,7 +57,7 @@ def watched(function: Callable[[], T], *callables: Any) -> tuple[T, Snapshot]:
     Raises:
         Untraceable: if the code may do more than compute. It has then had no effect.
     """
-    watch = _Watch()
+    watch = _CodeWatch()
     debugger = sys.gettrace()
     collects_garbage = gc.isenabled()
     gc.disable()  # the collector calls code of its own, which would be taken for the user's
@@ -86,7 +86,7 @@ def computed(function: Callable[[], T], *callables: Any) -> T:
         return watched(function, *callables)[0]
 
 
-class _Watch:
+class _CodeWatch:
     def __init__(self) -> None:
         self.reach = Reach()
         self.refusal: str | None = None

@@ -75,19 +75,19 @@ def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Ten
     def by_field(rows: Tensor) -> Tensor:
         return rows.reshape(*model.lead[1:], -1)
 
-    axes = [viterbi.Axis(1, 1, flat(scores.new_ones(1), count), np.zeros(1, np.int64))]
+    axes = [viterbi.AxisKernel(1, 1, flat(scores.new_ones(1), count), np.zeros(1, np.int64))]
     axes *= 3 - grid.ndim
     for profile, size, is_ring in zip(model.profiles, grid.shape, grid.circular, strict=True):
         (used,) = profile.flatten(0, 1).any(0).nonzero(as_tuple=True)
         targets = torch.arange(size)[:, None] + used - center(profile.shape[2])
         targets = targets % size if is_ring else targets.masked_fill(targets >= size, -1)
         weights = flat(by_field(profile[..., used]), -1)
-        axes.append(viterbi.Axis(size, len(used), weights, targets.flatten().numpy()))
+        axes.append(viterbi.AxisKernel(size, len(used), weights, targets.flatten().numpy()))
     landings, shares = _corners(model.travel, grid)
     top, leader = scores.flatten(2).max(2, keepdim=True)
     floor = by_field(model.floor)
     scale = scores.new_ones(1) if model.scale is None else by_field(model.scale)
-    step = viterbi.Step(
+    step = viterbi.PathStep(
         array("q", (0, 0, 0)),
         fields=batch * channels,
         sublayers=count,

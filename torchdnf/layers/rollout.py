@@ -15,7 +15,7 @@ from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
 
 
-class Rollout(NamedTuple):
+class ObservedRollout(NamedTuple):
     """What observers are told of a sequence, and from which they can run it again."""
 
     clip: Clip
@@ -89,7 +89,7 @@ def roll_out(
     """The outputs, time first, and the last state."""
     call, runner, state = prepare(cell, clip, start)
     if clip.timed and not torch.compiler.is_compiling() and observers.OBSERVERS.get():
-        observers.notify(cell, None, Rollout(clip, state, request.steps))
+        observers.notify(cell, None, ObservedRollout(clip, state, request.steps))
     outputs, state = runner.run(state, clip, request, generator)
     if not check_finite:
         return outputs, state

@@ -23,7 +23,7 @@ from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps import blocks, fitting, initialization, samples, scaling
 from torchdnf.maps import warm_up as warming
 from torchdnf.maps.card import choice as card
-from torchdnf.maps.job import CardRule, Job, Update
+from torchdnf.maps.job import CardRule, LearningJob, Update
 from torchdnf.maps.samples import Samples
 from torchdnf.maps.space import DISTANCES, Space
 from torchdnf.maps.tunings import default_tuning
@@ -362,7 +362,9 @@ class Map(Resettable):
         """The share of the way to the weighted mean that a unit goes under this much pull."""
         return total.clamp(max=1)
 
-    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
+    def _job(
+        self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None
+    ) -> LearningJob:
         """The online rule as a job for a compiled loop, which also fills ``responses``."""
         raise Unsupported("its rule is one of your own")
 
@@ -404,13 +406,15 @@ class Map(Resettable):
     @internal
     def compiled_job(
         self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None = None
-    ) -> Job:
+    ) -> LearningJob:
         seen = state["samples_seen"]
         job = self._job(x, self._started(x, state), generator, responses)
         return job._replace(result=lambda: job.result() | {"samples_seen": seen + len(x)})
 
     @internal
-    def block_job(self, table: Tensor, apart: Tensor, state: Update, generator: Generator) -> Job:
+    def block_job(
+        self, table: Tensor, apart: Tensor, state: Update, generator: Generator
+    ) -> LearningJob:
         """From the squared distances of a block's samples: from the units, and from each other."""
         block = {"prototypes": table, "kept": table.new_ones(len(table))}
         return self._job(apart, state | block, generator, None)

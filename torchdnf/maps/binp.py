@@ -21,7 +21,7 @@ from torchdnf.maps.gates import ExcitationGate
 from torchdnf.maps.tunings import ContrastTuning
 
 
-class _Kernels(NamedTuple):
+class _KernelNumbers(NamedTuple):
     """Widths are in units of the lattice."""
 
     excitation: float
@@ -33,9 +33,9 @@ class _Kernels(NamedTuple):
 
 
 # For rectangular and hexagonal sheets, and for cubes.
-_SHEET = _Kernels(0.3, 1.2, 0.4, 2.2, 1.0, 0.5)
+_SHEET = _KernelNumbers(0.3, 1.2, 0.4, 2.2, 1.0, 0.5)
 # A bump on a line has fewer units. These numbers come from a search on digits and on an annulus.
-_LINE = _Kernels(0.46, 0.65, 0.13, 2.0, 1.2, 0.2)
+_LINE = _KernelNumbers(0.46, 0.65, 0.13, 2.0, 1.2, 0.2)
 
 
 def blank_map(shape: Sequence[int], options: dict[str, Any]) -> DSOM:

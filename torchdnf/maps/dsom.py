@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.modules import internal
 from torchdnf.maps.base import Generator, Map, Means, Update
-from torchdnf.maps.job import CardRule, Job
+from torchdnf.maps.job import CardRule, LearningJob
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
 # from its winner, and the number of samples over which the usual distance is averaged.
@@ -182,7 +182,9 @@ class DSOM(Map):
         settings = Elastic(self.learning_rate, self.elasticity is None, _MEMORY, *self._limits())
         return ByWinner(self, self._axis_weights(), settings)
 
-    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
+    def _job(
+        self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None
+    ) -> LearningJob:
         from torchdnf.maps.loops import calls
 
         running = [state[name].item() for name in (*self._carried, "samples_seen")]

@@ -23,7 +23,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.layers.rollout import roll_out
 from torchdnf.maps.base import Generator, Map, Means, Samples, Update
 from torchdnf.maps.gates import ExcitationGate
-from torchdnf.maps.job import CardRule, FieldRule, Job
+from torchdnf.maps.job import CardRule, FieldRule, LearningJob
 from torchdnf.maps.warm_up import first_width
 
 # The input of a lesioned unit, and of the gaps in a hexagonal lattice's grid, in a rectified field.
@@ -277,7 +277,9 @@ class FieldMap(Map):
     def _saturate(self, total: Tensor) -> Tensor:
         return -torch.expm1(-total)
 
-    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
+    def _job(
+        self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None
+    ) -> LearningJob:
         from torchdnf.maps.loops import calls
 
         return calls.field_sequence(self, self._rule(), x, state, generator, responses)

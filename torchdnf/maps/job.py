@@ -1,4 +1,4 @@
-"""A map's rule as the compiled loops and the card take it. This imports neither numba nor Triton."""
+"""A map's rule as the compiled loops and the card take it. It needs neither numba nor Triton."""
 
 import abc
 from collections.abc import Callable, Hashable, Sequence
@@ -48,7 +48,7 @@ class FieldRule(NamedTuple):
     silence: float
 
 
-class Job(NamedTuple):
+class LearningJob(NamedTuple):
     """The arguments of ``threads.launch``, and what reads the map's new buffers afterwards.
 
     Attributes:
@@ -71,7 +71,7 @@ class Job(NamedTuple):
         return self.result()
 
 
-def run_together(jobs: Sequence[Job]) -> None:
+def run_together(jobs: Sequence[LearningJob]) -> None:
     """Jobs of one map, each on one thread."""
     from torchdnf.engine.cpu.runtime import threads
 

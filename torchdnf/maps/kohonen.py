@@ -12,7 +12,7 @@ from torchdnf.core import checks
 from torchdnf.core.grid import wrap
 from torchdnf.core.modules import internal
 from torchdnf.maps.base import Generator, Map, Means, Update
-from torchdnf.maps.job import CardRule, Job
+from torchdnf.maps.job import CardRule, LearningJob
 from torchdnf.maps.space import PLAIN, middle_of
 from torchdnf.maps.warm_up import first_width
 
@@ -111,12 +111,14 @@ class KohonenMap(Map):
 
     @internal
     def rule_on_card(self) -> CardRule:
-        from torchdnf.maps.card.rules import ByWinner, Schedule
+        from torchdnf.maps.card.rules import ByWinner, KohonenSchedule
 
-        settings = Schedule(*self.learning_rate, *self.sigma, self.duration)
+        settings = KohonenSchedule(*self.learning_rate, *self.sigma, self.duration)
         return ByWinner(self, [1.0] * len(self.shape), settings)
 
-    def _job(self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None) -> Job:
+    def _job(
+        self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None
+    ) -> LearningJob:
         from torchdnf.maps.loops import calls
 
         schedule = torch.stack(self._schedule(state["samples_seen"] + torch.arange(len(x))), 1)

@@ -96,7 +96,7 @@ class Windows:
         """``(B, *shape)``: each unit's sum of its weights times its window."""
         weights = weights.flatten(2).flatten(0, 1)
         if checks.is_eager(images, weights):
-            table = _Products.apply(_table(images), weights, self)
+            table = _WindowProducts.apply(_table(images), weights, self)
         else:  # a trace may leave the size of the batch open, on which the bands depend
             table = _products(_table(images), weights, self._band(0, self.rows.groups))
         return table.T.unflatten(1, self.shape).contiguous()
@@ -128,7 +128,7 @@ class Windows:
         )
 
 
-class _Products(torch.autograd.Function):
+class _WindowProducts(torch.autograd.Function):
     """Band by band. Autograd alone would keep each band's copy of the weights."""
 
     @staticmethod

@@ -16,7 +16,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.layers.filter import FieldFilter
 from torchdnf.layers.recurrent import Recurrent
-from torchdnf.layers.rollout import Rollout
+from torchdnf.layers.rollout import ObservedRollout
 from torchdnf.layers.settle import Settle
 from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps.base import Map
@@ -53,7 +53,7 @@ class Recorder:
         self._parts = set(model.modules())
         self.samples: dict[Map, list[Tensor]] = {}
         self.fields: dict[nn.Module, tuple[Tensor | None, Any]] = {}
-        self.sequences: dict[nn.Module, Rollout] = {}
+        self.sequences: dict[nn.Module, ObservedRollout] = {}
         self.grids: dict[nn.Module, Grid] = {}
         self.curves: set[nn.Module] = set()
         self.calls: dict[nn.Module, list[Call]] = {}
@@ -121,7 +121,7 @@ class Recorder:
             self.curves.add(module)
         elif isinstance(module, Kernel):
             self.grids[module] = state
-        elif isinstance(state, Rollout):
+        elif isinstance(state, ObservedRollout):
             self.sequences[module] = _first_sequence(state)
         elif isinstance(module, Cell | NormalizedFieldCell | Hebbian) and len(state[0]):
             self.fields[module] = _first((x, state))
@@ -154,10 +154,10 @@ def _first(tree: Any) -> Any:
     return tree_map_only(Tensor, lambda t: (t[:1] if t.ndim else t).detach().clone(), tree)
 
 
-def _first_sequence(rollout: Rollout) -> Rollout:
+def _first_sequence(rollout: ObservedRollout) -> ObservedRollout:
     clip = rollout.clip
     start = _first(rollout.start)
     size = sum(part.numel() for part in tensors(start))
     length = min(clip.length, max(1, _MOST_VALUES // max(size, 1024)))
     first = clip.map(lambda t: (t[:length, :1] if t.ndim > 1 else t[:length]).detach().clone())
-    return Rollout(first._replace(length=length), start, rollout.steps)
+    return ObservedRollout(first._replace(length=length), start, rollout.steps)

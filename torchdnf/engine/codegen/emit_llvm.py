@@ -34,7 +34,7 @@ _REDUCTIONS: dict[str, tuple[float, Callable[[Vector, Vector], Vector]]] = {
 }
 
 
-class Function:
+class FunctionWriter:
     """One function that is being written. It takes ``lanes`` numbers of ``bits`` at a time."""
 
     def __init__(self, module: Any, name: str, signature: Signature, bits: int, lanes: int) -> None:

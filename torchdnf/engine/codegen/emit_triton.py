@@ -68,10 +68,10 @@ class Source:
         yield
         self._indent = outer
 
-    def assign(self, text: str, is_test: bool = False) -> "Value":
+    def assign(self, text: str, is_test: bool = False) -> "Variable":
         name = f"v{len(self.lines)}"
         self.write(f"{name} = {text}")
-        return Value(self, name, is_test)
+        return Variable(self, name, is_test)
 
     def address(self, location: Location) -> str:
         name, index = location
@@ -83,7 +83,7 @@ class Source:
             terms.append(f"{index} * {name}_layer")
         return " + ".join(terms)
 
-    def load(self, node: Node, location: Location) -> "Value":
+    def load(self, node: Node, location: Location) -> "Variable":
         """A map needs the names ``unit`` and ``inside``."""
         if location[0] in self._arguments:
             return self.assign(f"tl.cast({location[0]}, tl.float32)")
@@ -93,13 +93,13 @@ class Source:
             )
         return self.assign(f"tl.load({self.address(location)})")
 
-    def compute(self, node: Node, args: Sequence["Value"]) -> "Value":
+    def compute(self, node: Node, args: Sequence["Variable"]) -> "Variable":
         """A constant, or an operation on each unit by itself."""
         if node.op == "constant":
             return self.assign(f"tl.cast({_literal(node.setting)}, tl.float32)")
         return args[0].apply(node.op, *args)
 
-    def reduce(self, op: str, value: "Value") -> "Value":
+    def reduce(self, op: str, value: "Variable") -> "Variable":
         """Over the units of one tile."""
         start, _, end = _REDUCTIONS[op]
         return self.assign(end.format(f"tl.where(inside, {value.real}, {_literal(start)})"))
@@ -139,7 +139,7 @@ class Body(Source):
             self.write("if part == 0:")  # an older interpreter ignores a mask of one value
             self.write(f"    tl.store({address}, tl.load({address}) + {value})")
 
-    def _joined(self, op: str, location: Location) -> "Value":
+    def _joined(self, op: str, location: Location) -> "Variable":
         start, _, end = _REDUCTIONS[op]
         each = f"tl.arange(0, {self._most_parts})"
         parts = f"tl.load({self.address(location)} + {each}, {each} < parts, {_literal(start)})"
@@ -149,7 +149,7 @@ class Body(Source):
         self,
         one: Pass,
         maps: list[Node],
-        values: dict[Node, "Value"],
+        values: dict[Node, "Variable"],
         locations: Mapping[Node, Location],
     ) -> None:
         tile = self._tile
@@ -175,7 +175,7 @@ class Body(Source):
             result = _REDUCTIONS[node.op][2].format(total)
             self.write(f"tl.store({self.address(locations[node])} + part, {result})")
 
-    def _evaluate(self, nodes: Sequence[Node], values: dict[Node, "Value"]) -> None:
+    def _evaluate(self, nodes: Sequence[Node], values: dict[Node, "Variable"]) -> None:
         for node in nodes:
             if node in values:
                 continue
@@ -185,7 +185,7 @@ class Body(Source):
                 values[node] = self.compute(node, [values[arg] for arg in node.args])
 
 
-class Value(Expression):
+class Variable(Expression):
     """A variable of the source. After a comparison it holds truth values."""
 
     def __init__(self, body: Source, name: str, is_test: bool = False) -> None:
@@ -193,11 +193,13 @@ class Value(Expression):
         self.real = f"{name}.to(tl.float32)" if is_test else name
         self.test = name if is_test else f"({name} != 0)"
 
-    def apply(self, op: str, *args: Any, setting: Any = None) -> "Value":
+    def apply(self, op: str, *args: Any, setting: Any = None) -> "Variable":
         if op in _FORMULAS:
             return _FORMULAS[op](*args)
         body = self._body
-        values = [arg if isinstance(arg, Value) else Value(body, _literal(arg)) for arg in args]
+        values = [
+            arg if isinstance(arg, Variable) else Variable(body, _literal(arg)) for arg in args
+        ]
         reals = [value.real for value in values]
         if op == "where":
             return body.assign(f"tl.where({values[0].test}, {reals[1]}, {reals[2]})")
@@ -213,7 +215,7 @@ def _literal(number: float) -> str:
 # Triton has the functions below only in a library of NVIDIA's, which its interpreter cannot run.
 
 
-def _series(x: Value, coefficients: Sequence[float]) -> Value:
+def _series(x: Variable, coefficients: Sequence[float]) -> Variable:
     """The polynomial with these coefficients, of which the first is the constant one."""
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -221,25 +223,25 @@ def _series(x: Value, coefficients: Sequence[float]) -> Value:
     return total
 
 
-def _expm1(x: Value) -> Value:
+def _expm1(x: Variable) -> Variable:
     near_zero = x * _series(x, [1 / math.factorial(k) for k in range(1, 8)])
     return (x.call("abs") < 0.4).choose(near_zero, x.call("exp") - 1)
 
 
-def _log1p(x: Value) -> Value:
+def _log1p(x: Variable) -> Variable:
     """What the sum loses in rounding is put back, to first order."""
     total = 1 + x
     lost = (x.call("abs") < 0.5).choose((x - (total - 1)) / total, 0)
     return total.call("log") + lost
 
 
-def _tanh(x: Value) -> Value:
+def _tanh(x: Variable) -> Variable:
     decay = _expm1(-2 * x.call("abs"))
     size = -decay / (2 + decay)
     return (x < 0).choose(-size, size)
 
 
-def _atan(x: Value) -> Value:
+def _atan(x: Variable) -> Variable:
     """The angle is brought below a sixteenth of a turn, where a short series does."""
     size = x.call("abs")
     is_steep = size > 1
@@ -252,7 +254,7 @@ def _atan(x: Value) -> Value:
     return (x < 0).choose(-angle, angle)
 
 
-def _pow(base: Value, exponent: Value) -> Value:
+def _pow(base: Variable, exponent: Variable) -> Variable:
     size = (exponent * base.call("abs").call("log")).call("exp")
     remainder = exponent - 2 * (exponent / 2).call("floor")
     if_negative = remainder.equals(0).choose(size, remainder.equals(1).choose(-size, math.nan))
@@ -262,7 +264,7 @@ def _pow(base: Value, exponent: Value) -> Value:
     return is_one.choose(1, (base < 0).choose(if_negative, size))
 
 
-_FORMULAS: dict[str, Callable[..., Value]] = {
+_FORMULAS: dict[str, Callable[..., Variable]] = {
     "maximum": lambda a, b: (a < b).choose(b, a),
     "minimum": lambda a, b: (b < a).choose(b, a),
     "and": lambda a, b: a.choose(b.choose(1, 0), 0),

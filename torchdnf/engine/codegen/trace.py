@@ -89,7 +89,7 @@ class Symbol(Tensor):
         return "<a traced tensor>"
 
 
-class Run(NamedTuple):
+class TracedRun(NamedTuple):
     """What the equation was given while it was traced, what it did, and what it returned.
 
     Attributes:
@@ -105,7 +105,9 @@ class Run(NamedTuple):
     snapshot: Snapshot | None = None
 
 
-def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) -> tuple[Trace, Run]:
+def checked_trace(
+    field: Field, equation: Equation, state: Any, cache: Cache
+) -> tuple[Trace, TracedRun]:
     """For a state like this one. It raises ``Unsupported`` if torch has to take the steps."""
     if any(weights.cross for weights in equation.kernels.values()):
         raise Unsupported("its kernel connects channels, and a compiled loop takes one at a time")
@@ -116,7 +118,7 @@ def checked_trace(field: Field, equation: Equation, state: Any, cache: Cache) ->
     return trace, run._replace(snapshot=snapshot)
 
 
-def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, Run]:
+def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, TracedRun]:
     u = state[0]
     layered = u.ndim > 2 + field.grid.ndim
     grid = field.grid
@@ -139,7 +141,7 @@ def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, Run]:
 
 def _record(
     recording: Recording, field: Field, equation: Equation, kind: Any, layered: bool
-) -> tuple[Structure, Run]:
+) -> tuple[Structure, TracedRun]:
     whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
     variables = range(len(equation.bounds))
 
@@ -189,7 +191,7 @@ def _record(
         output=output.value.index,
         afferent=afferent,
     )
-    return structure, Run(state, drive, tracer, (output, results), first)
+    return structure, TracedRun(state, drive, tracer, (output, results), first)
 
 
 def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:

@@ -20,7 +20,7 @@ from torchdnf.core import handles, internals
 from torchdnf.core.modules import own_tensors, tensors
 from torchdnf.engine import chunking, host, purity, record
 from torchdnf.engine.cache import Cache
-from torchdnf.engine.compiled.operator import Form
+from torchdnf.engine.compiled.operator import CallForm
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
@@ -54,7 +54,7 @@ class OperatorRunner:
         named = {"x": clip.x, **clip.inputs, **(clip.timing or Timing())._asdict()}
         named = {name: value for name, value in named.items() if value is not None}
         given = [*named.values(), *state, *own_tensors(module)]
-        form = Form(
+        form = CallForm(
             serial=0,
             clip=tuple(named),
             variables=len(state),

@@ -21,7 +21,7 @@ from torchdnf.engine import dispatch, host
 from torchdnf.engine.protocol import Clip, Request, Timing
 
 
-class Form(NamedTuple):
+class CallForm(NamedTuple):
     """All of a call that is no tensor. The operator takes it as text.
 
     Its tensors are those of the clip, then those of the state, and then the module's.
@@ -45,7 +45,7 @@ class Form(NamedTuple):
     checkpoint: bool
 
 
-class _Graph(NamedTuple):
+class _KeptGraph(NamedTuple):
     """Of one run. ``ends`` are the edges of its results."""
 
     leaves: list[Tensor]
@@ -142,15 +142,15 @@ torch.library.register_autograd("torchdnf::roll_out", _backward, setup_context=_
 
 
 @functools.lru_cache(1024)
-def _form_of(text: str) -> Form:
-    return Form(*ast.literal_eval(text))
+def _form_of(text: str) -> CallForm:
+    return CallForm(*ast.literal_eval(text))
 
 
-def _wanted(given: Sequence[Tensor], form: Form) -> list[Tensor]:
+def _wanted(given: Sequence[Tensor], form: CallForm) -> list[Tensor]:
     return [each for each, flag in zip(given, form.wanted, strict=True) if flag]
 
 
-def _run(module: Any, given: list[Tensor], form: Form, length: int) -> tuple[list[Tensor], Any]:
+def _run(module: Any, given: list[Tensor], form: CallForm, length: int) -> tuple[list[Tensor], Any]:
     """The results, which the compiler is free to overwrite, and their graph."""
     is_training = any(form.wanted)
     saved: list[Tensor] = []
@@ -180,7 +180,7 @@ def _run(module: Any, given: list[Tensor], form: Form, length: int) -> tuple[lis
         results = _apart([each.detach() for each in results], [*saved, *given])
     if not is_training:
         return results, None
-    return results, _Graph(_wanted(leaves, form), ends, is_random)
+    return results, _KeptGraph(_wanted(leaves, form), ends, is_random)
 
 
 def _can_stand_for(own: Tensor, given: Tensor, is_wanted: bool) -> bool:
@@ -189,13 +189,13 @@ def _can_stand_for(own: Tensor, given: Tensor, is_wanted: bool) -> bool:
     return not is_wanted or (own.is_leaf and own.requires_grad and not internals.is_hooked(own))
 
 
-def _with_tensors(module: Any, given: list[Tensor], form: Form) -> Any:
+def _with_tensors(module: Any, given: list[Tensor], form: CallForm) -> Any:
     copies = given[len(form.clip) + form.variables :]
     return host.with_tensors(module, dict(zip(map(id, own_tensors(module)), copies, strict=True)))
 
 
 def _results(
-    module: Any, given: list[Tensor], form: Form, length: int
+    module: Any, given: list[Tensor], form: CallForm, length: int
 ) -> tuple[list[Tensor], bool]:
     """The outputs and the last state, and whether they took random numbers."""
     named = dict(zip(form.clip, given, strict=False))

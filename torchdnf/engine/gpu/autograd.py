@@ -11,30 +11,32 @@ from torchdnf.core.backends import Lateral, full_precision
 from torchdnf.core.internals import is_batched
 from torchdnf.core.modules import tensors
 from torchdnf.engine.codegen.emit_torch import evaluate, gradients_of
-from torchdnf.engine.gpu.binding import Moment, Rollout
+from torchdnf.engine.gpu.binding import Moment, RolloutLayout
 from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 
 
-class _Call(NamedTuple):
+class _KernelCall(NamedTuple):
     """All of a call but its tensors. ``names`` are those of the arrays that need no table."""
 
     way: Way
-    rollout: Rollout
+    rollout: RolloutLayout
     floats: dict[str, float]
     names: list[str]
 
 
-def run(way: Way, rollout: Rollout, values: list[Tensor], arrays: Arrays) -> tuple[Tensor, Tensor]:
+def run(
+    way: Way, rollout: RolloutLayout, values: list[Tensor], arrays: Arrays
+) -> tuple[Tensor, Tensor]:
     """The outputs and the last state, from the ``values`` of the tables and the other arrays."""
-    call = _Call(way, rollout, rollout.floats(), [*arrays])
+    call = _KernelCall(way, rollout, rollout.floats(), [*arrays])
     inputs = [*values, *arrays.values()]
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-        return _Node.apply(call, *inputs, *way.plan.kernel_leaves)
+        return _KernelNode.apply(call, *inputs, *way.plan.kernel_leaves)
     return _forward(call, _packed(call.rollout.arrays(inputs, call.names)))
 
 
-def _forward(call: _Call, arrays: Arrays) -> tuple[Tensor, Tensor]:
+def _forward(call: _KernelCall, arrays: Arrays) -> tuple[Tensor, Tensor]:
     start = arrays["start"]
     output = start.new_empty(call.rollout.output_shape)
     last = start.new_empty(call.rollout.last_shape)
@@ -43,7 +45,7 @@ def _forward(call: _Call, arrays: Arrays) -> tuple[Tensor, Tensor]:
     return output, last
 
 
-def _output_array(call: _Call) -> tuple[int, ...]:
+def _output_array(call: _KernelCall) -> tuple[int, ...]:
     """Its shape."""
     _, batch, channels, _, units = call.rollout.tables["start"].shape
     return -1, batch, channels, len(call.rollout.program.shown), units
@@ -61,14 +63,14 @@ def _packed(arrays: Arrays) -> Arrays:
     return packed
 
 
-class _Node(torch.autograd.Function):
+class _KernelNode(torch.autograd.Function):
     """It lays the tables out itself, which is quicker than a node of torch's for each tensor.
 
     Its last inputs are the leaves of the kernels, which only a replay reads.
     """
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *inputs: Tensor) -> Any:
+    def forward(ctx: Any, call: _KernelCall, *inputs: Tensor) -> Any:
         arrays = _packed(call.rollout.arrays(inputs, call.names))
         start = arrays["start"]
         arrays["tape"] = start.new_empty(1 + call.rollout.starts[-1], *start.shape[1:])
@@ -92,7 +94,7 @@ class _Node(torch.autograd.Function):
 
 
 def _backward(
-    call: _Call,
+    call: _KernelCall,
     arrays: Arrays,
     wanted: Sequence[bool],
     of_output: Tensor | None,
@@ -137,7 +139,7 @@ def _backward(
 
 
 def _through_torch(
-    call: _Call, inputs: Sequence[Tensor], wanted: Sequence[bool], of_results: Sequence[Any]
+    call: _KernelCall, inputs: Sequence[Tensor], wanted: Sequence[bool], of_results: Sequence[Any]
 ) -> list[Tensor | None]:
     """For a gradient that is itself differentiated, batched or traced: the same graph in torch."""
     again = torch.is_grad_enabled()
@@ -153,7 +155,7 @@ def _through_torch(
     return gradients_of(results, of_results, aliases, wanted, again)
 
 
-def _replay(call: _Call, arrays: Arrays, lateral: Lateral) -> tuple[Tensor, Tensor]:
+def _replay(call: _KernelCall, arrays: Arrays, lateral: Lateral) -> tuple[Tensor, Tensor]:
     rollout = call.rollout
     program = rollout.program
     grid = call.way.plan.grid

@@ -18,7 +18,7 @@ from torchdnf.engine.spec import Filter
 _FAINTEST = math.log(torch.finfo(torch.float32).tiny) / 2  # as in torch's step
 
 
-class Structure(NamedTuple):
+class GpuFilterStructure(NamedTuple):
     """All of a filter but its numbers."""
 
     sublayers: int
@@ -29,7 +29,9 @@ class Structure(NamedTuple):
         return [f"sublayer {k}" for k in range(self.sublayers)]
 
 
-def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], dict[str, Weights]]:
+def described(
+    model: Filter, grid: Grid
+) -> tuple[GpuFilterStructure, list[Operand], dict[str, Weights]]:
     """Its structure, its operands, and the kernel of each sublayer."""
     channels, count = model.table.shape[:2]
     ones = [1] * grid.ndim
@@ -42,16 +44,16 @@ def described(model: Filter, grid: Grid) -> tuple[Structure, list[Operand], dict
     one = model.table.new_ones(1)
     by_sublayer = [each.unbind(1) for each in model.profiles]
     kernels = [Weights((Separable(one, own),)) for own in zip(*by_sublayer, strict=True)]
-    structure = Structure(count, model.variant, model.lowest)
+    structure = GpuFilterStructure(count, model.variant, model.lowest)
     return structure, operands, dict(zip(structure.kernels(), kernels, strict=True))
 
 
-class Lowered:
+class LoweredFilter:
     """As ``codegen.lower.Lowered``."""
 
     def __init__(
         self,
-        structure: Structure,
+        structure: GpuFilterStructure,
         state: Sequence[Node],
         drive: list[Node],
         operands: Sequence[list[Node]],

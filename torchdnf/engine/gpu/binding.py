@@ -1,7 +1,7 @@
 """Says where each tensor of a call goes, and which program runs it.
 
-A ``Rollout`` holds no value, so a plan can keep it for later calls. The operands lie side by side
-in two arrays, ``numbers`` and ``maps``.
+A ``RolloutLayout`` holds no value, so a plan can keep it for later calls. The operands lie side by
+side in two arrays, ``numbers`` and ``maps``.
 """
 
 import itertools
@@ -15,7 +15,7 @@ from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.codegen.recording import Operand, against
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.program import Form, program_of
 from torchdnf.engine.gpu.tables import Arrays, Sources, Table
 from torchdnf.engine.gpu.way import Way
@@ -41,7 +41,7 @@ class Drive(NamedTuple):
     fresh: Sequence[Tensor] = ()
 
 
-class Rollout:
+class RolloutLayout:
     """The settings of one kind of call.
 
     Attributes:
@@ -164,7 +164,7 @@ class Rollout:
                 yield "show", Moment(frame, end)
 
 
-def _operands(plan: Plan, state: State, drive: Drive) -> dict[Hashable, Operand]:
+def _operands(plan: GpuPlan, state: State, drive: Drive) -> dict[Hashable, Operand]:
     """By the keys that ``Form`` lists."""
     terms = plan.formula.terms
     course = drive.course
@@ -193,7 +193,7 @@ def variables_of(array: Tensor, count: int, shape: Sequence[int]) -> list[Tensor
 
 
 def drawn(
-    plan: Plan, u: Tensor, steps: int, is_noisy: bool, generator: torch.Generator | None
+    plan: GpuPlan, u: Tensor, steps: int, is_noisy: bool, generator: torch.Generator | None
 ) -> Arrays:
     """The white noise and the turns of all steps.
 

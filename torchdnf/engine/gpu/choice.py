@@ -17,7 +17,7 @@ from torchdnf.engine import refusal
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.each_step import EachStep
 from torchdnf.engine.gpu.one_launch import OneLaunch
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.trial import Trial
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
@@ -28,7 +28,7 @@ _UNCHECKED = "its kernels could not be checked yet"
 _MOST_TIMED_STEPS = 16
 
 
-class Choice(NamedTuple):
+class WayChoice(NamedTuple):
     """``way`` is ``None`` for the steps in torch."""
 
     way: type[Way] | None
@@ -36,13 +36,13 @@ class Choice(NamedTuple):
 
 
 _faults: dict[Hashable, str | None] = {}  # for each way and kind of call that has been checked
-_fastest: dict[Hashable, Choice] = {}
+_fastest: dict[Hashable, WayChoice] = {}
 _warned: set[object] = set()
 
 
 def choose(
-    plan: Plan, describe: Callable[[], Field], state: State, clip: Clip, request: Request
-) -> Choice:
+    plan: GpuPlan, describe: Callable[[], Field], state: State, clip: Clip, request: Request
+) -> WayChoice:
     """``describe`` gives the field, which only a trial or an error needs."""
     training = torch.is_grad_enabled() and (
         plan.is_trained or any(tensor.requires_grad for tensor in tensors(state, clip))
@@ -62,25 +62,25 @@ def choose(
         if reason := way.obstacle(plan) or _fault_of(way, kind, plan, describe, trial):
             reasons.append(reason)
         elif by_rule or card.is_capturing(plan.grid.device):
-            return Choice(way, way.name if is_asked else f"{way.name}, by rule")
+            return WayChoice(way, way.name if is_asked else f"{way.name}, by rule")
         else:
             working.append(way)
     if not working:
         why = ", and ".join(dict.fromkeys(reasons))
         refusal.insist(describe(), why)
-        return Choice(None, f"steps in torch, because {why}")
+        return WayChoice(None, f"steps in torch, because {why}")
     try:
         fastest = _timed(working, trial(), steps)
     except RuntimeError as error:
         if not card.is_out_of_memory(error):
             raise
-        return Choice(working[0], f"{working[0].name}, by rule, since a trial lacked memory")
+        return WayChoice(working[0], f"{working[0].name}, by rule, since a trial lacked memory")
     if _UNCHECKED not in reasons:
         _fastest[size] = fastest
     return fastest
 
 
-def _kind_of_call(plan: Plan, clip: Clip, request: Request, training: bool) -> Hashable:
+def _kind_of_call(plan: GpuPlan, clip: Clip, request: Request, training: bool) -> Hashable:
     """Calls that agree in this run the same kernels on fields of the same shape."""
     lead = 1 + clip.timed
     inputs = tuple([(t.shape[lead:], training and t.requires_grad) for t in tensors(clip)])
@@ -92,7 +92,7 @@ def _kind_of_call(plan: Plan, clip: Clip, request: Request, training: bool) -> H
 def _fault_of(
     way: type[Way],
     kind: Hashable,
-    plan: Plan,
+    plan: GpuPlan,
     describe: Callable[[], Field],
     trial: Callable[[], Trial],
 ) -> str | None:
@@ -128,9 +128,9 @@ def _warn(way: type[Way], field: Field, cause: str) -> None:
         )
 
 
-def _timed(ways: list[type[Way]], trial: Trial, steps: int) -> Choice:
+def _timed(ways: list[type[Way]], trial: Trial, steps: int) -> WayChoice:
     seconds = {way: trial.seconds(way, steps) for way in (*ways, None)}
     names = {way: "steps in torch" if way is None else way.name for way in seconds}
     best = min(seconds, key=seconds.__getitem__)
     times = ", ".join(f"{names[way]} {1000 * time:.3g} ms" for way, time in seconds.items())
-    return Choice(best, f"{names[best]}, the fastest in a trial on this device ({times})")
+    return WayChoice(best, f"{names[best]}, the fastest in a trial on this device ({times})")

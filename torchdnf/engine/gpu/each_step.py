@@ -20,16 +20,16 @@ from torchdnf.engine.codegen.emit_triton import Body
 from torchdnf.engine.codegen.graph import LATERALS
 from torchdnf.engine.codegen.schedule import Schedule
 from torchdnf.engine.gpu import launch
-from torchdnf.engine.gpu.binding import Moment, Rollout
-from torchdnf.engine.gpu.plan import Plan
-from torchdnf.engine.gpu.program import Program
+from torchdnf.engine.gpu.binding import Moment, RolloutLayout
+from torchdnf.engine.gpu.plan import GpuPlan
+from torchdnf.engine.gpu.program import GraphProgram
 from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 
 _MOST_PARTS = 256  # programs that share a field
 
 
-class _Sum(NamedTuple):
+class _LateralSum(NamedTuple):
     """A lateral sum: from which buffer, by which kernel, and into which array."""
 
     source: int
@@ -38,15 +38,15 @@ class _Sum(NamedTuple):
     target: str
 
 
-class _Stage(NamedTuple):
+class _CompiledStage(NamedTuple):
     """For each pass its sums and then its kernel, if it has one, and the room that they need."""
 
-    passes: list[tuple[list[_Sum], launch.Kernel | None]]
+    passes: list[tuple[list[_LateralSum], launch.TritonKernel | None]]
     buffers: int
     scalars: int
 
 
-class _Pass(NamedTuple):
+class _BoundPass(NamedTuple):
     """A pass with the arguments of one call.
 
     Attributes:
@@ -62,7 +62,7 @@ class _Pass(NamedTuple):
 class EachStep(Way):
     name = "Triton kernels in each step"
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: GpuPlan) -> None:
         super().__init__(plan)
         if not plan.is_filter:  # torch applies the afferent kernel to all frames at once
             self.structure = plan.structure._replace(afferent=None)
@@ -90,12 +90,14 @@ class EachStep(Way):
         }
 
     @staticmethod
-    def obstacle(plan: Plan) -> str | None:
+    def obstacle(plan: GpuPlan) -> str | None:
         if plan.is_filter and plan.trains_kernels():
             return "a Fourier transform's rounding would drown the gradient of a belief's tails"
         return None
 
-    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+    def run(
+        self, rollout: RolloutLayout, arrays: Arrays, floats: dict[str, float], back: bool
+    ) -> None:
         program = rollout.program
         start = arrays["start"]
         tape = arrays["tape" if "tape" in arrays else "last"]
@@ -120,7 +122,7 @@ class EachStep(Way):
         if "tape" in arrays and not back:
             arrays["last"].copy_(tape[-1:])
 
-    def _run_stage(self, passes: list[_Pass], moment: Moment) -> None:
+    def _run_stage(self, passes: list[_BoundPass], moment: Moment) -> None:
         for sums, bound, clock in passes:
             for operator, source, readers in sums:
                 result = operator(source).contiguous()
@@ -131,8 +133,8 @@ class EachStep(Way):
                 self.is_starved |= launch.start(bound)
 
     def _bound(
-        self, program: Program, arrays: Arrays, floats: dict[str, float], suffix: str
-    ) -> dict[str, list[_Pass]]:
+        self, program: GraphProgram, arrays: Arrays, floats: dict[str, float], suffix: str
+    ) -> dict[str, list[_BoundPass]]:
         """The passes of each stage. From step to step only their sums and their moment change."""
         start = arrays["start"]
         _, *fields, _, units = start.shape
@@ -160,15 +162,19 @@ class EachStep(Way):
         return bound
 
     def _pass(
-        self, sums: list[_Sum], own: launch.Launch | None, launches: list[Any], buffers: Tensor
-    ) -> _Pass:
+        self,
+        sums: list[_LateralSum],
+        own: launch.Launch | None,
+        launches: list[Any],
+        buffers: Tensor,
+    ) -> _BoundPass:
         steps = []
         for source, index, transposed, target in sums:
             readers = [each for each in launches if each and target in each.kernel.arrays]
             places = [(each.values, each.place_of(target)) for each in readers]
             steps.append((self._operator(index, transposed), buffers[source], places))
         first = 0 if own is None else own.place_of(Moment._fields[0])
-        return _Pass(steps, own, slice(first, first + len(Moment._fields)))
+        return _BoundPass(steps, own, slice(first, first + len(Moment._fields)))
 
     def _operator(self, index: int, transposed: bool) -> backends.Operator:
         if (index, transposed) not in self._operators:
@@ -196,7 +202,7 @@ class EachStep(Way):
 
 
 @functools.lru_cache(1024)
-def _stage(program: Program, name: str, tile: int) -> _Stage:
+def _stage(program: GraphProgram, name: str, tile: int) -> _CompiledStage:
     results, effects = program.stage(name)
     paired = [node.args[side] for side in (0, 1) for node in effects]
     schedule = Schedule(results | {("pairs", index): node for index, node in enumerate(paired)})
@@ -207,7 +213,7 @@ def _stage(program: Program, name: str, tile: int) -> _Stage:
     arguments = program.form.arguments()
     for index, each in enumerate(schedule.passes):
         sums = [
-            _Sum(
+            _LateralSum(
                 source=schedule.sources[node.args[0]][1],
                 kernel=program.kernels.index(node.setting),
                 transposed=node.op == "lateral_back",
@@ -222,4 +228,4 @@ def _stage(program: Program, name: str, tile: int) -> _Stage:
             others = dict.fromkeys([*Moment._fields, *arguments])
             kernel = launch.kernel(f"{name}_{index}", body, [*others], num_warps=8)
         passes.append((sums, kernel))
-    return _Stage(passes, schedule.buffers, schedule.scalars)
+    return _CompiledStage(passes, schedule.buffers, schedule.scalars)

@@ -11,7 +11,7 @@ from torchdnf.core.backends import convolution, full_precision
 from torchdnf.core.integrators import State
 from torchdnf.engine import chunking
 from torchdnf.engine.gpu import autograd, binding
-from torchdnf.engine.gpu.binding import Drive, Rollout
+from torchdnf.engine.gpu.binding import Drive, RolloutLayout
 from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request
@@ -72,7 +72,7 @@ class FusedRunner:
 
     def bind(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
-    ) -> tuple[Rollout, list[Tensor], Arrays]:
+    ) -> tuple[RolloutLayout, list[Tensor], Arrays]:
         """The rollout, the tensors of its tables, and its other arrays."""
         plan = self._plan
         terms = plan.formula.terms
@@ -86,8 +86,8 @@ class FusedRunner:
             given.append(self._input(drive.x))
             drive = drive._replace(x=given[-1])
 
-        def prepared() -> Rollout:
-            return Rollout(self.way, state, clip, request, drive)
+        def prepared() -> RolloutLayout:
+            return RolloutLayout(self.way, state, clip, request, drive)
 
         if is_direct:
             forms = [(tensor.shape, tensor.requires_grad) for tensor in given]

@@ -36,7 +36,7 @@ _FIND_FIELD = [
 ]
 
 
-class Kernel(NamedTuple):
+class TritonKernel(NamedTuple):
     """Its parameters are each of the ``arrays`` with its strides, and then the ``others``."""
 
     function: Any
@@ -47,7 +47,7 @@ class Kernel(NamedTuple):
 
 def kernel(
     name: str, source: Source, others: Sequence[str], *libraries: ModuleType, **options: Any
-) -> Kernel:
+) -> TritonKernel:
     """The source may call the functions of ``lateral`` and of the other ``libraries``."""
     arrays = tuple(sorted(source.arrays))
     others = ("channels", "units", *others)
@@ -63,7 +63,9 @@ def kernel(
     # One binary serves every size and address, so the one that was checked is the one that runs.
     head = f"@triton.jit(do_not_specialize={parameters})\ndef {name}({', '.join(parameters)}):"
     text = "\n    ".join([head, *lines, *source.lines]) + "\n"
-    return Kernel(_loaded(text, lateral, *libraries)[name], arrays, others, _OPTIONS | options)
+    return TritonKernel(
+        _loaded(text, lateral, *libraries)[name], arrays, others, _OPTIONS | options
+    )
 
 
 @functools.lru_cache(1024)
@@ -85,7 +87,7 @@ class Launch:
         binary: what Triton has compiled, once it has been started on a card.
     """
 
-    kernel: Kernel
+    kernel: TritonKernel
     programs: tuple[int, int, int]
     values: list[Any]
     binary: Any = None
@@ -96,7 +98,7 @@ class Launch:
 
 
 def bound(
-    kernel: Kernel,
+    kernel: TritonKernel,
     like: Tensor,
     arrays: Mapping[str, Tensor],
     others: Mapping[str, Any],
@@ -114,7 +116,7 @@ def bound(
 
 def call(function: Any, programs: tuple[int, int, int], *values: Any, **options: Any) -> None:
     """Start a kernel that was written by hand."""
-    start(Launch(Kernel(function, (), (), _OPTIONS | options), programs, [*values]))
+    start(Launch(TritonKernel(function, (), (), _OPTIONS | options), programs, [*values]))
 
 
 @functools.lru_cache(1024)

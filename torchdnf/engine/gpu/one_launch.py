@@ -14,33 +14,33 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.graph import ancestors
 from torchdnf.engine.codegen.schedule import Location
 from torchdnf.engine.gpu import lateral, launch
-from torchdnf.engine.gpu.binding import Rollout
-from torchdnf.engine.gpu.plan import Plan
-from torchdnf.engine.gpu.program import Program, Stage
+from torchdnf.engine.gpu.binding import RolloutLayout
+from torchdnf.engine.gpu.plan import GpuPlan
+from torchdnf.engine.gpu.program import GraphProgram, Stage
 from torchdnf.engine.gpu.tables import Arrays
-from torchdnf.engine.gpu.terms import KernelForm, Terms
+from torchdnf.engine.gpu.terms import KernelForm, KernelTerms
 from torchdnf.engine.gpu.tiles import Tile, tile_for
 from torchdnf.engine.gpu.tiling import LONGEST_SIDE, Tiling, tiling_of
 from torchdnf.engine.gpu.way import Way
 
 
-class Layout(NamedTuple):
+class TileLayout(NamedTuple):
     """How the programs of a plan take its kernels, and hold its field."""
 
-    terms: Terms
+    terms: KernelTerms
     tiling: Tiling
 
 
-def layout_of(plan: Plan, kernels: dict[str, Weights]) -> Layout:
-    terms = Terms(kernels, plan.history, plan.grid)
+def layout_of(plan: GpuPlan, kernels: dict[str, Weights]) -> TileLayout:
+    terms = KernelTerms(kernels, plan.history, plan.grid)
     capability = launch.capability(plan.grid.device)
-    return Layout(terms, tiling_of(plan.grid.shape, plan.layers, terms.forms, capability))
+    return TileLayout(terms, tiling_of(plan.grid.shape, plan.layers, terms.forms, capability))
 
 
 class OneLaunch(Way):
     name = "one Triton kernel"
 
-    def __init__(self, plan: Plan, layout: Layout | None = None) -> None:
+    def __init__(self, plan: GpuPlan, layout: TileLayout | None = None) -> None:
         super().__init__(plan)
         self.is_trained = plan.trains_kernels()
         if layout is None:
@@ -51,7 +51,7 @@ class OneLaunch(Way):
         self.operands = self.terms.operands
 
     @staticmethod
-    def obstacle(plan: Plan) -> str | None:
+    def obstacle(plan: GpuPlan) -> str | None:
         shape = plan.grid.shape
         if max(shape) > LONGEST_SIDE.get(len(shape), 0):
             return f"one launch is for rings up to 512 and sheets up to 64 x 64, not {shape}"
@@ -64,7 +64,9 @@ class OneLaunch(Way):
     def weights(self, values: list[Tensor]) -> Arrays:
         return self.terms.arrays(values)
 
-    def run(self, rollout: Rollout, arrays: Arrays, floats: dict[str, float], back: bool) -> None:
+    def run(
+        self, rollout: RolloutLayout, arrays: Arrays, floats: dict[str, float], back: bool
+    ) -> None:
         start = arrays["start"]
         settings = rollout.program, self.terms.forms, self.tiling
         if back:
@@ -89,8 +91,8 @@ class OneLaunch(Way):
 
 @functools.lru_cache(256)
 def _forward(
-    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, is_taped: bool
-) -> tuple[launch.Kernel, int]:
+    program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, is_taped: bool
+) -> tuple[launch.TritonKernel, int]:
     """With the lines of scratch memory that it needs."""
     tile = tile_for(program, kernels, tiling)
     stages = [program.stage(name) for name in ("enter", "step", "show")]
@@ -121,8 +123,8 @@ def _forward(
 
 @functools.lru_cache(256)
 def _backward(
-    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling
-) -> tuple[launch.Kernel, int]:
+    program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling
+) -> tuple[launch.TritonKernel, int]:
     form = program.form
     tile = tile_for(program, kernels, tiling, learns=form.trains_kernels)
     stages = [program.stage(name) for name in ("enter", "step_back", "show_back", "enter_back")]
@@ -198,7 +200,7 @@ def _store(tile: Tile, sums: dict[Location, bool]) -> None:
 
 
 def _kernel_of(
-    name: str, tile: Tile, program: Program, tiling: Tiling
-) -> tuple[launch.Kernel, int]:
+    name: str, tile: Tile, program: GraphProgram, tiling: Tiling
+) -> tuple[launch.TritonKernel, int]:
     others = ["starts", "frames", "first_shown", *tile.sizes, *program.form.arguments()[2:]]
     return launch.kernel(name, tile, others, **tiling.options), tile.room

@@ -23,7 +23,7 @@ from torchdnf.engine.spec import Field
 T = TypeVar("T")
 
 
-class Plan:
+class GpuPlan:
     """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
 
     Its tensors are only names. The ``history`` computes their values from today's parameters.

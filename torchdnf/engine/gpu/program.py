@@ -35,7 +35,7 @@ class Form(NamedTuple):
         has_own_times: whether the call sets the length of each step, which may then be zero.
     """
 
-    structure: Structure | bayes.Structure
+    structure: Structure | bayes.GpuFilterStructure
     operands: tuple[tuple[Hashable, Kind], ...]
     logs: tuple[Hashable, ...]
     floats: tuple[Hashable, ...]
@@ -60,7 +60,7 @@ class Stage(NamedTuple):
     effects: list[Node]
 
 
-class Program:
+class GraphProgram:
     """The stages of a form, by name.
 
     Attributes:
@@ -133,7 +133,7 @@ class Program:
         is_due = self._operands["resets"][0] & self._done.equals(0) & when
         return [*map(is_due.choose, self._of_variables("fresh"), self._state)]
 
-    def _lowered(self, state: list[Node]) -> lower.Lowered | bayes.Lowered:
+    def _lowered(self, state: list[Node]) -> lower.Lowered | bayes.LoweredFilter:
         form = self.form
         count = self._sublayers
         drive = self._drive or [self._graph.apply("spread", [0])]
@@ -144,8 +144,8 @@ class Program:
             drive = [x + deviation * draw for x, deviation, draw in terms]
         places = sorted(key for key in self._operands if isinstance(key, int))
         operands = [self._operands[place] for place in places]
-        if isinstance(form.structure, bayes.Structure):
-            return bayes.Lowered(form.structure, state, drive, operands)
+        if isinstance(form.structure, bayes.GpuFilterStructure):
+            return bayes.LoweredFilter(form.structure, state, drive, operands)
         if form.turns > 1 and form.structure.integrator == "rk4":  # its trial steps move one block
             for place in range(STEP_SIZES, STEP_SIZES + form.variables):
                 pairs = zip(repeated(operands[place], count), self._turns, strict=False)
@@ -201,7 +201,7 @@ class Program:
         )
 
 
-program_of = functools.lru_cache(256)(Program)
+program_of = functools.lru_cache(256)(GraphProgram)
 
 
 def _stored(name: str, layers: list[Node]) -> Results:

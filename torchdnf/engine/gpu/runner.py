@@ -11,7 +11,7 @@ from torchdnf.engine.cache import Cache
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request, Runner, Unsupported
 from torchdnf.engine.spec import Field
@@ -42,7 +42,7 @@ class DeviceRunner:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: GpuPlan,
         module: nn.Module,
         dtype: torch.dtype,
         describe: Callable[[], Field],

@@ -45,7 +45,7 @@ class KernelForm(NamedTuple):
     learns: tuple[str, ...]
 
 
-class Terms:
+class KernelTerms:
     """Where the weights of some kernels come from. It depends on no parameter's value.
 
     Attributes:

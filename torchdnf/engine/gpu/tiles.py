@@ -6,16 +6,16 @@ call of ``lateral``'s functions. So a stage needs no passes.
 
 from collections.abc import Iterable
 
-from torchdnf.engine.codegen.emit_triton import Source, Value
+from torchdnf.engine.codegen.emit_triton import Source, Variable
 from torchdnf.engine.codegen.graph import LATERALS, REDUCTIONS, Node, ancestors
 from torchdnf.engine.codegen.schedule import Location
-from torchdnf.engine.gpu.program import Program, Stage
+from torchdnf.engine.gpu.program import GraphProgram, Stage
 from torchdnf.engine.gpu.terms import BellForm, KernelForm
 from torchdnf.engine.gpu.tiling import Tiling
 
 
 class Tile(Source):
-    """Its lines count on the arrays of a ``Terms``, and on the array ``room``.
+    """Its lines count on the arrays of a ``KernelTerms``, and on the array ``room``.
 
     Args:
         learns: whether the kernels' gradients are wanted.
@@ -27,7 +27,7 @@ class Tile(Source):
     """
 
     def __init__(
-        self, program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
+        self, program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
     ) -> None:
         super().__init__(program.form.arguments())
         self.held: dict[Location, str] = {}
@@ -71,13 +71,13 @@ class Tile(Source):
 
     def run(self, stage: Stage) -> None:
         """A map replaces what its location had, and a number is added to it."""
-        values: dict[Node, Value] = {}
+        values: dict[Node, Variable] = {}
 
-        def value_of(node: Node) -> Value:
+        def value_of(node: Node) -> Variable:
             """An input is loaded only when it is needed, so that it takes no register before."""
             if node not in values:
                 name = self.held.get(node.setting)
-                values[node] = Value(self, name) if name else self.load(node, node.setting)
+                values[node] = Variable(self, name) if name else self.load(node, node.setting)
             return values[node]
 
         effects = [node for node in stage.effects if self._is_trained(node.setting)]
@@ -104,7 +104,7 @@ class Tile(Source):
             else:
                 self.store(location, results[location])
 
-    def spread(self, kernel: str, variable: str) -> Value:
+    def spread(self, kernel: str, variable: str) -> Variable:
         """The lateral sum of a map that is zero in its padding."""
         return self._lateral(*self._kernels[kernel], variable)
 
@@ -114,11 +114,11 @@ class Tile(Source):
             if location[0] == "bells_adjoint":
                 self.write(f"tl.store({self.address(location)}, {name})")
 
-    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Value:
+    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Variable:
         """The sum of the map ``given``. With a ``source`` that map is the gradient of its sum."""
         raise NotImplementedError
 
-    def _inside(self, value: Value) -> str:
+    def _inside(self, value: Variable) -> str:
         return self.assign(f"tl.where(inside, {value.real}, 0.0)").real
 
     def _is_trained(self, name: str) -> bool:
@@ -146,11 +146,11 @@ class Tile(Source):
             self.write(f"bells_adjoint_{layer} += bells_{bell.scale} * {gradient}")
 
 
-class Sheet(Tile):
+class SheetTile(Tile):
     """Each bell's lines are built once, in scratch memory, and its matrices are read from there."""
 
     def __init__(
-        self, program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
+        self, program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
     ) -> None:
         super().__init__(program, kernels, tiling, learns)
         self.write(f"row = tl.arange(0, {tiling.shape[0]})[:, None]")
@@ -187,7 +187,7 @@ class Sheet(Tile):
         names = {text: self.assign(text).real for text in dict.fromkeys(texts)}
         return [names[text] for text in texts]
 
-    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Value:
+    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Variable:
         precision = repr(self._tiling.precision)
         parts = []
         if kernel.has_lines:
@@ -218,11 +218,11 @@ class Sheet(Tile):
         return self.assign(" + ".join(parts))
 
 
-class Ring(Tile):
+class RingTile(Tile):
     """Each kernel's terms are added up once, into one line in scratch memory."""
 
     def __init__(
-        self, program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
+        self, program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool
     ) -> None:
         super().__init__(program, kernels, tiling, learns)
         (side,) = tiling.shape
@@ -262,7 +262,7 @@ class Ring(Tile):
     def _given_line(self, array: str, index: int) -> str:
         return f"{self.address((array, 0))} + term_{index} * {array}_layer + offset"
 
-    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Value:
+    def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Variable:
         if source and self._is_trained(kernel.name):
             of_line = self._of_lines[index]
             self.write(f"ring_learn({given}, {source}, {self._rings}, {of_line}, width)")
@@ -271,7 +271,7 @@ class Ring(Tile):
 
 
 def tile_for(
-    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool = False
+    program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, learns: bool = False
 ) -> Tile:
-    kind = Ring if len(tiling.shape) == 1 else Sheet
+    kind = RingTile if len(tiling.shape) == 1 else SheetTile
     return kind(program, kernels, tiling, learns)

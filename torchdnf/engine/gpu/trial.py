@@ -23,7 +23,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.eager.steps import BLOCKS, TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.way import Way
 from torchdnf.engine.protocol import Clip, Request, Timing
 from torchdnf.engine.spec import Field
@@ -52,7 +52,7 @@ class Trial:
         self._length = clip.length
         self.is_starved = False
         self._expected: list[Tensor] | None = None
-        self._plan: Plan | None = None
+        self._plan: GpuPlan | None = None
         items, self._most_steps = _affordable(field, len(state.u), clip, request, training)
 
         def first_items(tensor: Tensor, trained: bool = False) -> Tensor:
@@ -105,7 +105,7 @@ class Trial:
         runner = None
         if way is not None:
             if self._plan is None or not self._plan.formula.may_be_kept:
-                self._plan = Plan(field, state, cache_of(self._module))
+                self._plan = GpuPlan(field, state, cache_of(self._module))
             runner = FusedRunner(way(self._plan), self._module, field.dtype, lambda: field)
         outputs, last = (runner or TorchRunner(field)).run(state, clip, request, generator)
         found = [tensors(outputs), tensors(last)]

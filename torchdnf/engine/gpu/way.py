@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchdnf.engine.codegen.recording import Operand
-from torchdnf.engine.gpu.plan import Plan
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.tables import Arrays, Table
 
 
@@ -23,7 +23,7 @@ class Way(abc.ABC):
 
     name: ClassVar[str]
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: GpuPlan) -> None:
         self.plan = plan
         self.structure: Any = plan.structure
         self.wanted: list[Tensor] = []
@@ -34,7 +34,7 @@ class Way(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def obstacle(plan: Plan) -> str | None:
+    def obstacle(plan: GpuPlan) -> str | None:
         """Why it cannot run the plan."""
 
     @abc.abstractmethod

@@ -15,10 +15,10 @@ from torchdnf.core.kernels import Gaussian, weights_of
 from torchdnf.engine import dispatch
 from torchdnf.engine.cache import cache_of, recall
 from torchdnf.engine.gpu import launch, one_launch
-from torchdnf.engine.gpu.binding import Drive, Rollout
+from torchdnf.engine.gpu.binding import Drive, RolloutLayout
 from torchdnf.engine.gpu.one_launch import OneLaunch
-from torchdnf.engine.gpu.plan import Plan
-from torchdnf.engine.gpu.program import Program
+from torchdnf.engine.gpu.plan import GpuPlan
+from torchdnf.engine.gpu.program import GraphProgram
 from torchdnf.engine.gpu.runner import DeviceRunner
 from torchdnf.engine.gpu.terms import KernelForm
 from torchdnf.engine.gpu.tiles import tile_for
@@ -40,7 +40,7 @@ class ByField(rules.InBlocks):
     """It raises ``Unsupported`` unless the map has the tuning and the gate that ours come with."""
 
     def __init__(self, som: Map, rule: FieldRule) -> None:
-        _require_known_parts(som, rule)
+        tuning, gate = _known_parts(som, rule)
         lattice = som.unit_lattice
         clip = Clip(som.flat_prototypes.new_empty(1, 1, *lattice.field_shape), {})
         field, rest = rule.cell.describe_run(clip, None)
@@ -55,10 +55,10 @@ class ByField(rules.InBlocks):
         if reason := OneLaunch.obstacle(plan):
             raise Unsupported(reason)
 
-        self._way = OneLaunch(plan, _layout_with_gate(plan, rule.gate))
+        self._way = OneLaunch(plan, _layout_with_gate(plan, gate))
         terms = plan.formula.terms
         drive = Drive(clip.x, terms.bias, Course(terms.equation.pace))
-        rollout = Rollout(self._way, rest, clip, Request(), drive)
+        rollout = RolloutLayout(self._way, rest, clip, Request(), drive)
         self._reset = rule.reset
         self.kind = rollout.program, self._way.terms.forms, self._way.tiling, rule.reset
         self._settings: dict[str, Any] = self._way.terms.sizes | rollout.floats()
@@ -66,8 +66,8 @@ class ByField(rules.InBlocks):
             "alive": som.alive.contiguous(),
             "map_units": lattice.units,
             "spacing": 2 if lattice.hexagonal else 1,
-            "nearest": rule.tuning.nearest,
-            "power": rule.tuning.power,
+            "nearest": tuning.nearest,
+            "power": tuning.power,
             "silence": float(rule.silence),
             "steps": rule.steps,
             "learning_rate": float(rule.learning_rate),
@@ -99,23 +99,28 @@ class ByField(rules.InBlocks):
         return pulls, own
 
 
-def _require_known_parts(som: Map, rule: FieldRule) -> None:
+def _known_parts(som: Map, rule: FieldRule) -> tuple[ContrastTuning, ExcitationGate]:
     tuning = rule.tuning
     gate = rule.gate
-    is_known = type(tuning) is ContrastTuning and tuning.nearest is not None
-    is_known = is_known and type(gate) is ExcitationGate and type(gate.kernel) is Gaussian
-    if not (is_known and all(map(is_self_contained, [tuning, *gate.modules()]))):
+    if (
+        type(tuning) is not ContrastTuning
+        or tuning.nearest is None
+        or type(gate) is not ExcitationGate
+        or type(gate.kernel) is not Gaussian
+        or not all(map(is_self_contained, [tuning, *gate.modules()]))
+    ):
         raise Unsupported("its tuning or its gate is not of the default kind")
     if gate.kernel.amplitude.dtype != torch.float32 or gate.kernel.own_channels(len(som.shape)) > 1:
         raise Unsupported("its gate is not one kernel in float32")
     if any(has_hooks(part) for part in som.modules() if part is not som):
         raise Unsupported("one of its parts has a hook")
+    return tuning, gate
 
 
-def _layout_with_gate(plan: Plan, gate: ExcitationGate) -> one_launch.Layout:
+def _layout_with_gate(plan: GpuPlan, gate: ExcitationGate) -> one_launch.TileLayout:
     """It reads the gate's own two parameters, so it holds for as long as the gate's cache."""
 
-    def make() -> one_launch.Layout:
+    def make() -> one_launch.TileLayout:
         kernels = plan.kernels | {_GATE: weights_of(gate.kernel, plan.grid)}
         return one_launch.layout_of(plan, kernels)
 
@@ -124,8 +129,8 @@ def _layout_with_gate(plan: Plan, gate: ExcitationGate) -> one_launch.Layout:
 
 @functools.lru_cache(64)
 def _kernel(
-    program: Program, kernels: tuple[KernelForm, ...], tiling: Tiling, reset: bool
-) -> tuple[launch.Kernel, int]:
+    program: GraphProgram, kernels: tuple[KernelForm, ...], tiling: Tiling, reset: bool
+) -> tuple[launch.TritonKernel, int]:
     """With the lines of scratch memory that it needs. It computes what ``FieldMap._pull`` does."""
     tile = tile_for(program, kernels, tiling)
     step = program.stage("step")

@@ -51,7 +51,7 @@ class Elastic(NamedTuple):
     outlier: float
 
 
-class Schedule(NamedTuple):
+class KohonenSchedule(NamedTuple):
     """Kohonen's settings."""
 
     first_rate: float
@@ -67,7 +67,7 @@ class ByWinner(InBlocks):
     For a batch, DSOM's ``state`` has the running distances that follow from the whole batch.
     """
 
-    def __init__(self, som: Map, weights: list[float], settings: Elastic | Schedule) -> None:
+    def __init__(self, som: Map, weights: list[float], settings: Elastic | KohonenSchedule) -> None:
         lattice = som.unit_lattice
         if lattice.units > _MOST_UNITS:
             raise Unsupported(f"it has more than {_MOST_UNITS:,} units")
@@ -174,7 +174,7 @@ def _by_winner(
     setting_0, setting_1, setting_2, setting_3, setting_4, setting_5,
     IS_DSOM: tl.constexpr, TILE: tl.constexpr,
 ):  # fmt: skip
-    """The settings are an ``Elastic`` or a ``Schedule``."""
+    """The settings are an ``Elastic`` or a ``KohonenSchedule``."""
     unit = tl.arange(0, TILE)
     inside = unit < units
     is_alive = tl.load(alive + unit, inside, 0) != 0

@@ -27,7 +27,7 @@ from torchdnf.fields.cell import Cell
 from torchdnf.maps import tunings
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.gates import ExcitationGate, PotentialGate
-from torchdnf.maps.job import FieldRule, Job
+from torchdnf.maps.job import FieldRule, LearningJob
 from torchdnf.maps.loops import contest, learning, organizing
 from torchdnf.maps.space import DISTANCES, PLAIN
 
@@ -49,8 +49,8 @@ def by_winner(
     *,
     schedule: Tensor | None = None,
     dsom: Tensor | None = None,
-) -> Job:
-    """``learning.Sequence`` describes the two rules."""
+) -> LearningJob:
+    """``learning.WinnerJob`` describes the two rules."""
     book = _codebook(som, state)
     lattice = som.unit_lattice
     scale = np.sqrt(weights)
@@ -61,7 +61,7 @@ def by_winner(
     tuning: Any = getattr(som, "tuning", None)
     if responses is not None and _is_ours(tuning) and not has_hooks(tuning):
         ranking = _ranking(som, tuning, 1.0, np.arange(lattice.units))
-    sequence = learning.Sequence(
+    sequence = learning.WinnerJob(
         threads.new_counters(), book, len(x), rows, len(periods), at, periods, schedule, dsom,
         _responses(responses), ranking, np.zeros(ranking.nearest if ranking else 0, np.int64),
     )  # fmt: skip
@@ -77,7 +77,9 @@ def by_winner(
 
     packed = Packed(sequence, rows.dtype, responses)
     ready = threads.Prepacked(sequence.counters, packed.address, packed)
-    return Job(learning.by_winner, ready, rows.dtype, 1, len(x) * _cost(book), result, renew)
+    return LearningJob(
+        learning.by_winner, ready, rows.dtype, 1, len(x) * _cost(book), result, renew
+    )
 
 
 def field_pulls(
@@ -95,7 +97,7 @@ def field_sequence(
     state: Update,
     generator: torch.Generator | None,
     responses: Tensor | None,
-) -> Job:
+) -> LearningJob:
     book = _codebook(som, state)
     job = _organize(som, rule, book, _rows(som, x), state, generator, responses)
     return job._replace(result=lambda: job.result() | _learned(book))
@@ -109,7 +111,7 @@ def _organize(
     state: Update,
     generator: torch.Generator | None,
     responses: Tensor | None,
-) -> Job:
+) -> LearningJob:
     zeros = state["prototypes"].new_zeros(1, 1, *som.unit_lattice.field_shape)
     cell = rule.cell
     gain = _input_gain(cell, zeros)
@@ -133,7 +135,7 @@ def _organize(
     alive = np.zeros(geometry.size, precision)
     alive[sites] = som.alive.flatten().numpy()
     tuning = rule.tuning
-    setting = tuning.power if isinstance(tuning, tunings.ContrastTuning) else tuning.width
+    setting = vars(tuning)["power" if type(tuning) is tunings.ContrastTuning else "width"]
     ranking = _ranking(som, tuning, gain, sites)
     few = None
     nearest = ranking.nearest if ranking else 0
@@ -149,7 +151,7 @@ def _organize(
     count = threads.count_for(len(rows), work) if independent else 1
     spaces = workspaces(program, kernels, count)
     model: Any = program.packed
-    samples = organizing.Samples(
+    samples = organizing.FieldJob(
         counters=threads.new_counters(),
         model=model,
         numbers=tables.numbers,
@@ -178,11 +180,12 @@ def _organize(
 
     packed = Packed(samples, precision, (spaces, program, responses))
     ready = threads.Prepacked(samples.counters, packed.address, packed)
-    return Job(organizing.by_field, ready, precision, count, work, result, renew)
+    return LearningJob(organizing.by_field, ready, precision, count, work, result, renew)
 
 
-def _is_ours(tuning: Any) -> bool:
-    return type(tuning) in _TUNINGS and is_self_contained(tuning)
+def _is_ours(part: Any) -> bool:
+    """Whether the loops know this tuning or this gate."""
+    return type(part) in (*_TUNINGS, ExcitationGate, PotentialGate) and is_self_contained(part)
 
 
 def _ranking(som: Map, tuning: Any, gain: float, sites: Array) -> learning.Ranking | None:
@@ -223,8 +226,7 @@ def _input_gain(cell: Cell, zeros: Tensor) -> float:
 
 def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> CompiledRunner:
     """That of the field."""
-    is_known = type(rule.gate) in (ExcitationGate, PotentialGate) and is_self_contained(rule.gate)
-    if not (is_known and _is_ours(rule.tuning)):
+    if not (_is_ours(rule.gate) and _is_ours(rule.tuning)):
         raise Unsupported("its tuning or its gate is one of your own")
     if any(has_hooks(part) for part in som.modules() if part is not som):
         raise Unsupported("one of its parts has a hook")

@@ -14,7 +14,7 @@ from torch import nn
 from torchdnf.core.contained import is_self_contained
 from torchdnf.core.grid import center
 from torchdnf.core.lattice import Lattice
-from torchdnf.engine.cpu.field.plan import Plan
+from torchdnf.engine.cpu.field.plan import CpuPlan
 from torchdnf.engine.cpu.runtime.jit import helper
 from torchdnf.engine.cpu.runtime.memory import fill
 from torchdnf.engine.cpu.runtime.simd import clip, lanes, load, splat, store
@@ -35,7 +35,7 @@ class Contest(NamedTuple):
     step: float  # dt / tau
 
 
-def contest_of(cell: Cell, plan: Plan, lattice: Lattice) -> Contest | None:
+def contest_of(cell: Cell, plan: CpuPlan, lattice: Lattice) -> Contest | None:
     """``None`` unless the cell is such a field."""
     if type(cell) is not FieldCell or type(cell.rate) is not nn.ReLU:
         return None

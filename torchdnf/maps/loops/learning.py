@@ -217,7 +217,7 @@ class Responses(NamedTuple):
     stride: int  # from one sample's row to the next
 
 
-class Sequence(NamedTuple):
+class WinnerJob(NamedTuple):
     """Samples for Kohonen's rule, with a schedule, or else for DSOM's.
 
     ``dsom`` holds the largest and the usual distance and the samples seen, which are updated, then
@@ -239,7 +239,7 @@ class Sequence(NamedTuple):
     ranked: Ints  # (nearest,)
 
 
-def by_winner(job: Sequence) -> None:
+def by_winner(job: WinnerJob) -> None:
     book = job.book
     positions = job.positions
     periods = job.periods

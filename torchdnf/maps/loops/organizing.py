@@ -41,7 +41,7 @@ class Worker(NamedTuple):
     room: Reals  # a number for each of those, or the room of a contest
 
 
-class Samples(NamedTuple):
+class FieldJob(NamedTuple):
     counters: Ints
     model: Model
     numbers: Reals  # the field's operands
@@ -106,7 +106,7 @@ def _spread(gate: int, work: Work, rate: Reals) -> None:
     copy(rate, work.spare, kernel.size)
 
 
-def by_field(job: Samples) -> None:
+def by_field(job: FieldJob) -> None:
     worker = job.workers[take_next(job.counters, THREAD)]
     model = job.model
     worker.work.rows[NUMBERS] = job.numbers

@@ -9,7 +9,7 @@ import math
 
 from torchdnf.engine.cpu.bayes.stages import BELIEF, FLOOR, buffer, inside, predict, weigh
 from torchdnf.engine.cpu.field.forward import (
-    Job,
+    ForwardJob,
     Place,
     is_reset,
     is_taken,
@@ -40,7 +40,7 @@ from torchdnf.engine.cpu.runtime.structs import Reals, call, is_raised, null, ta
 from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 
 
-def smooth(job: Job) -> None:
+def smooth(job: ForwardJob) -> None:
     model = job.model
     work = job.works[take_next(job.counters, THREAD)]
     mode = swap_float_mode(FLUSH_DENORMALS)
@@ -88,7 +88,7 @@ def smooth(job: Job) -> None:
 
 
 @helper
-def _begin(job: Job, work: Work, place: Place, frame: int) -> None:
+def _begin(job: ForwardJob, work: Work, place: Place, frame: int) -> None:
     model = job.model
     if frame == 0:
         load_state(model, work.state, job.state, place[0])
@@ -99,7 +99,7 @@ def _begin(job: Job, work: Work, place: Place, frame: int) -> None:
 
 
 @inline
-def _latest(job: Job, place: Place, frame: int) -> int:
+def _latest(job: ForwardJob, place: Place, frame: int) -> int:
     """The last frame up to this one that was taken, or else the first of its episode."""
     while frame > 0 and not (is_taken(job, place, frame, 0) or is_reset(job, place, frame, 0)):
         frame -= 1
@@ -133,7 +133,7 @@ def _join(model: Model, work: Work, message: Reals) -> None:
 
 
 @helper
-def _pass_back(job: Job, work: Work, place: Place, frame: int, message: Reals) -> None:
+def _pass_back(job: ForwardJob, work: Work, place: Place, frame: int, message: Reals) -> None:
     """Take in this frame's evidence, and carry the message to the frame before."""
     model = job.model
     step = lanes(message)

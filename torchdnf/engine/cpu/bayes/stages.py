@@ -53,7 +53,7 @@ _SHARE, BELIEF, _PREDICTED, _SOURCES, _SUMS, _MOVED = range(6)  # with one moved
 _OF_PREDICTED, _OF_SUMS, _OF_SOURCES, _OF_MOVED = range(8, 12)
 
 
-class Structure(NamedTuple):
+class CpuFilterStructure(NamedTuple):
     """All that the loops need to know of a filter's form."""
 
     sublayers: int
@@ -65,7 +65,7 @@ class Structure(NamedTuple):
 
 def described(
     model: Filter, grid: Grid, training: bool
-) -> tuple[Structure, list[Operand], dict[str, Weights]]:
+) -> tuple[CpuFilterStructure, list[Operand], dict[str, Weights]]:
     """Its structure, its operands and its kernels."""
     frames, batch, channels = model.lead
     count = model.table.shape[1]
@@ -82,7 +82,7 @@ def described(
         operands += travel.operands(model.travel, grid)
     if model.scale is not None and math.prod(grid.shape) > 1:
         operands.append(Operand(model.scale, (*model.lead, *model.scale.shape[1:])))
-    structure = Structure(count, _names(model, training), model.travel is not None)
+    structure = CpuFilterStructure(count, _names(model, training), model.travel is not None)
     return structure, operands, _kernels_of(model, grid, training)
 
 
@@ -108,7 +108,7 @@ def _names(model: Filter, training: bool) -> tuple[str, ...]:
     return ("kernel", "mirrored") if model.variant == "causal" and not training else ("kernel",)
 
 
-def forward(structure: Structure, *_: Any) -> Stages:
+def forward(structure: CpuFilterStructure, *_: Any) -> Stages:
     count = structure.sublayers
     travels = structure.travels
     room = Room((_MOVED + 3 * travels) * count)
@@ -116,7 +116,7 @@ def forward(structure: Structure, *_: Any) -> Stages:
     return Stages({"gather": gather, "step": step}, structure.kernels, room, instructions)
 
 
-def backward(structure: Structure, *_: Any) -> Stages:
+def backward(structure: CpuFilterStructure, *_: Any) -> Stages:
     members = {"step_back": step_back, "output_back": output_back, "reads_after": True}
     count = structure.sublayers
     buffers = _OF_MOVED + 2 * structure.travels

@@ -15,21 +15,21 @@ Ints = Annotated[Any, "int64"]
 _NEGLIGIBLE = 1e-6  # as a share of a jump, which is open to every path
 
 
-class Axis(NamedTuple):
+class AxisKernel(NamedTuple):
     size: int
     taps: int
     weights: Doubles  # (fields, sublayers, taps)
     targets: Ints  # (size, taps): the place that each tap reaches, or -1 beyond an edge
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     """A field counts as a volume, whose first axes may have size 1. All arrays are flat."""
 
     counters: Ints
     fields: int
     sublayers: int
     corners: int
-    axes: list[Axis]
+    axes: list[AxisKernel]
     landings: Ints  # (fields, units, corners): the units to which the velocity takes each
     shares: Doubles  # the same shape
     scale: Doubles  # (fields, sublayers, units)
@@ -43,7 +43,7 @@ class Step(NamedTuple):
     reached: Ints  # (units,)
 
 
-def advance(step: Step) -> None:
+def advance(step: PathStep) -> None:
     first = step.axes[0]
     second = step.axes[1]
     third = step.axes[2]

@@ -20,12 +20,12 @@ from torchdnf.engine import compiler
 from torchdnf.engine.codegen.emit_torch import gradients_of
 from torchdnf.engine.cpu.field import launch
 from torchdnf.engine.cpu.field.binding import Binding
-from torchdnf.engine.cpu.field.launch import Rollout, State
+from torchdnf.engine.cpu.field.launch import BoundRollout, State
 from torchdnf.engine.cpu.field.replay import replay
 
 
 def differentiable(
-    rollout: Rollout,
+    rollout: BoundRollout,
     x: Tensor | None,
     state: State,
     fresh: State,
@@ -40,7 +40,7 @@ def differentiable(
     read = trained.copy()
     # As in torch's own steps, a caller may go on to change the input in place, ``x += field(x)``,
     # unless a kernel or a checkpoint has to keep it. torch forbids that for a leaf with a gradient.
-    is_one_step = rollout.launch.frames * rollout.launch.hold == 1
+    is_one_step = rollout.sizes.frames * rollout.sizes.hold == 1
     may_change = x is not None and not (x.is_leaf and x.requires_grad)
     if x is not None and may_change and not checkpoint and rollout.plan.structure.afferent is None:
         if is_one_step or _reads_drive(rollout):
@@ -51,12 +51,12 @@ def differentiable(
     if is_one_step:  # a loop may keep its state in one buffer
         state = [variable.clone() for variable in state]
     has_changed = internals.watch(read)
-    call = _Call(rollout, len(state), len(fresh), of_tables, of_kernels, trained, has_changed)
+    call = _LoopCall(rollout, len(state), len(fresh), of_tables, of_kernels, trained, has_changed)
     given = x, *state, *fresh, *of_tables, *of_kernels, *trained
-    return _Rollout.apply((call, generator), *given)
+    return _RolloutNode.apply((call, generator), *given)
 
 
-def _reads_drive(rollout: Rollout) -> bool:
+def _reads_drive(rollout: BoundRollout) -> bool:
     return not rollout.plan.is_filter and launch.backward_program(rollout).model.reads_drive
 
 
@@ -103,7 +103,7 @@ class _Unwatched(torch.autograd.Function):
         return gradient
 
 
-class _Call(NamedTuple):
+class _LoopCall(NamedTuple):
     """What the node knows besides its inputs.
 
     Attributes:
@@ -111,7 +111,7 @@ class _Call(NamedTuple):
         has_changed: whether something that only ``replay`` reads was since changed in place.
     """
 
-    rollout: Rollout
+    rollout: BoundRollout
     variables: int
     fresh: int
     of_tables: _Tokens
@@ -125,10 +125,10 @@ class _Call(NamedTuple):
         return inputs[0], inputs[1:end], inputs[end : end + self.fresh]
 
 
-class _Rollout(torch.autograd.Function):
+class _RolloutNode(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, settings: tuple[_Call, torch.Generator | None], *inputs: Tensor | None
+        ctx: Any, settings: tuple[_LoopCall, torch.Generator | None], *inputs: Tensor | None
     ) -> Any:
         call, generator = settings
         rollout = call.rollout
@@ -137,14 +137,14 @@ class _Rollout(torch.autograd.Function):
         ctx.generator = None
         if rollout.noise is not None:  # it is drawn again, which takes less room than keeping it
             ctx.generator = (generator or torch.default_generator).clone_state()
-        tape = launch.empty(state[0], (rollout.launch.tape_size,))
+        tape = launch.empty(state[0], (rollout.sizes.tape_size,))
         ctx.save_for_backward(tape, x, *state, *fresh)
         ctx.set_materialize_grads(False)
         return tuple(launch.run_forward(rollout, x, state, fresh, generator, tape))
 
     @staticmethod
     def backward(ctx: Any, *of_results: Tensor | None) -> Any:
-        call: _Call = ctx.call
+        call: _LoopCall = ctx.call
         wanted = ctx.needs_input_grad[1:]
         tape, *saved = ctx.saved_tensors
         generator = ctx.generator and ctx.generator.clone_state()
@@ -169,7 +169,7 @@ class _Rollout(torch.autograd.Function):
 
 
 def _through_torch(
-    call: _Call,
+    call: _LoopCall,
     inputs: Sequence[Any],
     wanted: Sequence[bool],
     of_results: Sequence[Tensor | None],

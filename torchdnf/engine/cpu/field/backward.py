@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torchdnf.engine.cpu.field.forward import (
     SUBLAYER,
     TIME,
-    Job,
+    ForwardJob,
     Place,
     add_plain,
     clamp,
@@ -43,7 +43,7 @@ from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 class BackwardJob(NamedTuple):
     """A job, the gradients of its results, and room for those of its arguments. Any may be null."""
 
-    job: Job
+    job: ForwardJob
     of_outputs: list[Reals]
     of_output_strides: list[Ints]
     of_last: list[Reals]
@@ -130,13 +130,13 @@ def _select_rows(back: BackwardJob, work: Work, place: Place, frame: int) -> Non
 
 
 @inline
-def _was_taken(job: Job, place: Place, n: int) -> bool:
+def _was_taken(job: ForwardJob, place: Place, n: int) -> bool:
     """Whether the step that led to state ``n`` was."""
     return not job.counts or is_taken(job, place, (n - 1) // job.hold, (n - 1) % job.hold)
 
 
 @helper
-def _undo_step(job: Job, work: Work, place: Place, frame: int, part: int) -> None:
+def _undo_step(job: ForwardJob, work: Work, place: Place, frame: int, part: int) -> None:
     model = job.model
     may_differ = job.span > 1 or bool(job.noise) or bool(job.counts)
     if model.reads_drive and (may_differ or part == job.hold - 1):
@@ -158,7 +158,7 @@ def _undo_reset(back: BackwardJob, work: Work, place: Place, frame: int, steps: 
 
 
 @helper
-def _recall(job: Job, work: Work, place: Place, n: int) -> Reals:
+def _recall(job: ForwardJob, work: Work, place: Place, n: int) -> Reals:
     """Load the state after ``n`` steps, and return it as it was before its clamp.
 
     On entering a stretch that the tape left out, run that again.
@@ -187,7 +187,7 @@ def _recall(job: Job, work: Work, place: Place, n: int) -> Reals:
 
 
 @helper
-def _load_result(job: Job, work: Work, place: Place, n: int, result: Reals) -> None:
+def _load_result(job: ForwardJob, work: Work, place: Place, n: int, result: Reals) -> None:
     if n == 0:
         load_state(job.model, work.state, job.state, place[0])
         return

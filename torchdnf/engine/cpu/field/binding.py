@@ -4,9 +4,9 @@ The loops read two kinds of number. *Operands* lie in two tables of ``(frames, b
 columns)``, with size 1 along each of the first three axes that no operand varies along. In the
 second, each entry is a whole map. *Taps* lie in each kernel's ``KernelPlan``.
 
-A ``Layout`` says where those numbers come from and where they go, and is made once. A ``Binding``
-holds a copy of them that never changes, so a backward pass finds those of its own call. It also
-leads the sums that the backward loop collects to the gradients of the leaves.
+A ``SourceLayout`` says where those numbers come from and where they go, and is made once. A
+``Binding`` holds a copy of them that never changes, so a backward pass finds those of its own call.
+It also leads the sums that the backward loop collects to the gradients of the leaves.
 """
 
 import math
@@ -31,7 +31,7 @@ from torchdnf.engine.recipe import History
 _LARGEST_LOG = 709  # whose exponential is still finite
 
 
-class _Source(NamedTuple):
+class _BoundOrigin(NamedTuple):
     """A tensor's ``Origin``. ``place`` is that of its base among the results of the recipe."""
 
     base: Tensor
@@ -43,7 +43,7 @@ class _Source(NamedTuple):
     is_trained: bool
 
 
-class Layout:
+class SourceLayout:
     """Where the values of some tensors come from.
 
     Attributes:
@@ -55,7 +55,7 @@ class Layout:
     ) -> None:
         self.geometry = geometry
         self.training = training
-        self.sources: list[_Source] = []
+        self.sources: list[_BoundOrigin] = []
         self.places: dict[int, int] = {}  # from the id of a tensor to that of its source
         made: list[Tensor] = []
         trained: list[Tensor] = []
@@ -69,7 +69,9 @@ class Layout:
                 trained.append(base)
             self.places[id(tensor)] = len(self.sources)
             self.sources.append(
-                _Source(base, factor, is_log, place, tensor.shape, base.numel() == 1, is_trained)
+                _BoundOrigin(
+                    base, factor, is_log, place, tensor.shape, base.numel() == 1, is_trained
+                )
             )
         self.recipe = history.recipe(made) if made else None
         if self.recipe is not None and training:
@@ -88,7 +90,7 @@ class Binding:
 
     sum_shapes: list[tuple[tuple[int, ...], torch.dtype]]
 
-    def __init__(self, layout: Layout, stamp: object) -> None:
+    def __init__(self, layout: SourceLayout, stamp: object) -> None:
         self.layout: Any = layout
         self.stamp = stamp
         self.tokens: Callable[[], Any] | None = None
@@ -163,7 +165,7 @@ class Binding:
                 of_leaves[key] = of_leaves[key] + gradient if key in of_leaves else gradient
 
 
-class TableLayout(Layout):
+class TableLayout(SourceLayout):
     """For ``(batch, channels)`` fields. ``others`` are read too, and lie in no table."""
 
     def __init__(
@@ -249,7 +251,7 @@ class Tables(Binding):
                 yield index, own.sum(alike, np.float64).reshape(self.values[index].shape)
 
 
-class KernelLayout(Layout):
+class KernelLayout(SourceLayout):
     """For some kernels, each with its use, which are applied to ``(batch, channels)`` fields."""
 
     def __init__(

@@ -33,7 +33,7 @@ TIME, BATCH, CHANNEL, SUBLAYER = range(4)
 Place = tuple[int, int, int]
 
 
-class Job(NamedTuple):
+class ForwardJob(NamedTuple):
     """One launch of the loop. A state is a list of ``(fields, sublayers, units)`` variables.
 
     The members from ``x`` on differ from call to call, and so does what the lists hold.
@@ -67,7 +67,7 @@ class Job(NamedTuple):
     resets: Ints  # (frames, batch)
 
 
-def rollout(job: Job) -> None:
+def rollout(job: ForwardJob) -> None:
     model = job.model
     work = job.works[take_next(job.counters, THREAD)]
     mode = swap_float_mode(FLUSH_DENORMALS)
@@ -101,7 +101,7 @@ def rollout(job: Job) -> None:
 
 @helper
 def take_step(
-    job: Job, work: Work, place: Place, frame: int, part: int, is_first: bool, entry: Reals
+    job: ForwardJob, work: Work, place: Place, frame: int, part: int, is_first: bool, entry: Reals
 ) -> None:
     """One step, from a gathered state to another. Its result also goes to ``entry``."""
     model = job.model
@@ -126,7 +126,7 @@ def take_step(
 
 
 @inline
-def _write_outputs(job: Job, work: Work, row: int) -> None:
+def _write_outputs(job: ForwardJob, work: Work, row: int) -> None:
     model = job.model
     if job.recorded:
         maps = work.state
@@ -142,25 +142,25 @@ def _write_outputs(job: Job, work: Work, row: int) -> None:
 
 
 @inline
-def is_taken(job: Job, place: Place, frame: int, part: int) -> bool:
+def is_taken(job: ForwardJob, place: Place, frame: int, part: int) -> bool:
     return not job.counts or part < job.counts[frame * (job.fields // job.channels) + place[1]]
 
 
 @inline
-def is_reset(job: Job, place: Place, frame: int, part: int) -> bool:
+def is_reset(job: ForwardJob, place: Place, frame: int, part: int) -> bool:
     if part > 0 or not job.resets:
         return False
     return job.resets[frame * (job.fields // job.channels) + place[1]] != 0
 
 
 @inline
-def select_rows(job: Job, work: Work, place: Place, frame: int) -> None:
+def select_rows(job: ForwardJob, work: Work, place: Place, frame: int) -> None:
     work.rows[NUMBERS] = locate(job.numbers, job.number_strides, frame, place)
     work.rows[MAPS] = locate(job.maps, job.map_strides, frame, place)
 
 
 @helper
-def load_drive(job: Job, work: Work, place: Place, frame: int, part: int) -> None:
+def load_drive(job: ForwardJob, work: Work, place: Place, frame: int, part: int) -> None:
     """The input after the afferent kernel, plus noise."""
     model = job.model
     units = job.model.height * job.model.width
@@ -184,7 +184,7 @@ def load_drive(job: Job, work: Work, place: Place, frame: int, part: int) -> Non
 
 
 @inline
-def place_of(job: Job, field: int) -> Place:
+def place_of(job: ForwardJob, field: int) -> Place:
     return field, field // job.channels, field % job.channels
 
 
@@ -233,7 +233,7 @@ def clamp(model: Model, state: Reals) -> None:
 
 
 @inline
-def tape_entry(job: Job, field: int, steps: int) -> Reals:
+def tape_entry(job: ForwardJob, field: int, steps: int) -> Reals:
     """The result of so many steps, if the tape has it."""
     model = job.model
     entries = (job.frames * job.hold - 1) // job.span + 1

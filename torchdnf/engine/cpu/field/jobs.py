@@ -6,15 +6,15 @@ from typing import Any
 
 from torchdnf.engine.cpu.field.backward import BackwardJob
 from torchdnf.engine.cpu.field.binding import TableLayout
-from torchdnf.engine.cpu.field.forward import Job
-from torchdnf.engine.cpu.field.plan import Plan, Program
+from torchdnf.engine.cpu.field.forward import ForwardJob
+from torchdnf.engine.cpu.field.plan import CpuPlan, LoopProgram
 from torchdnf.engine.cpu.field.structs import Workspace
 
 _WORD = 8  # bytes
 
 
-class Launch:
-    """The sizes of a rollout. Most are as in ``forward.Job``. It holds no tensor of any call.
+class RolloutSizes:
+    """The sizes of a rollout. Most are as in a ``ForwardJob``. It holds no tensor of any call.
 
     Args:
         last: only the last frame has an output, with no axis for time.
@@ -26,7 +26,7 @@ class Launch:
 
     def __init__(
         self,
-        plan: Plan,
+        plan: CpuPlan,
         tables: TableLayout,
         *,
         variables: int,
@@ -57,7 +57,7 @@ class Launch:
         self.structure = structure
         self.fields = batch * channels
         self.program = plan.program(tables.kinds, drives, False, structure)
-        self.backward_program: Program | None = None
+        self.backward_program: LoopProgram | None = None
 
         sublayers = [drives] if len(plan.shape) > 2 + len(geometry.shape) else []
         self.drive_shape = (frames, batch, channels, *sublayers, *geometry.shape)
@@ -76,7 +76,7 @@ class Launch:
 
 
 class PackedJob:
-    """A ``Job`` for so many threads, and for a backward program a ``BackwardJob`` too.
+    """A ``ForwardJob`` for so many threads, and for a backward program a ``BackwardJob`` too.
 
     One call uses it at a time, and leaves it to the next.
 
@@ -89,16 +89,16 @@ class PackedJob:
         work: of one launch, as ``threads`` counts it.
     """
 
-    def __init__(self, launch: Launch, program: Program, threads: int) -> None:
-        variables = launch.variables
-        outputs = launch.recorded or 1
-        self.serial = launch.serial
+    def __init__(self, sizes: RolloutSizes, program: LoopProgram, threads: int) -> None:
+        variables = sizes.variables
+        outputs = sizes.recorded or 1
+        self.serial = sizes.serial
         self.key: Any = None
         self.work = 0.0
         self.spaces: list[Workspace] = []
         self.works = array("q", [0] * threads)
         job = _in_memory(
-            Job,
+            ForwardJob,
             {
                 "counters": 3,
                 "state": variables,
@@ -108,18 +108,18 @@ class PackedJob:
             },
             works=_address_of(self.works),
             model=program.packed.address,
-            fields=launch.fields,
-            channels=launch.shape[1],
-            frames=launch.frames,
-            hold=launch.hold,
-            number_strides=_address_of(launch.number_strides),
-            map_strides=_address_of(launch.map_strides),
-            span=launch.span,
-            kept=launch.kept_shape[0],
-            recorded=launch.recorded,
+            fields=sizes.fields,
+            channels=sizes.shape[1],
+            frames=sizes.frames,
+            hold=sizes.hold,
+            number_strides=_address_of(sizes.number_strides),
+            map_strides=_address_of(sizes.map_strides),
+            span=sizes.span,
+            kept=sizes.kept_shape[0],
+            recorded=sizes.recorded,
         )
-        self.written = memoryview(job)[Job._fields.index("x") :]
-        self.counters = memoryview(job)[len(Job._fields) :][:3]
+        self.written = memoryview(job)[ForwardJob._fields.index("x") :]
+        self.counters = memoryview(job)[len(ForwardJob._fields) :][:3]
         self.address = _address_of(job)
         if program.model.step_back is None:
             return
@@ -133,8 +133,8 @@ class PackedJob:
                 "of_fresh": variables,
             },
             job=self.address,
-            of_number_strides=_address_of(launch.of_number_strides),
-            of_map_strides=_address_of(launch.of_map_strides),
+            of_number_strides=_address_of(sizes.of_number_strides),
+            of_map_strides=_address_of(sizes.of_map_strides),
         )
         self.written_back = memoryview(back)[BackwardJob._fields.index("of_x") :]
         self.address = _address_of(back)

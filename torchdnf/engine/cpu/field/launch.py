@@ -18,8 +18,8 @@ from torch import Tensor
 from torchdnf.engine.cpu.bayes import smoother
 from torchdnf.engine.cpu.field import backward, forward
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
-from torchdnf.engine.cpu.field.jobs import Launch, PackedJob
-from torchdnf.engine.cpu.field.plan import Plan, Program
+from torchdnf.engine.cpu.field.jobs import PackedJob, RolloutSizes
+from torchdnf.engine.cpu.field.plan import CpuPlan, LoopProgram
 from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime import threads
@@ -36,14 +36,14 @@ _ADDRESS = Tensor.data_ptr
 _EFFORTS = {forward.rollout: 1, smoother.smooth: 2, backward.roll_back: 3}
 
 
-class Rollout(NamedTuple):
+class BoundRollout(NamedTuple):
     """One call with its numbers, which its backward pass needs too.
 
     It holds neither the input nor a state, so that autograd can free them.
     """
 
-    plan: Plan
-    launch: Launch
+    plan: CpuPlan
+    sizes: RolloutSizes
     tables: Tables
     kernels: Kernels
     is_random: bool
@@ -63,16 +63,16 @@ class Sums(NamedTuple):
     kernels: list[Tensor]
 
 
-def backward_program(rollout: Rollout) -> Program:
-    launch = rollout.launch
-    if launch.backward_program is None:
+def backward_program(rollout: BoundRollout) -> LoopProgram:
+    sizes = rollout.sizes
+    if sizes.backward_program is None:
         kinds = rollout.tables.layout.kinds
-        launch.backward_program = rollout.plan.program(kinds, launch.drives, True, launch.structure)
-    return launch.backward_program
+        sizes.backward_program = rollout.plan.program(kinds, sizes.drives, True, sizes.structure)
+    return sizes.backward_program
 
 
 def run_forward(
-    rollout: Rollout,
+    rollout: BoundRollout,
     x: Tensor | None,
     state: State,
     fresh: State,
@@ -80,21 +80,21 @@ def run_forward(
     tape: Tensor | None = None,
 ) -> list[Tensor]:
     """The outputs, and then the last state's variables."""
-    launch = rollout.launch
+    sizes = rollout.sizes
     u = state[0]
     draws = _draw(rollout, u, generator) if rollout.is_random else _NO_DRAWS
-    results = [empty(u, launch.output_shape)]
-    for _ in range(1, launch.recorded):
-        results.append(empty(u, launch.output_shape))
+    results = [empty(u, sizes.output_shape)]
+    for _ in range(1, sizes.recorded):
+        results.append(empty(u, sizes.output_shape))
     for _ in state:
-        results.append(u.new_empty(*launch.shape))
-    job = _take_job(forward.rollout, rollout, launch.program)
+        results.append(u.new_empty(*sizes.shape))
+    job = _take_job(forward.rollout, rollout, sizes.program)
     held = _point_to(job, rollout, x, state, fresh, tape, draws, results)
-    _run(forward.rollout, job, launch.program, held)
+    _run(forward.rollout, job, sizes.program, held)
     return results
 
 
-def smoothing_span(plan: Plan, frames: int) -> int:
+def smoothing_span(plan: CpuPlan, frames: int) -> int:
     """The states that the threads hold take twice the outputs' room, unless that is little."""
     fields = plan.shape[0] * plan.shape[1]
     workers = min(torch.get_num_threads(), fields)
@@ -102,20 +102,22 @@ def smoothing_span(plan: Plan, frames: int) -> int:
     return min(frames, max(twice, _FEW_NUMBERS // math.prod(plan.shape[2:]), 1))
 
 
-def run_smoother(rollout: Rollout, x: Tensor | None, state: State, fresh: State) -> list[Tensor]:
+def run_smoother(
+    rollout: BoundRollout, x: Tensor | None, state: State, fresh: State
+) -> list[Tensor]:
     """A filter's outputs in the light of all frames, and its last state."""
-    launch = rollout.launch
+    sizes = rollout.sizes
     u = state[0]
-    results = [empty(u, launch.output_shape), u.new_empty(*launch.shape)]
-    tape = empty(u, (launch.tape_size,))
-    job = _take_job(smoother.smooth, rollout, launch.program, launch.span)
+    results = [empty(u, sizes.output_shape), u.new_empty(*sizes.shape)]
+    tape = empty(u, (sizes.tape_size,))
+    job = _take_job(smoother.smooth, rollout, sizes.program, sizes.span)
     held = _point_to(job, rollout, x, state, fresh, tape, _NO_DRAWS, results)
-    _run(smoother.smooth, job, launch.program, held)
+    _run(smoother.smooth, job, sizes.program, held)
     return results
 
 
 def run_backward(
-    rollout: Rollout,
+    rollout: BoundRollout,
     x: Tensor | None,
     state: State,
     fresh: State,
@@ -125,25 +127,25 @@ def run_backward(
     wanted: Sequence[bool],
 ) -> Sums:
     """``wanted`` says for ``x``, and each variable of ``state`` and ``fresh``, if it needs one."""
-    launch = rollout.launch
+    sizes = rollout.sizes
     tables = rollout.tables
-    program = launch.backward_program or backward_program(rollout)
+    program = sizes.backward_program or backward_program(rollout)
     u = state[0]
     variables = len(state)
     draws: Sequence[Tensor | None] = _NO_DRAWS
-    if rollout.is_random and (program.model.reads_drive or launch.span > 1):
+    if rollout.is_random and (program.model.reads_drive or sizes.span > 1):
         draws = _draw(rollout, u, generator)
 
     of_x = None
     if x is not None and (wanted[0] or program.model.afferent):
-        full = launch.drive_shape
+        full = sizes.drive_shape
         of_x = empty(u, (x.shape[0], *full[1:]) if x.ndim == len(full) else full[1:])
-    _, of_x_strides = _strided(of_x, launch.drive_shape, launch)
-    of_states = [u.new_empty(*launch.shape) if want else None for want in wanted[1:]]
+    _, of_x_strides = _strided(of_x, sizes.drive_shape, sizes)
+    of_states = [u.new_empty(*sizes.shape) if want else None for want in wanted[1:]]
     of_numbers = u.new_zeros(*tables.layout.of_number_shape, dtype=torch.float64)
     of_maps = None
     if tables.layout.of_map_shape is not None:
-        of_maps = aligned(launch.geometry.precision, *tables.layout.of_map_shape)
+        of_maps = aligned(sizes.geometry.precision, *tables.layout.of_map_shape)
     of_taps = u.new_zeros(*rollout.kernels.sum_shapes[0][0])
 
     words = [
@@ -158,16 +160,16 @@ def run_backward(
     listed: list[Tensor | None] = []
     kept_strides = []
     for gradient in of_results[:-variables]:
-        gradient, strides = _strided(gradient, launch.kept_shape, launch)
+        gradient, strides = _strided(gradient, sizes.kept_shape, sizes)
         listed.append(gradient)
         kept_strides.append(strides)
         words.append(strides.buffer_info()[0])
     for gradient in of_results[-variables:]:
-        listed.append(None if gradient is None else _plain(gradient, launch))
+        listed.append(None if gradient is None else _plain(gradient, sizes))
     listed += of_states
     for tensor in listed:
         words.append(0 if tensor is None else _ADDRESS(tensor))
-    job = _take_job(backward.roll_back, rollout, program, launch.span - 1)
+    job = _take_job(backward.roll_back, rollout, program, sizes.span - 1)
     job.written_back[: len(words)] = array("q", words)
     held = _point_to(job, rollout, x, state, fresh, tape.contiguous(), draws, ())
     results = of_x, of_x_strides, of_numbers, of_maps, of_taps
@@ -182,7 +184,7 @@ def run_backward(
 
 
 def workspaces(
-    program: Program,
+    program: LoopProgram,
     plans: list[KernelPlan],
     count: int,
     segment: int = 0,
@@ -228,35 +230,35 @@ def _libc() -> Any:
 
 
 def _take_job(
-    loop: Callable[[Any], None], rollout: Rollout, program: Program, segment: int = 0
+    loop: Callable[[Any], None], rollout: BoundRollout, program: LoopProgram, segment: int = 0
 ) -> PackedJob:
     """One that is ready but for the call's addresses. The tape leaves out ``segment`` states."""
-    launch = rollout.launch
+    sizes = rollout.sizes
     kernels = rollout.kernels
     try:
         job: PackedJob | None = None if segment else program.idle.pop()
     except IndexError:  # the first call, or other threads' calls are under way
         job = None
-    key = launch.serial, kernels.plans, torch.get_num_threads()
+    key = sizes.serial, kernels.plans, torch.get_num_threads()
     if job is not None and job.key == key:
         return job
 
     step = program.own_cost + program.sums_per_step * kernels.cost
-    work = _EFFORTS[loop] * launch.fields * launch.frames * launch.hold * step
-    count = threads.count_for(launch.fields, work)
+    work = _EFFORTS[loop] * sizes.fields * sizes.frames * sizes.hold * step
+    count = threads.count_for(sizes.fields, work)
     plans = [kernels.plans[place] for place in program.kernels]
     spaces = workspaces(program, plans, count, segment, () if job is None else job.spaces)
-    if job is None or job.serial is not launch.serial or len(job.works) != count:
-        job = PackedJob(launch, program, count)
+    if job is None or job.serial is not sizes.serial or len(job.works) != count:
+        job = PackedJob(sizes, program, count)
     for index, space in enumerate(spaces):
         job.works[index] = space.address
     job.spaces = spaces
     job.work = work
-    job.key = None if segment or launch.geometry.size > _MOST_UNITS_KEPT else key
+    job.key = None if segment or sizes.geometry.size > _MOST_UNITS_KEPT else key
     return job
 
 
-def _run(loop: Callable[[Any], None], job: PackedJob, program: Program, held: object) -> None:
+def _run(loop: Callable[[Any], None], job: PackedJob, program: LoopProgram, held: object) -> None:
     """``held`` is all that the job points to. After an interrupt, nobody uses the job again."""
     packed = threads.Prepacked(job.counters, job.address, (job, held))
     threads.launch(loop, packed, program.geometry.precision, len(job.spaces), job.work)
@@ -265,26 +267,26 @@ def _run(loop: Callable[[Any], None], job: PackedJob, program: Program, held: ob
 
 
 def _draw(
-    rollout: Rollout, u: Tensor, generator: torch.Generator | None
+    rollout: BoundRollout, u: Tensor, generator: torch.Generator | None
 ) -> tuple[Tensor | None, Tensor | None]:
     """The noise and the seeds. Noise is drawn step by step, which gives torch's own numbers."""
-    launch = rollout.launch
-    frames = launch.frames
-    hold = launch.hold
+    sizes = rollout.sizes
+    frames = sizes.frames
+    hold = sizes.hold
     if rollout.noise is None and not rollout.drawn:
-        return None, draw_seeds(frames * hold, launch.fields, generator)
+        return None, draw_seeds(frames * hold, sizes.fields, generator)
     noise = None
     seeds = None
     if rollout.noise is not None:
         noise = u.new_empty(frames, hold, *u.shape)
-    if launch.in_turn:
-        seeds = torch.zeros(frames, hold, launch.fields, dtype=torch.int64, device="cpu")
+    if sizes.in_turn:
+        seeds = torch.zeros(frames, hold, sizes.fields, dtype=torch.int64, device="cpu")
     for frame, count in enumerate(rollout.drawn or [hold] * frames):
         for step in range(count):
             if noise is not None:
                 noise[frame, step].normal_(generator=generator)
             if seeds is not None:
-                seeds[frame, step] = draw_seeds(1, launch.fields, generator)
+                seeds[frame, step] = draw_seeds(1, sizes.fields, generator)
     if noise is not None and rollout.noise is not None:
         noise.transpose(0, 1).mul_(rollout.noise)
     return noise, seeds
@@ -292,7 +294,7 @@ def _draw(
 
 def _point_to(
     job: PackedJob,
-    rollout: Rollout,
+    rollout: BoundRollout,
     x: Tensor | None,
     state: State,
     fresh: State,
@@ -304,13 +306,13 @@ def _point_to(
 
     ``results`` are the outputs and then the last state, or nothing for a backward pass.
     """
-    launch = rollout.launch
-    x, x_strides = _strided(x, launch.drive_shape, launch)
+    sizes = rollout.sizes
+    x, x_strides = _strided(x, sizes.drive_shape, sizes)
     noise, seeds = draws
     listed = []
     for variable in state:
-        listed.append(_plain(variable, launch))
-    listed += [_plain(variable, launch) for variable in fresh] if fresh else listed
+        listed.append(_plain(variable, sizes))
+    listed += [_plain(variable, sizes) for variable in fresh] if fresh else listed
     listed += results
     words = [
         0 if x is None else _ADDRESS(x),
@@ -328,22 +330,22 @@ def _point_to(
     return rollout, x, x_strides, listed, tape, draws
 
 
-def _plain(tensor: Tensor, launch: Launch) -> Tensor:
+def _plain(tensor: Tensor, sizes: RolloutSizes) -> Tensor:
     """Like the state, with its values in order in memory. ``z.conj().imag`` has their negatives."""
-    dtype = launch.geometry.dtype
-    if tensor.dtype is not dtype or tensor.shape != launch.shape:
-        tensor = tensor.to(dtype).expand(launch.shape)
+    dtype = sizes.geometry.dtype
+    if tensor.dtype is not dtype or tensor.shape != sizes.shape:
+        tensor = tensor.to(dtype).expand(sizes.shape)
     return (tensor.resolve_neg() if tensor.is_neg() else tensor).contiguous()
 
 
 def _strided(
-    tensor: Tensor | None, full: tuple[int, ...], launch: Launch
+    tensor: Tensor | None, full: tuple[int, ...], sizes: RolloutSizes
 ) -> tuple[Tensor | None, "array[int]"]:
     """A tensor that broadcasts to ``full``, and its strides. It is copied only if it must be."""
     if tensor is None:
         return None, _NO_STRIDES
-    dtype = launch.geometry.dtype
-    ndim = len(launch.geometry.shape)
+    dtype = sizes.geometry.dtype
+    ndim = len(sizes.geometry.shape)
     strides = _strides(tensor.shape, tensor.stride(), full, ndim)
     if strides is None or tensor.dtype is not dtype or tensor.is_neg():
         tensor = tensor[tuple(slice(None if step else 1) for step in tensor.stride())].to(dtype)

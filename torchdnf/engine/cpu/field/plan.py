@@ -33,7 +33,7 @@ from torchdnf.engine.spec import Field, Pace
 STEP_SIZE, TIME_CONSTANT, NOISE = range(3)
 
 
-class Plan:
+class CpuPlan:
     """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
 
     Attributes:
@@ -42,7 +42,7 @@ class Plan:
         is_direct: whether the loop can take an input as it comes, with no call of the field.
         has_slow_afferent: whether that kernel is left to torch, in which it is faster.
         tables, kernels: the numbers that it was last bound to.
-        launches: by the sizes of a call, for ``runner``.
+        sizes: those of each kind of call so far, for ``runner``.
     """
 
     def __init__(self, field: Field, state: Any, cache: Cache, training: bool) -> None:
@@ -52,8 +52,8 @@ class Plan:
         self.geometry = Geometry.of(grid)
         self.in_turn = field.update != "sync"
         self.shape = u.shape
-        self.launches: dict[Any, Any] = {}
-        self._programs: dict[Any, Program] = {}
+        self.sizes: dict[Any, Any] = {}
+        self._programs: dict[Any, LoopProgram] = {}
         describe_filter = functools.partial(bayes.described, grid=grid, training=training)
         self.formula = Formula(field, state, cache, describe_filter)
         terms = self.formula.terms
@@ -118,7 +118,7 @@ class Plan:
 
     def program(
         self, kinds: tuple[Kind, ...], drives: int, backward: bool = False, structure: Any = None
-    ) -> "Program":
+    ) -> "LoopProgram":
         """For operands of these kinds. This is where new stages are compiled."""
         key = kinds, drives, backward, structure
         if key not in self._programs:
@@ -127,7 +127,7 @@ class Plan:
             settings = structure, self.geometry, self.formula.bounds, self.in_turn
             model, packed, room, code = _model(source, *settings, kinds, drives, backward)
             repeats = 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
-            self._programs[key] = Program(
+            self._programs[key] = LoopProgram(
                 geometry=self.geometry,
                 model=model,
                 packed=packed,
@@ -194,7 +194,7 @@ def _model(
     return model, Packed(model, geometry.precision, (code, back)), room, code
 
 
-class Program(NamedTuple):
+class LoopProgram(NamedTuple):
     """A plan's compiled stages.
 
     Attributes:

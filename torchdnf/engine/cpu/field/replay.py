@@ -16,14 +16,14 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.emit_torch import evaluate
 from torchdnf.engine.codegen.graph import Node
 from torchdnf.engine.codegen.lower import Step, columns_of
-from torchdnf.engine.cpu.field.launch import Rollout, State
+from torchdnf.engine.cpu.field.launch import BoundRollout, State
 from torchdnf.engine.eager.steps import Steps
 from torchdnf.engine.eager.timing import select
 from torchdnf.engine.spec import Equation, Pace
 
 
 def replay(
-    rollout: Rollout,
+    rollout: BoundRollout,
     x: Tensor | None,
     start: State,
     fresh: State,
@@ -32,7 +32,7 @@ def replay(
 ) -> tuple[Tensor, ...]:
     """What ``launch.run_forward`` returns. ``aliases`` stand in for the tensors with their ids."""
     plan = rollout.plan
-    launch = rollout.launch
+    sizes = rollout.sizes
     u = start[0]
     outputs = []
     kind: Any = namedtuple("State", ["u", *[f"v{k}" for k in range(1, len(start))]])  # type: ignore[misc]
@@ -48,7 +48,7 @@ def replay(
             equation = Equation.of_filter(model.at(0), own.pace)
         steps = Steps(equation, grid, "sync", "auto")
         state = kind(*start)
-        inputs, noises = (_frames(each, u, launch.frames) for each in (x, rollout.noise))
+        inputs, noises = (_frames(each, u, sizes.frames) for each in (x, rollout.noise))
         for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
             if own.filter is None:
                 given = model.begin(frame, given)
@@ -56,12 +56,12 @@ def replay(
                 steps = steps.of_filter(model.at(frame))
             if rollout.resets is not None:
                 state = select(rollout.resets[frame] > 0, kind(*fresh), state)
-            count = rollout.drawn[frame] if rollout.drawn else launch.hold
+            count = rollout.drawn[frame] if rollout.drawn else sizes.hold
             parts = None if rollout.counts is None else rollout.counts[frame]
             pace = Pace(count, (), (), noise, parts)
             state = steps.take(state, given, u.new_zeros(()), 1, pace, generator)
-            outputs.append(state[: launch.recorded] or [model.output(state)])
-    kept = outputs[-1] if launch.last else map(torch.stack, zip(*outputs, strict=True))
+            outputs.append(state[: sizes.recorded] or [model.output(state)])
+    kept = outputs[-1] if sizes.last else map(torch.stack, zip(*outputs, strict=True))
     return *kept, *state
 
 
@@ -83,7 +83,7 @@ def _with_new_profiles(weights: Weights) -> Weights:
 class _Evaluator:
     """Computes the graph of a step on ``(B, C, *space)`` tensors."""
 
-    def __init__(self, rollout: Rollout, grid: Grid, aliases: dict[int, Tensor]) -> None:
+    def __init__(self, rollout: BoundRollout, grid: Grid, aliases: dict[int, Tensor]) -> None:
         plan = rollout.plan
         kinds = rollout.tables.layout.kinds
         self._step = Step(plan.structure, kinds, plan.structure.sublayers)

@@ -16,9 +16,9 @@ from torchdnf.engine.cache import keep
 from torchdnf.engine.cpu.bayes import stages as bayes
 from torchdnf.engine.cpu.field import autograd, launch
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
-from torchdnf.engine.cpu.field.jobs import Launch
-from torchdnf.engine.cpu.field.launch import Rollout
-from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, Plan
+from torchdnf.engine.cpu.field.jobs import RolloutSizes
+from torchdnf.engine.cpu.field.launch import BoundRollout
+from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, CpuPlan
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.protocol import Clip, Request
 from torchdnf.engine.record import recorded
@@ -39,7 +39,7 @@ class CompiledRunner:
     """
 
     def __init__(
-        self, plan: Plan, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
+        self, plan: CpuPlan, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
     ) -> None:
         stamp = plan.formula.values
         if plan.tables.stamp is not stamp:
@@ -81,20 +81,20 @@ class CompiledRunner:
 
     def rollout(
         self, state: State, clip: Clip, request: Request
-    ) -> tuple[Rollout, Tensor | None, list[Tensor]]:
+    ) -> tuple[BoundRollout, Tensor | None, list[Tensor]]:
         """A call with its numbers, its input, and the state that its resets start from."""
         plan = self.plan
         if not plan.is_direct or clip.inputs or clip.timing is not None:
             with full_precision(plan.grid.device):
                 return self._described_rollout(state, clip, request)
         key = clip.length, request.steps, request.last, request.keep, request.checkpoint
-        sizes = plan.launches.get(key)
+        sizes = plan.sizes.get(key)
         if sizes is None:
-            sizes = self._launch(self.tables, 1, plan.substeps, len(state), clip, request)
-            keep(plan.launches, key, sizes)
+            sizes = self._sizes(self.tables, 1, plan.substeps, len(state), clip, request)
+            keep(plan.sizes, key, sizes)
         noise = self._noise(self.tables) if self.noisy else None
         is_random = self.noisy or plan.in_turn
-        return Rollout(plan, sizes, self.tables, self.kernels, is_random, noise), clip.x, []
+        return BoundRollout(plan, sizes, self.tables, self.kernels, is_random, noise), clip.x, []
 
     def _run_at_once(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
@@ -121,7 +121,7 @@ class CompiledRunner:
 
     def _described_rollout(
         self, state: State, clip: Clip, request: Request
-    ) -> tuple[Rollout, Tensor | None, list[Tensor]]:
+    ) -> tuple[BoundRollout, Tensor | None, list[Tensor]]:
         """For a call of which the field has to work something out: its drive, pace or filter."""
         plan = self.plan
         grid = plan.grid
@@ -157,11 +157,9 @@ class CompiledRunner:
 
         is_layered = pace.noise is not None or (x is not None and x.shape[-1 - grid.ndim] > 1)
         drives = plan.structure.sublayers if is_layered else 1
-        rollout = Rollout(
+        rollout = BoundRollout(
             plan=plan,
-            launch=self._launch(
-                tables, drives, pace.substeps, len(state), clip, request, structure
-            ),
+            sizes=self._sizes(tables, drives, pace.substeps, len(state), clip, request, structure),
             tables=tables,
             kernels=kernels,
             is_random=plan.in_turn or pace.noise is not None,
@@ -173,7 +171,7 @@ class CompiledRunner:
         )
         return rollout, x, fresh
 
-    def _launch(
+    def _sizes(
         self,
         tables: Tables,
         drives: int,
@@ -182,13 +180,13 @@ class CompiledRunner:
         clip: Clip,
         request: Request,
         structure: Any = None,
-    ) -> Launch:
+    ) -> RolloutSizes:
         span = 1
         if request.smooth and not self.plan.training:
             span = launch.smoothing_span(self.plan, clip.length)
         elif request.checkpoint and self.plan.training:
             span = math.isqrt(clip.length * request.steps) * substeps
-        return Launch(
+        return RolloutSizes(
             self.plan,
             tables.layout,
             variables=variables,
@@ -214,6 +212,6 @@ class CompiledRunner:
         return min(steps, frames * request.steps)
 
 
-def _is_by_frame(plan: Plan, clip: Clip, request: Request) -> bool:
+def _is_by_frame(plan: CpuPlan, clip: Clip, request: Request) -> bool:
     """Whether operands, or outputs that are not kept, are made for each frame."""
     return request.record is not None or bool(clip.inputs) or plan.is_timed

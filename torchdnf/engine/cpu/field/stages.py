@@ -8,7 +8,7 @@ import functools
 from array import array
 from typing import Any, NamedTuple
 
-from torchdnf.engine.codegen.emit_llvm import Function, Signature
+from torchdnf.engine.codegen.emit_llvm import FunctionWriter, Signature
 from torchdnf.engine.codegen.graph import BARRIERS, Node, ancestors, reads, substituted
 from torchdnf.engine.codegen.lower import Kind, Step
 from torchdnf.engine.codegen.ops import OPS
@@ -127,7 +127,7 @@ def _write_asynchronous(
 
 
 def _write_move(
-    function: Function, step: Step, schedule: Schedule, barriers: list[Node], layers: range
+    function: FunctionWriter, step: Step, schedule: Schedule, barriers: list[Node], layers: range
 ) -> None:
     """Move some layers of one unit. ``asynchronous`` says what the ``exchange`` holds."""
     graph = step.graph

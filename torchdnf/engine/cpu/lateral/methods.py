@@ -55,7 +55,7 @@ _TOO_WIDE = "its kernel is so wide that torch's FFT is faster"
 DENSE, SPARSE, TAILS, IN_TURN = range(4)
 
 
-class Choice(NamedTuple):
+class PlannerChoice(NamedTuple):
     """The planner for each direction.
 
     Attributes:
@@ -261,7 +261,7 @@ class KernelPlan:
 @functools.lru_cache(1024)
 def cheapest(
     extents: tuple[Extent, ...], geometry: Geometry, use: int, training: bool, fields: int
-) -> Choice:
+) -> PlannerChoice:
     planners = [Stencils] if use == TAILS else PLANNERS
     costs = {kind: each for kind in planners if (each := kind.costs(extents, geometry))}
     if training and Spectra in costs:
@@ -273,7 +273,7 @@ def cheapest(
         forward = backward
     cost = costs[forward][0]
     if use == TAILS:  # for which a transform is not exact enough
-        return Choice(forward, backward, cost, math.inf, False)
+        return PlannerChoice(forward, backward, cost, math.inf, False)
 
     units = math.prod(geometry.shape)
     padding = math.prod(1 if is_ring else 2 for is_ring in geometry.circular)
@@ -289,7 +289,7 @@ def cheapest(
     # Dense taps count as one term here, since factoring them is what may not be worth it.
     is_cheaper = products.full_cost(1 if is_ring else len(extents), geometry) < cost
     tries_products = cost > cheap * geometry.vectors and (use == SPARSE or is_cheaper)
-    return Choice(forward, backward, cost, limit, tries_products)
+    return PlannerChoice(forward, backward, cost, limit, tries_products)
 
 
 def _table_of(method: Method) -> tuple[int, int]:

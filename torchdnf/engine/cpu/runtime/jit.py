@@ -19,7 +19,7 @@ from llvmlite import binding, ir
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
-from torchdnf.engine.codegen.emit_llvm import Function, Signature
+from torchdnf.engine.codegen.emit_llvm import FunctionWriter, Signature
 from torchdnf.engine.codegen.schedule import Pass, Schedule
 from torchdnf.engine.compiler import CompilerError
 from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
@@ -66,11 +66,11 @@ class Library:
         self._names = list[str]()
         self._bits = 8 * precision.itemsize
 
-    def function(self, name: str, signature: Signature, one_unit: bool = False) -> Function:
+    def function(self, name: str, signature: Signature, one_unit: bool = False) -> FunctionWriter:
         self._names.append(name)
         # One unit takes the narrowest vector, which unlike a number needs no branch to choose.
         bits = 128 if one_unit else 8 * VECTOR_BYTES * _INTERLEAVED
-        return Function(self._module, name, signature, self._bits, bits // self._bits)
+        return FunctionWriter(self._module, name, signature, self._bits, bits // self._bits)
 
     def write(
         self,

@@ -15,7 +15,7 @@ from torchdnf.engine.cpu.runtime.simd import (
 )
 from torchdnf.engine.cpu.runtime.structs import Reals
 
-Layout = Any  # a struct with a map's height, width, stride and size
+Shaped = Any  # a struct with a map's height, width, stride and size
 _AHEAD, _LINE = 1024, 16  # in numbers
 
 
@@ -71,7 +71,7 @@ def fetch(start: Reals, count: int) -> None:
 
 @helper
 def _copy_rows(
-    layout: Layout, to: Reals, to_stride: int, source: Reals, source_stride: int
+    layout: Shaped, to: Reals, to_stride: int, source: Reals, source_stride: int
 ) -> None:
     step = lanes(to)
     width = layout.width
@@ -92,7 +92,7 @@ def _copy_rows(
 
 
 @inline
-def pad(layout: Layout, to: Reals, source: Reals, layers: int) -> None:
+def pad(layout: Shaped, to: Reals, source: Reals, layers: int) -> None:
     """Copy plain fields into maps. The padding stays as it is."""
     for layer in range(layers):
         units = source + layer * layout.height * layout.width
@@ -100,7 +100,7 @@ def pad(layout: Layout, to: Reals, source: Reals, layers: int) -> None:
 
 
 @inline
-def unpad(layout: Layout, to: Reals, source: Reals, layers: int) -> None:
+def unpad(layout: Shaped, to: Reals, source: Reals, layers: int) -> None:
     for layer in range(layers):
         units = to + layer * layout.height * layout.width
         _copy_rows(layout, units, layout.width, source + layer * layout.size, layout.stride)

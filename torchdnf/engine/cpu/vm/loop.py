@@ -25,7 +25,7 @@ WORDS, NUMBERS = 14, 3  # of an operation
 SLACK = 128  # elements past the end of a value in the scratch space, which an operation may touch
 
 
-class Job(NamedTuple):
+class StepJob(NamedTuple):
     """An operation's words are its kind, the slots of its three operands, and its sizes.
 
     A slot has three ``places``: its distance from ``base``, and how far that moves with each trial
@@ -44,7 +44,7 @@ class Job(NamedTuple):
     spans: Doubles
 
 
-def step(job: Job) -> None:
+def step(job: StepJob) -> None:
     mode = swap_float_mode(FLUSH_DENORMALS)
     thread = take_next(job.counters, THREAD)
     while not is_raised(job.counters, STOP):
@@ -80,7 +80,7 @@ def step(job: Job) -> None:
 
 
 @inline
-def _slot(job: Job, slot: int, trial: int, thread: int) -> Reals:
+def _slot(job: StepJob, slot: int, trial: int, thread: int) -> Reals:
     place = job.places + 3 * slot
     return job.base + (place[0] + trial * place[1] + thread * place[2])
 

@@ -16,7 +16,7 @@ from torchdnf.engine.codegen.lower import Kind, Step
 from torchdnf.engine.codegen.schedule import Schedule
 from torchdnf.engine.codegen.trace import Structure
 from torchdnf.engine.cpu.field.binding import Tables
-from torchdnf.engine.cpu.field.plan import Plan
+from torchdnf.engine.cpu.field.plan import CpuPlan
 from torchdnf.engine.cpu.runtime import jit, threads
 from torchdnf.engine.cpu.runtime.packing import Precision, address_of, aligned, as_array
 from torchdnf.engine.cpu.vm import loop
@@ -27,7 +27,7 @@ from torchdnf.engine.spec import Field
 Shape = tuple[int, ...]
 
 
-class Value(NamedTuple):
+class View(NamedTuple):
     """A slot, seen as an array. ``None`` stands for one that is known to be zero."""
 
     slot: int
@@ -35,18 +35,18 @@ class Value(NamedTuple):
     strides: Shape
 
     @classmethod
-    def dense(cls, slot: int, shape: Sequence[int]) -> "Value":
+    def dense(cls, slot: int, shape: Sequence[int]) -> "View":
         return cls(slot, tuple(shape), tuple(math.prod(shape[a + 1 :]) for a in range(len(shape))))
 
-    def spread(self, shape: Shape) -> "Value":
+    def spread(self, shape: Shape) -> "View":
         """Broadcast: a single number to any shape, and otherwise along axes of size 1."""
         if math.prod(self.shape) == 1:
-            return Value(self.slot, shape, (0,) * len(shape))
+            return View(self.slot, shape, (0,) * len(shape))
         pairs = zip(self.shape, self.strides, strict=True)
-        return Value(self.slot, shape, tuple(0 if n == 1 else stride for n, stride in pairs))
+        return View(self.slot, shape, tuple(0 if n == 1 else stride for n, stride in pairs))
 
 
-Stage = Callable[[Value, Value], None]
+Stage = Callable[[View, View], None]
 
 
 class Program:
@@ -68,29 +68,29 @@ class Program:
         self._spare: deque[tuple[np.ndarray, np.ndarray, int]] = deque(maxlen=2)
         self.zero = self.constant(torch.zeros(1, 1))
 
-    def new(self, shape: Shape) -> Value:
+    def new(self, shape: Shape) -> View:
         self._places.append([self._scratch, 0, 1])
         self._scratch += -(-math.prod(shape) // 16) * 16 + SLACK
-        return Value.dense(len(self._places) - 1, shape)
+        return View.dense(len(self._places) - 1, shape)
 
-    def constant(self, rows: Tensor) -> Value:
+    def constant(self, rows: Tensor) -> View:
         """From one row for all trials, or a row for each."""
         self._kept.append(values := as_array(rows, self.precision))
         self._places.append(
             [self._distance(address_of(values)), (len(rows) > 1) * values[0].size, 0]
         )
-        return Value.dense(len(self._places) - 1, rows.shape[1:])
+        return View.dense(len(self._places) - 1, rows.shape[1:])
 
-    def outside(self, shape: Shape) -> Value:
+    def outside(self, shape: Shape) -> View:
         """The next of the contiguous tensors that ``run`` is given, with a row for each trial."""
         self._outside.append(3 * len(self._places))
         self._places.append([0, math.prod(shape), 0])
-        return Value.dense(len(self._places) - 1, shape)
+        return View.dense(len(self._places) - 1, shape)
 
-    def is_scratch(self, value: Value) -> bool:
+    def is_scratch(self, value: View) -> bool:
         return bool(self._places[value.slot][2])
 
-    def move(self, kind: int, to: Value, x: Value | None, scale: float = 1.0) -> Value:
+    def move(self, kind: int, to: View, x: View | None, scale: float = 1.0) -> View:
         x = (x or self.zero).spread(to.shape)
         axes = [axis for axis in zip(to.shape, to.strides, x.strides, strict=True) if axis[0] > 1]
         for at in reversed(range(len(axes) - 1)):  # join axes that follow each other in both
@@ -106,12 +106,12 @@ class Program:
         self._add(kind, [to, x], [*sizes, inside and len(axes) == 1], [scale], math.prod(to.shape))
         return to
 
-    def total(self, to: Value, parts: Sequence[Value | None]) -> Value:
+    def total(self, to: View, parts: Sequence[View | None]) -> View:
         for index, part in enumerate([part for part in parts if part] or [None]):
             self.move(ADD if index else SET, to, part)
         return to
 
-    def convolve(self, x: Value, axis: int, taps: Tensor, circular: bool) -> Value:
+    def convolve(self, x: View, axis: int, taps: Tensor, circular: bool) -> View:
         """Of a dense value in the scratch space, with taps that are centered on offset 0."""
         used = taps.nonzero()[:, 0].tolist()
         middle = center(len(taps))
@@ -129,14 +129,14 @@ class Program:
         self._add(loop.CONVOLVE, [to, x, mirrored], sizes, [], math.prod(x.shape) * count)
         return to
 
-    def trace(self, u: Value, x: Value, numbers: Sequence[Any]) -> None:
+    def trace(self, u: View, x: View, numbers: Sequence[Any]) -> None:
         """A step of a memory trace, on dense values in the scratch space."""
         count = math.prod(u.shape)
         self._add(loop.TRACE, [u, x], [count], [*map(float, numbers)], 4 * count)
 
     def stages_of(self, field: Field, state: Any) -> tuple[Stage, Stage]:
         """Those of a cell that has no kernel: ``step(u, drive)``, and ``rate(to, u)``."""
-        plan = Plan(field, state, cache_of(field.module), training=False)
+        plan = CpuPlan(field, state, cache_of(field.module), training=False)
         _, operands, kernels, equation, _ = plan.formula.terms
         layout = plan.table_layout(operands, torch.zeros(()), equation.pace, plan.formula.history)
         tables = Tables(layout, None)
@@ -147,13 +147,13 @@ class Program:
         numbers = self.constant(torch.from_numpy(tables.numbers).view(1, -1))
         self._kept.append(library)
 
-        def add(name: str, to: Value, x: Value) -> None:
+        def add(name: str, to: View, x: View) -> None:
             count = math.prod(to.shape)
             self._add(loop.STAGE, [to, x, numbers], [count, code[name]], [], 4 * count)
 
         return functools.partial(add, "step"), functools.partial(add, "rate")
 
-    def gate(self, spans: Tensor, ahead: int) -> Value:
+    def gate(self, spans: Tensor, ahead: int) -> View:
         """1 while the clock plus ``ahead`` is in one of the ``(trials or 1, count, 2)`` spans."""
         sizes = [len(self._spans), (len(spans) > 1) * spans[0].numel(), spans.shape[1], ahead]
         self._spans += spans.flatten().tolist()
@@ -178,7 +178,7 @@ class Program:
         places, _, _ = room = room if room and room[2] >= count else self._room(count)
         addresses = np.array([*map(Tensor.data_ptr, tensors)], np.int64)
         places[self._given] = self._distance(addresses)
-        job = loop.Job(
+        job = loop.StepJob(
             threads.new_counters(),
             self._origin,
             places,
@@ -202,7 +202,7 @@ class Program:
         return (address - self._origin) // self.precision.itemsize
 
     def _add(
-        self, kind: int, operands: list[Value], sizes: list[int], numbers: list[float], work: int
+        self, kind: int, operands: list[View], sizes: list[int], numbers: list[float], work: int
     ) -> None:
         slots = [operand.slot for operand in operands] + [0] * (3 - len(operands))
         self._words.append([kind, *slots, *sizes, *[0] * (loop.WORDS - 4 - len(sizes))])

@@ -122,7 +122,7 @@ def _method(extents: tuple[Extent, ...], geometry: Geometry, backward: bool) -> 
         tall_start = TILE * wide_pitch + above * tall_pitch
         map_start = tall_start + (geometry.height + TILE + above) * tall_pitch
         scratch = map_start + backward * geometry.size
-    bands = symmetric.Bands(
+    bands = symmetric.SymmetricBands(
         terms=len(counts),
         counts=counts,
         wraps_down=geometry.circular[0],

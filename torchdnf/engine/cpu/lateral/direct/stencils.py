@@ -17,7 +17,7 @@ from torchdnf.engine.cpu.runtime.packing import Array, Packed
 _IMPULSE = (0, 1)
 
 
-class _Pass(NamedTuple):
+class _PlannedStencil(NamedTuple):
     """One stencil: the taps within some windows, times a scale."""
 
     taps: Array
@@ -39,7 +39,7 @@ class Stencils:
         ndim = len(geometry.shape)
         # Only a filter's profiles have an axis for sublayers.
         self._is_filter = any(term.profiles[0].ndim > 2 for term in weights.separable)
-        self._terms: list[list[_Pass]] = []
+        self._terms: list[list[_PlannedStencil]] = []
         for term, extent in zip((*weights.separable, *weights.dense), extents, strict=True):
             if extent.is_dense:
                 self._terms.append([_pass(term, list(extent.windows), 0, ndim, None)])
@@ -94,7 +94,7 @@ class Stencils:
         kernels = bands.Bands(len(terms), terms, between, self._is_filter)
         return Packed(kernels, self._geometry.precision), room + (1 + between) * self._geometry.size
 
-    def _weights_of(self, one: _Pass) -> tuple[Array, Any]:
+    def _weights_of(self, one: _PlannedStencil) -> tuple[Array, Any]:
         """Those of each channel, and the range of them that each repeat needs."""
         weights = np.empty((self._channels, one.length), self._geometry.precision)
         taps = one.taps[one.inside].reshape(-1, one.length)
@@ -118,14 +118,14 @@ class Stencils:
 
 def _pass(
     taps: Array, windows: list[Window], first_axis: int, ndim: int, scale: Array | None
-) -> _Pass:
+) -> _PlannedStencil:
     """``windows`` are for the axes that the taps have, from ``first_axis`` of the field on."""
     pairs = zip(windows, map(center, taps.shape[-len(windows) :]), strict=True)
     inside = [slice(start + middle, stop + middle) for (start, stop), middle in pairs]
     repeats = math.prod(taps.shape[1 : -len(windows)])
     length = repeats * math.prod(stop - start for start, stop in windows)
     everywhere = ([_IMPULSE] * first_axis + windows + [_IMPULSE] * ndim)[:ndim]
-    return _Pass(taps, tuple(everywhere), (..., *inside), length, scale, repeats)
+    return _PlannedStencil(taps, tuple(everywhere), (..., *inside), length, scale, repeats)
 
 
 @functools.lru_cache(32)

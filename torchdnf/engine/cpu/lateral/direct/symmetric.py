@@ -16,7 +16,7 @@ from torchdnf.engine.cpu.runtime.simd import lanes, load, splat, store
 from torchdnf.engine.cpu.runtime.structs import Ints, Reals
 
 
-class Bands(NamedTuple):
+class SymmetricBands(NamedTuple):
     """A term's taps are its weights by distance: down the columns, and then across the rows.
 
     The scratch space holds a *wide* frame of one tile of rows. On a sheet, a *tall* frame of all
@@ -34,7 +34,9 @@ class Bands(NamedTuple):
     map_start: int
 
 
-def convolve_ring(bands: Bands, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
+def convolve_ring(
+    bands: SymmetricBands, conv: Convolution, channel: int, source: Reals, to: Reals
+) -> None:
     step = lanes(to)
     weights = conv.taps + channel * conv.channel_taps
     line = _frame_ring(bands, conv, source)
@@ -42,7 +44,7 @@ def convolve_ring(bands: Bands, conv: Convolution, channel: int, source: Reals, 
 
 
 def convolve_ring_back(
-    bands: Bands, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
+    bands: SymmetricBands, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     step = lanes(to)
     weights = conv.taps_back + channel * conv.channel_taps_back
@@ -56,7 +58,9 @@ def convolve_ring_back(
     )  # fmt: skip
 
 
-def convolve_sheet(bands: Bands, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
+def convolve_sheet(
+    bands: SymmetricBands, conv: Convolution, channel: int, source: Reals, to: Reals
+) -> None:
     height = conv.height
     stride = conv.stride
     pitch = bands.tall_pitch
@@ -77,7 +81,7 @@ def convolve_sheet(bands: Bands, conv: Convolution, channel: int, source: Reals,
 
 
 def convolve_sheet_back(
-    bands: Bands, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
+    bands: SymmetricBands, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     height = conv.height
     stride = conv.stride
@@ -111,7 +115,7 @@ def convolve_sheet_back(
 
 
 @inline
-def _frame_ring(bands: Bands, conv: Convolution, ring: Reals) -> Reals:
+def _frame_ring(bands: SymmetricBands, conv: Convolution, ring: Reals) -> Reals:
     """Returns the place of its first unit."""
     step = lanes(ring)
     line = conv.scratch + bands.margin
@@ -129,7 +133,7 @@ def _frame_ring(bands: Bands, conv: Convolution, ring: Reals) -> Reals:
 
 
 @helper
-def _frame_rows(bands: Bands, conv: Convolution, rows: Reals, reach: int) -> Reals:
+def _frame_rows(bands: SymmetricBands, conv: Convolution, rows: Reals, reach: int) -> Reals:
     """The wide frame of a tile of rows. Returns the place of its first unit."""
     step = lanes(rows)
     stride = conv.stride
@@ -177,7 +181,7 @@ def _copy_rows(to: Reals, to_pitch: int, source: Reals, pitch: int, rows: int, w
 
 
 @helper
-def _extend_columns(bands: Bands, conv: Convolution, tall: Reals, reach: int) -> None:
+def _extend_columns(bands: SymmetricBands, conv: Convolution, tall: Reals, reach: int) -> None:
     """Give the tall frame its margins. The lower one goes on to the end of the last tile."""
     pitch = bands.tall_pitch
     length = conv.height * pitch

@@ -21,7 +21,7 @@ from torchdnf.engine.cpu.runtime.simd import lanes, load, splat, store, transpos
 from torchdnf.engine.cpu.runtime.structs import Reals, null
 
 
-class Sheet(NamedTuple):
+class SheetSpectra(NamedTuple):
     """Its scratch space is spare room, then a line and the strips of one map, or of two."""
 
     down: Transform
@@ -34,12 +34,14 @@ class Sheet(NamedTuple):
     line_size: int
 
 
-def convolve(sheet: Sheet, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
+def convolve(
+    sheet: SheetSpectra, conv: Convolution, channel: int, source: Reals, to: Reals
+) -> None:
     _convolve(sheet, conv, channel, source, null(source), to)
 
 
 def convolve_back(
-    sheet: Sheet, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
+    sheet: SheetSpectra, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     """With mirrored spectra. It also adds up the cross-spectrum of the adjoint and the source."""
     _convolve(sheet, conv, channel, adjoint, source, to)
@@ -47,7 +49,7 @@ def convolve_back(
 
 @helper
 def _convolve(
-    sheet: Sheet, conv: Convolution, channel: int, given: Reals, partner: Reals, to: Reals
+    sheet: SheetSpectra, conv: Convolution, channel: int, given: Reals, partner: Reals, to: Reals
 ) -> None:
     down = sheet.down
     across = sheet.across
@@ -79,13 +81,13 @@ def _convolve(
 
 
 @inline
-def _strip(sheet: Sheet, line: Reals, index: int) -> Reals:
+def _strip(sheet: SheetSpectra, line: Reals, index: int) -> Reals:
     return line + (sheet.line_size + index * sheet.pitch)
 
 
 @helper
 def _transform_columns(
-    sheet: Sheet, conv: Convolution, source: Reals, line: Reals, spare: Reals
+    sheet: SheetSpectra, conv: Convolution, source: Reals, line: Reals, spare: Reals
 ) -> None:
     step = lanes(source)
     zero = splat(source, 0)
@@ -101,7 +103,7 @@ def _transform_columns(
 
 
 @helper
-def _transform_rows(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
+def _transform_rows(sheet: SheetSpectra, line: Reals, spare: Reals, block: int) -> None:
     """Part each strip into its two real halves, and lay a block of frequencies across the lanes."""
     step = lanes(spare)
     pairs = sheet.down.pairs + 2 * block
@@ -122,7 +124,7 @@ def _transform_rows(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None
 
 
 @inline
-def _turn_back(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
+def _turn_back(sheet: SheetSpectra, line: Reals, spare: Reals, block: int) -> None:
     step = lanes(spare)
     pairs = sheet.down.pairs + 2 * block
     for index in range(sheet.strips):
@@ -138,7 +140,7 @@ def _turn_back(sheet: Sheet, line: Reals, spare: Reals, block: int) -> None:
 
 
 @inline
-def _filter(sheet: Sheet, line: Reals, block: int, channel: int) -> None:
+def _filter(sheet: SheetSpectra, line: Reals, block: int, channel: int) -> None:
     down = sheet.down.spectra
     rows = sheet.down.frequencies
     across = sheet.across.spectra

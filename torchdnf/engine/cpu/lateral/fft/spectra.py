@@ -52,7 +52,7 @@ class Spectra:
         across = _mirrored(self._across) if backward else self._across
         pair = 2 * self._geometry.lanes
         strips = _strips(self._geometry)
-        sheet = fourier.Sheet(
+        sheet = fourier.SheetSpectra(
             down=down,
             across=across,
             terms=self._terms,

@@ -25,7 +25,7 @@ _CODE: dict[int, Any] = {
 }
 
 
-class _Layout(NamedTuple):
+class _MatrixLayout(NamedTuple):
     """``places`` lead from the row to the table. The method still lacks its code and its table."""
 
     places: Array
@@ -68,7 +68,7 @@ class Matrices:
     def method(self, backward: bool) -> Method:
         return self._method._replace(code=_code(self._geometry, backward), table=self._table)
 
-    def _on_ring(self, weights: Taps, extents: tuple[Extent, ...]) -> _Layout:
+    def _on_ring(self, weights: Taps, extents: tuple[Extent, ...]) -> _MatrixLayout:
         terms = [(term.profiles[0], term.scale) for term in weights.separable]
         terms += [(taps, None) for taps in weights.dense]
         windows = [extent.windows[0] for extent in extents]
@@ -80,7 +80,7 @@ class Matrices:
             )
         return _ring(self._geometry, -min(starts), max(stops) - 1)
 
-    def _on_sheet(self, weights: Taps) -> _Layout:
+    def _on_sheet(self, weights: Taps) -> _MatrixLayout:
         first = 0
         for scale, profiles, _ in weights.separable:
             for profile, factor in zip(profiles, (scale, None), strict=True):
@@ -105,7 +105,7 @@ def _code(geometry: Geometry, backward: bool) -> int:
 
 
 @functools.lru_cache(64)
-def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
+def _ring(geometry: Geometry, before: int, after: int) -> _MatrixLayout:
     """For the offsets from ``-before`` to ``after``."""
     lanes = geometry.lanes
     count = before + after + 1
@@ -113,15 +113,15 @@ def _ring(geometry: Geometry, before: int, after: int) -> _Layout:
     mirrored = np.arange(depth)[:, None] - np.arange(lanes)
     bands = np.stack([count - 1 - mirrored, mirrored])
     bands[(bands < 0) | (bands >= count)] = count
-    tables = Packed(tiles.Ring(geometry.circular[0], depth, before, after), geometry.precision)
+    tables = Packed(tiles.RingBand(geometry.circular[0], depth, before, after), geometry.precision)
     scratch = geometry.size + count + (TILE + 4) * lanes
     places = bands[1].ravel()
     method = Method(0, tables, scratch, numbers=len(places), places=array("q", places))
-    return _Layout(bands.ravel(), count + 1, method)
+    return _MatrixLayout(bands.ravel(), count + 1, method)
 
 
 @functools.lru_cache(64)
-def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
+def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _MatrixLayout:
     """For profiles of these lengths: the first axis of the first term, its second, and so on."""
     height = geometry.height
     width = geometry.width
@@ -156,7 +156,7 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
         matrices.append(matrix)
     terms = len(lengths) // 2
     places = np.concatenate(lines + matrices)
-    tables = Packed(tiles.Sheet(terms, rows * stride, line_size), geometry.precision)
+    tables = Packed(tiles.SheetMatrices(terms, rows * stride, line_size), geometry.precision)
     method = Method(
         code=0,
         tables=tables,
@@ -165,4 +165,4 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _Layout:
         numbers=terms * rows * stride,
         places=array("q", places),
     )
-    return _Layout(np.concatenate(taps), zero + 1, method)
+    return _MatrixLayout(np.concatenate(taps), zero + 1, method)

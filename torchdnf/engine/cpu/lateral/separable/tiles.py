@@ -18,7 +18,7 @@ from torchdnf.engine.cpu.runtime.structs import Reals
 MARGIN = 8
 
 
-class Ring(NamedTuple):
+class RingBand(NamedTuple):
     """A channel's taps are a band of ``depth`` vectors, and then that of the mirrored kernel."""
 
     circular: bool
@@ -27,7 +27,7 @@ class Ring(NamedTuple):
     after: int
 
 
-class Sheet(NamedTuple):
+class SheetMatrices(NamedTuple):
     """A term's taps are a matrix for the rows, its transpose, and a line of weights for columns.
 
     The accumulators are a vector for each weight of all lines, and then all matrices.
@@ -83,7 +83,7 @@ def _product(
 
 
 @helper
-def _with_margins(ring: Ring, conv: Convolution, given: Reals, left: int, right: int) -> Reals:
+def _with_margins(ring: RingBand, conv: Convolution, given: Reals, left: int, right: int) -> Reals:
     """A copy of a ring that starts ``left`` units earlier, and ends ``right`` units later."""
     line = conv.scratch + left
     if ring.circular:
@@ -97,7 +97,9 @@ def _with_margins(ring: Ring, conv: Convolution, given: Reals, left: int, right:
     return conv.scratch
 
 
-def convolve_ring(ring: Ring, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
+def convolve_ring(
+    ring: RingBand, conv: Convolution, channel: int, source: Reals, to: Reals
+) -> None:
     step = lanes(to)
     line = _with_margins(ring, conv, source, ring.after, ring.before)
     band = conv.taps + channel * conv.channel_taps
@@ -106,7 +108,7 @@ def convolve_ring(ring: Ring, conv: Convolution, channel: int, source: Reals, to
 
 
 def convolve_ring_back(
-    ring: Ring, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
+    ring: RingBand, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     step = lanes(to)
     line = _with_margins(ring, conv, adjoint, ring.before, ring.after)
@@ -124,7 +126,9 @@ def convolve_ring_back(
             first = index + 1
 
 
-def convolve_sheet(sheet: Sheet, conv: Convolution, channel: int, source: Reals, to: Reals) -> None:
+def convolve_sheet(
+    sheet: SheetMatrices, conv: Convolution, channel: int, source: Reals, to: Reals
+) -> None:
     height = conv.height
     stride = conv.stride
     filtered = conv.scratch
@@ -136,7 +140,7 @@ def convolve_sheet(sheet: Sheet, conv: Convolution, channel: int, source: Reals,
 
 
 def convolve_sheet_back(
-    sheet: Sheet, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
+    sheet: SheetMatrices, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     height = conv.height
     width = conv.width
@@ -161,7 +165,9 @@ def convolve_sheet_back(
 
 
 @inline
-def _taps_of(sheet: Sheet, conv: Convolution, taps: Reals, term: int) -> tuple[Reals, Reals]:
+def _taps_of(
+    sheet: SheetMatrices, conv: Convolution, taps: Reals, term: int
+) -> tuple[Reals, Reals]:
     """The matrix, and the middle of the line."""
     start = taps + term * (2 * sheet.matrix + sheet.line + 2 * MARGIN)
     return start, start + (2 * sheet.matrix + MARGIN + conv.height - 1)

@@ -29,7 +29,7 @@ def adjoints(
             needed.add(node)
     terms: dict[Node, list[Node]] = {}
     for node, adjoint in seeds:
-        terms.setdefault(node, []).append(adjoint if node.is_map else total(adjoint))
+        terms.setdefault(node, []).append(adjoint if node.is_plane else total(adjoint))
 
     found: dict[Node, Node] = {}
     laterals: list[Node] = []
@@ -47,7 +47,7 @@ def adjoints(
             if term is not None and arg in needed:
                 if node in optional:
                     term = adjoint.equals(0).choose(0, term)
-                is_spread = node.is_map and not arg.is_map
+                is_spread = node.is_plane and not arg.is_plane
                 terms.setdefault(arg, []).append(total(term) if is_spread else term)
     return found, laterals
 
@@ -68,6 +68,6 @@ def total(node: Node) -> Node:
     """The sum over the units. Factors that they share are taken out, which saves work in each."""
     if node.op == "neg":
         return -total(node.args[0])
-    if node.op in ("mul", "div") and node.is_map and not node.args[1].is_map:
+    if node.op in ("mul", "div") and node.is_plane and not node.args[1].is_plane:
         return total(node.args[0]).call(node.op, node.args[1])
     return node.call("sum")

@@ -3,12 +3,13 @@
 The functions find their memory by name. An argument is either one 8-byte word or a pointer to a
 struct of such words, and the caller names them all. These names have a meaning here:
 
-- ``size``, ``used``: the numbers from one map to the next, and how many of a map the loop covers;
-- ``inside``: a map that is 1 at the units and 0 in the padding;
+- ``size``, ``used``: the numbers from one plane to the next, and how many of a plane the loop
+  covers;
+- ``inside``: a plane that is 1 at the units and 0 in the padding;
 - ``rows``: the addresses of the current rows of the ``ROWS`` tables;
 - ``convolutions``, ``channel``: what ``_convolve`` needs.
 
-Every other name is that of a graph's input or result, and is the address of its maps or numbers.
+Every other name is that of a graph's input or result, and is the address of its planes or numbers.
 Going straight to LLVM takes a few hundredths of a second, where numba would take seconds.
 """
 
@@ -23,7 +24,7 @@ from torchdnf.engine.codegen.graph import Node, ancestors
 from torchdnf.engine.codegen.llvm_math import Vector, larger, splat
 from torchdnf.engine.codegen.schedule import Location, Pass, Schedule
 
-ROWS = ("numbers", "maps", "numbers_adjoint", "maps_adjoint")
+ROWS = ("numbers", "planes", "numbers_adjoint", "planes_adjoint")
 Signature = Sequence[str | Sequence[str]]
 _WORD = ir.IntType(64)
 _DOUBLE = ir.DoubleType()
@@ -58,17 +59,19 @@ class FunctionWriter:
                 return self._member(argument, names.index(name))
         return self._member(self.word("rows"), ROWS.index(name))
 
-    def address(self, location: Location, is_map: bool) -> Any:
-        """Of a map's first unit, or of a number. The adjoints of numbers are float64."""
+    def address(self, location: Location, is_plane: bool) -> Any:
+        """Of a plane's first unit, or of a number. The adjoints of numbers are float64."""
         name, index = location
         builder = self.builder
         element = _DOUBLE if name == "numbers_adjoint" else self._real
-        offset = builder.mul(self.word("size"), _WORD(index)) if is_map and index else _WORD(index)
+        offset = (
+            builder.mul(self.word("size"), _WORD(index)) if is_plane and index else _WORD(index)
+        )
         return builder.gep(builder.inttoptr(self.word(name), element.as_pointer()), [offset])
 
     def at_unit(self, location: Location) -> Any:
-        """The address of one unit of a map, in a function that has the argument ``unit``."""
-        return self.builder.gep(self.address(location, is_map=True), [self.word("unit")])
+        """The address of one unit of a plane, in a function that has the argument ``unit``."""
+        return self.builder.gep(self.address(location, is_plane=True), [self.word("unit")])
 
     def load_number(self, address: Any) -> Vector:
         return self._spread(self.builder.load(address))
@@ -77,14 +80,14 @@ class FunctionWriter:
         self.builder.store(self.builder.extract_element(value.reals, _WORD(0)), address)
 
     def evaluate(self, roots: Sequence[Node], values: dict[Node, Vector]) -> list[Vector]:
-        """Compute nodes from the known ``values``, which must hold all maps that are read."""
+        """Compute nodes from the known ``values``, which must hold all planes that are read."""
         for node in ancestors(roots, values.__contains__):
             if node in values:
                 continue
             if node.op == "constant":
                 values[node] = self._spread(self._real(node.setting))
             elif node.op == "input":
-                values[node] = self.load_number(self.address(node.setting, is_map=False))
+                values[node] = self.load_number(self.address(node.setting, is_plane=False))
             else:
                 args = [values[arg] for arg in node.args]
                 values[node] = args[0].apply(node.op, *args)
@@ -94,32 +97,34 @@ class FunctionWriter:
         """Write some passes of a schedule. ``kernels`` names the ``convolutions``, in order."""
         for each in passes:
             for node in each.laterals:
-                maps = [*[schedule.sources[arg] for arg in node.args], schedule.locations[node]]
-                self._convolve(kernels.index(node.setting), node.op == "lateral_back", maps)
+                planes = [*[schedule.sources[arg] for arg in node.args], schedule.locations[node]]
+                self._convolve(kernels.index(node.setting), node.op == "lateral_back", planes)
             numbers = {
-                node: self.load_number(self.address(schedule.locations[node], is_map=False))
+                node: self.load_number(self.address(schedule.locations[node], is_plane=False))
                 for node in sorted(each.loads, key=lambda node: node.order)
-                if not node.is_map
+                if not node.is_plane
             }
-            if each.maps():
+            if each.planes():
                 self._loop(schedule, each, numbers)
             for location, node in each.additions.items():
                 (value,) = self.evaluate([node], numbers)
-                self._add_to(self.address(location, is_map=False), value)
+                self._add_to(self.address(location, is_plane=False), value)
 
     def _loop(self, schedule: Schedule, one: Pass, numbers: dict[Node, Vector]) -> None:
         builder = self.builder
-        nodes = ancestors(one.maps(), one.loads.__contains__)
-        self.evaluate([node for node in nodes if not node.is_map], numbers)
+        nodes = ancestors(one.planes(), one.loads.__contains__)
+        self.evaluate([node for node in nodes if not node.is_plane], numbers)
         sources = {
             node: self.address(
                 node.setting if node.op == "input" else schedule.locations[node], True
             )
             for node in nodes
-            if node.is_map and (node.op == "input" or node in one.loads)
+            if node.is_plane and (node.op == "input" or node in one.loads)
         }
-        targets = {location: self.address(location, is_map=True) for location in one.stores}
-        inside = self.address(("inside", 0), is_map=True) if one.masked or one.reductions else None
+        targets = {location: self.address(location, is_plane=True) for location in one.stores}
+        inside = (
+            self.address(("inside", 0), is_plane=True) if one.masked or one.reductions else None
+        )
         starts = [self._spread(self._real(_REDUCTIONS[node.op][0])) for node in one.reductions]
         used = self.word("used")
         before = builder.block
@@ -130,7 +135,7 @@ class FunctionWriter:
         unit = builder.phi(_WORD)
         totals = [builder.phi(self._kind) for _ in starts]
         values = numbers | {node: self._load(address, unit) for node, address in sources.items()}
-        self.evaluate(one.maps(), values)
+        self.evaluate(one.planes(), values)
         is_unit: Any = inside and self._load(inside, unit) > 0
         for location, node in one.stores.items():
             value = is_unit.choose(values[node], 0) if location in one.masked else values[node]
@@ -150,15 +155,15 @@ class FunctionWriter:
 
         builder.position_at_end(after)
         for node, result in zip(one.reductions, results, strict=True):
-            address = self.address(schedule.locations[node], is_map=False)
+            address = self.address(schedule.locations[node], is_plane=False)
             builder.store(result.reduced(_REDUCTIONS[node.op][1]), address)
 
-    def _convolve(self, kernel: int, backward: bool, maps: list[Location]) -> None:
+    def _convolve(self, kernel: int, backward: bool, planes: list[Location]) -> None:
         """A convolution starts with its code and its tables, forward and then backward."""
         builder = self.builder
         convolution = self._member(self.word("convolutions"), kernel)
         code, tables = (self._member(convolution, 2 * backward + at) for at in (0, 1))
-        addresses = [builder.ptrtoint(self.address(location, True), _WORD) for location in maps]
+        addresses = [builder.ptrtoint(self.address(location, True), _WORD) for location in planes]
         arguments = [tables, convolution, self.word("channel"), *addresses]
         kind = ir.FunctionType(ir.VoidType(), [_WORD] * len(arguments))
         builder.call(builder.inttoptr(code, kind.as_pointer()), arguments)

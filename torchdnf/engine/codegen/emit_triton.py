@@ -31,9 +31,9 @@ _COMPARISONS = {"less": "{} < {}", "at_most": "{} <= {}", "equal": "{} == {}"}
 _TIMES = {
     **dict.fromkeys(["state", "white", "turns"], "step"),
     "after": "(step + 1)",
-    **dict.fromkeys(["input", "output", "numbers", "maps"], "frame"),
+    **dict.fromkeys(["input", "output", "numbers", "planes"], "frame"),
     **dict.fromkeys(
-        ["input_adjoint", "output_adjoint", "numbers_adjoint", "maps_adjoint"], "frame"
+        ["input_adjoint", "output_adjoint", "numbers_adjoint", "planes_adjoint"], "frame"
     ),
 }
 
@@ -84,10 +84,10 @@ class Source:
         return " + ".join(terms)
 
     def load(self, node: Node, location: Location) -> "Variable":
-        """A map needs the names ``unit`` and ``inside``."""
+        """A plane needs the names ``unit`` and ``inside``."""
         if location[0] in self._arguments:
             return self.assign(f"tl.cast({location[0]}, tl.float32)")
-        if node.is_map:
+        if node.is_plane:
             return self.assign(
                 f"tl.load({self.address(location)} + unit, inside, 0).to(tl.float32)"
             )
@@ -124,15 +124,15 @@ class Body(Source):
 
     def run(self, one: Pass, locations: Mapping[Node, Location]) -> None:
         """Write a pass, apart from its lateral sums."""
-        nodes = ancestors([*one.maps(), *one.additions.values()], one.loads.__contains__)
+        nodes = ancestors([*one.planes(), *one.additions.values()], one.loads.__contains__)
         values = {
             node: self._joined(node.op, locations[node])
             for node in nodes
-            if node in one.loads and not node.is_map
+            if node in one.loads and not node.is_plane
         }
-        self._evaluate([node for node in nodes if not node.is_map], values)
-        if one.maps():
-            self._loop(one, [node for node in nodes if node.is_map], values, locations)
+        self._evaluate([node for node in nodes if not node.is_plane], values)
+        if one.planes():
+            self._loop(one, [node for node in nodes if node.is_plane], values, locations)
         for location, node in one.additions.items():
             address = self.address(location)
             value = values[node].real
@@ -148,7 +148,7 @@ class Body(Source):
     def _loop(
         self,
         one: Pass,
-        maps: list[Node],
+        planes: list[Node],
         values: dict[Node, "Variable"],
         locations: Mapping[Node, Location],
     ) -> None:
@@ -160,7 +160,7 @@ class Body(Source):
         with self.block(f"for first in range(part * {tile}, units, parts * {tile})"):
             self.write(f"unit = first + tl.arange(0, {tile})")
             self.write("inside = unit < units")
-            for node in maps:
+            for node in planes:
                 if node in one.loads:
                     values[node] = self.load(node, locations[node])
                 self._evaluate([node], values)

@@ -1,10 +1,10 @@
 """The expression graph of one field's step, which every emitter reads.
 
-A node is a *map*, with a value for each unit, or a *number*, which all units share. Besides the
+A node is a *plane*, with a value for each unit, or a *number*, which all units share. Besides the
 operations in ``ops``, a graph has these:
 
 - ``input``, whose setting is a name and an index, such as ``("state", 0)``, and ``constant``;
-- ``sum`` and ``amax``, from a map to a number;
+- ``sum`` and ``amax``, from a plane to a number;
 - ``lateral``, which applies the taps of the kernel that its setting names;
 - ``lateral_back``, from the adjoint of such a sum and its source to the adjoint of the source. It
   also adds up the gradient of the taps.
@@ -17,28 +17,28 @@ from torchdnf.engine.codegen.ops import Expression
 
 REDUCTIONS = ("sum", "amax")
 LATERALS = ("lateral", "lateral_back")
-# These need the whole of a map, so a pass over the units ends before each.
+# These need the whole of a plane, so a pass over the units ends before each.
 BARRIERS = frozenset(REDUCTIONS + LATERALS)
 
 
 class Node(Expression):
-    __slots__ = ("args", "graph", "is_map", "op", "order", "setting")
+    __slots__ = ("args", "graph", "is_plane", "op", "order", "setting")
 
     def __init__(
-        self, graph: "Graph", op: str, args: tuple["Node", ...], setting: Any, is_map: bool
+        self, graph: "Graph", op: str, args: tuple["Node", ...], setting: Any, is_plane: bool
     ) -> None:
         self.graph = graph
         self.op = op
         self.args = args
         self.setting = setting
-        self.is_map = is_map
+        self.is_plane = is_plane
         self.order = len(graph.nodes)  # after all its arguments
 
     def apply(self, op: str, *args: Any, setting: Any = None) -> "Node":
         return self.graph.apply(op, args, setting)
 
-    def as_map(self) -> "Node":
-        return self if self.is_map else self.call("spread")
+    def as_plane(self) -> "Node":
+        return self if self.is_plane else self.call("spread")
 
 
 class Graph:
@@ -47,23 +47,23 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
 
-    def input(self, name: str, index: int = 0, is_map: bool = True) -> Node:
-        return self._node("input", (), (name, index), is_map)
+    def input(self, name: str, index: int = 0, is_plane: bool = True) -> Node:
+        return self._node("input", (), (name, index), is_plane)
 
     def apply(self, op: str, given: Iterable[Any], setting: Any = None) -> Node:
         args = tuple(a if isinstance(a, Node) else self._constant(a) for a in given)
         if op in BARRIERS:
-            return self._node(op, tuple(arg.as_map() for arg in args), setting, op in LATERALS)
+            return self._node(op, tuple(arg.as_plane() for arg in args), setting, op in LATERALS)
         if op in ("add", "mul"):
-            args = tuple(sorted(args, key=lambda arg: (not arg.is_map, arg.order)))
-        return self._node(op, args, setting, op == "spread" or any(arg.is_map for arg in args))
+            args = tuple(sorted(args, key=lambda arg: (not arg.is_plane, arg.order)))
+        return self._node(op, args, setting, op == "spread" or any(arg.is_plane for arg in args))
 
     def _constant(self, value: float) -> Node:
         return self._node("constant", (), float(value), False)
 
-    def _node(self, op: str, args: tuple[Node, ...], setting: Any, is_map: bool) -> Node:
+    def _node(self, op: str, args: tuple[Node, ...], setting: Any, is_plane: bool) -> Node:
         if (key := (op, args, setting)) not in self.nodes:
-            self.nodes[key] = Node(self, op, args, setting, is_map)
+            self.nodes[key] = Node(self, op, args, setting, is_plane)
         return self.nodes[key]
 
 

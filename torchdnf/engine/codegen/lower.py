@@ -1,7 +1,7 @@
 """From a traced equation to the graph of a whole step, with its integrator and its gradient.
 
-Each sublayer of each variable becomes a map of its own, called a *layer*. Each operand becomes
-columns in one of two tables: that of numbers, or that of maps if it differs from unit to unit.
+Each sublayer of each variable becomes a plane of its own, called a *layer*. Each operand becomes
+columns in one of two tables: that of numbers, or that of planes if it differs from unit to unit.
 """
 
 import functools
@@ -16,7 +16,7 @@ from torchdnf.engine.codegen.graph import Graph, Node, ancestors, reads
 from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.codegen.trace import STEP_SIZES, Structure
 
-# Where a result goes, as the name and the index of a map or a number, and the node that gives it.
+# Where a result goes, as the name and the index of a plane or a number, and the node that gives it.
 Results = dict[tuple[str, int], Node]
 
 
@@ -81,7 +81,7 @@ class Lowered:
         self.state = _Layers(*state)
         self.is_euler = structure.integrator in ("euler", "exponential")
         values = self._evaluated(self.state)
-        self.output = values[structure.output][0].as_map()
+        self.output = values[structure.output][0].as_plane()
         self.afferent = None if structure.afferent is None else values[structure.afferent][0]
         if structure.integrator is None:
             self.new = self._results(self.state)
@@ -145,7 +145,7 @@ class Step(Lowered):
     """The graph of one step, as the CPU's loops take it.
 
     Args:
-        drives: how many maps the drive has: one for all sublayers, or one for each.
+        drives: how many planes the drive has: one for all sublayers, or one for each.
 
     Attributes:
         changing: the inputs that may change from one step to the next, besides the state.
@@ -161,7 +161,7 @@ class Step(Lowered):
         super().__init__(structure, state, drive, operands)
 
     def forward(self) -> Results:
-        return {("state", layer): new.as_map() for layer, new in enumerate(self.new)}
+        return {("state", layer): new.as_plane() for layer, new in enumerate(self.new)}
 
     def backward(self, stepping: bool) -> tuple[Results, list[Node]]:
         """From the adjoint of the output, and of the step's result, to those of the inputs.
@@ -176,13 +176,15 @@ class Step(Lowered):
         elif self.is_euler:
             seeds += self.euler_seeds(given)
         else:
-            seeds += zip([new.as_map() for new in self.new], given, strict=True)
+            seeds += zip([new.as_plane() for new in self.new], given, strict=True)
         # A state is shown only at the end of a frame, and the first one never is.
         only_shown = set(ancestors([self.output])) - set(ancestors(self.new)) if stepping else ()
         found, laterals = adjoints(seeds, [*self.state, *self._drive, *self._trained], only_shown)
         results = summed(found)
         for layer, state in enumerate(self.state):
-            results["state_adjoint", layer] = found.get(state, graph.apply("spread", [0])).as_map()
+            results["state_adjoint", layer] = found.get(
+                state, graph.apply("spread", [0])
+            ).as_plane()
         return results, laterals
 
     def afferent_backward(self) -> tuple[Results, list[Node]]:
@@ -190,7 +192,7 @@ class Step(Lowered):
         source = self.graph.input("input")
         seed = (self.afferent, self.graph.input("drive_adjoint"))
         found, laterals = adjoints([seed], [source, *self._trained])
-        return {("input_adjoint", 0): found.pop(source).as_map()} | summed(found), laterals
+        return {("input_adjoint", 0): found.pop(source).as_plane()} | summed(found), laterals
 
 
 def columns(graph: Graph, kinds: tuple[Kind, ...]) -> tuple[list[list[Node]], list[Node]]:
@@ -198,7 +200,7 @@ def columns(graph: Graph, kinds: tuple[Kind, ...]) -> tuple[list[list[Node]], li
     operands = []
     trained = []
     for kind, first in zip(kinds, columns_of(kinds)[0], strict=True):
-        table = "maps" if kind.per_unit else "numbers"
+        table = "planes" if kind.per_unit else "numbers"
         operands.append([graph.input(table, first + k, kind.per_unit) for k in range(kind.layers)])
         trained += operands[-1] if kind.trained else []
     return operands, trained
@@ -210,8 +212,8 @@ def summed(found: dict[Node, Node]) -> Results:
     for node, adjoint in found.items():
         name, index = node.setting
         if name != "state":
-            so_far = node.graph.input(f"{name}_adjoint", index, node.is_map)
-            results[so_far.setting] = so_far + adjoint if node.is_map else adjoint
+            so_far = node.graph.input(f"{name}_adjoint", index, node.is_plane)
+            results[so_far.setting] = so_far + adjoint if node.is_plane else adjoint
     return results
 
 

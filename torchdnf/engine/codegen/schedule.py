@@ -1,8 +1,8 @@
 """Cuts a graph into passes over the units.
 
-A lateral sum or a reduction needs the whole of a map, so what reads it belongs to a later pass than
-its argument. Each pass does as much as it can. A map that a later pass needs too is either kept in
-a buffer or, where that is cheaper, computed again.
+A lateral sum or a reduction needs the whole of a plane, so what reads it belongs to a later pass
+than its argument. Each pass does as much as it can. A plane that a later pass needs too is either
+kept in a buffer or, where that is cheaper, computed again.
 """
 
 import functools
@@ -24,7 +24,7 @@ class Pass:
     """Some lateral sums, then one loop over the units, and then some numbers.
 
     Attributes:
-        stores: the maps that the loop writes.
+        stores: the planes that the loop writes.
         masked: those of them whose padding must be zero, because a lateral method reads them.
         reductions: the sums and maxima that the loop collects.
         additions: numbers that are added to their locations after the loop.
@@ -38,7 +38,7 @@ class Pass:
     additions: Results = field(default_factory=dict)
     loads: set[Node] = field(default_factory=set)
 
-    def maps(self) -> list[Node]:
+    def planes(self) -> list[Node]:
         """Those that the loop is for."""
         return [*self.stores.values(), *[node.args[0] for node in self.reductions]]
 
@@ -47,14 +47,14 @@ class Schedule:
     """The passes that compute ``results``, and run the ``effects``, which are lateral sums.
 
     Args:
-        output: a map to compute first, in passes that need neither a kernel nor a ``changing``
+        output: a plane to compute first, in passes that need neither a kernel nor a ``changing``
             input. The loop runs those after a step, and the others as the next step.
 
     Attributes:
         gathering: how many of the passes are the output's.
         locations: of each node that is kept in memory.
         sources: where a lateral method finds each of its arguments.
-        buffers, scalars: how many maps and numbers of scratch space that takes.
+        buffers, scalars: how many planes and numbers of scratch space that takes.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class Schedule:
         self.gathering = 0 if output is None else 1 + _levels(ancestors(outputs), (), 0)[output]
         nodes = ancestors([*results.values(), *effects, *outputs])
         levels = _levels(nodes, changing, self.gathering)
-        last_loop = max([self.gathering, *[levels[node] for node in nodes if node.is_map]])
+        last_loop = max([self.gathering, *[levels[node] for node in nodes if node.is_plane]])
         self.passes = [Pass() for _ in range(1 + max([last_loop, *levels.values()]))]
         self.locations: dict[Node, Location] = {}
         self.sources: dict[Node, Location] = {}
@@ -89,7 +89,7 @@ class Schedule:
                     if arg not in self.sources:
                         self._store_source(arg, self.passes[levels[arg]], self._new_buffer())
         for location, node in results.items():
-            if not node.is_map:
+            if not node.is_plane:
                 self.passes[-1].additions[location] = node
             elif location[0] in _OVERWRITTEN:
                 self.passes[last_loop].stores[location] = node
@@ -110,12 +110,12 @@ class Schedule:
             self.locations.setdefault(node, location)
 
     def _find_loads(self) -> None:
-        """Decide for each pass which maps it takes from the passes before it."""
+        """Decide for each pass which planes it takes from the passes before it."""
         computed_in: dict[Node, Pass] = {}
 
         @functools.cache
         def cost(node: Node) -> int:
-            if not node.is_map or node.op == "input" or node in self.locations:
+            if not node.is_plane or node.op == "input" or node in self.locations:
                 return 0
             return OPS[node.op].cost + sum(map(cost, node.args))
 
@@ -130,9 +130,9 @@ class Schedule:
             return node in self.locations
 
         for each in self.passes:
-            nodes = ancestors([*each.maps(), *each.additions.values()], is_loaded)
+            nodes = ancestors([*each.planes(), *each.additions.values()], is_loaded)
             each.loads = {node for node in nodes if is_loaded(node)}
-            computed_in |= {n: each for n in nodes if n.is_map and n not in computed_in}
+            computed_in |= {n: each for n in nodes if n.is_plane and n not in computed_in}
 
     def _share_buffers(self) -> None:
         """Number the buffers again, so that one is reused once no later pass reads it."""

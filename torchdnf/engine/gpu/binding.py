@@ -1,7 +1,7 @@
 """Says where each tensor of a call goes, and which program runs it.
 
 A ``RolloutLayout`` holds no value, so a plan can keep it for later calls. The operands lie side by
-side in two arrays, ``numbers`` and ``maps``.
+side in two arrays, ``numbers`` and ``planes``.
 """
 
 import itertools
@@ -85,7 +85,7 @@ class RolloutLayout:
             self.tables["input"] = Table([against(drive.x, axes, grid.ndim)], grid, per_unit=True)
         timed = {"input"} if clip.timed else set()
         in_order = []
-        for name, per_unit in (("numbers", False), ("maps", True)):
+        for name, per_unit in (("numbers", False), ("planes", True)):
             own = [stored[key] for key, kind in kinds.items() if kind.per_unit == per_unit]
             if own:
                 self.tables[name] = Table(own, grid, per_unit)

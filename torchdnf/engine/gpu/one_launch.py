@@ -134,13 +134,17 @@ def _backward(
         tile.hold(("state_adjoint", layer), tile.fetch(("last_adjoint", layer)))
     load_numbers(tile, stages)
 
-    # What is added up, and whether each is a map. A timed one starts afresh in each frame.
+    # What is added up, and whether each is a plane. A timed one starts afresh in each frame.
     sums = {("input_adjoint", layer): True for layer in range(form.inputs) if form.trains_input}
     for stage in (step, show, leave):
-        sums |= {at: node.is_map for at, node in stage.results.items() if at[0] != "state_adjoint"}
+        sums |= {
+            at: node.is_plane for at, node in stage.results.items() if at[0] != "state_adjoint"
+        }
     of_drive = sums.pop(("drive_adjoint", 0), None)
-    timed = {at: is_map for at, is_map in sums.items() if at[0][: -len("_adjoint")] in form.timed}
-    lasting = {at: is_map for at, is_map in sums.items() if at not in timed}
+    timed = {
+        at: is_plane for at, is_plane in sums.items() if at[0][: -len("_adjoint")] in form.timed
+    }
+    lasting = {at: is_plane for at, is_plane in sums.items() if at not in timed}
 
     _clear(tile, lasting)
     with tile.block("for frames_back in range(frames)"):
@@ -187,13 +191,13 @@ def _inputs(stages: Iterable[Stage], name: str) -> list[Location]:
 
 
 def _clear(tile: Tile, sums: dict[Location, bool]) -> None:
-    for location, is_map in sums.items():
-        tile.hold(location, tile.zeros if is_map else "tl.cast(0.0, tl.float32)")
+    for location, is_plane in sums.items():
+        tile.hold(location, tile.zeros if is_plane else "tl.cast(0.0, tl.float32)")
 
 
 def _store(tile: Tile, sums: dict[Location, bool]) -> None:
-    for location, is_map in sums.items():
-        if is_map:
+    for location, is_plane in sums.items():
+        if is_plane:
             tile.store(location, tile.held[location])
         else:
             tile.write(f"tl.store({tile.address(location)}, {tile.held[location]})")

@@ -76,7 +76,7 @@ class GraphProgram:
         self._sublayers = form.structure.sublayers
         columns, self._trained = lower.columns(graph, tuple(kind for _, kind in form.operands))
         self._operands = {key: own for (key, _), own in zip(form.operands, columns, strict=True)}
-        self._done, self._turn, *floats = (graph.input(n, is_map=False) for n in form.arguments())
+        self._done, self._turn, *floats = (graph.input(n, is_plane=False) for n in form.arguments())
         self._operands |= {key: [node] for key, node in zip(form.floats, floats, strict=True)}
         for key, _ in form.operands:
             self._operands[key] = [self._restored(key, node) for node in self._operands[key]]
@@ -164,7 +164,7 @@ class GraphProgram:
                 new = turn.equals(self._turn).choose(new, old)
             if "counts" in self._operands:
                 new = (self._done < self._operands["counts"][0]).choose(new, old)
-            layers.append(new.as_map())
+            layers.append(new.as_plane())
         return layers
 
     def _seeds_of_step(self, later: list[Node]) -> list[tuple[Node, Node]]:
@@ -205,4 +205,4 @@ program_of = functools.lru_cache(256)(GraphProgram)
 
 
 def _stored(name: str, layers: list[Node]) -> Results:
-    return {(name, index): layer.as_map() for index, layer in enumerate(layers)}
+    return {(name, index): layer.as_plane() for index, layer in enumerate(layers)}

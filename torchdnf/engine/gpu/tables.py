@@ -23,7 +23,7 @@ class Table:
     """Lays tensors like those of these operands side by side, in at most one launch.
 
     Args:
-        per_unit: whether each layer is a map, or one number.
+        per_unit: whether each layer is a plane, or one number.
 
     Attributes:
         shape: of the array.

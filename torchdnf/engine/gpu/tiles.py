@@ -1,6 +1,6 @@
 """Writes the stages of a program for a field that lies in one tile, in registers.
 
-A map is then a variable of the source, a reduction is a sum over the tile, and a lateral sum is a
+A plane is then a variable of the source, a reduction is a sum over the tile, and a lateral sum is a
 call of ``lateral``'s functions. So a stage needs no passes.
 """
 
@@ -38,7 +38,7 @@ class Tile(Source):
             *[f"first_tap_{axis}" for axis in range(len(tiling.shape))],
         ]
         self.sizes += [f"term_{index}" for index in range(len(kernels) + 1)]
-        for name in {"input", "numbers", "maps"} - program.form.timed:
+        for name in {"input", "numbers", "planes"} - program.form.timed:
             del self.times[name], self.times[f"{name}_adjoint"]
         self.zeros = f"tl.zeros({tiling.shape}, tl.float32)"
         self._kernels = {kernel.name: (index, kernel) for index, kernel in enumerate(kernels)}
@@ -63,14 +63,14 @@ class Tile(Source):
             self.held["after", layer] = self.held["state", layer]
 
     def fetch(self, location: Location) -> str:
-        """The expression for a map in memory."""
+        """The expression for a plane in memory."""
         return f"tl.load({self.address(location)} + unit, inside, 0.0)"
 
     def store(self, location: Location, text: str) -> None:
         self.write(f"tl.store({self.address(location)} + unit, {text}, inside)")
 
     def run(self, stage: Stage) -> None:
-        """A map replaces what its location had, and a number is added to it."""
+        """A plane replaces what its location had, and a number is added to it."""
         values: dict[Node, Variable] = {}
 
         def value_of(node: Node) -> Variable:
@@ -95,9 +95,9 @@ class Tile(Source):
         results = {}
         for location, node in stage.results.items():
             value = value_of(node)
-            results[location] = self._inside(value) if node.is_map else value.real
+            results[location] = self._inside(value) if node.is_plane else value.real
         for location, node in stage.results.items():
-            if not node.is_map:
+            if not node.is_plane:
                 self.write(f"{self.held[location]} += {results[location]}")
             elif location in self.held:
                 self.hold(location, results[location])
@@ -105,7 +105,7 @@ class Tile(Source):
                 self.store(location, results[location])
 
     def spread(self, kernel: str, variable: str) -> Variable:
-        """The lateral sum of a map that is zero in its padding."""
+        """The lateral sum of a plane that is zero in its padding."""
         return self._lateral(*self._kernels[kernel], variable)
 
     def finish(self) -> None:
@@ -115,7 +115,7 @@ class Tile(Source):
                 self.write(f"tl.store({self.address(location)}, {name})")
 
     def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Variable:
-        """The sum of the map ``given``. With a ``source`` that map is the gradient of its sum."""
+        """The sum of the plane ``given``. With a ``source`` it is the gradient of that one's sum."""
         raise NotImplementedError
 
     def _inside(self, value: Variable) -> str:

@@ -129,7 +129,7 @@ def _organize(
         kernels.append(_gate_kernel(rule.gate, plan.grid))
     first = state.get("activity")
     first = torch.cat(list(cell.initial_state(zeros))) if first is None else first
-    activity = geometry.maps(as_array(first, precision))
+    activity = geometry.planes(as_array(first, precision))
     sites = som.unit_lattice.sites(zeros.device).numpy()
     sites = sites // geometry.width * geometry.stride + sites % geometry.width
     alive = np.zeros(geometry.size, precision)
@@ -155,7 +155,7 @@ def _organize(
         counters=threads.new_counters(),
         model=model,
         numbers=tables.numbers,
-        maps=tables.maps,
+        planes=tables.planes,
         workers=[_worker(space, geometry, nearest) for space in spaces],
         rule=settings,
         book=book,
@@ -207,10 +207,10 @@ def _learned(book: learning.Codebook) -> Update:
 
 
 def _worker(space: Workspace, geometry: Geometry, nearest: int) -> organizing.Worker:
-    maps = aligned(geometry.precision, 3, geometry.size)
+    planes = aligned(geometry.precision, 3, geometry.size)
     ranked = np.zeros(nearest, np.int64)
-    room = aligned(maps.dtype, max(nearest, contest.ROOM))
-    return organizing.Worker._make([space.address, maps, ranked, room])
+    room = aligned(planes.dtype, max(nearest, contest.ROOM))
+    return organizing.Worker._make([space.address, planes, ranked, room])
 
 
 def _input_gain(cell: Cell, zeros: Tensor) -> float:

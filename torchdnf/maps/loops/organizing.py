@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from torchdnf.engine.cpu.field.forward import clamp
-from torchdnf.engine.cpu.field.structs import MAPS, NUMBERS, Model, Work
+from torchdnf.engine.cpu.field.structs import NUMBERS, PLANES, Model, Work
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.memory import copy, fill
 from torchdnf.engine.cpu.runtime.simd import clip, exp, if_less, lanes, load, splat, store
@@ -26,8 +26,8 @@ class Learning(NamedTuple):
     learning_rate: float
     silence: float  # the input of a site with no living unit
     units: int
-    sites: Ints  # (units,): where each lies in a padded map
-    alive: Reals  # (map,)
+    sites: Ints  # (units,): where each lies in a padded plane
+    alive: Reals  # (plane,)
     gate: int  # which of the convolutions spreads the rate. With -1, the gate is the potential.
     contest: Contest | None  # if only the nearest units can fire
 
@@ -36,7 +36,7 @@ class Worker(NamedTuple):
     """One thread's memory."""
 
     work: Work
-    scratch: Reals  # three maps
+    scratch: Reals  # three planes
     ranked: Ints  # (nearest,): units
     room: Reals  # a number for each of those, or the room of a contest
 
@@ -45,7 +45,7 @@ class FieldJob(NamedTuple):
     counters: Ints
     model: Model
     numbers: Reals  # the field's operands
-    maps: Reals
+    planes: Reals
     workers: list[Worker]
     rule: Learning
     book: Codebook | None  # without one, ``rows`` are distances, and are replaced by pulls
@@ -110,7 +110,7 @@ def by_field(job: FieldJob) -> None:
     worker = job.workers[take_next(job.counters, THREAD)]
     model = job.model
     worker.work.rows[NUMBERS] = job.numbers
-    worker.work.rows[MAPS] = job.maps
+    worker.work.rows[PLANES] = job.planes
     while True:
         first = take_next(job.counters, ITEM) * job.stretch
         if first >= job.length:

@@ -17,10 +17,10 @@ from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.cpu.bayes import travel
 from torchdnf.engine.cpu.field.stages import Stages
 from torchdnf.engine.cpu.field.structs import (
-    MAPS,
-    MAPS_ADJOINT,
     NUMBERS,
     NUMBERS_ADJOINT,
+    PLANES,
+    PLANES_ADJOINT,
     Model,
     Room,
     Work,
@@ -48,7 +48,7 @@ from torchdnf.engine.spec import Filter
 FLOOR, _VARIANT, LOWEST, _ROW, _AXES, _TABLE = range(2, 8)
 _CAUSAL, _TRANSPOSED, _UNNORMALIZED = range(3)
 _VARIANTS = {"causal": _CAUSAL, "transposed": _TRANSPOSED, "unnormalized": _UNNORMALIZED}
-# The buffers, each with a map for every sublayer. A share is a sublayer's part of its unit.
+# The buffers, each with a plane for every sublayer. A share is a sublayer's part of its unit.
 _SHARE, BELIEF, _PREDICTED, _SOURCES, _SUMS, _MOVED = range(6)  # with one moved for each axis
 _OF_PREDICTED, _OF_SUMS, _OF_SOURCES, _OF_MOVED = range(8, 12)
 
@@ -88,7 +88,7 @@ def described(
 
 def _kernels_of(model: Filter, grid: Grid, training: bool) -> dict[str, Weights]:
     """Their profiles have an axis for the sublayers. The smoother needs the mirrored one."""
-    if model.scale is not None and math.prod(grid.shape) == 1:  # a single unit makes no map
+    if model.scale is not None and math.prod(grid.shape) == 1:  # a single unit makes no plane
         first, *others = model.profiles
         model = model._replace(profiles=[first * model.scale.flatten(2), *others])
     one = model.table.new_ones(1)
@@ -291,13 +291,13 @@ def weigh(model: Model, work: Work, prior: Reals, floor: float) -> tuple[float, 
 
 
 @helper
-def normalize(model: Model, maps: Reals) -> None:
+def normalize(model: Model, planes: Reals) -> None:
     mass = 0.0
     for at in range(0, model.layers * model.size, model.size):
-        mass += summed(maps + at, model.used)
+        mass += summed(planes + at, model.used)
     for at in range(0, model.layers * model.size, model.size):
-        for i in range(at, at + model.used, lanes(maps)):
-            store(maps, i, load(maps, i) * (1 / mass))
+        for i in range(at, at + model.used, lanes(planes)):
+            store(planes, i, load(planes, i) * (1 / mass))
 
 
 @helper
@@ -341,25 +341,25 @@ def _predict_back(model: Model, work: Work, channel: int, transposed: bool, give
 
 
 @inline
-def _moved(model: Model, work: Work, transposed: bool, maps: Reals) -> Reals:
+def _moved(model: Model, work: Work, transposed: bool, planes: Reals) -> Reals:
     """By the velocity, along each axis in turn."""
     axes = int(work.rows[NUMBERS][_AXES])
     first = _TABLE + model.layers * model.layers
     for turn in range(axes):
         to = buffer(model, work, _MOVED + turn)
         back = turn if transposed else axes - 1 - turn
-        travel.along(model, work, first, back, transposed, to, maps, null(maps))
-        maps = to
-    return maps
+        travel.along(model, work, first, back, transposed, to, planes, null(planes))
+        planes = to
+    return planes
 
 
 @inline
-def _moved_back(model: Model, work: Work, transposed: bool, adjoint: Reals, maps: Reals) -> Reals:
-    """From the adjoint of ``_moved(maps)`` to that of ``maps``."""
+def _moved_back(model: Model, work: Work, transposed: bool, adjoint: Reals, planes: Reals) -> Reals:
+    """From the adjoint of ``_moved(planes)`` to that of ``planes``."""
     axes = int(work.rows[NUMBERS][_AXES])
     first = _TABLE + model.layers * model.layers
     for turn in range(axes - 1, -1, -1):
-        before = buffer(model, work, _MOVED + turn - 1) if turn else maps
+        before = buffer(model, work, _MOVED + turn - 1) if turn else planes
         to = buffer(model, work, _OF_MOVED + turn % 2)
         back = turn if transposed else axes - 1 - turn
         travel.along(model, work, first, back, not transposed, to, adjoint, before)
@@ -368,8 +368,10 @@ def _moved_back(model: Model, work: Work, transposed: bool, adjoint: Reals, maps
 
 
 @helper
-def _reweigh(model: Model, work: Work, mixing: bool, mirror: bool, to: Reals, maps: Reals) -> None:
-    """Mix the sublayers of ``maps``, or else scale their units."""
+def _reweigh(
+    model: Model, work: Work, mixing: bool, mirror: bool, to: Reals, planes: Reals
+) -> None:
+    """Mix the sublayers of ``planes``, or else scale their units."""
     count = model.layers
     size = model.size
     step = lanes(to)
@@ -380,22 +382,22 @@ def _reweigh(model: Model, work: Work, mixing: bool, mirror: bool, to: Reals, ma
                 s0 = s1 = s2 = s3 = splat(to, 0)
                 for j in range(count):
                     w = table[j * count + k if mirror else k * count + j]
-                    f0, f1, f2, f3 = load_four(maps + (j * size + i), True)
+                    f0, f1, f2, f3 = load_four(planes + (j * size + i), True)
                     s0, s1, s2, s3 = s0 + w * f0, s1 + w * f1, s2 + w * f2, s3 + w * f3
                 store_four(to + (k * size + i), s0, s1, s2, s3, step)
-    elif work.rows[MAPS]:
-        scale = work.rows[MAPS]
+    elif work.rows[PLANES]:
+        scale = work.rows[PLANES]
         for i in range(0, count * size, step):
-            store(to, i, load(maps, i) * load(scale, i))
+            store(to, i, load(planes, i) * load(scale, i))
     else:
-        copy(to, maps, count * size)
+        copy(to, planes, count * size)
 
 
 @helper
 def _reweigh_back(
-    model: Model, work: Work, mixing: bool, to: Reals, adjoint: Reals, maps: Reals
+    model: Model, work: Work, mixing: bool, to: Reals, adjoint: Reals, planes: Reals
 ) -> None:
-    """From the adjoint of ``_reweigh(maps)`` to that of ``maps``. One of them has zero padding."""
+    """From the adjoint of ``_reweigh(planes)`` to that of ``planes``. One has zero padding."""
     count = model.layers
     size = model.size
     step = lanes(to)
@@ -405,7 +407,7 @@ def _reweigh_back(
         fill(sums, count * count * step, 0.0)
         for i in range(0, model.used, 4 * step):
             for j in range(count):
-                f0, f1, f2, f3 = load_four(maps + (j * size + i), True)
+                f0, f1, f2, f3 = load_four(planes + (j * size + i), True)
                 s0 = s1 = s2 = s3 = splat(to, 0)
                 for k in range(count):
                     at = k * count + j
@@ -417,12 +419,12 @@ def _reweigh_back(
                 store_four(to + (j * size + i), s0, s1, s2, s3, step)
         for at in range(count * count):
             as_doubles(work.rows[NUMBERS_ADJOINT])[_TABLE + at] += total(load(sums, at * step))
-    elif work.rows[MAPS]:
-        scale = work.rows[MAPS]
-        of_scale = work.rows[MAPS_ADJOINT]
+    elif work.rows[PLANES]:
+        scale = work.rows[PLANES]
+        of_scale = work.rows[PLANES_ADJOINT]
         for i in range(0, count * size, step):
             store(to, i, load(adjoint, i) * load(scale, i))
             if of_scale:
-                store(of_scale, i, load(of_scale, i) + load(adjoint, i) * load(maps, i))
+                store(of_scale, i, load(of_scale, i) + load(adjoint, i) * load(planes, i))
     else:
         copy(to, adjoint, count * size)

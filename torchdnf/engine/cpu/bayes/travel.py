@@ -41,10 +41,10 @@ def along(
     back: int,
     fetches: bool,
     to: Reals,
-    maps: Reals,
+    planes: Reals,
     before: Reals,
 ) -> None:
-    """Move ``maps`` along the axis that lies ``back`` before the last. ``first`` is its column.
+    """Move ``planes`` along the axis that lies ``back`` before the last. ``first`` is its column.
 
     Each unit sends its mass to where it lands, or else ``fetches`` from there. Either is the
     adjoint of the other. When used as one, ``before`` holds what the other was given, and the
@@ -53,7 +53,7 @@ def along(
     header = work.rows[NUMBERS] + first
     width = int(header[_SIZES])
     rows = int(header[_SIZES + 1])
-    planes = int(header[_SIZES + 2])
+    depth = int(header[_SIZES + 2])
     size = int(header[_SIZES + back])
     is_ring = header[_RINGS + back] != 0
     apart = 1 if back == 0 else model.stride if back == 1 else rows * model.stride
@@ -63,7 +63,7 @@ def along(
     component = _VALUES + (int(header[_LAST]) - back) * int(header[_COMPONENT])
     length = model.layers * model.size
     fill(to, length, 0.0)
-    for z in range(planes):
+    for z in range(depth):
         for y in range(rows):
             for x in range(width):
                 column = component + z * by_z + y * by_y + x * by_x
@@ -75,12 +75,12 @@ def along(
                 slope = 0.0
                 for i in range((z * rows + y) * model.stride + x, length, model.size):
                     if fetches:
-                        to[i] = (1 - share) * maps[i + lower] + share * maps[i + upper]
+                        to[i] = (1 - share) * planes[i + lower] + share * planes[i + upper]
                     else:
-                        to[i + lower] += (1 - share) * maps[i]
-                        to[i + upper] += share * maps[i]
+                        to[i + lower] += (1 - share) * planes[i]
+                        to[i + upper] += share * planes[i]
                     if before:
-                        here, there = (before, maps) if fetches else (maps, before)
+                        here, there = (before, planes) if fetches else (planes, before)
                         slope += here[i] * (there[i + upper] - there[i + lower])
                 if before:
                     as_doubles(work.rows[NUMBERS_ADJOINT])[first + column] += slope

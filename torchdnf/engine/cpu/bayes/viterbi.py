@@ -58,16 +58,16 @@ def advance(step: PathStep) -> None:
         y = unit // third.size % second.size
         x = unit % third.size
         for a in range(first.taps):
-            plane = first.targets[z * first.taps + a]
+            sheet = first.targets[z * first.taps + a]
             deep = weight * first.weights[row * first.taps + a]
-            for b in range(second.taps if plane >= 0 and deep > least else 0):
+            for b in range(second.taps if sheet >= 0 and deep > least else 0):
                 line = second.targets[y * second.taps + b]
                 down = deep * second.weights[row * second.taps + b]
                 for c in range(third.taps if line >= 0 and down > least else 0):
                     place = third.targets[x * third.taps + c]
                     chance = down * third.weights[row * third.taps + c]
                     if place >= 0 and chance > least:
-                        target = (plane * second.size + line) * third.size + place
+                        target = (sheet * second.size + line) * third.size + place
                         if reach[target] == 0:
                             reached[found] = target
                             found += 1

@@ -24,7 +24,7 @@ from torchdnf.engine.cpu.field.forward import (
     take_step,
     tape_entry,
 )
-from torchdnf.engine.cpu.field.structs import MAPS_ADJOINT, NUMBERS_ADJOINT, Model, Work
+from torchdnf.engine.cpu.field.structs import NUMBERS_ADJOINT, PLANES_ADJOINT, Model, Work
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.memory import add, copy, fetch, fill, pad, unpad
 from torchdnf.engine.cpu.runtime.simd import (
@@ -50,13 +50,13 @@ class BackwardJob(NamedTuple):
     of_state: list[Reals]
     of_fresh: list[Reals]
     of_number_strides: Ints
-    of_map_strides: Ints
+    of_plane_strides: Ints
 
     # These differ from call to call, and so does what the lists hold.
     of_x: Reals
     of_x_strides: Ints
     of_numbers: Reals  # in float64, whose strides are given in numbers of the loop's precision
-    of_maps: Reals
+    of_planes: Reals
     of_taps: Reals  # (fields, the sums of all kernels), which start as zeros
     taps: int
     taps_by_frame: bool  # ``of_taps`` starts with an axis for the frames
@@ -126,7 +126,7 @@ def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -
 def _select_rows(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
     select_rows(back.job, work, place, frame)
     work.rows[NUMBERS_ADJOINT] = locate(back.of_numbers, back.of_number_strides, frame, place)
-    work.rows[MAPS_ADJOINT] = locate(back.of_maps, back.of_map_strides, frame, place)
+    work.rows[PLANES_ADJOINT] = locate(back.of_planes, back.of_plane_strides, frame, place)
 
 
 @inline

@@ -2,7 +2,7 @@
 
 The loops read two kinds of number. *Operands* lie in two tables of ``(frames, batch, channels,
 columns)``, with size 1 along each of the first three axes that no operand varies along. In the
-second, each entry is a whole map. *Taps* lie in each kernel's ``KernelPlan``.
+second, each entry is a whole plane. *Taps* lie in each kernel's ``KernelPlan``.
 
 A ``SourceLayout`` says where those numbers come from and where they go, and is made once. A
 ``Binding`` holds a copy of them that never changes, so a backward pass finds those of its own call.
@@ -202,12 +202,12 @@ class TableLayout(SourceLayout):
                 leads[kind.per_unit] = tuple(map(max, leads[kind.per_unit], extent))  # type: ignore[assignment]
         self.frames = max(leads[0][0], leads[1][0])
         self.number_shape = (*leads[0], widths[0])
-        self.map_shape = (*leads[1], widths[1], geometry.size) if widths[1] else None
+        self.plane_shape = (*leads[1], widths[1], geometry.size) if widths[1] else None
         # Each field has sums of its own, so threads share none.
         self.of_number_shape = (leads[0][0], *fields, widths[0])
-        self.of_map_shape = None
+        self.of_plane_shape = None
         if any(kind.trained and kind.per_unit for kind in self.kinds):
-            self.of_map_shape = (leads[1][0], *fields, widths[1], geometry.size)
+            self.of_plane_shape = (leads[1][0], *fields, widths[1], geometry.size)
 
 
 class Tables(Binding):
@@ -221,24 +221,29 @@ class Tables(Binding):
             row[column] = self.values[index]
         memory = array(geometry.precision.char, row) * math.prod(layout.number_shape[:3])
         self.numbers = np.ndarray(layout.number_shape, geometry.precision, memory)
-        self.maps = aligned(geometry.precision, *layout.map_shape) if layout.map_shape else None
-        self.addresses = memory.buffer_info()[0], 0 if self.maps is None else address_of(self.maps)
+        self.planes = (
+            aligned(geometry.precision, *layout.plane_shape) if layout.plane_shape else None
+        )
+        self.addresses = (
+            memory.buffer_info()[0],
+            0 if self.planes is None else address_of(self.planes),
+        )
         for index, extent, per_unit, columns in layout.varied:
             if per_unit:
-                self.units(self.maps)[:, :, :, columns] = self.values[index].reshape(extent)
+                self.units(self.planes)[:, :, :, columns] = self.values[index].reshape(extent)
             else:
                 self.numbers[..., columns] = self.values[index].reshape(extent[:4])
         self.sum_shapes = [(layout.of_number_shape, torch.float64)]
-        if layout.of_map_shape is not None:
-            self.sum_shapes.append(((*layout.of_map_shape[:4], *geometry.shape), geometry.dtype))
+        if layout.of_plane_shape is not None:
+            self.sum_shapes.append(((*layout.of_plane_shape[:4], *geometry.shape), geometry.dtype))
 
     def other(self, index: int) -> Any:
         return self.values[self.layout.others[index]]
 
-    def units(self, maps: Any) -> Array:
-        """A view of a table of maps, without their padding."""
+    def units(self, planes: Any) -> Array:
+        """A view of a table of planes, without their padding."""
         geometry = self.layout.geometry
-        return geometry.units(maps).reshape(*maps.shape[:4], *geometry.shape)
+        return geometry.units(planes).reshape(*planes.shape[:4], *geometry.shape)
 
     def _of_sources(self, sums: list[Any]) -> Iterator[tuple[int, Any]]:
         totals = np.add.reduce(sums[0], (0, 1, 2))

@@ -1,12 +1,12 @@
 """The forward loop: whole rollouts of a batch of fields, each from its first step to its last.
 
-A thread takes one field at a time, so the field's maps stay in its cache throughout. With gradients
-it also writes a *tape*, from which the backward loop reads the states again.
+A thread takes one field at a time, so the field's planes stay in its cache throughout. With
+gradients it also writes a *tape*, from which the backward loop reads the states again.
 """
 
 from typing import NamedTuple
 
-from torchdnf.engine.cpu.field.structs import MAPS, NUMBERS, Model, Work
+from torchdnf.engine.cpu.field.structs import NUMBERS, PLANES, Model, Work
 from torchdnf.engine.cpu.runtime.jit import helper, inline
 from torchdnf.engine.cpu.runtime.memory import add, fetch, fill, pad, unpad
 from torchdnf.engine.cpu.runtime.simd import (
@@ -51,7 +51,7 @@ class ForwardJob(NamedTuple):
     frames: int
     hold: int  # the steps of a frame
     number_strides: Ints
-    map_strides: Ints
+    plane_strides: Ints
     span: int  # the steps from one entry of the tape to the next
     kept: int  # the last frames, which have an output
     recorded: int  # how many of the state's variables are the outputs. With 0, the rate is.
@@ -60,7 +60,7 @@ class ForwardJob(NamedTuple):
     x_strides: Ints
     tape: Reals  # (fields, entries, layers, units): results before their clamp, the last included
     numbers: Reals  # the tables of operands
-    maps: Reals
+    planes: Reals
     noise: Reals  # (steps, fields, sublayers, units)
     seeds: Ints  # (steps, fields), for asynchronous steps
     counts: Ints  # (frames, batch): how many of a frame's steps are taken, if not all
@@ -129,15 +129,15 @@ def take_step(
 def _write_outputs(job: ForwardJob, work: Work, row: int) -> None:
     model = job.model
     if job.recorded:
-        maps = work.state
+        planes = work.state
         layers = model.sublayers
     else:
-        maps = work.output
+        planes = work.output
         layers = 1
     length = layers * model.height * model.width
     for variable in range(max(1, job.recorded)):
         to = job.outputs[variable] + row * length
-        unpad(model, to, maps + variable * layers * model.size, layers)
+        unpad(model, to, planes + variable * layers * model.size, layers)
         fetch(to + job.fields * length, length)
 
 
@@ -156,7 +156,7 @@ def is_reset(job: ForwardJob, place: Place, frame: int, part: int) -> bool:
 @inline
 def select_rows(job: ForwardJob, work: Work, place: Place, frame: int) -> None:
     work.rows[NUMBERS] = locate(job.numbers, job.number_strides, frame, place)
-    work.rows[MAPS] = locate(job.maps, job.map_strides, frame, place)
+    work.rows[PLANES] = locate(job.planes, job.plane_strides, frame, place)
 
 
 @helper
@@ -195,7 +195,7 @@ def locate(data: Reals, strides: Ints, frame: int, place: Place) -> Reals:
 
 @inline
 def add_plain(model: Model, work: Work, to: Reals, source: Reals) -> None:
-    """Add a field that has no padding to a map."""
+    """Add a field that has no padding to a plane."""
     pad(model, work.spare, source, 1)
     add(to, work.spare, model.size)
 

@@ -69,10 +69,10 @@ class RolloutSizes:
         self.tape_size = entries * entry
 
         self.number_strides = _table_strides(tables.number_shape)
-        self.map_strides = _table_strides(tables.map_shape)
+        self.plane_strides = _table_strides(tables.plane_shape)
         in_doubles = 8 // geometry.precision.itemsize
         self.of_number_strides = _table_strides(tables.of_number_shape, in_doubles)
-        self.of_map_strides = _table_strides(tables.of_map_shape)
+        self.of_plane_strides = _table_strides(tables.of_plane_shape)
 
 
 class PackedJob:
@@ -113,7 +113,7 @@ class PackedJob:
             frames=sizes.frames,
             hold=sizes.hold,
             number_strides=_address_of(sizes.number_strides),
-            map_strides=_address_of(sizes.map_strides),
+            plane_strides=_address_of(sizes.plane_strides),
             span=sizes.span,
             kept=sizes.kept_shape[0],
             recorded=sizes.recorded,
@@ -134,7 +134,7 @@ class PackedJob:
             },
             job=self.address,
             of_number_strides=_address_of(sizes.of_number_strides),
-            of_map_strides=_address_of(sizes.of_map_strides),
+            of_plane_strides=_address_of(sizes.of_plane_strides),
         )
         self.written_back = memoryview(back)[BackwardJob._fields.index("of_x") :]
         self.address = _address_of(back)

@@ -143,16 +143,16 @@ def run_backward(
     _, of_x_strides = _strided(of_x, sizes.drive_shape, sizes)
     of_states = [u.new_empty(*sizes.shape) if want else None for want in wanted[1:]]
     of_numbers = u.new_zeros(*tables.layout.of_number_shape, dtype=torch.float64)
-    of_maps = None
-    if tables.layout.of_map_shape is not None:
-        of_maps = aligned(sizes.geometry.precision, *tables.layout.of_map_shape)
+    of_planes = None
+    if tables.layout.of_plane_shape is not None:
+        of_planes = aligned(sizes.geometry.precision, *tables.layout.of_plane_shape)
     of_taps = u.new_zeros(*rollout.kernels.sum_shapes[0][0])
 
     words = [
         0 if of_x is None else _ADDRESS(of_x),
         of_x_strides.buffer_info()[0],
         _ADDRESS(of_numbers),
-        0 if of_maps is None else address_of(of_maps),
+        0 if of_planes is None else address_of(of_planes),
         _ADDRESS(of_taps),
         rollout.kernels.sums,
         rollout.filter is not None and rollout.filter.lead[:2] != (1, 1),
@@ -172,14 +172,14 @@ def run_backward(
     job = _take_job(backward.roll_back, rollout, program, sizes.span - 1)
     job.written_back[: len(words)] = array("q", words)
     held = _point_to(job, rollout, x, state, fresh, tape.contiguous(), draws, ())
-    results = of_x, of_x_strides, of_numbers, of_maps, of_taps
+    results = of_x, of_x_strides, of_numbers, of_planes, of_taps
     _run(backward.roll_back, job, program, (held, listed, kept_strides, results))
 
     if of_x is not None and x is not None and of_x.shape != x.shape:
         of_x = of_x.view(x.shape) if of_x.numel() == x.numel() else of_x.sum_to_size(x.shape)
     of_tables = [of_numbers]
-    if of_maps is not None:
-        of_tables.append(torch.from_numpy(np.ascontiguousarray(tables.units(of_maps))))
+    if of_planes is not None:
+        of_tables.append(torch.from_numpy(np.ascontiguousarray(tables.units(of_planes))))
     return Sums(of_x if wanted[0] else None, of_states, of_tables, [of_taps])
 
 

@@ -100,7 +100,7 @@ class _Evaluator:
             value = torch.as_tensor(value, dtype=grid.dtype, device="cpu")
             layers = value.reshape(extent or [1] * (4 + grid.ndim)).unbind(3)
             for column, layer in enumerate(layers, first):
-                self._operands["maps" if kind.per_unit else "numbers", column] = layer.unbind()
+                self._operands["planes" if kind.per_unit else "numbers", column] = layer.unbind()
 
     def begin(self, frame: int, x: Tensor | None) -> Tensor | None:
         """Take this frame's operands, and return its input after the afferent kernel."""

@@ -69,14 +69,16 @@ def forward(
     else:
         library.write("step", _STAGE, schedule, schedule.passes[schedule.gathering :], kernels)
     if step.afferent is not None:
-        schedule = Schedule({("drive", 0): step.afferent.as_map()})
+        schedule = Schedule({("drive", 0): step.afferent.as_plane()})
         library.write("afferent", _AFFERENT, schedule, schedule.passes, kernels)
         room = room._replace(afferent_buffers=schedule.buffers, afferent_scalars=schedule.scalars)
     members |= library.compile()
     if in_turn:
         units = [members.pop(f"move_unit_{layer}") for layer in range(structure.sublayers)]
         members["move_unit"] = array("q", units)
-    nodes = [node for node in ancestors([*step.new, step.output]) if node.is_map and node.op in OPS]
+    nodes = [
+        node for node in ancestors([*step.new, step.output]) if node.is_plane and node.op in OPS
+    ]
     return Stages(members, kernels, room, sum(OPS[node.op].cost for node in nodes), library)
 
 
@@ -134,16 +136,16 @@ def _write_move(
     laterals = [node for node in barriers if node.op == "lateral"]
     moved = {}
     for layer in layers:
-        low, high = (graph.input("bounds", 2 * layer + side, is_map=False) for side in (0, 1))
+        low, high = (graph.input("bounds", 2 * layer + side, is_plane=False) for side in (0, 1))
         moved[step.state[layer]] = step.new[layer].call("maximum", low).call("minimum", high)
     terms = substituted([node.args[0] for node in barriers], moved)
 
     places = {node: node.setting for node in ancestors([*terms, *step.new]) if node.op == "input"}
     places |= schedule.locations | {node: ("exchange", 1 + k) for k, node in enumerate(laterals)}
-    places = {node: at for node, at in places.items() if node.is_map or node.op in BARRIERS}
+    places = {node: at for node, at in places.items() if node.is_plane or node.op in BARRIERS}
     addresses = {
         node: function.at_unit(at)
-        if node.is_map and node not in laterals
+        if node.is_plane and node not in laterals
         else function.address(at, False)
         for node, at in places.items()
     }
@@ -153,14 +155,14 @@ def _write_move(
         old = node.args[0]
         if node.op == "lateral":
             change = "exchange", 1 + len(laterals) + laterals.index(node)
-            stores.append((function.address(change, is_map=False), new - old))
+            stores.append((function.address(change, is_plane=False), new - old))
             stores.append((function.at_unit(schedule.sources[old]), new))
         elif node.op == "sum":
             stores.append((addresses[node], node + (new - old)))
         else:
             stores.append((addresses[node], node.call("maximum", new)))
             is_stale = is_stale | (old.equals(node) & (new < old))
-    stores.append((function.address(("exchange", 0), is_map=False), is_stale))
+    stores.append((function.address(("exchange", 0), is_plane=False), is_stale))
     known = {node: function.load_number(address) for node, address in addresses.items()}
     values = function.evaluate([node for _, node in stores], known)
     for (address, _), value in zip(stores, values, strict=True):

@@ -1,8 +1,8 @@
 """What the loops know of a field, and the memory that they work in.
 
 A state is a list of *layers*: the sublayers of its first variable, then those of its second, and so
-on. Each layer is a map, as ``runtime.layout`` describes. The *adjoint* of something is the gradient
-of the loss with respect to it.
+on. Each layer is a plane, as ``runtime.layout`` describes. The *adjoint* of something is the
+gradient of the loss with respect to it.
 """
 
 import functools
@@ -17,7 +17,7 @@ from torchdnf.engine.cpu.runtime.layout import Geometry, padded
 from torchdnf.engine.cpu.runtime.packing import address_of, aligned
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
 
-NUMBERS, MAPS, NUMBERS_ADJOINT, MAPS_ADJOINT = range(len(ROWS))
+NUMBERS, PLANES, NUMBERS_ADJOINT, PLANES_ADJOINT = range(len(ROWS))
 
 
 class Model(NamedTuple):
@@ -27,11 +27,11 @@ class Model(NamedTuple):
     width: int
     stride: int
     size: int
-    used: int  # of a map, by its rows
-    inside: Reals  # a map that is 1 at the units and 0 in the padding
+    used: int  # of a plane, by its rows
+    inside: Reals  # a plane that is 1 at the units and 0 in the padding
     sublayers: int
     layers: int
-    drives: int  # the maps of the drive: one for each sublayer, or one for all
+    drives: int  # the planes of the drive: one for each sublayer, or one for all
     clamped: bool
     bounds: Reals  # (layers, 2)
 
@@ -55,7 +55,7 @@ class Model(NamedTuple):
 
 
 class Work(NamedTuple):
-    """One thread's memory, in maps unless it says otherwise."""
+    """One thread's memory, in planes unless it says otherwise."""
 
     convolutions: list[Convolution]
     rows: list[Reals]  # the current row of each of the tables in ``ROWS``
@@ -132,19 +132,19 @@ def _offsets(
     layers, drives, shuffled, is_backward, segment = counts
     units = geometry.height * geometry.width
     words = 8 // geometry.precision.itemsize
-    maps = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
+    planes = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
     if room.afferent_buffers or room.afferent_scalars:
-        maps |= {
+        planes |= {
             "input": 1,
             "input_adjoint": is_backward,
             "afferent_buffers": room.afferent_buffers,
         }
     if is_backward:
-        maps |= {"after": layers, "state_adjoint": layers, "fresh_adjoint": layers}
-        maps |= {"drive_adjoint": drives, "output_adjoint": 1}
+        planes |= {"after": layers, "state_adjoint": layers, "fresh_adjoint": layers}
+        planes |= {"drive_adjoint": drives, "output_adjoint": 1}
     else:
-        maps["message"] = layers
-    sizes = {name: count * geometry.size for name, count in maps.items()} | {
+        planes["message"] = layers
+    sizes = {name: count * geometry.size for name, count in planes.items()} | {
         "rows": words * len(ROWS),
         "order": words * (1 + shuffled * units),
         "scalars": room.scalars,

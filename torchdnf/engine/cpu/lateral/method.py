@@ -66,7 +66,7 @@ class Extent(NamedTuple):
     Attributes:
         lengths: how many taps it has along each axis.
         windows: the offsets among those that matter.
-        repeats: how many sets of taps it has, for as many consecutive maps. A filter has several.
+        repeats: how many sets of taps it has, for as many consecutive planes. A filter has several.
     """
 
     is_dense: bool

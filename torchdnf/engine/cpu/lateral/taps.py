@@ -16,9 +16,9 @@ NEGLIGIBLE = {4: 3e-8, 8: 1e-19}
 
 
 class Factors(NamedTuple):
-    """Separable terms, each as weights by plain index difference down and across the maps."""
+    """Separable terms, each as weights by plain index difference down and across the planes."""
 
-    down: Array  # (C, terms, *): for a volume, a flattened plane of weights
+    down: Array  # (C, terms, *): for a volume, a flattened sheet of weights
     across: Array  # (C, terms, 2 width - 1)
 
     @property

@@ -1,8 +1,8 @@
 """How a field's units lie in the memory of the loops.
 
-A *map* holds one number for each unit: ``height`` rows of ``width``, each padded to whole vectors.
-A ring is one row, and a volume stacks its planes. In what a lateral method reads, the padding is
-zero. Elsewhere it may hold anything.
+A *plane* holds one number for each unit: ``height`` rows of ``width``, each padded to whole
+vectors. A ring is one row, and a volume stacks its sheets. In what a lateral method reads, the
+padding is zero. Elsewhere it may hold anything.
 """
 
 import functools
@@ -16,12 +16,12 @@ from torchdnf.core.grid import Grid
 from torchdnf.engine.cpu.runtime.packing import Array, Precision, aligned
 from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
 
-# A map has room for a whole number of tiles, whether of this many vectors or of this many rows.
+# A plane has room for a whole number of tiles, whether of this many vectors or of this many rows.
 TILE = 8
 
 
 class Geometry(NamedTuple):
-    """A grid as maps."""
+    """A grid as planes."""
 
     shape: tuple[int, ...]
     circular: tuple[bool, ...]
@@ -31,7 +31,7 @@ class Geometry(NamedTuple):
     width: int
     stride: int
     vectors: int  # in whole tiles
-    size: int  # from one map to the next
+    size: int  # from one plane to the next
     dtype: torch.dtype  # the precision, as torch names it
 
     @staticmethod
@@ -43,7 +43,7 @@ class Geometry(NamedTuple):
         width = grid.shape[-1]
         stride = padded(width, precision)
         vectors = -(-height * stride // (TILE * lanes)) * TILE
-        # A cache line more, so that the maps do not all fall on the same cache sets.
+        # A cache line more, so that the planes do not all fall on the same cache sets.
         rows = -(-height // TILE) * TILE if len(grid.shape) > 1 else 1
         size = max(vectors * lanes, rows * stride) + 64 // precision.itemsize
         return Geometry(
@@ -59,19 +59,19 @@ class Geometry(NamedTuple):
 
     @functools.lru_cache(16)  # noqa: B019
     def inside(self) -> Array:
-        """A map that is 1 at the units and 0 in the padding. Nobody may change it."""
-        return self.maps(np.ones((1, *self.shape), self.precision))
+        """A plane that is 1 at the units and 0 in the padding. Nobody may change it."""
+        return self.planes(np.ones((1, *self.shape), self.precision))
 
-    def maps(self, values: Array) -> Array:
+    def planes(self, values: Array) -> Array:
         """``(count, *shape)`` values, padded."""
-        maps = aligned(self.precision, len(values), self.size)
-        self.units(maps)[:] = values.reshape(len(values), self.height, self.width)
-        return maps
+        planes = aligned(self.precision, len(values), self.size)
+        self.units(planes)[:] = values.reshape(len(values), self.height, self.width)
+        return planes
 
-    def units(self, maps: Array) -> Array:
-        """A view of ``(..., size)`` maps without their padding."""
-        rows = maps[..., : self.height * self.stride]
-        rows = rows.reshape(*maps.shape[:-1], self.height, self.stride)
+    def units(self, planes: Array) -> Array:
+        """A view of ``(..., size)`` planes without their padding."""
+        rows = planes[..., : self.height * self.stride]
+        rows = rows.reshape(*planes.shape[:-1], self.height, self.stride)
         return rows[..., : self.width]
 
 

@@ -15,7 +15,7 @@ from torchdnf.engine.cpu.runtime.simd import (
 )
 from torchdnf.engine.cpu.runtime.structs import Reals
 
-Shaped = Any  # a struct with a map's height, width, stride and size
+Shaped = Any  # a struct with a plane's height, width, stride and size
 _AHEAD, _LINE = 1024, 16  # in numbers
 
 
@@ -93,7 +93,7 @@ def _copy_rows(
 
 @inline
 def pad(layout: Shaped, to: Reals, source: Reals, layers: int) -> None:
-    """Copy plain fields into maps. The padding stays as it is."""
+    """Copy plain fields into planes. The padding stays as it is."""
     for layer in range(layers):
         units = source + layer * layout.height * layout.width
         _copy_rows(layout, to + layer * layout.size, layout.stride, units, layout.width)

@@ -141,7 +141,7 @@ class Program:
         layout = plan.table_layout(operands, torch.zeros(()), equation.pace, plan.formula.history)
         tables = Tables(layout, None)
         is_plain = not (plan.is_noisy or plan.in_turn or kernels or any(equation.bounds))
-        if not is_plain or tables.maps is not None:
+        if not is_plain or tables.planes is not None:
             raise Unsupported("a cell has noise, a clamp, a kernel, an update or units of its own")
         code, library = _compiled_stages(plan.structure, layout.kinds, self.precision)
         numbers = self.constant(torch.from_numpy(tables.numbers).view(1, -1))
@@ -216,11 +216,11 @@ def _compiled_stages(
 ) -> tuple[dict[str, int], jit.Library]:
     step = Step(structure, kinds, 1)
     library = jit.Library(precision)
-    for name, results, maps in (
+    for name, results, planes in (
         ("step", step.forward(), ("state", "drive")),
         ("rate", {("output", 0): step.output}, ("output", "state")),
     ):
         library.write(
-            name, ("used", "numbers", *maps), schedule := Schedule(results), schedule.passes
+            name, ("used", "numbers", *planes), schedule := Schedule(results), schedule.passes
         )
     return library.compile(), library

@@ -1,6 +1,6 @@
 """Lateral sums tap by tap, which suits narrow kernels on any number of axes.
 
-A *stencil* adds up shifted copies of a map that has been given a margin. A separable term is one
+A *stencil* adds up shifted copies of a plane that has been given a margin. A separable term is one
 stencil for each axis, and dense taps are a single one.
 """
 
@@ -17,12 +17,12 @@ ZEROS = -(2**62)
 
 
 class Frame(NamedTuple):
-    """Where the taps of a stencil reach in a map with a margin."""
+    """Where the taps of a stencil reach in a plane with a margin."""
 
     taps: int
     offsets: Ints  # (taps,)
     vectors: int
-    places: Ints  # (vectors,): where each vector of the plain map lies
+    places: Ints  # (vectors,): where each vector of the plain plane lies
     moves: int
     route: Ints  # (moves, 2): where each vector goes, and where it comes from or else ``ZEROS``
 
@@ -41,11 +41,11 @@ class Term(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Its scratch space holds a map, the maps between stencils, and then one with a margin."""
+    """Its scratch space holds a plane, the planes between stencils, and then one with a margin."""
 
     length: int
     terms: list[Term]
-    between: int  # the maps between stencils
+    between: int  # the planes between stencils
     kept: bool  # each repeat has its own, and going back finds them as ``convolve`` left them
 
 

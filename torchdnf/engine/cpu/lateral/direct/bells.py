@@ -117,11 +117,11 @@ def _method(extents: tuple[Extent, ...], geometry: Geometry, backward: bool) -> 
     wide_pitch = _pitch(geometry.stride + 2 * margin + geometry.lanes, geometry)
     tall_pitch = _pitch(geometry.stride, geometry)
     if len(geometry.shape) == 1:
-        tall_start = map_start = scratch = wide_pitch + TILE * geometry.lanes
+        tall_start = plane_start = scratch = wide_pitch + TILE * geometry.lanes
     else:
         tall_start = TILE * wide_pitch + above * tall_pitch
-        map_start = tall_start + (geometry.height + TILE + above) * tall_pitch
-        scratch = map_start + backward * geometry.size
+        plane_start = tall_start + (geometry.height + TILE + above) * tall_pitch
+        scratch = plane_start + backward * geometry.size
     bands = symmetric.SymmetricBands(
         terms=len(counts),
         counts=counts,
@@ -131,7 +131,7 @@ def _method(extents: tuple[Extent, ...], geometry: Geometry, backward: bool) -> 
         wide_pitch=wide_pitch,
         tall_pitch=tall_pitch,
         tall_start=tall_start,
-        map_start=map_start,
+        plane_start=plane_start,
     )
     code, tables = compiled(_CODE[len(geometry.shape)][backward], bands, geometry.precision)
     return Method(code, tables, scratch, vectors=int(counts.sum()) * backward)

@@ -130,7 +130,7 @@ def _pass(
 
 @functools.lru_cache(32)
 def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int]:
-    """A frame, and the room that a map with its margin takes."""
+    """A frame, and the room that a plane with its margin takes."""
     *margins, margin = (max(-start, stop - 1) for start, stop in windows)
     left = padded(margin, geometry.precision)  # so that a row itself is copied in whole vectors
     pitch = padded(left + geometry.stride + margin, geometry.precision)

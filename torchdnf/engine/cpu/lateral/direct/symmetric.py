@@ -20,7 +20,7 @@ class SymmetricBands(NamedTuple):
     """A term's taps are its weights by distance: down the columns, and then across the rows.
 
     The scratch space holds a *wide* frame of one tile of rows. On a sheet, a *tall* frame of all
-    rows follows, and then a map. A ring has one term, with no band down the columns.
+    rows follows, and then a plane. A ring has one term, with no band down the columns.
     """
 
     terms: int
@@ -31,7 +31,7 @@ class SymmetricBands(NamedTuple):
     wide_pitch: int  # from one of its rows to the next
     tall_pitch: int
     tall_start: int  # of the first row that is no margin
-    map_start: int
+    plane_start: int
 
 
 def convolve_ring(
@@ -87,7 +87,7 @@ def convolve_sheet_back(
     stride = conv.stride
     pitch = bands.tall_pitch
     tall = conv.scratch + bands.tall_start
-    halfway = conv.scratch + bands.map_start  # the source, filtered down the columns only
+    halfway = conv.scratch + bands.plane_start  # the source, filtered down the columns only
     weights = conv.taps_back + channel * conv.channel_taps_back
     sums = conv.accumulators
     used = height * stride

@@ -22,7 +22,7 @@ from torchdnf.engine.cpu.runtime.structs import Reals, null
 
 
 class SheetSpectra(NamedTuple):
-    """Its scratch space is spare room, then a line and the strips of one map, or of two."""
+    """Its scratch space is spare room, then a line and the strips of one plane, or of two."""
 
     down: Transform
     across: Transform

@@ -74,12 +74,12 @@ class Spectra:
         geometry = self._geometry
         down, across = self._lengths
         rows, columns = (np.arange(-reach, reach + 1) for reach in self._reach)
-        plane = np.zeros((self._channels, down, across))
+        sheet = np.zeros((self._channels, down, across))
         for dense in self._weights.dense:
             lines = taps_.lines(dense, geometry, 0)
             lines = lines[:, rows + geometry.height - 1][:, :, columns + geometry.width - 1]
-            plane[:, rows[:, None], columns] = lines + plane[:, rows[:, None], columns]
-        spectrum = np.fft.rfftn(plane, axes=(2, 1)) / (2 * down * across)
+            sheet[:, rows[:, None], columns] = lines + sheet[:, rows[:, None], columns]
+        spectrum = np.fft.rfftn(sheet, axes=(2, 1)) / (2 * down * across)
         kept = np.minimum(np.arange(padded(down // 2 + 1, geometry.precision)), down // 2)
         spectrum = spectrum[:, kept][:, :, _order(across)]
         spectrum = spectrum.reshape(self._channels, -1, geometry.lanes, across).swapaxes(2, 3)

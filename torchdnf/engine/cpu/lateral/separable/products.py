@@ -30,7 +30,7 @@ class Products(NamedTuple):
     vertical_size: int
     receivers: Ints
     senders: Ints
-    starts: Ints  # of the rows in a map
+    starts: Ints  # of the rows in a plane
     horizontal: Reals  # (C, terms, 2, horizontal_size): by receiver - sender, and mirrored
     horizontal_size: int
     list_size: int

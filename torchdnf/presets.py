@@ -317,7 +317,8 @@ def switching_attention(*, device: Device = None, dtype: torch.dtype | None = No
         ("focus", "memory", bell(0.2 / 31, 2)),
         ("memory", "inhibitor", bell(0.5 / 28, 2.5)),
     ):
-        model.add(name := f"{source} -> {target}", Convolve(kernel, "zeros"), source)
+        name = f"{source} -> {target}"
+        model.add(name, Convolve(kernel, "zeros"), source)
         inputs[target].append(name)
     for name, lateral, resting, ceiling in (
         ("focus", bell(1.7 / 30, 4) - bell(0.65 / 30, 40), -0.05, math.inf),

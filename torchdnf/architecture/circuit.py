@@ -125,9 +125,8 @@ class _Signals:
         for name, value in state.items():
             if isinstance(value, Tensor) and name != CLOCK:
                 state[name] = self._whole(name)
-        return self.circuit.in_kind(
-            {n: self._shown(n, state) for n in self.circuit.recorded}
-        ), state
+        outputs = {shown: self._shown(shown, state) for shown in self.circuit.recorded}
+        return self.circuit.in_kind(outputs), state
 
     def _take_values(self, state: State, outside: dict[str, Tensor]) -> None:
         self.values = self.circuit.held(state)

@@ -13,6 +13,7 @@ from torchdnf.core.modules import tensors
 from torchdnf.engine import dispatch
 from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Unsupported
+from torchdnf.engine.spec import Hold
 
 # With this many trials, and more taps than this on a line, torch's steps are faster.
 _MANY_TRIALS = 32
@@ -48,17 +49,21 @@ class Machine:
         if batch >= _MANY_TRIALS and self._program.most_taps > _WIDE:
             return None
         for name, kind, shape in self._held:
-            if type(value := state[name]) is not kind:
+            if type(state[name]) is not kind:
                 return None
-            found.append(value := value if kind is Tensor else value[0])
+            value = state[name] if kind is Tensor else state[name][0]
             if value.shape != (batch, 1, *shape):
                 return None
+            found.append(value)
         return self._plain(found) if batch and self._trials in (1, batch) else None
 
     def inputs(self, x: Inputs | None, batch: int) -> list[Tensor] | None:
         found = []
-        for name, shape in self._fed if x else ():
-            value, full = x[name], (batch, 1, *shape)  # type: ignore[index]
+        if not x:
+            return []
+        for name, shape in self._fed:
+            value = x[name]
+            full = (batch, 1, *shape)
             if not isinstance(value, Tensor) or value.ndim != len(full):
                 return None
             if any(n not in (1, m) for n, m in zip(value.shape, full, strict=True)):
@@ -105,13 +110,13 @@ class CompiledHold:
     """A ``Hold`` through the loop. A frame or a state that it cannot take goes to ``other``."""
 
     def __init__(
-        self, compiled: Machine, generator: torch.Generator | None, other: Callable[[], Any]
+        self, compiled: Machine, generator: torch.Generator | None, other: Callable[[], Hold]
     ) -> None:
         self._compiled = compiled
         self._generator = generator
         self._other = other
         self._latest: tuple[Any, list[Tensor]] = None, []
-        self._in_torch: Any = None
+        self._in_torch: Hold | None = None
         self.active: Tensor | None = None
 
     def __call__(self, frame: Clip, state: State, steps: int) -> tuple[dict[Any, Tensor], State]:

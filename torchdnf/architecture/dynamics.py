@@ -11,6 +11,7 @@ from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, 
 from torchdnf.core import checks, observers
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
+from torchdnf.core.grid import with_axes
 from torchdnf.core.parameters import (
     Channelwise,
     Device,
@@ -78,7 +79,8 @@ class MemoryTrace(SteppedElement):
 
     def make_step(self, context: Context) -> Step:
         ndim = len(context.full) - 2
-        build, decay = (spread(t.exp(), ndim) for t in (self.log_tau_build, self.log_tau_decay))
+        build = spread(self.log_tau_build.exp(), ndim)
+        decay = spread(self.log_tau_decay.exp(), ndim)
 
         def step(
             inputs: list[Tensor], state: FieldState, clock: Tensor
@@ -86,7 +88,7 @@ class MemoryTrace(SteppedElement):
             (x,) = inputs
             (u,) = state
             above = x > self.threshold
-            awake = above.flatten(2).any(2)[(..., *[None] * ndim)]
+            awake = with_axes(above.flatten(2).any(2), ndim)
             u = u + torch.where(above, (x - u) / build, -u / decay * awake)
             return u, FieldState(u)
 
@@ -167,9 +169,8 @@ class Hebbian(SteppedElement):
                 f"weight must be (receivers, senders), here {(receivers, senders)}, got "
                 f"{tuple(self.weight.shape)}"
             )
-        return HebbianState(
-            zeros, zeros.new_zeros(*zeros.shape[:2], receivers, senders) + self._first_weights()
-        )
+        blank = zeros.new_zeros(*zeros.shape[:2], receivers, senders)
+        return HebbianState(zeros, blank + self._first_weights())
 
     def make_step(self, context: Context) -> Step:
         rate = context.dt / spread(self.log_tau.exp(), 2)
@@ -178,11 +179,11 @@ class Hebbian(SteppedElement):
         def step(inputs: list[Tensor], state: HebbianState, clock: Tensor) -> tuple[Tensor, Any]:
             sender = inputs[0].flatten(2)[:, :, None]
             receiver, *gates = (each.flatten(2)[..., None] for each in inputs[1:])
-            weights = state.weights + math.prod(gates, start=rate) * rule(
-                state.weights, sender, receiver
-            )
+            change = rule(state.weights, sender, receiver)
+            weights = state.weights + math.prod(gates, start=rate) * change
             output = (weights * sender).sum(3).view(state.output.shape)
-            observers.notify(self, None, new := HebbianState(output, weights))
+            new = HebbianState(output, weights)
+            observers.notify(self, None, new)
             return output, new
 
         return step

@@ -13,6 +13,7 @@ from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise
 
 Shape = tuple[int, ...]
+ANY_NUMBER = -1  # of inputs, but at least one
 
 
 class Context(NamedTuple):

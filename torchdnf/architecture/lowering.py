@@ -36,7 +36,8 @@ class Lowering:
         self._circuit = circuit
         self._elements = circuit.elements
         wires = circuit.wires
-        self.program = program = Program(circuit.dt.dtype)
+        program = Program(circuit.dt.dtype)
+        self.program = program
         self.held = [name for name in wires if name in state]
         self.noises: list[Shape] = []
         self._values: dict[str, View | None] = {}
@@ -62,12 +63,11 @@ class Lowering:
 
     def _read(self, source: Source) -> View | None:
         name, part = source
-        element = self._elements[source[0]]
+        element = self._elements[name]
         if part == "resting":
             return self._resting(element)
-        if part != "output" or (
-            name not in self._values and not isinstance(element, (*_CELLS, Stimulus))
-        ):
+        is_state = name not in self._values and not isinstance(element, (*_CELLS, Stimulus))
+        if part != "output" or is_state:
             return self._own[name]
         if name not in self._values:  # it has not stepped yet
             is_cell = isinstance(element, _CELLS)
@@ -94,9 +94,10 @@ class Lowering:
                 program.move(MULTIPLY if index else SET, self._now[name], value)
             return self._now[name]
         if kind is MemoryTrace:
-            speeds = (-element.log_tau_build).exp(), (-element.log_tau_decay).exp()
+            build = float((-element.log_tau_build).exp())
+            decay = float((-element.log_tau_decay).exp())
             x = program.total(program.new(shape), inputs)
-            program.trace(self._own[name], x, [element.threshold, *speeds])
+            program.trace(self._own[name], x, float(element.threshold), build, decay)
             return self._own[name]
         if kind not in _PROJECTIONS:
             raise Unsupported(f"its element {name!r} is a {kind.__name__}")
@@ -134,10 +135,9 @@ class Lowering:
         program = self.program
         scale = float(element.amplitude * self._circuit.dt.rsqrt())
         white = program.move(SET, program.new(element.shape), program.outside(element.shape), scale)
-        smooth = element.smooth
-        return (
-            white if smooth is None else _convolve(program, smooth, white, program.new(white.shape))
-        )
+        if element.smooth is None:
+            return white
+        return _convolve(program, element.smooth, white, program.new(white.shape))
 
 
 def _convolve(program: Program, element: Any, x: View, to: View) -> View | None:

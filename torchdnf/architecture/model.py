@@ -26,7 +26,7 @@ from torchdnf.core.modules import internal, one_node, tensors
 from torchdnf.core.parameters import Device, Tunable, channel_count, stored
 from torchdnf.engine import health
 from torchdnf.engine.chunking import checkpointed
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.protocol import Clip, Request, Run
 from torchdnf.engine.spec import Hold, Stepper
 from torchdnf.fields.cell import Cell
 
@@ -83,9 +83,9 @@ class Architecture(Tunable):
         super().__init__()
         self.register_buffer("dt", stored("dt", checks.positive("dt", dt), device, dtype))
         self.register_buffer("start", stored("start", float(start), device, dtype))
-        self.outputs = (
-            None if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
-        )
+        if isinstance(outputs, str):
+            outputs = [outputs]
+        self.outputs = None if outputs is None else list(outputs)
         self.backend = checks.one_of("backend", backend, BACKENDS)
         self.elements = nn.Module()
         self._given: dict[str, tuple[tuple[Source, ...], Shape | None]] = {}
@@ -109,9 +109,8 @@ class Architecture(Tunable):
         module = self._module(name, element)
         own = module.shape if isinstance(module, Cell) else module.fixed_shape()
         size = own if shape is None else checks.sizes("shape", shape)
-        if own not in (None, size) or (
-            isinstance(module, Cell) and len(size or ()) not in (0, module.ndim)
-        ):
+        has_other_axes = isinstance(module, Cell) and size is not None and len(size) != module.ndim
+        if own not in (None, size) or has_other_axes:
             raise ValueError(f"{name!r} cannot have the shape {size}")
         sources = tuple(map(as_source, [inputs] if isinstance(inputs, str) else inputs))
         self.elements.add_module(_key(name), module.to(self.dt.device, self.dt.dtype))
@@ -130,9 +129,11 @@ class Architecture(Tunable):
         stem = f"{last[0]} -> {target}"
         names = (f"{stem} ({n})" if n > 1 else stem for n in range(1, 2 + first + len(projections)))
         free = [name for name in names if name not in self._given]
-        for name, module in [
-            (n, self._module(n, p)) for n, p in zip(free, projections, strict=False)
-        ]:
+        # All are checked before the first is added.
+        modules = {
+            name: self._module(name, part) for name, part in zip(free, projections, strict=False)
+        }
+        for name, module in modules.items():
             self.add(name, module, [last])
             last = (name, "output")
         sources, shape = self._given[target]
@@ -159,12 +160,9 @@ class Architecture(Tunable):
         order = list(self._given)
         sizes = [value.shape[0] for value in (x or {}).values()]
         batch_size = trial_count([self._trial_count(), *(sizes or [batch_size])])
-        late = {
-            s
-            for index, name in enumerate(order)
-            for s, _ in wires[name].sources
-            if s not in order[:index]
-        }
+        late = set()  # the elements whose value is read a step late
+        for index, name in enumerate(order):
+            late |= {source for source, _ in wires[name].sources if source not in order[:index]}
         dtype = promoted(self.dt.dtype)
         state: State = {CLOCK: self.dt.new_zeros(batch_size, dtype=torch.int64)}
         channels = self._channel_count()
@@ -173,9 +171,8 @@ class Architecture(Tunable):
             if isinstance(element, Cell):
                 state[name] = element.initial_state(zeros)
                 continue
-            own = element.first_state(
-                zeros, [wires[s].output_shape for s, _ in wires[name].sources]
-            )
+            shapes = [wires[source].output_shape for source, _ in wires[name].sources]
+            own = element.first_state(zeros, shapes)
             if own is not None or (name in late and not isinstance(element, Stimulus)):
                 state[name] = zeros if own is None else own
         return state
@@ -225,29 +222,28 @@ class Architecture(Tunable):
             raise ValueError(f"{name!r} must be a cell")
         request = Request(checks.whole("limit", limit), last=True)
         with torch.set_grad_enabled(interpolate and torch.is_grad_enabled()):
-            model, state = self.describe_run(frame := Clip(x, {}), state)
+            frame = Clip(x, {})
+            model, state = self.describe_run(frame, state)
             watch = ThresholdWatch(
                 model, lambda now: cell.output_of(now[name]), threshold, falling, interpolate
             )
-            run: Any = (
-                partial(checkpointed, watch.run)
-                if checkpoint and torch.is_grad_enabled()
-                else watch.run
-            )
-            last, stopped, steps, unit = run(watch.begin(state), frame, request, generator)[1]
-            state = with_trials(stopped, last, (missed := steps.isnan()).any(1))
+            run: Run = watch.run
+            if checkpoint and torch.is_grad_enabled():
+                run = partial(checkpointed, run)
+            _, (last, stopped, steps, unit) = run(watch.begin(state), frame, request, generator)
+            missed = steps.isnan()
+            state = with_trials(stopped, last, missed.any(1))
             health.require_finite(self, state, x)
-            time = (self.start + self.dt.to(steps.dtype) * steps.nan_to_num()).masked_fill(
-                missed, math.nan
-            )
+            time = self.start + self.dt.to(steps.dtype) * steps.nan_to_num()
+            time = time.masked_fill(missed, math.nan)
         place = torch.stack(torch.unravel_index(unit, state[name].u.shape[-cell.ndim :]), 2)
         place = place.to(steps.dtype).masked_fill(missed[..., None], math.nan)
         return Response(time.squeeze(1), place.squeeze(1), state)
 
     @internal
     def describe_run(self, clip: Clip, state: State | None) -> tuple[Stepper, State]:
-        x, inputs, *_ = clip.frame(0) if clip.timed else clip
-        if inputs or not (x is None or isinstance(x, dict)):
+        x = clip.frame(0).x if clip.timed else clip.x
+        if clip.inputs or not (x is None or isinstance(x, dict)):
             raise TypeError(
                 "an Architecture takes its inputs as one dict, by element name. The command of a "
                 'velocity field goes under a pair such as ("ring", "velocity")'
@@ -274,12 +270,11 @@ class Architecture(Tunable):
         channels = self._channel_count()
         for name, element in elements.items():
             self._check_dt(name, element, checks.is_eager_cpu)
-        fresh = (
-            self.initial_state(x)
-            if state is None
-            else self.initial_state(batch_size=state[CLOCK].shape[0])
-        )
-        state = fresh if state is None else state
+        if state is None:
+            fresh = self.initial_state(x)
+            state = fresh
+        else:
+            fresh = self.initial_state(batch_size=state[CLOCK].shape[0])
         if state.keys() != fresh.keys():
             raise ValueError(
                 f"the state is another model's: it differs in {state.keys() ^ fresh.keys()}"
@@ -289,9 +284,16 @@ class Architecture(Tunable):
         for key, value in (x or {}).items():
             self._check_input(key, value, state, wires, channels)
         circuit = Circuit(
-            elements, wires, self._recorded(state), channels, self.dt, self.start, self.backend,
-            [*tensors(x), *self.parameters()], self._trial_count(),
-        )  # fmt: skip
+            elements=elements,
+            wires=wires,
+            recorded=self._recorded(state),
+            channels=channels,
+            dt=self.dt,
+            first_time=self.start,
+            backend=self.backend,
+            given=[*tensors(x), *self.parameters()],
+            trials=self._trial_count(),
+        )
         return circuit, state, fresh
 
     def _check_input(
@@ -340,8 +342,8 @@ class Architecture(Tunable):
 
     def _assign(self, name: str, place: str, value: Any) -> None:
         super()._assign(name, place, value)
-        for _, element in self.items() if name == "dt" else ():
-            if isinstance(element, Cell):
+        for _, element in self.items():
+            if name == "dt" and isinstance(element, Cell):
                 element.dt = value
 
     def _trial_count(self) -> int:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdnf.architecture.element import Context, Element, Shape, Step, spread
+from torchdnf.architecture.element import ANY_NUMBER, Context, Element, Shape, Step, spread
 from torchdnf.core import checks, hooks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.contained import is_replaced, self_contained
@@ -118,7 +118,7 @@ class Dense(Element):
 class Product(Element):
     """The product of its inputs, where every other element takes their sum."""
 
-    _arity = -1
+    _arity = ANY_NUMBER
     _pointwise = True
 
     def forward(self, *inputs: Tensor) -> Tensor:
@@ -131,7 +131,9 @@ class Sum(Element):
 
     def __init__(self, axes: int | Sequence[int] | None = None) -> None:
         super().__init__()
-        self.axes = None if axes is None else tuple(axes) if isinstance(axes, Sequence) else (axes,)
+        if not (axes is None or isinstance(axes, Sequence)):
+            axes = [axes]
+        self.axes = None if axes is None else tuple(axes)
 
     def forward(self, x: Tensor) -> Tensor:
         shape = self.output_shape(tuple(x.shape[2:]))
@@ -139,9 +141,8 @@ class Sum(Element):
         return (x.sum(axes) if axes else x).reshape(*x.shape[:2], *shape)
 
     def output_shape(self, shape: Shape) -> Shape:
-        return tuple(
-            n for axis, n in enumerate(shape) if axis not in self.summed_axes(len(shape))
-        ) or (1,)
+        gone = self.summed_axes(len(shape))
+        return tuple(size for axis, size in enumerate(shape) if axis not in gone) or (1,)
 
     @internal
     def summed_axes(self, ndim: int) -> list[int]:
@@ -214,7 +215,8 @@ class Resize(_ToShape):
     """Linear interpolation to another ``shape``, with the outer edges aligned."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.interpolate(x, self.shape, mode=("linear", "bilinear", "trilinear")[x.ndim - 3])
+        modes = {1: "linear", 2: "bilinear", 3: "trilinear"}
+        return F.interpolate(x, self.shape, mode=modes[x.ndim - 2])
 
     def output_shape(self, shape: Shape) -> Shape:
         if len(shape) != len(self.shape):
@@ -247,9 +249,10 @@ class Diagonal(Element):
         (rows, columns), (length,) = shapes[::-1] if self.transposed else shapes
         i = torch.arange(rows, device=x.device)[:, None]
         j = torch.arange(columns, device=x.device)
-        index = (
-            i - j + (0 if self.circular else columns - 1) if self.difference else i + j
-        ) % length
+        index = i - j if self.difference else i + j
+        if self.difference and not self.circular:
+            index = index + columns - 1
+        index = index % length
         if self.transposed:
             return x[:, :, index]
         return x.new_zeros(*x.shape[:2], length).index_add(2, index.flatten(), x.flatten(2))

@@ -11,7 +11,7 @@ from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, 
 from torchdnf.architecture.projections import Convolve
 from torchdnf.core import checks
 from torchdnf.core.contained import self_contained
-from torchdnf.core.grid import Boundary, boundaries
+from torchdnf.core.grid import Boundary, boundaries, with_axes
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device, PerChannel, per_channel, stored
@@ -66,7 +66,7 @@ class Stimulus(SteppedElement):
     @internal
     def value(self, pattern: Tensor | None) -> Tensor:
         """``(trials or 1, C or 1, *space)``, while it is on."""
-        amplitude = torch.atleast_2d(self.amplitude)[(..., *[None] * self.pattern.ndim)]
+        amplitude = with_axes(torch.atleast_2d(self.amplitude), self.pattern.ndim)
         return amplitude * (self._pattern() if pattern is None else pattern)
 
     @internal
@@ -105,11 +105,8 @@ class Stimulus(SteppedElement):
         if name == "times":
             pairs = torch.as_tensor(value, dtype=torch.float64, device="cpu")
             pairs = pairs if pairs.numel() else pairs.view(0, 2)
-            if (
-                pairs.shape[-1:] != (2,)
-                or pairs.ndim not in (2, 3)
-                or not (pairs[..., 0] <= pairs[..., 1]).all()
-            ):
+            are_pairs = pairs.shape[-1:] == (2,) and pairs.ndim in (2, 3)
+            if not (are_pairs and (pairs[..., 0] <= pairs[..., 1]).all()):
                 raise ValueError(f"times must be pairs (on, off) with on <= off, got {value}")
             return placed(pairs, like.device, like.dtype)
         if name == "amplitude" and getattr(value, "ndim", 0) != 2:
@@ -168,9 +165,8 @@ class GaussianStimulus(Stimulus):
         return self.shape
 
     def trial_count(self) -> int:
-        return trial_count(
-            [super().trial_count(), len(self.center) if self.center.ndim == 2 else 1]
-        )
+        centers = len(self.center) if self.center.ndim == 2 else 1
+        return trial_count([super().trial_count(), centers])
 
     def _pattern(self) -> Tensor:
         blob = stimuli.blob(self.center, self.shape, self.sigma, boundary=self.boundary)

@@ -69,7 +69,8 @@ class ThresholdWatch(NamedTuple):
         before = self.rates(state).flatten(2).amax(2)
         for _ in range(request.steps):
             _, state = hold(frame, state, 1)
-            level = (rates := self.rates(state).flatten(2)).amax(2)
+            rates = self.rates(state).flatten(2)
+            level = rates.amax(2)
             if (crossed := self._is_past(level) & waiting).any():
                 now = state[CLOCK][:, None] - self._time_since(before, level, crossed)
                 steps = now.where(crossed, steps)

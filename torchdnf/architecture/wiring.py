@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from torchdnf.architecture.element import Element, Shape
+from torchdnf.architecture.element import ANY_NUMBER, Element, Shape
 from torchdnf.fields.cell import Cell
 
 # An element's name, and which of its values is read.
@@ -42,7 +42,9 @@ def resolve(
             loop = ", ".join(repr(name) for name in given if name not in wires)
             raise ValueError(f"the shapes of {loop} depend on each other: give one of them shape=")
     for name, wire in wires.items():
-        for source, _ in () if _keeps_apart(elements[name]) else wire.sources:
+        if _keeps_apart(elements[name]):
+            continue
+        for source, _ in wire.sources:
             if not _fits(wires[source].output_shape, wire.input_shape):
                 raise ValueError(
                     f"{source!r} has shape {wires[source].output_shape}, which does not fit the "
@@ -64,11 +66,12 @@ def _fits(shape: Shape, target: Shape) -> bool:
 
 def _check_count(name: str, element: nn.Module, count: int) -> None:
     arity = getattr(element, "input_arity", None)
-    if arity is not None and not {-1: count > 0, 2: count in (2, 3)}.get(arity, count == arity):
-        wanted = {-1: "at least one input", 2: "2 inputs, or 3 with a gate"}.get(
-            arity, f"{arity} inputs"
-        )
-        raise ValueError(f"{name!r} takes {wanted}, got {count}")
+    if arity == ANY_NUMBER and count == 0:
+        raise ValueError(f"{name!r} takes at least one input, got 0")
+    if arity == 2 and count not in (2, 3):
+        raise ValueError(f"{name!r} takes 2 inputs, or 3 with a gate, got {count}")
+    if arity == 0 and count > 0:
+        raise ValueError(f"{name!r} takes 0 inputs, got {count}")
 
 
 def check_sources(
@@ -78,10 +81,9 @@ def check_sources(
         if source not in elements:
             raise ValueError(f"{name!r} reads from {source!r}, but there is no such element")
         element = elements[source]
-        values = (
-            "output",
-            *((*element.state_type._fields, "resting") if isinstance(element, Cell) else ()),
-        )
+        values: tuple[str, ...] = ("output",)
+        if isinstance(element, Cell):
+            values += (*element.state_type._fields, "resting")
         if value not in values:
             raise ValueError(f"{name!r} reads {value!r} of {source!r}, which has only {values}")
 

@@ -53,12 +53,10 @@ class Assignable(Resettable):
         if own is None:
             self.register_buffer(place, new)
             return
-        new = (
-            new.view(*new.shape, *[1] * (own.ndim - new.ndim)) if new.numel() > 1 else new.view(())
-        )
-        if new.ndim > own.ndim or any(
-            a not in (1, b) for a, b in zip(new.shape, own.shape, strict=False)
-        ):
+        missing_axes = [1] * (own.ndim - new.ndim)
+        new = new.view(*new.shape, *missing_axes) if new.numel() > 1 else new.view(())
+        sizes = zip(new.shape, own.shape, strict=False)
+        if new.ndim > own.ndim or any(given not in (1, held) for given, held in sizes):
             raise ValueError(
                 f"this {type(self).__name__} holds {name} as {tuple(own.shape) or 'one number'}, "
                 f"which cannot take {tuple(new.shape)}: build it with a value of that shape"

@@ -2,21 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torchdnf.core import cross_sums
+from torchdnf.core.cross_sums import Operator
 from torchdnf.core.grid import Grid, center
 from torchdnf.core.padding import fft_periods, padded
 from torchdnf.core.weights import PEAK_FROM, Weights, toeplitz_line
-
-Operator = Callable[[Tensor], Tensor]
 
 
 def convolution(weights: Weights, grid: Grid, backend: str) -> Operator:
@@ -92,7 +89,7 @@ def _conv(weights: Weights, grid: Grid) -> Operator:
     support = weights.support
     # torch correlates, so the taps are mirrored.
     taps = weights.local_taps(support).flip(tuple(range(1, grid.ndim + 1)))[:, None]
-    correlate = (F.conv1d, F.conv2d, F.conv3d)[grid.ndim - 1]
+    correlate = cross_sums.CORRELATIONS[grid.ndim]
 
     def apply(x: Tensor) -> Tensor:
         channels = x.shape[1]
@@ -138,7 +135,9 @@ def sides(rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
     """The product on the right lays the terms side by side, and that on the left sums them."""
     left = rows.permute(0, 2, 3, 1).flatten(2)
     right = columns.permute(0, 3, 1, 2).flatten(2)
-    return left[0] if len(left) == 1 else left, right[0] if len(right) == 1 else right
+    left = left[0] if len(left) == 1 else left
+    right = right[0] if len(right) == 1 else right
+    return left, right
 
 
 def separable(weights: Weights, grid: Grid, transposed: bool = False) -> Operator:
@@ -158,10 +157,12 @@ def _matrices(profiles: list[Tensor], grid: Grid, axis: int) -> Tensor:
 def _slices(taps: Tensor) -> list[tuple[Tensor, ...]]:
     """Any taps are a sum of separable terms: each of their rows, moved into place by impulses."""
     impulses = [torch.eye(n, dtype=taps.dtype, device=taps.device) for n in taps.shape[1:-1]]
-    return [
-        (*(eye[i, None] for eye, i in zip(impulses, row, strict=True)), taps.movedim(0, -2)[row])
-        for row in itertools.product(*map(range, taps.shape[1:-1]))
-    ]
+    rows = taps.movedim(0, -2)
+    terms = []
+    for place in itertools.product(*map(range, taps.shape[1:-1])):
+        moves = [eye[i, None] for eye, i in zip(impulses, place, strict=True)]
+        terms.append((*moves, rows[place]))
+    return terms
 
 
 def fft(weights: Weights, grid: Grid, transposed: bool = False) -> Operator:

@@ -16,6 +16,7 @@ from torchdnf.core.padding import fft_periods, least_periods, padded
 from torchdnf.core.weights import resize
 
 Operator = Callable[[Tensor], Tensor]
+CORRELATIONS: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
 
 
 def choose(taps: Tensor, grid: Grid) -> str:
@@ -30,7 +31,7 @@ def choose(taps: Tensor, grid: Grid) -> str:
 
 def _conv(taps: Tensor, grid: Grid) -> Operator:
     mirrored = taps.flip(tuple(range(2, taps.ndim)))  # since torch correlates
-    correlate = (F.conv1d, F.conv2d, F.conv3d)[grid.ndim - 1]
+    correlate = CORRELATIONS[grid.ndim]
     return lambda x: correlate(padded(x, tuple(taps.shape[2:]), grid), mirrored)
 
 
@@ -133,7 +134,8 @@ class _Waves:
         *others, last = self.matrices
         done, _, *pair = z.shape
         left = pair[0] * pair[1]
-        for matrix, size, period in [*zip(others, self.sizes, self.periods, strict=False)][::-1]:
+        axes = list(zip(others, self.sizes, self.periods, strict=False))
+        for matrix, size, period in reversed(axes):
             done //= period
             z = torch.bmm(matrix.T.expand(done, -1, -1), z.view(done, 2 * period, left))
             left = left * size

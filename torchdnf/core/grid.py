@@ -33,6 +33,11 @@ def center(length: int) -> int:
     return (length - 1) // 2
 
 
+def with_axes(x: Tensor, count: int) -> Tensor:
+    """With so many further axes of size 1 at its end, along which it then broadcasts."""
+    return x[(..., *[None] * count)]
+
+
 class Grid(NamedTuple):
     """The units that a kernel is laid over, and the tensors that it should make for them."""
 

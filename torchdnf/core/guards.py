@@ -102,7 +102,8 @@ def _settle(waiting: list[Guard]) -> None:
         return
     numbers = iter(torch.stack([probe.to(probes[0].device) for probe in probes]).tolist())
     for guard in guards:
-        if not all([math.isfinite(next(numbers)) for _ in guard.probes]):  # noqa: C419
+        own = [next(numbers) for _ in guard.probes]
+        if not all(map(math.isfinite, own)):
             guard.refuse()
 
 

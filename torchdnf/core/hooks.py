@@ -9,14 +9,16 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from torchdnf.core.internals import forget_hooks, has_hooks, hook_tables
-from torchdnf.core.modules import shallow_copy
+from torchdnf.core.modules import Module, shallow_copy
 
 _RECOMPUTING = (BasePruningMethod, WeightNorm, SpectralNorm)
 
 
 def recompute(module: nn.Module) -> None:
     """Bring a pruned or normed parameter up to date, as a call would."""
-    for hook in hook_tables(module)[0].values() if has_hooks(module) else ():
+    if not has_hooks(module):
+        return
+    for hook in hook_tables(module)[0].values():
         if isinstance(hook, _RECOMPUTING):
             hook(module, ())
 
@@ -32,7 +34,7 @@ def is_listened_to(module: nn.Module) -> bool:
     )
 
 
-def without_hooks(module: nn.Module) -> nn.Module:
+def without_hooks(module: Module) -> Module:
     """A copy that shares the module's tensors."""
     for part in module.modules():
         recompute(part)

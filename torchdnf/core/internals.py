@@ -6,12 +6,12 @@ registries, ``_parameters``, ``_buffers`` and ``_modules``, are also read elsewh
 
 import functools
 import importlib
-import inspect
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import chain, filterfalse
 from operator import attrgetter
+from types import FrameType
 from typing import Any
 
 import torch
@@ -172,21 +172,24 @@ def is_user_assigning() -> bool:
 
     Constructors, pruning and Lightning all add attributes too, and nothing else tells them apart.
     """
-    caller = _frame(4)
-    package = "" if caller is None else str(caller.f_globals.get("__name__")).partition(".")[0]
-    return package not in ("torchdnf", "torch", "lightning", "pytorch_lightning")
+    return _package_of(_frame(4)) not in ("torchdnf", "torch", "lightning", "pytorch_lightning")
 
 
 def is_user_reading() -> bool:
     """Whether the property that has called ``derived.exponential`` is read from outside."""
-    return not sys._getframe(3).f_globals.get("__name__", "").startswith("torchdnf.")
+    return _package_of(_frame(4)) != "torchdnf"
 
 
-def _frame(depth: int) -> Any:
-    frame = inspect.currentframe()
-    for _ in range(depth):
-        frame = frame and frame.f_back
-    return frame
+def _frame(depth: int) -> FrameType | None:
+    """Depth 1 is the function that calls this one."""
+    try:
+        return sys._getframe(depth)
+    except ValueError:  # the stack is not so deep
+        return None
+
+
+def _package_of(frame: FrameType | None) -> str:
+    return "" if frame is None else str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -37,11 +37,9 @@ def unwatched() -> Iterator[None]:
 
 def eagerly() -> AbstractContextManager[Any]:
     """Within the block compiled models run as plain Python, where they can be observed."""
-    return (
-        torch.compiler.set_stance("force_eager")
-        if "torch._dynamo" in sys.modules
-        else nullcontext()
-    )
+    if "torch._dynamo" not in sys.modules:
+        return nullcontext()
+    return torch.compiler.set_stance("force_eager")
 
 
 def is_watched() -> bool:

@@ -31,4 +31,9 @@ def fft_periods(support: tuple[int, ...], grid: Grid) -> tuple[int, ...]:
 
 
 def _fast_length(minimum: int) -> int:
-    return min(odd << (-(-minimum // odd) - 1).bit_length() for odd in (1, 3, 5, 9, 15))
+    """The shortest that is a small odd number times a power of two."""
+    lengths = []
+    for odd in (1, 3, 5, 9, 15):
+        doublings = ((minimum - 1) // odd).bit_length()
+        lengths.append(odd * 2**doublings)
+    return min(lengths)

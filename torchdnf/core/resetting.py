@@ -74,9 +74,10 @@ class Resettable(nn.Module):
 
         As in torch, a subclass with parameters of its own extends this method for them.
         """
-        own, *_ = map(_first_values, self.modules())  # which raises before anything has changed
+        for part in self.modules():
+            _first_values(part)  # which raises before anything has changed
         with torch.no_grad():
-            for tensor, values in own:
+            for tensor, values in _first_values(self):
                 tensor.copy_(torch.as_tensor(values, dtype=tensor.dtype, device="cpu"))
         waiting = list(self.children())
         for part in waiting:  # which grows meanwhile

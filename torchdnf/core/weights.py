@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdnf.core.grid import center
+from torchdnf.core.grid import center, with_axes
 from torchdnf.core.parameters import MIN_LOG_WIDTH
 
 PEAK_FROM = 0.5
@@ -123,7 +123,7 @@ class Weights(NamedTuple):
         if self.cross:
             across = resize(self.cross_taps(), support)
             own = torch.eye(len(across), dtype=across.dtype, device=across.device)
-            terms = [across, *[own[(..., *[None] * len(support))] * term for term in terms]]
+            terms = [across, *[with_axes(own, len(support)) * term for term in terms]]
         return reduce(torch.add, terms)
 
     def positive_part(self, reach: tuple[int, ...]) -> "Weights":

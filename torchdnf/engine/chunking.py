@@ -1,5 +1,6 @@
 """A long run as several short ones, to bound its memory."""
 
+import itertools
 import math
 from functools import partial
 from typing import Any
@@ -22,7 +23,8 @@ def in_chunks(
     for piece in clip.split(max(1, span // request.steps)):
         for left in range(request.steps, 0, -span):
             part = request._replace(steps=min(span, left))
-            part = part if left <= span else part._replace(record=None)
+            if left > span:  # the frame is not over yet
+                part = part._replace(record=None)
             outputs, state = run(state, piece, part, generator)
             if piece.timing is not None:  # the rest of this frame goes on from here
                 piece = piece._replace(timing=piece.timing._replace(reset=None))
@@ -46,12 +48,12 @@ def _recomputed(
 ) -> tuple[Any, Any]:
     # torch replays its global random stream when it recomputes, but not a generator of ours.
     before = None if generator is None else generator.clone_state()
-    unused = [generator]
+    runs = itertools.count()
 
     def piece(*_: Tensor) -> tuple[Any, Any]:
-        return run(
-            state, clip, request, unused.pop() if unused else before and before.clone_state()
-        )
+        if before is None or next(runs) == 0:
+            return run(state, clip, request, generator)
+        return run(state, clip, request, before.clone_state())
 
     given = (*tensors(clip), *tensors(state))
     return torch.utils.checkpoint.checkpoint(piece, *given, use_reentrant=False)

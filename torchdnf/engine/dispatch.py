@@ -26,8 +26,9 @@ from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.runner import DeviceRunner, require_kernels
-from torchdnf.engine.protocol import Clip, Runner, Unsupported, Untraceable
-from torchdnf.engine.spec import Field, Hold, Stepper
+from torchdnf.engine.plan import PlanRunner
+from torchdnf.engine.protocol import Clip, Runner, State, Unsupported, Untraceable
+from torchdnf.engine.spec import Field, FieldModule, Hold, Stepper
 
 T = TypeVar("T")
 _NOT_PLAIN = "the call is traced or transformed, or its tensors are not ordinary ones"
@@ -87,7 +88,7 @@ def choose(
     return runner if model.in_time is None or clip.dt is None else gaps.InParts(runner)
 
 
-def _for_field(model: Field, state: Any, clip: Clip, single: bool, gradient: bool) -> Runner:
+def _for_field(model: Field, state: State, clip: Clip, single: bool, gradient: bool) -> Runner:
     module = model.module
     given = tensors(clip)
     is_async = model.update == "async"
@@ -103,13 +104,11 @@ def _for_field(model: Field, state: Any, clip: Clip, single: bool, gradient: boo
     gradient = recording and (gradient or _any_needs_gradient(given))
     if gradient and is_async:
         raise RuntimeError(refusal.NO_GRADIENT)
-    gradient = gradient or (
-        recording and (_any_needs_gradient(state) or any(cache.gradient_flags()))
-    )
+    if recording and not gradient:
+        gradient = _any_needs_gradient(state) or any(cache.gradient_flags())
     runner: Runner | None
-    if model.backend == "triton" or not (
-        cache.is_plain and all(t.is_cpu for t in (*given, *state))
-    ):
+    is_on_cpu = cache.is_plain and all(tensor.is_cpu for tensor in (*given, *state))
+    if model.backend == "triton" or not is_on_cpu:
         runner = _on_device(model, cache, state, clip, gradient)
     elif model.update == "blocks":
         return _in_torch(model, 'it has update="blocks"')
@@ -120,8 +119,8 @@ def _for_field(model: Field, state: Any, clip: Clip, single: bool, gradient: boo
         why = 'its field moves one unit at a time. Use update="blocks"'
         hooks.warn_if_unheard(module.children(), why)
     runner = runner or TorchRunner(model)
-    if is_async and recording and (plan := getattr(runner, "plan", None)) is not None:
-        gradient = gradient or plan.formula.reads_trained  # which may lie outside the module
+    if is_async and recording and isinstance(runner, PlanRunner):
+        gradient = gradient or runner.plan.formula.reads_trained  # which may lie outside the module
     return refusal.Refusing(runner) if gradient and is_async else runner
 
 
@@ -188,7 +187,7 @@ def _in_torch(field: Field, reason: str) -> Runner:
     return TorchRunner(field)
 
 
-def _require_regular(field: Field, state: Any, clip: Clip) -> None:
+def _require_regular(field: Field, state: State, clip: Clip) -> None:
     """What the CPU's loops and the GPU's kernels both need of a call."""
     u = state[0]
     if u.numel() == 0 or any(variable.shape != u.shape for variable in state):
@@ -199,7 +198,7 @@ def _require_regular(field: Field, state: Any, clip: Clip) -> None:
 
 
 def _on_cpu(
-    field: Field, cache: Cache, state: Any, clip: Clip, single: bool, training: bool
+    field: Field, cache: Cache, state: State, clip: Clip, single: bool, training: bool
 ) -> Runner:
     from torchdnf.engine.cpu.field.plan import CpuPlan
     from torchdnf.engine.cpu.field.runner import CompiledRunner
@@ -207,7 +206,7 @@ def _on_cpu(
     _require_regular(field, state, clip)
     is_sync = field.update == "sync"
     if not is_sync and cache.has_hooked_part():  # in torch it would be another update scheme
-        cell: Any = hooks.without_hooks(field.module)
+        cell = hooks.without_hooks(field.module)
         field = cell.describe_run(clip, state)[0]._replace(module=field.module)
         cache = cache_of(cell)
     if cache.has_hooked_part():
@@ -240,13 +239,13 @@ def _on_cpu(
     return CompiledRunner(plan, field.module, field.dtype, lambda: field)
 
 
-def _key_of(field: Field, state: Any, cache: Cache, training: bool) -> Hashable:
+def _key_of(field: Field, state: State, cache: Cache, training: bool) -> Hashable:
     """All that a plan or a formula depends on, besides what the cache itself watches."""
     form = field.grid, field.variant, field.update, field.in_time is None, state[0].shape
     return form, training, cache.modes()
 
 
-def _plan_on_device(field: Field, state: Any, cache: Cache) -> GpuPlan:
+def _plan_on_device(field: Field, state: State, cache: Cache) -> GpuPlan:
     if card.is_capturing(field.grid.device):
         # A CUDA graph would go on reading the constants of a plan that the cache has dropped.
         return GpuPlan(field, state, cache)
@@ -259,7 +258,9 @@ def _plan_on_device(field: Field, state: Any, cache: Cache) -> GpuPlan:
     return plan
 
 
-def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: bool) -> Runner | None:
+def _on_device(
+    field: Field, cache: Cache, state: State, clip: Clip, gradient: bool
+) -> Runner | None:
     module = field.module
     try:
         if state[0].numel() == 0:
@@ -282,7 +283,7 @@ def _on_device(field: Field, cache: Cache, state: Any, clip: Clip, gradient: boo
     return host.HostRunner(module, _choose_for)
 
 
-def _choose_for(cell: Any, state: Any, clip: Clip) -> Runner:
+def _choose_for(cell: FieldModule, state: State, clip: Clip) -> Runner:
     field, state = cell.describe_run(clip, state)
     return choose(field, state, clip)
 

@@ -10,7 +10,7 @@ import contextlib
 import weakref
 from collections.abc import Callable
 from types import MethodType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,13 +23,14 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine import purity
 from torchdnf.engine.cache import Cache, TensorWatch, can_watch
 from torchdnf.engine.codegen.recording import Operand
-from torchdnf.engine.codegen.trace import Symbol, checked_trace
+from torchdnf.engine.codegen.trace import Structure, Symbol, checked_trace
 from torchdnf.engine.log import Call, Check, Log, has_tag, is_same
-from torchdnf.engine.protocol import Clip, Untraceable
+from torchdnf.engine.protocol import Clip, State, Untraceable
 from torchdnf.engine.recipe import History, Recipe
 from torchdnf.engine.spec import Equation, Field, Filter
 
 T = TypeVar("T")
+FilterStructure = TypeVar("FilterStructure")  # a filter is not traced, and each path has its own
 # A subclass may define these, and still has our kernels and our pace.
 _HARMLESS = frozenset(
     ["derivative", "state_type", "initial_state", "reset_parameters", "extra_repr"]
@@ -41,7 +42,7 @@ _VIEWS = frozenset(["T", "mT", "data"])
 _MOST_BYTES = 2**23  # of the tensors in the logs of the user's code
 
 
-class Terms(NamedTuple):
+class Terms(NamedTuple, Generic[FilterStructure]):
     """A field as a runner takes it.
 
     Attributes:
@@ -51,15 +52,15 @@ class Terms(NamedTuple):
         bias: the drive, where there is no input.
     """
 
-    structure: Any
+    structure: Structure | FilterStructure
     operands: list[Operand]
     kernels: dict[str, Weights]
     equation: Equation
     bias: Tensor
 
 
-# A filter is not traced. Its runner gives its structure, its operands and its kernels.
-DescribeFilter = Callable[[Filter], tuple[Any, list[Operand], dict[str, Weights]]]
+# A filter's runner gives its structure, its operands and its kernels.
+DescribeFilter = Callable[[Filter], tuple[FilterStructure, list[Operand], dict[str, Weights]]]
 
 
 class _Section(NamedTuple):
@@ -70,7 +71,7 @@ class _Section(NamedTuple):
     results: Any
 
 
-class Formula:
+class Formula(Generic[FilterStructure]):
     """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
 
     Attributes:
@@ -82,10 +83,14 @@ class Formula:
         has_own_drive: whether code of the user's may take part in the pace or the drive.
     """
 
-    terms: Terms
+    terms: Terms[FilterStructure]
 
     def __init__(
-        self, field: Field, state: Any, cache: Cache, describe_filter: DescribeFilter
+        self,
+        field: Field,
+        state: State,
+        cache: Cache,
+        describe_filter: DescribeFilter[FilterStructure],
     ) -> None:
         is_open = _open_sections(field, state, cache)
         self._has_own_output = _has_own_output(field.module, cache)
@@ -108,9 +113,8 @@ class Formula:
         lasting = field.in_time is None
         self._is_repeatable = lasting and cache.is_kept and self._keep_history(logs, cache)
         # Without a history, the terms themselves hold until a number changes.
-        self._holds = self._is_repeatable or (
-            cache.is_self_contained() and not any(t.requires_grad for t in tensors(self.terms))
-        )
+        is_trained = any(tensor.requires_grad for tensor in tensors(self.terms))
+        self._holds = self._is_repeatable or (cache.is_self_contained() and not is_trained)
         self.is_fixed = self._is_repeatable and not (self._sections or self._guards or self._watch)
 
     @property
@@ -122,13 +126,15 @@ class Formula:
         self._holds = self._holds and self._has_same_guards(cache) and self._runs_alike(describe)
         return self._holds
 
-    def evaluated(self) -> Terms:
+    def evaluated(self) -> Terms[FilterStructure]:
         """The terms with the values that the leaves have now, in torch and with their graph."""
         if self._recipe is None:
             self._names = tensors(self.terms)
             self._recipe = self.history.recipe(self._names)
         found = self._recipe.run(self._recipe.leaves)
-        terms: Terms = replaced(self.terms, dict(zip(map(id, self._names), found, strict=True)))
+        terms: Terms[FilterStructure] = replaced(
+            self.terms, dict(zip(map(id, self._names), found, strict=True))
+        )
         equation = terms.equation._replace(function=self._function())
         if equation.filter is not None:
             equation = Equation.of_filter(equation.filter, equation.pace)
@@ -137,9 +143,9 @@ class Formula:
     def _record(
         self,
         field: Field,
-        state: Any,
+        state: State,
         cache: Cache,
-        describe_filter: DescribeFilter,
+        describe_filter: DescribeFilter[FilterStructure],
         is_open: dict[str, bool],
     ) -> tuple[dict[str, Log], dict[str, _Section]]:
         grid = field.grid
@@ -280,15 +286,16 @@ def _logged(work: Callable[[], T], field: Field, is_open: bool) -> tuple[T, Log]
 
 def has_own_start(module: nn.Module) -> bool:
     """Whether code of the user's may take part in checking a state, or in making the first."""
-    return not contained.overridden(module) <= _HARMLESS - {"initial_state"} | {"time_constants"}
+    unrelated = (_HARMLESS - {"initial_state"}) | {"time_constants"}
+    return bool(contained.overridden(module) - unrelated)
 
 
 def _has_own_output(module: nn.Module, cache: Cache) -> bool:
     """Whether code of the user's may take part in making the rate that the field shows."""
-    return cache.is_open(cache.parts) or not contained.overridden(module) <= _HARMLESS
+    return cache.is_open(cache.parts) or bool(contained.overridden(module) - _HARMLESS)
 
 
-def _open_sections(field: Field, state: Any, cache: Cache) -> dict[str, bool]:
+def _open_sections(field: Field, state: State, cache: Cache) -> dict[str, bool]:
     """For each section, whether code of the user's may take part in it."""
     module = field.module
     is_open = cache.is_open([module, *cache.parts])

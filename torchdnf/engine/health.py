@@ -12,11 +12,10 @@ from torch import Tensor, nn
 from torchdnf.core import guards
 from torchdnf.core.backends import full_precision
 from torchdnf.core.checks import is_eager, is_finite
-from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.core.resetting import FIRST
 from torchdnf.engine.cache import cache_of
-from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
+from torchdnf.engine.protocol import Clip, FieldRunner, Request, State, Timing
 from torchdnf.engine.spec import Field
 
 PROBE_STEPS = 32  # a shorter run does not repay the search for steps that overshoot

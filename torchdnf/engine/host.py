@@ -15,8 +15,9 @@ from torchdnf.core.internals import tree_leaves, tree_map_only
 from torchdnf.core.modules import Module, shallow_copy, tensors
 from torchdnf.engine import health
 from torchdnf.engine.cache import cache_of
-from torchdnf.engine.protocol import Clip, Request, Runner
+from torchdnf.engine.protocol import Clip, Request, Runner, State
 from torchdnf.engine.record import recorded
+from torchdnf.engine.spec import FieldModule
 
 Tree = TypeVar("Tree")
 MANY = 16  # maps or samples side by side, from which on their work stays on a device
@@ -43,8 +44,8 @@ def twin(module: Module, given: Tree) -> tuple[Module, Tree]:
 def moved(tree: Tree, device: torch.device) -> Tree:
     """All its tensors in one copy, but for those that carry a gradient."""
     leaves = {id(t): t for t in tree_leaves(tree) if isinstance(t, Tensor) and t.device != device}
-    alone = torch.is_grad_enabled()
-    packed = [t for t in leaves.values() if t.numel() and not (alone and t.requires_grad)]
+    recording = torch.is_grad_enabled()
+    packed = [t for t in leaves.values() if t.numel() and not (recording and t.requires_grad)]
     copies = dict(zip(map(id, packed), _copied(packed, device), strict=True))
     return tree_map_only(Tensor, lambda t: copies[id(t)] if id(t) in copies else t.to(device), tree)
 
@@ -79,13 +80,15 @@ class HostRunner:
             the device need not be asked.
     """
 
-    def __init__(self, module: nn.Module, choose: Callable[[Any, Any, Clip], Runner]) -> None:
+    def __init__(
+        self, module: FieldModule, choose: Callable[[FieldModule, State, Clip], Runner]
+    ) -> None:
         self.module = module
         self.choose = choose
         self.is_healthy = False
 
     def run(
-        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+        self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
         with torch.no_grad():
             module, (start, frames) = twin(self.module, (state, clip))

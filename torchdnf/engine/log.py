@@ -131,7 +131,7 @@ def is_same(new: Any, old: Any) -> bool:
 
 def writes(name: str) -> bool:
     """Whether torch's function of this name changes its first argument in place."""
-    return name in _IN_PLACE or name.endswith("_") != name.endswith("__")
+    return name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
 
 
 @functools.cache

@@ -21,9 +21,10 @@ from torchdnf.engine.cache import Cache, cache_of, keep
 from torchdnf.engine.formula import has_own_start
 from torchdnf.engine.gpu import card
 from torchdnf.engine.log import Log
-from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, Timing, Unsupported
+from torchdnf.engine.plan import PlanRunner
+from torchdnf.engine.protocol import ONE_STEP, Clip, Runner, State, Timing, Unsupported
 from torchdnf.engine.recipe import History, Recipe
-from torchdnf.engine.spec import Field, Stepper
+from torchdnf.engine.spec import Field, FieldModule, Stepper
 
 
 class PreparedCall:
@@ -38,12 +39,12 @@ class PreparedCall:
         self.has_pace = isinstance(model, Field) and model.pace is not None
         self.may_be_silent = self.has_pace
 
-    def keep_from(self, field: Field, runner: Any, clip: Clip, start: Any, state: Any) -> bool:
+    def keep_from(self, field: Field, runner: Runner, clip: Clip, start: Any, state: State) -> bool:
         """Remember what this call has worked out. ``False`` if the next must do so again."""
-        plan = getattr(runner, "plan", None)
-        if plan is None or not (plan.is_direct and plan.formula.may_be_kept):
+        if not isinstance(runner, PlanRunner):
             return False
-        if has_own_start(field.module):
+        plan = runner.plan
+        if not (plan.is_direct and plan.formula.may_be_kept) or has_own_start(field.module):
             return False
         self._plan = plan
         self._runner_type = type(runner)
@@ -54,7 +55,9 @@ class PreparedCall:
         self._first = _first_state(field.module, clip)
         return True
 
-    def bind(self, module: Any, cache: Cache, clip: Clip, start: Any) -> tuple[Runner, Any] | None:
+    def bind(
+        self, module: FieldModule, cache: Cache, clip: Clip, start: Any
+    ) -> tuple[Runner, State] | None:
         """The runner and the first state. ``None`` if the call has to be prepared anew."""
 
         def describe() -> Field:
@@ -110,7 +113,7 @@ def runner_of(model: Field | Stepper, state: Any, clip: Clip, single: bool = Fal
 
 
 def single_step(
-    cell: Any,
+    cell: FieldModule,
     frame: Clip,
     state: Any,
     generator: torch.Generator | None = None,
@@ -138,7 +141,9 @@ def _key_of(
         return None, None
     if clip.inputs or clip.timing is not None or not (state is None or isinstance(state, tuple)):
         return None, None
-    given = (state or ()) if x is None else (x, *(state or ()))
+    given = state or ()
+    if x is not None:
+        given = (x, *given)
     if not checks.is_eager(*given) or dispatch.CHOICES.get() is not None:
         return None, None
     cache = cache_of(module)
@@ -150,11 +155,11 @@ def _key_of(
     return cache, (single, clip.timed, x is None, state is None, cache.modes(), *forms)
 
 
-def _first_state(cell: Any, clip: Clip) -> Recipe:
+def _first_state(cell: FieldModule, clip: Clip) -> Recipe:
     """It depends on no value of the input, so a tensor with no memory stands for that."""
     like = None
     if clip.x is not None:
-        like = clip.x.new_empty(()).expand(clip.x.shape[clip.timed :])
+        like = clip.x.new_empty(()).expand(clip.x.shape[1:] if clip.timed else clip.x.shape)
     with Log() as log:
         state = cell.initial_state(like)
     return History(log.calls).recipe(tensors(state))

@@ -5,7 +5,7 @@ outputs and a state. A single step is a run of length one.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -20,6 +20,22 @@ class Unsupported(Exception):
 
 class Untraceable(Unsupported):
     """The reason lies in the model's equation."""
+
+
+class State(tuple[Tensor, ...]):
+    """A field's variables, of which the potential comes first.
+
+    Each cell has a NamedTuple of its own for them, and this class stands for all of those.
+    """
+
+    _fields: tuple[str, ...]
+
+    def __new__(cls, *variables: Tensor) -> Self:
+        return super().__new__(cls, variables)
+
+    @property
+    def u(self) -> Tensor:
+        return self[0]
 
 
 class Timing(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchdnf.core.integrators import State
+from torchdnf.engine.protocol import State
 
 
 def one_for_each(results: Any, state: State) -> Sequence[Any]:

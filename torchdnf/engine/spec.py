@@ -5,18 +5,19 @@ other model is a ``Stepper``, which takes its own steps. Both live for one call.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral, Operator
 from torchdnf.core.grid import Grid
-from torchdnf.core.integrators import State
+from torchdnf.core.modules import internal
+from torchdnf.core.parameters import Tunable
 from torchdnf.core.weights import Separable, Weights
 from torchdnf.engine import slips
-from torchdnf.engine.protocol import Clip, Run, Timing
+from torchdnf.engine.protocol import Clip, Run, State, Timing
 
 UPDATES = ("sync", "async", "blocks", "random")
 
@@ -93,18 +94,19 @@ class Filter(NamedTuple):
 
     def at(self, frame: int) -> "Filter":
         """For that frame alone."""
-        frames, *rest = self.lead
-        travel = self.travel
-        model = self if travel is None else self._replace(travel=travel[frame % len(travel), None])
+        frames, items, channels = self.lead
+        model = self
+        if self.travel is not None:
+            model = self._replace(travel=self.travel[frame % len(self.travel), None])
         if frames == 1:
             return model
-        rows = slice(frame * math.prod(rest), (frame + 1) * math.prod(rest))
+        rows = slice(frame * items * channels, (frame + 1) * items * channels)
         return model._replace(
             profiles=[profile[rows] for profile in self.profiles],
             table=self.table[rows],
             scale=None if self.scale is None else self.scale[rows],
             floor=self.floor[rows],
-            lead=(1, rest[0], rest[1]),
+            lead=(1, items, channels),
         )
 
     def mirrored_profiles(self) -> list[Tensor]:
@@ -168,6 +170,22 @@ class Equation(NamedTuple):
         return cls(step, None, {"kernel": kernel}, pace, filter=model)
 
 
+class FieldModule(Tunable):
+    """A module that describes itself as a ``Field``."""
+
+    state_type: ClassVar[type[Any]]
+
+    def initial_state(self, x: Tensor | None = None, *, batch_size: int = 1) -> Any:
+        raise NotImplementedError
+
+    @internal
+    def describe_run(
+        self, clip: Clip, state: Any, variant: str | None = None
+    ) -> tuple["Field", State]:
+        """What the engine runs, and the checked state that it starts from."""
+        raise NotImplementedError
+
+
 class Field(NamedTuple):
     """One field. What is dear to compute is a function, which a cached plan makes needless.
 
@@ -180,12 +198,11 @@ class Field(NamedTuple):
         output: from a state to its output.
         pace: from ``(..., B)`` times to their pace. A field that has no ``dt`` has none.
         traced: the modules whose code the equation and the output run, and the kernels do not.
-        variant: tells apart the fields that one module describes. Unless it is ``None``, it is the
-            third argument of the module's ``describe_run``.
+        variant: tells apart the fields that one module describes.
         in_time: for a filter that changes from frame to frame, gives that of a clip.
     """
 
-    module: nn.Module
+    module: FieldModule
     grid: Grid
     dtype: torch.dtype
     update: str
@@ -197,7 +214,7 @@ class Field(NamedTuple):
     output: Callable[[State], Tensor]
     pace: Callable[[Tensor], Pace] | None
     traced: tuple[nn.Module, ...] = ()
-    variant: Hashable = None
+    variant: str | None = None
     in_time: Callable[[Filter, Clip], Filter] | None = None
 
     @property

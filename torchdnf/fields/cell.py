@@ -14,24 +14,24 @@ from torchdnf.core import checks, hooks
 from torchdnf.core.backends import CELL_BACKENDS, Lateral, Operator
 from torchdnf.core.derived import exponential
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import Grid, boundaries
+from torchdnf.core.grid import Grid, boundaries, with_axes
 from torchdnf.core.integrators import INTEGRATORS, State, step_sizes
 from torchdnf.core.kernels import Kernel, brief, calling, count_channels, weights_of
 from torchdnf.core.modules import internal, one_node
-from torchdnf.core.parameters import Channelwise, Device, PerChannel, Tunable, stored
+from torchdnf.core.parameters import Channelwise, Device, PerChannel, stored
 from torchdnf.core.rates import Function, Sigmoid, leaves_its_argument
 from torchdnf.core.resetting import expanded, placed
 from torchdnf.core.weights import Weights
 from torchdnf.engine.prepared import single_step
 from torchdnf.engine.protocol import Clip
-from torchdnf.engine.spec import UPDATES, Bounds, Equation, Field, Pace
+from torchdnf.engine.spec import UPDATES, Bounds, Equation, Field, FieldModule, Pace
 from torchdnf.fields import shapes
 from torchdnf.fields.state import FieldState, state_dtype
 
 Part = TypeVar("Part", bound=nn.Module)
 
 
-class Cell(Tunable):
+class Cell(FieldModule):
     """One step of a field. A subclass states its equation in ``derivative``.
 
     Batches, boundaries, integrators, update schemes and backends then come from here. A model with
@@ -179,28 +179,30 @@ class Cell(Tunable):
             f"update={self.update!r}"
         )
 
-    @internal
-    def describe_run(self, clip: Clip, state: State | None) -> tuple[Field, State]:
-        """What the engine runs, and the state that it starts from."""
-        x, inputs, *_ = clip.frame(0) if clip.timed else clip
-        state = self.checked_state(x, state, **inputs)
+    def describe_run(
+        self, clip: Clip, state: State | None, variant: str | None = None
+    ) -> tuple[Field, State]:
+        frame = clip.frame(0) if clip.timed else clip
+        x = frame.x
+        state = self.checked_state(x, state, **frame.inputs)
         u = state[0]
         if getattr(self.rate, "inplace", False):  # it would overwrite the state
             self.rate.inplace = False  # type: ignore[assignment]
-        return Field(
-            self,
-            Grid.under(u, self.boundary),
-            self._output_dtype(u if x is None else x, x is None),
-            checks.one_of("update", self.update, UPDATES),
-            checks.one_of("backend", self.backend, CELL_BACKENDS),
-            self._drive,
-            self._kernels,
-            self._equation,
-            self._fresh,
-            self.output_of,
-            self._pace if self._jump is None else None,
-            (self, self.rate),
-        ), state
+        field = Field(
+            module=self,
+            grid=Grid.under(u, self.boundary),
+            dtype=self._output_dtype(u if x is None else x, x is None),
+            update=checks.one_of("update", self.update, UPDATES),
+            backend=checks.one_of("backend", self.backend, CELL_BACKENDS),
+            drive=self._drive,
+            kernels=self._kernels,
+            equation=self._equation,
+            fresh=self._fresh,
+            output=self.output_of,
+            pace=self._pace if self._jump is None else None,
+            traced=(self, self.rate),
+        )
+        return field, state
 
     @internal
     def checked_state(self, x: Tensor | None, state: State | None) -> State:
@@ -281,7 +283,7 @@ class Cell(Tunable):
         return None
 
     def _against_state(self, per_item: Tensor) -> Tensor:
-        return per_item[(..., *[None] * (1 + self.ndim))]
+        return with_axes(per_item, 1 + self.ndim)
 
     # Calls
 
@@ -303,8 +305,9 @@ class Cell(Tunable):
         dt = self.dt.to(grid.dtype)
         is_ours = type(self).derivative.__module__.startswith("torchdnf.")
         is_ours = is_ours and "derivative" not in self.__dict__
+        function = self._jump or self.derivative
         return Equation(
-            function=self._round_holes if self._has_holes else self._jump or self.derivative,
+            function=self._round_holes if self._has_holes else function,
             integrator=None if self._jump else self.integrator,
             kernels=kernels,
             pace=self._paced(substeps, dt if substeps == 1 else dt / substeps),
@@ -337,11 +340,7 @@ class Cell(Tunable):
         taus = self.time_constants()
         noise = self.noise
         needs_them = integrator == "exponential" and len(taus) > 1
-        if (
-            needs_them
-            and not torch.compiler.is_compiling()
-            and type(self).time_constants is Cell.time_constants
-        ):
+        if needs_them and not torch.compiler.is_compiling() and self._lacks_time_constants():
             warnings.warn(
                 f'{type(self).__name__} has several variables, and integrator="exponential" takes '
                 f"tau for the time constant of each. Define time_constants(), or one with another "
@@ -351,6 +350,9 @@ class Cell(Tunable):
         if noise is not None:  # a step of no length adds none
             noise = noise * dt.clamp(min=1e-18).rsqrt()
         return Pace(substeps, step_sizes(integrator, dt, taus), taus, noise)
+
+    def _lacks_time_constants(self) -> bool:
+        return type(self).time_constants is Cell.time_constants
 
     def _fresh(self, frame: Clip, state: State) -> State:
         return self.initial_state(state.u if frame.x is None else frame.x)
@@ -413,11 +415,8 @@ class Cell(Tunable):
             high = 0.0
         if not low < high:
             raise ValueError(f"clamp must be a pair (low, high) with low < high, got {clamp!r}")
-        return placed(
-            torch.tensor([low, high], dtype=torch.float64, device="cpu"),
-            self.dt.device,
-            self.dt.dtype,
-        )
+        bounds = torch.tensor([low, high], dtype=torch.float64, device="cpu")
+        return placed(bounds, self.dt.device, self.dt.dtype)
 
     def _noise(self, noise: Any) -> Tensor:
         strength = self._broadcastable("noise", noise)

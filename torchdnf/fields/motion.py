@@ -32,16 +32,15 @@ class Motion(NamedTuple):
 def directions(ndim: int, count: int) -> Tensor:
     """``(count, ndim)``, evenly spread. On a line they are 1, -1, 2, -2 and so on."""
     index = torch.arange(count, dtype=torch.float64, device="cpu")
+    signs = 1 - 2 * (index % 2)
     if ndim == 1:
-        return ((index // 2 + 1) * (1 - 2 * (index % 2)))[:, None]
+        return ((index // 2 + 1) * signs)[:, None]
     if ndim == 2:
         angle = index * (2 * math.pi / max(count, 1))
         return torch.stack([angle.cos(), angle.sin()], 1)
     if count <= 6:
-        return (
-            torch.eye(3, dtype=index.dtype, device="cpu")[index.long() // 2]
-            * (1 - 2 * (index % 2))[:, None]
-        )
+        axes = torch.eye(3, dtype=index.dtype, device="cpu")[index.long() // 2]
+        return axes * signs[:, None]
     # Fibonacci's spiral, which covers a sphere about evenly with any number of points.
     height = 1 - (2 * index + 1) / count
     angle = index * math.pi * (3 - math.sqrt(5))
@@ -58,9 +57,10 @@ def motion(variance: Tensor, shift: Tensor, negligible: Tensor, grid: Grid, exac
     """
     variance = variance.expand_as(shift)[..., None]
     shift = shift[..., None]
-    center, spread = (
-        _compensated(shift, variance.clamp(min=_NARROW)) if exact else (shift, variance)
-    )
+    center = shift
+    spread = variance
+    if exact:
+        center, spread = _compensated(shift, variance.clamp(min=_NARROW))
     cut = negligible.view(-1, 1, 1, 1)
     sharpness = -0.5 / spread
     # Where looking costs no wait, wide kernels are spared this work.
@@ -68,10 +68,13 @@ def motion(variance: Tensor, shift: Tensor, negligible: Tensor, grid: Grid, exac
     if is_narrow:
         cells, few = _four_taps(shift, variance.clamp(max=_WIDE))
         wide = _smoothstep(((variance - _NARROW) / (_WIDE - _NARROW)).clamp(0, 1))
-    alike = len(set(zip(*grid[:2], strict=True))) == 1  # then one pass does all axes
+    alike = (
+        len(set(zip(grid.shape, grid.circular, strict=True))) == 1
+    )  # then one pass does all axes
     profiles: list[Tensor] = []
     scales: list[Tensor] = []
-    for axis in range(1 if alike else grid.ndim):
+    passes = 1 if alike else grid.ndim
+    for axis in range(passes):
         size = grid.shape[axis]
         offsets = grid.offsets(axis)
         is_ring = grid.circular[axis]
@@ -80,11 +83,10 @@ def motion(variance: Tensor, shift: Tensor, negligible: Tensor, grid: Grid, exac
         taps = (sharpness[own] * distance.square()).softmax(3)
         if is_narrow:
             places = cells[own][..., None]
-            hits = (
-                (offsets - places) % size == 0
-                if is_ring
-                else offsets == places.clamp(1 - size, size - 1)
-            )
+            if is_ring:
+                hits = (offsets - places) % size == 0
+            else:
+                hits = offsets == places.clamp(1 - size, size - 1)
             taps = torch.lerp((few[own][..., None] * hits).sum(3), taps, wide[own])
         if is_ring:
             profiles += (taps * (taps > cut)).unbind(2)
@@ -182,9 +184,11 @@ def destinations(travel: Tensor, axis: int, grid: Grid) -> tuple[Tensor, Tensor,
 
 def moved(p: Tensor, travel: Tensor, grid: Grid, transposed: bool) -> Tensor:
     """``(B, C, sublayers, *space)`` mass, after ``(B, C, ndim, *space)`` cells along each axis."""
-    for axis in reversed(range(grid.ndim)) if transposed else range(grid.ndim):
-        *places, share = destinations(travel[:, :, axis, None], axis, grid)
-        lower, upper = [each.expand_as(p) for each in places]
+    axes = reversed(range(grid.ndim)) if transposed else range(grid.ndim)
+    for axis in axes:
+        lower, upper, share = destinations(travel[:, :, axis, None], axis, grid)
+        lower = lower.expand_as(p)
+        upper = upper.expand_as(p)
         dim = 3 + axis
         if transposed:
             p = (1 - share) * p.gather(dim, lower) + share * p.gather(dim, upper)

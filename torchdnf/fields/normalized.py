@@ -11,15 +11,15 @@ from torch import Tensor, nn
 from torchdnf.core import checks, guards
 from torchdnf.core.contained import self_contained
 from torchdnf.core.derived import exponential
-from torchdnf.core.grid import Grid, boundaries, circular_axes
+from torchdnf.core.grid import Grid, boundaries, circular_axes, with_axes
 from torchdnf.core.modules import in_kind, internal, one_node, tensors
-from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, Tunable, log_width, stored
+from torchdnf.core.parameters import MIN_LOG_WIDTH, PerAxis, log_width, stored
 from torchdnf.core.resetting import Device, placed
 from torchdnf.core.weights import outer
 from torchdnf.engine import health
 from torchdnf.engine.prepared import single_step
-from torchdnf.engine.protocol import Clip
-from torchdnf.engine.spec import Equation, Field, Filter, Pace
+from torchdnf.engine.protocol import Clip, State
+from torchdnf.engine.spec import Equation, Field, FieldModule, Filter, Pace
 from torchdnf.fields import shapes
 from torchdnf.fields.motion import directions, lasting, motion, moved
 from torchdnf.fields.state import FieldState, state_dtype
@@ -32,7 +32,7 @@ _BACKENDS = ("auto", "conv", "separable", "triton")  # an FFT's rounding drowns 
 
 
 @self_contained
-class NormalizedFieldCell(Tunable):
+class NormalizedFieldCell(FieldModule):
     """One step of a field with exponential rates and divisive inhibition (Rao 2004).
 
     Its potential is the logarithm of a distribution ``p`` over ``K`` sublayers and ``N`` units::
@@ -177,15 +177,16 @@ class NormalizedFieldCell(Tunable):
     def extra_repr(self) -> str:
         return f"ndim={self.ndim}, sublayers={self.sublayers}, boundary={self.boundary}"
 
-    @internal
     def describe_run(
-        self, clip: Clip, state: FieldState | None, variant: str = "causal"
-    ) -> tuple[Field, FieldState]:
+        self, clip: Clip, state: FieldState | None, variant: str | None = None
+    ) -> tuple[Field, Any]:
         """``engine.spec.Filter`` lists the variants."""
-        x, inputs, *_ = clip.frame(0) if clip.timed else clip
+        variant = variant or "causal"
+        frame = clip.frame(0) if clip.timed else clip
+        inputs = frame.inputs
         if unknown := [name for name in inputs if name != "velocity"]:
             raise TypeError(f"{type(self).__name__} takes no {unknown[0]}")
-        state = self._checked_state(x, state)
+        state = self._checked_state(frame.x, state)
         u = state.u
         backend = checks.one_of("backend", self.backend, _BACKENDS)
         grid = Grid.under(u, self.boundary)
@@ -201,7 +202,7 @@ class NormalizedFieldCell(Tunable):
             drive=partial(self._drive, u.new_zeros(())),
             kernels=lambda _: {},  # they come with the equation
             equation=lambda grid, _: self._equation(grid, variant),
-            fresh=lambda _, state: self.initial_state(state[0]),
+            fresh=self._fresh,
             output=Filter.output,
             pace=None,
             variant=variant,
@@ -222,9 +223,10 @@ class NormalizedFieldCell(Tunable):
     def check_input(self, given: object) -> None:
         """Name what is wrong with logits that gave a result which is not finite."""
         name = type(self).__name__
-        for x in tensors(given.x if isinstance(given, Clip) else given):
-            timed = isinstance(given, Clip) and given.timed
-            top = x.detach().flatten(2 + timed).amax(-1)
+        clip = given if isinstance(given, Clip) else Clip(given, {})
+        timed = clip.timed
+        for x in tensors(clip.x):
+            top = x.detach().flatten(3 if timed else 2).amax(-1)
             for wrong, fault in (
                 (top.isnan(), "contains NaN"),
                 (top.isposinf(), "contains +inf"),
@@ -251,6 +253,9 @@ class NormalizedFieldCell(Tunable):
             raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
         return chance.logit() if name == "jump" else chance.log().view(-1, *self.coupling.shape[1:])
 
+    def _fresh(self, frame: Clip, state: State) -> Any:
+        return self.initial_state(state.u)
+
     def _equation(self, grid: Grid, variant: str) -> Equation:
         one = torch.ones((), dtype=grid.dtype, device=grid.device)
         return Equation.of_filter(self._filter(grid, variant), Pace(1, [one], [one]))
@@ -267,8 +272,10 @@ class NormalizedFieldCell(Tunable):
             time = dt[..., None, None]
             coupling, jump = lasting(coupling, jump, dt)
             jump = jump.clamp(min=math.exp(_LEAST_JUMP))
-            timed = coupling, jump, (variance * time).clamp(min=1e-12), shift * time
-            coupling, jump, variance, shift = (each.flatten(0, 2) for each in timed)
+            coupling = coupling.flatten(0, 2)
+            jump = jump.flatten(0, 2)
+            variance = (variance * time).clamp(min=1e-12).flatten(0, 2)
+            shift = (shift * time).flatten(0, 2)
         floor = jump / (self.sublayers * math.prod(grid.shape))
         # A weight that is lost in the rounding of the floor cannot matter.
         negligible = floor.detach() * torch.finfo(grid.dtype).eps
@@ -284,15 +291,14 @@ class NormalizedFieldCell(Tunable):
         clip = clip if clip.timed else clip.map(lambda t: t[None])
         dt = None if clip.dt is None else clip.dt.to(grid.dtype)
         if dt is not None:
-            model = self._filter(
-                grid, model.variant, dt[..., None].expand(clip.length, -1, channels)
-            )
+            by_field = dt[..., None].expand(clip.length, -1, channels)
+            model = self._filter(grid, model.variant, by_field)
         if (velocity := clip.inputs.get("velocity")) is None:
             return model
         velocity = velocity[:, :, None] if velocity.ndim == 3 else velocity
-        velocity = velocity[(..., *[None] * (4 + grid.ndim - velocity.ndim))]
+        velocity = with_axes(velocity, 4 + grid.ndim - velocity.ndim)
         travel = velocity.to(grid.device, grid.dtype)
-        travel = travel if dt is None else travel * dt[(..., *[None] * (2 + grid.ndim))]
+        travel = travel if dt is None else travel * with_axes(dt, 2 + grid.ndim)
         return model._replace(travel=travel)
 
     def _drive(self, bias: Tensor, clip: Clip) -> tuple[Tensor | None, Tensor]:
@@ -320,7 +326,8 @@ class NormalizedFieldCell(Tunable):
 
 def evidence(x: Tensor) -> Tensor:
     """``(B, C, sublayers or 1, *space)`` logits, with the highest at 0 and none infinite."""
-    return (x - x.detach().flatten(2).amax(2)[(..., *[None] * (x.ndim - 2))]).clamp(min=IMPOSSIBLE)
+    highest = with_axes(x.detach().flatten(2).amax(2), x.ndim - 2)
+    return (x - highest).clamp(min=IMPOSSIBLE)
 
 
 def _check_velocity(
@@ -330,7 +337,7 @@ def _check_velocity(
         raise TypeError(f"velocity must be a tensor, got {type(velocity).__name__}")
     batch, channels = fields
     ndim = len(space)
-    given = tuple(velocity.shape[timed:])
+    given = tuple(velocity.shape[1:] if timed else velocity.shape)
     forms = {2: (batch, ndim), 3: (batch, channels, ndim), 3 + ndim: (*fields, ndim, *space)}
     full = forms.get(len(given), ())
     fits = all(size in (1, whole) for size, whole in zip(given, full, strict=False))
@@ -374,6 +381,6 @@ def _step(
         predicted = travelled(scaled(spread(mixed(p))), True)
     else:
         predicted = mixed(spread(scaled(travelled(p, False))))
-    predicted = predicted + by_field(model.floor)[(..., *[None] * (u.ndim - 2))]
+    predicted = predicted + with_axes(by_field(model.floor), u.ndim - 2)
     logits = predicted.log() + evidence(drive) if drive.ndim else predicted.log()
     return logits if model.variant == "unnormalized" else normalized(logits)

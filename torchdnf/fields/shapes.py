@@ -50,7 +50,8 @@ def of_input(
     if not isinstance(x, Tensor) or x.is_complex():
         raise TypeError(f"{name} expects a real tensor, got {getattr(x, 'dtype', type(x))}")
     shape = tuple(x.shape)
-    if (missing := ndim + 2 - len(shape)) or 0 in shape[1:]:
+    missing = ndim + 2 - len(shape)
+    if missing or 0 in shape[1:]:
         hint = f"; use x[{', '.join(['None'] * missing)}]" if missing in (1, 2) else ""
         if missing == 1 and ndim == 2:
             hint = "; for one item use x[None], and for one channel x[:, None]"

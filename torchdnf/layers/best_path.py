@@ -63,7 +63,9 @@ def best_path(cell: NormalizedFieldCell, clip: Clip, state: FieldState | None) -
     return torch.stack(torch.unravel_index(units, field.grid.shape), 3).to(device)
 
 
-def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def _advanced(
+    cell: NormalizedFieldCell, model: Filter, scores: Tensor, grid: Grid
+) -> tuple[Tensor, Tensor]:
     """From ``(B, C, sublayers, *space)`` logarithms to the chance of the best way into each state,
     with the best score as 1, and to the state that this way comes from."""
     batch, channels, count = scores.shape[:3]
@@ -114,24 +116,22 @@ def _advanced(cell: Any, model: Filter, scores: Tensor, grid: Grid) -> tuple[Ten
 
     if not dispatch.compiled(cell, in_loops, " for the best path"):
         viterbi.advance(step)
-    best, origins = (
-        torch.from_numpy(each).view(scores.shape) for each in (step.best, step.origins)
-    )
-    return best, origins
+    best = torch.from_numpy(step.best).view(scores.shape)
+    return best, torch.from_numpy(step.origins).view(scores.shape)
 
 
 def _corners(travel: Tensor | None, grid: Grid) -> tuple[Tensor, Tensor]:
     """``(B, C, units, corners)``: the units among which each one's mass is split, and how."""
     units = torch.arange(math.prod(grid.shape))
-    lead = (1, 1) if travel is None else travel.shape[1:3]
+    if travel is None:
+        return units.view(1, 1, -1, 1), torch.ones(1, 1, len(units), 1, dtype=torch.float64)
+    lead = travel.shape[1:3]
     landings = units.expand(*lead, -1)
     shares = torch.ones(landings.shape, dtype=torch.float64)
-    for axis in range(0 if travel is None else grid.ndim):
-        assert travel is not None
+    for axis in range(grid.ndim):
         along = travel[0, :, :, axis].expand(*lead, *grid.shape)
-        lower, upper, share = (
-            t.flatten(2).gather(2, landings) for t in destinations(along, axis, grid)
-        )
+        found = destinations(along, axis, grid)
+        lower, upper, share = [each.flatten(2).gather(2, landings) for each in found]
         apart = math.prod(grid.shape[axis + 1 :])
         place = landings // apart % grid.shape[axis]
         landings = torch.cat([landings + (each - place) * apart for each in (lower, upper)], 2)

@@ -129,8 +129,10 @@ class Recurrent(CellLayer):
         inputs = {name: value for name, value in inputs.items() if value is not None}
         ours: dict[str, Any] = {}
         for name, value in zip(Timing._fields, timing, strict=True):
-            if value is not None:
-                (inputs if _takes(cell, name) else ours)[name] = value
+            if value is not None and _takes(cell, name):
+                inputs[name] = value
+            elif value is not None:
+                ours[name] = value
         return Clip(xs, inputs, timing=Timing(**ours) if ours else None)
 
 

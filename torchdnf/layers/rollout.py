@@ -1,6 +1,6 @@
 """The way of one call, which all layers share: check its arguments, run, and check the result."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torchdnf.core.resetting import Resettable
 from torchdnf.engine import health
 from torchdnf.engine.host import HostRunner
 from torchdnf.engine.prepared import PreparedCall, prepare
-from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.engine.protocol import Clip, FieldRunner, Request, Runner, Timing
 from torchdnf.engine.spec import Field
 
 
@@ -64,7 +64,7 @@ def clip_of(
     if given.timing is not None:
         for name, value in zip(Timing._fields, given.timing, strict=True):
             _check_kind(name, value, axes)
-    if any(t.ndim < 1 + batch_first for t in tensors(given)):
+    if any(t.ndim < (2 if batch_first else 1) for t in tensors(given)):
         raise ValueError(f"{layer} slices every tensor along time, so each is ({axes}, ...)")
     clip = given.map(lambda t: t.transpose(0, 1)) if batch_first else given
     lengths = [t.shape[0] for t in tensors(clip)]
@@ -110,7 +110,7 @@ def roll_out(
 
 
 def _warn_of_lost_bump(
-    cell: Any, call: PreparedCall, runner: Any, clip: Clip, state: Any, hold: int
+    cell: Any, call: PreparedCall, runner: Runner, clip: Clip, state: Any, hold: int
 ) -> None:
     steps = clip.length * hold
     is_probed = steps >= health.PROBE_STEPS and health.is_probe_due(cell, state)
@@ -119,7 +119,7 @@ def _warn_of_lost_bump(
     field = _field(cell, clip, state)
     if not health.warn_if_silenced(field, clip, state):
         if is_probed:
-            health.warn_if_stiff(field, runner, clip, state, steps)
+            health.warn_if_stiff(field, cast(FieldRunner, runner), clip, state, steps)
         if cell.is_preset:
             health.warn_if_preset_is_silent(field, clip, state, hold)
     call.may_be_silent = cell.is_preset or health.may_be_silenced(field)

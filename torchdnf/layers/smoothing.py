@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.backends import full_precision
+from torchdnf.core.grid import with_axes
 from torchdnf.core.modules import tensors
 from torchdnf.engine.prepared import runner_of
 from torchdnf.engine.protocol import Clip, Request, Timing
@@ -54,12 +55,12 @@ class Lagged:
             lambda t: t.expand(-1, past.shape[1], *t.shape[2:]).clone()
         )
         if self._clip is not None:
-            old, new = ([t.shape[1:] for t in tensors(each)] for each in (self._clip, clip))
+            old = [tuple(t.shape[1:]) for t in tensors(self._clip)]
+            new = [tuple(t.shape[1:]) for t in tensors(clip)]
             if old != new:
                 raise ValueError(
                     f"the chunks of a stream must be alike, with a velocity or a dt in all of them "
-                    f"or in none. One has frames of {[*map(tuple, old)]}, and the next "
-                    f"{[*map(tuple, new)]}"
+                    f"or in none. One has frames of {old}, and the next {new}"
                 )
             clip = _after(self._clip, clip)
             past = torch.cat([self._past, past])
@@ -71,7 +72,8 @@ class Lagged:
         """The last frames, which have fewer later ones. Skipped frames fill their windows."""
         if (clip := self._clip) is not None and clip.length:
             self._clip = _after(clip, clip.map(torch.zeros_like))
-            for start in range(0, clip.length, size := self.block(clip)):
+            size = self.block(clip)
+            for start in range(0, clip.length, size):
                 yield from self._release(min(size, clip.length - start), clip.length - 1 - start)
 
     def _release(self, count: int, lag: int) -> Iterator[Tensor]:
@@ -99,9 +101,8 @@ class Lagged:
 
 def _after(first: Clip, second: Clip) -> Clip:
     later = iter(tensors(second))
-    return first.map(lambda t: torch.cat([t, next(later)]))._replace(
-        length=first.length + second.length
-    )
+    both = first.map(lambda t: torch.cat([t, next(later)]))
+    return both._replace(length=first.length + second.length)
 
 
 def _future(cell: NormalizedFieldCell, clip: Clip, last: bool) -> Tensor:
@@ -141,4 +142,4 @@ def _joined(past: Tensor, future: Tensor, clip: Clip) -> Tensor:
 
 
 def _per_frame(values: Tensor, like: Tensor) -> Tensor:
-    return values[(..., *[None] * (like.ndim - 2))]
+    return with_axes(values, like.ndim - 2)

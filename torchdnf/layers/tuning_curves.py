@@ -92,10 +92,8 @@ class TuningCurves(Resettable):
             belief: ``(N, *shape)``, the probability of each place in each frame. For a known
                 position it is a narrow blob, and a frame of zeros or with NaN is left out.
         """
-        counts, belief = (
-            torch.as_tensor(t, device=self.log_rates.device) for t in (counts, belief)
-        )
-        counts = self._checked(counts)
+        counts = self._checked(torch.as_tensor(counts, device=self.log_rates.device))
+        belief = torch.as_tensor(belief, device=self.log_rates.device)
         if counts.ndim != 2 or belief.shape != (len(counts), *self.shape):
             raise ValueError(
                 f"fit expects counts of (N, {self.neurons}) and a belief of "

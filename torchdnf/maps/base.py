@@ -192,7 +192,8 @@ class Map(Resettable):
             >>> dnf.metrics.quantization_error(som, x) < 0.2
             True
         """
-        if len(x := self._as_rows(x)) == 0:
+        x = self._as_rows(x)
+        if len(x) == 0:
             raise ValueError("fit needs at least one sample")
         updates = self._updates_for(len(x)) if updates is None else checks.whole("updates", updates)
         warm_up = warming.checked(self, warm_up, updates)
@@ -591,9 +592,8 @@ class Map(Resettable):
     def distances_to(self, prototypes: Tensor, x: Tensor) -> Tensor:
         """``(B, units)``, with no check: for a layer, which may be called before it has learned."""
         if self.center is not None and self.scale is not None:
-            x = (scaling.bent(x, self._knee) - self.center) / self.scale.masked_fill(
-                self.scale == 0, 1
-            )
+            scale = self.scale.masked_fill(self.scale == 0, 1)
+            x = (scaling.bent(x, self._knee) - self.center) / scale
         return self._table(x, prototypes).masked_fill(~self.alive.flatten(), math.inf)
 
     def _checked(self, x: Samples, first_row: int = 0) -> Tensor:

@@ -78,7 +78,9 @@ def _squared_distances(prototypes: Tensor, rows: Tensor, most_near: float) -> Te
     near = (table < _NEAR * own).nonzero()
     if len(near) > most_near * table.numel():
         return None
-    for pairs in near.split(max(1, _CHUNK // rows.shape[1])) if len(near) else ():
+    if len(near) == 0:
+        return table
+    for pairs in near.split(max(1, _CHUNK // rows.shape[1])):
         units, samples = pairs.unbind(1)
         table[units, samples] = (prototypes[units] - rows[samples]).square_().sum(1)
     return table

@@ -77,7 +77,8 @@ class MapCell(Element):
 
     @internal
     def describe_run(self, clip: Clip, state: MapState | None) -> tuple[Stepper, MapState]:
-        x, inputs, *_ = clip.frame(0) if clip.timed else clip
+        x = clip.frame(0).x if clip.timed else clip.x
+        inputs = clip.inputs
         if inputs or not isinstance(x, Tensor) or x.shape[1:] != (self.som.in_features,):
             given = next(iter(inputs)) if inputs else tuple(getattr(x, "shape", ())) or x
             raise ValueError(
@@ -133,7 +134,8 @@ class MapCell(Element):
     def _step(
         self, x: Tensor, state: MapState | None, generator: torch.Generator | None
     ) -> tuple[Tensor, MapState]:
-        model, state = self.describe_run(frame := Clip(x, {}), state)
+        frame = Clip(x, {})
+        model, state = self.describe_run(frame, state)
         with guards.together():
             return self._run(model, state, frame, ONE_STEP, generator)
 

@@ -139,9 +139,8 @@ class MapConv2d(MapLayer):
         weights = spread.sqrt() if self.normalize else torch.ones_like(spread)
         at = some(count, weights.flatten(), seed)
         _, rows, columns = spread.shape
-        return self._rows(
-            self._windows(x)[at // (rows * columns), at // columns % rows, at % columns]
-        )
+        patches = self._windows(x)[at // (rows * columns), at // columns % rows, at % columns]
+        return self._rows(patches)
 
     def _padded(self, x: Tensor) -> Tensor:
         rows, columns = self.padding

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.modules import internal
 from torchdnf.maps.base import Generator, Map, Means, Update
-from torchdnf.maps.job import CardRule, LearningJob
+from torchdnf.maps.job import CardRule, Elastic, LearningJob
 
 # Without an elasticity: the neighborhood's reach, in units, for a sample at the usual distance
 # from its winner, and the number of samples over which the usual distance is averaged.
@@ -101,9 +101,8 @@ class DSOM(Map):
         """What turns squared offsets into ``(r / elasticity)²``."""
         reaches = [_REACH] * len(self.shape)
         if self.elasticity is not None:
-            reaches = [
-                math.sqrt(len(self.shape)) * max(1, n - 1) * self.elasticity for n in self.shape
-            ]
+            reach = math.sqrt(len(self.shape)) * self.elasticity
+            reaches = [reach * max(1, side - 1) for side in self.shape]
         return [(self._zoom * reach) ** -2 for reach in reaches]
 
     def _pulls(
@@ -150,11 +149,9 @@ class DSOM(Map):
         """What each sample adds to the running mean of the winner's distance."""
         before = state["usual_distance"]
         most = self._limits().outlier
-        return (
-            nearest
-            if most == math.inf
-            else nearest.minimum(most * before).where(before > 0, nearest)
-        )
+        if most == math.inf:
+            return nearest
+        return nearest.minimum(most * before).where(before > 0, nearest)
 
     def _usual(self, total: Tensor, count: Tensor, state: Update) -> Tensor:
         weight = 1 / (state["samples_seen"].clamp(max=_MEMORY) + count).clamp(min=1)
@@ -175,24 +172,26 @@ class DSOM(Map):
         rate = self.learning_rate * (table / far.clamp(min=tiny)).clamp(max=1)
         return rate * neighborhood * (nearest > 0)
 
+    def _elastic(self) -> Elastic:
+        return Elastic(self.learning_rate, self.elasticity is None, _MEMORY, *self._limits())
+
     @internal
     def rule_on_card(self) -> CardRule:
-        from torchdnf.maps.card.rules import ByWinner, Elastic
+        from torchdnf.maps.card.rules import ByWinner
 
-        settings = Elastic(self.learning_rate, self.elasticity is None, _MEMORY, *self._limits())
-        return ByWinner(self, self._axis_weights(), settings)
+        return ByWinner(self, self._axis_weights(), self._elastic())
 
     def _job(
         self, x: Tensor, state: Update, generator: Generator, responses: Tensor | None
     ) -> LearningJob:
-        from torchdnf.maps.loops import calls
+        from torchdnf.maps.loops import calls, learning
 
-        running = [state[name].item() for name in (*self._carried, "samples_seen")]
-        settings = [_MEMORY, self.learning_rate, self.elasticity is None, *self._limits()]
-        rule = x.new_tensor(running + settings, dtype=torch.float64)
+        numbers = [state[name].item() for name in (*self._carried, "samples_seen")]
+        running = x.new_tensor(numbers, dtype=torch.float64)
+        rule = learning.ElasticRule(running, **self._elastic()._asdict())
         job = calls.by_winner(self, x, state, self._axis_weights(), responses, dsom=rule)
 
         def result() -> Update:
-            return job.result() | dict(zip(self._carried, rule.to(x.dtype), strict=False))
+            return job.result() | dict(zip(self._carried, running.to(x.dtype), strict=False))
 
         return job._replace(result=result)

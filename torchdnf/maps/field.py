@@ -236,7 +236,8 @@ class FieldMap(Map):
         return self._pull_carried(table, state["activity"], generator)
 
     def _pull_from_rest(self, table: Tensor, generator: Generator) -> tuple[Tensor, Update]:
-        frame = Clip(self._input(table, cell := self._field()), {})
+        cell = self._field()
+        frame = Clip(self._input(table, cell), {})
         linear = type(self.gate) is ExcitationGate  # so it is applied once, to the sum
         field, state = _described(cell, frame, None)
         runner = choose(field, state, frame, single=not linear)
@@ -256,7 +257,8 @@ class FieldMap(Map):
         self, table: Tensor, activity: Tensor, generator: Generator
     ) -> tuple[Tensor, Update]:
         """Each row has its own field, which starts from its ``activity``."""
-        frame = Clip(self._input(table, cell := self._field()), {})
+        cell = self._field()
+        frame = Clip(self._input(table, cell), {})
         field, state = _described(cell, frame, self._state_of(activity))
         # A gate's gradient reaches the field's input only from the second step on.
         gradient = any(parameter.requires_grad for parameter in self.parameters())
@@ -311,9 +313,8 @@ class FieldMap(Map):
 
     def _input(self, table: Tensor, cell: Cell) -> Tensor:
         silence = self._silence(cell)
-        return self._on_field(
-            self.tuned(table).masked_fill(~self.alive.flatten(), silence), silence
-        )
+        inputs = self.tuned(table).masked_fill(~self.alive.flatten(), silence)
+        return self._on_field(inputs, silence)
 
     def _on_field(self, values: Tensor, in_gaps: float) -> Tensor:
         lattice = self.unit_lattice
@@ -359,8 +360,7 @@ def _competition(lattice: Lattice, boundary: Sequence[str], dtype: torch.dtype) 
     sigma = 0.75
     ndim = len(lattice.shape)
     peak = 2.15 / (math.sqrt(2 * math.pi) * sigma) ** ndim
-    kernel = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype) + Uniform(
-        -1.14 * peak, dtype=dtype
-    )
+    excitation = Gaussian(peak, lattice.in_field_cells(sigma), dtype=dtype)
+    kernel = excitation + Uniform(-1.14 * peak, dtype=dtype)
     cell = FieldCell(kernel, ndim=ndim, boundary=boundary, rate=nn.ReLU(), resting=0.0, dt=0.3)
     return cell.requires_grad_(False)

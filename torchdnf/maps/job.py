@@ -2,11 +2,15 @@
 
 import abc
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
 from torchdnf.fields.cell import Cell
+
+if TYPE_CHECKING:
+    from torchdnf.engine.cpu.runtime.packing import Array, Precision
+    from torchdnf.engine.cpu.runtime.threads import Prepacked
 
 # New values of a map's buffers, by name. Nothing is stored until all of them are known to be good.
 Update = dict[str, Tensor]
@@ -36,6 +40,17 @@ class CardRule(abc.ABC):
         """The online rule on each row in turn."""
 
 
+class Elastic(NamedTuple):
+    """How a ``DSOM`` learns. ``maps.dsom`` explains the last three, which are its limits."""
+
+    learning_rate: float
+    is_automatic: bool  # whether the elasticity is
+    memory: float  # the samples over which the usual distance is averaged
+    stretch: float
+    far: float
+    outlier: float
+
+
 class FieldRule(NamedTuple):
     """How a ``FieldMap`` learns."""
 
@@ -57,12 +72,12 @@ class LearningJob(NamedTuple):
     """
 
     loop: Callable[[Any], None]
-    packed: Any
-    precision: Any
+    packed: "Prepacked"
+    precision: "Precision"
     threads: int
     work: float
     result: Callable[[], Update]
-    renew: Callable[[Any, int], None]
+    renew: Callable[["Array", int], None]
 
     def run(self) -> Update:
         from torchdnf.engine.cpu.runtime import threads

@@ -98,15 +98,15 @@ class KohonenMap(Map):
         counts = x.new_zeros(len(sums), 1).index_add_(0, winners, x.new_ones(len(x), 1))
         sums.addcmul_(counts, middle, value=-1)
         sigma, rate = self._schedule(state["samples_seen"])
-        for axis, (size, period) in enumerate(
-            zip(self.shape, self.unit_lattice.periods, strict=True)
-        ):
+        for axis, period in enumerate(self.unit_lattice.periods):
+            size = self.shape[axis]
             cells = torch.arange(size, dtype=x.dtype, device=x.device)
             offsets = wrap(cells[:, None] - cells, period) if period else cells[:, None] - cells
             bell = torch.threshold(torch.exp(offsets**2 / (-2 * sigma**2)), 1e-12, 0.0)
             bell = bell if axis else rate * bell
             before = math.prod(self.shape[:axis])
-            sums, counts = ((bell @ t.view(before, size, -1)).view_as(t) for t in (sums, counts))
+            sums = (bell @ sums.view(before, size, -1)).view_as(sums)
+            counts = (bell @ counts.view(before, size, -1)).view_as(counts)
         return sums.addcmul_(counts, prototypes, value=-1), counts, {}
 
     @internal

@@ -75,7 +75,9 @@ class MapLayer(Resettable):
         if self.som.is_new():
             guards.settle()
             first = self._draw(x, _FIRST_SAMPLES, seed + 1)
-            if len(first := first if group is None else _of_all_ranks(first)) == 0:
+            if group is not None:
+                first = _of_all_ranks(first)
+            if len(first) == 0:
                 return
             self.som.initialize(first, generator=generator)
             if group is not None:

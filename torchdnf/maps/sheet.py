@@ -192,8 +192,9 @@ class HebbianSheet(Settle):
         try:
             windows.correlate(x.to(dtype), rates, self.weights)
             # A fault spreads to all processes here, so that all refuse and none is left waiting.
-            for part in (self.weights, totals, count) if learner.is_distributed() else ():
-                dist.all_reduce(part)
+            if learner.is_distributed():
+                for part in (self.weights, totals, count):
+                    dist.all_reduce(part)
             share = (_MOST_IMAGES / count.to(dtype)).clamp(max=1)
             disc = self._disc()
             step = disc * (self.learning_rate / disc.sum())
@@ -245,9 +246,8 @@ class HebbianSheet(Settle):
         """Of a window's pixels, as shares of the disc's."""
         size = self.kernel_size
         dtype = promoted(self.weights.dtype)
-        offsets = (
-            2 * torch.arange(size, dtype=dtype, device=self.weights.device) + 1 - size
-        ) / size
+        pixels = torch.arange(size, dtype=dtype, device=self.weights.device)
+        offsets = (2 * pixels + 1 - size) / size
         return offsets[:, None] ** 2 + offsets**2
 
     def _disc(self) -> Tensor:

@@ -96,10 +96,14 @@ def _factors(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """
     if a.is_cpu or a.dtype != torch.float32:
         return a, b
-    first, second = (
-        ((t.detach().view(torch.int32) + 2**12) & -(2**13)).view(t.dtype) for t in (a, b)
-    )
+    first = _first_bits(a)
+    second = _first_bits(b)
     return torch.cat([first, a - first, first], 1), torch.cat([second, second, b - second])
+
+
+def _first_bits(x: Tensor) -> Tensor:
+    """Rounded to a multiple of 2**13 in its last bits, which TF32 holds exactly."""
+    return ((x.detach().view(torch.int32) + 2**12) & -(2**13)).view(x.dtype)
 
 
 def product(a: Tensor, b: Tensor, added_to: Tensor | None = None) -> Tensor:
@@ -110,7 +114,7 @@ def product(a: Tensor, b: Tensor, added_to: Tensor | None = None) -> Tensor:
 def middle_of(prototypes: Tensor) -> Tensor:
     """A point among most of them. Their mean would follow the few that sit on an outlier."""
     a, b, c = (prototypes[len(prototypes) * tenths // 10] for tenths in (2, 5, 8))
-    return a.clamp(b.minimum(c), b.maximum(c))
+    return a.clamp(b.minimum(c), b.maximum(c))  # the median of the three
 
 
 PLAIN = Space("euclidean", None, False)

@@ -174,7 +174,8 @@ def _unpacked(som: Map, state: MapState) -> Update:
     for name in som.carried_buffers:
         like = som.get_buffer(name)
         numbers = state.memory[:, start : start + like.numel()]
-        buffers[name], start = numbers.reshape(numbers.shape[0], *like.shape), start + like.numel()
+        buffers[name] = numbers.reshape(numbers.shape[0], *like.shape)
+        start += like.numel()
     return buffers | {
         "response": state.response.flatten(1),
         "prototypes": state.prototypes.flatten(1, -2),

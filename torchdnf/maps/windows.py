@@ -30,7 +30,7 @@ class Axis(NamedTuple):
     @property
     def group_size(self) -> int:
         """The number of units in the largest group."""
-        return -(-self.units // self.groups)
+        return (self.units + self.groups - 1) // self.groups
 
     def first_unit(self, group: Index) -> Index:
         return (2 * self.units * group + self.groups - 1) // (2 * self.groups)

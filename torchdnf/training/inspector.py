@@ -203,7 +203,7 @@ class FieldInspector(L.Callback):
         self._stride = 1
         self._due = False
         self._validates = False
-        self._has_tried = False
+        self._has_tried: bool = False
 
     def _step(self, trainer: L.Trainer, pl_module: L.LightningModule) -> int:
         """A module that learns with no optimizer has no global step."""

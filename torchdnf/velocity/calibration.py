@@ -81,7 +81,8 @@ def plain_copy(original: SublayerCell) -> SublayerCell:
     cell.resting.masked_fill_(cell.resting <= 0, 1)
     channels = cell.channels_needed()
     cell.bump = cell.dt.new_zeros(channels, *cell.shape)
-    cell.top_speed = cell.response_slope = cell.dt.new_ones(channels)
+    cell.top_speed = cell.dt.new_ones(channels)
+    cell.response_slope = cell.dt.new_ones(channels)
     cell.bump = (cell.stimulus(torch.zeros(cell.ndim))[:, 0] - 0.4) * cell.resting / 2
     return cell
 
@@ -97,9 +98,12 @@ def gain_for(cell: SublayerCell, x: Tensor) -> Tensor:
     driven = copy.deepcopy(cell)
     driven.resting.zero_()
     added = settled(driven, x) - x[0].mean(1)
-    rest = cell.bump / cell.resting
-    a, b = (torch.stack([u - u.roll(1, 1 + i) for i in range(cell.ndim)], 1) for u in (added, rest))
-    return (a * b).flatten(1).sum(1) / (b * b).flatten(1).sum(1)
+
+    def slopes(u: Tensor) -> Tensor:
+        return torch.stack([u - u.roll(1, 1 + axis) for axis in range(cell.ndim)], 1).flatten(1)
+
+    at_rest = slopes(cell.bump / cell.resting)
+    return (slopes(added) * at_rest).sum(1) / (at_rest * at_rest).sum(1)
 
 
 def _steps(cell: SublayerCell, time_constants: float) -> int:

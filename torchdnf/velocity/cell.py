@@ -87,12 +87,18 @@ class VelocityFieldCell(SublayerCell):
         for name, default in (("ndim", ...), ("boundary", "circular"), ("afferent", None)):
             if name in set(options) and options[name] != default:
                 raise TypeError(f"VelocityFieldCell takes no {name}")
-        sublayers = (2, 8)[ndim - 1] if sublayers is None else checks.whole("sublayers", sublayers)
-        measure = (2.0, 2 * math.pi)[ndim - 1] / sublayers / radian**ndim
+        is_ring = ndim == 1
+        if sublayers is None:
+            sublayers = 2 if is_ring else 8
+        sublayers = checks.whole("sublayers", sublayers)
+        all_directions = 2.0 if is_ring else 2 * math.pi
+        measure = all_directions / sublayers / radian**ndim
+        if amplitude is None:
+            amplitude = 2 * measure if is_ring else measure
         device = device or torch.get_default_device()
         with torch.device("cpu"):  # where it is calibrated
             kernel = VelocityKernel(
-                (2.0, 1.0)[ndim - 1] * measure if amplitude is None else amplitude,
+                amplitude,
                 0.3 * math.sqrt(2) * radian if sigma is None else sigma,
                 device="cpu",
                 dtype=dtype,

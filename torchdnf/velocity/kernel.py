@@ -44,7 +44,7 @@ class VelocityKernel(VonMises):
 
     def term(self, grid: Grid, scale: Tensor, slope_axis: int | None = None) -> Weights:
         """``scale`` times the bell, or times its slope along one axis."""
-        profiles = [pair[axis == slope_axis] for axis, pair in enumerate(self.on_grid(grid))]
+        profiles = profiles_of(self.on_grid(grid), slope_axis)
         return Weights((Separable(scale.to(grid.dtype).view(-1), tuple(profiles)),))
 
     def _assign(self, name: str, place: str, value: Any) -> None:
@@ -54,3 +54,8 @@ class VelocityKernel(VonMises):
     def weights_on(self, grid: Grid) -> Weights:
         amplitude = self.amplitude.to(grid.dtype).view(-1)
         return self.term(grid, amplitude).plus(Weights(uniform=(-amplitude,)))
+
+
+def profiles_of(curves: list[tuple[Tensor, Tensor]], slope_axis: int | None) -> list[Tensor]:
+    """The bell along each axis, but its slope along ``slope_axis``."""
+    return [slope if axis == slope_axis else bell for axis, (bell, slope) in enumerate(curves)]

@@ -79,7 +79,7 @@ class PathIntegrator(Resettable):
         # A broad bump with soft edges, which a 16-unit axis samples finely enough not to pin it.
         self.cell = VelocityFieldCell(
             (16,) * ndim,
-            amplitude=(0.25, 0.014)[ndim - 1],
+            amplitude=0.25 if ndim == 1 else 0.014,
             sigma=4.5,
             shift=1.0,
             rate=Sigmoid(8.0, 0.6, device="cpu"),
@@ -211,7 +211,8 @@ class PathIntegrator(Resettable):
             rates, field = layer(None, field, velocity=some / self.cell.dt)
             pieces.append(decode(rates[:, :, 0], self.ndim))
         within = torch.cat(pieces)
-        laps = -(within.diff(dim=0, prepend=state.position[None]) / size).detach().round().cumsum(0)
+        jumps = within.detach().diff(dim=0, prepend=state.position.detach()[None])
+        laps = -(jumps / size).round().cumsum(0)  # a jump of a whole side is a crossing of the seam
         positions = within + size * laps
         return positions, PathState(field.u, positions[-1])
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf.core.backends import convolution, full_precision
-from torchdnf.core.grid import Grid
+from torchdnf.core.grid import Grid, with_axes
 from torchdnf.core.modules import one_node
 from torchdnf.core.parameters import PerChannel, per_channel
 from torchdnf.core.resetting import Resettable, start_from_here
@@ -12,7 +12,6 @@ from torchdnf.core.weights import Weights
 from torchdnf.fields.state import FieldState
 from torchdnf.velocity import calibration
 from torchdnf.velocity.cell import VelocityFieldCell
-from torchdnf.velocity.sublayers import spread
 
 
 class VelocityProjection(Resettable):
@@ -71,7 +70,7 @@ class VelocityProjection(Resettable):
         with full_precision(u.device):
             motion = torch.stack([moment.flatten(2).sum(2) for moment in source.moments(u)[1:]], 2)
             tilt = self.direction_gain[:, None] * motion @ self.directions.T.to(u.dtype)
-            return self._bump(u)[:, :, None] + source.unit_area * spread(tilt, source.ndim)
+            return self._bump(u)[:, :, None] + source.unit_area * with_axes(tilt, source.ndim)
 
     def _bump(self, u: Tensor) -> Tensor:
         source = self.source

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import Grid
+from torchdnf.core.grid import Grid, with_axes
 from torchdnf.core.modules import internal, one_node
 from torchdnf.core.weights import Weights, outer
 from torchdnf.engine.prepared import single_step
@@ -17,7 +17,7 @@ from torchdnf.engine.protocol import Clip
 from torchdnf.fields import shapes
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
-from torchdnf.velocity.kernel import VelocityKernel
+from torchdnf.velocity.kernel import VelocityKernel, profiles_of
 
 
 class SublayerCell(Cell):
@@ -94,16 +94,15 @@ class SublayerCell(Cell):
             raise ValueError(f"position must be (..., {self.ndim}), got {tuple(position.shape)}")
         lead = position.shape[:-1]
         grid = Grid.under(self.bump, self.boundary)
-        position, velocity = (
-            t.reshape(-1, 1, self.ndim).to(self.bump) for t in (position, velocity)
-        )
+        position = position.reshape(-1, 1, self.ndim).to(self.bump)
+        velocity = velocity.reshape(-1, 1, self.ndim).to(self.bump)
         cells = [torch.arange(size, device=grid.device) for size in self.shape]
         offsets = [at - position[..., axis, None] for axis, at in enumerate(cells)]
         curves = self.kernel.curves(offsets, self.shape)
 
         def product(slope_axis: int | None) -> Tensor:
-            pairs = [pair[axis == slope_axis] for axis, pair in enumerate(curves)]
-            return outer(tuple(p.flatten(0, 1) for p in pairs)).unflatten(0, pairs[0].shape[:2])
+            factors = profiles_of(curves, slope_axis)
+            return outer(tuple(f.flatten(0, 1) for f in factors)).unflatten(0, factors[0].shape[:2])
 
         shape = product(None) - self._spread(self.kernel.mean(grid)[None])
         for axis in range(self.ndim):  # leading by tau cancels the units' own delay
@@ -201,7 +200,8 @@ class SublayerCell(Cell):
         return super()._against_state(per_item)[..., None]
 
     def _spread(self, value: Tensor) -> Tensor:
-        return spread(value, self.ndim)
+        """The same at every place."""
+        return with_axes(value, self.ndim)
 
     def _state_shape(self, x: Tensor) -> tuple[int, ...]:
         return shapes.with_sublayers(x, self.ndim, self.sublayers, super()._state_shape)
@@ -210,8 +210,3 @@ class SublayerCell(Cell):
 def layered(parameter: Tensor) -> Tensor:
     """A parameter with an axis for the sublayers."""
     return parameter[:, None] if parameter.ndim else parameter
-
-
-def spread(value: Tensor, ndim: int) -> Tensor:
-    """The same at every place."""
-    return value[(..., *[None] * ndim)]

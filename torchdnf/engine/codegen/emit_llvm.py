@@ -114,13 +114,12 @@ class FunctionWriter:
         builder = self.builder
         nodes = ancestors(one.planes(), one.loads.__contains__)
         self.evaluate([node for node in nodes if not node.is_plane], numbers)
-        sources = {
-            node: self.address(
-                node.setting if node.op == "input" else schedule.locations[node], True
-            )
-            for node in nodes
-            if node.is_plane and (node.op == "input" or node in one.loads)
-        }
+        sources = {}
+        for node in nodes:
+            if node.is_plane and node.op == "input":
+                sources[node] = self.address(node.setting, is_plane=True)
+            elif node.is_plane and node in one.loads:
+                sources[node] = self.address(schedule.locations[node], is_plane=True)
         targets = {location: self.address(location, is_plane=True) for location in one.stores}
         inside = (
             self.address(("inside", 0), is_plane=True) if one.masked or one.reductions else None
@@ -162,7 +161,8 @@ class FunctionWriter:
         """A convolution starts with its code and its tables, forward and then backward."""
         builder = self.builder
         convolution = self._member(self.word("convolutions"), kernel)
-        code, tables = (self._member(convolution, 2 * backward + at) for at in (0, 1))
+        code = self._member(convolution, 2 if backward else 0)
+        tables = self._member(convolution, 3 if backward else 1)
         addresses = [builder.ptrtoint(self.address(location, True), _WORD) for location in planes]
         arguments = [tables, convolution, self.word("channel"), *addresses]
         kind = ir.FunctionType(ir.VoidType(), [_WORD] * len(arguments))

@@ -60,7 +60,8 @@ class Vector(Expression):
         builder = self.builder
         value = self.reals
         while (half := value.type.count // 2) > 0:
-            low, high = (shuffle(builder, value, range(at, at + half)) for at in (0, half))
+            low = shuffle(builder, value, range(half))
+            high = shuffle(builder, value, range(half, 2 * half))
             value = join(Vector(builder, low), Vector(builder, high)).value
         return builder.extract_element(value, _INDEX(0))
 
@@ -174,7 +175,8 @@ def positive_log(x: Vector) -> Vector:
     raw = _as_integers(x)
     lanes = x.kind.count
     lowest = int(np.array(math.sqrt(0.5), dtype).view(f"i{dtype().itemsize}"))
-    lowest, shift = (splat(builder, raw.type.element(k), lanes) for k in (lowest, mantissa))
+    lowest = splat(builder, raw.type.element(lowest), lanes)
+    shift = splat(builder, raw.type.element(mantissa), lanes)
     n = builder.ashr(builder.sub(raw, lowest), shift)
     m = x.like(builder.bitcast(builder.sub(raw, builder.shl(n, shift)), x.kind))
     n = x.like(builder.sitofp(builder.trunc(n, ir.VectorType(_INDEX, lanes)), x.kind))
@@ -237,7 +239,8 @@ def _wave(x: Vector, lead: float) -> Vector:
     half_turns, _ = _rounded(x * (1 / math.pi) + lead)
     r = x
     left = math.pi
-    for bits in (8, 20, 32) if x.is_single else (24, 48):
+    precisions = (8, 20, 32) if x.is_single else (24, 48)
+    for bits in precisions:
         part = round(left * 2**bits) / 2**bits
         r = r - (half_turns - lead) * part
         left = left - part

@@ -44,11 +44,16 @@ def kind_of(operand: Operand, training: bool) -> Kind:
 def columns_of(kinds: tuple[Kind, ...]) -> tuple[list[int], int, int]:
     """The first column of each operand in its table, and the widths of the two tables."""
     first = []
-    widths = [0, 0]
+    numbers = 0
+    planes = 0
     for kind in kinds:
-        first.append(widths[kind.per_unit])
-        widths[kind.per_unit] += kind.layers
-    return first, widths[0], widths[1]
+        if kind.per_unit:
+            first.append(planes)
+            planes += kind.layers
+        else:
+            first.append(numbers)
+            numbers += kind.layers
+    return first, numbers, planes
 
 
 class _Layers(tuple[Node, ...]):
@@ -231,5 +236,6 @@ def _reduced(op: str, layers: list[Node], count: int, covers: tuple[bool, bool])
 def _split(slope: Node, size: Node) -> tuple[Node, Node]:
     """``size * (bracket / tau)`` as the bracket and ``size / tau``, to save a division a unit."""
     while slope.op == "div" and not reads([slope.args[1]], "state", "drive"):
-        slope, size = slope.args[0], size / slope.args[1]
+        slope, divisor = slope.args
+        size = size / divisor
     return slope, size

@@ -87,7 +87,7 @@ class Recording:
             raise Untraceable("its equation reads a tensor of another kind, or on another device")
         if not shape:
             return Value(self, self.operand(Operand(given), id(given)), (), dtype)
-        if dtype == torch.float64 != self.dtype:
+        if dtype == torch.float64 and self.dtype != torch.float64:
             raise Untraceable("its equation reads a float64 tensor, and its state is float32")
         axes = axes_.of_tensor(self.sizes, beside, shape)
         operand = Operand(given, (1, *axes_.extent(self.sizes, axes)))
@@ -118,9 +118,10 @@ class Value(Expression):
                 axes = axes_.broadcast(axes, value.axes)
         places = tuple([value.index for value in values])
         dtype = torch.bool if op in _TESTS else _result_dtype(recording, op, args)
-        if dtype == torch.float32 != recording.dtype:
+        if dtype == torch.float32 and recording.dtype != torch.float32:
             rounded = tuple([recording.add("single", (place,)) for place in places])
-            op, places, setting = "single", (recording.add(op, rounded, setting),), None
+            exact = recording.add(op, rounded, setting)
+            return Value(recording, recording.add("single", (exact,)), axes, dtype)
         return Value(recording, recording.add(op, places, setting), axes, dtype)
 
     def reduce(self, op: str, axes: Axes) -> "Value":

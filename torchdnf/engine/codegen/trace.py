@@ -5,6 +5,7 @@ trace comes with a log of all calls, against which a later run of the equation c
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen import axes, functions
 from torchdnf.engine.codegen.recording import Instruction, Operand, Recording, Value
 from torchdnf.engine.log import Log, draws, writes
-from torchdnf.engine.protocol import Unsupported, Untraceable
+from torchdnf.engine.protocol import State, Unsupported, Untraceable
 from torchdnf.engine.reach import Snapshot
 from torchdnf.engine.spec import Equation, Field
 
@@ -97,7 +98,7 @@ class TracedRun(NamedTuple):
         snapshot: of what code of the user's could read.
     """
 
-    state: Any
+    state: State
     drive: Symbol
     log: Log
     results: Any
@@ -106,7 +107,7 @@ class TracedRun(NamedTuple):
 
 
 def checked_trace(
-    field: Field, equation: Equation, state: Any, cache: Cache
+    field: Field, equation: Equation, state: State, cache: Cache
 ) -> tuple[Trace, TracedRun]:
     """For a state like this one. It raises ``Unsupported`` if torch has to take the steps."""
     if any(weights.cross for weights in equation.kernels.values()):
@@ -118,7 +119,7 @@ def checked_trace(
     return trace, run._replace(snapshot=snapshot)
 
 
-def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, TracedRun]:
+def _trace(field: Field, equation: Equation, state: State) -> tuple[Trace, TracedRun]:
     u = state[0]
     layered = u.ndim > 2 + field.grid.ndim
     grid = field.grid
@@ -140,9 +141,10 @@ def _trace(field: Field, equation: Equation, state: Any) -> tuple[Trace, TracedR
 
 
 def _record(
-    recording: Recording, field: Field, equation: Equation, kind: Any, layered: bool
+    recording: Recording, field: Field, equation: Equation, kind: type[State], layered: bool
 ) -> tuple[Structure, TracedRun]:
-    whole, plain = (axes.of_state(recording.sizes, each) for each in (layered, False))
+    whole = axes.of_state(recording.sizes, layered)
+    plain = axes.of_state(recording.sizes, layered=False)
     variables = range(len(equation.bounds))
 
     def leaf(name: str, index: int = 0) -> Value:
@@ -168,7 +170,9 @@ def _record(
             raise Untraceable("its equation returns another shape than that of its state")
         return value.index
 
-    bias, *_ = [recording.operand(Operand(0.0)) for _ in range(STEP_SIZES + len(variables))]
+    bias = recording.operand(Operand(0.0))
+    for _ in variables:  # the places of their step sizes
+        recording.operand(Operand(0.0))
     drive = _symbol(leaf("drive") + Value(recording, bias, (), recording.dtype))
     state = kind(*[_symbol(leaf("state", index), shared=True) for index in variables])
     tracer = _Tracer(recording)
@@ -205,7 +209,7 @@ def _lateral_sum(source: Value, name: str, weights: Weights) -> Value:
         excess = functions.amax(functions.relu(source - PEAK_FROM), space, True)
         terms.append(excess * recording.per_channel(weight))
     # The terms that all units share come last, and are added up first.
-    return sum(terms[-2::-1], terms[-1]).with_axes(source.axes)
+    return functools.reduce(operator.add, reversed(terms)).with_axes(source.axes)
 
 
 class _Tracer(Log):
@@ -251,8 +255,8 @@ class _Tracer(Log):
         if function is Tensor.where:
             args = args[1], args[0], *args[2:]
         options = {_KEYWORDS.get(key, key): _unwrapped(value) for key, value in kwargs.items()}
-        in_place = options.pop("inplace", False) or name.endswith("_") != name.endswith("__")
-        definition = functions.FUNCTIONS.get(name[:-1] if in_place and name[-1] == "_" else name)
+        in_place = options.pop("inplace", False) or (name.endswith("_") and not name.endswith("__"))
+        definition = functions.FUNCTIONS.get(name.removesuffix("_") if in_place else name)
         if definition is None:
             raise Untraceable(_REASONS.get(name, f"its equation calls {name}"))
         values = [arg.value if type(arg) is Symbol else arg for arg in args]

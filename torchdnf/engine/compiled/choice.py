@@ -22,7 +22,7 @@ from torchdnf.engine import chunking, host, purity, record
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.compiled.operator import CallForm
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.engine.protocol import Clip, Request, State, Timing
 from torchdnf.engine.spec import Field
 
 _MOST_RECORDED = 2**26  # numbers in the frames that exist at a time, if a function records them
@@ -37,7 +37,7 @@ class OperatorRunner:
         self._single = single
 
     def run(
-        self, state: Any, clip: Clip, request: Request, generator: torch.Generator | None
+        self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, Any]:
         if generator is not None:
             return TorchRunner(self._field).run(state, clip, request, generator)
@@ -47,10 +47,10 @@ class OperatorRunner:
         return chunking.in_chunks(self._run, frames * request.steps, state, clip, request, None)
 
     def _run(
-        self, state: Any, clip: Clip, request: Request, _: torch.Generator | None
+        self, state: State, clip: Clip, request: Request, _: torch.Generator | None
     ) -> tuple[Any, Any]:
         field = self._field
-        module: Any = field.module
+        module = field.module
         named = {"x": clip.x, **clip.inputs, **(clip.timing or Timing())._asdict()}
         named = {name: value for name, value in named.items() if value is not None}
         given = [*named.values(), *state, *own_tensors(module)]
@@ -61,14 +61,14 @@ class OperatorRunner:
             wanted=tuple([torch.is_grad_enabled() and each.requires_grad for each in given]),
             timed=clip.timed,
             single=self._single,
-            variant=field.variant,  # type: ignore[arg-type]
+            variant=field.variant,
             steps=operators.index(request.steps),
             last=request.last,
             keep=request.keep,
             checkpoint=bool(request.checkpoint),
         )
         u = state[0]
-        shape = u.shape
+        shape: tuple[int, ...] = u.shape
         dtype = u.dtype
         if request.keep == "output":
             shape = (*u.shape[:2], *u.shape[-field.grid.ndim :])
@@ -79,14 +79,14 @@ class OperatorRunner:
             handle, given, _text_of(*form[1:]), clip.length, shape, dtype
         )
         kind = type(state)
-        outputs = kind(*results[: len(state)]) if request.keep == "state" else results[0]
+        outputs: Any = kind(*results[: len(state)]) if request.keep == "state" else results[0]
         if request.record is not None:
             outputs = _recorded(request.record, outputs)
         return outputs, kind(*results[-len(state) :])
 
 
-def can_serve(field: Field, state: Any, clip: Clip) -> bool:
-    module: Any = field.module
+def can_serve(field: Field, state: State, clip: Clip) -> bool:
+    module = field.module
     u = state[0]
     handle = handles.handle_of(module)
     if handle is None or internals.is_under_functorch():
@@ -116,7 +116,7 @@ def _fixed(shape: Any) -> tuple[int, ...]:
     return tuple([operators.index(size) for size in shape])
 
 
-def _exercise(field: Field, state: Any, has_resets: bool) -> list[Tensor]:
+def _exercise(field: Field, state: State, has_resets: bool) -> list[Tensor]:
     """Run all code that may be the user's. The first result is the output."""
     equation = field.whole_equation()
     changes = equation.apply(state, torch.zeros_like(state[0]), lambda rate, kernel="": rate * 1)

@@ -8,7 +8,7 @@ second operator finds the run's graph by it. The graph is freed with the ticket.
 import ast
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchdnf.core import handles, internals
 from torchdnf.core.modules import own_tensors, tensors
 from torchdnf.engine import dispatch, host
-from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.engine.protocol import Clip, FieldRunner, Request, Timing
+from torchdnf.engine.spec import FieldModule
 
 
 class CallForm(NamedTuple):
@@ -88,6 +89,7 @@ def _roll_back(
     graph = _graphs.get(ticket.untyped_storage())
     if graph is None:  # the ticket is a copy, which a hook on the saved tensors has made
         graph = _run(handles.module_of(handle), given, _form_of(text), length)[1]
+        assert graph is not None
         if graph.is_random:
             raise RuntimeError(
                 "a compiled field with noise cannot move its saved tensors elsewhere: keep it out "
@@ -150,7 +152,9 @@ def _wanted(given: Sequence[Tensor], form: CallForm) -> list[Tensor]:
     return [each for each, flag in zip(given, form.wanted, strict=True) if flag]
 
 
-def _run(module: Any, given: list[Tensor], form: CallForm, length: int) -> tuple[list[Tensor], Any]:
+def _run(
+    module: FieldModule, given: list[Tensor], form: CallForm, length: int
+) -> tuple[list[Tensor], _KeptGraph | None]:
     """The results, which the compiler is free to overwrite, and their graph."""
     is_training = any(form.wanted)
     saved: list[Tensor] = []
@@ -163,9 +167,9 @@ def _run(module: Any, given: list[Tensor], form: CallForm, length: int) -> tuple
         first = len(form.clip) + form.variables
         own = own_tensors(module)
         is_own = all(map(_can_stand_for, own, given[first:], form.wanted[first:]))
-        pairs = zip(given[: first if is_own else None], form.wanted, strict=False)
+        copied = given[:first] if is_own else given
         leaves = []
-        for each, flag in pairs:
+        for each, flag in zip(copied, form.wanted, strict=False):
             leaf = each.detach()
             if is_training:  # the compiler may reuse an input's memory before its backward pass
                 leaf = leaf.clone()
@@ -189,13 +193,13 @@ def _can_stand_for(own: Tensor, given: Tensor, is_wanted: bool) -> bool:
     return not is_wanted or (own.is_leaf and own.requires_grad and not internals.is_hooked(own))
 
 
-def _with_tensors(module: Any, given: list[Tensor], form: CallForm) -> Any:
+def _with_tensors(module: FieldModule, given: list[Tensor], form: CallForm) -> FieldModule:
     copies = given[len(form.clip) + form.variables :]
     return host.with_tensors(module, dict(zip(map(id, own_tensors(module)), copies, strict=True)))
 
 
 def _results(
-    module: Any, given: list[Tensor], form: CallForm, length: int
+    module: FieldModule, given: list[Tensor], form: CallForm, length: int
 ) -> tuple[list[Tensor], bool]:
     """The outputs and the last state, and whether they took random numbers."""
     named = dict(zip(form.clip, given, strict=False))
@@ -203,9 +207,8 @@ def _results(
     timing = {name: named.pop(name) for name in Timing._fields if name in named}
     clip = Clip(x, named, length, form.timed, Timing(**timing) if timing else None)
     state = module.state_type(*given[len(form.clip) :][: form.variables])
-    variant = () if form.variant is None else (form.variant,)
-    field, state = module.describe_run(clip, state, *variant)
-    runner: Any = dispatch.choose(field, state, clip, single=form.single)
+    field, state = module.describe_run(clip, state, form.variant)
+    runner = cast(FieldRunner, dispatch.choose(field, state, clip, single=form.single))
     request = Request(steps=form.steps, last=form.last, keep=form.keep, checkpoint=form.checkpoint)
     results = runner.run(state, clip, request, None)
     return tensors(results), field.update != "sync" or runner.noisy

@@ -32,7 +32,8 @@ class FrameRunner:
         else:
             hold = timing.carrying(self._model, self._model.start(state.state, generator))
         kept = []
-        for frame in clip.frames() if clip.length > 1 else [clip.frame(0)]:
+        frames = clip.frames() if clip.length > 1 else [clip.frame(0)]
+        for frame in frames:
             output, state = hold(frame, state, request.steps)
             if request.keep != "output":
                 output = state if clip.timing is None else state.state

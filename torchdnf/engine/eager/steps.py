@@ -1,6 +1,6 @@
 """A field's steps in torch: on any device, under any transform, and for any equation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,11 +9,11 @@ from torch import Tensor
 from torchdnf.core import observers
 from torchdnf.core.backends import Lateral, convolution, full_precision
 from torchdnf.core.grid import Grid
-from torchdnf.core.integrators import INTEGRATORS, State
+from torchdnf.core.integrators import INTEGRATORS
 from torchdnf.core.random import drawn
 from torchdnf.engine.eager.frames import FrameRunner
 from torchdnf.engine.eager.timing import select
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.protocol import Clip, Request, State
 from torchdnf.engine.spec import Bounds, Equation, Field, Filter, Hold, Pace, Stepper
 
 BLOCKS = 8
@@ -86,7 +86,7 @@ class Steps:
         equation = Equation.of_filter(model, self.equation.pace)
         if own is None or model.profiles is not own.profiles:
             return Steps(equation, self._grid, self.update, self._backend)
-        other = object.__new__(Steps)
+        other = object.__new__(Steps)  # torch.compile cannot trace ``copy.copy``
         other.__dict__.update(self.__dict__ | {"equation": equation})
         return other
 
@@ -102,7 +102,9 @@ class Steps:
         drive = self.drive_of(x, bias, state.u)
         for part in range(steps * pace.substeps):
             new = self._step(state, drive, pace, generator)
-            state = new if pace.parts is None else select(part < steps * pace.parts, new, state)
+            if pace.parts is not None:
+                new = type(state)(*select(part < steps * pace.parts, [*new], [*state]))
+            state = new
         return state
 
     def drive_of(self, x: Tensor | None, bias: Tensor, u: Tensor) -> Tensor:
@@ -138,7 +140,9 @@ class Steps:
             state = type(state)(*[torch.where(chosen, moved, old) for moved, old in pairs])
         return state
 
-    def _advance(self, derivative: Callable[[State], State], state: State, sizes: Any) -> State:
+    def _advance(
+        self, derivative: Callable[[State], State], state: State, sizes: Sequence[Tensor]
+    ) -> State:
         assert self.equation.integrator is not None
         return self._clamped(INTEGRATORS[self.equation.integrator](derivative, state, sizes))
 

@@ -24,6 +24,7 @@ class GpuFilterStructure(NamedTuple):
     sublayers: int
     variant: str
     lowest: float
+    afferent: None = None
 
     def kernels(self) -> list[str]:
         return [f"sublayer {k}" for k in range(self.sublayers)]

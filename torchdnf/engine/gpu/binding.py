@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdnf.core.integrators import State
+from torchdnf.core.grid import with_axes
 from torchdnf.core.modules import tensors
 from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.codegen.recording import Operand, against
@@ -19,7 +19,7 @@ from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.program import Form, program_of
 from torchdnf.engine.gpu.tables import Arrays, Sources, Table
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.protocol import Clip, Request, State
 from torchdnf.engine.spec import Course
 
 
@@ -173,7 +173,7 @@ def _operands(plan: GpuPlan, state: State, drive: Drive) -> dict[Hashable, Opera
     if not plan.is_filter:
         given |= dict(enumerate([drive.bias, *course.pace.sizes]))
     for name, by_item in (("counts", course.counts), ("resets", course.resets)):
-        given[name] = None if by_item is None else by_item[(..., *[None] * (axes - 1))]
+        given[name] = None if by_item is None else with_axes(by_item, axes - 1)
     for index, bounds in enumerate(terms.equation.bounds):
         given["low", index], given["high", index] = bounds or (None, None)
     given |= {("fresh", index): variable for index, variable in enumerate(drive.fresh)}

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 
-from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine import refusal
 from torchdnf.engine.gpu import card
@@ -20,7 +19,7 @@ from torchdnf.engine.gpu.one_launch import OneLaunch
 from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.trial import Trial
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.protocol import Clip, Request, State
 from torchdnf.engine.spec import Field
 
 WAYS: tuple[type[Way], ...] = (OneLaunch, EachStep)  # a rule takes the first that works

@@ -19,6 +19,7 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.emit_triton import Body
 from torchdnf.engine.codegen.graph import LATERALS
 from torchdnf.engine.codegen.schedule import Schedule
+from torchdnf.engine.codegen.trace import Structure
 from torchdnf.engine.gpu import launch
 from torchdnf.engine.gpu.binding import Moment, RolloutLayout
 from torchdnf.engine.gpu.plan import GpuPlan
@@ -64,7 +65,9 @@ class EachStep(Way):
 
     def __init__(self, plan: GpuPlan) -> None:
         super().__init__(plan)
-        if not plan.is_filter:  # torch applies the afferent kernel to all frames at once
+        if isinstance(
+            plan.structure, Structure
+        ):  # torch applies the afferent kernel to all frames at once
             self.structure = plan.structure._replace(afferent=None)
         own = [plan.kernels[name] for name in self.structure.kernels()]
         self._kernels = [
@@ -113,7 +116,8 @@ class EachStep(Way):
         stages = self._bound(program, arrays | own, floats, "_back" if back else "")
 
         products: Tensor | None = None
-        for name, moment in reversed([*rollout.stages()]) if back else rollout.stages():
+        moments = reversed([*rollout.stages()]) if back else rollout.stages()
+        for name, moment in moments:
             self._run_stage(stages[name], moment)
             if trained and name == "step":
                 products = self._with_products(products, pairs)
@@ -165,7 +169,7 @@ class EachStep(Way):
         self,
         sums: list[_LateralSum],
         own: launch.Launch | None,
-        launches: list[Any],
+        launches: list[launch.Launch | None],
         buffers: Tensor,
     ) -> _BoundPass:
         steps = []

@@ -8,35 +8,28 @@ from torch import Tensor, nn
 
 from torchdnf.core import observers
 from torchdnf.core.backends import convolution, full_precision
-from torchdnf.core.integrators import State
 from torchdnf.engine import chunking
 from torchdnf.engine.gpu import autograd, binding
 from torchdnf.engine.gpu.binding import Drive, RolloutLayout
+from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.tables import Arrays
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.plan import PlanRunner
+from torchdnf.engine.protocol import Clip, Request, State
 from torchdnf.engine.record import recorded
 from torchdnf.engine.spec import Course, Field
 
 _CHUNK = 2**26  # elements of noise, turns or unrecorded outputs that exist at a time
 
 
-class FusedRunner:
-    """Binds a way's plan to each call, and runs it.
-
-    Args:
-        dtype: of the outputs.
-        describe: gives the field, which only a call that is not direct has to ask for.
-    """
+class FusedRunner(PlanRunner[GpuPlan]):
+    """Binds a way's plan to each call, and runs it."""
 
     def __init__(
         self, way: Way, module: nn.Module, dtype: torch.dtype, describe: Callable[[], Field]
     ) -> None:
+        super().__init__(way.plan, module, dtype, describe)
         self.way = way
-        self._plan = way.plan
-        self._module = module
-        self._dtype = dtype
-        self._describe = describe
 
     def run(
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
@@ -46,8 +39,8 @@ class FusedRunner:
             return chunking.checkpointed(run, state, clip, request, generator)
         size = state.u.numel()
         span = clip.length * request.steps
-        if self._plan.is_random:
-            span = max(1, _CHUNK // (size * self._plan.formula.terms.equation.pace.substeps))
+        if self.plan.is_random:
+            span = max(1, _CHUNK // (size * self.plan.formula.terms.equation.pace.substeps))
         elif request.record is not None:
             span = request.steps * max(1, _CHUNK // size)
         return chunking.in_chunks(run, span, state, clip, request, generator)
@@ -56,7 +49,7 @@ class FusedRunner:
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[Any, State]:
         outputs: Any
-        with full_precision(self._plan.grid.device):
+        with full_precision(self.plan.grid.device):
             outputs, last = autograd.run(self.way, *self.bind(state, clip, request, generator))
         kind = type(state)
         shape = state.u.shape
@@ -74,7 +67,7 @@ class FusedRunner:
         self, state: State, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> tuple[RolloutLayout, list[Tensor], Arrays]:
         """The rollout, the tensors of its tables, and its other arrays."""
-        plan = self._plan
+        plan = self.plan
         terms = plan.formula.terms
         is_direct = plan.is_direct and not clip.inputs and clip.timing is None
         if is_direct:
@@ -107,13 +100,13 @@ class FusedRunner:
         """For a call of which the field has to work something out."""
         field = self._describe()
         x, bias = field.drive(clip)
-        pace = self._plan.formula.terms.equation.pace
+        pace = self.plan.formula.terms.equation.pace
         course = field.course_of(clip, pace, request.steps, len(state.u))
         fresh = () if course.resets is None else field.fresh(clip.frame(0), state)
         return Drive(x, bias, course, fresh)
 
     def _input(self, x: Tensor) -> Tensor:
-        plan = self._plan
+        plan = self.plan
         grid = plan.grid
         x = _kept(x) if x.dtype is grid.dtype else x.to(grid.dtype)
         kernel = plan.formula.terms.kernels.get("afferent")

@@ -102,8 +102,9 @@ def _forward(
     load_numbers(tile, stages)
 
     def write_tape() -> None:
-        for layer in layers if is_taped else ():
-            tile.store(("state", layer), tile.held["state", layer])
+        if is_taped:
+            for layer in layers:
+                tile.store(("state", layer), tile.held["state", layer])
 
     with tile.block("for frame in range(frames)"):
         _begin_frame(tile, stages, enter)
@@ -142,7 +143,9 @@ def _backward(
         }
     of_drive = sums.pop(("drive_adjoint", 0), None)
     timed = {
-        at: is_plane for at, is_plane in sums.items() if at[0][: -len("_adjoint")] in form.timed
+        at: is_plane
+        for at, is_plane in sums.items()
+        if at[0].removesuffix("_adjoint") in form.timed
     }
     lasting = {at: is_plane for at, is_plane in sums.items() if at not in timed}
 

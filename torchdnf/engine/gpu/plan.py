@@ -1,7 +1,4 @@
-"""A field as the kernels take it: all that depends on its structure, and on no parameter's value.
-
-A plan holds no module, so the module's cache can keep it. It lasts for as long as its ``Formula``.
-"""
+"""A field as the Triton kernels take it. ``engine.plan`` says what a plan is."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -9,7 +6,6 @@ from typing import Any, TypeVar
 
 import torch
 
-from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import Cache, recall
@@ -17,13 +13,14 @@ from torchdnf.engine.codegen.lower import kind_of
 from torchdnf.engine.eager.steps import BLOCKS
 from torchdnf.engine.formula import Formula
 from torchdnf.engine.gpu import bayes
-from torchdnf.engine.protocol import Unsupported
+from torchdnf.engine.plan import Plan, require_channels
+from torchdnf.engine.protocol import State
 from torchdnf.engine.spec import Field
 
 T = TypeVar("T")
 
 
-class GpuPlan:
+class GpuPlan(Plan[bayes.GpuFilterStructure]):
     """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
 
     Its tensors are only names. The ``history`` computes their values from today's parameters.
@@ -33,7 +30,6 @@ class GpuPlan:
         kernel_leaves: the parameters and buffers that those are made from.
         layers: of its state, which are the sublayers of all its variables.
         turns: into how many blocks the units of a step are divided.
-        is_direct: whether a kernel can take an input as it comes, with no call of the field.
         is_trained: whether one of its tensors needs a gradient.
         kind: the same object for all plans that run the same kernels on the same grid.
     """
@@ -50,10 +46,7 @@ class GpuPlan:
         self.layers = len(state) * terms.structure.sublayers
         self.is_filter = equation.filter is not None
         self.kernels = {name: _taps_of(terms.kernels[name]) for name in self.structure.kernels()}
-        for weights in self.kernels.values():
-            given = tensors(weights.dense, [(t.scale, t.profiles) for t in weights.separable])
-            if any(len(tensor) not in (1, state.u.shape[1]) for tensor in given):
-                raise Unsupported("one of its kernels has other channels than its state")
+        require_channels(self.kernels.values(), state.u.shape[1])
         self.kernel_leaves = self.history.recipe(tensors(self.kernels)).leaves
         self._has_trained_kernel = any(t.requires_grad for t in tensors(self.kernels))
         self.turns = 1 if field.update == "sync" or equation.integrator is None else BLOCKS

@@ -76,7 +76,8 @@ class GraphProgram:
         self._sublayers = form.structure.sublayers
         columns, self._trained = lower.columns(graph, tuple(kind for _, kind in form.operands))
         self._operands = {key: own for (key, _), own in zip(form.operands, columns, strict=True)}
-        self._done, self._turn, *floats = (graph.input(n, is_plane=False) for n in form.arguments())
+        arguments = [graph.input(name, is_plane=False) for name in form.arguments()]
+        self._done, self._turn, *floats = arguments
         self._operands |= {key: [node] for key, node in zip(form.floats, floats, strict=True)}
         for key, _ in form.operands:
             self._operands[key] = [self._restored(key, node) for node in self._operands[key]]
@@ -188,17 +189,14 @@ class GraphProgram:
         is as it will be after the step if its turn has passed, and otherwise as it was before."""
         if self.form.turns == 1:
             return stage
-        layers = zip(self._turns, self._layers("after", len(self._state)), strict=True)
-        now = {
-            state: (turn < self._turn).choose(after, before)
-            for state, (turn, after), before in zip(
-                self._state, layers, self._after_reset(1.0), strict=True
-            )
-        }
+        after = self._layers("after", len(self._state))
+        before = self._after_reset(1.0)
+        now = {}
+        for layer, state in enumerate(self._state):
+            now[state] = (self._turns[layer] < self._turn).choose(after[layer], before[layer])
         results = substituted([*stage.results.values()], now)
-        return Stage(
-            dict(zip(stage.results, results, strict=True)), substituted(stage.effects, now)
-        )
+        effects = substituted(stage.effects, now)
+        return Stage(dict(zip(stage.results, results, strict=True)), effects)
 
 
 program_of = functools.lru_cache(256)(GraphProgram)

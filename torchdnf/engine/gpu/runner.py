@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdnf.core.integrators import State
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.eager.steps import TorchRunner
 from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
 from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request, Runner, Unsupported
+from torchdnf.engine.plan import PlanRunner
+from torchdnf.engine.protocol import Clip, Request, Runner, State, Unsupported
 from torchdnf.engine.spec import Field
 
 
@@ -31,14 +31,8 @@ def require_kernels(field: Field, cache: Cache) -> None:
         raise Unsupported(reason)
 
 
-class DeviceRunner:
-    """A plan, for one call of a layer.
-
-    Args:
-        dtype: of the outputs.
-        describe: gives the field, which a direct call of a checked kernel does not ask for.
-        report: is told what runs the field.
-    """
+class DeviceRunner(PlanRunner[GpuPlan]):
+    """``report`` is told what runs the field."""
 
     def __init__(
         self,
@@ -48,13 +42,10 @@ class DeviceRunner:
         describe: Callable[[], Field],
         report: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.plan = plan
+        super().__init__(plan, module, dtype, describe)
         self.noisy = plan.is_random
-        self._module = module
-        self._dtype = dtype
-        self._describe = describe
         self._report = report
-        self._runners: dict[Any, Runner] = {}
+        self._runners: dict[tuple[type[Way] | None, bool], Runner] = {}
 
     @property
     def largest_gain(self) -> float:

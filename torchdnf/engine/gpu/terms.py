@@ -118,7 +118,8 @@ class KernelTerms:
         grid = self._grid
         self._impulses = {}
         needed = []
-        for weights in self._others if grid.ndim == 2 else ():
+        sheets = self._others if grid.ndim == 2 else []  # a ring's terms are added up
+        for weights in sheets:
             needed += [(len(weights.separable), True)]
             for taps in weights.dense:
                 count = taps.shape[1]
@@ -146,7 +147,7 @@ class KernelTerms:
             for taps in weights.dense:
                 by_axis[0].append(self._impulses[taps.shape[1]])
                 by_axis[1].append(taps)
-        names = ["rows", "columns"][-grid.ndim :]
+        names = ["rows", "columns"] if grid.ndim == 2 else ["columns"]
         arrays = {
             name: _joined(by_axis[axis], grid, axis)
             for axis, name in enumerate(names)

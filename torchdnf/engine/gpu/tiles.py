@@ -115,7 +115,7 @@ class Tile(Source):
                 self.write(f"tl.store({self.address(location)}, {name})")
 
     def _lateral(self, index: int, kernel: KernelForm, given: str, source: str = "") -> Variable:
-        """The sum of the plane ``given``. With a ``source`` it is the gradient of that one's sum."""
+        """The sum of the plane ``given``. With a ``source``, ``given`` is the gradient of a sum."""
         raise NotImplementedError
 
     def _inside(self, value: Variable) -> str:

@@ -9,14 +9,12 @@ call, and if need be fewer items of its batch, until it needs no more memory tha
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdnf.core import internals, observers, random
 from torchdnf.core.backends import full_precision
-from torchdnf.core.integrators import State
 from torchdnf.core.modules import tensors
 from torchdnf.engine import host
 from torchdnf.engine.cache import cache_of
@@ -25,7 +23,7 @@ from torchdnf.engine.gpu import card
 from torchdnf.engine.gpu.fused import FusedRunner
 from torchdnf.engine.gpu.plan import GpuPlan
 from torchdnf.engine.gpu.way import Way
-from torchdnf.engine.protocol import Clip, Request, Timing
+from torchdnf.engine.protocol import Clip, Request, State, Timing
 from torchdnf.engine.spec import Field
 
 _CHECKED_STEPS = 3
@@ -60,7 +58,7 @@ class Trial:
 
         with self._apart():
             copies = {id(t): self._copy(t) for t in cache_of(field.module).tensors}
-            self._module: Any = host.with_tensors(field.module, copies)
+            self._module = host.with_tensors(field.module, copies)
             self._weights = list(copies.values())
             self._state = type(state)(*[first_items(each, training) for each in state])
             self._frame = clip.frame(0).map(first_items)
@@ -96,11 +94,10 @@ class Trial:
         return [torch.cat([t.flatten() for t in own]).clamp(min=-1e6) for own in groups if own]
 
     def _run(
-        self, way: type[Way] | None, clip: Clip, request: Request, generator: Any
+        self, way: type[Way] | None, clip: Clip, request: Request, generator: torch.Generator | None
     ) -> list[list[Tensor]]:
         """The outputs, the last state, and the gradients of the inputs and of the weights."""
-        variant = [] if self._field.variant is None else [self._field.variant]
-        field, state = self._module.describe_run(clip, self._state, *variant)
+        field, state = self._module.describe_run(clip, self._state, self._field.variant)
         field = field._replace(update=self._field.update)
         runner = None
         if way is not None:

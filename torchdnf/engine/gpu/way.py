@@ -25,7 +25,7 @@ class Way(abc.ABC):
 
     def __init__(self, plan: GpuPlan) -> None:
         self.plan = plan
-        self.structure: Any = plan.structure
+        self.structure = plan.structure
         self.wanted: list[Tensor] = []
         self.tables: dict[str, Table] = {}
         self.operands: list[Operand] = []

@@ -17,7 +17,7 @@ from torchdnf.engine.gpu import launch
 from torchdnf.engine.protocol import Unsupported
 from torchdnf.maps.base import Map, Update
 from torchdnf.maps.card import products
-from torchdnf.maps.job import CardRule
+from torchdnf.maps.job import CardRule, Elastic
 
 __all__ = ["contrast", "distances_now", "record"]
 
@@ -38,17 +38,6 @@ class InBlocks(CardRule):
             products.move(rows, prototypes, shares)
             state |= own | {"samples_seen": state["samples_seen"] + len(rows)}
         return {name: state[name] for name in (*own, "samples_seen")} | {"prototypes": prototypes}
-
-
-class Elastic(NamedTuple):
-    """DSOM's settings. The last three are its ``_Limits``."""
-
-    learning_rate: float
-    is_automatic: float
-    memory: float
-    stretch: float
-    far: float
-    outlier: float
 
 
 class KohonenSchedule(NamedTuple):
@@ -79,7 +68,8 @@ class ByWinner(InBlocks):
         absent = 3 - len(lattice.shape)
         sides = (1,) * absent + lattice.shape
         periods = [period or math.inf for period in (0,) * absent + lattice.periods]
-        numbers = [*periods, *[0] * absent, *weights, *settings, *[0] * (6 - len(settings))]
+        unused = [0] * (len(Elastic._fields) - len(settings))
+        numbers = [*periods, *[0] * absent, *weights, *settings, *unused]
         self._settings = lattice.units, *sides[1:], int(lattice.hexagonal), *map(float, numbers)
 
     def pulls(

@@ -48,7 +48,7 @@ def by_winner(
     responses: Tensor | None,
     *,
     schedule: Tensor | None = None,
-    dsom: Tensor | None = None,
+    dsom: learning.ElasticRule | None = None,
 ) -> LearningJob:
     """``learning.WinnerJob`` describes the two rules."""
     book = _codebook(som, state)
@@ -62,9 +62,19 @@ def by_winner(
     if responses is not None and _is_ours(tuning) and not has_hooks(tuning):
         ranking = _ranking(som, tuning, 1.0, np.arange(lattice.units))
     sequence = learning.WinnerJob(
-        threads.new_counters(), book, len(x), rows, len(periods), at, periods, schedule, dsom,
-        _responses(responses), ranking, np.zeros(ranking.nearest if ranking else 0, np.int64),
-    )  # fmt: skip
+        counters=threads.new_counters(),
+        book=book,
+        length=len(x),
+        rows=rows,
+        axes=len(periods),
+        positions=at,
+        periods=periods,
+        schedule=schedule,
+        dsom=dsom,
+        responses=_responses(responses),
+        ranking=ranking,
+        ranked=np.zeros(ranking.nearest if ranking else 0, np.int64),
+    )
 
     def result() -> Update:
         if responses is not None and ranking is None:
@@ -142,12 +152,25 @@ def _organize(
     if rule.reset and 0 < nearest <= contest.MOST and gain > 0:
         few = contest.contest_of(cell, plan, som.unit_lattice)
     settings = organizing.Learning(
-        _TUNINGS[type(tuning)], float(setting), ranking, gain, rule.reset, rule.steps,
-        rule.learning_rate, rule.silence, len(sites), sites, alive, gate, few,
-    )  # fmt: skip
+        tuning=_TUNINGS[type(tuning)],
+        setting=float(setting),
+        ranking=ranking,
+        gain=gain,
+        reset=rule.reset,
+        steps=rule.steps,
+        learning_rate=rule.learning_rate,
+        silence=rule.silence,
+        units=len(sites),
+        sites=sites,
+        alive=alive,
+        gate=gate,
+        contest=few,
+    )
     # From rest, and with the prototypes held, the samples do not depend on each other.
     independent = rule.reset and book is None
-    work = len(rows) * ((3 if few else rule.steps) * step_cost + (_cost(book) if book else 0))
+    work = len(rows) * (3 if few else rule.steps) * step_cost  # a contest costs about three steps
+    if book is not None:
+        work += len(rows) * _cost(book)
     count = threads.count_for(len(rows), work) if independent else 1
     spaces = workspaces(program, kernels, count)
     model: Any = program.packed
@@ -230,7 +253,8 @@ def _runner(som: Map, rule: FieldRule, zeros: Tensor) -> CompiledRunner:
         raise Unsupported("its tuning or its gate is one of your own")
     if any(has_hooks(part) for part in som.modules() if part is not som):
         raise Unsupported("one of its parts has a hook")
-    field, state = rule.cell.describe_run(clip := Clip(zeros, {}), None)
+    clip = Clip(zeros, {})
+    field, state = rule.cell.describe_run(clip, None)
     runner = choose(field, state, clip)
     if not isinstance(runner, CompiledRunner) or runner.noisy:
         raise Unsupported("its cell has noise, or takes its steps in torch")

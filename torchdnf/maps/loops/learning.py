@@ -18,6 +18,7 @@ from torchdnf.engine.cpu.runtime.structs import Doubles, Ints, Reals, is_raised
 from torchdnf.engine.cpu.runtime.threads import STOP
 
 EUCLIDEAN, MANHATTAN, COSINE = range(3)
+_LARGEST, _USUAL, _SEEN = range(3)
 
 
 class Block(NamedTuple):
@@ -110,22 +111,24 @@ def measure(book: Codebook, row: Reals, backward: bool) -> None:
         present[j] = known
         count = count + known
     for unit in range(units):
-        first = second = third = splat(sample, 0)
+        sums = splat(sample, 0)  # of the differences, or for a cosine of the products
+        sample_squares = splat(sample, 0)
+        own_squares = splat(sample, 0)
         for j in range(0, stride, step):
             x = load(sample, j)
             w = load(prototypes, unit * stride + j) * load(present, j)
             if book.distance == COSINE:
-                first = first + x * w
-                second = second + x * x
-                third = third + w * w
+                sums += x * w
+                sample_squares += x * x
+                own_squares += w * w
             else:
                 d = _wrapped(x - w, book.period)
-                first += magnitude(d) if book.distance == MANHATTAN else d * d
+                sums += magnitude(d) if book.distance == MANHATTAN else d * d
         if book.distance == COSINE:
-            norms = max(math.sqrt(total(second)) * math.sqrt(total(third)), 1e-30)
-            book.distances[unit] = max(1 - total(first) / norms, 0)
+            norms = max(math.sqrt(total(sample_squares)) * math.sqrt(total(own_squares)), 1e-30)
+            book.distances[unit] = max(1 - total(sums) / norms, 0)
         else:
-            whole = total(first) * book.features / count
+            whole = total(sums) * book.features / count
             book.distances[unit] = whole if book.distance == MANHATTAN else math.sqrt(whole)
 
 
@@ -217,13 +220,20 @@ class Responses(NamedTuple):
     stride: int  # from one sample's row to the next
 
 
-class WinnerJob(NamedTuple):
-    """Samples for Kohonen's rule, with a schedule, or else for DSOM's.
+class ElasticRule(NamedTuple):
+    """DSOM's settings, as in ``maps.job.Elastic``, after the numbers that it keeps up to date."""
 
-    ``dsom`` holds the largest and the usual distance and the samples seen, which are updated, then
-    the memory of the average, the learning rate, whether the elasticity is automatic, and the
-    three ``_Limits`` of ``maps.dsom``.
-    """
+    running: Doubles  # the largest and the usual distance, and the samples seen
+    learning_rate: float
+    is_automatic: bool
+    memory: float
+    stretch: float
+    far: float
+    outlier: float
+
+
+class WinnerJob(NamedTuple):
+    """Samples for Kohonen's rule, with a ``schedule``, or else for DSOM's."""
 
     counters: Ints
     book: Codebook
@@ -233,7 +243,7 @@ class WinnerJob(NamedTuple):
     positions: Doubles  # (units, axes)
     periods: Doubles
     schedule: Reals  # (length, 2): widths and rates
-    dsom: Doubles
+    dsom: ElasticRule | None
     responses: Responses | None
     ranking: Ranking | None  # without one, the responses are the distances
     ranked: Ints  # (nearest,)
@@ -269,15 +279,13 @@ def by_winner(job: WinnerJob) -> None:
                     winner = unit
                     nearest = distances[unit]
         if dsom:
-            dsom[0] = max(dsom[0], farthest)
-            counted = min(nearest, dsom[8] * dsom[1]) if dsom[1] > 0 else nearest
-            dsom[1] += (counted - dsom[1]) / (min(dsom[2], dsom[3]) + 1)
-            dsom[2] += 1
+            largest, usual = _running_distances(dsom, nearest, farthest)
             if nearest == 0:
                 continue
-            sharpness = 1 / min(nearest / dsom[1 if dsom[5] else 0], dsom[6]) ** 2
-            rate = dsom[4]
-            far = dsom[7] * dsom[1] if dsom[7] else dsom[0]
+            scale = usual if dsom.is_automatic else largest
+            sharpness = 1 / min(nearest / scale, dsom.stretch) ** 2
+            rate = dsom.learning_rate
+            far = dsom.far * usual if dsom.far else largest
         else:
             sharpness = 0.5 / job.schedule[2 * t] ** 2
             rate = job.schedule[2 * t + 1]
@@ -293,5 +301,19 @@ def by_winner(job: WinnerJob) -> None:
         for unit in range(units):
             exponent = squares[unit] * sharpness
             pull = rate * math.exp(-exponent) if exponent < 36 else 0.0
-            book.pull[unit] = min(pull * min(distances[unit] / far, 1) if dsom else pull, 1)
+            if dsom:
+                pull *= min(distances[unit] / far, 1)
+            book.pull[unit] = min(pull, 1)
         move(book)
+
+
+@inline
+def _running_distances(rule: ElasticRule, nearest: float, farthest: float) -> tuple[float, float]:
+    """Take in a sample's distances, and return the largest and the usual one."""
+    running = rule.running
+    usual = running[_USUAL]
+    counted = min(nearest, rule.outlier * usual) if usual > 0 else nearest
+    running[_LARGEST] = max(running[_LARGEST], farthest)
+    running[_USUAL] += (counted - usual) / (min(running[_SEEN], rule.memory) + 1)
+    running[_SEEN] += 1
+    return running[_LARGEST], running[_USUAL]

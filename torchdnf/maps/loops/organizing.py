@@ -1,7 +1,7 @@
 """Learning that a field drives."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchdnf.engine.cpu.field.forward import clamp
 from torchdnf.engine.cpu.field.structs import NUMBERS, PLANES, Model, Work
@@ -127,34 +127,32 @@ def by_field(job: FieldJob) -> None:
 
 
 @inline
-def _learn(job: Any, worker: Worker, t: int) -> None:
+def _settle_contest(job: FieldJob, worker: Worker, t: int, distances: Reals, summed: Reals) -> None:
+    """Only the nearest units take steps. Their summed rates go to ``summed``."""
+    rule = job.rule
+    count = rank(rule.ranking, distances, worker.ranked, worker.room)
+    settle(rule.contest, worker.ranked, count, rule.steps, worker.room)
+    for place in range(count):
+        summed[rule.sites[worker.ranked[place]]] = worker.room[place]
+        if job.responses:
+            at = t * job.responses.stride + worker.ranked[place]
+            job.responses.rows[at] = worker.room[RATES + place]
+
+
+@inline
+def _settle_field(
+    job: FieldJob, worker: Worker, t: int, distances: Reals, summed: Reals, remaining: Reals
+) -> None:
+    """The whole field takes steps. With a reset the gate's signal is added up in ``summed``.
+
+    Without one each step learns a share of each distance away, and leaves the rest ``remaining``.
+    """
     model = job.model
     work = worker.work
     rule = job.rule
-    book = job.book
-    size = job.model.size
-    distances = worker.scratch
-    summed = worker.scratch + size
-    remaining = worker.scratch + 2 * size
     used = model.used
     has_kernel = rule.gate >= 0
-    row = job.rows + t * (book.features if book else rule.units)
-    if book:
-        measure(book, row, t % 2 == 1)
-        row = book.distances
-    for unit in range(rule.units):
-        distances[rule.sites[unit]] = row[unit]
-    fill(summed, size, 0.0)
-    fill(remaining, size, 1.0)
-    if rule.contest:
-        count = rank(rule.ranking, distances, worker.ranked, worker.room)
-        settle(rule.contest, worker.ranked, count, rule.steps, worker.room)
-        for place in range(count):
-            summed[rule.sites[worker.ranked[place]]] = worker.room[place]
-            if job.responses:
-                at = t * job.responses.stride + worker.ranked[place]
-                job.responses.rows[at] = worker.room[RATES + place]
-    for index in range(0 if rule.contest else rule.steps):
+    for index in range(rule.steps):
         if is_raised(job.counters, STOP):
             return
         if index == 0 or not rule.reset:
@@ -178,10 +176,34 @@ def _learn(job: Any, worker: Worker, t: int) -> None:
                 store(distances, i, load(distances, i) * kept)
     if job.responses:
         response = job.responses.rows + t * job.responses.stride
-        for unit in range(0 if rule.contest else rule.units):
+        for unit in range(rule.units):
             response[unit] = work.output[rule.sites[unit]] * rule.alive[rule.sites[unit]]
-    if rule.reset and has_kernel:
-        _spread(rule.gate, work, summed)
+
+
+@inline
+def _learn(job: FieldJob, worker: Worker, t: int) -> None:
+    rule = job.rule
+    book = job.book
+    size = job.model.size
+    distances = worker.scratch
+    summed = worker.scratch + size
+    remaining = worker.scratch + 2 * size
+    row = job.rows + t * (book.features if book else rule.units)
+    if book:
+        measure(book, row, t % 2 == 1)
+        row = book.distances
+    for unit in range(rule.units):
+        distances[rule.sites[unit]] = row[unit]
+    fill(summed, size, 0.0)
+    fill(remaining, size, 1.0)
+    if rule.contest:
+        _settle_contest(job, worker, t, distances, summed)
+    else:
+        _settle_field(job, worker, t, distances, summed, remaining)
+    if is_raised(job.counters, STOP):
+        return
+    if rule.reset and rule.gate >= 0:
+        _spread(rule.gate, worker.work, summed)
     for unit in range(rule.units):
         site = rule.sites[unit]
         if rule.reset:

@@ -91,11 +91,11 @@ def smooth(job: ForwardJob) -> None:
 def _begin(job: ForwardJob, work: Work, place: Place, frame: int) -> None:
     model = job.model
     if frame == 0:
-        load_state(model, work.state, job.state, place[0])
+        load_state(model, work.state, job.state, place.field)
     else:
-        pad(model, work.state, tape_entry(job, place[0], frame), model.layers)
+        pad(model, work.state, tape_entry(job, place.field, frame), model.layers)
     select_rows(job, work, place, frame)
-    call(model.gather, (model, work, place[2]))
+    call(model.gather, (model, work, place.channel))
 
 
 @inline
@@ -145,7 +145,7 @@ def _pass_back(job: ForwardJob, work: Work, place: Place, frame: int, message: R
     for at in range(0, model.layers * model.size, model.size):
         for i in range(at, at + model.used, step):
             store(belief, i, load(belief, i) * inverse)
-    carried = predict(model, work, place[2], True, True)
+    carried = predict(model, work, place.channel, True, True)
     for at in range(0, model.layers * model.size, model.size):
         for i in range(at, at + model.used, step):
             store(message, i, load(carried, i) + floor)

@@ -7,7 +7,7 @@ transposed step has them the other way round.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -74,10 +74,16 @@ def described(
     if frames * batch > 1:
         firsts = channels * torch.arange(frames * batch, dtype=grid.dtype, device=grid.device)
         row = Operand(firsts, (frames, batch, 1, 1, *ones))
-    operands = [Operand(0.0), Operand(1.0), Operand(model.floor, (*model.lead, 1, *ones))]
-    operands += [Operand(float(_VARIANTS[model.variant])), Operand(model.lowest), row]
-    operands.append(Operand(0.0 if model.travel is None else float(grid.ndim)))
-    operands.append(Operand(model.table, (*model.lead, count * count, *ones)))
+    operands = [  # in the order of the columns above
+        Operand(0.0),
+        Operand(1.0),
+        Operand(model.floor, (*model.lead, 1, *ones)),
+        Operand(float(_VARIANTS[model.variant])),
+        Operand(model.lowest),
+        row,
+        Operand(0.0 if model.travel is None else float(grid.ndim)),
+        Operand(model.table, (*model.lead, count * count, *ones)),
+    ]
     if model.travel is not None:
         operands += travel.operands(model.travel, grid)
     if model.scale is not None and math.prod(grid.shape) > 1:
@@ -92,35 +98,34 @@ def _kernels_of(model: Filter, grid: Grid, training: bool) -> dict[str, Weights]
         first, *others = model.profiles
         model = model._replace(profiles=[first * model.scale.flatten(2), *others])
     one = model.table.new_ones(1)
-    return {
-        name: Weights(
-            (
-                Separable(
-                    one, tuple(model.profiles if name == "kernel" else model.mirrored_profiles())
-                ),
-            )
-        )
-        for name in _names(model, training)
-    }
+    kernels = {}
+    for name in _names(model, training):
+        profiles = model.profiles if name == "kernel" else model.mirrored_profiles()
+        kernels[name] = Weights((Separable(one, tuple(profiles)),))
+    return kernels
 
 
 def _names(model: Filter, training: bool) -> tuple[str, ...]:
     return ("kernel", "mirrored") if model.variant == "causal" and not training else ("kernel",)
 
 
-def forward(structure: CpuFilterStructure, *_: Any) -> Stages:
+def forward(structure: CpuFilterStructure) -> Stages:
     count = structure.sublayers
-    travels = structure.travels
-    room = Room((_MOVED + 3 * travels) * count)
-    instructions = (60 + 500 * travels) * count
-    return Stages({"gather": gather, "step": step}, structure.kernels, room, instructions)
+    buffers = _MOVED + 3 if structure.travels else _MOVED
+    return Stages(
+        members={"gather": gather, "step": step},
+        kernels=structure.kernels,
+        room=Room(buffers * count),
+        instructions=(560 if structure.travels else 60) * count,
+    )
 
 
-def backward(structure: CpuFilterStructure, *_: Any) -> Stages:
+def backward(structure: CpuFilterStructure) -> Stages:
     members = {"step_back": step_back, "output_back": output_back, "reads_after": True}
     count = structure.sublayers
-    buffers = _OF_MOVED + 2 * structure.travels
-    return Stages(members, structure.kernels, Room(buffers * count, 16 * count * count), 0)
+    buffers = _OF_MOVED + 2 if structure.travels else _OF_MOVED
+    room = Room(buffers=buffers * count, scalars=16 * count * count)
+    return Stages(members, structure.kernels, room, instructions=0)
 
 
 def gather(model: Model, work: Work, channel: int) -> None:
@@ -208,8 +213,9 @@ def step_back(model: Model, work: Work, channel: int) -> None:
     of_predicted = buffer(model, work, _OF_PREDICTED)
     whole = 0.0
     of_floor = splat(adjoint, 0)
-    for layer in range(0 if variant == _UNNORMALIZED else model.layers):
-        whole += summed(adjoint + layer * size, model.used)
+    if variant != _UNNORMALIZED:
+        for layer in range(model.layers):
+            whole += summed(adjoint + layer * size, model.used)
     for layer in range(model.layers):
         at = layer * size
         of_drive = work.drive_adjoint + layer % model.drives * size
@@ -226,9 +232,10 @@ def step_back(model: Model, work: Work, channel: int) -> None:
     shares = buffer(model, work, _SHARE)
     belief = buffer(model, work, BELIEF)
     means = splat(adjoint, 0)
-    for at in range(0, length if variant == _UNNORMALIZED else 0, size):
-        for i in range(0, model.used, step):
-            means += inside(model, i, load(belief, at + i) * load(of_belief, at + i))
+    if variant == _UNNORMALIZED:
+        for at in range(0, length, size):
+            for i in range(0, model.used, step):
+                means += inside(model, i, load(belief, at + i) * load(of_belief, at + i))
     mean = total(means)
     for at in range(0, length, size):
         for i in range(0, model.used, step):
@@ -278,8 +285,9 @@ def weigh(model: Model, work: Work, prior: Reals, floor: float) -> tuple[float, 
     for layer in range(model.layers):
         at = layer * model.size
         drive = work.drive + layer * model.size
-        for i in range(0, model.used if layer < model.drives else 0, step):
-            store(work.spare, i, exp(clip(load(drive, i) - top, lowest, 0)))
+        if layer < model.drives:  # or else all sublayers share the first one's evidence
+            for i in range(0, model.used, step):
+                store(work.spare, i, exp(clip(load(drive, i) - top, lowest, 0)))
         for start in range(0, model.used, 64 * step):  # one long sum would gather rounding
             part = splat(prior, 0)
             for i in range(start, min(model.used, start + 64 * step), step):

@@ -24,9 +24,9 @@ _FARTHEST = 1e9
 
 def operands(travel: Tensor, grid: Grid) -> list[Operand]:
     """From ``(frames, B, C, ndim, *space)`` cells."""
-    own = travel.shape[:3:-1]
+    own = travel.shape[4:][::-1]
     missing = 3 - grid.ndim
-    strides = [math.prod(own[:axis]) * (size > 1) for axis, size in enumerate(own)]
+    strides = [math.prod(own[:axis]) if size > 1 else 0 for axis, size in enumerate(own)]
     header = [*grid.shape[::-1], *[1] * missing, *grid.circular[::-1], *[0] * missing]
     header += [*strides, *[0] * missing, math.prod(own), grid.ndim - 1]
     extent = *travel.shape[:3], grid.ndim * math.prod(own), *[1] * grid.ndim
@@ -56,7 +56,7 @@ def along(
     depth = int(header[_SIZES + 2])
     size = int(header[_SIZES + back])
     is_ring = header[_RINGS + back] != 0
-    apart = 1 if back == 0 else model.stride if back == 1 else rows * model.stride
+    apart = (1, model.stride, rows * model.stride)[back]
     by_x = int(header[_STRIDES])
     by_y = int(header[_STRIDES + 1])
     by_z = int(header[_STRIDES + 2])
@@ -69,7 +69,7 @@ def along(
                 column = component + z * by_z + y * by_y + x * by_x
                 whole = math.floor(header[column]) if abs(header[column]) < _FARTHEST else 0
                 share = header[column] - whole
-                place = x if back == 0 else y if back == 1 else z
+                place = (x, y, z)[back]
                 lower = (_landing(place + whole, size, is_ring) - place) * apart
                 upper = (_landing(place + whole + 1, size, is_ring) - place) * apart
                 slope = 0.0

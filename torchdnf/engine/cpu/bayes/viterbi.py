@@ -60,10 +60,14 @@ def advance(step: PathStep) -> None:
         for a in range(first.taps):
             sheet = first.targets[z * first.taps + a]
             deep = weight * first.weights[row * first.taps + a]
-            for b in range(second.taps if sheet >= 0 and deep > least else 0):
+            if sheet < 0 or not deep > least:
+                continue
+            for b in range(second.taps):
                 line = second.targets[y * second.taps + b]
                 down = deep * second.weights[row * second.taps + b]
-                for c in range(third.taps if line >= 0 and down > least else 0):
+                if line < 0 or not down > least:
+                    continue
+                for c in range(third.taps):
                     place = third.targets[x * third.taps + c]
                     chance = down * third.weights[row * third.taps + c]
                     if place >= 0 and chance > least:
@@ -84,9 +88,8 @@ def advance(step: PathStep) -> None:
         found = 0
         if not score * (1 + floor) > floor:
             continue
-        for corner in range(
-            (field * units + unit) * step.corners, (field * units + unit + 1) * step.corners
-        ):
+        first_corner = (field * units + unit) * step.corners
+        for corner in range(first_corner, first_corner + step.corners):
             landing = step.landings[corner]
             weight = step.shares[corner] * step.scale[row * units + landing]
             found = spread(row, landing, weight, _NEGLIGIBLE * floor / score, found)

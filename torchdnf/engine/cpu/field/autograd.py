@@ -19,16 +19,16 @@ from torchdnf.core import checks, internals
 from torchdnf.engine import compiler
 from torchdnf.engine.codegen.emit_torch import gradients_of
 from torchdnf.engine.cpu.field import launch
-from torchdnf.engine.cpu.field.binding import Binding
-from torchdnf.engine.cpu.field.launch import BoundRollout, State
+from torchdnf.engine.cpu.field.binding import Kernels, Tables
+from torchdnf.engine.cpu.field.launch import BoundRollout, Variables
 from torchdnf.engine.cpu.field.replay import replay
 
 
 def differentiable(
     rollout: BoundRollout,
     x: Tensor | None,
-    state: State,
-    fresh: State,
+    state: Variables,
+    fresh: Variables,
     generator: torch.Generator | None,
     checkpoint: bool,
 ) -> Sequence[Tensor]:
@@ -64,7 +64,7 @@ class _Tokens(list[Tensor]):
     """A list to which there can be a weak reference, so that no module keeps a graph alive."""
 
 
-def _tokens_of(binding: Binding) -> _Tokens:
+def _tokens_of(binding: Tables | Kernels) -> _Tokens:
     tokens = None if binding.tokens is None else binding.tokens()
     if tokens is None:
         trained = binding.layout.trained
@@ -75,7 +75,7 @@ def _tokens_of(binding: Binding) -> _Tokens:
 
 class _Numbers(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, binding: Binding, *trained: Tensor) -> Any:
+    def forward(ctx: Any, binding: Tables | Kernels, *trained: Tensor) -> Any:
         ctx.binding = binding
         ctx.set_materialize_grads(False)
         like = trained[0]
@@ -163,7 +163,7 @@ class _RolloutNode(torch.autograd.Function):
             except compiler.CompilerError as error:
                 compiler.failed(error)
         tokens = len(call.of_tables) + len(call.of_kernels)
-        wanted = *wanted[: len(saved)], *wanted[len(saved) + tokens :]
+        wanted = *wanted[: len(saved)], *wanted[len(saved) + tokens :]  # tokens get no gradient
         gradients = _through_torch(call, [*saved, *call.trained], wanted, of_results, generator)
         return None, *gradients[: len(saved)], *[None] * tokens, *gradients[len(saved) :]
 

@@ -64,7 +64,7 @@ class BackwardJob(NamedTuple):
 
 def roll_back(back: BackwardJob) -> None:
     job = back.job
-    model = back.job.model
+    model = job.model
     work = job.works[take_next(job.counters, THREAD)]
     mode = swap_float_mode(FLUSH_DENORMALS)
     while True:
@@ -78,7 +78,10 @@ def roll_back(back: BackwardJob) -> None:
         fill(work.drive_adjoint, model.drives * model.size, 0.0)
         while frame >= 0 and not is_raised(job.counters, STOP):
             _visit(back, work, place, frame, part)
-            frame, part = (frame, part - 1) if part else (frame - 1, job.hold - 1)
+            if part == 0:
+                frame -= 1
+                part = job.hold
+            part -= 1
         _finish(back, work, place)
     swap_float_mode(mode)
 
@@ -87,7 +90,7 @@ def roll_back(back: BackwardJob) -> None:
 def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -> None:
     """The state before this part of this frame. The last state is before one more frame."""
     job = back.job
-    model = back.job.model
+    model = job.model
     n = frame * job.hold + part
     is_last = frame == job.frames
     steps = not is_last and is_taken(job, place, frame, part)
@@ -97,6 +100,7 @@ def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -
     result = _recall(job, work, place, n)
     _select_rows(back, work, place, min(frame, job.frames - 1))
 
+    # The place of this state among the outputs. It is negative for one that is not kept.
     output = frame - 1 - (job.frames - job.kept) if part == 0 else -1
     shown = output >= 0 and not job.recorded and bool(back.of_outputs[0])
     if shown:
@@ -106,14 +110,14 @@ def _visit(back: BackwardJob, work: Work, place: Place, frame: int, part: int) -
     if steps:
         _undo_step(job, work, place, frame, part)
     elif shown:
-        call(model.output_back, (model, work, place[2]))
+        call(model.output_back, (model, work, place.channel))
     if shown and (job.hold > 1 or output == 0 or job.resets):  # else the next visit replaces it
         fill(work.output_adjoint, model.size, 0.0)
     if output >= 0 and job.recorded:
         _add_recorded(back, work, place, output)
 
     if part == 0 and not is_last and back.taps_by_frame:
-        _collect_taps(back, work, frame * job.fields + place[0])
+        _collect_taps(back, work, frame * job.fields + place.field)
     if part == 0 and not is_last and (frame == 0 or back.of_x_strides[TIME] != 0):
         _hand_out(back, work, place, frame)
     if model.clamped and n > 0 and _was_taken(job, place, n):
@@ -141,16 +145,16 @@ def _undo_step(job: ForwardJob, work: Work, place: Place, frame: int, part: int)
     may_differ = job.span > 1 or bool(job.noise) or bool(job.counts)
     if model.reads_drive and (may_differ or part == job.hold - 1):
         load_drive(job, work, place, frame, part)
-    call(model.step_back, (model, work, place[2]))
+    call(model.step_back, (model, work, place.channel))
 
 
 @helper
 def _undo_reset(back: BackwardJob, work: Work, place: Place, frame: int, steps: bool) -> None:
     """The frame started from the fresh state, so that takes the whole adjoint."""
     job = back.job
-    model = back.job.model
+    model = job.model
     if steps:
-        load_state(model, work.state, job.fresh, place[0])
+        load_state(model, work.state, job.fresh, place.field)
         _select_rows(back, work, place, frame)
         _undo_step(job, work, place, frame, 0)
     add(work.fresh_adjoint, work.state_adjoint, model.layers * model.size)
@@ -168,15 +172,15 @@ def _recall(job: ForwardJob, work: Work, place: Place, n: int) -> Reals:
     length = model.layers * model.height * model.width
     left_out = n % job.span if job.span > 1 and n < steps else 0
     if not left_out:
-        result = tape_entry(job, place[0], n)
+        result = tape_entry(job, place.field, n)
         _load_result(job, work, place, n, result)
         fetch(result + -length, length)
         return result
     if left_out == job.span - 1 or n == steps - 1:
         start = n - left_out
-        _load_result(job, work, place, start, tape_entry(job, place[0], start))
+        _load_result(job, work, place, start, tape_entry(job, place.field, start))
         select_rows(job, work, place, start // job.hold)
-        call(model.gather, (model, work, place[2]))
+        call(model.gather, (model, work, place.channel))
         for k in range(left_out):
             frame = (start + k) // job.hold
             part = (start + k) % job.hold
@@ -189,7 +193,7 @@ def _recall(job: ForwardJob, work: Work, place: Place, n: int) -> Reals:
 @helper
 def _load_result(job: ForwardJob, work: Work, place: Place, n: int, result: Reals) -> None:
     if n == 0:
-        load_state(job.model, work.state, job.state, place[0])
+        load_state(job.model, work.state, job.state, place.field)
         return
     pad(job.model, work.state, result, job.model.layers)
     if job.model.clamped and _was_taken(job, place, n):
@@ -219,22 +223,23 @@ def _add_recorded(back: BackwardJob, work: Work, place: Place, output: int) -> N
     for variable in range(back.job.recorded):
         given = back.of_outputs[variable]
         strides = back.of_output_strides[variable]
-        for layer in range(model.sublayers if given else 0):
+        if not given:
+            continue
+        first = locate(given, strides, output, place)
+        for layer in range(model.sublayers):
             to = work.state_adjoint + (variable * model.sublayers + layer) * model.size
-            add_plain(
-                model, work, to, locate(given, strides, output, place) + layer * strides[SUBLAYER]
-            )
+            add_plain(model, work, to, first + layer * strides[SUBLAYER])
 
 
 @helper
 def _hand_out(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
     """Give the drive's adjoint to the input of this frame, or to an input that all frames share."""
     job = back.job
-    model = back.job.model
+    model = job.model
     adjoint = work.drive_adjoint
     if job.x and model.afferent:
         pad(model, work.input, locate(job.x, job.x_strides, frame, place), 1)
-        call(model.afferent_back, (model, work, place[2]))
+        call(model.afferent_back, (model, work, place.channel))
         adjoint = work.input_adjoint
     if back.of_x:
         to = locate(back.of_x, back.of_x_strides, frame, place)
@@ -246,7 +251,7 @@ def _hand_out(back: BackwardJob, work: Work, place: Place, frame: int) -> None:
 @inline
 def _finish(back: BackwardJob, work: Work, place: Place) -> None:
     model = back.job.model
-    field = place[0]
+    field = place.field
     store_state(model, back.of_state, work.state_adjoint, field)
     if back.job.resets:
         store_state(model, back.of_fresh, work.fresh_adjoint, field)

@@ -12,7 +12,7 @@ It also leads the sums that the backward loop collects to the gradients of the l
 import math
 from array import array
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -26,7 +26,7 @@ from torchdnf.engine.codegen.recording import Operand
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Array, address_of, aligned, as_array
-from torchdnf.engine.recipe import History
+from torchdnf.engine.recipe import History, Recipe
 
 _LARGEST_LOG = 709  # whose exponential is still finite
 
@@ -79,7 +79,10 @@ class SourceLayout:
         self.trained = [*{id(leaf): leaf for leaf in trained}.values()]
 
 
-class Binding:
+Layout = TypeVar("Layout", bound=SourceLayout)
+
+
+class Binding(Generic[Layout]):
     """The values of a layout's tensors: numbers, and arrays for those with several.
 
     Attributes:
@@ -90,12 +93,12 @@ class Binding:
 
     sum_shapes: list[tuple[tuple[int, ...], torch.dtype]]
 
-    def __init__(self, layout: SourceLayout, stamp: object) -> None:
-        self.layout: Any = layout
+    def __init__(self, layout: Layout, stamp: object) -> None:
+        self.layout = layout
         self.stamp = stamp
         self.tokens: Callable[[], Any] | None = None
         if layout.recipe is not None:
-            self._run_recipe()
+            self._run_recipe(layout.recipe)
         self.values: list[Any] = []
         for base, factor, is_log, place, shape, is_number, _ in layout.sources:
             if place is not None:
@@ -117,8 +120,9 @@ class Binding:
         layout = self.layout
         of_bases: dict[int, Any] = {}
         of_made: dict[int, Any] = {}
+        arrays = [None if each is None else each.numpy() for each in sums]
         with np.errstate(all="ignore"):
-            for index, gradient in self._of_sources([t if t is None else t.numpy() for t in sums]):
+            for index, gradient in self._of_sources(arrays):
                 base, factor, is_log, place, _, _, is_trained = layout.sources[index]
                 if not is_trained:
                     continue
@@ -128,17 +132,16 @@ class Binding:
                 gradient = np.asarray(gradient).reshape(base.shape)
                 found[key] = np.asarray(found[key] + gradient) if key in found else gradient
         leaves = {key: torch.from_numpy(gradient) for key, gradient in of_bases.items()}
-        if of_made:
-            self._through_recipe(of_made, leaves)
+        if of_made and layout.recipe is not None:
+            self._through_recipe(layout.recipe, of_made, leaves)
         return [leaves.get(id(leaf)) for leaf in layout.trained]
 
     def _of_sources(self, sums: list[Any]) -> Iterator[tuple[int, Any]]:
         """The place of each source with its gradient, in its own shape. One may come twice."""
         raise NotImplementedError
 
-    def _run_recipe(self) -> None:
+    def _run_recipe(self, recipe: Recipe) -> None:
         """In training it runs on copies, whose graph is apart from the caller's."""
-        recipe = self.layout.recipe
         if not self.layout.trained:
             with torch.no_grad():
                 self._made = recipe.run(recipe.leaves)
@@ -149,9 +152,11 @@ class Binding:
         with torch.enable_grad(), internals.unhooked_saving():
             self._made = recipe.run(self._copies)
 
-    def _through_recipe(self, of_made: dict[int, Array], of_leaves: dict[int, Tensor]) -> None:
+    def _through_recipe(
+        self, recipe: Recipe, of_made: dict[int, Array], of_leaves: dict[int, Tensor]
+    ) -> None:
         """Add what the recipe passes on. Its graph stays, since other calls may share it."""
-        pairs = zip(self.layout.recipe.leaves, self._copies, strict=True)
+        pairs = zip(recipe.leaves, self._copies, strict=True)
         copies = {id(leaf): copy for leaf, copy in pairs if copy.requires_grad}
         found = torch.autograd.grad(
             [self._made[place] for place in of_made],
@@ -163,6 +168,15 @@ class Binding:
         for key, gradient in zip(copies, found, strict=True):
             if gradient is not None:
                 of_leaves[key] = of_leaves[key] + gradient if key in of_leaves else gradient
+
+
+class _Varied(NamedTuple):
+    """An operand with several numbers: its source, its shape, and where in which table it lies."""
+
+    source: int
+    extent: tuple[int, ...]
+    per_unit: bool
+    columns: slice
 
 
 class TableLayout(SourceLayout):
@@ -182,35 +196,41 @@ class TableLayout(SourceLayout):
         self.operands = operands
         self.others = [self.places[id(tensor)] for tensor in others]
         self.kinds = tuple([kind_of(operand, training) for operand in operands])
-        firsts, *widths = columns_of(self.kinds)
-        self.row = [0.0] * widths[0]
+        firsts, number_columns, plane_columns = columns_of(self.kinds)
+        self.row = [0.0] * number_columns
         self.shared: list[tuple[int, int]] = []  # the source and the column of a single number
-        self.varied: list[tuple[int, Any, bool, slice]] = []
-        leads = [(1, 1, 1), (1, 1, 1)]
+        self.varied: list[_Varied] = []
         for (value, extent), kind, first in zip(operands, self.kinds, firsts, strict=True):
             if isinstance(value, float):
                 self.row[first] = value
             elif extent is None or value.numel() == 1:
                 self.shared.append((self.places[id(value)], first))
-            else:
-                if any(
-                    size not in (1, whole) for size, whole in zip(extent[1:3], fields, strict=True)
-                ):
-                    raise ValueError(f"a parameter is for {extent[1:3]} fields, not for {fields}")
+            elif extent[1] in (1, fields[0]) and extent[2] in (1, fields[1]):
                 columns = slice(first, first + kind.layers)
-                self.varied.append((self.places[id(value)], extent, kind.per_unit, columns))
-                leads[kind.per_unit] = tuple(map(max, leads[kind.per_unit], extent))  # type: ignore[assignment]
-        self.frames = max(leads[0][0], leads[1][0])
-        self.number_shape = (*leads[0], widths[0])
-        self.plane_shape = (*leads[1], widths[1], geometry.size) if widths[1] else None
+                self.varied.append(_Varied(self.places[id(value)], extent, kind.per_unit, columns))
+            else:
+                raise ValueError(f"a parameter is for {extent[1:3]} fields, not for {fields}")
+        number_lead = self._lead(per_unit=False)
+        plane_lead = self._lead(per_unit=True)
+        self.frames = max(number_lead[0], plane_lead[0])
+        self.number_shape = (*number_lead, number_columns)
+        self.plane_shape = (*plane_lead, plane_columns, geometry.size) if plane_columns else None
         # Each field has sums of its own, so threads share none.
-        self.of_number_shape = (leads[0][0], *fields, widths[0])
+        self.of_number_shape = (number_lead[0], *fields, number_columns)
         self.of_plane_shape = None
         if any(kind.trained and kind.per_unit for kind in self.kinds):
-            self.of_plane_shape = (leads[1][0], *fields, widths[1], geometry.size)
+            self.of_plane_shape = (plane_lead[0], *fields, plane_columns, geometry.size)
+
+    def _lead(self, per_unit: bool) -> tuple[int, ...]:
+        """The frames, items and channels of one of the two tables."""
+        lead: tuple[int, ...] = (1, 1, 1)
+        for operand in self.varied:
+            if operand.per_unit == per_unit:
+                lead = tuple(map(max, lead, operand.extent))
+        return lead
 
 
-class Tables(Binding):
+class Tables(Binding[TableLayout]):
     """The operands. ``addresses`` are those of the two tables."""
 
     def __init__(self, layout: TableLayout, stamp: object) -> None:
@@ -277,7 +297,7 @@ class KernelLayout(SourceLayout):
         super().__init__(tensors(self.weights), history, geometry, training)
 
 
-class Kernels(Binding):
+class Kernels(Binding[KernelLayout]):
     """The taps. It raises ``Unsupported`` if a kernel is too wide for the loops.
 
     Attributes:

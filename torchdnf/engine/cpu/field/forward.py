@@ -29,8 +29,14 @@ from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 
 # The strides of a tensor that broadcasts against (time, batch, channels, sublayers, units).
 TIME, BATCH, CHANNEL, SUBLAYER = range(4)
-# A field's number, its item of the batch, and its channel.
-Place = tuple[int, int, int]
+
+
+class Place(NamedTuple):
+    """Which of the batch's fields a thread is at."""
+
+    field: int
+    item: int
+    channel: int
 
 
 class ForwardJob(NamedTuple):
@@ -80,7 +86,7 @@ def rollout(job: ForwardJob) -> None:
         until_entry = job.span
         load_state(model, work.state, job.state, field)
         select_rows(job, work, place, 0)
-        call(model.gather, (model, work, place[2]))
+        call(model.gather, (model, work, place.channel))
         for frame in range(job.frames):
             for part in range(job.hold):
                 if is_raised(job.counters, STOP):
@@ -105,16 +111,16 @@ def take_step(
 ) -> None:
     """One step, from a gathered state to another. Its result also goes to ``entry``."""
     model = job.model
-    channel = place[2]
+    channel = place.channel
     if part == 0 or is_first:
         select_rows(job, work, place, frame)
     if is_reset(job, place, frame, part):
-        load_state(model, work.state, job.fresh, place[0])
+        load_state(model, work.state, job.fresh, place.field)
         call(model.gather, (model, work, channel))
     if is_first or job.noise or (part == 0 and job.x_strides[TIME] != 0):
         load_drive(job, work, place, frame, part)
     if job.seeds:
-        work.order[0] = job.seeds[(frame * job.hold + part) * job.fields + place[0]]
+        work.order[0] = job.seeds[(frame * job.hold + part) * job.fields + place.field]
     taken = is_taken(job, place, frame, part)
     if taken:
         call(model.step, (model, work, channel))
@@ -143,14 +149,14 @@ def _write_outputs(job: ForwardJob, work: Work, row: int) -> None:
 
 @inline
 def is_taken(job: ForwardJob, place: Place, frame: int, part: int) -> bool:
-    return not job.counts or part < job.counts[frame * (job.fields // job.channels) + place[1]]
+    return not job.counts or part < job.counts[frame * (job.fields // job.channels) + place.item]
 
 
 @inline
 def is_reset(job: ForwardJob, place: Place, frame: int, part: int) -> bool:
     if part > 0 or not job.resets:
         return False
-    return job.resets[frame * (job.fields // job.channels) + place[1]] != 0
+    return job.resets[frame * (job.fields // job.channels) + place.item] != 0
 
 
 @inline
@@ -174,23 +180,24 @@ def load_drive(job: ForwardJob, work: Work, place: Place, frame: int, part: int)
         ahead = -1 if model.step_back else 1  # the frame that is needed next
         fetch(x + ahead * job.x_strides[TIME], units)
         if model.afferent:
-            call(model.afferent, (model, work, place[2]))
+            call(model.afferent, (model, work, place.channel))
     if job.noise:
-        first = ((frame * job.hold + part) * job.fields + place[0]) * model.sublayers
+        first = ((frame * job.hold + part) * job.fields + place.field) * model.sublayers
         for layer in range(model.drives):
-            add_plain(
-                model, work, work.drive + layer * model.size, job.noise + (first + layer) * units
-            )
+            noise = job.noise + (first + layer) * units
+            add_plain(model, work, work.drive + layer * model.size, noise)
 
 
 @inline
 def place_of(job: ForwardJob, field: int) -> Place:
-    return field, field // job.channels, field % job.channels
+    return Place(field, field // job.channels, field % job.channels)
 
 
 @inline
 def locate(data: Reals, strides: Ints, frame: int, place: Place) -> Reals:
-    return data + (frame * strides[TIME] + place[1] * strides[BATCH] + place[2] * strides[CHANNEL])
+    return data + (
+        frame * strides[TIME] + place.item * strides[BATCH] + place.channel * strides[CHANNEL]
+    )
 
 
 @inline
@@ -217,14 +224,15 @@ def store_state(model: Model, variables: list[Reals], state: Reals, field: int) 
     length = model.sublayers * model.height * model.width
     for index in range(model.layers // count):
         if variables[index]:
-            unpad(
-                model, variables[index] + field * length, state + index * count * model.size, count
-            )
+            planes = state + index * count * model.size
+            unpad(model, variables[index] + field * length, planes, count)
 
 
 @inline
 def clamp(model: Model, state: Reals) -> None:
-    for layer in range(model.layers if model.clamped else 0):
+    if not model.clamped:
+        return
+    for layer in range(model.layers):
         at = layer * model.size
         low = model.bounds[2 * layer]
         high = model.bounds[2 * layer + 1]

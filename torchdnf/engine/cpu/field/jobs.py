@@ -2,69 +2,94 @@
 
 import math
 from array import array
-from typing import Any
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import NamedTuple
 
 from torchdnf.engine.cpu.field.backward import BackwardJob
 from torchdnf.engine.cpu.field.binding import TableLayout
 from torchdnf.engine.cpu.field.forward import ForwardJob
-from torchdnf.engine.cpu.field.plan import CpuPlan, LoopProgram
-from torchdnf.engine.cpu.field.structs import Workspace
+from torchdnf.engine.cpu.field.structs import Model, Room, Workspace
+from torchdnf.engine.cpu.runtime.layout import Geometry
+from torchdnf.engine.cpu.runtime.packing import Packed
 
 _WORD = 8  # bytes
+# The members of either job from these on differ from call to call.
+_FIRST_WRITTEN = ForwardJob._fields.index("x")
+_FIRST_WRITTEN_BACK = BackwardJob._fields.index("of_x")
+_IN_ORDER = itemgetter(*ForwardJob._fields[_FIRST_WRITTEN:])
+_IN_ORDER_BACK = itemgetter(*BackwardJob._fields[_FIRST_WRITTEN_BACK:])
+
+
+class LoopProgram(NamedTuple):
+    """A plan's compiled stages.
+
+    Attributes:
+        kernels: for each convolution of a workspace, the place of its kernel among the plan's.
+        own_cost, sums_per_step: the cost of one field's step is the first, plus that of the
+            kernels times the second.
+        idle: the packed jobs that earlier runs have left.
+    """
+
+    geometry: Geometry
+    model: Model
+    packed: Packed
+    room: Room
+    kernels: list[int]
+    own_cost: float
+    sums_per_step: int
+    idle: list["PackedJob"]
 
 
 class RolloutSizes:
     """The sizes of a rollout. Most are as in a ``ForwardJob``. It holds no tensor of any call.
 
     Args:
+        shape: of each of the state's variables.
         last: only the last frame has an output, with no axis for time.
-        structure: that of a filter which changes in time, in place of its plan's.
 
     Attributes:
+        backward_program: is set by the first backward pass.
         serial: stands for it in a ``PackedJob``, which must not keep it alive.
     """
 
     def __init__(
         self,
-        plan: CpuPlan,
+        program: LoopProgram,
+        shape: tuple[int, ...],
         tables: TableLayout,
         *,
         variables: int,
-        drives: int,
         frames: int,
         hold: int,
         last: bool,
         recorded: int,
         span: int = 1,
-        structure: Any = None,
     ) -> None:
         # The loops check no bounds, so what they rely on is checked here.
         if tables.frames not in (1, frames):
             raise ValueError(f"a parameter is for {tables.frames} frames, not for {frames}")
-        geometry = plan.geometry
-        batch, channels = plan.shape[:2]
+        geometry = program.geometry
+        batch, channels = shape[:2]
         self.serial = object()
         self.geometry = geometry
-        self.shape = plan.shape
-        self.in_turn = plan.in_turn
+        self.shape = shape
         self.variables = variables
-        self.drives = drives
         self.frames = frames
         self.hold = hold
         self.last = last
         self.recorded = recorded
         self.span = span
-        self.structure = structure
         self.fields = batch * channels
-        self.program = plan.program(tables.kinds, drives, False, structure)
+        self.program = program
         self.backward_program: LoopProgram | None = None
 
-        sublayers = [drives] if len(plan.shape) > 2 + len(geometry.shape) else []
+        sublayers = [program.model.drives] if len(shape) > 2 + len(geometry.shape) else []
         self.drive_shape = (frames, batch, channels, *sublayers, *geometry.shape)
-        shown = plan.shape if recorded else (batch, channels, *geometry.shape)
+        shown = shape if recorded else (batch, channels, *geometry.shape)
         self.kept_shape = (1 if last else frames, *shown)
         self.output_shape = self.kept_shape[1:] if last else self.kept_shape
-        entries = -(-frames * hold // span)
+        entries = math.ceil(frames * hold / span)
         entry = self.program.model.layers * self.fields * math.prod(geometry.shape)
         self.tape_size = entries * entry
 
@@ -81,8 +106,6 @@ class PackedJob:
     One call uses it at a time, and leaves it to the next.
 
     Attributes:
-        written, written_back: the words of either struct that each call writes: its last members,
-            and the lists that follow it in memory.
         address: of the struct that the loop takes.
         works: the address of each of the ``spaces``.
         key: says what it is ready for.
@@ -93,7 +116,7 @@ class PackedJob:
         variables = sizes.variables
         outputs = sizes.recorded or 1
         self.serial = sizes.serial
-        self.key: Any = None
+        self.key: object = None
         self.work = 0.0
         self.spaces: list[Workspace] = []
         self.works = array("q", [0] * threads)
@@ -118,7 +141,7 @@ class PackedJob:
             kept=sizes.kept_shape[0],
             recorded=sizes.recorded,
         )
-        self.written = memoryview(job)[ForwardJob._fields.index("x") :]
+        self._written = memoryview(job)[_FIRST_WRITTEN:]
         self.counters = memoryview(job)[len(ForwardJob._fields) :][:3]
         self.address = _address_of(job)
         if program.model.step_back is None:
@@ -136,11 +159,26 @@ class PackedJob:
             of_number_strides=_address_of(sizes.of_number_strides),
             of_plane_strides=_address_of(sizes.of_plane_strides),
         )
-        self.written_back = memoryview(back)[BackwardJob._fields.index("of_x") :]
+        self._written_back = memoryview(back)[_FIRST_WRITTEN_BACK:]
         self.address = _address_of(back)
 
+    def write(self, lists: Sequence[int], **members: int) -> None:
+        """Fill in the ``ForwardJob`` of a call, and set its counters to 0.
 
-def _in_memory(struct: Any, lengths: dict[str, int], **members: int) -> "array[int]":
+        ``lists`` holds the addresses of the state, the fresh state, the outputs and the last state.
+        """
+        words = array("q", [*_IN_ORDER(members), 0, 0, 0, *lists])
+        self._written[: len(words)] = words
+
+    def write_back(self, lists: Sequence[int], **members: int) -> None:
+        """The same for the ``BackwardJob``. ``lists`` is in the order that ``__init__`` gives."""
+        words = array("q", [*_IN_ORDER_BACK(members), *lists])
+        self._written_back[: len(words)] = words
+
+
+def _in_memory(
+    struct: type[ForwardJob | BackwardJob], lengths: dict[str, int], **members: int
+) -> "array[int]":
     """A struct, and after it the lists that some of its members point to. All else is null."""
     words = array("q", [members.get(name, 0) for name in struct._fields])
     words.extend([0] * sum(lengths.values()))
@@ -159,4 +197,5 @@ def _table_strides(shape: tuple[int, ...] | None, scale: int = 1) -> "array[int]
     """Those of its first three axes, with 0 for one that all share."""
     if shape is None:
         return array("q", [0, 0, 0])
-    return array("q", [scale * math.prod(shape[k + 1 :]) * (shape[k] > 1) for k in range(3)])
+    strides = [scale * math.prod(shape[k + 1 :]) if shape[k] > 1 else 0 for k in range(3)]
+    return array("q", strides)

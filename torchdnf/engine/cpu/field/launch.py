@@ -18,20 +18,20 @@ from torch import Tensor
 from torchdnf.engine.cpu.bayes import smoother
 from torchdnf.engine.cpu.field import backward, forward
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
-from torchdnf.engine.cpu.field.jobs import PackedJob, RolloutSizes
-from torchdnf.engine.cpu.field.plan import CpuPlan, LoopProgram
+from torchdnf.engine.cpu.field.jobs import LoopProgram, PackedJob, RolloutSizes
+from torchdnf.engine.cpu.field.plan import CpuPlan, LoopStructure
 from torchdnf.engine.cpu.field.structs import Workspace
 from torchdnf.engine.cpu.lateral.methods import KernelPlan
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.packing import address_of, aligned
+from torchdnf.engine.spec import Filter
 
-State = Sequence[Tensor]
+Variables = Sequence[Tensor]  # those of a state
 _MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
 _FEW_NUMBERS = 2**21
 _LARGE_PAGE = 2**21
 _NO_STRIDES = array("q", [0] * 4)
 _NO_DRAWS = None, None
-_ADDRESS = Tensor.data_ptr
 # The work of each loop, as a multiple of the forward one's.
 _EFFORTS = {forward.rollout: 1, smoother.smooth: 2, backward.roll_back: 3}
 
@@ -51,7 +51,8 @@ class BoundRollout(NamedTuple):
     counts: Tensor | None = None
     resets: Tensor | None = None
     drawn: list[int] | None = None  # for how many of each frame's steps numbers are drawn
-    filter: Any = None  # one that changes in time, in place of the plan's
+    filter: Filter | None = None  # one that changes in time, in place of the plan's
+    structure: LoopStructure | None = None  # that filter's
 
 
 class Sums(NamedTuple):
@@ -67,15 +68,16 @@ def backward_program(rollout: BoundRollout) -> LoopProgram:
     sizes = rollout.sizes
     if sizes.backward_program is None:
         kinds = rollout.tables.layout.kinds
-        sizes.backward_program = rollout.plan.program(kinds, sizes.drives, True, sizes.structure)
+        drives = sizes.program.model.drives
+        sizes.backward_program = rollout.plan.program(kinds, drives, True, rollout.structure)
     return sizes.backward_program
 
 
 def run_forward(
     rollout: BoundRollout,
     x: Tensor | None,
-    state: State,
-    fresh: State,
+    state: Variables,
+    fresh: Variables,
     generator: torch.Generator | None,
     tape: Tensor | None = None,
 ) -> list[Tensor]:
@@ -103,7 +105,7 @@ def smoothing_span(plan: CpuPlan, frames: int) -> int:
 
 
 def run_smoother(
-    rollout: BoundRollout, x: Tensor | None, state: State, fresh: State
+    rollout: BoundRollout, x: Tensor | None, state: Variables, fresh: Variables
 ) -> list[Tensor]:
     """A filter's outputs in the light of all frames, and its last state."""
     sizes = rollout.sizes
@@ -119,8 +121,8 @@ def run_smoother(
 def run_backward(
     rollout: BoundRollout,
     x: Tensor | None,
-    state: State,
-    fresh: State,
+    state: Variables,
+    fresh: Variables,
     generator: torch.Generator | None,
     tape: Tensor,
     of_results: Sequence[Tensor | None],
@@ -129,7 +131,7 @@ def run_backward(
     """``wanted`` says for ``x``, and each variable of ``state`` and ``fresh``, if it needs one."""
     sizes = rollout.sizes
     tables = rollout.tables
-    program = sizes.backward_program or backward_program(rollout)
+    program = backward_program(rollout)
     u = state[0]
     variables = len(state)
     draws: Sequence[Tensor | None] = _NO_DRAWS
@@ -148,29 +150,26 @@ def run_backward(
         of_planes = aligned(sizes.geometry.precision, *tables.layout.of_plane_shape)
     of_taps = u.new_zeros(*rollout.kernels.sum_shapes[0][0])
 
-    words = [
-        0 if of_x is None else _ADDRESS(of_x),
-        of_x_strides.buffer_info()[0],
-        _ADDRESS(of_numbers),
-        0 if of_planes is None else address_of(of_planes),
-        _ADDRESS(of_taps),
-        rollout.kernels.sums,
-        rollout.filter is not None and rollout.filter.lead[:2] != (1, 1),
-    ]
     listed: list[Tensor | None] = []
     kept_strides = []
     for gradient in of_results[:-variables]:
         gradient, strides = _strided(gradient, sizes.kept_shape, sizes)
         listed.append(gradient)
         kept_strides.append(strides)
-        words.append(strides.buffer_info()[0])
     for gradient in of_results[-variables:]:
         listed.append(None if gradient is None else _plain(gradient, sizes))
     listed += of_states
-    for tensor in listed:
-        words.append(0 if tensor is None else _ADDRESS(tensor))
     job = _take_job(backward.roll_back, rollout, program, sizes.span - 1)
-    job.written_back[: len(words)] = array("q", words)
+    job.write_back(
+        [*[strides.buffer_info()[0] for strides in kept_strides], *map(_address, listed)],
+        of_x=_address(of_x),
+        of_x_strides=of_x_strides.buffer_info()[0],
+        of_numbers=of_numbers.data_ptr(),
+        of_planes=0 if of_planes is None else address_of(of_planes),
+        of_taps=of_taps.data_ptr(),
+        taps=rollout.kernels.sums,
+        taps_by_frame=rollout.filter is not None and rollout.filter.lead[:2] != (1, 1),
+    )
     held = _point_to(job, rollout, x, state, fresh, tape.contiguous(), draws, ())
     results = of_x, of_x_strides, of_numbers, of_planes, of_taps
     _run(backward.roll_back, job, program, (held, listed, kept_strides, results))
@@ -225,7 +224,7 @@ def draw_seeds(steps: int, fields: int, generator: torch.Generator | None) -> Te
 
 
 @functools.cache
-def _libc() -> Any:
+def _libc() -> ctypes.CDLL:
     return ctypes.CDLL(None)
 
 
@@ -279,7 +278,7 @@ def _draw(
     seeds = None
     if rollout.noise is not None:
         noise = u.new_empty(frames, hold, *u.shape)
-    if sizes.in_turn:
+    if rollout.plan.in_turn:
         seeds = torch.zeros(frames, hold, sizes.fields, dtype=torch.int64, device="cpu")
     for frame, count in enumerate(rollout.drawn or [hold] * frames):
         for step in range(count):
@@ -296,8 +295,8 @@ def _point_to(
     job: PackedJob,
     rollout: BoundRollout,
     x: Tensor | None,
-    state: State,
-    fresh: State,
+    state: Variables,
+    fresh: Variables,
     tape: Tensor | None,
     draws: Sequence[Tensor | None],
     results: Sequence[Tensor],
@@ -309,25 +308,27 @@ def _point_to(
     sizes = rollout.sizes
     x, x_strides = _strided(x, sizes.drive_shape, sizes)
     noise, seeds = draws
-    listed = []
-    for variable in state:
-        listed.append(_plain(variable, sizes))
-    listed += [_plain(variable, sizes) for variable in fresh] if fresh else listed
-    listed += results
-    words = [
-        0 if x is None else _ADDRESS(x),
-        x_strides.buffer_info()[0],
-        0 if tape is None else _ADDRESS(tape),
-        *rollout.tables.addresses,
-        0 if noise is None else _ADDRESS(noise),
-        0 if seeds is None else _ADDRESS(seeds),
-        0 if rollout.counts is None else _ADDRESS(rollout.counts),
-        0 if rollout.resets is None else _ADDRESS(rollout.resets),
-        *(0, 0, 0),  # the counters
-        *map(_ADDRESS, listed),
-    ]
-    job.written[: len(words)] = array("q", words)
+    first = [_plain(variable, sizes) for variable in state]
+    after_reset = [_plain(variable, sizes) for variable in fresh] if fresh else first
+    listed = [*first, *after_reset, *results]
+    numbers, planes = rollout.tables.addresses
+    job.write(
+        [*map(Tensor.data_ptr, listed)],
+        x=_address(x),
+        x_strides=x_strides.buffer_info()[0],
+        tape=_address(tape),
+        numbers=numbers,
+        planes=planes,
+        noise=_address(noise),
+        seeds=_address(seeds),
+        counts=_address(rollout.counts),
+        resets=_address(rollout.resets),
+    )
     return rollout, x, x_strides, listed, tape, draws
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
 
 
 def _plain(tensor: Tensor, sizes: RolloutSizes) -> Tensor:
@@ -362,8 +363,11 @@ def _strides(
     """``None`` unless each field's units lie in order in memory."""
     if torch.broadcast_shapes(shape, full) != full:
         raise ValueError(f"a tensor of {tuple(shape)} does not fit a rollout of {full}")
-    own = [step * (size > 1) for size, step in zip(shape, steps, strict=True)]
+    own = [step if size > 1 else 0 for size, step in zip(shape, steps, strict=True)]
     own = [0] * (len(full) - len(own)) + own
     space = full[-ndim:]
-    in_order = [math.prod(space[axis + 1 :]) * (space[axis] > 1) for axis in range(ndim)]
-    return array("q", [*own[:-ndim], 0][:4]) if own[-ndim:] == in_order else None
+    in_order = [math.prod(space[axis + 1 :]) if space[axis] > 1 else 0 for axis in range(ndim)]
+    if own[-ndim:] != in_order:
+        return None
+    leading = own[:-ndim]
+    return array("q", leading + [0] * (4 - len(leading)))  # it may have no axis for sublayers

@@ -1,11 +1,8 @@
-"""A field as the loops take it: all that depends on its structure, and on no parameter's value.
-
-A plan holds no module, so the module's cache can keep it. It lasts for as long as its ``Formula``.
-"""
+"""A field as the compiled loops take it. ``engine.plan`` says what a plan is."""
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Hashable
 
 import numpy as np
 import torch
@@ -16,16 +13,19 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine.cache import Cache
 from torchdnf.engine.codegen.lower import Kind
 from torchdnf.engine.codegen.recording import Operand, against
+from torchdnf.engine.codegen.trace import Structure
 from torchdnf.engine.cpu.bayes import stages as bayes
 from torchdnf.engine.cpu.field import forward, stages
 from torchdnf.engine.cpu.field.binding import KernelLayout, Kernels, TableLayout, Tables
+from torchdnf.engine.cpu.field.jobs import LoopProgram, RolloutSizes
 from torchdnf.engine.cpu.field.structs import Model, Room
 from torchdnf.engine.cpu.lateral import methods
 from torchdnf.engine.cpu.runtime import threads
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Packed
 from torchdnf.engine.formula import Formula, Terms
-from torchdnf.engine.protocol import Unsupported
+from torchdnf.engine.plan import Plan, require_channels
+from torchdnf.engine.protocol import State, Unsupported
 from torchdnf.engine.recipe import History
 from torchdnf.engine.spec import Field, Pace
 
@@ -33,27 +33,29 @@ from torchdnf.engine.spec import Field, Pace
 STEP_SIZE, TIME_CONSTANT, NOISE = range(3)
 
 
-class CpuPlan:
+LoopStructure = Structure | bayes.CpuFilterStructure
+
+
+class CpuPlan(Plan[bayes.CpuFilterStructure]):
     """For states like this one. It raises ``Unsupported`` if torch has to take the steps.
 
     Attributes:
         training: whether anything needs a gradient. It may come from a tensor that the equation
             reads, and that is no part of its module.
-        is_direct: whether the loop can take an input as it comes, with no call of the field.
         has_slow_afferent: whether that kernel is left to torch, in which it is faster.
         tables, kernels: the numbers that it was last bound to.
         sizes: those of each kind of call so far, for ``runner``.
     """
 
-    def __init__(self, field: Field, state: Any, cache: Cache, training: bool) -> None:
+    def __init__(self, field: Field, state: State, cache: Cache, training: bool) -> None:
         grid = field.grid
         u = state[0]
         self.grid = grid
         self.geometry = Geometry.of(grid)
         self.in_turn = field.update != "sync"
         self.shape = u.shape
-        self.sizes: dict[Any, Any] = {}
-        self._programs: dict[Any, LoopProgram] = {}
+        self.sizes: dict[Hashable, RolloutSizes] = {}
+        self._programs: dict[Hashable, LoopProgram] = {}
         describe_filter = functools.partial(bayes.described, grid=grid, training=training)
         self.formula = Formula(field, state, cache, describe_filter)
         terms = self.formula.terms
@@ -88,7 +90,7 @@ class CpuPlan:
         if self.in_turn:  # which not every equation allows
             self.program(self.tables.layout.kinds, 1)
 
-    def _bind_first(self, terms: Terms) -> None:
+    def _bind_first(self, terms: Terms[bayes.CpuFilterStructure]) -> None:
         history = self.formula.history
         self.kernel_names = tuple(self._uses(terms.kernels))
         self.kernels = Kernels(self.kernel_layout(terms.kernels, history), self.formula.values)
@@ -110,22 +112,26 @@ class CpuPlan:
     ) -> KernelLayout:
         """The kernels that have taps, in the order of ``kernel_names``."""
         used = [(kernels[name], use) for name, use in self._uses(kernels).items()]
-        channels = {len(t) for each, _ in used for t in tensors(each.dense, _terms_of(each))}
         fields = fields or (self.shape[0], self.shape[1])
-        if not channels <= {1, fields[1]}:
-            raise Unsupported("one of its kernels has other channels than its state")
+        require_channels([weights for weights, _ in used], fields[1])
         return KernelLayout(used, history, self.geometry, fields, self.training)
 
     def program(
-        self, kinds: tuple[Kind, ...], drives: int, backward: bool = False, structure: Any = None
-    ) -> "LoopProgram":
-        """For operands of these kinds. This is where new stages are compiled."""
+        self,
+        kinds: tuple[Kind, ...],
+        drives: int,
+        backward: bool = False,
+        structure: LoopStructure | None = None,
+    ) -> LoopProgram:
+        """For operands of these kinds. This is where new stages are compiled.
+
+        A filter that changes in time has a ``structure`` for each call, in place of the plan's.
+        """
         key = kinds, drives, backward, structure
         if key not in self._programs:
-            source = bayes if self.is_filter else stages
             structure = structure or self.structure
             settings = structure, self.geometry, self.formula.bounds, self.in_turn
-            model, packed, room, code = _model(source, *settings, kinds, drives, backward)
+            model, packed, room, code = _model(*settings, kinds, drives, backward)
             repeats = 2 * self.geometry.lanes * model.sublayers if self.in_turn else 1
             self._programs[key] = LoopProgram(
                 geometry=self.geometry,
@@ -140,7 +146,7 @@ class CpuPlan:
         return self._programs[key]
 
     def _uses(self, kernels: dict[str, Weights]) -> dict[str, int]:
-        if self.is_filter:
+        if isinstance(self.structure, bayes.CpuFilterStructure):
             return dict.fromkeys(kernels, methods.TAILS)
         uses = {}
         for name, is_sparse in self.structure.kernels().items():
@@ -151,14 +157,9 @@ class CpuPlan:
         return uses
 
 
-def _terms_of(weights: Weights) -> list[Any]:
-    return [(term.scale, term.profiles) for term in weights.separable]
-
-
 @functools.lru_cache(256)
 def _model(
-    source: Any,
-    structure: Any,
+    structure: LoopStructure,
     geometry: Geometry,
     bounds: tuple[tuple[float, float] | None, ...],
     in_turn: bool,
@@ -166,14 +167,20 @@ def _model(
     drives: int,
     backward: bool,
 ) -> tuple[Model, Packed, Room, stages.Stages]:
-    """``source`` is the module that has the stages. The last result is its forward ones."""
-    untrained = tuple(kind._replace(trained=False) for kind in kinds)
-    code = source.forward(structure, untrained, drives, geometry.precision, in_turn)
+    """The last result is the forward stages."""
+    back = None
+    if isinstance(structure, bayes.CpuFilterStructure):
+        code = bayes.forward(structure)
+        if backward:
+            back = bayes.backward(structure)
+    else:
+        untrained = tuple(kind._replace(trained=False) for kind in kinds)
+        code = stages.forward(structure, untrained, drives, geometry.precision, in_turn)
+        if backward:
+            back = stages.backward(structure, kinds, drives, geometry.precision)
     members = code.members
     room = code.room
-    back = None
-    if backward:
-        back = source.backward(structure, kinds, drives, geometry.precision)
+    if back is not None:
         members = members | back.members | {"kernels": len(code.kernels)}
         room = Room(*map(max, room, back.room))
     pairs = np.array([pair or (-math.inf, math.inf) for pair in bounds], geometry.precision)
@@ -192,23 +199,3 @@ def _model(
         **members,
     )
     return model, Packed(model, geometry.precision, (code, back)), room, code
-
-
-class LoopProgram(NamedTuple):
-    """A plan's compiled stages.
-
-    Attributes:
-        kernels: for each convolution of a workspace, the place of its kernel among the plan's.
-        own_cost, sums_per_step: the cost of one field's step is the first, plus that of the
-            kernels times the second.
-        idle: the packed jobs that earlier runs have left.
-    """
-
-    geometry: Geometry
-    model: Model
-    packed: Packed
-    room: Room
-    kernels: list[int]
-    own_cost: float
-    sums_per_step: int
-    idle: list[Any]

@@ -4,7 +4,7 @@ The model's ``derivative`` will not do here. It reads the module, whose paramete
 the time of the backward pass. So torch evaluates the graph that was traced.
 """
 
-from collections import namedtuple
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,17 +16,19 @@ from torchdnf.core.weights import Weights
 from torchdnf.engine.codegen.emit_torch import evaluate
 from torchdnf.engine.codegen.graph import Node
 from torchdnf.engine.codegen.lower import Step, columns_of
-from torchdnf.engine.cpu.field.launch import BoundRollout, State
+from torchdnf.engine.codegen.trace import Structure
+from torchdnf.engine.cpu.field.launch import BoundRollout, Variables
 from torchdnf.engine.eager.steps import Steps
 from torchdnf.engine.eager.timing import select
+from torchdnf.engine.protocol import State
 from torchdnf.engine.spec import Equation, Pace
 
 
 def replay(
     rollout: BoundRollout,
     x: Tensor | None,
-    start: State,
-    fresh: State,
+    start: Variables,
+    fresh: Variables,
     aliases: dict[int, Tensor],
     generator: torch.Generator | None,
 ) -> tuple[Tensor, ...]:
@@ -35,7 +37,6 @@ def replay(
     sizes = rollout.sizes
     u = start[0]
     outputs = []
-    kind: Any = namedtuple("State", ["u", *[f"v{k}" for k in range(1, len(start))]])  # type: ignore[misc]
     grid = plan.grid
     own = plan.formula.terms.equation
     with full_precision(u.device):
@@ -47,25 +48,26 @@ def replay(
             model = plan.formula.history.evaluated(rollout.filter or own.filter, aliases)
             equation = Equation.of_filter(model.at(0), own.pace)
         steps = Steps(equation, grid, "sync", "auto")
-        state = kind(*start)
-        inputs, noises = (_frames(each, u, sizes.frames) for each in (x, rollout.noise))
+        state = State(*start)
+        inputs = _frames(x, u, sizes.frames)
+        noises = _frames(rollout.noise, u, sizes.frames)
         for frame, (given, noise) in enumerate(zip(inputs, noises, strict=True)):
             if own.filter is None:
                 given = model.begin(frame, given)
             else:
                 steps = steps.of_filter(model.at(frame))
             if rollout.resets is not None:
-                state = select(rollout.resets[frame] > 0, kind(*fresh), state)
+                state = State(*select(rollout.resets[frame] > 0, [*fresh], [*state]))
             count = rollout.drawn[frame] if rollout.drawn else sizes.hold
             parts = None if rollout.counts is None else rollout.counts[frame]
-            pace = Pace(count, (), (), noise, parts)
+            pace = Pace(substeps=count, sizes=(), time_constants=(), noise=noise, parts=parts)
             state = steps.take(state, given, u.new_zeros(()), 1, pace, generator)
             outputs.append(state[: sizes.recorded] or [model.output(state)])
     kept = outputs[-1] if sizes.last else map(torch.stack, zip(*outputs, strict=True))
     return *kept, *state
 
 
-def _frames(tensor: Tensor | None, u: Tensor, count: int) -> Any:
+def _frames(tensor: Tensor | None, u: Tensor, count: int) -> Sequence[Tensor | None]:
     if tensor is None or tensor.ndim <= u.ndim:
         return [tensor] * count
     return tensor.expand(count, *tensor.shape[1:]).unbind()
@@ -86,6 +88,7 @@ class _Evaluator:
     def __init__(self, rollout: BoundRollout, grid: Grid, aliases: dict[int, Tensor]) -> None:
         plan = rollout.plan
         kinds = rollout.tables.layout.kinds
+        assert isinstance(plan.structure, Structure)
         self._step = Step(plan.structure, kinds, plan.structure.sublayers)
         self._grid = grid
         given = [plan.formula.terms.kernels[name] for name in plan.kernel_names]
@@ -109,15 +112,15 @@ class _Evaluator:
             return x
         return self._evaluate([self._step.afferent], input=[x.to(self._grid.dtype)])[0]
 
-    def step(self, state: Any, drive: Tensor, _: Lateral) -> Any:
+    def step(self, state: State, drive: Tensor, _: Lateral) -> State:
         layers = self._evaluate(self._step.new, state=state, drive=[drive.expand_as(state.u)])
         new = torch.stack(layers, 2).unflatten(2, (len(state), -1)).unbind(2)
         return type(state)(*[variable.reshape(state.u.shape) for variable in new])
 
-    def output(self, state: Any) -> Tensor:
+    def output(self, state: State) -> Tensor:
         return self._evaluate([self._step.output], state=state)[0]
 
-    def _evaluate(self, roots: list[Node], **given: Any) -> list[Tensor]:
+    def _evaluate(self, roots: list[Node], **given: Sequence[Tensor]) -> list[Tensor]:
         inputs = dict(self._inputs)
         for name, variables in given.items():
             full = (*variables[0].shape[:2], *self._grid.shape)

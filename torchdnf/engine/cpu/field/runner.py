@@ -10,7 +10,6 @@ from torch import Tensor, nn
 
 from torchdnf.core import observers
 from torchdnf.core.backends import convolution, full_precision
-from torchdnf.core.integrators import State
 from torchdnf.engine import chunking, compiler
 from torchdnf.engine.cache import keep
 from torchdnf.engine.cpu.bayes import stages as bayes
@@ -18,9 +17,10 @@ from torchdnf.engine.cpu.field import autograd, launch
 from torchdnf.engine.cpu.field.binding import Kernels, Tables
 from torchdnf.engine.cpu.field.jobs import RolloutSizes
 from torchdnf.engine.cpu.field.launch import BoundRollout
-from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, CpuPlan
+from torchdnf.engine.cpu.field.plan import NOISE, STEP_SIZE, TIME_CONSTANT, CpuPlan, LoopStructure
 from torchdnf.engine.eager.steps import TorchRunner
-from torchdnf.engine.protocol import Clip, Request
+from torchdnf.engine.plan import PlanRunner
+from torchdnf.engine.protocol import Clip, Request, State
 from torchdnf.engine.record import recorded
 from torchdnf.engine.spec import Field
 
@@ -28,14 +28,10 @@ from torchdnf.engine.spec import Field
 _CHUNK = 2**21
 
 
-class CompiledRunner:
+class CompiledRunner(PlanRunner[CpuPlan]):
     """A plan with the numbers that its module has now.
 
     It raises ``Unsupported`` if a kernel has grown too wide for the loops.
-
-    Args:
-        dtype: of the outputs.
-        describe: gives the field, which only a call that is not direct has to ask for.
     """
 
     def __init__(
@@ -45,13 +41,10 @@ class CompiledRunner:
         if plan.tables.stamp is not stamp:
             plan.kernels = Kernels(plan.kernels.layout, stamp)
             plan.tables = Tables(plan.tables.layout, stamp)
-        self.plan = plan
+        super().__init__(plan, module, dtype, describe)
         self.kernels = plan.kernels
         self.tables = plan.tables
         self.noisy = plan.is_noisy
-        self._module = module
-        self._dtype = dtype
-        self._describe = describe
 
     @property
     def largest_gain(self) -> float:
@@ -117,7 +110,7 @@ class CompiledRunner:
         state = kind(*results[-len(state) :])
         if observers.OBSERVERS.get():
             observers.notify(self._module, clip.frame(-1).x, state)
-        return outputs if request.record is None else recorded(request, outputs), state
+        return recorded(request, outputs), state
 
     def _described_rollout(
         self, state: State, clip: Clip, request: Request
@@ -142,9 +135,8 @@ class CompiledRunner:
 
         x, bias = field.drive(clip)
         if x is not None and plan.has_slow_afferent:
-            afferent = convolution(
-                history.evaluated(terms.kernels["afferent"]), grid, field.backend
-            )
+            kernel = history.evaluated(terms.kernels["afferent"])
+            afferent = convolution(kernel, grid, field.backend)
             x = afferent(x.to(grid.dtype).flatten(0, -grid.ndim - 2)).view(x.shape)
         own_pace = terms.equation.pace
         pace, counts, resets, drawn = field.course_of(clip, own_pace, request.steps, len(state[0]))
@@ -168,6 +160,7 @@ class CompiledRunner:
             resets=resets,
             drawn=drawn,
             filter=model,
+            structure=structure,
         )
         return rollout, x, fresh
 
@@ -179,7 +172,7 @@ class CompiledRunner:
         variables: int,
         clip: Clip,
         request: Request,
-        structure: Any = None,
+        structure: LoopStructure | None = None,
     ) -> RolloutSizes:
         span = 1
         if request.smooth and not self.plan.training:
@@ -187,16 +180,15 @@ class CompiledRunner:
         elif request.checkpoint and self.plan.training:
             span = math.isqrt(clip.length * request.steps) * substeps
         return RolloutSizes(
-            self.plan,
+            self.plan.program(tables.layout.kinds, drives, False, structure),
+            self.plan.shape,
             tables.layout,
             variables=variables,
-            drives=drives,
             frames=clip.length,
             hold=request.steps * substeps,
             last=request.last,
             recorded={"output": 0, "u": 1, "state": variables}[request.keep],
             span=span,
-            structure=structure,
         )
 
     def _noise(self, tables: Tables) -> Tensor:
@@ -206,8 +198,10 @@ class CompiledRunner:
         """In steps. Noise and seeds take room for each step; a bias and outputs for each frame."""
         plan = self.plan
         size = state.u.numel()
-        drawn = size if self.noisy else math.prod(state.u.shape[:2]) * plan.in_turn
-        steps = max(1, _CHUNK // max(1, drawn * plan.substeps))
+        steps = _CHUNK
+        if self.noisy or plan.in_turn:
+            drawn = size if self.noisy else math.prod(state.u.shape[:2])
+            steps = max(1, _CHUNK // (drawn * plan.substeps))
         frames = max(1, _CHUNK // size) if _is_by_frame(plan, clip, request) else clip.length
         return min(steps, frames * request.steps)
 

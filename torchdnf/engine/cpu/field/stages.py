@@ -92,16 +92,15 @@ def backward(
     rooms = []
     for name, stepping in (("output_back", False), ("step_back", True)):
         results, laterals = step.backward(stepping)
-        library.write(
-            name, _STAGE, schedule := Schedule(results, laterals), schedule.passes, kernels
-        )
+        schedule = Schedule(results, laterals)
+        library.write(name, _STAGE, schedule, schedule.passes, kernels)
         rooms.append(Room(schedule.buffers, schedule.scalars))
     roots = [*results.values(), *laterals]
     members = {f"reads_{name}": reads(roots, name) for name in ("drive", "after")}
     if step.afferent is not None:
         schedule = Schedule(*step.afferent_backward())
         library.write("afferent_back", _AFFERENT, schedule, schedule.passes, kernels)
-        rooms.append(Room(0, 0, schedule.buffers, schedule.scalars))
+        rooms.append(Room(afferent_buffers=schedule.buffers, afferent_scalars=schedule.scalars))
     return Stages(members | library.compile(), kernels, Room(*map(max, *rooms)), 0, library)
 
 
@@ -136,21 +135,21 @@ def _write_move(
     laterals = [node for node in barriers if node.op == "lateral"]
     moved = {}
     for layer in layers:
-        low, high = (graph.input("bounds", 2 * layer + side, is_plane=False) for side in (0, 1))
+        low = graph.input("bounds", 2 * layer, is_plane=False)
+        high = graph.input("bounds", 2 * layer + 1, is_plane=False)
         moved[step.state[layer]] = step.new[layer].call("maximum", low).call("minimum", high)
     terms = substituted([node.args[0] for node in barriers], moved)
 
     places = {node: node.setting for node in ancestors([*terms, *step.new]) if node.op == "input"}
     places |= schedule.locations | {node: ("exchange", 1 + k) for k, node in enumerate(laterals)}
-    places = {node: at for node, at in places.items() if node.is_plane or node.op in BARRIERS}
-    addresses = {
-        node: function.at_unit(at)
-        if node.is_plane and node not in laterals
-        else function.address(at, False)
-        for node, at in places.items()
-    }
+    addresses = {}
+    for node, location in places.items():
+        if node.is_plane and node not in laterals:
+            addresses[node] = function.at_unit(location)
+        elif node.op in BARRIERS:
+            addresses[node] = function.address(location, is_plane=False)
     stores = [(addresses[state], new) for state, new in moved.items()]
-    is_stale: Any = graph.apply("less", [0, 0])
+    is_stale = graph.apply("less", [0, 0])  # which is false
     for node, new in zip(barriers, terms, strict=True):
         old = node.args[0]
         if node.op == "lateral":

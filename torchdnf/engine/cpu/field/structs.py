@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdnf.engine.codegen.emit_llvm import ROWS
-from torchdnf.engine.cpu.lateral.method import SHARED, Convolution
+from torchdnf.engine.cpu.lateral.method import SHARED, Convolution, Needs
 from torchdnf.engine.cpu.runtime.layout import Geometry, padded
 from torchdnf.engine.cpu.runtime.packing import address_of, aligned
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
@@ -91,6 +91,14 @@ class Room(NamedTuple):
     afferent_scalars: int = 0
 
 
+class _Counts(NamedTuple):
+    layers: int
+    drives: int
+    shuffled: int  # the sublayers whose units move in turn
+    segment: int
+    is_backward: bool
+
+
 class Workspace:
     """A ``Work`` that starts full of zeros. The tape leaves out ``segment`` states at a time.
 
@@ -106,14 +114,14 @@ class Workspace:
         geometry: Geometry,
         model: Model,
         room: Room,
-        needs: tuple[tuple[int, ...], ...],
+        needs: tuple[Needs, ...],
         segment: int,
     ) -> None:
         self.needs = needs
         self.plans: object = None
         is_backward = model.step_back is not None
         shuffled = model.sublayers if model.prepare is not None else 0
-        counts = model.layers, model.drives, shuffled, is_backward, segment
+        counts = _Counts(model.layers, model.drives, shuffled, segment, is_backward)
         offsets, of_kernels, size = _offsets(geometry, counts, room, needs)
         self._block = aligned(np.dtype(np.uint8), size)
         base = address_of(self._block)
@@ -126,19 +134,15 @@ class Workspace:
 
 @functools.lru_cache(256)
 def _offsets(
-    geometry: Geometry, counts: tuple[int, ...], room: Room, kernels: tuple[tuple[int, ...], ...]
+    geometry: Geometry, counts: _Counts, room: Room, kernels: tuple[Needs, ...]
 ) -> tuple[list[int], list[tuple[int, int, int]], int]:
     """In bytes, where each member starts, where each kernel's three do, and how large all are."""
-    layers, drives, shuffled, is_backward, segment = counts
+    layers, drives, shuffled, segment, is_backward = counts
     units = geometry.height * geometry.width
     words = 8 // geometry.precision.itemsize
     planes = {"state": layers, "drive": drives, "output": 1, "spare": 1, "buffers": room.buffers}
     if room.afferent_buffers or room.afferent_scalars:
-        planes |= {
-            "input": 1,
-            "input_adjoint": is_backward,
-            "afferent_buffers": room.afferent_buffers,
-        }
+        planes |= {"input": 1, "input_adjoint": 1, "afferent_buffers": room.afferent_buffers}
     if is_backward:
         planes |= {"after": layers, "state_adjoint": layers, "fresh_adjoint": layers}
         planes |= {"drive_adjoint": drives, "output_adjoint": 1}
@@ -163,9 +167,11 @@ def _offsets(
     offsets = [take(sizes.get(name, 0)) for name in Work._fields[1:]]
     of_kernels = []
     # An asynchronous step keeps each kernel's scratch space. Otherwise one serves them all.
-    shared = take(0 if shuffled else max([scratch for scratch, *_ in kernels], default=0))
-    for scratch, indices, vectors, numbers in kernels:
-        own = take(scratch) if shuffled else shared
-        of_kernels.append((own, take(words * indices), take(geometry.lanes * vectors + numbers)))
+    shared = take(0 if shuffled else max([needs.scratch for needs in kernels], default=0))
+    for needs in kernels:
+        scratch = take(needs.scratch) if shuffled else shared
+        indices = take(words * needs.indices)
+        accumulators = take(geometry.lanes * needs.vectors + needs.numbers)
+        of_kernels.append((scratch, indices, accumulators))
     take(geometry.stride + 4 * geometry.lanes)  # loops may read a little further
     return offsets, of_kernels, end

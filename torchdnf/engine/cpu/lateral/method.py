@@ -8,19 +8,32 @@ padding of ``source`` and of ``adjoint`` must be zero.
 
 from array import array
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Array, Packed
 from torchdnf.engine.cpu.runtime.simd import VECTOR_BYTES
 from torchdnf.engine.cpu.runtime.structs import Code, Ints, Reals
 
-# A kernel's ``core.weights.Weights``, with arrays in place of its tensors.
-Taps = Any
 # Arrays of a kernel, each with its gradient for every channel.
 Gradients = Iterable[tuple[Array, Array]]
 # The first offset, and the one after the last.
 Window = tuple[int, int]
+
+
+class Outer(NamedTuple):
+    """A ``core.weights.Separable`` term, as arrays."""
+
+    scale: Array
+    profiles: tuple[Array, ...]
+    is_bell: bool = False
+
+
+class Taps(NamedTuple):
+    """A kernel's terms with taps, as arrays."""
+
+    separable: tuple[Outer, ...]
+    dense: tuple[Array, ...]
 
 
 class Prices(NamedTuple):
@@ -105,6 +118,15 @@ class Convolution(NamedTuple):
 
 
 SHARED = Convolution._fields.index("scratch")
+
+
+class Needs(NamedTuple):
+    """The room that a kernel takes in a thread's workspace, as in a ``Convolution``."""
+
+    scratch: int
+    indices: int
+    vectors: int
+    numbers: int
 
 
 class Method(NamedTuple):

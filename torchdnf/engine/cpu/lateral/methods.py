@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchdnf.core.parameters import MIN_LOG_WIDTH
-from torchdnf.core.weights import FAINTEST_TAP, Separable, Weights
+from torchdnf.core.weights import FAINTEST_TAP
 from torchdnf.engine.cpu.lateral import taps
 from torchdnf.engine.cpu.lateral.direct.bells import Bells
 from torchdnf.engine.cpu.lateral.direct.stencils import Stencils
@@ -24,6 +24,8 @@ from torchdnf.engine.cpu.lateral.method import (
     Convolution,
     Extent,
     Method,
+    Needs,
+    Outer,
     Planner,
     Taps,
     Window,
@@ -76,12 +78,11 @@ class Loading(NamedTuple):
 
     Attributes:
         words: the members of a ``Convolution`` that all threads share.
-        needs: its scratch space, its indices, and its two kinds of accumulator.
         owner: holds the memory of the method that goes back.
     """
 
     words: "array[int]"
-    needs: tuple[int, int, int, int]
+    needs: Needs
     owner: Method
 
 
@@ -104,8 +105,9 @@ class _Profile(NamedTuple):
 class KernelPlan:
     """A kernel's taps as arrays, with the methods that apply them to so many ``fields``.
 
-    It raises ``Unsupported`` if torch would be faster. In ``training`` a dense tap counts even if
-    it is zero, unless it ``is_rectified`` and so gets no gradient.
+    ``weights`` are ``core.weights.Weights`` that hold arrays. It raises ``Unsupported`` if torch
+    would be faster. In ``training`` a dense tap counts even if it is zero, unless it
+    ``is_rectified`` and so gets no gradient.
 
     Attributes:
         cost: of a call forward.
@@ -114,7 +116,7 @@ class KernelPlan:
 
     def __init__(
         self,
-        weights: Taps,
+        weights: Any,
         geometry: Geometry,
         use: int,
         training: bool,
@@ -124,7 +126,7 @@ class KernelPlan:
         self._geometry = geometry
         self._profiles: dict[int, _Profile] = {}  # by the id of their taps
         separable = [self._with_profiles(term) for term in weights.separable]
-        self._weights = Weights((*separable,), weights.dense)
+        self._weights = Taps(tuple(separable), weights.dense)
         arrays = [*weights.dense]
         for term in separable:
             arrays += term.scale, *term.profiles
@@ -183,20 +185,21 @@ class KernelPlan:
             channel_taps=channel_taps,
             taps_back=taps_back,
             channel_taps_back=channel_taps_back,
-            vectors=back.vectors * is_backward,
-            numbers=back.numbers * is_backward,
+            vectors=back.vectors if is_backward else 0,
+            numbers=back.numbers if is_backward else 0,
             places=0 if back.places is None else back.places.buffer_info()[0],
             sums=self.sums,
         )
         scratch = max(forward.scratch, back.scratch)
-        needs = scratch, forward.indices, convolution.vectors, convolution.numbers
+        needs = Needs(scratch, forward.indices, convolution.vectors, convolution.numbers)
         return Loading(array("q", convolution[:SHARED]), needs, back)
 
     def _choose(self, use: int) -> Method:
         geometry = self._geometry
         choice = self._choice
         if use == IN_TURN:
-            factors: Any = taps.factors(self._weights, geometry, self.channels, math.inf)
+            factors = taps.factors(self._weights, geometry, self.channels, math.inf)
+            assert factors is not None
             self.cost = products.full_cost(factors.terms, geometry)
             return products.method(factors, geometry)
         factors = None
@@ -206,7 +209,7 @@ class KernelPlan:
         self.cost = min(full_cost, choice.cost)
         if self.cost > choice.limit:
             raise Unsupported(_TOO_WIDE)
-        if full_cost < choice.cost:
+        if factors is not None and full_cost < choice.cost:
             return products.method(factors, geometry)
         regular = self._planner(choice.forward).method(backward=False)
         if factors is not None and use == SPARSE:
@@ -218,15 +221,15 @@ class KernelPlan:
             self._planners[kind] = kind(self._weights, self._extents, self._geometry, self.channels)
         return self._planners[kind]
 
-    def _with_profiles(self, term: Any) -> Separable:
+    def _with_profiles(self, term: Any) -> Outer:
         """A bell comes with none. They are the same as those of ``core.weights.Bell``."""
         if term.bell is None:
-            return term
+            return Outer(term.scale, term.profiles)
         log_sigma, exponents, normalize = term.bell
         per_axis = log_sigma.ndim == 2
         widths = log_sigma if per_axis else log_sigma.reshape(-1, 1)
         precision = np.exp(-2 * np.maximum(widths, MIN_LOG_WIDTH, dtype=np.float64))
-        profiles: list[Any] = []
+        profiles: list[Array] = []
         for axis, own in enumerate(exponents):
             if axis and not per_axis and own is exponents[axis - 1]:
                 profiles.append(profiles[-1])
@@ -243,18 +246,20 @@ class KernelPlan:
                 values, logits, window, normalize, log_sigma, column
             )
             profiles.append(values)
-        return Separable(term.scale, tuple(profiles), term.bell)
+        return Outer(term.scale, tuple(profiles), is_bell=True)
 
-    def _extent_of(self, term: Any, tails: bool) -> Extent:
-        lengths = tuple([profile.shape[-1] for profile in term.profiles])
-        if term.bell is not None:
-            windows = [self._profiles[id(profile)].window for profile in term.profiles]
-            return Extent(False, True, lengths, tuple(windows))
-        distinct = {id(profile): profile for profile in term.profiles}
-        known = {key: taps.window(p, p.ndim - 1, tails=tails) for key, p in distinct.items()}
-        windows = [known[id(profile)] for profile in term.profiles]
+    def _extent_of(self, term: Outer, tails: bool) -> Extent:
+        if term.is_bell:
+            known = {id(profile): self._profiles[id(profile)].window for profile in term.profiles}
+        else:  # axes that are alike share a profile
+            distinct = {id(profile): profile for profile in term.profiles}
+            known = {key: taps.window(p, p.ndim - 1, tails=tails) for key, p in distinct.items()}
         return Extent(
-            False, False, lengths, tuple(windows), math.prod(term.profiles[0].shape[1:-1])
+            is_dense=False,
+            is_bell=term.is_bell,
+            lengths=tuple([profile.shape[-1] for profile in term.profiles]),
+            windows=tuple([known[id(profile)] for profile in term.profiles]),
+            repeats=math.prod(term.profiles[0].shape[1:-1]),
         )
 
 
@@ -273,7 +278,7 @@ def cheapest(
         forward = backward
     cost = costs[forward][0]
     if use == TAILS:  # for which a transform is not exact enough
-        return PlannerChoice(forward, backward, cost, math.inf, False)
+        return PlannerChoice(forward, backward, cost, limit=math.inf, tries_products=False)
 
     units = math.prod(geometry.shape)
     padding = math.prod(1 if is_ring else 2 for is_ring in geometry.circular)
@@ -303,7 +308,7 @@ def _table_of(method: Method) -> tuple[int, int]:
 def _extent_of_dense(dense: Array, training: bool, is_rectified: bool) -> Extent:
     whole = training and not is_rectified
     windows = [taps.window(dense, axis, whole, tails=training) for axis in range(1, dense.ndim)]
-    return Extent(True, False, dense.shape[1:], tuple(windows))
+    return Extent(is_dense=True, is_bell=False, lengths=dense.shape[1:], windows=tuple(windows))
 
 
 def _window_of_bell(values: Array, geometry: Geometry) -> Window:

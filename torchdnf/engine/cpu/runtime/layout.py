@@ -42,12 +42,21 @@ class Geometry(NamedTuple):
         height = math.prod(grid.shape[:-1])
         width = grid.shape[-1]
         stride = padded(width, precision)
-        vectors = -(-height * stride // (TILE * lanes)) * TILE
+        vectors = rounded_up(height * stride // lanes, TILE)
         # A cache line more, so that the planes do not all fall on the same cache sets.
-        rows = -(-height // TILE) * TILE if len(grid.shape) > 1 else 1
+        rows = rounded_up(height, TILE) if len(grid.shape) > 1 else 1
         size = max(vectors * lanes, rows * stride) + 64 // precision.itemsize
         return Geometry(
-            *grid[:2], precision, lanes, height, width, stride, vectors, size, grid.dtype
+            grid.shape,
+            grid.circular,
+            precision,
+            lanes,
+            height,
+            width,
+            stride,
+            vectors,
+            size,
+            grid.dtype,
         )
 
     @property
@@ -55,7 +64,7 @@ class Geometry(NamedTuple):
         """The vectors that a method computes if it takes a tile of rows at a time."""
         if len(self.shape) == 1:
             return self.vectors
-        return -(-self.height // TILE) * TILE * self.stride // self.lanes
+        return rounded_up(self.height, TILE) * self.stride // self.lanes
 
     @functools.lru_cache(16)  # noqa: B019
     def inside(self) -> Array:
@@ -80,5 +89,8 @@ def precision_of(dtype: torch.dtype) -> Precision:
 
 
 def padded(width: int, precision: Precision) -> int:
-    lanes = VECTOR_BYTES // precision.itemsize
-    return -(-width // lanes) * lanes
+    return rounded_up(width, VECTOR_BYTES // precision.itemsize)
+
+
+def rounded_up(count: int, multiple: int) -> int:
+    return math.ceil(count / multiple) * multiple

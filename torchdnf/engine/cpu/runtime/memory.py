@@ -16,7 +16,8 @@ from torchdnf.engine.cpu.runtime.simd import (
 from torchdnf.engine.cpu.runtime.structs import Reals
 
 Shaped = Any  # a struct with a plane's height, width, stride and size
-_AHEAD, _LINE = 1024, 16  # in numbers
+_AHEAD = 1024  # numbers that are asked for ahead of their use
+_LINE = 16  # numbers in a cache line
 
 
 @inline

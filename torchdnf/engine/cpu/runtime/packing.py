@@ -6,7 +6,7 @@ import math
 import struct
 from array import array
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, NoneType
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class Packed:
     def __init__(self, record: Any, precision: Precision, owner: object = None) -> None:
         self._precision = precision
         self._kept: list[Any] = [record, owner]
-        words = [v if type(v) is int else 0 if v is None else self._word(v) for v in record]
+        words = [value if type(value) is int else self._word(value) for value in record]
         declaration: Any = type(record)
         self.words = array("q", words if declaration is list else _layout(declaration).pack(*words))
         self.address = self.words.buffer_info()[0]
@@ -44,7 +44,8 @@ class Packed:
         if type(value) is FunctionType:
             return jit.compiled(value, self._precision)
         if isinstance(value, tuple | list):
-            self._kept.append(inner := Packed(value, self._precision))
+            inner = Packed(value, self._precision)
+            self._kept.append(inner)
             return inner.address
         return value.data_ptr() if isinstance(value, Tensor) else value
 
@@ -66,6 +67,7 @@ _WORDS: dict[type, Callable[[Any], int]] = {
     array: lambda words: words.buffer_info()[0],
     Packed: lambda packed: packed.address,
     bool: int,
+    NoneType: lambda _: 0,
 }
 
 
@@ -84,9 +86,8 @@ def aligned(precision: Precision, *shape: int) -> Array:
 def as_array(tensor: Tensor, precision: Precision) -> Array:
     """A copy. Memory that numpy has seen can never be resized, which FSDP does to parameters."""
     if tensor.dtype is _DTYPES[precision] and tensor.is_contiguous() and not tensor.is_neg():
-        return np.ndarray(
-            tensor.shape, precision, bytearray(ctypes.string_at(tensor.data_ptr(), tensor.nbytes))
-        )
+        memory = bytearray(ctypes.string_at(tensor.data_ptr(), tensor.nbytes))
+        return np.ndarray(tensor.shape, precision, memory)
     wide = promoted(tensor.dtype)  # numpy has no bfloat16
     tensor = tensor.detach().to(wide, copy=True, memory_format=torch.contiguous_format)
     return tensor.numpy(force=True).astype(precision, copy=False)

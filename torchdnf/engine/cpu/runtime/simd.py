@@ -112,7 +112,8 @@ def copy_lanes(typing: Any, to: Any, source: Any, count: Any) -> Any:
             function = cgutils.get_or_insert_function(builder.module, signature, f"{name}.{suffix}")
             return builder.call(function, values)
 
-        target, origin = (builder.bitcast(pointer, kind.as_pointer()) for pointer in args[:2])
+        target = builder.bitcast(args[0], kind.as_pointer())
+        origin = builder.bitcast(args[1], kind.as_pointer())
         value = call("llvm.masked.load", kind, origin, _INDEX(4), mask, kind(None))
         call("llvm.masked.store", ir.VoidType(), value, target, _INDEX(4), mask)
 
@@ -240,7 +241,7 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
         return getattr(builder, instruction)(a, b, flags=("contract",))
 
     def result(a: Any, b: Any) -> Any:
-        return a if isinstance(a, VectorType) else b if isinstance(b, VectorType) else None
+        return next((kind for kind in (a, b) if isinstance(kind, VectorType)), None)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _lanewise(build, *signature.args)[1](context, builder, signature, args)

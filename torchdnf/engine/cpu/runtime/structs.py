@@ -107,6 +107,14 @@ def _write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return context.get_dummy_value()
 
 
+def _read(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.load(address(context, builder, signature, args))
+
+
+def _is_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.not_(_is_set(context, builder, signature, args))
+
+
 def _is_set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.icmp_unsigned("!=", args[0], args[0].type(None))
 
@@ -123,11 +131,11 @@ for _test in (bool, operator.not_):
         lambda _: lambda a: types.boolean if isinstance(a, PointerType | StructType) else None
     )
 lower_builtin(operator.add, PointerType, types.Integer)(address)
-lower_builtin(operator.getitem, PointerType, types.Integer)(lambda *c: c[1].load(address(*c)))
+lower_builtin(operator.getitem, PointerType, types.Integer)(_read)
 lower_builtin(operator.setitem, PointerType, types.Integer, types.Any)(_write)
 for _kind in (PointerType, StructType):
     lower_builtin(bool, _kind)(_is_set)
-    lower_builtin(operator.not_, _kind)(lambda *c: c[1].not_(_is_set(*c)))
+    lower_builtin(operator.not_, _kind)(_is_null)
 
 
 @intrinsic
@@ -169,9 +177,12 @@ def call(typing: Any, code: Any, arguments: Any) -> Any:
 @intrinsic
 def take_next(typing: Any, counters: Any, index: Any) -> Any:
     """Read a counter that threads share, and add one to it."""
-    return types.int64(counters, index), lambda *c: c[1].atomic_rmw(
-        "add", address(*c), _WORD(1), "monotonic"
-    )
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counter = address(context, builder, signature, args)
+        return builder.atomic_rmw("add", counter, _WORD(1), "monotonic")
+
+    return types.int64(counters, index), lower
 
 
 @intrinsic

@@ -6,6 +6,7 @@ A thread takes one trial at a time, and keeps all its values in a scratch space 
 from typing import NamedTuple
 
 from torchdnf.engine.cpu.runtime.jit import helper, inline
+from torchdnf.engine.cpu.runtime.memory import summed
 from torchdnf.engine.cpu.runtime.simd import (
     FLUSH_DENORMALS,
     Vector,
@@ -15,33 +16,105 @@ from torchdnf.engine.cpu.runtime.simd import (
     splat,
     store,
     swap_float_mode,
-    total,
 )
-from torchdnf.engine.cpu.runtime.structs import Doubles, Ints, Reals, call, is_raised, take_next
+from torchdnf.engine.cpu.runtime.structs import (
+    Code,
+    Doubles,
+    Ints,
+    Reals,
+    call,
+    is_raised,
+    struct_at,
+    take_next,
+)
 from torchdnf.engine.cpu.runtime.threads import ITEM, STOP, THREAD
 
 SET, ADD, MULTIPLY, CONVOLVE, STAGE, TRACE, GATE = range(7)
-WORDS, NUMBERS = 14, 3  # of an operation
 SLACK = 128  # elements past the end of a value in the scratch space, which an operation may touch
 
 
-class StepJob(NamedTuple):
-    """An operation's words are its kind, the slots of its three operands, and its sizes.
+class Move(NamedTuple):
+    """Sets ``to`` to ``scale * x``, or adds or multiplies that, over blocks of lines.
 
-    A slot has three ``places``: its distance from ``base``, and how far that moves with each trial
-    and with each thread. Where ``active`` is given, a trial with a 0 in it is left out.
+    Each has a stride from block to block, from line to line and along a line, which may be 0.
     """
 
+    blocks: int
+    lines: int
+    length: int  # of a line
+    to_block: int
+    to_line: int
+    to_step: int
+    x_block: int
+    x_line: int
+    x_step: int
+    may_overrun: bool  # whether a line may be written past its end
+    scale: float
+
+
+class Filtering(NamedTuple):
+    """A convolution along the middle axis of ``(outer, length, inner)``, with mirrored taps."""
+
+    outer: int
+    length: int
+    inner: int
+    taps: int
+    before: int  # the taps that read lower indices
+    circular: bool
+    padded: int  # the slot for a copy with margins
+
+
+class CellStage(NamedTuple):
+    """Code that was generated from a cell's equation."""
+
+    code: Code
+    units: int
+
+
+class TraceStep(NamedTuple):
+    """A step of a memory trace. ``build`` and ``decay`` are one over its time constants."""
+
+    units: int
+    threshold: float
+    build: float
+    decay: float
+
+
+class Gate(NamedTuple):
+    """Gives 1 while the clock plus ``ahead`` lies in one of a trial's spans."""
+
+    spans: Doubles  # (trials or 1, length, 2)
+    stride: int  # from one trial's spans to the next
+    length: int
+    ahead: int
+
+
+class Operation(NamedTuple):
+    """Its operands are slots. ``other`` holds the taps of a convolution, or a cell's numbers."""
+
+    kind: int
+    to: int
+    x: int
+    other: int
+    settings: Ints  # one of the structs above
+
+
+class StepJob(NamedTuple):
     counters: Ints
     base: Reals
-    places: Ints
-    words: Ints
-    numbers: Doubles
-    operations: int
+    places: Ints  # (slots, 3): a distance from ``base``, and what each trial and each thread adds
+    operations: list[Operation]
+    length: int
     trials: int
     clock: Ints
-    active: Ints
-    spans: Doubles
+    active: Ints  # if it is given, a trial with a 0 in it is left out
+
+
+_as_move = struct_at(Move)
+_as_filtering = struct_at(Filtering)
+_as_stage = struct_at(CellStage)
+_as_trace = struct_at(TraceStep)
+_as_gate = struct_at(Gate)
 
 
 def step(job: StepJob) -> None:
@@ -53,30 +126,35 @@ def step(job: StepJob) -> None:
             break
         if job.active and not job.active[trial]:
             continue
-        for index in range(job.operations):
-            words = job.words + index * WORDS
-            numbers = job.numbers + index * NUMBERS
-            kind = words[0]
-            sizes = words + 4
-            to = _slot(job, words[1], trial, thread)
-            x = _slot(job, words[2], trial, thread)
-            other = _slot(job, words[3], trial, thread)
+        for index in range(job.length):
+            operation = job.operations[index]
+            kind = operation.kind
+            to = _slot(job, operation.to, trial, thread)
+            x = _slot(job, operation.x, trial, thread)
+            other = _slot(job, operation.other, trial, thread)
             if kind <= MULTIPLY:
-                _move(kind, to, x, sizes, numbers[0])
+                _move(_as_move(operation.settings, to), kind, to, x)
             elif kind == CONVOLVE:
-                _convolve(to, x, other, _slot(job, sizes[5], trial, thread), sizes)
-            elif kind == STAGE:  # generated from a cell's equation, with its numbers in ``other``
-                call(sizes[1], (sizes[0], other, to, x))
+                filtering = _as_filtering(operation.settings, to)
+                _convolve(filtering, to, x, other, _slot(job, filtering.padded, trial, thread))
+            elif kind == STAGE:
+                stage = _as_stage(operation.settings, to)
+                call(stage.code, (stage.units, other, to, x))
             elif kind == TRACE:
-                _trace(to, x, sizes[0], numbers)
+                _trace(_as_trace(operation.settings, to), to, x)
             else:
-                spans = job.spans + sizes[0] + trial * sizes[1]
-                now = job.clock[trial] + sizes[3]
-                to[0] = 0
-                for span in range(sizes[2]):
-                    if not (now < spans[2 * span] or spans[2 * span + 1] < now):
-                        to[0] = 1
+                to[0] = _is_open(_as_gate(operation.settings, to), trial, job.clock[trial])
     swap_float_mode(mode)
+
+
+@inline
+def _is_open(gate: Gate, trial: int, clock: int) -> bool:
+    spans = gate.spans + trial * gate.stride
+    now = clock + gate.ahead
+    for span in range(gate.length):
+        if not (now < spans[2 * span] or spans[2 * span + 1] < now):  # NaN is no limit
+            return True
+    return False
 
 
 @inline
@@ -86,35 +164,29 @@ def _slot(job: StepJob, slot: int, trial: int, thread: int) -> Reals:
 
 
 @inline
-def _move(kind: int, to: Reals, x: Reals, sizes: Ints, scale: float) -> None:
-    """Over three axes, with the strides of ``to`` and then of ``x``. A stride may be 0.
-
-    The last size says whether a line may run on past its end.
-    """
-    count = sizes[2]
-    ours = sizes[5]
-    theirs = sizes[8]
+def _move(move: Move, kind: int, to: Reals, x: Reals) -> None:
+    count = move.length
     step = lanes(to)
     whole = count - count % step
-    factor = splat(to, scale)
-    for i in range(sizes[0]):
-        for j in range(sizes[1]):
-            a = to + (i * sizes[3] + j * sizes[4])
-            b = x + (i * sizes[6] + j * sizes[7])
+    factor = splat(to, move.scale)
+    for block in range(move.blocks):
+        for line in range(move.lines):
+            target = to + (block * move.to_block + line * move.to_line)
+            source = x + (block * move.x_block + line * move.x_line)
             done = 0
-            if ours == 1 and 0 <= theirs <= 1:
-                done = count if sizes[9] else whole
-                _line(kind, a, b, theirs, done, factor)
-            elif ours == 0 and theirs == 1 and kind == ADD:
-                sums = splat(b, 0)
-                for k in range(0, whole, step):
-                    sums += load(b, k)
-                a[0] = a[0] + total(sums) * scale
+            if move.to_step == 1 and 0 <= move.x_step <= 1:
+                done = count if move.may_overrun else whole
+                _line(kind, target, source, move.x_step, done, factor)
+            elif move.to_step == 0 and move.x_step == 1 and kind == ADD:
+                target[0] += summed(source, whole) * move.scale
                 done = whole
             for k in range(done, count):
-                one = b[k * theirs] * scale
-                old = a[k * ours]
-                a[k * ours] = one if kind == SET else old + one if kind == ADD else old * one
+                value = source[k * move.x_step] * move.scale
+                if kind == ADD:
+                    value += target[k * move.to_step]
+                elif kind == MULTIPLY:
+                    value *= target[k * move.to_step]
+                target[k * move.to_step] = value
 
 
 @inline
@@ -133,16 +205,15 @@ def _line(kind: int, to: Reals, x: Reals, moves: int, count: int, factor: Vector
 
 
 @helper
-def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> None:
-    """Along the middle axis of (outer, length, inner). The taps are mirrored already."""
-    inner = sizes[2]
-    count = sizes[3]
-    circular = sizes[4]
+def _convolve(filtering: Filtering, to: Reals, x: Reals, taps: Reals, padded: Reals) -> None:
+    inner = filtering.inner
+    count = filtering.taps
+    circular = filtering.circular
     step = lanes(to)
-    size = sizes[1] * inner
-    before = sizes[6] * inner
+    size = filtering.length * inner
+    before = filtering.before * inner
     after = (count - 1) * inner - before
-    for block in range(sizes[0]):
+    for block in range(filtering.outer):
         line = x + block * size
         out = to + block * size
         for i in range(0, before, step):
@@ -168,31 +239,29 @@ def _convolve(to: Reals, x: Reals, taps: Reals, padded: Reals, sizes: Ints) -> N
                         c = c + r * tap
                         d = d + s * tap
                         e = e + t * tap
-                        p = q
-                        q = r
-                        r = s
-                        s = t
-            for k in range(count if inner > 1 else 0):
-                tap = taps[k]
-                at = padded + (i + k * inner)
-                a = a + load(at, 0) * tap
-                b = b + load(at, step) * tap
-                c = c + load(at, 2 * step) * tap
-                d = d + load(at, 3 * step) * tap
-                e = e + load(at, 4 * step) * tap
+                        p, q, r, s = q, r, s, t
+            else:
+                for k in range(count):
+                    tap = taps[k]
+                    at = padded + (i + k * inner)
+                    a = a + load(at, 0) * tap
+                    b = b + load(at, step) * tap
+                    c = c + load(at, 2 * step) * tap
+                    d = d + load(at, 3 * step) * tap
+                    e = e + load(at, 4 * step) * tap
             for index, sums in enumerate((a, b, c, d, e)):
                 store(out, i + index * step, sums)
 
 
 @helper
-def _trace(u: Reals, x: Reals, count: int, numbers: Doubles) -> None:
-    threshold = numbers[0]
-    decay = 0.0
-    for i in range(count):
-        if x[i] > threshold:
-            decay = numbers[2]
+def _trace(trace: TraceStep, u: Reals, x: Reals) -> None:
+    decay = 0.0  # unless some unit is above the threshold
+    for i in range(trace.units):
+        if x[i] > trace.threshold:
+            decay = trace.decay
             break
-    for i in range(0, count, lanes(u)):
+    for i in range(0, trace.units, lanes(u)):
         old = load(u, i)
         given = load(x, i)
-        store(u, i, old + if_less(threshold, given, (given - old) * numbers[1], old * -decay))
+        change = if_less(trace.threshold, given, (given - old) * trace.build, old * -decay)
+        store(u, i, old + change)

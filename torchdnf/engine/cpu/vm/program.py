@@ -1,5 +1,6 @@
 """Writes the operations that ``loop`` works through, and runs them on tensors."""
 
+import contextlib
 import functools
 import math
 from collections import deque
@@ -18,10 +19,18 @@ from torchdnf.engine.codegen.trace import Structure
 from torchdnf.engine.cpu.field.binding import Tables
 from torchdnf.engine.cpu.field.plan import CpuPlan
 from torchdnf.engine.cpu.runtime import jit, threads
-from torchdnf.engine.cpu.runtime.packing import Precision, address_of, aligned, as_array
+from torchdnf.engine.cpu.runtime.layout import precision_of, rounded_up
+from torchdnf.engine.cpu.runtime.packing import (
+    Array,
+    Packed,
+    Precision,
+    address_of,
+    aligned,
+    as_array,
+)
 from torchdnf.engine.cpu.vm import loop
 from torchdnf.engine.cpu.vm.loop import ADD, SET, SLACK
-from torchdnf.engine.protocol import Unsupported
+from torchdnf.engine.protocol import State, Unsupported
 from torchdnf.engine.spec import Field
 
 Shape = tuple[int, ...]
@@ -49,36 +58,42 @@ class View(NamedTuple):
 Stage = Callable[[View, View], None]
 
 
+class _Scratch(NamedTuple):
+    """Memory for some threads, with the ``places`` of the slots in it."""
+
+    places: Array
+    memory: Array
+    threads: int
+
+
 class Program:
     """Slots are in the scratch space, are constants, or are tensors that each run is given."""
 
     def __init__(self, dtype: torch.dtype) -> None:
-        self.precision = np.dtype(np.float64 if dtype == torch.float64 else np.float32)
+        self.precision = precision_of(dtype)
         self.work = 0
         self.most_taps = 0
         self._base = aligned(self.precision, 1)
         self._scratch = 0
         self._origin = address_of(self._base)
         self._places: list[list[int]] = []
-        self._words: list[list[int]] = []
-        self._numbers: list[list[float]] = []
-        self._spans: list[float] = [0.0]
+        self._operations: list[loop.Operation] = []
         self._kept: list[Any] = []
         self._outside: list[int] = []
-        self._spare: deque[tuple[np.ndarray, np.ndarray, int]] = deque(maxlen=2)
+        self._spare: deque[_Scratch] = deque(maxlen=2)
         self.zero = self.constant(torch.zeros(1, 1))
 
     def new(self, shape: Shape) -> View:
         self._places.append([self._scratch, 0, 1])
-        self._scratch += -(-math.prod(shape) // 16) * 16 + SLACK
+        self._scratch += rounded_up(math.prod(shape), 16) + SLACK
         return View.dense(len(self._places) - 1, shape)
 
     def constant(self, rows: Tensor) -> View:
         """From one row for all trials, or a row for each."""
-        self._kept.append(values := as_array(rows, self.precision))
-        self._places.append(
-            [self._distance(address_of(values)), (len(rows) > 1) * values[0].size, 0]
-        )
+        values = as_array(rows, self.precision)
+        self._kept.append(values)
+        by_trial = values[0].size if len(rows) > 1 else 0
+        self._places.append([self._distance(address_of(values)), by_trial, 0])
         return View.dense(len(self._places) - 1, rows.shape[1:])
 
     def outside(self, shape: Shape) -> View:
@@ -97,13 +112,11 @@ class Program:
             (count, *outer), (size, *inner) = axes[at : at + 2]
             if outer == [size * stride for stride in inner]:
                 axes[at : at + 2] = [(count * size, inner[0], inner[1])]
-        sizes = [
-            number
-            for part in zip(*[(1, 0, 0)] * (3 - len(axes)), *axes, strict=True)
-            for number in part
-        ]
-        inside = self.is_scratch(to) and (self.is_scratch(x) or not any(x.strides))
-        self._add(kind, [to, x], [*sizes, inside and len(axes) == 1], [scale], math.prod(to.shape))
+        counts, to_strides, x_strides = zip(*[(1, 0, 0)] * (3 - len(axes)), *axes, strict=True)
+        has_slack = self.is_scratch(to) and (self.is_scratch(x) or not any(x.strides))
+        may_overrun = has_slack and len(axes) == 1
+        move = loop.Move._make([*counts, *to_strides, *x_strides, may_overrun, scale])
+        self._add(kind, move, math.prod(to.shape), to, x)
         return to
 
     def total(self, to: View, parts: Sequence[View | None]) -> View:
@@ -117,27 +130,35 @@ class Program:
         middle = center(len(taps))
         first = min([*used, middle])
         last = max([*used, middle])
-        outer = math.prod(x.shape[:axis])
         length = x.shape[axis]
         inner = x.strides[axis]
         mirrored = self.constant(taps[first : last + 1].flip(0)[None])
         count = last + 1 - first
-        self.most_taps = max(self.most_taps, count * (len(x.shape) == 1))
+        if len(x.shape) == 1:
+            self.most_taps = max(self.most_taps, count)
         to = self.new(x.shape)
-        padded = self.new(((length + count) * inner,))
-        sizes = [outer, length, inner, count, int(circular), padded.slot, last - middle]
-        self._add(loop.CONVOLVE, [to, x, mirrored], sizes, [], math.prod(x.shape) * count)
+        filtering = loop.Filtering(
+            outer=math.prod(x.shape[:axis]),
+            length=length,
+            inner=inner,
+            taps=count,
+            before=last - middle,
+            circular=circular,
+            padded=self.new(((length + count) * inner,)).slot,
+        )
+        self._add(loop.CONVOLVE, filtering, math.prod(x.shape) * count, to, x, mirrored)
         return to
 
-    def trace(self, u: View, x: View, numbers: Sequence[Any]) -> None:
+    def trace(self, u: View, x: View, threshold: float, build: float, decay: float) -> None:
         """A step of a memory trace, on dense values in the scratch space."""
         count = math.prod(u.shape)
-        self._add(loop.TRACE, [u, x], [count], [*map(float, numbers)], 4 * count)
+        self._add(loop.TRACE, loop.TraceStep(count, threshold, build, decay), 4 * count, u, x)
 
-    def stages_of(self, field: Field, state: Any) -> tuple[Stage, Stage]:
+    def stages_of(self, field: Field, state: State) -> tuple[Stage, Stage]:
         """Those of a cell that has no kernel: ``step(u, drive)``, and ``rate(to, u)``."""
         plan = CpuPlan(field, state, cache_of(field.module), training=False)
         _, operands, kernels, equation, _ = plan.formula.terms
+        assert isinstance(plan.structure, Structure)
         layout = plan.table_layout(operands, torch.zeros(()), equation.pace, plan.formula.history)
         tables = Tables(layout, None)
         is_plain = not (plan.is_noisy or plan.in_turn or kernels or any(equation.bounds))
@@ -149,64 +170,64 @@ class Program:
 
         def add(name: str, to: View, x: View) -> None:
             count = math.prod(to.shape)
-            self._add(loop.STAGE, [to, x, numbers], [count, code[name]], [], 4 * count)
+            self._add(loop.STAGE, loop.CellStage(code[name], count), 4 * count, to, x, numbers)
 
         return functools.partial(add, "step"), functools.partial(add, "rate")
 
     def gate(self, spans: Tensor, ahead: int) -> View:
         """1 while the clock plus ``ahead`` is in one of the ``(trials or 1, count, 2)`` spans."""
-        sizes = [len(self._spans), (len(spans) > 1) * spans[0].numel(), spans.shape[1], ahead]
-        self._spans += spans.flatten().tolist()
-        self._add(loop.GATE, [to := self.new((1,))], sizes, [], 1)
+        gate = loop.Gate(
+            spans=as_array(spans, np.dtype(np.float64)),
+            stride=spans[0].numel() if len(spans) > 1 else 0,
+            length=spans.shape[1],
+            ahead=ahead,
+        )
+        to = self.new((1,))
+        self._add(loop.GATE, gate, 1, to)
         return to
 
     def finish(self) -> None:
         threads.loop_of(loop.step, self.precision)  # so that a failure to compile shows now
-        words = np.array(self._words, np.int64)
-        numbers = np.array(self._numbers)
-        self._tables = address_of(words), address_of(numbers), len(words)
-        self._kept += [words, numbers]
-        self._limits, self._given = np.array(self._spans), np.array(self._outside, np.int64)
+        self._packed = Packed(self._operations, self.precision)
+        self._given = np.array(self._outside, np.int64)
 
     def run(self, tensors: Sequence[Tensor], clock: Tensor, active: Tensor | None) -> None:
         trials = clock.shape[0]
-        count = threads.count_for(trials, work := trials * self.work)
-        try:
-            room = self._spare.pop()
-        except IndexError:
-            room = None
-        places, _, _ = room = room if room and room[2] >= count else self._room(count)
+        work = trials * self.work
+        count = threads.count_for(trials, work)
+        scratch = self._scratch_for(count)
         addresses = np.array([*map(Tensor.data_ptr, tensors)], np.int64)
-        places[self._given] = self._distance(addresses)
+        scratch.places[self._given] = self._distance(addresses)
         job = loop.StepJob(
-            threads.new_counters(),
-            self._origin,
-            places,
-            *self._tables,
-            trials,
-            clock,
-            active,
-            self._limits,
+            counters=threads.new_counters(),
+            base=self._origin,
+            places=scratch.places,
+            operations=self._packed.address,  # type: ignore[arg-type]
+            length=len(self._operations),
+            trials=trials,
+            clock=clock,
+            active=active,
         )
         threads.launch(loop.step, job, self.precision, count, work)
-        self._spare.append(room)
+        self._spare.append(scratch)
 
-    def _room(self, workers: int) -> tuple[np.ndarray, np.ndarray, int]:
-        scratch = aligned(self.precision, workers, self._scratch)
+    def _scratch_for(self, workers: int) -> _Scratch:
+        """That of an earlier run, if no other thread has taken it and it is large enough."""
+        with contextlib.suppress(IndexError):
+            if (spare := self._spare.pop()).threads >= workers:
+                return spare
+        memory = aligned(self.precision, workers, self._scratch)
         places = np.array(self._places)
-        places[:, 0] += places[:, 2] * self._distance(address_of(scratch))
+        places[:, 0] += places[:, 2] * self._distance(address_of(memory))
         places[:, 2] *= self._scratch
-        return places.ravel(), scratch, workers
+        return _Scratch(places.ravel(), memory, workers)
 
     def _distance(self, address: Any) -> Any:
         return (address - self._origin) // self.precision.itemsize
 
-    def _add(
-        self, kind: int, operands: list[View], sizes: list[int], numbers: list[float], work: int
-    ) -> None:
-        slots = [operand.slot for operand in operands] + [0] * (3 - len(operands))
-        self._words.append([kind, *slots, *sizes, *[0] * (loop.WORDS - 4 - len(sizes))])
-        self._numbers.append(numbers + [0.0] * (loop.NUMBERS - len(numbers)))
+    def _add(self, kind: int, settings: tuple[object, ...], work: int, *operands: View) -> None:
+        to, x, other = [operand.slot for operand in operands] + [0] * (3 - len(operands))
+        self._operations.append(loop.Operation(kind, to, x, other, settings))
         self.work += 10 + work // 8
 
 
@@ -220,7 +241,6 @@ def _compiled_stages(
         ("step", step.forward(), ("state", "drive")),
         ("rate", {("output", 0): step.output}, ("output", "state")),
     ):
-        library.write(
-            name, ("used", "numbers", *planes), schedule := Schedule(results), schedule.passes
-        )
+        schedule = Schedule(results)
+        library.write(name, ("used", "numbers", *planes), schedule, schedule.passes)
     return library.compile(), library

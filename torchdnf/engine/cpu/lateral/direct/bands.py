@@ -62,14 +62,8 @@ def convolve(bands: Bands, conv: Convolution, channel: int, source: Reals, to: R
             for axis in range(term.length):
                 is_last = axis == term.length - 1
                 result = to + k * conv.size if is_last else _between(bands, term, conv, k, axis)
-                _filter(
-                    term.stencils[axis],
-                    _room(bands, conv),
-                    row,
-                    given,
-                    result,
-                    is_last and index > 0,
-                )
+                add = is_last and index > 0
+                _filter(term.stencils[axis], _room(bands, conv), row, given, result, add)
                 given = result
 
 
@@ -77,17 +71,17 @@ def convolve_back(
     bands: Bands, conv: Convolution, channel: int, adjoint: Reals, source: Reals, to: Reals
 ) -> None:
     for index in range(bands.length):
-        for k in range(bands.terms[index].stencils[0].repeats):
+        term = bands.terms[index]
+        for k in range(term.stencils[0].repeats):
             at = k * conv.size
             row = (channel % conv.channels, k)
-            _term_back(
-                bands, bands.terms[index], conv, row, adjoint + at, source + at, to + at, index > 0
-            )
+            _term_back(bands, term, conv, row, adjoint + at, source + at, to + at, index > 0)
 
 
 @inline
 def _between(bands: Bands, term: Term, conv: Convolution, k: int, axis: int) -> Reals:
-    return conv.scratch + (1 + bands.kept * k * (term.length - 1) + axis) * conv.size
+    earlier = k * (term.length - 1) if bands.kept else 0
+    return conv.scratch + (1 + earlier + axis) * conv.size
 
 
 @inline

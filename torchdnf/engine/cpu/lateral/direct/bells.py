@@ -56,11 +56,10 @@ class Bells:
         forward = 0.0
         backward = 0.0
         for down, across in _counts(extents, geometry):
-            forward += PRICES.aligned_pair * down + PRICES.unaligned_pair * across
+            pairs = PRICES.aligned_pair * down + PRICES.unaligned_pair * across
+            forward += pairs
             backward += PRICES.aligned_pair * down
-            backward += PRICES.pair_back * (
-                PRICES.aligned_pair * down + PRICES.unaligned_pair * across
-            )
+            backward += PRICES.pair_back * pairs
             margins = 2 * down / geometry.height + 2 * across / geometry.stride
             forward += PRICES.frame * (1 + margins)
             backward += PRICES.frame * (1 + margins) * len(geometry.shape)
@@ -112,16 +111,18 @@ def _parts(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[list[list[_
 @functools.lru_cache(256)
 def _method(extents: tuple[Extent, ...], geometry: Geometry, backward: bool) -> Method:
     counts = np.array(_counts(extents, geometry), np.int64)
-    above, beside = (int(count) - 1 for count in counts.max(0))
+    above, beside = (counts.max(0) - 1).tolist()
     margin = padded(beside, geometry.precision)
     wide_pitch = _pitch(geometry.stride + 2 * margin + geometry.lanes, geometry)
     tall_pitch = _pitch(geometry.stride, geometry)
     if len(geometry.shape) == 1:
-        tall_start = plane_start = scratch = wide_pitch + TILE * geometry.lanes
+        scratch = wide_pitch + TILE * geometry.lanes
+        tall_start = scratch  # a ring uses neither of these
+        plane_start = scratch
     else:
         tall_start = TILE * wide_pitch + above * tall_pitch
         plane_start = tall_start + (geometry.height + TILE + above) * tall_pitch
-        scratch = plane_start + backward * geometry.size
+        scratch = plane_start + geometry.size if backward else plane_start
     bands = symmetric.SymmetricBands(
         terms=len(counts),
         counts=counts,
@@ -134,7 +135,7 @@ def _method(extents: tuple[Extent, ...], geometry: Geometry, backward: bool) -> 
         plane_start=plane_start,
     )
     code, tables = compiled(_CODE[len(geometry.shape)][backward], bands, geometry.precision)
-    return Method(code, tables, scratch, vectors=int(counts.sum()) * backward)
+    return Method(code, tables, scratch, vectors=int(counts.sum()) if backward else 0)
 
 
 def _pitch(length: int, geometry: Geometry) -> int:

@@ -40,16 +40,15 @@ class Stencils:
         # Only a filter's profiles have an axis for sublayers.
         self._is_filter = any(term.profiles[0].ndim > 2 for term in weights.separable)
         self._terms: list[list[_PlannedStencil]] = []
-        for term, extent in zip((*weights.separable, *weights.dense), extents, strict=True):
-            if extent.is_dense:
-                self._terms.append([_pass(term, list(extent.windows), 0, ndim, None)])
-                continue
+        for term, extent in zip(weights.separable, extents, strict=False):
             self._terms.append([])
             for axis, profile in enumerate(term.profiles):
                 scale = None if axis else term.scale
-                self._terms[-1].append(_pass(profile, [extent.windows[axis]], axis, ndim, scale))
-        self._passes = [one for chain in self._terms for one in chain]
-        self.sums = sum(one.length for one in self._passes)
+                self._terms[-1].append(_planned(profile, [extent.windows[axis]], axis, ndim, scale))
+        for dense, extent in zip(weights.dense, extents[len(weights.separable) :], strict=True):
+            self._terms.append([_planned(dense, list(extent.windows), 0, ndim, None)])
+        self._stencils = [one for chain in self._terms for one in chain]
+        self.sums = sum(one.length for one in self._stencils)
 
     @staticmethod
     def costs(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[float, float]:
@@ -72,7 +71,7 @@ class Stencils:
         tables, room = self._packed
         stage = bands.convolve_back if backward else bands.convolve
         code = jit.compiled(stage, self._geometry.precision)
-        return Method(code, tables, room, vectors=self.sums * backward)
+        return Method(code, tables, room, vectors=self.sums if backward else 0)
 
     @functools.cached_property
     def _packed(self) -> tuple[Packed, int]:
@@ -84,8 +83,8 @@ class Stencils:
             stencils = []
             for one in chain:
                 frame, size = _frame(self._geometry, one.windows)
-                members: Any = frame, one.repeats, *self._weights_of(one), first
-                stencils.append(bands.Stencil(*members))
+                weights, ranges = self._weights_of(one)
+                stencils.append(bands.Stencil(frame, one.repeats, weights, ranges, first))  # type: ignore[arg-type]
                 first = first + one.length
                 room = max(room, size)
             terms.append(bands.Term(len(chain), stencils))
@@ -105,7 +104,7 @@ class Stencils:
         return weights, np.stack([used.argmax(1), used.shape[1] - used[:, ::-1].argmax(1)], 1)
 
     def gradients(self, accumulated: Array) -> Gradients:
-        for taps, _, inside, length, scale, _ in self._passes:
+        for taps, _, inside, length, scale, _ in self._stencils:
             own = accumulated[:, :length]
             accumulated = accumulated[:, length:]
             if scale is not None:
@@ -116,7 +115,7 @@ class Stencils:
             yield taps, gradient
 
 
-def _pass(
+def _planned(
     taps: Array, windows: list[Window], first_axis: int, ndim: int, scale: Array | None
 ) -> _PlannedStencil:
     """``windows`` are for the axes that the taps have, from ``first_axis`` of the field on."""
@@ -136,8 +135,12 @@ def _frame(geometry: Geometry, windows: tuple[Window, ...]) -> tuple[Packed, int
     pitch = padded(left + geometry.stride + margin, geometry.precision)
     if pitch * geometry.precision.itemsize % 512 == 0:  # the rows would share their cache sets
         pitch += geometry.lanes
-    origins, starts, offsets = (np.zeros(1, np.int64) for _ in range(3))
-    for size, circular, extra, reach in zip(*geometry[:2], margins, windows, strict=False):
+    origins = np.zeros(1, np.int64)  # for each row with margins, the plain row that it copies
+    starts = np.zeros(1, np.int64)  # where each plain row lies among those
+    offsets = np.zeros(1, np.int64)  # how far each tap reaches
+    for size, circular, extra, reach in zip(
+        geometry.shape, geometry.circular, margins, windows, strict=False
+    ):
         rows = np.arange(-extra, size + extra)
         length = size + 2 * extra
         present = (origins[:, None] >= 0) & (circular | (rows == rows % size))
@@ -170,6 +173,5 @@ def _route(geometry: Geometry, origins: Array, margin: int, pitch: int) -> Array
     beyond = (to < 0) | (to >= width)
     origin = origins[:, None] * stride + np.where(beyond, to - np.sign(to) * width, to)
     origin[(origins[:, None] < 0) | (beyond & (not geometry.circular[-1]))] = bands.ZEROS
-    return np.stack([np.arange(len(origins))[:, None] * pitch + left + to, origin], 2).reshape(
-        -1, 2
-    )
+    target = np.arange(len(origins))[:, None] * pitch + left + to
+    return np.stack([target, origin], 2).reshape(-1, 2)

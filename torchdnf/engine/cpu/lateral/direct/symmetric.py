@@ -216,7 +216,8 @@ def _filter(
     """
     for y in range(0, rows, TILE):
         for x in range(0, width, lanes(to)):
-            a = b = frame + (y * pitch + x)
+            a = frame + (y * pitch + x)
+            b = a
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(to, 0)
             for k in range(count):
                 w = weights[k]
@@ -264,7 +265,8 @@ def _filter_back(
     step = lanes(to)
     for y in range(0, rows, 4):
         for x in range(0, width, step):
-            a = b = frame + (y * pitch + x)
+            a = frame + (y * pitch + x)
+            b = a
             other = partner + (y * partner_pitch + x)
             f0 = load(other, 0)
             f1 = load(other, partner_pitch)

@@ -62,10 +62,11 @@ class Spectra:
             spare_size=pair * max(pair, 16),  # two transposed squares, or the largest radix
             line_size=pair * max(strips * pair, across.length),
         )
-        room = sheet.spare_size + (1 + backward) * (sheet.line_size + sheet.strips * sheet.pitch)
+        transformed = 2 if backward else 1  # planes at a time
+        room = sheet.spare_size + transformed * (sheet.line_size + sheet.strips * sheet.pitch)
         stage = fourier.convolve_back if backward else fourier.convolve
         code, tables = compiled(stage, sheet, self._geometry.precision)
-        return Method(code, tables, room, numbers=self.sums * backward)
+        return Method(code, tables, room, numbers=self.sums if backward else 0)
 
     def _dense_spectrum(self, backward: bool) -> Array | None:
         """``(C, blocks, across, 2, lanes)``, in the order in which the loop meets them."""
@@ -73,7 +74,8 @@ class Spectra:
             return None
         geometry = self._geometry
         down, across = self._lengths
-        rows, columns = (np.arange(-reach, reach + 1) for reach in self._reach)
+        rows = np.arange(-self._reach[0], self._reach[0] + 1)
+        columns = np.arange(-self._reach[1], self._reach[1] + 1)
         sheet = np.zeros((self._channels, down, across))
         for dense in self._weights.dense:
             lines = taps_.lines(dense, geometry, 0)
@@ -139,7 +141,7 @@ def _sizes(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[list[int], 
 
 
 def _strips(geometry: Geometry) -> int:
-    return -(-geometry.stride // (2 * geometry.lanes))
+    return math.ceil(geometry.stride / (2 * geometry.lanes))
 
 
 def _length_for(size: int, circular: bool, reach: int) -> int:

@@ -16,7 +16,7 @@ from torchdnf.core.grid import center
 from torchdnf.engine.cpu.lateral.method import PRICES, Extent, Gradients, Method, Taps
 from torchdnf.engine.cpu.lateral.separable import tiles
 from torchdnf.engine.cpu.runtime import jit
-from torchdnf.engine.cpu.runtime.layout import TILE, Geometry
+from torchdnf.engine.cpu.runtime.layout import TILE, Geometry, rounded_up
 from torchdnf.engine.cpu.runtime.packing import Array, Packed
 
 _CODE: dict[int, Any] = {
@@ -69,7 +69,9 @@ class Matrices:
         return self._method._replace(code=_code(self._geometry, backward), table=self._table)
 
     def _on_ring(self, weights: Taps, extents: tuple[Extent, ...]) -> _MatrixLayout:
-        terms = [(term.profiles[0], term.scale) for term in weights.separable]
+        terms: list[tuple[Array, Array | None]] = [
+            (term.profiles[0], term.scale) for term in weights.separable
+        ]
         terms += [(taps, None) for taps in weights.dense]
         windows = [extent.windows[0] for extent in extents]
         starts, stops = zip(*windows, strict=True)
@@ -109,14 +111,16 @@ def _ring(geometry: Geometry, before: int, after: int) -> _MatrixLayout:
     """For the offsets from ``-before`` to ``after``."""
     lanes = geometry.lanes
     count = before + after + 1
-    depth = -(-(count + lanes - 1) // TILE) * TILE
+    depth = rounded_up(count + lanes - 1, TILE)
     mirrored = np.arange(depth)[:, None] - np.arange(lanes)
     bands = np.stack([count - 1 - mirrored, mirrored])
     bands[(bands < 0) | (bands >= count)] = count
     tables = Packed(tiles.RingBand(geometry.circular[0], depth, before, after), geometry.precision)
     scratch = geometry.size + count + (TILE + 4) * lanes
     places = bands[1].ravel()
-    method = Method(0, tables, scratch, numbers=len(places), places=array("q", places))
+    method = Method(
+        code=0, tables=tables, scratch=scratch, numbers=len(places), places=array("q", places)
+    )
     return _MatrixLayout(bands.ravel(), count + 1, method)
 
 
@@ -127,8 +131,8 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _MatrixLayout:
     width = geometry.width
     stride = geometry.stride
     zero = sum(lengths)
-    rows = -(-width // TILE) * TILE
-    line_size = -(-(2 * height - 1) // (2 * TILE)) * 2 * TILE
+    rows = rounded_up(width, TILE)
+    line_size = rounded_up(2 * height - 1, 2 * TILE)
     senders = np.arange(rows)[:, None]
     receivers = np.arange(stride)
     is_unit = (senders < width) & (receivers < width)
@@ -147,10 +151,8 @@ def _sheet(geometry: Geometry, lengths: tuple[int, ...]) -> _MatrixLayout:
     matrices = []
     for part in range(0, len(lengths), 2):
         line = places_of(part, np.arange(-tiles.MARGIN, line_size + tiles.MARGIN) - (height - 1))
-        matrix, transposed = (
-            np.where(is_unit, places_of(part + 1, sign * (receivers - senders)), zero).ravel()
-            for sign in (1, -1)
-        )
+        matrix = np.where(is_unit, places_of(part + 1, receivers - senders), zero).ravel()
+        transposed = np.where(is_unit, places_of(part + 1, senders - receivers), zero).ravel()
         taps += [matrix, transposed, line]
         lines.append(line[tiles.MARGIN : -tiles.MARGIN])
         matrices.append(matrix)

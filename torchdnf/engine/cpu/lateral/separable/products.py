@@ -97,9 +97,8 @@ def convolve(products: Products, conv: Convolution, channel: int, source: Reals,
     count = conv.indices[products.list_size]
     for term in range(products.terms):
         filtered = conv.scratch + term * conv.size
-        line = (
-            products.horizontal + 2 * (channel * products.terms + term) * products.horizontal_size
-        )
+        place = channel * products.terms + term
+        line = products.horizontal + 2 * place * products.horizontal_size
         if conv.height == 1:
             _row(to, term > 0, filtered, line, columns, count, stride)
             continue
@@ -154,6 +153,7 @@ def filter_vertically(products: Products, conv: Convolution, channel: int, sourc
     stride = conv.stride
     step = lanes(source)
     rows = conv.indices
+    receivers = products.receivers
     for term in range(products.terms):
         filtered = conv.scratch + term * conv.size
         line = products.vertical + (channel * products.terms + term) * products.vertical_size
@@ -164,19 +164,8 @@ def filter_vertically(products: Products, conv: Convolution, channel: int, sourc
         sizes = _column_sizes(products, conv)
         for left in range(0, stride, 2 * step):
             right = min(left + step, stride - step)
-            count = rows[0] * nonzero(load(sizes, left) + load(sizes, right))
-            _panel(
-                conv,
-                filtered,
-                False,
-                line,
-                products.receivers,
-                source,
-                rows + 1,
-                count,
-                left,
-                right,
-            )
+            count = rows[0] if nonzero(load(sizes, left) + load(sizes, right)) else 0
+            _panel(conv, filtered, False, line, receivers, source, rows + 1, count, left, right)
 
 
 @inline

@@ -20,7 +20,6 @@ from tests.fixtures import record_others
 from tests.fixtures.record import data_for, output, tracked
 from tests.reference import close
 from torchdnf.cli import main
-from torchdnf.moved import MOVED
 from torchdnf.training.log_filters import quiet_lightning
 
 # What each release wrote. All are in format 1.
@@ -166,8 +165,12 @@ def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypa
     assert after["global_step"] == 2 * before["global_step"] > 0
 
 
-@pytest.mark.parametrize("path", MOVED)
-def test_a_class_that_has_moved_is_found_by_its_old_path(path):
-    for name, home in MOVED[path].items():
-        found = pickle.loads(f"c{path}\n{name}\n.".encode())
-        assert (found.__module__, found.__name__) == (home, name)
+CLASS_PATHS = (Path(__file__).parent / "fixtures/public_api/class_paths.txt").read_text().split()
+
+
+@pytest.mark.parametrize("path", CLASS_PATHS)
+def test_a_released_class_is_found_by_the_path_that_its_pickles_have(path):
+    module, _, name = path.rpartition(".")
+    found = pickle.loads(f"c{module}\n{name}\n.".encode())
+    assert found.__name__ == name
+    assert pickle.loads(pickle.dumps(found)) is found

@@ -10,27 +10,27 @@ from torchdnf.fields.amari import FieldCell
 from torchdnf.fields.binp import BINPCell
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
-from torchdnf.fields.normalized import NormalizedFieldCell
 from torchdnf.fields.state import FieldState, detach
 from torchdnf.fields.touchstone import TouchstoneCell
+from torchdnf.filter.cell import NormalizedFieldCell
+from torchdnf.filter.layer import FieldFilter
+from torchdnf.filter.tuning_curves import TuningCurves
+from torchdnf.groups import parameter_groups
 from torchdnf.layers.block import FieldBlock
 from torchdnf.layers.explain import explain
-from torchdnf.layers.filter import FieldFilter
-from torchdnf.layers.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.settle import Settle
-from torchdnf.layers.tracker import FieldTracker
-from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.loss import position_loss
 from torchdnf.maps import DSOM, FieldMap, KohonenMap
-from torchdnf.maps.cell import MapCell
-from torchdnf.maps.convolution import MapConv2d
-from torchdnf.maps.quantizer import MapQuantizer
-from torchdnf.maps.retina import OnOff
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.cell import MapCell
+from torchdnf.maps.layers.convolution import MapConv2d
+from torchdnf.maps.layers.quantizer import MapQuantizer
+from torchdnf.maps.layers.retina import OnOff
+from torchdnf.maps.layers.sheet import HebbianSheet
 from torchdnf.moved import keep_old_paths
 from torchdnf.readout import credible_region, decode, spread
 from torchdnf.storage import load, save
+from torchdnf.tracker import FieldTracker
 from torchdnf.velocity.cell import VelocityFieldCell
 from torchdnf.velocity.path import PathIntegrator, PathState
 from torchdnf.velocity.projection import VelocityProjection

@@ -27,8 +27,8 @@ from torchdnf.fields.cell import Cell
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
 from torchdnf.fields.touchstone import TouchstoneCell
 from torchdnf.maps import ExcitationGate, FieldMap, LinearTuning
-from torchdnf.maps import binp as binp_maps
 from torchdnf.maps.initialization import JITTER
+from torchdnf.maps.rules import binp as binp_maps
 from torchdnf.options import (
     AdaptiveOptions,
     BINPOptions,

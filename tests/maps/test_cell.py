@@ -119,7 +119,7 @@ def test_gradients_reach_the_samples_the_first_prototypes_and_the_field(name):
 def test_threads_and_chunks_change_nothing(monkeypatch):
     layer, x = dnf.Recurrent(dnf.MapCell(started("field, carried"))), samples(300, 5)
     expected = layer(x)
-    monkeypatch.setattr("torchdnf.maps.cell._CHUNK", 12_000)
+    monkeypatch.setattr("torchdnf.maps.layers.cell._CHUNK", 12_000)
     torch.set_num_threads(2)
     try:
         close(layer(x), expected, 0)

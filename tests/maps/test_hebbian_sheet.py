@@ -14,8 +14,8 @@ from torch.utils import checkpoint
 import torchdnf as dnf
 from tests.checkpointing import each_checkpointing
 from tests.reference import F64, close, seeded
-from torchdnf.maps import sheet as sheet_module
-from torchdnf.maps import windows
+from torchdnf.maps.layers import sheet as sheet_module
+from torchdnf.maps.layers import windows
 
 
 def blur_matrix(size, sigma):

@@ -120,7 +120,7 @@ def test_a_warm_up_that_cannot_be_is_refused(options, message):
 
 
 def test_the_estimators_binp_has_no_schedule(monkeypatch):
-    monkeypatch.setattr("torchdnf.maps.field.first_width", None)  # where a schedule starts
+    monkeypatch.setattr("torchdnf.maps.rules.field.first_width", None)  # where a schedule starts
     som = SelfOrganizingMap((4, 5), "binp", updates=50).fit(SQUARE[:50]).map_
     assert som.cell.back_inhibition == 8
 

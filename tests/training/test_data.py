@@ -16,8 +16,8 @@ from tests.reference import close
 from tests.training.test_keypoints import LABELS, MAPS
 from torchdnf import stimuli, training
 from torchdnf.training import ArrayData, PatchesData, VisionData
-from torchdnf.training.batches import parts
-from torchdnf.training.batches import seeded as seeded_by
+from torchdnf.training.data.batches import parts
+from torchdnf.training.data.batches import seeded as seeded_by
 
 
 def batches(data):

@@ -7,7 +7,8 @@ from torch import nn
 import torchdnf as dnf
 from experiments.runs import configured, fit
 from tests.reference import close
-from torchdnf.training import MovingTargetData, TrackerModule, descent
+from torchdnf.training import MovingTargetData, TrackerModule
+from torchdnf.training.modules import descent
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
 

@@ -10,7 +10,7 @@ from tests.reference import close, seeded
 from tests.video.test_tracking import BOXES, backbone, frame, labeled_clips
 from torchdnf.cli import main
 from torchdnf.training import FieldInspector, VideoData, VideoModule
-from torchdnf.training.video_data import _turned
+from torchdnf.training.data.video import _turned
 from torchdnf.video import Frames, Tracker, box_scores, evidence, read_boxes
 from torchdnf.video.cache import read_run
 from torchdnf.video.follower import Outline, overlap

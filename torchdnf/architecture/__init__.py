@@ -1,7 +1,6 @@
 """Several fields wired together, and the elements that go between them."""
 
 from torchdnf.architecture.dynamics import Delay, Hebbian, LeakyCell, MemoryTrace, Node
-from torchdnf.architecture.element import Element
 from torchdnf.architecture.model import Architecture
 from torchdnf.architecture.projections import (
     Convolve,
@@ -16,6 +15,7 @@ from torchdnf.architecture.projections import (
     Transpose,
 )
 from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
+from torchdnf.fields.element import Element
 
 __all__ = [
     "Architecture",

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdnf.architecture.element import Context, Element, Step
 from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.wiring import Wire, as_source
 from torchdnf.core.backends import full_precision
@@ -16,6 +15,7 @@ from torchdnf.engine.dispatch import choose, describe
 from torchdnf.engine.protocol import ONE_STEP, Clip
 from torchdnf.engine.spec import Hold
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.element import Context, Element, Step
 
 CLOCK = "clock"
 COMMAND = "velocity"

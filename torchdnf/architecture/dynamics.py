@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, spread
 from torchdnf.core import checks, observers
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
@@ -21,6 +20,7 @@ from torchdnf.core.parameters import (
     stored,
 )
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.element import Context, Shape, Step, SteppedElement, spread
 from torchdnf.fields.state import FieldState, exportable
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchdnf.architecture import projections as parts
 from torchdnf.architecture.circuit import Circuit, State
 from torchdnf.architecture.dynamics import LeakyCell, MemoryTrace, Node
-from torchdnf.architecture.element import Shape
 from torchdnf.architecture.sources import GaussianStimulus, Noise, Stimulus
 from torchdnf.architecture.wiring import Source, as_source
 from torchdnf.core.grid import Grid, circular_axes
@@ -18,6 +17,7 @@ from torchdnf.core.kernels import weights_of
 from torchdnf.engine.cpu.vm.loop import ADD, MULTIPLY, SET
 from torchdnf.engine.cpu.vm.program import Program, View
 from torchdnf.engine.protocol import Clip, Unsupported
+from torchdnf.fields.element import Shape
 
 # Taps for each unit, beyond which torch's matrix products and transforms are faster.
 _MOST_TAPS = 400

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torchdnf.architecture import wiring
 from torchdnf.architecture.circuit import CLOCK, COMMAND, Circuit, State
 from torchdnf.architecture.compiled import CompiledHold, Inputs, machine_for
-from torchdnf.architecture.element import Element, Shape, trial_count
 from torchdnf.architecture.projections import Convolve, Scale
 from torchdnf.architecture.sources import Stimulus
 from torchdnf.architecture.trials import Response, ThresholdWatch, with_trials
@@ -29,6 +28,7 @@ from torchdnf.engine.chunking import checkpointed
 from torchdnf.engine.protocol import Clip, Request, Run
 from torchdnf.engine.spec import Hold, Stepper
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.element import Element, Shape, trial_count
 
 Part = Cell | Element | Kernel | float
 

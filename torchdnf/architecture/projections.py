@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchdnf.architecture.element import ANY_NUMBER, Context, Element, Shape, Step, spread
 from torchdnf.core import checks, hooks, observers
 from torchdnf.core.backends import convolution
 from torchdnf.core.contained import is_replaced, self_contained
@@ -18,6 +17,7 @@ from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
+from torchdnf.fields.element import ANY_NUMBER, Context, Element, Shape, Step, spread
 
 
 @self_contained

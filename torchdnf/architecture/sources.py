@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from torchdnf import stimuli
-from torchdnf.architecture.element import Context, Shape, Step, SteppedElement, spread, trial_count
 from torchdnf.architecture.projections import Convolve
 from torchdnf.core import checks
 from torchdnf.core.contained import self_contained
@@ -17,6 +16,7 @@ from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Device, PerChannel, per_channel, stored
 from torchdnf.core.random import drawn
 from torchdnf.core.resetting import placed
+from torchdnf.fields.element import Context, Shape, Step, SteppedElement, spread, trial_count
 
 
 @self_contained

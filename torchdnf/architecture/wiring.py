@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from torch import nn
 
-from torchdnf.architecture.element import ANY_NUMBER, Element, Shape
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.element import ANY_NUMBER, Element, Shape
 
 # An element's name, and which of its values is read.
 Source = tuple[str, str]

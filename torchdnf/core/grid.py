@@ -1,5 +1,6 @@
-"""Boundaries, and the offsets between the units of a field."""
+"""Boundaries, and the offsets and directions between the units of a field."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -68,3 +69,22 @@ class Grid(NamedTuple):
         length = self.reach[axis] if radius is None else min(self.reach[axis], 2 * radius + 1)
         first = -center(length)
         return torch.arange(first, first + length, dtype=self.dtype, device=self.device)
+
+
+def directions(ndim: int, count: int) -> Tensor:
+    """``(count, ndim)``, evenly spread. On a line they are 1, -1, 2, -2 and so on."""
+    index = torch.arange(count, dtype=torch.float64, device="cpu")
+    signs = 1 - 2 * (index % 2)
+    if ndim == 1:
+        return ((index // 2 + 1) * signs)[:, None]
+    if ndim == 2:
+        angle = index * (2 * math.pi / max(count, 1))
+        return torch.stack([angle.cos(), angle.sin()], 1)
+    if count <= 6:
+        axes = torch.eye(3, dtype=index.dtype, device="cpu")[index.long() // 2]
+        return axes * signs[:, None]
+    # Fibonacci's spiral, which covers a sphere about evenly with any number of points.
+    height = 1 - (2 * index + 1) / count
+    angle = index * math.pi * (3 - math.sqrt(5))
+    radius = (1 - height**2).sqrt()
+    return torch.stack([height, radius * angle.cos(), radius * angle.sin()], 1)

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchdnf import architecture as parts
-from torchdnf.architecture.element import Element, Shape
 from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
 from torchdnf.core.rates import Sigmoid
 from torchdnf.cosivina.records import MOST_UNITS, Record
 from torchdnf.fields.cell import Cell
+from torchdnf.fields.element import Element, Shape
 
 EXACT = torch.float64
 Chain = list[Cell | Element]

@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 
 from torchdnf.architecture import Architecture, Expand, Sum
-from torchdnf.architecture.element import Shape
 from torchdnf.architecture.wiring import Source
 from torchdnf.core.parameters import Device
 from torchdnf.cosivina.elements import BUILDERS, EXACT, shape_of, sum_dimension
 from torchdnf.cosivina.records import MOST_IN_ALL, Record, as_in_cosivina, read_records
+from torchdnf.fields.element import Shape
 
 # Sums of its input that an element offers beside its output, by the axis of a sheet that goes.
 _SUMS = {"verticalSum": 0, "horizontalSum": 1, "fullSum": None}

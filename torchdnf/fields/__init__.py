@@ -1,1 +1,1 @@
-"""Cells, which take one step of a field, and the layers that run them over time."""
+"""Cells, which take one step of a field: the base class, and a file for each model's equation."""

@@ -1,1 +1,1 @@
-"""What a user puts in a model."""
+"""The layers that take any cell through its steps."""

@@ -41,7 +41,7 @@ class CardRule(abc.ABC):
 
 
 class Elastic(NamedTuple):
-    """How a ``DSOM`` learns. ``maps.dsom`` explains the last three, which are its limits."""
+    """How a ``DSOM`` learns. ``rules.dsom`` explains the last three, which are its limits."""
 
     learning_rate: float
     is_automatic: bool  # whether the elasticity is

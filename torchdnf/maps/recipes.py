@@ -6,10 +6,10 @@ from typing import Any
 
 from torchdnf.core import checks
 from torchdnf.maps.base import Map
-from torchdnf.maps.binp import binp_map
-from torchdnf.maps.dsom import DSOM
-from torchdnf.maps.field import FieldMap
-from torchdnf.maps.kohonen import KohonenMap
+from torchdnf.maps.rules.binp import binp_map
+from torchdnf.maps.rules.dsom import DSOM
+from torchdnf.maps.rules.field import FieldMap
+from torchdnf.maps.rules.kohonen import KohonenMap
 from torchdnf.maps.warm_up import first_width
 
 METHODS = ("field", "dsom", "kohonen", "binp")

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchdnf.core.grid import wrap
 from torchdnf.maps.base import Map
-from torchdnf.maps.dsom import DSOM
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.sheet import HebbianSheet
+from torchdnf.maps.rules.dsom import DSOM
 
 NO_IMAGE_SHAPE = "a HebbianSheet knows the shape of its fields: leave out image_shape"
 _PADDING = 4  # of a picture before its Fourier transform, for a finer spectrum

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torchdnf.core.modules import tensors
 from torchdnf.core.observers import eagerly
-from torchdnf.layers.filter import FieldFilter
+from torchdnf.filter.layer import FieldFilter
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.maps.base import Map
-from torchdnf.maps.quantizer import MapQuantizer
+from torchdnf.maps.layers.quantizer import MapQuantizer
 
 Unit = int | Sequence[int]
 

@@ -14,15 +14,15 @@ from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Kernel
 from torchdnf.engine.protocol import Request
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.filter.cell import NormalizedFieldCell
+from torchdnf.filter.tuning_curves import TuningCurves
 from torchdnf.layers.rollout import roll_out
 from torchdnf.layers.settle import Settle
-from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps import FieldMap, Map
-from torchdnf.maps.convolution import MapConv2d
-from torchdnf.maps.quantizer import MapQuantizer
-from torchdnf.maps.retina import OnOff
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.convolution import MapConv2d
+from torchdnf.maps.layers.quantizer import MapQuantizer
+from torchdnf.maps.layers.retina import OnOff
+from torchdnf.maps.layers.sheet import HebbianSheet
 from torchdnf.metrics.measured import Probes, measured_fields
 from torchdnf.metrics.orientation import shape_of_images
 from torchdnf.metrics.receptive import Unit, batch_axis, receptive_fields

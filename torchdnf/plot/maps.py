@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchdnf import metrics
 from torchdnf.maps.base import Map, Samples
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.sheet import HebbianSheet
 from torchdnf.metrics.orientation import NO_IMAGE_SHAPE, as_map, shape_of_images
 from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes, color_bar, literal

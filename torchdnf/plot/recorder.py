@@ -13,16 +13,16 @@ from torchdnf.core.internals import tree_map_only
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.normalized import NormalizedFieldCell
-from torchdnf.layers.filter import FieldFilter
+from torchdnf.filter.cell import NormalizedFieldCell
+from torchdnf.filter.layer import FieldFilter
+from torchdnf.filter.tuning_curves import TuningCurves
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.layers.rollout import ObservedRollout
 from torchdnf.layers.settle import Settle
-from torchdnf.layers.tuning_curves import TuningCurves
 from torchdnf.maps.base import Map
-from torchdnf.maps.cell import MapCell
-from torchdnf.maps.learner import MapLayer
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.cell import MapCell
+from torchdnf.maps.layers.learner import MapLayer
+from torchdnf.maps.layers.sheet import HebbianSheet
 from torchdnf.plot.examples import Examples
 
 _MOST_SAMPLES = 5000

@@ -18,10 +18,10 @@ from torchdnf.core.modules import tensors
 from torchdnf.core.rates import Sigmoid
 from torchdnf.engine import health, host
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.filter.cell import NormalizedFieldCell
 from torchdnf.maps import Map
-from torchdnf.maps.field import SILENCE
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.sheet import HebbianSheet
+from torchdnf.maps.rules.field import SILENCE
 from torchdnf.metrics.orientation import as_map, shape_of_images, tunings
 from torchdnf.metrics.receptive import Unit
 from torchdnf.plot import weights

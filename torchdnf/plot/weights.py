@@ -12,7 +12,7 @@ from torchdnf.core.grid import Boundary, center
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.weights import resize
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.normalized import NormalizedFieldCell
+from torchdnf.filter.cell import NormalizedFieldCell
 from torchdnf.metrics.receptive import Unit, receptive_fields
 from torchdnf.plot import tiles
 from torchdnf.plot.canvas import array, axes

@@ -18,24 +18,24 @@ from tqdm import tqdm
 from torchdnf import metrics, presets, stimuli, storage
 from torchdnf.core import checks
 from torchdnf.fields.local_inhibition import LocalInhibitionCell
-from torchdnf.layers.filter import FieldFilter
-from torchdnf.layers.groups import parameter_groups
+from torchdnf.filter.layer import FieldFilter
+from torchdnf.groups import parameter_groups
 from torchdnf.layers.recurrent import Recurrent
 from torchdnf.loss import position_loss
 from torchdnf.maps import FieldMap
-from torchdnf.maps.sheet import HebbianSheet
+from torchdnf.maps.layers.sheet import HebbianSheet
 from torchdnf.readout import decode
 from torchdnf.training import demo_pictures
-from torchdnf.training.batches import seeded
-from torchdnf.training.clips import MovingDigitsData, MovingTargetData
+from torchdnf.training.data.batches import seeded
+from torchdnf.training.data.clips import MovingDigitsData, MovingTargetData
+from torchdnf.training.data.samples import DigitsData
+from torchdnf.training.data.scenes import SceneData
 from torchdnf.training.demo_pictures import Chase, Journey
 from torchdnf.training.inspector import FieldInspector
 from torchdnf.training.log_filters import quiet_lightning
-from torchdnf.training.maps import MapModule
-from torchdnf.training.samples import DigitsData
-from torchdnf.training.scenes import SceneData
-from torchdnf.training.sheet import SheetModule
-from torchdnf.training.tracker import TrackerModule
+from torchdnf.training.modules.maps import MapModule
+from torchdnf.training.modules.sheet import SheetModule
+from torchdnf.training.modules.tracker import TrackerModule
 
 _SHAPE = (30, 30)
 _SIGMA = 2.12

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from torchdnf import plot
 from torchdnf.maps import Map
-from torchdnf.maps.sheet import HebbianSheet
-from torchdnf.training.samples import DigitsData
+from torchdnf.maps.layers.sheet import HebbianSheet
+from torchdnf.training.data.samples import DigitsData
 
 
 class Chase(NamedTuple):

@@ -17,15 +17,15 @@ from torchdnf.core.backends import full_precision
 from torchdnf.core.kernels import Kernel
 from torchdnf.core.modules import tensors
 from torchdnf.fields.cell import Cell
-from torchdnf.fields.normalized import NormalizedFieldCell
-from torchdnf.layers.tuning_curves import TuningCurves
+from torchdnf.filter.cell import NormalizedFieldCell
+from torchdnf.filter.tuning_curves import TuningCurves
 from torchdnf.maps import Map
 from torchdnf.metrics.measured import Probes
 from torchdnf.plot import summaries
 from torchdnf.plot.inspection import Inspection
 from torchdnf.plot.recorder import Recorder
 from torchdnf.plot.scales import Limits
-from torchdnf.training.batches import parts
+from torchdnf.training.data.batches import parts
 from torchdnf.training.writers import is_a, loggers_of, writer_for, writers_of
 
 _BATCHES_FOR_A_MAP = 16

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchdnf.core.internals import tree_leaves, tree_map_only
-from torchdnf.layers.filter import FieldFilter
-from torchdnf.training.batches import FRAMES_AHEAD, Course
+from torchdnf.filter.layer import FieldFilter
+from torchdnf.training.data.batches import FRAMES_AHEAD, Course
 
 # From a batch to a filter's logits and its further arguments, all with the batch first.
 Evidence = Callable[[Any], tuple[Tensor, dict[str, Tensor]]]

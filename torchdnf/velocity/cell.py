@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchdnf.core import checks
 from torchdnf.core.contained import self_contained
+from torchdnf.core.grid import directions
 from torchdnf.core.parameters import Device, PerAxis, PerChannel
 from torchdnf.core.resetting import placed
-from torchdnf.fields.motion import directions
 from torchdnf.velocity import calibration
 from torchdnf.velocity.kernel import VelocityKernel
 from torchdnf.velocity.sublayers import SublayerCell, layered

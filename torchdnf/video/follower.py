@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchdnf import stimuli, storage
 from torchdnf.core import fallback
 from torchdnf.fields.state import FieldState
-from torchdnf.layers.filter import FieldFilter
+from torchdnf.filter.layer import FieldFilter
 from torchdnf.video.cues import SIDE
 from torchdnf.video.window import carried
 

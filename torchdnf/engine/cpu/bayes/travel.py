@@ -1,4 +1,4 @@
-"""A velocity, which may differ from unit to unit. ``fields.motion.moved`` is the same in torch."""
+"""A velocity, which may differ from unit to unit. ``filter.motion.moved`` is the same in torch."""
 
 import math
 

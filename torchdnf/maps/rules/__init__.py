@@ -1,0 +1,1 @@
+"""The learning rules, each a subclass of ``Map``."""

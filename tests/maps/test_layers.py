@@ -141,6 +141,22 @@ def test_checkpointing_changes_neither_learning_nor_gradients(build, options):
 
 
 @each_layer
+@pytest.mark.parametrize("has_learned", [False, True])
+def test_a_checkpointed_call_in_eval_may_have_its_backward_pass_in_train(build, has_learned):
+    layer = build(dnf.DSOM)
+    if has_learned:
+        layer(images())
+        layer.som.prototypes.mul_(0.5)
+    x = images().requires_grad_()
+    block = partial(output, layer.eval())
+    (expected,) = torch.autograd.grad(block(x).square().sum(), x)
+    result = checkpoint.checkpoint(block, x, use_reentrant=True)
+    layer.train()
+    result.square().sum().backward()
+    close(x.grad, expected, 1e-6)
+
+
+@each_layer
 def test_autocast_changes_nothing_and_half_inputs_keep_their_dtype(build):
     plain, x = build(dnf.FieldMap), images().bfloat16()
     lowered = copy.deepcopy(plain)

@@ -63,7 +63,8 @@ class MapLayer(Resettable):
             if not is_repeated():
                 self._learn(x.detach(), seed)
                 remember(self, seed, self.som.flat_prototypes)
-            return recall(self, seed)[0]
+            # A call that is repeated may first have been made in ``eval()``, and have no copy.
+            return _recent.get(self, {}).get(seed, [self.som.flat_prototypes.clone()])[0]
 
     def _learn(self, x: Tensor, seed: int) -> None:
         generator = torch.Generator().manual_seed(seed)

@@ -71,6 +71,26 @@ def defaults(arguments):
     return {name: value and ast.unparse(value) for name, value in zip(names, values, strict=True)}
 
 
+# Without a ``shape`` these have the defaults that they had, which ``test_one_way.py`` checks.
+FOLLOW_SHAPE = ("ndim", "size")
+# What each class has never taken of its base's arguments, or has had its own default for.
+OWN = {
+    "BINPCell": ["kernel"],
+    "LeakyCell": ["kernel", "ndim"],
+    "LocalInhibitionCell": ["dt"],
+    "Node": ["kernel", "ndim", "shape", "tau", "dt"],
+    "VelocityFieldCell": ["kernel", "ndim"],
+}
+
+
+def inherited(name, released):
+    """The keywords that a class passed on as ``**options``, with their defaults."""
+    kind = name.rpartition(".")[2]
+    base = "torchdnf.maps.Map" if kind in ("DSOM", "KohonenMap", "FieldMap") else "torchdnf.Cell"
+    arguments = defaults(released[base])
+    return {key: value for key, value in arguments.items() if key not in OWN.get(kind, [])}
+
+
 def breaks(released, present):
     """The ways in which a program that was written against the first lines fails on the second."""
     now = parsed(present)
@@ -83,9 +103,10 @@ def breaks(released, present):
             if order[: len(old.args)] != [each.arg for each in old.args]:
                 yield f"{name} takes its arguments in another order"
             if old.kwarg and not now[name].kwarg:
-                yield f"{name} takes no further keywords"
+                before = inherited(name, parsed(released)) | before
             for key, value in before.items():
-                if key not in after or value not in (None, after[key]):
+                is_worked_out = key in FOLLOW_SHAPE and after.get(key) == "None"
+                if key not in after or not (value in (None, after[key]) or is_worked_out):
                     yield f"{name} has lost {key}, or its default"
             for key in after.keys() - before.keys():
                 if after[key] is None:

@@ -34,7 +34,7 @@ class _Dynamics(_Layout, total=False):
 
 
 class _Space(_Dynamics, total=False):
-    ndim: int
+    ndim: int | None
     boundary: str | Sequence[str]
     afferent: Kernel | None
 
@@ -59,7 +59,7 @@ class BINPOptions(_Space, total=False):
 
 class TouchstoneOptions(_Layout, total=False):
     sigma: PerAxis
-    ndim: int
+    ndim: int | None
 
 
 class VelocityOptions(_Dynamics, total=False):

@@ -5,6 +5,9 @@ arguments. Where a paper does not work as printed, ``printed=True`` gives its nu
 
 A paper's numbers suit a narrow range of inputs, so a preset warns once if a clear one leaves it
 silent.
+
+``shape`` has a size for each axis, as it has for a cell, and the kernels follow it. ``size`` is the
+short form. With both, the kernels are those for ``size``, on a field of ``shape``.
 """
 
 import math
@@ -54,20 +57,21 @@ __all__ = [
     "velocity_torus",
 ]
 
+Size = int | Sequence[int] | None
 AnyCell = TypeVar("AnyCell", bound=Cell)
 # Parts stay unrounded until a cell gives them its dtype, and its device, which may lack float64.
 _EXACT: Any = {"device": "cpu", "dtype": torch.float64}
 
 
 def attention(
-    size: int = 30, *, printed: bool = False, **options: Unpack[FieldOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[FieldOptions]
 ) -> FieldCell:
     """A torus that holds one target among noise and distractors (Rougier & Vitay 2006).
 
     Give it inputs in [0, 1] and about 10 steps per frame.
 
     Args:
-        size: the side of the field. Widths and amplitudes follow it.
+        size: the side of the field, 30 by default, or both sides. Widths and amplitudes follow it.
         printed: wire the input one to one, with the paper's weight of 1/13. Otherwise it is
             blurred over 3 cells, which is better in noise and worse among distractors.
 
@@ -77,7 +81,8 @@ def attention(
         >>> dnf.decode(rate).round()
         tensor([[[10., 20.]]])
     """
-    zoom = checks.whole("size", size) / 30
+    shape = _shape_of(size, options, 30, ndim=2)
+    zoom = math.prod(shape) ** (1 / len(shape)) / 30
 
     def bell(amplitude: float, width: float) -> Gaussian:
         return _bell(amplitude / 13 / zoom**2, width * zoom)
@@ -87,7 +92,8 @@ def attention(
         options,
         kernel=bell(1.4, 5) - bell(0.65, 17),
         afferent=_bell(1 / 13, 0.1) if printed else bell(1 / 13, 3),
-        shape=(size, size),
+        ndim=2,
+        shape=shape,
         rate=nn.Identity(),
         clamp=(0.0, 1.0),
         resting=0.0,
@@ -122,16 +128,16 @@ def local_inhibition(
 
 
 def input_fitting(
-    size: int | Sequence[int] = 100, *, printed: bool = False, **options: Unpack[FieldOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[FieldOptions]
 ) -> FieldCell:
     """A line whose one bump is as high as its input (Rougier & Detorakis 2011).
 
     Args:
-        size: the length. Two sides give the sheet of Detorakis, Chaillet & Rougier (2020), whose
-            bump is lower than its input.
+        size: the length, 100 by default. Two sides give the sheet of Detorakis, Chaillet & Rougier
+            (2020), whose bump is lower than its input.
         printed: on a line, leave out the gain of 0.1 on both inputs. The field then diverges.
     """
-    shape = _line_or_sheet(size)
+    shape = _shape_of(size, options, 100)
     if len(shape) == 1:
         zoom = shape[0] / 100
         gain = 1.0 if printed else 0.1
@@ -159,43 +165,44 @@ def input_fitting(
 
 
 def amari(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[FieldOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[FieldOptions]
 ) -> FieldCell:
     """Amari's field as Alecu et al. (2011) set it. It never lets go of its bump.
 
     Args:
-        size: a ring, whose kernel follows its length, or a torus, calibrated for ``(16, 16)``.
-            It warns of a torus that it does not suit.
+        size: a ring, of 30 by default, whose kernel follows its length, or a torus, calibrated for
+            ``(16, 16)``. It warns of a torus that it does not suit.
         printed: leave out what the paper does not state: the rate's threshold of 0.4, and the
             weaker kernel on the torus.
     """
-    _warn_of_size("amari", size, 10, 64, printed or "kernel" in options)
-    shared, bell = _alecu(size, printed, on_torus=0.55)
+    shape = _shape_of(size, options, 30)
+    _warn_of_size("amari", shape, 10, 64, printed or "kernel" in options)
+    shared, bell = _alecu(shape, printed, on_torus=0.55)
     return _frozen(FieldCell, options, kernel=bell(0.8, 0.05) - bell(0.5, 0.001), **shared)
 
 
 def pinto_ermentrout(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[AdaptiveOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[AdaptiveOptions]
 ) -> AdaptiveFieldCell:
     """The adapting field of Alecu et al. (2011). The arguments are those of ``amari``."""
-    _warn_of_size("pinto_ermentrout", size, 10, 64, printed or "kernel" in options)
-    shared, bell = _alecu(size, printed, on_torus=0.7)
+    shape = _shape_of(size, options, 30)
+    _warn_of_size("pinto_ermentrout", shape, 10, 64, printed or "kernel" in options)
+    shared, bell = _alecu(shape, printed, on_torus=0.7)
     kernel = bell(0.67, 0.05) - bell(0.35, 0.001)
     return _frozen(
         AdaptiveFieldCell, options, kernel=kernel, adaptation=0.85, tau_adaptation=2.0, **shared
     )
 
 
-def binp(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[BINPOptions]
-) -> BINPCell:
+def binp(size: Size = None, *, printed: bool = False, **options: Unpack[BINPOptions]) -> BINPCell:
     """The field of Alecu et al. (2011) that resets itself, and so can drive a map.
 
     The arguments are those of ``amari``. ``printed`` also clips the two lateral sums plainly.
     """
-    _warn_of_size("binp", size, 10, 16, printed or "excitation" in options)
-    shared, near = _alecu(size, printed, on_torus=0.04)
-    _, far = _alecu(size, printed, on_torus=0.3)
+    shape = _shape_of(size, options, 30)
+    _warn_of_size("binp", shape, 10, 16, printed or "excitation" in options)
+    shared, near = _alecu(shape, printed, on_torus=0.04)
+    _, far = _alecu(shape, printed, on_torus=0.3)
     return _frozen(
         BINPCell,
         options,
@@ -265,32 +272,34 @@ def skin_map(
 
 
 def touchstone(
-    size: int | Sequence[int] = 30, *, printed: bool = False, **options: Unpack[TouchstoneOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[TouchstoneOptions]
 ) -> TouchstoneCell:
     """The ideal field of Alecu et al. (2011). They print no numbers, so ``printed`` is the same."""
-    shape = _line_or_sheet(size)
+    shape = _shape_of(size, options, 30)
     sigma = 3.0 * (shape[0] / 30 if len(shape) == 1 else 1)
-    return _frozen(TouchstoneCell, options, sigma=sigma, ndim=len(shape), shape=shape)
+    return _frozen(TouchstoneCell, options, sigma=sigma, shape=shape)
 
 
 def velocity_ring(
-    size: int = 128, *, printed: bool = False, **options: Unpack[VelocityOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[VelocityOptions]
 ) -> VelocityFieldCell:
     """The ring of Sauser & Billard (2007). Its top speed is 1 rad, ``size / 2 pi`` cells, a second.
 
     Args:
+        size: 128 by default.
         printed: encode commands linearly, and not by the measured response curve.
     """
     encoding = "linear" if printed else "inverse"
-    return _frozen(VelocityFieldCell, options, shape=(size,), encoding=encoding)
+    return _frozen(
+        VelocityFieldCell, options, shape=_shape_of(size, options, 128), encoding=encoding
+    )
 
 
 def velocity_torus(
-    size: int = 32, *, printed: bool = False, **options: Unpack[VelocityOptions]
+    size: Size = None, *, printed: bool = False, **options: Unpack[VelocityOptions]
 ) -> VelocityFieldCell:
-    """Their torus, with 8 sublayers. The arguments are those of ``velocity_ring``."""
-    options.setdefault("shape", (size, size))
-    return velocity_ring(printed=printed, **options)
+    """Their torus, with 8 sublayers and by default a side of 32. See ``velocity_ring``."""
+    return velocity_ring(_shape_of(size, options, 32, ndim=2), printed=printed, **options)
 
 
 def switching_attention(*, device: Device = None, dtype: torch.dtype | None = None) -> Architecture:
@@ -333,10 +342,9 @@ def switching_attention(*, device: Device = None, dtype: torch.dtype | None = No
 
 
 def _alecu(
-    size: int | Sequence[int], printed: bool, on_torus: float
+    shape: tuple[int, ...], printed: bool, on_torus: float
 ) -> tuple[dict[str, Any], Callable[[float, float], Gaussian]]:
     """What the paper's fields share, and its ``amplitude * exp(-decay r²)`` at this size."""
-    shape = _line_or_sheet(size)
     zoom = shape[0] / 30 if len(shape) == 1 else 1
     gain = 1 / zoom if len(shape) == 1 or printed else on_torus
     shared = {
@@ -353,10 +361,9 @@ def _alecu(
 
 
 def _warn_of_size(
-    name: str, size: int | Sequence[int], least: int, most: int, is_exempt: bool
+    name: str, shape: tuple[int, ...], least: int, most: int, is_exempt: bool
 ) -> None:
     """On a smaller torus the bump fills the field, and inhibition does not span a larger one."""
-    shape = _line_or_sheet(size)
     if len(shape) == 2 and not is_exempt and not least <= min(shape) <= max(shape) <= most:
         warnings.warn(
             f"presets.{name} works on a torus with sides from {least} to {most}, and not on "
@@ -365,9 +372,18 @@ def _warn_of_size(
         )
 
 
-def _line_or_sheet(size: int | Sequence[int]) -> tuple[int, ...]:
-    if len(shape := checks.sizes("size", size)) > 2:
-        raise ValueError(f"size must have one or two axes, got {size}")
+def _shape_of(
+    size: Size, options: Mapping[str, Any], default: int, ndim: int = 1
+) -> tuple[int, ...]:
+    """The shape that the kernels are made for. One number as ``size`` stands for ``ndim`` sides."""
+    if size is None and options.get("shape") is not None:
+        shape = checks.sizes("shape", options["shape"])
+    elif isinstance(size, Sequence):
+        shape = checks.sizes("size", size)
+    else:
+        shape = checks.sizes("size", [default if size is None else size] * ndim)
+    if len(shape) > 2:
+        raise ValueError(f"a preset has one or two axes, got {shape}")
     return shape
 
 

@@ -11,6 +11,7 @@ from torchdnf.core import checks, observers
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import with_axes
+from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import (
     Channelwise,
     Device,
@@ -28,14 +29,46 @@ from torchdnf.fields.state import FieldState, exportable
 class LeakyCell(Cell):
     """``tau du/dt = -u + resting + x``: a field whose connections are all elements of their own.
 
-    The options are those of ``Cell``.
+    The arguments are those of ``Cell``.
     """
 
     def __init__(
-        self, shape: Sequence[int], *, tau: PerChannel = 10.0, dt: float = 1.0, **options: Any
+        self,
+        shape: Sequence[int],
+        *,
+        tau: PerChannel = 10.0,
+        dt: float = 1.0,
+        boundary: str | Sequence[str] = "circular",
+        rate: nn.Module | None = None,
+        resting: PerChannel = 0.0,
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        clamp: tuple[float, float] | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        shape = checks.sizes("shape", shape)
-        super().__init__(None, ndim=len(shape), shape=shape, tau=tau, dt=dt, **options)
+        super().__init__(
+            None,
+            shape=shape,
+            tau=tau,
+            dt=dt,
+            boundary=boundary,
+            rate=rate,
+            resting=resting,
+            channels=channels,
+            afferent=afferent,
+            clamp=clamp,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            device=device,
+            dtype=dtype,
+        )
 
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
         return FieldState((drive - state.u) / self.tau)
@@ -45,8 +78,41 @@ class LeakyCell(Cell):
 class Node(LeakyCell):
     """A single unit. It reaches every unit of what it feeds."""
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__((1,), **options)
+    def __init__(
+        self,
+        *,
+        boundary: str | Sequence[str] = "circular",
+        rate: nn.Module | None = None,
+        resting: PerChannel = 0.0,
+        tau: PerChannel = 10.0,
+        dt: float = 1.0,
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        clamp: tuple[float, float] | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(
+            (1,),
+            boundary=boundary,
+            rate=rate,
+            resting=resting,
+            tau=tau,
+            dt=dt,
+            channels=channels,
+            afferent=afferent,
+            clamp=clamp,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            device=device,
+            dtype=dtype,
+        )
 
 
 @self_contained

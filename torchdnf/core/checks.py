@@ -49,6 +49,16 @@ def axes(ndim: int) -> int:
     return int(ndim)
 
 
+def ndim_of(ndim: int | None, shape: Sequence[int] | None) -> int:
+    """The number of a field's axes: as given, or else that of its ``shape``, or else 2."""
+    shape = None if shape is None else sizes("shape", shape)
+    if ndim is None:
+        return 2 if shape is None else len(shape)
+    if shape is not None and len(shape) != axes(ndim):
+        raise ValueError(f"shape must have ndim={ndim} axes, got {shape!r}")
+    return axes(ndim)
+
+
 def device(name: str | torch.device) -> torch.device:
     """One that this machine has."""
     try:

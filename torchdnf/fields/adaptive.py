@@ -1,14 +1,16 @@
 """A field that tires."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.derived import exponential
 from torchdnf.core.kernels import Kernel
-from torchdnf.core.parameters import PerChannel
+from torchdnf.core.parameters import Device, PerChannel
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import exportable
 
@@ -28,10 +30,11 @@ class AdaptiveFieldCell(Cell):
     ``tau du/dt = -u + resting + x + kernel * rate(u) - adaptation v`` and
     ``tau_adaptation dv/dt = u - v``. See ``presets.pinto_ermentrout``.
 
+    Its other arguments are those of ``Cell``.
+
     Args:
         adaptation: beta in the papers.
         tau_adaptation: the time constant of ``v``.
-        options: those of ``Cell``.
     """
 
     state_type = AdaptiveState
@@ -42,9 +45,42 @@ class AdaptiveFieldCell(Cell):
         *,
         adaptation: PerChannel = 0.5,
         tau_adaptation: PerChannel = 5.0,
-        **options: Any,
+        ndim: int | None = None,
+        boundary: str | Sequence[str] = "circular",
+        rate: nn.Module | None = None,
+        resting: PerChannel = 0.0,
+        tau: PerChannel = 1.0,
+        dt: float = 0.1,
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        clamp: tuple[float, float] | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        shape: Sequence[int] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(kernel, **options)
+        super().__init__(
+            kernel,
+            ndim=ndim,
+            boundary=boundary,
+            rate=rate,
+            resting=resting,
+            tau=tau,
+            dt=dt,
+            channels=channels,
+            afferent=afferent,
+            clamp=clamp,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            shape=shape,
+            device=device,
+            dtype=dtype,
+        )
         self.adaptation = self._parameter("adaptation", adaptation)
         self.log_tau_adaptation = self._parameter("tau_adaptation", tau_adaptation, log=True)
 

@@ -1,14 +1,15 @@
 """Amari's field."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Gaussian, Kernel, Uniform
-from torchdnf.core.parameters import PerChannel
+from torchdnf.core.parameters import Device, PerChannel
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
 
@@ -35,11 +36,42 @@ class FieldCell(Cell):
         *,
         resting: PerChannel = -0.5,
         dt: float = 0.25,
-        **options: Any,
+        ndim: int | None = None,
+        boundary: str | Sequence[str] = "circular",
+        rate: nn.Module | None = None,
+        tau: PerChannel = 1.0,
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        clamp: tuple[float, float] | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        shape: Sequence[int] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         if kernel is None:
-            kernel = _selective(options.get("ndim", 2), options.get("dtype"))
-        super().__init__(kernel, resting=resting, dt=dt, **options)
+            kernel = _selective(checks.ndim_of(ndim, shape), dtype)
+        super().__init__(
+            kernel,
+            resting=resting,
+            dt=dt,
+            ndim=ndim,
+            boundary=boundary,
+            rate=rate,
+            tau=tau,
+            channels=channels,
+            afferent=afferent,
+            clamp=clamp,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            shape=shape,
+            device=device,
+            dtype=dtype,
+        )
 
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
         (u,) = state

@@ -1,6 +1,6 @@
 """The back-inhibited neural population."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.kernels import Kernel
-from torchdnf.core.parameters import PerChannel
+from torchdnf.core.parameters import Device, PerChannel
 from torchdnf.core.rates import Ramp
 from torchdnf.engine.spec import Bounds
 from torchdnf.fields.adaptive import AdaptiveState
@@ -25,12 +25,13 @@ class BINPCell(Cell):
     Both variables stay in [0, 1]. ``v`` fills under a bump, and then inhibits it where the input is
     weak. There is no leak, so the exponential integrator is Euler's. See ``presets.binp``.
 
+    Its other arguments are those of ``Cell``.
+
     Args:
         excitation, inhibition: two non-negative kernels.
         excitation_gain, inhibition_gain, back_inhibition: alpha, beta and gamma.
         saturation: the paper does not give sigma1 and sigma2. ``"calibrated"`` is
             ``min(2.4 s, 0.8)`` and ``min(2 s, 0.15 + 0.14 s, 1)``; ``"clip"`` is ``min(s, 1)``.
-        options: those of ``Cell``.
     """
 
     state_type = AdaptiveState
@@ -48,10 +49,39 @@ class BINPCell(Cell):
         tau: PerChannel = 1 / 0.3,
         dt: float = 1.0,
         clamp: tuple[float, float] | None = (0.0, 1.0),
-        **options: Any,
+        ndim: int | None = None,
+        boundary: str | Sequence[str] = "circular",
+        resting: PerChannel = 0.0,
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        shape: Sequence[int] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         rate = Ramp(5.0, 0.4, device="cpu", dtype=torch.float64) if rate is None else rate
-        super().__init__(excitation, rate=rate, tau=tau, dt=dt, clamp=clamp, **options)
+        super().__init__(
+            excitation,
+            rate=rate,
+            tau=tau,
+            dt=dt,
+            clamp=clamp,
+            ndim=ndim,
+            boundary=boundary,
+            resting=resting,
+            channels=channels,
+            afferent=afferent,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            shape=shape,
+            device=device,
+            dtype=dtype,
+        )
         self.inhibition = self._adopt("inhibition", inhibition, Kernel)
         self.excitation_gain = self._parameter("excitation_gain", excitation_gain)
         self.inhibition_gain = self._parameter("inhibition_gain", inhibition_gain)

@@ -39,7 +39,7 @@ class Cell(FieldModule):
 
     Args:
         kernel: the lateral weights, or a function for ``Kernel``.
-        ndim: the number of spatial axes, 1 to 3.
+        ndim: the number of spatial axes, 1 to 3. By default that of ``shape``, or else 2.
         boundary: ``"circular"`` or ``"zeros"``, one value or one per axis.
         rate: any module or function that maps potentials to rates. ``Sigmoid(4.0)`` by default.
         resting: the resting level: a number, ``(C,)`` or ``(C or 1, *space)``.
@@ -57,7 +57,8 @@ class Cell(FieldModule):
             compiled, else ``"blocks"``).
         backend: ``"auto"``, ``"conv"``, ``"separable"``, ``"fft"`` or ``"triton"``. It changes
             speed only, except that with ``"triton"`` a random update is always by blocks.
-        shape: refuse any other spatial size. For parameters that suit one size only.
+        shape: the size of each spatial axis. The cell then refuses any other, and needs no input
+            to make a state.
 
     Shape:
         - Input: ``(B, C, *space)``, or ``None`` for no input.
@@ -87,7 +88,7 @@ class Cell(FieldModule):
         self,
         kernel: Kernel | None = None,
         *,
-        ndim: int = 2,
+        ndim: int | None = None,
         boundary: str | Sequence[str] = "circular",
         rate: nn.Module | None = None,
         resting: PerChannel = 0.0,
@@ -105,15 +106,14 @@ class Cell(FieldModule):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.ndim = checks.axes(ndim)
+        ndim = checks.ndim_of(ndim, shape)
+        self.ndim = ndim
         self.boundary = boundaries(boundary, ndim)
         self.integrator = checks.one_of("integrator", integrator, INTEGRATORS)
         self.update = checks.one_of("update", update, UPDATES)
         self.backend = checks.one_of("backend", backend, CELL_BACKENDS)
         self.channels = None if channels is None else checks.whole("channels", channels)
         self.shape = None if shape is None else checks.sizes("shape", shape)
-        if self.shape is not None and len(self.shape) != ndim:
-            raise ValueError(f"shape must have ndim={ndim} axes, got {shape!r}")
         # The leading axes that an input must have, as far as parameters fix them; 1 is free.
         self._extent = (self.channels or 1, *[1] * ndim)
 
@@ -359,12 +359,7 @@ class Cell(FieldModule):
 
     def _zeros(self, x: Tensor | None, batch_size: int) -> Tensor:
         if x is None:
-            if self.shape is None:
-                raise ValueError(
-                    f"{type(self).__name__} takes its size from its input: pass an input or a "
-                    f"state, or build it with shape="
-                )
-            x = self.dt.expand(batch_size, self._extent[0], *self.shape)
+            x = shapes.stand_in(self, self.dt, batch_size, self._extent[0], self.shape)
         return x.new_zeros(self._state_shape(x), dtype=state_dtype(x, self.dt))
 
     def _state_shape(self, x: Tensor) -> tuple[int, ...]:

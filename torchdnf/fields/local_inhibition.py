@@ -1,14 +1,16 @@
 """Competition without long-range connections."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
+from torchdnf.core import checks
 from torchdnf.core.backends import Lateral
 from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import Grid
 from torchdnf.core.kernels import Gaussian, Kernel
+from torchdnf.core.parameters import Device, PerChannel
 from torchdnf.core.weights import Weights
 from torchdnf.fields.cell import Cell
 from torchdnf.fields.state import FieldState
@@ -42,15 +44,44 @@ class LocalInhibitionCell(Cell):
         clamp: tuple[float, float] | None = (-1.0, 1.0),
         afferent: Kernel | None = None,
         dt: float | None = None,
-        **options: Any,
+        ndim: int | None = None,
+        boundary: str | Sequence[str] = "circular",
+        resting: PerChannel = 0.0,
+        tau: PerChannel = 1.0,
+        channels: int | None = None,
+        noise: PerChannel | None = None,
+        integrator: str = "euler",
+        update: str = "sync",
+        backend: str = "auto",
+        shape: Sequence[int] | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         if dt is None:
             dt = 0.6 if kernel is None else 0.1
         if kernel is None:
-            kernel, blur = _trainable(options.get("ndim", 2), options.get("dtype"))
+            kernel, blur = _trainable(checks.ndim_of(ndim, shape), dtype)
             afferent = blur if afferent is None else afferent
         rate = nn.ReLU() if rate is None else rate
-        super().__init__(kernel, rate=rate, clamp=clamp, afferent=afferent, dt=dt, **options)
+        super().__init__(
+            kernel,
+            rate=rate,
+            clamp=clamp,
+            afferent=afferent,
+            dt=dt,
+            ndim=ndim,
+            boundary=boundary,
+            resting=resting,
+            tau=tau,
+            channels=channels,
+            noise=noise,
+            integrator=integrator,
+            update=update,
+            backend=backend,
+            shape=shape,
+            device=device,
+            dtype=dtype,
+        )
 
     def derivative(self, state: FieldState, drive: Tensor, lateral: Lateral) -> FieldState:
         (u,) = state

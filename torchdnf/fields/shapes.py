@@ -70,6 +70,16 @@ def of_input(
     return shape
 
 
+def stand_in(cell: object, like: Tensor, batch: int, channels: int, space: Shape | None) -> Tensor:
+    """An input with no memory, for a cell that is asked for a state without one."""
+    if space is None:
+        raise ValueError(
+            f"{type(cell).__name__} takes its size from its input: pass an input or a state, or "
+            f"build it with shape="
+        )
+    return like.new_zeros(()).expand(batch, channels, *space)
+
+
 def advice_for_tokens(shape: Sequence[int], axis: int) -> str:
     """How a transformer's tokens, which lie along ``axis``, become a feature map."""
     side = math.isqrt(shape[axis])

@@ -34,7 +34,7 @@ class TouchstoneCell(Cell):
         self,
         sigma: PerAxis = 3.0,
         *,
-        ndim: int = 2,
+        ndim: int | None = None,
         channels: int | None = None,
         backend: str = "auto",
         shape: Sequence[int] | None = None,

@@ -45,7 +45,7 @@ class NormalizedFieldCell(FieldModule):
     velocity. ``FieldFilter`` runs this cell over time, and describes ``velocity`` and ``dt``.
 
     Args:
-        ndim: the number of spatial axes, 1 to 3.
+        ndim: the number of spatial axes, 1 to 3. By default that of ``shape``, or else 2.
         sigma: how far the target moves in a step, in cells, at the start of training. The first
             sublayer stands still and is this wide. The others are 0.74 as wide, and move 0.8 times
             as far in evenly spread directions; on a line at 1, -1, 2, -2, ... times that speed.
@@ -53,6 +53,7 @@ class NormalizedFieldCell(FieldModule):
         boundary: ``"circular"`` or ``"zeros"``, one value or one per axis.
         channels: give each of this many channels its own parameters.
         backend: ``"auto"``, ``"conv"``, ``"separable"`` or ``"triton"``. It changes speed only.
+        shape: the size of each spatial axis, as for ``Cell``.
 
     Attributes:
         sigma: ``(C or 1, sublayers, ndim or 1)``.
@@ -74,21 +75,25 @@ class NormalizedFieldCell(FieldModule):
     """
 
     state_type = FieldState
+    shape: tuple[int, ...] | None = None
 
     def __init__(
         self,
-        ndim: int = 2,
+        ndim: int | None = None,
         sigma: PerAxis = 1.0,
         sublayers: int | None = None,
         boundary: str | Sequence[str] = "circular",
         channels: int | None = None,
         *,
         backend: str = "auto",
+        shape: Sequence[int] | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self.ndim = checks.axes(ndim)
+        ndim = checks.ndim_of(ndim, shape)
+        self.ndim = ndim
+        self.shape = None if shape is None else checks.sizes("shape", shape)
         self.sublayers = 1 + 2 * ndim if sublayers is None else checks.whole("sublayers", sublayers)
         self.boundary = boundaries(boundary, ndim)
         self.channels = None if channels is None else checks.whole("channels", channels)
@@ -153,8 +158,10 @@ class NormalizedFieldCell(FieldModule):
         """The chance in each frame that the target jumps to any place."""
         return self.jump_logit.sigmoid()
 
-    def initial_state(self, x: Tensor) -> FieldState:
-        """The uniform state, for an input like ``x``."""
+    def initial_state(self, x: Tensor | None = None, *, batch_size: int = 1) -> FieldState:
+        """The uniform state, for an input like ``x``. A cell with a ``shape`` needs no input."""
+        if x is None:
+            x = shapes.stand_in(self, self.shift, batch_size, len(self.shift), self.shape)
         shape = self._state_shape(x)
         level = -math.log(math.prod(shape[2:]))
         return FieldState(x.new_full(shape, level, dtype=state_dtype(x, self.shift)))
@@ -308,8 +315,6 @@ class NormalizedFieldCell(FieldModule):
 
     def _checked_state(self, x: Tensor | None, state: FieldState | None) -> FieldState:
         if state is None:
-            if x is None:
-                raise ValueError(f"{type(self).__name__} needs an input or a state for its size")
             return self.initial_state(x)
         (u,) = shapes.of_state(self, FieldState, x, state, self._state_shape, self.shift)
         return FieldState(u.clamp(min=2 * IMPOSSIBLE))
@@ -320,7 +325,7 @@ class NormalizedFieldCell(FieldModule):
             x,
             self.ndim,
             self.sublayers,
-            lambda x: shapes.of_input(type(self).__name__, x, extent, self.channels, None),
+            lambda x: shapes.of_input(type(self).__name__, x, extent, self.channels, self.shape),
         )
 
 

@@ -28,7 +28,7 @@ class FieldFilter(Resettable):
     equation, and is this layer's ``cell``.
 
     Args:
-        ndim, sigma, sublayers, boundary, channels, backend: as for ``NormalizedFieldCell``.
+        ndim, sigma, sublayers, boundary, channels, backend, shape: as for ``NormalizedFieldCell``.
             ``sigma`` is about how many cells the target moves in a frame.
         bidirectional: each output also uses the later frames of the same call: the exact smoother.
         batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
@@ -58,7 +58,7 @@ class FieldFilter(Resettable):
 
     def __init__(
         self,
-        ndim: int = 2,
+        ndim: int | None = None,
         sigma: PerAxis = 1.0,
         sublayers: int | None = None,
         bidirectional: bool = False,
@@ -67,13 +67,22 @@ class FieldFilter(Resettable):
         batch_first: bool = False,
         *,
         backend: str = "auto",
+        shape: Sequence[int] | None = None,
         check_finite: bool | str = "auto",
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.cell = NormalizedFieldCell(
-            ndim, sigma, sublayers, boundary, channels, backend=backend, device=device, dtype=dtype
+            ndim,
+            sigma,
+            sublayers,
+            boundary,
+            channels,
+            backend=backend,
+            shape=shape,
+            device=device,
+            dtype=dtype,
         )
         check_options(self.cell, 1, check_finite)
         self.bidirectional = bool(bidirectional)

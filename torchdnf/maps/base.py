@@ -152,7 +152,8 @@ class Map(Resettable):
                 blank.zero_()
 
     @one_node
-    def forward(self, x: Samples) -> Tensor:
+    def forward(self, x: Samples, *, generator: torch.Generator | None = None) -> Tensor:
+        """Each unit's activity. Only a field with noise or a random update uses ``generator``."""
         return self._as_output(self.tuned(self._table(self.in_prototype_units(x))), x)
 
     def distances(self, x: Samples) -> Tensor:

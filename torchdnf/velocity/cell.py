@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchdnf.core import checks
 from torchdnf.core.contained import self_contained
 from torchdnf.core.grid import directions
+from torchdnf.core.kernels import Kernel
 from torchdnf.core.parameters import Device, PerAxis, PerChannel
 from torchdnf.core.resetting import placed
 from torchdnf.velocity import calibration
@@ -29,6 +30,8 @@ class VelocityFieldCell(SublayerCell):
     A new cell measures its own response. After changing its parameters, ``calibrate`` does so
     again; until then, commands are encoded as before.
 
+    Its other arguments are those of ``Cell``.
+
     Args:
         shape: one or two circular axes.
         sublayers: how many directions, evenly spread: 2 on a ring and 8 on a torus by default.
@@ -39,7 +42,7 @@ class VelocityFieldCell(SublayerCell):
             paper's ``h = velocity tau / (shift gamma)``, which is too fast above a third of the
             top speed.
         dt: a step that is long enough to lose the bump is subdivided.
-        options: those of ``Cell``, but for ``ndim``, ``boundary`` and ``afferent``.
+        boundary, afferent: only their defaults are taken, which config files pass.
 
     Attributes:
         directions: ``(sublayers, ndim)``.
@@ -76,17 +79,21 @@ class VelocityFieldCell(SublayerCell):
         integrator: str = "rk4",
         device: Device = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        boundary: str | Sequence[str] = "circular",
+        channels: int | None = None,
+        afferent: Kernel | None = None,
+        clamp: tuple[float, float] | None = None,
+        noise: PerChannel | None = None,
+        update: str = "sync",
+        backend: str = "auto",
     ) -> None:
         shape = checks.sizes("shape", shape)
         ndim = len(shape)
         radian = min(shape) / (2 * math.pi)
         if ndim > 2 or min(shape) < 4:
             raise ValueError(f"shape must be a ring or a torus of at least 4 a side, got {shape}")
-        # A config file passes the defaults of ``Cell``, so those must be accepted.
-        for name, default in (("ndim", ...), ("boundary", "circular"), ("afferent", None)):
-            if name in set(options) and options[name] != default:
-                raise TypeError(f"VelocityFieldCell takes no {name}")
+        if boundary != "circular" or afferent is not None:
+            raise TypeError("VelocityFieldCell takes no other boundary, and no afferent")
         is_ring = ndim == 1
         if sublayers is None:
             sublayers = 2 if is_ring else 8
@@ -104,9 +111,19 @@ class VelocityFieldCell(SublayerCell):
                 dtype=dtype,
             )
             super().__init__(
-                kernel, ndim=ndim, shape=shape, rate=nn.ReLU() if rate is None else rate,
-                resting=resting, tau=tau, dt=dt, integrator=integrator, **options,
-            )  # fmt: skip
+                kernel,
+                shape=shape,
+                rate=nn.ReLU() if rate is None else rate,
+                resting=resting,
+                tau=tau,
+                dt=dt,
+                integrator=integrator,
+                channels=channels,
+                clamp=clamp,
+                noise=noise,
+                update=update,
+                backend=backend,
+            )
             self.sublayers = sublayers
             self._measure = measure
             self._steps = 1

@@ -45,6 +45,7 @@ class PathIntegrator(Resettable):
         max_speed: the highest speed, in your units. A higher one gets a warning, and is cut off
             from about twice this.
         dt: the usual time between samples.
+        batch_first: sequences are ``(B, T, ...)`` and not ``(T, B, ...)``.
 
     Attributes:
         cell: the field. It comes frozen.
@@ -59,6 +60,7 @@ class PathIntegrator(Resettable):
 
     max_speed: Tensor
     dt: Tensor
+    batch_first: bool = False
 
     def __init__(
         self,
@@ -66,6 +68,7 @@ class PathIntegrator(Resettable):
         max_speed: float,
         dt: float,
         *,
+        batch_first: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -73,6 +76,7 @@ class PathIntegrator(Resettable):
         if ndim not in (1, 2):
             raise ValueError(f"ndim must be 1 or 2, got {ndim!r}")
         self.ndim = ndim
+        self.batch_first = bool(batch_first)
         for name, value in (("max_speed", max_speed), ("dt", dt)):
             number = stored(name, checks.positive(name, value), device, dtype)
             self.register_buffer(name, number)
@@ -119,10 +123,24 @@ class PathIntegrator(Resettable):
                 the bump to it, and it settles which lap of the field the bump is on.
             landmark_mask: ``(T,)`` or ``(T, B)``, true where a landmark is seen; all by default.
         """
-        if host.can_leave(self) and velocity.ndim == 3 and velocity.shape[1] <= _FEW:
-            twin, given = host.twin(self, (velocity, state, dt, landmark, landmark_mask))
-            named: Any = dict(zip(("dt", "landmark", "landmark_mask"), given[2:], strict=True))
-            return host.moved(twin.forward(*given[:2], **named), self.dt.device)
+        sequences: list[Any] = [velocity, dt, landmark, landmark_mask]
+        if self.batch_first:
+            sequences = [_time_first(each) for each in sequences]
+        if host.can_leave(self) and velocity.ndim == 3 and sequences[0].shape[1] <= _FEW:
+            twin, (state, sequences) = host.twin(self, (state, sequences))
+            path, state = host.moved(twin._integrate(state, *sequences), self.dt.device)  # noqa: SLF001
+        else:
+            path, state = self._integrate(state, *sequences)
+        return path.transpose(0, 1) if self.batch_first else path, state
+
+    def _integrate(
+        self,
+        state: PathState | None,
+        velocity: Tensor,
+        dt: Tensor | float | None,
+        landmark: Tensor | None,
+        landmark_mask: Tensor | None,
+    ) -> tuple[Tensor, PathState]:
         moves, parts = self._moves(velocity, dt)
         state = self.initial_state(batch_size=velocity.shape[1]) if state is None else state
         if state.u.shape[0] != velocity.shape[1]:
@@ -149,9 +167,10 @@ class PathIntegrator(Resettable):
     def _moves(self, velocity: Tensor, dt: Tensor | float | None) -> tuple[Tensor, Tensor | None]:
         """Each sample's displacement in cells, and the frames that it takes if not one."""
         if velocity.ndim != 3 or velocity.shape[2] != self.ndim or len(velocity) == 0:
+            axes = "batch, time" if self.batch_first else "time, batch"
+            given = _time_first(velocity) if self.batch_first else velocity
             raise ValueError(
-                f"PathIntegrator expects velocities (time, batch, {self.ndim}), "
-                f"got {tuple(velocity.shape)}"
+                f"PathIntegrator expects velocities ({axes}, {self.ndim}), got {tuple(given.shape)}"
             )
         velocity = velocity.to(state_dtype(velocity, self.cell.dt))
         if checks.is_eager(velocity) and velocity.numel():
@@ -162,7 +181,7 @@ class PathIntegrator(Resettable):
                 warnings.warn(
                     f"a speed of {fastest:.4g} exceeds max_speed={float(self.max_speed):.4g}, so "
                     f"the displacement may fall short: raise max_speed",
-                    stacklevel=5,
+                    stacklevel=6,
                 )
         if dt is None:
             return velocity * (self.dt / self.cell_size), None
@@ -227,6 +246,13 @@ class PathIntegrator(Resettable):
         position = within + size * ((landmark - within) / size).detach().round()
         u = torch.where(seen.view(-1, *[1] * (x.ndim - 1)), field.u, state.u)
         return PathState(u, torch.where(seen[:, None], position, state.position))
+
+
+def _time_first(given: Any) -> Any:
+    """A number, or one value for each time, has no batch."""
+    if given is None or torch.as_tensor(given).ndim < 2:
+        return given
+    return torch.as_tensor(given).transpose(0, 1)
 
 
 def _per_sample(name: str, value: Tensor, velocity: Tensor) -> Tensor:

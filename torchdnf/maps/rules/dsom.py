@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.core.modules import internal
+from torchdnf.core.parameters import Device
 from torchdnf.maps.base import Generator, Map, Means, Update
 from torchdnf.maps.job import CardRule, Elastic, LearningJob
 
@@ -40,6 +41,8 @@ class DSOM(Map):
     distance to the sample over the largest seen so far, and ``r`` is the distance to the winner
     over the map's diagonal. A sample that its winner fits well moves few units, and by little.
 
+    Its other arguments are those of ``Map``.
+
     Args:
         learning_rate: epsilon in the paper.
         elasticity: eta in the paper; higher gives a stiffer map. A good value depends on the data,
@@ -47,7 +50,6 @@ class DSOM(Map):
             sample has ``exp(-r² / 1.25²)`` as its neighborhood, with ``r`` in units. ``d`` is then
             relative to 2.5 such means, and at most 1, since the largest distance may be an
             outlier's. That default is not in the paper.
-        options: those of ``Map``.
 
     Examples:
         >>> som = dnf.DSOM((8, 8), in_features=2)
@@ -68,9 +70,29 @@ class DSOM(Map):
         *,
         learning_rate: float = 0.3,
         elasticity: float | None = None,
-        **options: Any,
+        boundary: str | Sequence[str] = "zeros",
+        lattice: str = "rectangular",
+        distance: str = "euclidean",
+        period: float | None = None,
+        missing: bool = False,
+        standardize: bool | str = False,
+        generator: torch.Generator | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, in_features, **options)
+        super().__init__(
+            shape,
+            in_features,
+            boundary=boundary,
+            lattice=lattice,
+            distance=distance,
+            period=period,
+            missing=missing,
+            standardize=standardize,
+            generator=generator,
+            device=device,
+            dtype=dtype,
+        )
         self.learning_rate = checks.positive("learning_rate", learning_rate)
         self.elasticity = None if elasticity is None else checks.positive("elasticity", elasticity)
         self.register_buffer("largest_distance", self.prototypes.new_zeros(()))

@@ -47,6 +47,8 @@ class FieldMap(Map):
     al. 2011) one stream of activity runs through the samples in order, and the input follows the
     prototypes from step to step. Either way a batch moves each unit toward its weighted mean.
 
+    Its other arguments are those of ``Map``.
+
     Args:
         cell: the field, with one channel. By default a rectified one with narrow excitation and
             global inhibition. The map takes its boundary, device and dtype from it. On a hexagonal
@@ -56,7 +58,6 @@ class FieldMap(Map):
         reset: start each sample from rest.
         steps: how long each sample is held.
         learning_rate: per step.
-        options: those of ``Map``.
 
     Examples:
         >>> som = dnf.FieldMap((10, 12), in_features=64)
@@ -83,7 +84,12 @@ class FieldMap(Map):
         boundary: str | Sequence[str] | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
-        **options: Any,
+        lattice: str = "rectangular",
+        distance: str = "euclidean",
+        period: float | None = None,
+        missing: bool = False,
+        standardize: bool | str = False,
+        generator: torch.Generator | None = None,
     ) -> None:
         ndim = len(checks.sizes("shape", shape))
         if cell is not None:
@@ -97,18 +103,28 @@ class FieldMap(Map):
             device = device or cell.dt.device
             dtype = dtype or cell.dt.dtype
         super().__init__(
-            shape, in_features, boundary=boundary or "zeros", device=device, dtype=dtype, **options
+            shape,
+            in_features,
+            boundary=boundary or "zeros",
+            device=device,
+            dtype=dtype,
+            lattice=lattice,
+            distance=distance,
+            period=period,
+            missing=missing,
+            standardize=standardize,
+            generator=generator,
         )
         like = self.prototypes
-        lattice = self.unit_lattice
-        self.cell = _competition(lattice, self.boundary, like.dtype) if cell is None else cell
+        units = self.unit_lattice
+        self.cell = _competition(units, self.boundary, like.dtype) if cell is None else cell
         if tuning is not None:
             del self.tuning  # torch would not let a plain function replace a module
             self.tuning = tuning
         if gate is None:
             # The default tuning's bump is smaller than others', which a wider gate makes up for.
             height, width = (0.85, _GATE_WIDTH) if tuning is None else (1.0, 0.8)
-            around = Gaussian(height, lattice.in_field_cells(width), dtype=like.dtype)
+            around = Gaussian(height, units.in_field_cells(width), dtype=like.dtype)
             gate = ExcitationGate(around).requires_grad_(False)
         self.gate = gate
         if not (callable(self.tuning) and callable(gate)):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdnf.core import checks
 from torchdnf.core.grid import wrap
 from torchdnf.core.modules import internal
+from torchdnf.core.parameters import Device
 from torchdnf.maps.base import Generator, Map, Means, Update
 from torchdnf.maps.job import CardRule, LearningJob
 from torchdnf.maps.space import PLAIN, middle_of
@@ -24,12 +25,14 @@ class KohonenMap(Map):
     stay. In a batch the samples' moves add up, until a unit reaches their weighted mean: large
     batches give Kohonen's batch rule.
 
+    Its other arguments are those of ``Map``.
+
     Args:
         sigma: the first and the last width, in units. By default from a quarter of the longest
             side to 1.
-        learning_rate: the first and the last rate.
+        learning_rate: the first and the last rate. One number, here or as ``sigma``, stays as it
+            is.
         duration: the length of the schedule, in samples. Its position is in ``state_dict()``.
-        options: those of ``Map``.
 
     Examples:
         >>> som = dnf.KohonenMap((4, 6), in_features=3, duration=1000)
@@ -43,12 +46,32 @@ class KohonenMap(Map):
         shape: Sequence[int],
         in_features: int,
         *,
-        sigma: tuple[float, float] | None = None,
-        learning_rate: tuple[float, float] = (0.5, 0.05),
+        sigma: float | tuple[float, float] | None = None,
+        learning_rate: float | tuple[float, float] = (0.5, 0.05),
         duration: int = 20_000,
-        **options: Any,
+        boundary: str | Sequence[str] = "zeros",
+        lattice: str = "rectangular",
+        distance: str = "euclidean",
+        period: float | None = None,
+        missing: bool = False,
+        standardize: bool | str = False,
+        generator: torch.Generator | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, in_features, **options)
+        super().__init__(
+            shape,
+            in_features,
+            boundary=boundary,
+            lattice=lattice,
+            distance=distance,
+            period=period,
+            missing=missing,
+            standardize=standardize,
+            generator=generator,
+            device=device,
+            dtype=dtype,
+        )
         self.sigma = _ends("sigma", (first_width(self.shape), 1.0) if sigma is None else sigma)
         self.learning_rate = _ends("learning_rate", learning_rate)
         self.duration = checks.whole("duration", duration)
@@ -132,7 +155,9 @@ class KohonenMap(Map):
         return job._replace(renew=renew)
 
 
-def _ends(name: str, pair: tuple[float, float]) -> tuple[float, float]:
-    if not isinstance(pair, Sequence) or len(pair) != 2:
-        raise ValueError(f"{name} must be a pair (first, last), got {pair!r}")
+def _ends(name: str, pair: float | tuple[float, float]) -> tuple[float, float]:
+    if not isinstance(pair, Sequence):
+        pair = pair, pair
+    if len(pair) != 2:
+        raise ValueError(f"{name} must be a number or a pair (first, last), got {pair!r}")
     return checks.positive(name, pair[0]), checks.positive(name, pair[1])

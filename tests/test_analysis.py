@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import erf
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf.analysis import branch, eigenvalues, steady_state, system
 
 

@@ -24,12 +24,11 @@ from experiments.__main__ import MODULES
 from experiments.manual.pages import INCLUDED, PICTURE, ROOT, blocks, pages
 from experiments.manual.tutorials import follow
 from experiments.papers import attention, binp_scenarios, velocity
-from tests.architecture.test_cosivina import element
-from tests.cli.test_training_commands import OFFLINE
-from tests.reference import close
-from tests.test_examples import made_up_rat
-from tests.training.test_keypoints import made_up_animals
-from tests.video.test_tracking import backbone, frame, labeled_clips
+from tests.support.animals import made_up_animals, made_up_rat
+from tests.support.configs import OFFLINE
+from tests.support.cosivina import element
+from tests.support.reference import close
+from tests.support.videos import backbone, frame, labeled_clips
 from torchdnf import cli
 from torchdnf.video.files import video_writer
 

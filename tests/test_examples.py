@@ -13,8 +13,8 @@ from PIL import Image
 import torchdnf as dnf
 from examples import iowa
 from experiments.benchmarks.saccades import numpy_latencies
-from tests.reference import seeded
-from tests.training.test_keypoints import made_up_animals
+from tests.support.animals import made_up_animals, made_up_rat
+from tests.support.reference import seeded
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
@@ -39,14 +39,6 @@ GOOD = {
     "traveling_bump": lambda cells: cells < 0.5,
     "unfolding_map": lambda distance: distance < 0.1,
 }
-
-
-def made_up_rat():
-    walk = dnf.stimuli.random_walk(3000, 1, (40, 40), speed=0.5, generator=seeded(0))[:, 0]
-    position = 5 * (walk - 20).abs()  # folded, so that it has walls
-    centers = 100 * torch.rand(40, 2, generator=seeded(1))
-    counts = torch.poisson(torch.exp(-((torch.cdist(position, centers) / 14) ** 2)), seeded(2))
-    return {"counts": counts.numpy(), "position": position.numpy()}
 
 
 def made_up_mouse():

@@ -5,7 +5,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.explore import MODELS, Explorer
 
 

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.cli import _COMMANDS, main
 from torchdnf.training import DigitsData, MapModule
 from torchdnf.training.log_filters import quiet_lightning

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 
 
 @given(st.floats(0, 21), st.floats(0, 30))

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 
 
 def python(code, **options):

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS
 from tests.fixtures import record_others
 from tests.fixtures.record import data_for, output, tracked
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.cli import main
 from torchdnf.training.log_filters import quiet_lightning
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, applied, bell, close, dense
+from tests.support.reference import F64, applied, bell, close, dense
 from torchdnf import architecture as parts
 
 

@@ -6,8 +6,9 @@ import torch
 from scipy import ndimage
 
 import torchdnf as dnf
-from tests.outside import recorded
-from tests.reference import F64
+from tests.support.cosivina import element
+from tests.support.outside import recorded
+from tests.support.reference import F64
 
 Y, X = np.mgrid[1:8, 1:11]
 SHEET = 2 * np.exp(-((Y - 2) ** 2) / 2 - np.minimum(abs(X - 9), 10 - abs(X - 9)) ** 2 / 8)
@@ -15,22 +16,6 @@ LINE = 3 * np.exp(-((np.arange(1, 11) - 3) ** 2) / 2)
 LINE_KERNEL = {"size": [1, 10], "circular": 1, "normalized": 1, "cutoffFactor": 2}
 SHEET_KERNEL = {"size": [7, 10], "circularY": 0, "circularX": 1, "normalized": 1, "cutoffFactor": 2}
 HAT = {"sigmaExc": 1, "amplitudeExc": 2, "sigmaInh": 1.5, "amplitudeInh": 1}
-
-
-def element(label, kind, parameters, *inputs):
-    reads = [
-        {"label": name.split(":")[0], "component": [*name.split(":"), "output"][1]}
-        for name in inputs
-    ]
-    empty = {"_ArrayType_": "double", "_ArraySize_": [0, 0], "_ArrayData_": None}
-    listed = reads if len(reads) > 1 else [*reads, empty][0]
-    return {
-        "label": label,
-        "class": kind,
-        "param": parameters,
-        "nInputs": len(reads),
-        "input": listed,
-    }
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import torch
 
 import torchdnf as dnf
 from experiments.studies import response_times
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf.architecture import Delay, Hebbian, Node, Noise, Stimulus
 from torchdnf.training import FieldInspector
 

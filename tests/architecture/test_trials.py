@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf import architecture as parts
 from torchdnf.architecture import GaussianStimulus, LeakyCell, Node, Stimulus
 from torchdnf.architecture.compiled import Machine

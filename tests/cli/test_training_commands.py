@@ -8,12 +8,11 @@ import yaml
 from PIL import Image
 
 import torchdnf as dnf
-from tests.training.test_keypoints import made_up_animals
-from tests.video.test_tracking import backbone, labeled_clips
+from tests.support.animals import made_up_animals
+from tests.support.configs import CONFIGS, OFFLINE
+from tests.support.videos import backbone, labeled_clips
 from torchdnf.cli import main
 
-CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.yaml"))
-OFFLINE = [c for c in CONFIGS if "VisionData" not in c.read_text() and "ddp" not in c.name]
 # Other tests run the inspector on the other kinds of model.
 DRAWN_HERE = "local_inhibition", "velocity", "skin"
 

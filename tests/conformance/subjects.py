@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import seeded
+from tests.support.reference import seeded
 from torchdnf import architecture as parts
 from torchdnf import maps, presets
 from torchdnf.core.resetting import start_from_here

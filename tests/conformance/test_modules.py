@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchdnf as dnf
 from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call, each, make, run
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.core.modules import COMPILES
 
 # They are built from tensors, which have no values there.

@@ -16,7 +16,7 @@ from torchvision.models.feature_extraction import create_feature_extractor
 
 import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS, each, make, run
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.core.modules import COMPILES
 
 # Exporting takes seconds, so only --thorough exports the others.

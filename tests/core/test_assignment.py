@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 
 TWO = torch.tensor([1.0, 3.0])
 CASES = [

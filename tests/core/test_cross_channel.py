@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.core.test_kernels import BACKENDS, LAYOUTS
-from tests.reference import F64, applied, bell, close, dense, seeded, taps_at
+from tests.support.layouts import BACKENDS, LAYOUTS
+from tests.support.reference import F64, applied, bell, close, dense, seeded, taps_at
 
 
 def random_kernel(channels, radius, ndim=2, **options):

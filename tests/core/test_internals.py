@@ -8,7 +8,7 @@ import torch
 from torch.autograd import forward_ad
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.core import internals
 
 

@@ -7,15 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdnf as dnf
-from tests.reference import F64, applied, bell, close, dense, seeded, taps_at
-
-BACKENDS = ["conv", "separable", "fft", "auto"]
-LAYOUTS = [
-    *[(s, b) for s in [(7,), (8,), (5, 8), (6, 3), (3, 4, 5)] for b in ("circular", "zeros")],
-    ((5, 6), ("zeros", "circular")),
-    ((4, 3, 2), ("circular", "zeros", "circular")),
-    ((1, 2), "circular"),
-]
+from tests.support.layouts import BACKENDS, LAYOUTS
+from tests.support.reference import F64, applied, bell, close, dense, seeded, taps_at
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 
 BUILDERS = {
     "amplitude": lambda w: dnf.Gaussian(w[0], 2.0),

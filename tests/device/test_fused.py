@@ -9,8 +9,8 @@ import torch
 import torchdnf as dnf
 from experiments.gpu import __main__ as report
 from experiments.gpu import counts, models, simulator
-from tests.device.test_configs import built, fit
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
+from tests.support.small_runs import built, fit
 from torchdnf.engine import dispatch
 
 pytest.importorskip("triton")

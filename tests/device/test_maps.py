@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 from torchdnf.maps import blocks
 
 pytestmark = pytest.mark.filterwarnings("error:the Triton kernel")

@@ -11,8 +11,8 @@ from torch import nn
 
 import torchdnf as dnf
 from tests.conformance.subjects import SUBJECTS, Call
-from tests.reference import close, seeded
-from tests.video.test_tracking import BOXES, backbone, frame
+from tests.support.reference import close, seeded
+from tests.support.videos import BOXES, backbone, frame
 from torchdnf.cli import main
 from torchdnf.core import fallback
 from torchdnf.video import Tracker

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
+from tests.support.spies import launches
 
 CELLS = {
     "amari": lambda: dnf.FieldCell(ndim=1, **F64),

@@ -9,8 +9,8 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.reference import seeded
+from tests.support.reference import seeded
+from tests.support.spies import launches
 from torchdnf.core.modules import COMPILES
 from torchdnf.engine.codegen.functions import FUNCTIONS
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, seeded, tries
+from tests.support.reference import F64, seeded, tries
 from torchdnf.engine import health
 
 

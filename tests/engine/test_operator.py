@@ -12,8 +12,8 @@ from torch.nn.utils import parametrize
 from torch.utils.checkpoint import checkpoint
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.reference import close
+from tests.support.reference import close
+from tests.support.spies import launches
 from torchdnf.core.modules import COMPILES, tensors
 
 pytestmark = pytest.mark.skipif(not COMPILES, reason="an older torch breaks its graph at a field")

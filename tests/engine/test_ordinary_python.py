@@ -14,9 +14,9 @@ import torch
 from torch.nn import functional as F
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.engine.test_gradients import KERNELS, from_state, gradients, inputs_for
-from tests.reference import F64
+from tests.support.reference import F64
+from tests.support.rollouts import KERNELS, from_state, gradients, inputs_for
+from tests.support.spies import launches
 
 SHAPE = (7,)
 PLACES = torch.linspace(-1, 1, 7, **F64)

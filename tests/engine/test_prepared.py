@@ -14,9 +14,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.test_cache import CHANGES, field
-from tests.engine.test_tracing import Own
-from tests.reference import F64, seeded, tries
+from tests.support.changes import CHANGES, Own, field
+from tests.support.reference import F64, seeded, tries
 from torchdnf.engine import dispatch, record
 
 SHAPE = (5, 6)

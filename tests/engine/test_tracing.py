@@ -16,25 +16,13 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.engine.test_gradients import KERNELS, agree, from_state, gradients, inputs_for
-from tests.reference import F64, seeded
+from tests.support.changes import Own
+from tests.support.reference import F64, seeded
+from tests.support.rollouts import KERNELS, agree, from_state, gradients, inputs_for
+from tests.support.spies import launches
 
 SHAPE = (6, 5)
 GAIN = 1.0
-
-
-class Own(dnf.Cell):
-    """Amari's equation, with a term of the test's in it."""
-
-    def __init__(self, term, **options):
-        super().__init__(KERNELS["bell"](2), **options)
-        self.terms = [term]
-
-    def derivative(self, state, drive, lateral):
-        (u,) = state
-        total = drive + lateral(self.rate(u)) + self.terms[0](self, u)
-        return dnf.FieldState((total - u) / self.tau)
 
 
 def in_torch(cell, run, *inputs):

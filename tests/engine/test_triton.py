@@ -14,8 +14,8 @@ from torch import nn
 
 import torchdnf as dnf
 from experiments.gpu import builds, models
-from tests.engine.test_equations import FUNCTIONS, Applied, random_cell
-from tests.reference import close, seeded, tries
+from tests.support.equations import FUNCTIONS, Applied, random_cell
+from tests.support.reference import close, seeded, tries
 
 pytest.importorskip("triton")
 from torchdnf.engine.gpu import choice, launch

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchdnf as dnf
 from experiments.gpu import models
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 from torchdnf.core import observers
 from torchdnf.engine import dispatch
 from torchdnf.engine.eager.steps import TorchRunner

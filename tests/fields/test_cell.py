@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, applied, bell, close, dense, seeded
+from tests.support.reference import F64, applied, bell, close, dense, seeded
 
 
 def field(**options):

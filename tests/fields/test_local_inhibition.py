@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 
 SHAPES = [(61,), (30, 31), (14, 15, 16)]
 

@@ -5,9 +5,8 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.fields.test_recurrent import gradcheck
-from tests.fields.test_updates import KINDS, build
-from tests.reference import F64, applied, close, dense
+from tests.support.cells import KINDS, build, gradcheck
+from tests.support.reference import F64, applied, close, dense
 
 SYNC = {"update": "sync", **F64}
 

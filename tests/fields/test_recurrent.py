@@ -6,25 +6,14 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.cells import gradcheck
+from tests.support.reference import F64, close
 
 
 def field(**options):
     kernel = dnf.Gaussian(0.8, (1.0, 1.5), **F64) + dnf.Learned(0.1 * torch.randn(2, 3, **F64))
     afferent = dnf.VonMises(1.0, 0.8, normalize=True, **F64)
     return dnf.FieldCell(kernel + dnf.Uniform(-0.05, **F64), afferent=afferent, **options)
-
-
-def gradcheck(layer, *inputs, **options):
-    names, values = zip(*layer.named_parameters(), strict=True)
-
-    def run(*tensors):
-        parameters = dict(zip(names, tensors[len(inputs) :], strict=True))
-        arguments = (tensors[: len(inputs)], {"generator": seeded(1)})
-        return torch.func.functional_call(layer, parameters, *arguments)[0]
-
-    leaves = [t.detach().clone().requires_grad_() for t in (*inputs, *values)]
-    return torch.autograd.gradcheck(run, leaves, fast_mode=True, **options)
 
 
 @pytest.mark.parametrize(

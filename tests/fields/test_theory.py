@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import brentq
 
 import torchdnf as dnf
-from tests.reference import F64, close
+from tests.support.reference import F64, close
 
 
 def test_a_bump_has_amaris_width():

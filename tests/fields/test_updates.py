@@ -9,23 +9,11 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.spies import launches, only
-from tests.reference import F64, close, seeded
+from tests.support.cells import KINDS, build
+from tests.support.reference import F64, close, seeded
+from tests.support.spies import launches, only
 
 RATES = [nn.ReLU(), nn.Sigmoid(), dnf.Sigmoid(3.0, 0.2), dnf.Ramp(2.0, 0.1)]
-
-
-def build(kind, ndim, **options):
-    near = dnf.Gaussian(0.3, (1.1, 0.8, 1.4)[:ndim], **F64)
-    kernel = near - dnf.Gaussian(0.1, 3.0, **F64) + dnf.Uniform(-0.01, **F64)
-    options = {"ndim": ndim, "dt": 0.3, "resting": 0.1, "tau": 1.3} | options
-    if kind is dnf.BINPCell:
-        return kind(near, dnf.Gaussian(0.05, 3.0, **F64), **options)
-    free = torch.randn((2, 3, 2)[:ndim], generator=seeded(3), **F64)
-    return kind(kernel + dnf.Learned(0.1 * free), **options)
-
-
-KINDS = [dnf.FieldCell, dnf.LocalInhibitionCell, dnf.AdaptiveFieldCell, dnf.BINPCell]
 
 
 @given(

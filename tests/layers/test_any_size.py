@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.test_gradients import agree, from_state, varied
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
+from tests.support.rollouts import agree, from_state, varied
 
 LARGE = [(101,), (300,), (2000,), (33, 33), (56, 56), (40, 200), (224, 224), (512, 512), (48,) * 3]
 

@@ -6,7 +6,7 @@ import torchvision
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, close
+from tests.support.reference import F64, close
 
 
 @pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])

@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.engine.test_gradients import KERNELS, agree, inputs_for
-from tests.reference import F64, seeded
+from tests.support.reference import F64, seeded
+from tests.support.rollouts import KERNELS, agree, inputs_for
+from tests.support.spies import launches
 from torchdnf.architecture import GaussianStimulus, LeakyCell
 
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.layers.test_filter import BOTH_WAYS, dense, sampled, trained, with_gradients
-from tests.reference import F64, close, seeded, tries
+from tests.support.filters import BOTH_WAYS, dense, sampled, trained, with_gradients
+from tests.support.reference import F64, close, seeded, tries
+from tests.support.spies import launches
 from torchdnf.engine import compiler
 from torchdnf.engine.cpu.field import launch
 

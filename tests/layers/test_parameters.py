@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn.utils import parametrize, prune
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 
 
 def model():

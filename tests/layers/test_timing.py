@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchdnf as dnf
-from tests.engine.spies import launches
-from tests.reference import F64, close, seeded, tries
+from tests.support.reference import F64, close, seeded, tries
+from tests.support.spies import launches
 from torchdnf import architecture as parts
 
 SIZE = 11

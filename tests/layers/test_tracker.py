@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 
 
 def velocity_field(shape=(12, 15), **options):

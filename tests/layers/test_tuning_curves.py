@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import poisson
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf.training import FieldInspector
 
 

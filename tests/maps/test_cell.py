@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf import maps, presets
 
 SHAPE = (4, 5)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 from torchdnf.sklearn import SelfOrganizingMap
 
 X = 100 + torch.rand(300, 3, generator=seeded(0), dtype=torch.float64)

@@ -12,8 +12,8 @@ from torch import nn
 from torch.utils import checkpoint
 
 import torchdnf as dnf
-from tests.checkpointing import each_checkpointing
-from tests.reference import F64, close, seeded
+from tests.support.checkpointing import each_checkpointing
+from tests.support.reference import F64, close, seeded
 from torchdnf.maps.layers import sheet as sheet_module
 from torchdnf.maps.layers import windows
 

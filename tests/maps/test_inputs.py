@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 from torchdnf.sklearn import SelfOrganizingMap
 
 X = np.random.default_rng(0).lognormal(size=(60, 3))

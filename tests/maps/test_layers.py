@@ -11,9 +11,9 @@ from torch import nn
 from torch.utils import checkpoint
 
 import torchdnf as dnf
-from tests.checkpointing import each_checkpointing
-from tests.maps.test_learning import KINDS, SPACES
-from tests.reference import F64, close, seeded
+from tests.support.checkpointing import each_checkpointing
+from tests.support.maps import KINDS, SPACES
+from tests.support.reference import F64, close, seeded
 
 LAYERS = {
     "quantizer": lambda kind, **options: dnf.MapQuantizer(kind((3, 4), 2, **options)),

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, bell, close, dense, seeded
+from tests.support.maps import KINDS, SPACES
+from tests.support.reference import F64, bell, close, dense, seeded
 from torchdnf import maps, metrics
 
-KINDS = [dnf.DSOM, dnf.KohonenMap, dnf.FieldMap]
 GRID = torch.cartesian_prod(torch.arange(3.0), torch.arange(4.0)).double()
 
 
@@ -77,15 +77,6 @@ class TestTheOnlineRules:
         close(online(som, samples, how), w)
 
 
-SPACES = [
-    {},
-    {"distance": "cosine"},
-    {"distance": "manhattan"},
-    {"period": 0.9},
-    {"missing": True},
-    {"missing": True, "distance": "cosine"},
-    {"missing": True, "distance": "manhattan", "period": 0.7},
-]
 TUNINGS = [
     None,
     maps.ContrastTuning(3),

@@ -12,7 +12,7 @@ from torch import nn
 import torchdnf as dnf
 from experiments.runs import fit
 from experiments.studies import binp_sheets, skin
-from tests.reference import F64, close, seeded
+from tests.support.reference import F64, close, seeded
 from torchdnf import maps, presets
 from torchdnf.cli import main
 from torchdnf.maps import warm_up

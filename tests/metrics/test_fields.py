@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import torchdnf as dnf
-from tests.reference import F64, bell, close, dense, seeded
+from tests.support.reference import F64, bell, close, dense, seeded
 from torchdnf.metrics import find_bumps, response_quality
 
 

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
 import torchdnf as dnf
-from tests.reference import F64, close
+from tests.support.reference import F64, close
 from torchdnf import metrics
 from torchdnf.maps import base
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.metrics import Probes, measured_fields
 from torchdnf.metrics.orientation import tunings
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import F64, close
+from tests.support.reference import F64, close
 from torchdnf.metrics import orientation_map, receptive_field
 
 

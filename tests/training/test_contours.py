@@ -8,7 +8,7 @@ from sklearn.metrics import average_precision_score
 from torch import nn
 
 from experiments.studies import contours
-from tests.reference import seeded
+from tests.support.reference import seeded
 from torchdnf.training import ContourData, SequentialModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")

@@ -12,8 +12,8 @@ from PIL import Image
 from torchvision import datasets
 
 from tests.fixtures import record_others
-from tests.reference import close
-from tests.training.test_keypoints import LABELS, MAPS
+from tests.support.animals import LABELS, MAPS
+from tests.support.reference import close
 from torchdnf import stimuli, training
 from torchdnf.training import ArrayData, PatchesData, VisionData
 from torchdnf.training.data.batches import parts

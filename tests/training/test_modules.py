@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.training import (
     ArrayData,
     DigitsData,

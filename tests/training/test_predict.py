@@ -15,7 +15,7 @@ from PIL import Image
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import close, seeded
+from tests.support.reference import close, seeded
 from torchdnf import training
 from torchdnf.cli import main
 

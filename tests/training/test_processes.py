@@ -5,7 +5,7 @@ import sys
 import pytest
 import torch
 
-from tests.reference import close
+from tests.support.reference import close
 from tests.training import processes
 from torchdnf.training.log_filters import quiet_lightning
 

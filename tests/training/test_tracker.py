@@ -6,7 +6,7 @@ from torch import nn
 
 import torchdnf as dnf
 from experiments.runs import configured, fit
-from tests.reference import close
+from tests.support.reference import close
 from torchdnf.training import MovingTargetData, TrackerModule
 from torchdnf.training.modules import descent
 

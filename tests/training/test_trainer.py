@@ -16,8 +16,8 @@ from lightning.pytorch.tuner import Tuner
 from torch import nn
 
 import torchdnf as dnf
-from tests.reference import close, seeded
-from tests.video.test_tracking import backbone, labeled_clips
+from tests.support.reference import close, seeded
+from tests.support.videos import backbone, labeled_clips
 from torchdnf.training import (
     ArrayData,
     FilterModule,

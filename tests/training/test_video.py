@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.reference import close, seeded
-from tests.video.test_tracking import BOXES, backbone, frame, labeled_clips
+from tests.support.reference import close, seeded
+from tests.support.videos import BOXES, backbone, frame, labeled_clips
 from torchdnf.cli import main
 from torchdnf.training import FieldInspector, VideoData, VideoModule
 from torchdnf.training.data.video import _turned

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import torchdnf as dnf
-from tests.fields.test_recurrent import gradcheck
-from tests.reference import F64, close, dense
+from tests.support.cells import gradcheck
+from tests.support.reference import F64, close, dense
 
 ring, torus = map(functools.cache, (dnf.presets.velocity_ring, dnf.presets.velocity_torus))
 

@@ -6,8 +6,8 @@ import torch
 
 import torchdnf as dnf
 from experiments.studies.path_integration import read_trajectory, walk
-from tests.outside import recorded
-from tests.reference import close
+from tests.support.outside import recorded
+from tests.support.reference import close
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from tests.support.videos import set_display_matrix
 from torchdnf.video import Frames, read_boxes
 from torchdnf.video.files import video_writer
 
@@ -21,13 +22,6 @@ def written(path, starts, rate=Fraction(10)):
         for start in starts:
             write(CORNER, start)
     return path
-
-
-def set_display_matrix(path, a, b, c, d):
-    raw = bytearray(path.read_bytes())
-    at = raw.rindex(b"tkhd") + 44
-    raw[at : at + 20] = struct.pack(">5i", a << 16, b << 16, 0, c << 16, d << 16)
-    path.write_bytes(raw)
 
 
 @pytest.mark.parametrize("turns", range(4))

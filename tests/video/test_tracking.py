@@ -10,31 +10,19 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from sklearn.datasets import load_sample_images
-from torch import nn
 
-from tests.outside import recorded
-from tests.video.test_files import set_display_matrix
+from tests.support.outside import recorded
+from tests.support.videos import (
+    BOXES,
+    backbone,
+    encode,
+    frame,
+    set_display_matrix,
+)
 from torchdnf.cli import main
 from torchdnf.video import Tracker, evidence
 from torchdnf.video.files import Frames
 from torchdnf.video.truth import box_scores, read_boxes
-
-CHINA, FLOWER = map(Image.fromarray, load_sample_images().images)
-BOXES = np.array([[20 + 4 * t, 40 + t, 36, 30] for t in range(20)], float)
-
-
-def backbone(*_):
-    torch.manual_seed(0)
-    layers = [nn.Conv2d(3, 48, 7, 4, 3), nn.ReLU(), nn.Conv2d(48, 128, 3, padding=1), nn.ReLU()]
-    return nn.Sequential(*layers)
-
-
-def frame(*boxes, size=(321, 161)):
-    picture = CHINA.crop((0, 200, size[0], 200 + size[1]))
-    for x, y, w, h in np.round(boxes).astype(int).reshape(-1, 4):
-        picture.paste(FLOWER.crop((200, 110, 430, 340)).resize((w, h)), (x, y))
-    return np.asarray(picture)
 
 
 def follow(frames, box):
@@ -93,31 +81,6 @@ def test_a_target_that_comes_back_changed_is_accepted_only_after_a_while():
 def test_a_bad_box_is_named(box, message):
     with pytest.raises(ValueError, match=message):
         Tracker(backbone()).init(frame(), box)
-
-
-def encode(path, frames, pixels="rgb24"):
-    with av.open(str(path), "w", options={"movflags": "faststart"}) as container:
-        stream = container.add_stream("png", 25)
-        stream.height, stream.width, stream.pix_fmt = *frames[0].shape[:2], pixels
-        for each in frames:
-            container.mux(
-                stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(each), "rgb24"))
-            )
-        container.mux(stream.encode())
-    return path
-
-
-def labeled_clips(folder):
-    """One of each layout. Every third frame of the second has no label."""
-    frames = [frame(box) for box in BOXES[:9]]
-    (folder / "b" / "img").mkdir(parents=True)
-    encode(folder / "a.mov", frames)
-    np.savetxt(folder / "a.txt", BOXES[:9])
-    for number, each in enumerate(frames):
-        Image.fromarray(each).save(folder / "b" / "img" / f"{number}.bmp")
-    gaps = np.where(np.arange(9)[:, None] % 3 == 2, np.nan, BOXES[:9])
-    np.savetxt(folder / "b" / "groundtruth_rect.txt", gaps, delimiter=",")
-    return folder
 
 
 @pytest.fixture

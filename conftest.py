@@ -44,6 +44,7 @@ def _seeded(request):
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also the sweeps that take minutes")
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked as slow")
 
 
 def pytest_configure(config):
@@ -52,6 +53,8 @@ def pytest_configure(config):
         "seeded", derandomize=True, deadline=None, max_examples=examples, database=None
     )
     hypothesis.settings.load_profile("seeded")
+    if config.getoption("--quick"):
+        config.option.markexpr = "not slow"
 
 
 @pytest.fixture
@@ -68,3 +71,9 @@ def no_report(monkeypatch):
     """For tests of `torchdnf organize` that are not about its pictures, which take seconds."""
     monkeypatch.setattr("torchdnf.organize.run.write_report", lambda path, *_: path.touch())
     monkeypatch.setattr("torchdnf.organize.run.summaries.of_map", lambda *_: [])
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """For runs of a config that are not about what its inspector draws, which takes seconds."""
+    monkeypatch.setattr("torchdnf.training.inspector._log", lambda *_: True)

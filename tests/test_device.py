@@ -1,27 +1,15 @@
-import subprocess
-import sys
+"""What the commands and the configs do about devices. ``device/`` has the tests that need one."""
+
 from pathlib import Path
 from unittest import mock
 
 import lightning as L
 import pytest
 import yaml
-from torch.utils import backend_registration
 
 from torchdnf.cli import main
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="this torch cannot simulate a device",
-)
-def test_the_device_tests_pass_on_the_simulator(thorough):
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *["--thorough"] * thorough]
-    command += ROOT.glob("tests/device/test_*")
-    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout[-5000:]
 
 
 @pytest.mark.parametrize("name", ["digits_ddp", "tracker_ddp"])

@@ -150,7 +150,7 @@ def test_every_public_class_of_a_release_is_among_its_pickles(folder, tmp_path, 
 
 
 @pytest.mark.parametrize("config", RUNS, ids=lambda path: f"{path.parent.name}, {path.stem}")
-def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypatch):
+def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypatch, no_pictures):
     checkpoint, outputs = config.with_suffix(".ckpt"), stored(config.parent, "outputs")
     trained = dnf.load(checkpoint).eval()
     if f"run {config.stem}" in outputs:

@@ -36,3 +36,4 @@ jobs:
           python-version: ${{ matrix.python }}
       - run: python -m pip install -e ".[dev]"
       - run: python -m pytest -q -n 2
+      - run: python -m pytest -q -n 2 tests/device

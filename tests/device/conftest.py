@@ -5,11 +5,15 @@ from contextlib import nullcontext
 
 import pytest
 import torch
+from torch.utils import backend_registration
 
 from experiments.gpu import simulator
 
 REAL = os.environ.get("TORCHDNF_DEVICE")
-DEVICE = torch.device(REAL) if REAL else simulator.register()
+if REAL or hasattr(backend_registration, "_setup_privateuseone_for_python_backend"):
+    DEVICE = torch.device(REAL) if REAL else simulator.register()
+else:  # this torch cannot simulate a device
+    collect_ignore_glob = ["test_*.py"]
 
 
 @pytest.fixture

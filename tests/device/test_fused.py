@@ -71,7 +71,8 @@ SMALL = {
     "velocity": {"length": 1, "batch_size": 1},
     "keypoints": {"batch_size": 1, "length": 2},
     "contours": {"batch_size": 1},
-    **dict.fromkeys(["binp_digits", "binp_orientations", "skin"], {}),
+    "binp_digits": {"batch_size": 2},
+    **dict.fromkeys(["binp_orientations", "skin"], {}),
 }
 
 

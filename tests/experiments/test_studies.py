@@ -108,8 +108,9 @@ def test_both_decoders_learn_made_up_neurons(boundary):
 
 def test_local_inhibition_carries_over_to_a_larger_sheet_and_to_four_targets():
     """So short a training fails in about one run of seven, and rounding decides in which."""
-    trials = [several_targets.trial("Local inhibition", seed, quick=True) for seed in range(30)]
-    assert sum(min(scores[-3:]) > 0.9 for scores in trials) >= 20
+    trials = (several_targets.trial("Local inhibition", seed, quick=True) for seed in range(30))
+    successes = (scores for scores in trials if min(scores[-3:]) > 0.9)
+    assert len(list(itertools.islice(successes, 20))) == 20  # the remaining seeds need not run
 
 
 def test_a_shifted_plain_field_uses_the_command():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdnf.core import checks, guards
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import Boundary, circular_axes, wrap
+from torchdnf.core.grid import Boundary, circular_axes, with_axes, wrap
 from torchdnf.core.parameters import MIN_LOG_WIDTH
 
 _LOWEST = -1e30  # in place of minus infinity, which a weight of 0 would turn into NaN
@@ -41,7 +41,7 @@ def position_loss(
     log_p = log_p.to(promoted(log_p.dtype))
     known = ~positions.isnan().any(-1)
     places = positions.to(log_p.dtype).masked_fill(~known[..., None], 0)
-    rest = torch.where(known[(..., *[None] * ndim)], log_p, 0).clamp(min=_LOWEST)
+    rest = torch.where(with_axes(known, ndim), log_p, 0).clamp(min=_LOWEST)
     with guards.together():
         require_inside(places.detach(), log_p.shape[-ndim:], rings)
         _warn_of_other_scales(rest.detach())
@@ -51,7 +51,7 @@ def position_loss(
         offsets = torch.arange(size, device=log_p.device) - places[..., axis, None]
         offsets = wrap(offsets, size) if rings[axis] else offsets
         weights = (-0.5 * (offsets / width) ** 2).softmax(-1)
-        rest = (rest * weights[(..., *[None] * axis, slice(None))]).sum(-1)
+        rest = (rest * weights.unflatten(-1, (*[1] * axis, size))).sum(-1)
     return -rest.sum() / known.sum().clamp(min=1)
 
 

@@ -141,6 +141,13 @@ def test_bad_files(tmp_path, arrays, message):
         data(tmp_path, **arrays).train_dataloader()
 
 
+def test_a_file_that_is_listed_twice_trains_twice_and_is_predicted_once(tmp_path):
+    np.savez(path := tmp_path / "data.npz", inputs=np.ones((40, 2)), positions=np.ones(40))
+    twice = SequenceData([path, path], length=10, validation=0, batch_size=1)
+    assert len(twice.train_dataloader()) == 8
+    assert sum(batch[0].shape[1] for batch in twice.predict_dataloader()) == 40
+
+
 def test_damaged_files(tmp_path):
     data(tmp_path, inputs=np.ones((99, 2)), positions=np.ones(99))
     whole = (path := tmp_path / "data.npz").read_bytes()

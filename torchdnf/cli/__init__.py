@@ -34,13 +34,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A file's text may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
+    module, _ = _COMMANDS[command]
     try:
-        importlib.import_module(f"{__name__}.{_COMMANDS[command][0]}").main(arguments)
+        importlib.import_module(f"{__name__}.{module}").main(arguments)
     except (Exception, KeyboardInterrupt) as error:
-        if (
-            _COMMANDS[command][0] == "fit"
-        ):  # these run the user's code, whose faults need a traceback
-            if (cause := refusals.cause_of(error)) is None:
+        if module == "fit":  # it runs the user's code, whose faults need a traceback
+            cause = refusals.cause_of(error)
+            if cause is None:
                 raise
             parser.exit(1, f"torchdnf {command}: {cause}\n")
         if not isinstance(error, ValueError | OSError | ImportError | KeyboardInterrupt):

@@ -43,7 +43,8 @@ class _Commands(LightningCLI):
         """Lightning's command would throw the predictions away."""
         trainer = self.trainer
         wanted = Path(trainer.default_root_dir) / "predictions-1"
-        folder = trainer.strategy.broadcast(trainer.is_global_zero and storage.new_folder(wanted))
+        folder = storage.new_folder(wanted) if trainer.is_global_zero else None
+        folder = trainer.strategy.broadcast(folder)
         path = Path(str(folder)) / f"rank-{trainer.global_rank}.pt"
         by_file = getattr(self.model, "predictions_by_file", {})
         storage.write({"batches": trainer.predict_loop.predictions, **by_file}, path)
@@ -52,7 +53,8 @@ class _Commands(LightningCLI):
 
 def main(arguments: list[str]) -> None:
     # A config may name the user's own classes. They come last, so that they hide no library.
-    if (here := str(Path.cwd())) not in sys.path:
+    here = str(Path.cwd())
+    if here not in sys.path:
         sys.path.append(here)
     with quiet_lightning():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter is intended")

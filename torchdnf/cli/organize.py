@@ -107,12 +107,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _shape(text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"(\d+)[x,×](\d+)", text.lower())):
+    match = re.fullmatch(r"(\d+)[x,×](\d+)", text.lower())
+    if not match:
         raise argparse.ArgumentTypeError(f"expected rows and columns such as 10x12, got {text!r}")
     return int(match[1]), int(match[2])
 
 
 def _delimiter(text: str) -> str:
-    if len(mark := "\t" if text in ("tab", r"\t") else text) != 1:
+    mark = "\t" if text in ("tab", r"\t") else text
+    if len(mark) != 1:
         raise argparse.ArgumentTypeError(f"expected one character or tab, got {text!r}")
     return mark

@@ -42,8 +42,17 @@ def main(arguments: list[str]) -> None:
 
     from torchdnf.video.run import track
 
-    source = options.video, next(iter(options.box), None), options.out, options.truth
-    track(*source, options.backbone, options.device, options.checkpoint, options.target)
+    box = options.box[0] if options.box else None
+    track(
+        options.video,
+        box,
+        options.out,
+        options.truth,
+        options.backbone,
+        options.device,
+        options.checkpoint,
+        options.target,
+    )
 
 
 def _box(text: str) -> list[float]:

@@ -12,9 +12,10 @@ from torchdnf.readers import npz
 Frames = dict[str, NDArray[Any]]
 
 
-class Recording(NamedTuple):
+class SequenceFile(NamedTuple):
     """A file's sequences, and whether it has an axis for them, and an array of positions."""
 
+    path: Path
     sequences: list[Frames]
     is_stacked: bool
     has_positions: bool
@@ -22,7 +23,7 @@ class Recording(NamedTuple):
 
 def read_sequences(
     paths: npz.Paths, names: dict[str, str], channels: int | None, stacked: bool
-) -> dict[Path, Recording]:
+) -> list[SequenceFile]:
     """From files and the files in folders. A file with no positions gets NaN for them.
 
     Args:
@@ -31,13 +32,13 @@ def read_sequences(
         channels: the positions are ``(T, channels, ndim)``, and not ``(T, ndim)``.
         stacked: a file with only inputs has a first axis for sequences.
     """
-    found = {}
+    found = []
     sizes = dict[str, tuple[int, ...]]()
     for file in npz.archives(paths):
         stored = npz.named_arrays(file, list(names.values()), optional=[names["positions"]])
         arrays = {role: stored[name] for role, name in names.items() if name in stored}
-        found[file] = _recording(file, arrays, names, channels, stacked)
-        own = {names[role]: found[file].sequences[0][role].shape[1:] for role in arrays}
+        found.append(_checked(file, arrays, names, channels, stacked))
+        own = {names[role]: found[-1].sequences[0][role].shape[1:] for role in arrays}
         if any(sizes.setdefault(name, size) != size for name, size in own.items()):
             raise ValueError(f"{file} has frames of {own}, but the first file has {sizes}")
     return found
@@ -45,17 +46,18 @@ def read_sequences(
 
 def _stand_in(arrays: Frames, channels: int | None, stacked: bool) -> NDArray[Any]:
     """Unknown positions, in the shape that the other arrays call for."""
-    lead = arrays["inputs"].shape[: 1 + stacked]
+    timed = arrays.get("times", arrays["inputs"])
     if "times" in arrays:
-        lead = arrays["times"].shape[: 2 if arrays["times"].shape[1:] > (1,) else 1]
+        stacked = timed.shape[1:] not in ((), (1,))
+    lead = timed.shape[:2] if stacked else timed.shape[:1]
     velocity = arrays.get("velocity")
     ndim = 1 if velocity is None or velocity.shape == lead else velocity.shape[-1]
     return np.full((*lead, *([channels] if channels else []), ndim), np.nan)
 
 
-def _recording(
+def _checked(
     file: Path, arrays: Frames, names: dict[str, str], channels: int | None, stacked: bool
-) -> Recording:
+) -> SequenceFile:
     has_positions = "positions" in arrays
     x = arrays["inputs"]
     each = (channels,) if channels else ()
@@ -79,18 +81,29 @@ def _recording(
     for role, array in arrays.items():
         if role in forms:
             arrays[role] = _in_form(array, forms[role], f"{names[role]} in {file}")
-        wrong = np.isnan(array) if role == "inputs" else ~np.isfinite(array)
-        if (wrong := np.isinf(array) if role == "positions" else wrong).any():
-            index = tuple(np.argwhere(wrong)[0].tolist())
-            raise ValueError(f"{file} has a value that is not finite in {names[role]}, at {index}")
-    if "times" in arrays and (back := arrays["times"][..., 1:] < arrays["times"][..., :-1]).any():
-        index = tuple(np.argwhere(back)[0].tolist())
-        raise ValueError(f"{names['times']} in {file} must not run backwards, as after {index}")
+        _require_numbers(array, role, names[role], file)
+    if "times" in arrays:
+        back = arrays["times"][..., 1:] < arrays["times"][..., :-1]
+        if back.any():
+            index = tuple(np.argwhere(back)[0].tolist())
+            raise ValueError(f"{names['times']} in {file} must not run backwards, as after {index}")
     npz.warn_of_placeholders(file, where)
     if len(lead) == 1:
-        return Recording([arrays], False, has_positions)
+        return SequenceFile(file, [arrays], is_stacked=False, has_positions=has_positions)
     sequences = [{role: array[row] for role, array in arrays.items()} for row in range(lead[0])]
-    return Recording(sequences, True, has_positions)
+    return SequenceFile(file, sequences, is_stacked=True, has_positions=has_positions)
+
+
+def _require_numbers(array: NDArray[Any], role: str, name: str, file: Path) -> None:
+    if role == "inputs":  # a logit may be infinite
+        wrong = np.isnan(array)
+    elif role == "positions":  # which are NaN where they are unknown
+        wrong = np.isinf(array)
+    else:
+        wrong = ~np.isfinite(array)
+    if wrong.any():
+        index = tuple(np.argwhere(wrong)[0].tolist())
+        raise ValueError(f"{file} has a value that is not finite in {name}, at {index}")
 
 
 def _in_form(array: NDArray[Any], forms: list[tuple[int, ...]], what: str) -> NDArray[Any]:

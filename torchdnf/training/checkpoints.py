@@ -93,6 +93,16 @@ class Resumable(Predicting):
         if stage == "fit":  # before a checkpoint replaces the numbers that the run began with
             hyperparameters.log(self)
 
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_scores("val", batch, is_first=batch_idx == 0 and dataloader_idx == 0)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_scores("test", batch, is_first=False)
+
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
+        """``is_first`` marks the first batch of a validation run, which some modules draw."""
+        raise NotImplementedError
+
     def on_validation_end(self) -> None:
         if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
             self._log_hp_metric()
@@ -107,12 +117,17 @@ class Resumable(Predicting):
         with contextlib.suppress(TypeError):  # a user's own parts are in the state_dict alone
             checkpoint["module"] = storage.describe(getattr(self, self._TRAINED))
         if self._has_our_arguments():
-            checkpoint["arguments"] = arguments = {}
-            for name in inspect.signature(type(self)).parameters:
-                with contextlib.suppress(TypeError):
-                    value = getattr(self, name)
-                    module = isinstance(value, nn.Module)
-                    arguments[name] = {"module": storage.describe(value)} if module else value
+            checkpoint["arguments"] = self._described_arguments()
+
+    def _described_arguments(self) -> dict[str, Any]:
+        """Without those that have code of the user's own."""
+        arguments = {}
+        for name in inspect.signature(type(self)).parameters:
+            value = getattr(self, name)
+            with contextlib.suppress(TypeError):
+                is_module = isinstance(value, nn.Module)
+                arguments[name] = {"module": storage.describe(value)} if is_module else value
+        return arguments
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         storage.check_version(checkpoint, "the checkpoint")
@@ -138,10 +153,12 @@ class Resumable(Predicting):
         logged = self.trainer.callback_metrics
         if "hp_metric" in logged or self._scored_at == self.global_step:
             return
-        names = [name + loader for name in self._SCORES for loader in ("", "/dataloader_idx_0")]
-        if (name := next((name for name in names if name in logged), None)) is not None:
-            self._scored_at = self.global_step
-            hyperparameters.log_score(self, float(logged[name]))
+        for score in self._SCORES:
+            for name in (score, f"{score}/dataloader_idx_0"):
+                if name in logged:
+                    self._scored_at = self.global_step
+                    hyperparameters.log_score(self, float(logged[name]))
+                    return
 
     def _of_all_ranks(self, value: Any) -> list[Any]:
         values = [value] * (1 if self._trainer is None else self._trainer.world_size)
@@ -157,7 +174,8 @@ class Resumable(Predicting):
     def _saved_arguments(cls, checkpoint: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         storage.check_version(checkpoint, "the checkpoint")
         names = [name for name in inspect.signature(cls).parameters if name not in cls._OPTIONAL]
-        if (saved := checkpoint.get("arguments")) is None:
+        saved = checkpoint.get("arguments")
+        if saved is None:
             saved = {cls._TRAINED: checkpoint} if "module" in checkpoint else {}
             weighted = {key.partition(".")[0] for key in checkpoint["state_dict"]}
             names = [name for name in names if name in weighted | {cls._TRAINED}]
@@ -194,7 +212,8 @@ def _read(source: Any, options: dict[str, Any]) -> dict[str, Any]:
     trusted = options.get("weights_only") is False
     if hasattr(source, "read"):
         return storage.read_from(source, "the checkpoint", ours=False, trusted=trusted)
-    opened = fsspec.open(source) if "://" in str(source) else Path(source).expanduser().open("rb")
-    with opened as file:
-        seekable = io.BytesIO(file.read()) if "://" in str(source) else file
-        return storage.read_from(seekable, source, ours=False, trusted=trusted)
+    if "://" in str(source):
+        with fsspec.open(source) as remote:
+            return storage.read_from(io.BytesIO(remote.read()), source, ours=False, trusted=trusted)
+    with Path(source).expanduser().open("rb") as file:
+        return storage.read_from(file, source, ours=False, trusted=trusted)

@@ -41,7 +41,7 @@ _SHAPE = (30, 30)
 _SIGMA = 2.12
 
 
-class _Follower(nn.Module):
+class _DigitTracker(nn.Module):
     """From ``(B, T, 1, H, W)`` frames to the log probability that the digit is at each place."""
 
     def __init__(self) -> None:
@@ -117,7 +117,7 @@ def run(out: Path, quick: bool, device: str | None = None) -> None:
 
 def _follow_a_digit(folder: Path, clips: int, device: torch.device) -> tuple[float, Chase]:
     """A plain training loop. Returns the share of unseen frames held, and the median clip."""
-    model = _Follower().to(device)
+    model = _DigitTracker().to(device)
     data = MovingDigitsData(clips=clips)
     optimizer = torch.optim.AdamW(parameter_groups(model, lr=0.02))
     inspector = FieldInspector(every_n_steps=50)

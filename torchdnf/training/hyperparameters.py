@@ -31,7 +31,8 @@ def log(module: L.LightningModule) -> None:
     for path, part in module.named_modules():
         if isinstance(part, Resettable):
             row |= {f"{path}.{name}": value for name, value in _numbers(part)}
-    if (data := getattr(trainer, "datamodule", None)) is not None:
+    data = getattr(trainer, "datamodule", None)
+    if data is not None:
         row["data"] = type(data).__name__
         row |= {f"data.{name}": value for name, value in _attributes(data)}
     for owner in (module, data):
@@ -50,9 +51,9 @@ def log(module: L.LightningModule) -> None:
 def log_score(module: L.LightningModule, score: float) -> None:
     for logger in writers.loggers_of(module.trainer):
         # Unasked, the HPARAMS tab shows only the first scalar in the order of ASCII, or "epoch".
-        names = (
-            ["hp_metric", "Score"] if writers.is_a(logger, "TensorBoardLogger") else ["hp_metric"]
-        )
+        names = ["hp_metric"]
+        if writers.is_a(logger, "TensorBoardLogger"):
+            names.append("Score")
         logger.log_metrics(dict.fromkeys(names, score), module.global_step)
 
 

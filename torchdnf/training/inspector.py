@@ -72,8 +72,10 @@ class FieldInspector(L.Callback):
     ) -> None:
         self.every = checks.whole("every", every)
         self.image_shape = image_shape
-        if every_n_steps is not None and checks.whole("every_n_steps", every_n_steps) and every > 1:
-            raise ValueError("give either every, in epochs, or every_n_steps")
+        if every_n_steps is not None:
+            checks.whole("every_n_steps", every_n_steps)
+            if every > 1:
+                raise ValueError("give either every, in epochs, or every_n_steps")
         self.every_n_steps = every_n_steps
         self.probes = probes
         self.snapshots = checks.whole("snapshots", snapshots, 0)
@@ -95,7 +97,8 @@ class FieldInspector(L.Callback):
         if step % (self.every_n_steps or 1):
             yield
             return
-        with (seen := Recorder(model)).watching(_parts(batch)):
+        seen = Recorder(model)
+        with seen.watching(_parts(batch)):
             yield
         inspection = Inspection(seen, self._scales, self.image_shape, probes=self.probes)
         writer = writer_for(writer) if is_a(writer, "Logger") else writer
@@ -160,7 +163,8 @@ class FieldInspector(L.Callback):
     def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         fitting = trainer.state.fn == "fit" and not trainer.sanity_checking
         self._validates = not fitting or (not self.every_n_steps and self._epoch_is_due(trainer))
-        self._seen = None if self._validates else self._seen
+        if self._validates:
+            self._seen = None
 
     def on_validation_batch_start(
         self,
@@ -224,9 +228,8 @@ class FieldInspector(L.Callback):
         else:
             marks = [4**number for number in numbers]
         step = self._step(trainer, pl_module)
-        return step < (total if total > 0 else math.inf) and any(
-            self._step_before < mark <= step for mark in marks
-        )
+        is_last = 0 < total <= step  # which is drawn in full
+        return not is_last and any(self._step_before < mark <= step for mark in marks)
 
     def _batches_left(self, trainer: L.Trainer, index: int) -> float:
         """After this one, until a drawing is due that validation will not make."""
@@ -237,9 +240,8 @@ class FieldInspector(L.Callback):
         validates = trainer.enable_validation and any(trainer.num_val_batches)
         validates &= (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
         if not every and not validates and self._epoch_is_due(trainer):
-            left = min(
-                left, 0 if trainer.is_last_batch else trainer.num_training_batches - 1 - index
-            )
+            in_epoch = 0 if trainer.is_last_batch else trainer.num_training_batches - 1 - index
+            left = min(left, in_epoch)
         return left
 
     def _watch(self, trainer: L.Trainer, model: nn.Module, batch: Any, needed: bool) -> None:
@@ -267,17 +269,19 @@ class FieldInspector(L.Callback):
         probes = self.probes or getattr(getattr(trainer, "datamodule", None), "probes", None)
         probes = probes if callable(probes) else None
         inspection = Inspection(seen, self._scales, self.image_shape, whole, not sharded, probes)
-        if self._draw(inspection, writers_of(trainer), step := self._step(trainer, pl_module)):
+        step = self._step(trainer, pl_module)
+        if self._draw(inspection, writers_of(trainer), step):
             self._drawn_at = step
             self._last = seen
         seen.calls.clear()  # which hold whole batches
 
     def _draw(self, inspection: Inspection, writers: list[Any], step: int) -> bool:
         drawn = _log(inspection, inspection.items(), writers, step)
-        self._drawings += drawn
-        # The projector's files are large, so they are written ever more rarely.
-        if drawn and self._drawings.bit_count() == 1:
-            self._project(inspection, writers, step)
+        if drawn:
+            self._drawings += 1
+            # The projector's files are large, so they are written only at each power of two.
+            if self._drawings.bit_count() == 1:
+                self._project(inspection, writers, step)
         return drawn
 
     def _project(self, inspection: Inspection, writers: list[Any], step: int) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdnf.core.internals import tree_leaves, tree_map_only
 from torchdnf.filter.layer import FieldFilter
-from torchdnf.training.data.batches import FRAMES_AHEAD, Course
+from torchdnf.training.data.batches import FRAMES_AHEAD, BatchOrder
 
 # From a batch to a filter's logits and its further arguments, all with the batch first.
 Evidence = Callable[[Any], tuple[Tensor, dict[str, Tensor]]]
@@ -42,37 +42,37 @@ class Predicting(L.LightningModule):
         if not self._predicted_data:  # a subclass has an ``on_predict_start`` of its own
             return
         for (loader, kind), results in self._predicted_batches.items():
-            course = self._course(loader)
-            assert course is not None
-            self.predictions_by_file.setdefault(kind, {}).update(course.by_file(results))
+            batch_order = self._batch_order(loader)
+            assert batch_order is not None
+            self.predictions_by_file.setdefault(kind, {}).update(batch_order.by_file(results))
         self._predicted_data = ()
         self._predicted_batches = {}
         self._filter_state = None
 
     def _keep_prediction(self, kind: str, result: Tensor, loader: int) -> None:
-        if self._course(loader) is not None and self.trainer.predict_loop.return_predictions:
+        if self._batch_order(loader) is not None and self.trainer.predict_loop.return_predictions:
             self._predicted_batches.setdefault((loader, kind), []).append(result.detach().cpu())
 
-    def _course(self, loader: int) -> Course | None:
+    def _batch_order(self, loader: int) -> BatchOrder | None:
         """``None`` outside ``Trainer.predict``, and for a loader of the user's."""
         if not self._predicted_data or not self.trainer.predicting:
             return None
-        return getattr(self._predicted_data[loader], "course", None)
+        return getattr(self._predicted_data[loader], "batch_order", None)
 
     def _is_part_of_a_sequence(self, index: int, loader: int) -> bool:
-        course = self._course(loader)
-        return course is not None and any(course.continues[index : index + 2])
+        batch_order = self._batch_order(loader)
+        return batch_order is not None and any(batch_order.continues[index : index + 2])
 
     def _filtered_in_sequence(
         self, filter: FieldFilter, evidence: Evidence, batch: Any, index: int, loader: int
     ) -> Tensor:
         """The log belief, given the earlier batches, and if two-way the start of the next."""
-        course = self._course(loader)
-        assert course is not None
-        state = self._filter_state if course.continues[index] else None
+        batch_order = self._batch_order(loader)
+        assert batch_order is not None
+        state = self._filter_state if batch_order.continues[index] else None
         logits, options = evidence(batch)
         log_p, self._filter_state = run_filter(filter, logits, state, options)
-        if not (filter.bidirectional and any(course.continues[index + 1 : index + 2])):
+        if not (filter.bidirectional and any(batch_order.continues[index + 1 : index + 2])):
             return log_p
         following = self._predicted_data[loader][0, torch.tensor([index + 1])]
         following = tree_map_only(Tensor, lambda t: t[:, :FRAMES_AHEAD], following)

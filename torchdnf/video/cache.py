@@ -22,7 +22,7 @@ _PUPPET_FRAMES = 16
 Source = Callable[[], tuple[Iterable[np.ndarray], np.ndarray]]
 
 
-class Cache:
+class EvidenceCache:
     """A clip's runs are files in a folder that is named after all that they depend on."""
 
     def __init__(self, folder: Path, backbone: str, device: torch.device) -> None:

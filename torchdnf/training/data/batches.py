@@ -54,7 +54,8 @@ class _Batches(DistributedSampler, SequentialSampler):
         self.shuffle = shuffle
         self.epoch = 0
         trainer = data.trainer
-        self.rank, self.ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        self.rank = trainer.global_rank if trainer else 0
+        self.ranks = trainer.world_size if trainer else 1
         self.even = True
         self.resumed: tuple[int, int] | None = None  # at this epoch and batch
 
@@ -71,8 +72,13 @@ class _Batches(DistributedSampler, SequentialSampler):
         rows = self.rows
         size = self.batch_size * self.ranks
         trainer = self.data.trainer
-        self.epoch, done = self.resumed or (_coming_epoch(trainer) if trainer else self.epoch, 0)
-        self.resumed, overfits = None, bool(getattr(trainer, "overfit_batches", 0))
+        done = 0
+        if self.resumed is not None:
+            self.epoch, done = self.resumed
+            self.resumed = None
+        elif trainer is not None:
+            self.epoch = _coming_epoch(trainer)
+        overfits = bool(getattr(trainer, "overfit_batches", 0))
         epoch = 0 if overfits else self.epoch
         if self.shuffle and not overfits:
             rows = rows[torch.randperm(len(rows), generator=seeded(self.data.seed, epoch))]
@@ -95,21 +101,22 @@ class _Loader(DataLoader):
 
     def state_dict(self) -> dict[str, int]:
         """From the trainer's count, since workers read ahead."""
-        if (trainer := self.sampler.data.trainer) is None:
+        trainer = self.sampler.data.trainer
+        if trainer is None:
             return {}
         progress: Any = trainer.fit_loop.epoch_loop.batch_progress.current
         epoch = trainer.current_epoch
         done = progress.processed
-        if epoch > self.sampler.epoch:  # the run has stopped, which Lightning counts as an epoch
-            return {"epoch": epoch, "done": 0 if done >= trainer.num_training_batches else done}
-        whole = done >= trainer.num_training_batches
-        return {"epoch": epoch + whole, "done": 0 if whole else done}
+        if done < trainer.num_training_batches:
+            return {"epoch": epoch, "done": done}
+        has_stopped = epoch > self.sampler.epoch  # then Lightning has counted the epoch already
+        return {"epoch": epoch if has_stopped else epoch + 1, "done": 0}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self.sampler.resumed = (state["epoch"], state["done"]) if state else None
 
 
-class Course(NamedTuple):
+class BatchOrder(NamedTuple):
     """How the batches of a prediction follow from the user's files.
 
     Attributes:
@@ -122,7 +129,7 @@ class Course(NamedTuple):
 
 
 class _Fetched(torch.utils.data.Dataset):
-    course: Course | None = None
+    batch_order: BatchOrder | None = None
 
     def __init__(self, fetch: Callable[[int, Tensor], Any]) -> None:
         self.fetch = fetch
@@ -154,10 +161,10 @@ class SeededData(L.LightningDataModule):
         """The held-out data, each row once however many processes there are."""
         return self._every_row(self.val_dataloader())
 
-    def _every_row(self, loader: Any, course: Course | None = None) -> Any:
+    def _every_row(self, loader: Any, batch_order: BatchOrder | None = None) -> Any:
         if isinstance(loader, _Loader):
             loader.sampler.even = False
-            loader.dataset.course = course
+            loader.dataset.batch_order = batch_order
         return loader
 
     def _own_share(self, files: list[File]) -> list[File]:
@@ -166,12 +173,12 @@ class SeededData(L.LightningDataModule):
         trainer = self.trainer
         return files if trainer is None else files[trainer.global_rank :: trainer.world_size]
 
-    def _in_order(self, fetch: Callable[[int, Tensor], Any], course: Course) -> Any:
+    def _in_order(self, fetch: Callable[[int, Tensor], Any], batch_order: BatchOrder) -> Any:
         """A loader of this process's own batches, which ``fetch`` is asked for by number."""
-        loader = self._loader(fetch, len(course.continues), batch_size=1)
+        loader = self._loader(fetch, len(batch_order.continues), batch_size=1)
         loader.sampler.rank = 0
         loader.sampler.ranks = 1
-        return self._every_row(loader, course)
+        return self._every_row(loader, batch_order)
 
     def _loader(
         self,

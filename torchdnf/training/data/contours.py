@@ -12,7 +12,8 @@ from torchdnf.training.data.batches import SeededData, seeded
 _TRAINING, _VALIDATION = range(2)
 _ORIENTATIONS = 8
 _SPACING = 2.5
-_TURN, _JITTER = math.radians(15), math.radians(8)  # deviations
+_TURN = math.radians(15)  # the deviation of the curve's turn from one dash to the next
+_JITTER = math.radians(8)  # and of a dash from the curve
 
 
 class ContourData(SeededData):

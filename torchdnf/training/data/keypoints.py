@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdnf.core import checks
 from torchdnf.readers import keypoints, npz
-from torchdnf.training.data.batches import Course, SeededData, joined_by_file, seeded
+from torchdnf.training.data.batches import BatchOrder, SeededData, joined_by_file, seeded
 
 _LEAST_CONFIDENCE = 1e-4
 _WHOLE_WINDOW = 100  # the frames that are validated or predicted at a time
@@ -78,7 +78,8 @@ class KeypointData(SeededData):
         for file in npz.archives(path):
             arrays = npz.named_arrays(file, self._names, optional=[positions])
             maps, labels = keypoints.as_tracks(file, arrays[heat_maps], arrays.get(positions))
-            if self._recordings and maps.shape[2:] != (first := self._recordings[0].maps.shape[2:]):
+            first = (self._recordings[0].maps if self._recordings else maps).shape[2:]
+            if maps.shape[2:] != first:
                 raise ValueError(f"{file} has frames of {maps.shape[2:]}, the first file {first}")
             npz.warn_of_placeholders(file, labels)
             is_log = keypoints.holds_logarithms(file, maps, scale, log)
@@ -88,10 +89,9 @@ class KeypointData(SeededData):
             labelled = np.flatnonzero(_has_label(cells).any(1))
             held = len(self._split(len(labelled), validation)[1])
             training_frames = labelled[-held] if held else len(maps)
+            has_animals = arrays[heat_maps].ndim == 5
             self._recordings.append(
-                _Recording(
-                    maps, cells, is_log, training_frames, str(file), arrays[heat_maps].ndim == 5
-                )
+                _Recording(maps, cells, is_log, training_frames, str(file), has_animals)
             )
             kind = "logarithms" if is_log else "confidences"
             rank_zero_info(f"{file}: {len(maps)} frames of {kind}, {len(labelled)} with labels")
@@ -124,8 +124,10 @@ class KeypointData(SeededData):
         own = self._own_share(self._recordings)
         windows = [(each, frames) for each in own for frames in _whole_windows(each, 0)]
         continues = [frames.start > 0 for _, frames in windows]
-        course = Course(partial(_by_file, [recording for recording, _ in windows]), continues)
-        return self._in_order(partial(self._whole_batch, windows), course)
+        batch_order = BatchOrder(
+            partial(_by_file, [recording for recording, _ in windows]), continues
+        )
+        return self._in_order(partial(self._whole_batch, windows), batch_order)
 
     def _training_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
         windows = []

@@ -12,7 +12,7 @@ from torchdnf.core import checks
 from torchdnf.core.kernels import Gaussian
 from torchdnf.readers.arrays import open_npy
 from torchdnf.stimuli import annulus
-from torchdnf.training.data.batches import Course, SeededData, seeded
+from torchdnf.training.data.batches import BatchOrder, SeededData, seeded
 
 Source = str | os.PathLike | np.ndarray | Tensor
 
@@ -55,7 +55,7 @@ class ArrayData(SeededData):
         """All samples, in order."""
         loader = self._loader(self._fetch, len(self._train) + len(self._held))
         is_file = isinstance(self._sources[0], str | os.PathLike)
-        return self._every_row(loader, Course(self._by_file) if is_file else None)
+        return self._every_row(loader, BatchOrder(self._by_file) if is_file else None)
 
     def _by_file(self, results: list[Tensor]) -> dict[str, Tensor]:
         return {str(self._sources[0]): torch.cat(results)}

@@ -97,7 +97,8 @@ def _photographs(source: str, least_side: int) -> list[Tensor]:
     if not folder.is_dir():
         raise ValueError(f'images must be "bars", "photographs" or a folder, got {source!r}')
     paths, _ = image_files.sort_images(folder, folder.rglob("*"))
-    if len(paths) > (most := _MOST_PIXELS // (2 * least_side) ** 2):
+    most = _MOST_PIXELS // (2 * least_side) ** 2
+    if len(paths) > most:
         warnings.warn(
             f"only {most:,} of the {len(paths):,} images in {folder} are used", stacklevel=3
         )

@@ -1,5 +1,6 @@
 """The user's own sequences, for a filter."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,8 +13,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchdnf.core import checks
 from torchdnf.readers.npz import in_cells
-from torchdnf.readers.sequences import Frames, Recording, read_sequences
-from torchdnf.training.data.batches import FRAMES_AHEAD, Course, SeededData, joined_by_file, seeded
+from torchdnf.readers.sequences import Frames, SequenceFile, read_sequences
+from torchdnf.training.data.batches import (
+    FRAMES_AHEAD,
+    BatchOrder,
+    SeededData,
+    joined_by_file,
+    seeded,
+)
 
 
 class SequenceData(SeededData):
@@ -43,7 +50,7 @@ class SequenceData(SeededData):
         stacked: a file with neither positions nor times has a first axis for several sequences.
     """
 
-    _files: dict[Path, Recording] | None = None  # an earlier release kept none
+    _files: list[SequenceFile] | None = None  # an earlier release kept none
     _no_labels: str | None = None  # why it cannot train
 
     def __init__(
@@ -73,9 +80,9 @@ class SequenceData(SeededData):
         named = {role: name for role, name in names.items() if name is not None}
         self._files = read_sequences(path, named, channels, stacked)
         sequences = []
-        for recording in self._files.values():
-            for given in recording.sequences:
-                if recording.has_positions:
+        for file in self._files:
+            for given in file.sequences:
+                if file.has_positions:
                     given["positions"] = in_cells(given["positions"], cell_size, origin)
                     sequences.append(given)
                 _to_steps(given, time_step, cell_size)
@@ -86,11 +93,11 @@ class SequenceData(SeededData):
         for own in sequences:
             count = len(own["inputs"])
             cut = min(max(left, 0), count)
-            self._training += [_window(own, 0, cut)] * -(-cut // length)
+            self._training += [_window(own, 0, cut)] * math.ceil(cut / length)
             starts = range(cut, count, 5 * length)
             self._validation += [_window(own, start, 5 * length) for start in starts]
             left -= count
-        if unlabeled := [file for file, each in self._files.items() if not each.has_positions]:
+        if unlabeled := [file.path for file in self._files if not file.has_positions]:
             self._no_labels = (
                 f"{unlabeled[0]} has no array {positions!r}, so it can only be predicted"
             )
@@ -114,22 +121,23 @@ class SequenceData(SeededData):
         windows = []
         files = []
         continues = []
-        for file in self._own_share(list(self._files)):
-            for sequence in self._files[file].sequences:
+        each_once = {file.path: file for file in self._files}
+        for file in self._own_share(list(each_once.values())):
+            for sequence in file.sequences:
                 for start in range(0, len(sequence["inputs"]), size):
                     windows.append(_window(sequence, start, size))
-                    files.append(str(file))
+                    files.append(str(file.path))
                     continues.append(start > 0)
-        course = Course(partial(self._by_file, files), continues)
-        return self._in_order(partial(_batch_of, windows), course)
+        batch_order = BatchOrder(partial(self._by_file, files), continues)
+        return self._in_order(partial(_batch_of, windows), batch_order)
 
     def _by_file(self, files: list[str], results: list[Tensor]) -> dict[str, Tensor]:
         found = joined_by_file(files, [result[0] for result in results])
-        for file, recording in (self._files or {}).items():
-            length = len(recording.sequences[0]["inputs"])
-            frames = found.get(str(file))
-            if recording.is_stacked and frames is not None and len(frames) % length == 0:
-                found[str(file)] = frames.unflatten(0, (-1, length))
+        stacks = {str(file.path): file for file in self._files or () if file.is_stacked}
+        for name in stacks.keys() & found.keys():
+            length = len(stacks[name].sequences[0]["inputs"])
+            if len(found[name]) % length == 0:
+                found[name] = found[name].unflatten(0, (-1, length))
         return found
 
     def _require_labels(self) -> None:
@@ -149,12 +157,9 @@ class SequenceData(SeededData):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name in ("_training", "_validation"):  # an earlier release kept pairs
-            state[name] = [
-                dict(zip(("inputs", "positions"), each, strict=True))
-                if type(each) is tuple
-                else each
-                for each in state[name]
-            ]
+            for index, each in enumerate(state[name]):
+                if type(each) is tuple:
+                    state[name][index] = {"inputs": each[0], "positions": each[1]}
         vars(self).update(state)
 
 

@@ -10,7 +10,8 @@ from torchdnf.core.grid import wrap
 from torchdnf.metrics.measured import Probes
 from torchdnf.training.data.batches import SeededData, seeded
 
-_JITTER, _TOUCH_WIDTH = 0.02, 0.08  # in sides of the skin
+_JITTER = 0.02  # in sides of the skin, as is the width
+_TOUCH_WIDTH = 0.08
 _TRAINING, _VALIDATION = range(2)
 
 
@@ -59,9 +60,9 @@ class TouchData(SeededData):
 
         ``FieldInspector`` measures receptive fields with these.
         """
-        return Probes(
-            self.felt(_grid(32), self._epoch() if epoch is None else epoch), _grid(32), 1.0
-        )
+        epoch = self._epoch() if epoch is None else epoch
+        places = _grid(32)
+        return Probes(self.felt(places, epoch), places, period=1.0)
 
     def train_dataloader(self) -> Any:
         return self._loader(self._training_batch, self.touches)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from torchdnf.core import checks
 from torchdnf.core.modules import internal
 from torchdnf.training.data.batches import SeededData, seeded
-from torchdnf.video.cache import Cache, read_run
+from torchdnf.video.cache import EvidenceCache, read_run
 from torchdnf.video.clips import find_clips
 from torchdnf.video.cues import SIDE
 from torchdnf.video.evidence import DEFAULT_BACKBONE
@@ -82,11 +82,12 @@ class VideoData(SeededData):
         self._training = []
         self._validation = []
         for name, runs in self._files(progress=False):
-            if name in self.held_out:
-                starts = [range(0, len(read_run(run).truth) - 1, self.length - 1) for run in runs]
-                self._validation += [(r, at) for r, s in zip(runs, starts, strict=True) for at in s]
-            else:
+            if name not in self.held_out:
                 self._training += [(runs, bool(name))] * (_WINDOWS_PER_CLIP if name else 1)
+                continue
+            for run in runs:
+                starts = range(0, len(read_run(run).truth) - 1, self.length - 1)
+                self._validation += [(run, start) for start in starts]
 
     def train_dataloader(self) -> Any:
         self._set_up()
@@ -100,7 +101,9 @@ class VideoData(SeededData):
     def predict_dataloader(self) -> Any:
         """The views of the held-out clips, or if there are none, the first of a clip."""
         self._set_up()
-        self._validation = self._validation or [(self._files(progress=False)[0][1][0], 0)]
+        if not self._validation:
+            _, runs = self._files(progress=False)[0]
+            self._validation = [(runs[0], 0)]
         return super().predict_dataloader()
 
     @internal
@@ -133,8 +136,9 @@ class VideoData(SeededData):
         names = list(dict.fromkeys(clip.name for clip in self.clips))
         if isinstance(validation, int | float):
             rest, held = self._split(len(names), validation)
-            rows = held if len(held) or not validation or len(names) == 1 else rest[:1]
-            return [names[row] for row in sorted(rows.tolist())]
+            if validation and len(held) == 0 and len(names) > 1:  # a share of too few clips
+                held = rest[:1]
+            return [names[row] for row in sorted(held.tolist())]
         if unknown := [name for name in validation if name not in names]:
             raise ValueError(f"validation names {unknown[0]!r}, but the clips are {names}")
         return list(validation)
@@ -142,14 +146,15 @@ class VideoData(SeededData):
     def _files(self, progress: bool) -> list[tuple[str, list[Path]]]:
         """A puppet has no name."""
         is_predicting = self.trainer is not None and self.trainer.state.fn == "predict"
-        cache = Cache(*self._cache)
+        cache = EvidenceCache(*self._cache)
         work = [*self.clips, *range(0 if is_predicting else self.puppets)]
-        return [
-            ("", cache.of_puppet(each))
-            if isinstance(each, int)
-            else (each.name, cache.of_clip(each))
-            for each in tqdm(work, "Evidence", unit=" clips", delay=2, disable=not progress)
-        ]
+        files = []
+        for each in tqdm(work, "Evidence", unit=" clips", delay=2, disable=not progress):
+            if isinstance(each, int):
+                files.append(("", cache.of_puppet(each)))
+            else:
+                files.append((each.name, cache.of_clip(each)))
+        return files
 
     def _training_batch(self, epoch: int, rows: Tensor) -> list[Tensor]:
         windows = []

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 
 from torchdnf.core import checks
-from torchdnf.training.data.batches import Course, SeededData
+from torchdnf.training.data.batches import BatchOrder, SeededData
 
 _NAMES = ("MNIST", "FashionMNIST", "CIFAR10", "ImageFolder")
 
@@ -100,9 +100,9 @@ class VisionData(SeededData):
         return self._loader(self._fetch, self._train, shuffle=True, workers=self.workers)
 
     def val_dataloader(self) -> Any:
-        return (
-            self._loader(self._fetch, self._held, workers=self.workers) if len(self._held) else []
-        )
+        if len(self._held) == 0:
+            return []
+        return self._loader(self._fetch, self._held, workers=self.workers)
 
     def predict_dataloader(self) -> Any:
         """All images, in order."""
@@ -114,7 +114,7 @@ class VisionData(SeededData):
         images = _Files(list(dict.fromkeys([*known, *_loose(self.root)])), self._images.transform)
         loader = self._loader(partial(_batch_of, images), len(images), workers=self.workers)
         own = self._own_share([path for path, _ in images.samples])
-        return self._every_row(loader, Course(partial(_by_image, own)))
+        return self._every_row(loader, BatchOrder(partial(_by_image, own)))
 
     def _fetch(self, epoch: int, rows: Tensor) -> Any:
         return _batch_of(self._images, epoch, rows)
@@ -128,7 +128,8 @@ class VisionData(SeededData):
         steps += [v2.ToImage(), v2.ToDtype(torch.float32, scale=True), v2.ToPureTensor()]
         if self.name == "ImageFolder":
             if not any(path.is_dir() for path in Path(self.root).expanduser().iterdir()):
-                if not (loose := _loose(self.root)):
+                loose = _loose(self.root)
+                if not loose:
                     raise FileNotFoundError("it holds no images")
                 return _Files(loose, v2.Compose(steps))
             return datasets.ImageFolder(self.root, v2.Compose(steps))

@@ -1,7 +1,7 @@
 """What the modules that learn by gradient descent share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -43,7 +43,8 @@ class Descending(Resumable):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        if self._trainer is not None and (states := checkpoint.get("optimizer_states")):
+        states = checkpoint.get("optimizer_states")
+        if self._trainer is not None and states:
             self._saved_sizes = _sizes(states[0]["param_groups"])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -86,16 +87,10 @@ class Following(Descending):
 
     _RESULT = "positions"
 
-    def validation_step(
-        self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        self._log_scores("val", batch, draw=batch_idx == dataloader_idx == 0)
-
-    def test_step(self, batch: Sequence[Tensor], batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._log_scores("test", batch, draw=False)
-
-    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
-        raise NotImplementedError
+    def _draws_in_training(self, batch_idx: int) -> bool:
+        """With no validation, the first batch of each epoch is drawn."""
+        validates = self.trainer.enable_validation and any(self.trainer.num_val_batches)
+        return batch_idx == 0 and not validates
 
     def _draw(self, tag: str, figure: Callable[[], Figure]) -> None:
         if found := writers.writers_of(self.trainer):

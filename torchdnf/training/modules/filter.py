@@ -27,8 +27,7 @@ _LEAST_RANGE = 0.2  # of the field, below which positions are suspected of being
 
 
 class _Labelled(NamedTuple):
-    """``(B, T, C, *space)`` log probabilities, and the ``(B, T, C, ndim)`` places that are
-    known."""
+    """``(B, T, C, *space)`` log probabilities, ``(B, T, C, ndim)`` places, and which are known."""
 
     log_p: Tensor
     places: Tensor
@@ -131,9 +130,8 @@ class FilterModule(Following):
         return (_raised(log_p, self.power) if calibrated else log_p).squeeze(2)
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        unseen = not (self.trainer.enable_validation and any(self.trainer.num_val_batches))
         with self._checked_later():
-            labelled = self._labelled(batch, draw=unseen and batch_idx == 0)
+            labelled = self._labelled(batch, draw=self._draws_in_training(batch_idx))
             loss, _, _ = self._score(labelled)
         if self.current_epoch == 0:
             self._widen_range(labelled)
@@ -177,9 +175,10 @@ class FilterModule(Following):
             if losses.any():
                 self.power.fill_(_POWERS[int(losses.argmin())])
 
-    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         with guards.together():
-            labelled = log_p, places, known = self._labelled(batch, draw)
+            labelled = self._labelled(batch, draw=is_first)
+            log_p, places, known = labelled
             loss, error, count = self._score(labelled)
             cells = self._cells(places, log_p.shape[3:])
 
@@ -215,13 +214,9 @@ class FilterModule(Following):
             channels = given.shape[1]
         elif cell.channels is None and channels == 1 and maps != cell.sublayers and not flat:
             channels = maps  # which share the filter's parameters
-        fits = flat or (given.shape[-cell.ndim :] == space and given.ndim <= cell.ndim + 3)
-        if (
-            len(space) != cell.ndim
-            or not fits
-            or rest
-            or maps not in (channels, channels * cell.sublayers)
-        ):
+        has_space = flat or (given.shape[-cell.ndim :] == space and given.ndim <= cell.ndim + 3)
+        has_maps = rest == 0 and maps in (channels, channels * cell.sublayers)
+        if not (len(space) == cell.ndim and has_space and has_maps):
             raise ValueError(
                 f"the encoder gives {tuple(given.shape[1:])} for a frame, but the filter needs "
                 f"{channels} field of {self.shape or f'{cell.ndim} axes'}, once or for each of its "
@@ -242,7 +237,9 @@ class FilterModule(Following):
                 f"several targets, set the filter's channels"
             )
         positions = positions.reshape(expected)
-        known = ~positions.isnan().any(3) & (True if mask is None else mask[..., None])
+        known = ~positions.isnan().any(3)
+        if mask is not None:
+            known = known & mask[..., None]
         if draw:
             shown = slice(None) if mask is None else mask[0]
             belief = log_p[0, shown, 0].detach().exp()
@@ -309,7 +306,9 @@ def _unpacked(batch: Any) -> tuple[Tensor, Tensor | None, dict[str, Tensor]]:
             "a batch holds inputs, positions, perhaps a mask, and perhaps a dictionary with a "
             f"velocity and a dt, got {1 + len(rest)} tensors and the keys {list(options)}"
         )
-    return inputs, rest[0] if rest else None, options | dict(zip(["mask"], rest[1:], strict=False))
+    if len(rest) == 2:
+        options["mask"] = rest[1]
+    return inputs, rest[0] if rest else None, options
 
 
 def _raised(log_p: Tensor, power: Tensor | float) -> Tensor:

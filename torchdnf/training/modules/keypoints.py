@@ -78,7 +78,9 @@ class KeypointModule(Following):
         self.cell.resting.requires_grad_(False)  # a softmax takes no notice of it
         self.log_gain = nn.Parameter(torch.zeros(keypoints, 1, 1))
         if video:
-            self.filter = FieldFilter(2, 1.0, None, True, "zeros", keypoints, batch_first=True)
+            self.filter = FieldFilter(
+                2, 1.0, bidirectional=True, boundary="zeros", channels=keypoints, batch_first=True
+            )
             self.log_filter_gain = nn.Parameter(torch.zeros(keypoints, 1, 1))
 
     def forward(self, heat_maps: Tensor) -> Tensor:
@@ -107,9 +109,8 @@ class KeypointModule(Following):
         return detected, _normalized(potentials.view(detected.shape))
 
     def training_step(self, batch: Sequence[Tensor], batch_idx: int) -> Tensor:
-        unseen = not (self.trainer.enable_validation and any(self.trainer.num_val_batches))
         with self._checked_later():
-            beliefs, _, _ = self._labelled(batch, draw=unseen and batch_idx == 0)
+            beliefs, _, _ = self._labelled(batch, draw=self._draws_in_training(batch_idx))
             losses = [
                 position_loss(log_p, parts(batch)[1], self.target_sigma, "zeros")
                 for log_p in beliefs[1:]
@@ -132,9 +133,10 @@ class KeypointModule(Following):
     def _evidence(self, batch: Any) -> tuple[Tensor, dict[str, Tensor]]:
         return self.log_filter_gain.exp() * self._before_the_filter(parts(batch)[0])[1], {}
 
-    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         with guards.together():
-            beliefs, labels, known = self._labelled(batch, draw)
+            beliefs, labels, known = self._labelled(batch, draw=is_first)
+            require_inside(labels, beliefs[0].shape[3:], (False, False))
         stages = {"detector_error": beliefs[0], "field_error": beliefs[1], "error": beliefs[-1]}
         scores = {
             f"{stage}/{name}": _mean((_positions(log_p) - labels).norm(dim=3), known)
@@ -146,13 +148,14 @@ class KeypointModule(Following):
         """The beliefs, the labels with 0 for NaN, and which labels are known."""
         heat_maps, labels = parts(batch)
         beliefs = self.beliefs(heat_maps)
-        if labels.shape != (expected := (*heat_maps.shape[:3], 2)):
+        expected = (*heat_maps.shape[:3], 2)
+        if labels.shape != expected:
             raise ValueError(f"the positions must be {expected}, got {tuple(labels.shape)}")
         known = ~labels.isnan().any(3)
         places = labels.to(beliefs[0].dtype).masked_fill(~known[..., None], 0)
-        require_inside(places, heat_maps.shape[3:], (False, False))
         if draw:
-            misses = (_positions(beliefs[0]) - places).norm(dim=3) * known + known
+            # With the 1, a frame with labels comes before one with none, however well it is found.
+            misses = (1 + (_positions(beliefs[0]) - places).norm(dim=3)) * known
             worst = int(misses.sum(2).argmax())
             maps = torch.stack([log_p.detach().flatten(0, 1)[worst] for log_p in beliefs])
             shown = maps.exp(), _positions(maps), labels.flatten(0, 1)[worst]

@@ -103,7 +103,8 @@ class MapModule(Organizing):
         votes = self._votes_so_far()
         strategy = self.trainer.strategy
         self._unit_labels = None
-        if classes := int(strategy.all_gather(votes.new_tensor(votes.shape[1])).max()):
+        classes = int(strategy.all_gather(votes.new_tensor(votes.shape[1])).max())
+        if classes:
             votes = nn.functional.pad(votes, (0, classes - votes.shape[1]))
             votes = strategy.reduce(votes, reduce_op="sum")
             if votes.any(0).sum() > 1:  # with one class, any map would be perfect
@@ -112,13 +113,6 @@ class MapModule(Organizing):
 
     def on_test_start(self) -> None:
         self.on_validation_start()
-
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if not (self.trainer.sanity_checking and self._unmeasured()):
-            self._score("val", batch)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self.som.winner(self._unpacked(batch)[0])
@@ -133,10 +127,14 @@ class MapModule(Organizing):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         votes = checkpoint.get("votes")
-        first = self._trainer is None or self.trainer.is_global_zero
-        self._votes = None if votes is None else votes * first  # the ranks add theirs up
+        is_first = self._trainer is None or self.trainer.is_global_zero
+        if votes is not None and not is_first:  # the processes add theirs up
+            votes = torch.zeros_like(votes)
+        self._votes = votes
 
-    def _score(self, stage: str, batch: Any) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
+        if self.trainer.sanity_checking and self._unmeasured():
+            return
         x, labels = self._unpacked(batch)
         units, distances = self.som.nearest_units(x, min(2, self.som.alive.numel()))
         scores = {
@@ -192,9 +190,10 @@ def _method(name: str | None) -> str | None:
 
 
 def _labels(batch: Any) -> Tensor | None:
-    labels = [*parts(batch), None][1]
-    whole = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
-    return labels if whole else None
+    _, *rest = parts(batch)
+    labels = rest[0] if rest else None
+    are_whole = isinstance(labels, Tensor) and labels.ndim == 1 and not labels.is_floating_point()
+    return labels if are_whole else None
 
 
 def _count_labels(labels: Tensor | None) -> tuple[int, int]:

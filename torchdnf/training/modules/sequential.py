@@ -56,12 +56,6 @@ class SequentialModule(Descending):
         self.log("train/loss", loss, prog_bar=True)
         return loss + commitment
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("val", batch)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
-
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(parts(batch)[0])
 
@@ -101,7 +95,7 @@ class SequentialModule(Descending):
             )
         return F.mse_loss(output, target)
 
-    def _score(self, stage: str, batch: Any) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         x, target = self._unpacked(batch)
         with guards.together():
             output = self(x)

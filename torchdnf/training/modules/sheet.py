@@ -47,15 +47,9 @@ class SheetModule(Organizing):
             selectivity = metrics.orientation_map(self.sheet).selectivity
             self.log("train/selective", float((selectivity > 0.5).double().mean()), sync_dist=True)
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("val", batch)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
-
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         return self(parts(batch)[0])
 
-    def _score(self, stage: str, batch: Any) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         response = self(parts(batch)[0])
         self.log(f"{stage}/mean_rate", response.mean(), batch_size=len(response), sync_dist=True)

@@ -86,18 +86,11 @@ class TrackerModule(Descending):
         self.log("train/loss", loss, prog_bar=True)
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("val", batch)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score("test", batch)
-
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         frames, *rest = parts(batch)
         # A dictionary can hold a command with no positions before it.
-        command = (
-            [batch["velocity"]] if isinstance(batch, Mapping) and "velocity" in batch else rest[1:2]
-        )
+        has_key = isinstance(batch, Mapping) and "velocity" in batch
+        command = [batch["velocity"]] if has_key else rest[1:2]
         return self(frames, *command) if takes_velocity(self.cell) else self(frames)
 
     def configure_optimizers(self) -> dict:  # type: ignore[override]
@@ -114,7 +107,7 @@ class TrackerModule(Descending):
                 stacklevel=4,
             )
 
-    def _score(self, stage: str, batch: Any) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         frames, positions, *command = parts(batch)
         found = self(frames, *command)
         error = metrics.tracking_error(found, positions, frames.shape[-2:], self._boundary)
@@ -122,14 +115,13 @@ class TrackerModule(Descending):
         self.log_dict(scores, prog_bar=True, batch_size=len(frames), sync_dist=True)
 
     def _groups(self) -> list[dict[str, Any]]:
-        # Checkpoints have a group for the global weights even where it is empty.
-        # Its velocity field has gains of its own, and has always trained at the full rate.
-        groups = (
-            self._groups_with_slow_presets()
-            if isinstance(self.cell, SublayerCell)
-            else super()._groups()
-        )
-        return groups if groups[1:] else [*groups, {"params": [], "lr": self.learning_rate / 100}]
+        if isinstance(self.cell, SublayerCell):  # with gains of its own, it bears the full rate
+            groups = self._groups_with_slow_presets()
+        else:
+            groups = super()._groups()
+        if len(groups) == 1:  # checkpoints have a group for the global weights, even an empty one
+            groups.append({"params": [], "lr": self.learning_rate / 100})
+        return groups
 
     def _logits(self, frames: Tensor, velocity: Tensor | None = None) -> Iterator[Tensor]:
         if frames.ndim != 5:

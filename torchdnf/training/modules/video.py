@@ -80,10 +80,9 @@ class VideoModule(Following):
         evidence, truth, guess, *rest = parts(batch)
         shake = random.drawn(torch.randn, guess.shape, generator=None, device=guess.device)
         shake[..., :2] *= 0.3
+        shaken = changed(guess, _SHAKE * shake)
         with self._checked_later():
-            scores, _ = self._scores(
-                [evidence, truth, changed(guess, _SHAKE * shake), *rest], False
-            )
+            scores, _ = self._scores([evidence, truth, shaken, *rest], draw=False)
         self.log("train/loss", scores["loss"], prog_bar=True)
         return scores["loss"]
 
@@ -102,13 +101,12 @@ class VideoModule(Following):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["backbone"] = getattr(
-            getattr(self._trainer, "datamodule", None), "backbone", None
-        )
+        data = getattr(self._trainer, "datamodule", None)
+        checkpoint["backbone"] = getattr(data, "backbone", None)
 
-    def _log_scores(self, stage: str, batch: Sequence[Tensor], draw: bool) -> None:
+    def _log_scores(self, stage: str, batch: Any, is_first: bool) -> None:
         with guards.together():
-            scores, count = self._scores(parts(batch), draw)
+            scores, count = self._scores(parts(batch), draw=is_first)
         # Even with no label, and so no weight: all processes must log the same names.
         named = {f"{stage}/{name}": value for name, value in scores.items()}
         self.log_dict(named, prog_bar=True, batch_size=int(count), sync_dist=True)

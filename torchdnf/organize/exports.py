@@ -67,24 +67,20 @@ def write_prototypes(path: Path, som: Map, data: Dataset, found: Findings) -> No
         [*about[:2], count, *about[2:], *(f"{value:.7g}" for value in row.tolist())]
         for about, count, row in zip(_of_units(som, found), hits, values, strict=True)
     )
-    _write(
-        path,
-        [*_ours(["row", "column", "hits", "cluster", "predicted"], found, names), *names],
-        rows,
-    )
+    ours = _ours(["row", "column", "hits", "cluster", "predicted"], found, names)
+    _write(path, [*ours, *names], rows)
 
 
 def _of_units(som: Map, found: Findings) -> list[list[object]]:
     places = som.unit_lattice.indices(torch.arange(som.alive.numel()))[:, [0, -1]]
     rows = torch.cat([places, found.clusters[:, None]], 1).tolist()
-    return (
-        rows
-        if found.classes is None
-        else [[*r, c] for r, c in zip(rows, found.classes, strict=True)]
-    )
+    if found.classes is None:
+        return rows
+    return [[*row, name] for row, name in zip(rows, found.classes, strict=True)]
 
 
 def _ours(names: list[str], found: Findings, theirs: Sequence[str]) -> list[str]:
+    """Our columns' names, kept apart from the data's. With no classes the last is left out."""
     taken = {name.lower() for name in theirs}
     names = names if found.classes else names[:-1]
     return [f"map {name}" if name in taken else name for name in names]
@@ -99,7 +95,7 @@ def _write(path: Path, header: list[str], rows: Iterable[Sequence[object]]) -> N
 
 def _inert(cell: object) -> object:
     """Text that a spreadsheet will not run as a formula."""
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return (
-        f"'{cell}" if formula and not re.fullmatch(r"[+-]?[\d.]+(e[+-]\d+)?", str(cell)) else cell
-    )
+    if not (isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))):
+        return cell
+    is_number = re.fullmatch(r"[+-]?[\d.]+(e[+-]\d+)?", cell)
+    return cell if is_number else f"'{cell}"

@@ -43,7 +43,7 @@ def write_report(
     samples = np.flatnonzero(known)
     facts = {
         "Samples": f"{len(known):,}",
-        "Features": f"{som.in_features:,}" + ", standardised" * (som.center is not None),
+        "Features": f"{som.in_features:,}" + ("" if som.center is None else ", standardised"),
         "Map": f"{type(som).__name__}, {' × '.join(map(str, som.shape))}, {som.lattice}",
         **{name: f"{value:.4g}" for name, value in errors.items()},
     }
@@ -52,9 +52,8 @@ def write_report(
         [row + 1, *(cells[row] for cells in data.text.values()), f"{distance:.4g}"]
         for row, distance in zip(samples[worst.indices.numpy()], worst.values, strict=True)
     ]
-    roles = dict.fromkeys(data.features, "used") | {
-        k: f"not used: {v}" for k, v in data.unused.items()
-    }
+    roles = dict.fromkeys(data.features, "used")
+    roles |= {name: f"not used: {why}" for name, why in data.unused.items()}
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
         f"<style>{_STYLE}</style><h1>{escape(title)}</h1>",

@@ -57,7 +57,8 @@ def organize(
     saved = storage.read(start) if isinstance(start, Path) else {}
     table = table._replace(missing=tuple(table.missing or saved.get("missing", ())))
     data = sources.read(source, table, saved)
-    data.notes += codes.suspected(data) if data.image_shape is None else []
+    if data.image_shape is None:
+        data.notes += codes.suspected(data)
     known, missing = sources.known_rows(source, data)
     x = data.values if known.all() else data.values[known]
     generator = torch.Generator().manual_seed(seed)
@@ -135,7 +136,8 @@ def _write_results(
         "Quantisation error": float(distances.mean()),
         "Topographic error": metrics.topographic_error(scorer, x) if som.alive.sum() > 1 else 0.0,
     }
-    data.notes += (advice := _advice(som, found) if trained else [])
+    advice = _advice(som, found) if trained else []
+    data.notes += advice
     # The results appear together at the end, so a run that is killed leaves none in the way.
     with tempfile.TemporaryDirectory(".partial", ".", out) as name:
         _save(som, about | {"clusters": clusters, "classes": classes}, Path(name, "map.pt"))
@@ -160,7 +162,7 @@ def _unscale_last(som: Map, count: int) -> None:
         som.prototypes[..., -count:] = som.in_data_units(som.prototypes)[..., -count:]
         for name, buffer in som.named_buffers(recurse=False):
             if name in ("center", "scale", "knee"):
-                buffer[-count:] = name == "scale"
+                buffer[-count:] = 1 if name == "scale" else 0
 
 
 def _new_map(
@@ -199,7 +201,8 @@ def _saved_map(saved: dict[str, Any], path: Path, features: int) -> Map:
 def _describe(data: Dataset, som: Map) -> None:
     scaled = ", each scaled by itself (see --scale)" if som.center is not None else ""
     lines = [f"{len(data.values):,} samples with {som.in_features:,} features{scaled}."]
-    lines += [f"Used: {', '.join(data.features)}"] if data.features else []
+    if data.features:
+        lines.append(f"Used: {', '.join(data.features)}")
     if data.unused:
         lines.append(
             "Not used: " + ", ".join(f"{name} ({why})" for name, why in data.unused.items())
@@ -231,7 +234,7 @@ def _train(
             before = bar.n
             bar.update(count)
             stop_if_asked()
-            if 4 * before // updates < 4 * bar.n // updates:
+            if 4 * before // updates < 4 * bar.n // updates:  # after each quarter
                 log()
 
 

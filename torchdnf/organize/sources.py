@@ -17,18 +17,19 @@ MOST_FEATURES = 10_000
 def read(source: Path, table: TableOptions, saved: dict[str, Any]) -> Dataset:
     if not source.exists():
         raise FileNotFoundError(f"{source} does not exist")
-    kind = "" if source.is_dir() else source.suffix.lower() or "table"
-    rest = table._replace(columns=None, label=None) if kind == ".npz" else table
-    rest = rest._replace(missing=()) if kind else rest
-    if kind in ("", ".npy", ".npz") and rest != TableOptions():
-        raise ValueError(f"{source} is not a table, so the options for tables do not apply")
+    kind = source.suffix.lower()
     if source.is_dir():
+        _require_no_options(source, table)
+        if not saved:
+            return read_folder(source)
         # A map that does not say what is white took 16 bits to be used in full.
-        white = saved.get("white", {"I": 65535.0}) if saved else None
-        return read_folder(
-            source, saved.get("image_shape"), white, saved.get("ground", "white") if saved else None
-        )
+        white = saved.get("white", {"I": 65535.0})
+        return read_folder(source, saved.get("image_shape"), white, saved.get("ground", "white"))
     if kind in (".npy", ".npz"):
+        others = table._replace(missing=())
+        if kind == ".npz":
+            others = others._replace(columns=None, label=None)
+        _require_no_options(source, others)
         as_images = not saved or saved.get("image_shape") is not None
         if kind == ".npy":
             data = read_array(source, as_images)
@@ -43,6 +44,11 @@ def read(source: Path, table: TableOptions, saved: dict[str, Any]) -> Dataset:
         plain = features[: len(features) - sum(map(len, coded.values()))]
         table = table._replace(columns=table.columns or plain, one_hot=coded)
     return read_table(source, table)
+
+
+def _require_no_options(source: Path, table: TableOptions) -> None:
+    if table != TableOptions():
+        raise ValueError(f"{source} is not a table, so the options for tables do not apply")
 
 
 def _blocks(data: Dataset) -> list[np.ndarray]:

@@ -40,26 +40,34 @@ def read_archive(
             arrays = {name: archive[name] for name in archive}
     except (ValueError, EOFError, TypeError, MemoryError, BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} cannot be read as an .npz file: {error}") from error
+    name = _name_of_samples(path, arrays, chosen, label)
+    data = _samples(path, _real(path, arrays[name]), as_images)
+    count = len(data.values)
+    lines = [
+        n for n, array in arrays.items() if array.shape in ((count,), (count, 1)) and n != name
+    ]
+    if label is not None and label not in lines:
+        raise ValueError(f"{path}: {label} must have one value for each of {count} samples")
+    classes = [n for n in lines if arrays[n].dtype.kind != "f" or n in ("y", "target")]
+    if not label and len(classes) == 1:
+        label = classes[0]
+    if label:
+        data.label = label
+        data.text = {label: arrays[label].ravel().astype(str).tolist()}
+    data.notes.append(f"The samples are {name}, and the label {label or 'is none'} (see --label).")
+    return data
+
+
+def _name_of_samples(
+    path: Path, arrays: dict[str, np.ndarray], chosen: Sequence[str] | None, label: str | None
+) -> str:
     tables = chosen or [n for n, a in arrays.items() if a.ndim > 1 and a.dtype.kind in "biuf"]
     if len(tables) > 1 and not chosen:  # a single column beside the samples holds their labels
         tables = [name for name in tables if arrays[name].shape[1:] != (1,)]
-    if len(tables) != 1 or {*tables, label or tables[0]} - set(arrays):
+    if len(tables) != 1 or tables[0] not in arrays or (label and label not in arrays):
         held = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise ValueError(f"{path} holds {held}: name the samples with --columns, and see --label")
-    data = _samples(path, _real(path, arrays[tables[0]]), as_images)
-    shapes = (len(data.values),), (len(data.values), 1)
-    lines = [n for n, a in arrays.items() if a.shape in shapes and n != tables[0]]
-    if label is not None and label not in lines:
-        raise ValueError(
-            f"{path}: {label} must have one value for each of {len(data.values)} samples"
-        )
-    classes = [name for name in lines if arrays[name].dtype.kind != "f" or name in ("y", "target")]
-    if label := label or (classes[0] if len(classes) == 1 else None):
-        data.label, data.text = label, {label: arrays[label].ravel().astype(str).tolist()}
-    data.notes.append(
-        f"The samples are {tables[0]}, and the label {label or 'is none'} (see --label)."
-    )
-    return data
+    return tables[0]
 
 
 def read_array(path: Path, as_images: bool = True) -> Dataset:

@@ -19,7 +19,9 @@ _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 # Comments, and then perhaps SOM_PAK's first line: the number of features, and a map's topology.
 _TOP = re.compile(r"(?:[ \t]*(?:[#%].*)?\n)*(?:[ \t]*(\d+)(?:[ \t]+(?:hexa|rect).*)?[ \t]*\n)?")
-_DATA, _VALUE = re.compile(r"(?m)^[ \t]*[^#%\s].*"), re.compile(r"(?i)x|nan|[-+.\de]+")
+_DATA = re.compile(r"(?m)^[ \t]*[^#%\s].*")
+_VALUE = re.compile(r"(?i)x|nan|[-+.\de]+")
+_HIDDEN = re.compile(r"/$|(^|/)(\.|__MAC)")  # in an archive, as are its folders
 _ESOM = {"9": "identifier", "0": "ignored", "3": "label"}
 
 
@@ -36,9 +38,10 @@ def unpacked(path: Path, sheet: str | None = None) -> tuple[bytes, list[str]]:
         elif raw.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(io.BytesIO(raw))
             require_at_most(path, sum(e.file_size for e in archive.infolist()), MOST_BYTES, "bytes")
-            if "xl/workbook.xml" in (names := archive.namelist()):
+            if "xl/workbook.xml" in archive.namelist():
                 return _sheet(path, raw, sheet)
-            if len(names := [n for n in names if not re.search(r"/$|(^|/)(\.|__MAC)", n)]) != 1:
+            names = [name for name in archive.namelist() if not _HIDDEN.search(name)]
+            if len(names) != 1:
                 raise ValueError(f"{path} holds {len(names)} files, not one table: unpack it")
             raw = archive.read(names[0])
     except (OSError, EOFError, KeyError, SyntaxError, RuntimeError, *_DAMAGE) as error:
@@ -60,17 +63,20 @@ def declared(text: str) -> tuple[str, list[str | None]] | None:
     cells = first[0].split() if first else []
     if not (0 < count <= len(cells) and len(cells) > 1 and _VALUE.fullmatch(cells[count - 1])):
         return None
-    named = [*esom[3:4], *re.findall(r"(?m)^#n[ \t](.*)", text), ""][0].strip()
+    headers = esom[3:4] or re.findall(r"(?m)^#n[ \t](.*)", text)
+    named = headers[0].strip() if headers else ""
     names = named.split("\t") if named.count("\t") == count - 1 else named.split()
     rows: list[list[str]] = [[] for _ in range(top[0].count("\n"))]  # which keeps the line numbers
     for line in text[top.end() :].split("\n"):
         cells = line.split() if _DATA.match(line) else []
         values = ["NA" if cell == "x" else cell for cell in cells[:count]]
         rows.append([*values, " ".join(cells[count:])] if cells else [])
-    numbered = [f"column {number + 1}" for number in range(count + 1)]
-    labeled = any(row[-1] for row in rows if row)
-    rows[0] = [*(names if len(names) == count else numbered[:-1]), numbered[-1] * labeled]
-    return _as_csv(rows), [*([_ESOM.get(kind) for kind in kinds] or [None] * count), "class"]
+    if len(names) != count:
+        names = [f"column {number + 1}" for number in range(count)]
+    has_labels = any(row[-1] for row in rows if row)
+    rows[0] = [*names, f"column {count + 1}" if has_labels else ""]
+    roles = [_ESOM.get(kind) for kind in kinds] if kinds else [None] * count
+    return _as_csv(rows), [*roles, "class"]
 
 
 def _sheet(path: Path, raw: bytes, wanted: str | None) -> tuple[bytes, list[str]]:
@@ -82,13 +88,14 @@ def _sheet(path: Path, raw: bytes, wanted: str | None) -> tuple[bytes, list[str]
     if wanted is not None:
         known = {str(number): name for number, name in enumerate(sheets, 1)}
         known |= {name.strip().casefold(): name for name in sheets}
-        if (name := known.get(wanted.strip().casefold())) is None:
+        name = known.get(wanted.strip().casefold())
+        if name is None:
             raise ValueError(f"{path} has no sheet {wanted!r}, only {', '.join(map(repr, sheets))}")
         sheets = {name: sheets[name]}
     texts = {name: _as_csv(_even_rows(sheet)) for name, sheet in sheets.items()}
     name = max(texts, key=lambda name: len(texts[name].replace(",", "")))
     note = f"Of its {len(texts)} sheets the largest, {name}, is read (see --sheet)."
-    return texts[name].encode(), [note] * (len(texts) > 1)
+    return texts[name].encode(), [note] if len(texts) > 1 else []
 
 
 def _even_rows(sheet: Any) -> list[list[Any]]:
@@ -104,5 +111,6 @@ def _even_rows(sheet: Any) -> list[list[Any]]:
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()

@@ -125,11 +125,10 @@ def _are_split(folders: list[tuple[str, ...]]) -> bool:
 
 def _white(kind: str, brightest: float) -> float:
     """That of the fewest bits that hold it. Floats up to 1 stay as they are."""
-    return (
-        1.0
-        if kind == "F" and brightest <= 1
-        else 2.0 ** max(8 * (kind == "I"), int(brightest).bit_length()) - 1
-    )
+    if kind == "F" and brightest <= 1:
+        return 1.0
+    least = 8 if kind == "I" else 0
+    return 2.0 ** max(least, int(brightest).bit_length()) - 1
 
 
 @contextmanager
@@ -165,7 +164,8 @@ def read_folder(
         image, kind = _opened(path, ground)
         place[:] = np.atleast_3d(np.asarray(ImageOps.fit(image, size))).transpose(2, 0, 1)
         kinds.append(kind)
-        tops |= {kind: max(tops.get(kind, 0), np.asarray(image).max())} if kind else {}
+        if kind:
+            tops[kind] = max(tops.get(kind, 0), np.asarray(image).max())
     # All images of a kind share one scale, so that a dim one stays dimmer than the others.
     white = {kind: _white(kind, top) for kind, top in tops.items()} | (white or {})
     pixels /= np.array([white[kind] if kind else 255 for kind in kinds])[:, None, None, None]
@@ -175,7 +175,8 @@ def read_folder(
     text = {"file": [name.as_posix() for name in names]} | _folder_columns(names)
     notes = [f"Images are read at {size[0]} x {size[1]} pixels, in {'gray' if gray else 'color'}."]
     notes += [f"In those of more than 8 bits, {white[kind]:g} is white." for kind in tops]
-    notes += [f"Their transparent parts are {ground}."] if suited else []
+    if suited:
+        notes.append(f"Their transparent parts are {ground}.")
     if "label" in text:
         kinds_of = sorted(set(text["label"]))
         notes.append(f"The folders give {len(kinds_of)} labels, such as {kinds_of[-1]}.")
@@ -185,4 +186,12 @@ def read_folder(
         notes.append(f"{len(others)} files are not images, such as {others[0].name}.")
     label = "label" if "label" in text else None
     rows = pixels.reshape(len(paths), -1)
-    return Dataset(rows, [], text, label, {}, notes, pixels.shape[1:], white=white, ground=ground)
+    return Dataset(
+        rows,
+        text=text,
+        label=label,
+        notes=notes,
+        image_shape=pixels.shape[1:],
+        white=white,
+        ground=ground,
+    )

@@ -1,5 +1,6 @@
 """A detector's heat maps and their labels, checked against each other."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,7 @@ def check_labels(file: Path, maps: Array, cells: Array, scale: float) -> None:
         raise ValueError(f"{span}. For fractions of the side, set cell_size to 1 / {sides[0]}")
 
     frames = np.flatnonzero(known.any((1, 2)))
-    frames = frames[:: -(-len(frames) // _MOST_COMPARED)]
+    frames = frames[:: math.ceil(len(frames) / _MOST_COMPARED)]
     labels = cells[frames][known[frames]]
     heat = maps[frames][known[frames]]
     heat = np.sign(scale) * heat.reshape(len(heat), -1).astype(np.float32)

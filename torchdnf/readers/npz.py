@@ -18,7 +18,8 @@ def archives(paths: Paths) -> list[Path]:
     """The files that are named, and the ``.npz`` files in the folders that are."""
     found: list[Path] = []
     for each in paths if isinstance(paths, list) else [paths]:
-        if not (given := Path(each).expanduser()).exists():
+        given = Path(each).expanduser()
+        if not given.exists():
             raise FileNotFoundError(f"{given} does not exist")
         files = [given] if given.is_file() else sorted(filter(_is_archive, given.iterdir()))
         if not files:
@@ -57,7 +58,8 @@ def in_cells(
     """From ``(..., ndim)`` positions that are ``origin + cell_size * cells``."""
     sizes = np.atleast_1d(cell_size).astype(float)
     origins = np.atleast_1d(origin).astype(float)
-    if not {len(sizes), len(origins)} <= {1, ndim := positions.shape[-1]}:
+    ndim = positions.shape[-1]
+    if len(sizes) not in (1, ndim) or len(origins) not in (1, ndim):
         raise ValueError(f"cell_size and origin need one value, or one for each of {ndim} axes")
     for size in sizes:
         checks.positive("cell_size", size)

@@ -15,6 +15,7 @@ SPELLINGS = [
 ]
 _MISSING = {mark.lower() for mark in SPELLINGS}
 _BOOLEANS = {"true": 1.0, "false": 0.0}
+# For each decimal mark. Digits may be grouped in threes, or as in India.
 _NUMBER = {
     point: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?"
@@ -48,7 +49,8 @@ def classes_among(cells: Iterable[str]) -> set[str]:
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
-    if (text := plain(cell)) in _BOOLEANS:
+    text = plain(cell)
+    if text in _BOOLEANS:
         return dict.fromkeys(".,", _BOOLEANS[text])
     return {
         point: float(re.sub(rf"[^\d{point}e+-]", "", text).replace(point, "."))
@@ -58,10 +60,9 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def is_number(cell: str) -> bool:
-    return bool(_SIMPLE(cell) or readings(cell)) or cell.strip().lower().lstrip("+-") in (
-        "inf",
-        "infinity",
-    )
+    if _SIMPLE(cell) or readings(cell):
+        return True
+    return cell.strip().lower().lstrip("+-") in ("inf", "infinity")
 
 
 def are_most(cells: Sequence[str]) -> bool:
@@ -76,8 +77,10 @@ def guess(cell: str) -> float:
 def marks(cells: Sequence[str]) -> set[str]:
     """The decimal mark that the first telling cell shows, if there is one."""
     for cell in cells:
-        if ("." in cell or "," in cell) and len(found := readings(cell)) == 1:
-            return set(found)
+        if "." in cell or "," in cell:
+            found = readings(cell)
+            if len(found) == 1:
+                return set(found)
     return set()
 
 

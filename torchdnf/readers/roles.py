@@ -73,11 +73,7 @@ class Column:
             return self.text_role("category")
         if self.bad:
             return None if self._doubt else "partly text"
-        counts = len(values) > 4 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-        numbered = _NUMBERING.fullmatch(name) and (values % 1 == 0).all()
-        if counts or (
-            numbered and (np.diff(values) > 0).sum() >= 0.7 * (len(values) - 1) and name != "NO"
-        ):
+        if _numbers_the_rows(name, values):
             return "identifier"
         return "constant" if len(self.values) > 1 and values.min() == values.max() else None
 
@@ -96,7 +92,8 @@ class Column:
         some = _as_text(self._cells.iloc[:: 1 + len(self._cells) // 300])
         some = [cell for cell in some if not numbers.is_missing(cell)]
         if len(some) > 100 and not any(map(numbers.is_number, some)):  # words, to its end
-            self.values, self._words = np.full(len(self._cells), np.nan), int(self._cells.count())
+            self.values = np.full(len(self._cells), np.nan)
+            self._words = int(self._cells.count())
             first = int(self._cells.notna().argmax())
             self.bad = first, f"{self._cells.iloc[first]!r} {_WORD}"
             return
@@ -114,6 +111,16 @@ class Column:
             self._words = int(np.isin(index, list(faults)).sum())
             self.bad = int(rest[index == min(faults)][0]), faults[min(faults)]
             self._doubt = not any(fault.endswith(_WORD) for fault in faults.values())
+
+
+def _numbers_the_rows(name: str, values: np.ndarray) -> bool:
+    """It counts from 0 or 1, or it is named like a number and mostly rises."""
+    steps = np.diff(values)
+    if len(values) > 4 and values[0] in (0, 1) and (steps == 1).all():
+        return True
+    if not _NUMBERING.fullmatch(name) or name == "NO":
+        return False
+    return bool((values % 1 == 0).all() and (steps > 0).sum() >= 0.7 * len(steps))
 
 
 def _as_text(cells: pd.Series) -> pd.Series:

@@ -7,7 +7,8 @@ import tempfile
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,7 +19,7 @@ import pandas as pd
 from torchdnf.readers import formats, numbers, roles
 from torchdnf.readers.dataset import Dataset, require_at_most
 from torchdnf.readers.formats import MOST_BYTES
-from torchdnf.readers.layout import Layout, find_table
+from torchdnf.readers.layout import TableLayout, find_table
 from torchdnf.readers.text import decoded
 
 _MOST_CATEGORIES = 200
@@ -46,31 +47,32 @@ class TableOptions(NamedTuple):
 
 def read_table(path: Path, options: TableOptions) -> Dataset:
     raw, notes = formats.unpacked(path, options.sheet)
-    if not (is_parquet := raw.startswith(b"PAR1")):
-        text, guessed = decoded(raw, path, options.encoding)
-        notes += [f"The file is not UTF-8, and was read as {guessed} (see --encoding)."] * bool(
-            guessed
-        )
-        raw = b""
-        text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-    try:
-        if is_parquet:
+    if raw.startswith(b"PAR1"):
+        with _naming(path):
             table, declared = _parquet(raw)
             return _interpret(table, options, ".", declared, notes, lambda row: row + 1)
+    text, guessed = decoded(raw, path, options.encoding)
+    del raw  # as later the text, since a large table's copies add up
+    if guessed:
+        notes.append(f"The file is not UTF-8, and was read as {guessed} (see --encoding).")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    with _naming(path), tempfile.TemporaryDirectory() as folder:
         text, declared = formats.declared(text) or (text, [])
-        given = (",", True) if declared else (options.delimiter, options.header)
-        with tempfile.TemporaryDirectory() as folder:  # pandas reads a file on several threads
-            layout = find_table(text, *given, body := Path(folder, "samples.csv"))
-            text = ""
-            table, point = _parsed(layout, body, options)
-            return _interpret(
-                table,
-                options,
-                point,
-                declared,
-                notes + layout.notes,
-                partial(_line, body, layout.first_line),
-            )
+        if declared:
+            options = options._replace(delimiter=",", header=True)
+        body = Path(folder, "samples.csv")  # pandas reads a file on several threads
+        layout = find_table(text, options.delimiter, options.header, body)
+        del text
+        table, point = _parsed(layout, body, options)
+        line = partial(_line, body, layout.first_line)
+        return _interpret(table, options, point, declared, notes + layout.notes, line)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
@@ -86,9 +88,8 @@ def _parquet(raw: bytes) -> tuple[dict[str, pd.Series], list[str | None]]:
     except (ArrowException, OSError) as error:
         raise ValueError(f"it is damaged ({error})") from error
     if not isinstance(frame.index, pd.RangeIndex):
-        frame = frame.rename_axis([n or "id" for n in frame.index.names]).reset_index(
-            allow_duplicates=True
-        )
+        frame = frame.rename_axis([name or "id" for name in frame.index.names])
+        frame = frame.reset_index(allow_duplicates=True)
     table = _named([str(name) for name in frame.columns], [cells for _, cells in frame.items()])
     declared: list[str | None] = []
     for name, cells in table.items():
@@ -106,7 +107,7 @@ def _holds_bytes(cells: pd.Series) -> bool:
 
 
 def _parsed(
-    layout: Layout, body: Path, options: TableOptions
+    layout: TableLayout, body: Path, options: TableOptions
 ) -> tuple[dict[str, pd.Series], str | None]:
     """The columns by name, and the table's decimal mark if it shows one."""
     mark, names, sample, first, notes = layout
@@ -117,21 +118,21 @@ def _parsed(
         names = ["id", *names]  # R leaves the column of row names out of the header
     width = len(names) or width
     room = max([len(names), *map(len, sample)]) + 1
-    notes += [] if names else ["The table has no header (see --header)."]
+    if not names:
+        notes.append("The table has no header (see --header).")
     cells = [[row[k] for row in sample[: 1 + 20_000 // room] if k < len(row)] for k in range(width)]
     shown = set().union(*map(numbers.marks, cells))
     point = options.decimal or (next(iter(shown)) if len(shown) == 1 else None)
     # pandas reads the columns of plain numbers. The others stay text, as 007 must if it is a name.
-    plain = re.compile(rf"[-+]?(?!0\d)[\d{point or '.' * (mark != ';')}]*([eE][-+]?\d+)?")
-    texts = [
-        k
-        for k in range(width)
-        if not all(plain.fullmatch(c) or numbers.is_missing(c) for c in cells[k])
-    ]
-    texts += [
+    likely = point or ("" if mark == ";" else ".")
+    plain = re.compile(rf"[-+]?(?!0\d)[\d{likely}]*([eE][-+]?\d+)?")
+    texts = {
         k for k, name in enumerate(names) if roles.is_named_as_text(name) or name == options.label
-    ]
-    exact = any(len(cell) > 16 for k in set(range(width)) - set(texts) for cell in cells[k])
+    }
+    for k, column in enumerate(cells):
+        if not all(plain.fullmatch(cell) or numbers.is_missing(cell) for cell in column):
+            texts.add(k)
+    exact = any(len(cell) > 16 for k in set(range(width)) - texts for cell in cells[k])
 
     def read(as_text: Collection[int]) -> pd.DataFrame:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
@@ -147,7 +148,7 @@ def _parsed(
     # each part of a long file, and may take a part for numbers.
     words = {k for k in texts if not any(map(numbers.is_number, cells[k]))}
     try:
-        frame = read(set(texts) - words)
+        frame = read(texts - words)
         if any(pd.api.types.infer_dtype(frame[k]) != "string" for k in words):
             frame = read(texts)
     except pd.errors.ParserError as error:
@@ -156,14 +157,17 @@ def _parsed(
         if "EOF" in str(error):
             raise ValueError(f"row {line + 1}: a quote is never closed") from error
         raise _too_wide(line, width, mark) from error
-    if (beyond := frame.iloc[:, width:].notna().any(axis=1)).any():
+    beyond = frame.iloc[:, width:].notna().any(axis=1)
+    if beyond.any():
         raise _too_wide(_line(body, first, int(beyond.argmax())), width, mark)
-    if frame[width - 1].hasnans and (short := _short_lines(body, first, mark, width)):
+    short = _short_lines(body, first, mark, width) if frame[width - 1].hasnans else []
+    if short:
         notes.append(
             f"Some rows end early, {len(short):,} from row {short[0]} on; the rest of them counts "
             f"as missing."
         )
-    point = point or (None if mark == ";" or shown else "")
+    if not point and not shown and mark != ";":
+        point = ""  # nothing speaks for a comma
     return _named(names or [""] * width, [frame[k] for k in range(width)]), point
 
 
@@ -181,7 +185,8 @@ def _short_lines(body: Path, first: int, mark: str, width: int) -> list[int]:
     with body.open("rb") as file:
         for number, line in enumerate(file, first):
             was_open = is_open
-            is_open = is_open ^ (line.count(b'"') % 2 == 1)
+            if line.count(b'"') % 2:  # a quote opens or closes
+                is_open = not is_open
             cells = line.count(separator) + 1 if separator else len(line.split())
             if cells < width and line != b"\n" and not (was_open or is_open):
                 short.append(number)
@@ -197,7 +202,8 @@ def _line(body: Path, first: int, sample: int) -> int:
 def _named(names: list[str], columns: list[pd.Series]) -> dict[str, pd.Series]:
     table: dict[str, pd.Series] = {}
     for number, (given, cells) in enumerate(zip(names, columns, strict=True), 1):
-        if (name := " ".join(given.split())) or cells.notna().any():
+        name = " ".join(given.split())
+        if name or cells.notna().any():
             cells.name = name or ("unnamed: 0" if number == 1 and any(names) else "")
             name = name or f"column {number}"
             table[f"{name} (column {number})" if name in table else name] = cells
@@ -222,19 +228,18 @@ def _interpret(
     found |= {_find(table, name, notes): "ignored" for name in options.ignore}
     label = None if options.label is None else _find(table, options.label, notes)
     coded = {name: _find(table, name, notes) for name in options.one_hot}
-    used = [name for name in table if found[name] is None and name != label]
-    used = (
-        used if options.columns is None else [_find(table, name, notes) for name in options.columns]
-    )
-    if not (used := [name for name in used if name not in coded.values()]) and not coded:
+    if options.columns is None:
+        used = [name for name in table if found[name] is None and name != label]
+    else:
+        used = [_find(table, name, notes) for name in options.columns]
+    used = [name for name in used if name not in coded.values()]
+    if not used and not coded:
         raise ValueError("found no column of numbers that vary; name some with --columns")
-    unused = {
-        n: found[n] or "not chosen" for n in table if n not in used and n not in coded.values()
-    }
-    label = label or next((name for name in unused if unused[name] == "label"), None)
-    if label is None and (kinds := [name for name in unused if unused[name] == "category"]):
-        notes.append(f"{(label := kinds[-1])} is taken for the label (see --label and --one-hot).")
-    unused |= {label: "label"} if label in unused and label else {}
+    taken = {*used, *coded.values()}
+    unused = {name: found[name] or "not chosen" for name in table if name not in taken}
+    label = label or _likely_label(unused, notes)
+    if label and label in unused:
+        unused[label] = "label"
     for name, column in columns.items():
         if column.bad and (name in used or unused.get(name) == "partly text"):
             fault = f"row {line(column.bad[0])}, column {name!r}: {column.bad[1]}"
@@ -256,6 +261,18 @@ def _interpret(
             notes.append(f"{word} is a class of {label}. If it marks none, give --missing {word}.")
     values = np.stack(list(features.values())).T
     return Dataset(values, list(features), text, label, unused, notes, categories=categories)
+
+
+def _likely_label(unused: dict[str, str], notes: list[str]) -> str | None:
+    """The first column that is named like one, or else the last that holds categories."""
+    for name, role in unused.items():
+        if role == "label":
+            return name
+    for name, role in reversed(unused.items()):
+        if role == "category":
+            notes.append(f"{name} is taken for the label (see --label and --one-hot).")
+            return name
+    return None
 
 
 def _one_hot(
@@ -282,8 +299,7 @@ def _find(table: dict[str, pd.Series], wanted: str, notes: list[str]) -> str:
     if len(joined) == 1 and not wanted.isdecimal():  # as when two rows of names were joined
         notes.append(f"No column is named {wanted!r}, so {joined[0]!r} is taken.")
         return joined[0]
-    if (number := re.fullmatch(r"(?:column |.* \(column )?(\d+)\)?", wanted)) and 0 < int(
-        number[1]
-    ) <= len(table):
+    number = re.fullmatch(r"(?:column |.* \(column )?(\d+)\)?", wanted)
+    if number and 0 < int(number[1]) <= len(table):
         return list(table)[int(number[1]) - 1]
     raise ValueError(f"there is no column {wanted!r}, only {', '.join(map(repr, table))}")

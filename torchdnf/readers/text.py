@@ -14,7 +14,8 @@ _MARKS = (
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, str | None]:
     """The text, and the name of the code page if one had to be guessed."""
-    if (raw := path.read_bytes()).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
     return decoded(raw, path, encoding)
 
@@ -25,13 +26,15 @@ def decoded(raw: bytes, path: Path, encoding: str | None) -> tuple[str, str | No
     if encoding is None:
         encoding = "utf-8"
         try:
-            raw.isascii() or raw.decode(encoding)
+            if not raw.isascii():
+                raw.decode(encoding)
         except UnicodeDecodeError:
             # Damaged UTF-8 is reported below. Read as a code page, its accents would be garbled.
             lenient = raw.decode(errors="replace")
             intact = len(re.findall("[^\x00-\x7f\ufffd]", lenient))
             if intact < lenient.count("\ufffd"):
-                encoding = guessed = _code_page(raw)
+                guessed = _code_page(raw)
+                encoding = guessed
     try:
         text = raw.decode(encoding)
     except LookupError as error:
@@ -66,6 +69,7 @@ def _code_page(raw: bytes) -> str:
     if sum(map(len, runs)) > 2 * len(runs):
         from charset_normalizer import from_bytes
 
-        if (best := from_bytes(raw).best()) is not None:
+        best = from_bytes(raw).best()
+        if best is not None:
             return best.encoding
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else "cp1252"

@@ -29,19 +29,17 @@ class Examples(NamedTuple):
     def of(samples: Tensor, batch: list[object]) -> "Examples | None":
         """``None`` if the batch says nothing about these samples."""
         aligned = [part for part in tensors(batch) if part.ndim and len(part) == len(samples)]
-        images = next((found for part in aligned if (found := _as_images(part)) is not None), None)
+        images = next((found for found in map(_as_images, aligned) if found is not None), None)
         labels = next((part for part in aligned if _are_labels(part)), None)
         if images is not None and _are_pixels_of(images, samples):
             images = None
         if images is None and labels is None:
             return None
-        return Examples(
-            samples.detach().clone(),
-            None
-            if images is None
-            else tiles.thumbnails(images.detach(), _SIDE).to("cpu", copy=True),
-            None if labels is None else labels.to("cpu", copy=True),
-        )
+        if images is not None:
+            images = tiles.thumbnails(images.detach(), _SIDE).to("cpu", copy=True)
+        if labels is not None:
+            labels = labels.to("cpu", copy=True)
+        return Examples(samples.detach().clone(), images, labels)
 
     def joined(self, later: "Examples") -> "Examples":
         """A batch of another kind, such as one with images of another shape, is left out."""

@@ -70,7 +70,8 @@ def activity_over_time(
         )
     ax = axes(ax)
     channels = _spread(fields.shape[1], _MOST_ROWS)
-    fields, length = fields.detach().cpu()[:, channels], len(fields)
+    fields = fields.detach().cpu()[:, channels]
+    length = len(fields)
     norm = norm or own_norm(fields)
     if fields.ndim == 3:
         tiles.draw(ax, fields.permute(1, 2, 0)[:, None], norm)
@@ -78,7 +79,8 @@ def activity_over_time(
         ax.set_xticks([(frame + 0.5) / length - 0.5 for frame in frames], map(str, frames))
         ax.set_aspect("auto")
     else:
-        shown = fields[frames := _spread(length, _MOST_FRAMES)].transpose(0, 1)
+        frames = _spread(length, _MOST_FRAMES)
+        shown = fields[frames].transpose(0, 1)
         tiles.draw(ax, shown.amax(2) if shown.ndim == 5 else shown, norm)
         ax.set_xticks(range(len(frames)), map(str, frames))
     ax.set_yticks(range(len(channels)), map(str, channels))

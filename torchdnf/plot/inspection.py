@@ -27,7 +27,7 @@ from torchdnf.metrics.measured import Probes, measured_fields
 from torchdnf.metrics.orientation import shape_of_images
 from torchdnf.metrics.receptive import Unit, batch_axis, receptive_fields
 from torchdnf.plot import summaries
-from torchdnf.plot.recorder import Call, Recorder
+from torchdnf.plot.recorder import ModuleCall, Recorder
 from torchdnf.plot.scales import Limits, Scales
 from torchdnf.plot.summaries import Items
 
@@ -119,7 +119,8 @@ class Inspection:
             examples = seen.examples.get(module)
             yield from summaries.of_map(module, x, self._image_shape(module), scales, examples)
             if isinstance(module, FieldMap):  # learning does not show the field, so run it once
-                with (inner := Recorder(module)).watching():
+                inner = Recorder(module)
+                with inner.watching():
                     module.forward(x[:1])
                 seen.fields |= inner.fields
                 if shape := self._image_shape(module):
@@ -165,10 +166,10 @@ class Inspection:
         if self.whole is not None and calls[0].module is not model:
             # A step that strings the parts together itself may still have a forward that does.
             fed = calls[0].x.shape == self.whole.shape and torch.equal(calls[0].x, self.whole)
-            roots = roots if fed else [Call(model, self.whole), *roots]
+            roots = roots if fed else [ModuleCall(model, self.whole), *roots]
         # A model that was given more than its input is first asked to do without, since then a
         # part of the batch will do.
-        attempts = [Call(root.module, root.x) for root in roots]
+        attempts = [ModuleCall(root.module, root.x) for root in roots]
         if calls[0].args or calls[0].kwargs:
             attempts.append(calls[0])
         if isinstance(layer, HebbianSheet):  # most of its units are silent, and have no gradient
@@ -209,8 +210,11 @@ class Inspection:
         """With the given probes if they suit the model, or else with as many spots as are cheap."""
         probes = self.probes() if self.probes else None
         if probes is None or probes.inputs.shape[1:] != x.shape[1:]:
+            if x.ndim not in (3, 4):
+                return
             most = min(_SPOTS_BUDGET // x[0].numel(), _RESPONSES_BUDGET // field[0].numel())
-            if x.ndim not in (3, 4) or (count := min(16, int(most ** (1 / (x.ndim - 2))))) < 6:
+            count = min(16, int(most ** (1 / (x.ndim - 2))))  # along each axis
+            if count < 6:
                 return
             probes = Probes.spots(x.shape[1:], count, float(x.max()))
         yield from summaries.of_measured_fields(measured_fields(root, layer, probes), scales)
@@ -243,7 +247,7 @@ class Inspection:
 class _Bound(nn.Module):
     """A module with all arguments of a call but the first."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: ModuleCall) -> None:
         super().__init__()
         self.module = call.module
         # Those of a validation run are inference tensors, which autograd refuses.
@@ -255,7 +259,9 @@ class _Bound(nn.Module):
         return self.module(x, *args, **kwargs)
 
 
-def _replayed(call: Call, layer: nn.Module, given: Sequence[int]) -> tuple[list[Unit], Tensor]:
+def _replayed(
+    call: ModuleCall, layer: nn.Module, given: Sequence[int]
+) -> tuple[list[Unit], Tensor]:
     """Some units' receptive fields in the input of a call, which reaches the layer as ``given``."""
     axis = batch_axis(layer, given, call.x)
     size = call.x.select(axis, 0).numel()

@@ -56,7 +56,8 @@ def receptive_fields(
         return draw_sheet(som, _MOST_PIXELS // (som.kernel_size + 1), norm, axes(ax))
     rows = som.flat_prototypes
     shape = shape_of_images(som, image_shape)
-    if (shrink := som.shape[-1] * shape[2] // _MOST_PIXELS) > 1 and min(shape[1:]) >= shrink:
+    shrink = som.shape[-1] * shape[2] // _MOST_PIXELS
+    if shrink > 1 and min(shape[1:]) >= shrink:
         rows = F.avg_pool2d(rows.view(-1, *shape), shrink)
         shape = tuple(rows.shape[1:])
     images = as_images(rows, shape, norm)
@@ -169,13 +170,8 @@ def mesh(som: Map, x: Samples | None = None, *, ax: Axes | None = None) -> Axes:
     alive = som.alive.flatten().cpu()
     drawn = (torch.stack(lattice.offsets(a, b)).norm(dim=0) < 1.01) & (a < b) & alive[a] & alive[b]
     if x is not None:
-        ax.plot(
-            *array(som.in_prototype_units(x[:5000]))[:, :2].T,
-            ".",
-            color="0.8",
-            markersize=2,
-            zorder=0,
-        )
+        samples = array(som.in_prototype_units(x[:5000]))[:, :2]
+        ax.plot(*samples.T, ".", color="0.8", markersize=2, zorder=0)
     segments = points[torch.stack([a, b], 1)[drawn].numpy()]
     ax.add_collection(LineCollection(list(segments), colors="C0", linewidths=0.8))
     ax.plot(*points[alive.numpy()].T, "o", color="C0", markersize=2.5)
@@ -229,7 +225,8 @@ def component_planes(
     grid = tiles.wrapped(planes.view(len(planes), -1, som.shape[-1]))
     labels = [*map(str, range(len(planes)) if names is None else names)]
     colors = "hsv" if som.period else "viridis"
-    labels = labels * (len(labels) <= _MOST_LABELS)
+    if len(labels) > _MOST_LABELS:
+        labels = []
     tiles.draw(ax, grid, Normalize(0, 1), colors=colors, labels=labels)
     ax.set_title("component planes")
     return ax

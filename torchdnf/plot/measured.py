@@ -71,7 +71,9 @@ def _draw(
     margin = 0.04 * np.ptp(places, axis=0)
     low = places.min(0) - margin
     high = places.max(0) + margin
-    low, high = (low, high) if period is None else ((0, 0), (period, period))
+    if period is not None:
+        low = np.zeros(2)
+        high = np.full(2, period)
     ax.set(
         xlim=(low[1], high[1]), ylim=(high[0], low[0]), aspect="equal", xlabel="place in the input"
     )

@@ -30,7 +30,7 @@ _MOST_EXAMPLES = 2000
 _MOST_VALUES = 2**23  # of one map's samples, or of one sequence
 
 
-class Call(NamedTuple):
+class ModuleCall(NamedTuple):
     """A module that was called with a tensor, and perhaps with more, such as a state."""
 
     module: nn.Module
@@ -56,11 +56,11 @@ class Recorder:
         self.sequences: dict[nn.Module, ObservedRollout] = {}
         self.grids: dict[nn.Module, Grid] = {}
         self.curves: set[nn.Module] = set()
-        self.calls: dict[nn.Module, list[Call]] = {}
+        self.calls: dict[nn.Module, list[ModuleCall]] = {}
         self.inputs: dict[nn.Module, Tensor] = {}
         self.examples: dict[Map, Examples] = {}
         self.sheets: set[nn.Module] = set()
-        self._running: list[Call | None] = []
+        self._running: list[ModuleCall | None] = []
         self._batch: list[object] = []
         # The maps that need no more examples from this batch, or that learn from parts of items.
         self._served: set[Map] = set()
@@ -94,8 +94,10 @@ class Recorder:
             self._running.append(None)
             return
         # Our own layers also run without their state, mask or generator.
-        others = ((), None) if _is_layer(module) else _detached((args[1:], kwargs))
-        self._running.append(Call(module, x.detach(), *others))
+        call = ModuleCall(module, x.detach())
+        if not _is_layer(module):
+            call = call._replace(args=_detached(args[1:]), kwargs=_detached(kwargs))
+        self._running.append(call)
         if isinstance(module, HebbianSheet):
             self.sheets.add(module)
         if isinstance(module, MapLayer) and x[0].numel() != module.som.in_features:
@@ -108,13 +110,15 @@ class Recorder:
             self.calls[module] = [call for call in self._running if call]
 
     def _leave(self, *_: Any) -> None:
-        del self._running[-1:]
+        if self._running:
+            self._running.pop()
 
     def _see(self, module: nn.Module, x: Tensor | None, state: Any) -> None:
         if module not in self._parts:  # such as a copy that works on the host
             return
         if isinstance(module, Map) and x is not None:
-            if len(x) and (room := self._room(module)) > 0:
+            room = self._room(module)
+            if len(x) and room > 0:
                 self.samples.setdefault(module, []).append(x[:room].detach().clone())
                 self._keep_examples(module, x)
         elif isinstance(module, TuningCurves):
@@ -132,7 +136,8 @@ class Recorder:
         if som in self._served or (before is not None and len(before.samples) >= _MOST_EXAMPLES):
             return
         outermost = [call.x for call in self._running if call][:1]
-        if (found := Examples.of(x, [*self._batch, *outermost])) is not None:
+        found = Examples.of(x, [*self._batch, *outermost])
+        if found is not None:
             self.examples[som] = found if before is None else before.joined(found)
             if self._batch:
                 self._served.add(som)

@@ -53,10 +53,14 @@ class Scales:
         slack = room * (high - low)
         if low == high or now[0] < low - slack or now[1] > high + slack:
             self.widened |= low != high
-            low, high = self.known[self.prefix + name] = now
+            self.known[self.prefix + name] = now
+            return now
         return low, high
 
     def norm(self, name: str, values: Tensor, signed: bool = False) -> Normalize:
         top = self.span(name, (0.0, peak(values)), _HEADROOM - 1)[1] or 1.0
-        signed = self.span(f"{name}/sign", (0.0, float(signed or (values < 0).any())))[1] > 0
-        return AsinhNorm(top / 3, -_HEADROOM * top * signed, _HEADROOM * top)
+        # A picture that once had negative values keeps its room for them.
+        is_signed = signed or bool((values < 0).any())
+        _, ever_signed = self.span(f"{name}/sign", (0.0, float(is_signed)))
+        high = _HEADROOM * top
+        return AsinhNorm(top / 3, -high if ever_signed else 0.0, high)

@@ -39,7 +39,10 @@ _MOST_FIELDS = 12  # of a sheet, along an axis
 # TensorBoard shrinks a picture to some 330 pixels, so figures are about 5 inches wide for their
 # text to stay readable, and have enough dots for a closer look.
 _DPI = 130
-_PROJECTED = 500, 4096, 64  # the most samples, units and dimensions
+_BAR = 0.7  # the inches that a color bar takes, right of its picture
+_MOST_PROJECTED_SAMPLES = 500
+_MOST_PROJECTED_UNITS = 4096
+_MOST_PROJECTED_AXES = 64
 
 
 class Embedding(NamedTuple):
@@ -72,13 +75,23 @@ def of_prototypes(
 ) -> Items:
     """The scales come from the samples, since the first prototypes say little of the last."""
     som, x = host.twin(som, x)
-    rows = _some_rows(som, x)
+    yield from _of_prototypes(som, x, _some_rows(som, x), image_shape, scales, examples)
+
+
+def _of_prototypes(
+    som: Map,
+    x: Tensor,
+    rows: Tensor,
+    image_shape: Sequence[int] | None,
+    scales: Scales,
+    examples: Examples | None,
+) -> Items:
     if image_shape is not None:
         draw = partial(plot.receptive_fields, som, image_shape, norm=_shades(rows, scales))
-        yield "receptive_fields", _tiled(draw, scales, (5, 5), right=0.15)
+        yield "receptive_fields", _drawn(draw, scales, (5, 5), right=0.15)
     elif examples is not None and examples.images is not None:
         draw = partial(plot.nearest_samples, som, examples.samples.cpu(), examples.images)
-        yield "nearest_samples", _tiled(draw, scales, (5, 5), right=0.15)
+        yield "nearest_samples", _drawn(draw, scales, (5, 5), right=0.15)
     elif som.in_features <= _MOST_PLANES:
         yield from _of_features(som, x, rows, scales)
 
@@ -87,7 +100,7 @@ def of_sheet(sheet: HebbianSheet, scales: Scales) -> Items:
     # The weights of a unit sum to 1, and a learned field peaks at some eight times their mean.
     top = 8 / sheet.weights[0, 0].numel()
     draw = partial(draw_sheet, sheet, _MOST_FIELDS, Normalize(-top, top))
-    yield "receptive_fields", _tiled(draw, scales, (5, 5.2), right=0.15)
+    yield "receptive_fields", _drawn(draw, scales, (5, 5.2), right=0.15)
     if sheet.kernel_size > 1:
         yield from _of_orientations(*as_map(sheet, None), scales)
     yield "histograms/threshold", sheet.threshold
@@ -95,7 +108,10 @@ def of_sheet(sheet: HebbianSheet, scales: Scales) -> Items:
 
 def _of_orientations(som: Map, image_shape: Sequence[int] | None, scales: Scales) -> Items:
     found = metrics.orientation_map(som, image_shape)
-    yield "orientation_map", _tiled(partial(draw_orientations, som, found), scales, (5, 4.7))
+    yield (
+        "orientation_map",
+        _drawn(partial(draw_orientations, som, found), scales, (5, 4.7), right=_BAR),
+    )
     yield "selectivity", float(found.selectivity.mean())
     yield "pinwheels", float(len(found.pinwheels))
 
@@ -111,7 +127,7 @@ def _of_labels(som: Map, examples: Examples, scales: Scales) -> Items:
     labels = examples.labels[known].long()
     if 1 < len(labels.unique()) <= max(20, len(labels) // 2):  # or else they number the items
         draw = partial(plot.label_map, som, examples.samples.cpu()[known], labels)
-        yield "label_map", _tiled(draw, scales, (4.6, 4), right=0.85)
+        yield "label_map", _drawn(draw, scales, (4.6, 4), right=0.85)
 
 
 def of_map(
@@ -125,18 +141,18 @@ def of_map(
     scales = scales or Scales()
     units = int(som.alive.sum())
     rows = _some_rows(som, x)
-    yield from of_prototypes(som, x, image_shape, scales, examples)
+    yield from _of_prototypes(som, x, rows, image_shape, scales, examples)
     if (som.period and som.in_features == 1) or _are_oriented(som, image_shape):
         yield from _of_orientations(som, image_shape, scales)
     if examples is not None:
         yield from _of_labels(som, examples, scales)
     gaps = metrics.u_matrix(som)
     draw = partial(unit_values, som, gaps, "U-matrix", "bone_r", _ridges(som, gaps, rows, scales))
-    yield "u_matrix", _tiled(draw, scales, (4.6, 4))
+    yield "u_matrix", _drawn(draw, scales, (4.6, 4), right=_BAR)
     nearest, distances = som.nearest_units(x, min(2, units))
     shares = nearest[:, 0].bincount(minlength=som.alive.numel()) * (units / len(x))
     draw = partial(unit_values, som, shares, "hits, over an even share", "viridis", Normalize(0, 4))
-    yield "hit_map", _tiled(draw, scales, (4.6, 4))
+    yield "hit_map", _drawn(draw, scales, (4.6, 4), right=_BAR)
     yield "quantization_error", float(distances.double().mean())
     if units > 1:
         yield "topographic_error", float((~som.unit_lattice.adjacent(*nearest.T)).double().mean())
@@ -161,10 +177,10 @@ def _of_features(som: Map, x: Tensor, rows: Tensor, scales: Scales) -> Items:
         colors = "hsv" if som.period else "viridis"
         values = som.in_data_units(som.prototypes)
         draw = partial(unit_values, som, values, "prototypes", colors, Normalize(*ranges[0]))
-        yield "receptive_fields", _tiled(draw, scales, (5, 4.4))
+        yield "receptive_fields", _drawn(draw, scales, (5, 4.4), right=_BAR)
         return
     draw = partial(plot.component_planes, som, ranges=ranges)
-    yield "component_planes", _tiled(draw, scales, (5, 4.4))
+    yield "component_planes", _drawn(draw, scales, (5, 4.4), right=_BAR)
     if som.in_features == 2:
         yield "receptive_fields", _drawn(partial(plot.mesh, som, x), scales, (5, 5))
 
@@ -181,17 +197,16 @@ def _ridges(som: Map, gaps: Tensor, rows: Tensor, scales: Scales) -> Normalize:
     """Units lie about as far apart as that many samples do, unless the data are thinner."""
     some = rows[:: max(1, len(rows) // som.alive.numel())]
     apart = som.sample_space.table(some, some).kthvalue(min(9, len(some))).values.quantile(0.75)
-    usual = gaps.nanmedian() * (som.samples_seen > 0)
+    usual = gaps.nanmedian() if som.samples_seen > 0 else 0.0
     return Normalize(*scales.span("u_matrix", (0.0, max(float(apart), 2 * float(usual)))))
 
 
 def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embedding:
     """Prototypes and samples together, each with the place of its unit."""
     som, x = host.twin(som, x)
-    most_samples, most_units, most_axes = _PROJECTED
-    x = x[:: -(-len(x) // most_samples)]
+    x = x[:: math.ceil(len(x) / _MOST_PROJECTED_SAMPLES)]
     units = som.alive.flatten().nonzero()[:, 0]
-    units = units[:: -(-len(units) // most_units)]
+    units = units[:: math.ceil(len(units) / _MOST_PROJECTED_UNITS)]
     rows = torch.cat([som.flat_prototypes[units], som.in_prototype_units(x).nan_to_num()]).cpu()
     places = torch.cat([som.unit_lattice.indices(units), som.winner(x)]).tolist()
     kinds = ["prototype"] * len(units) + ["sample"] * len(x)
@@ -200,8 +215,8 @@ def of_embedding(som: Map, x: Tensor, image_shape: Sequence[int] | None) -> Embe
     square = image_shape is not None and image_shape[-1] == image_shape[-2] <= 64
     sprites = as_images(rows, shape_of_images(som, image_shape), None) if square else None
     points = rows.double()
-    if min(points.shape) > most_axes:
-        points = (points - points.mean(0)) @ torch.pca_lowrank(points, most_axes)[2]
+    if min(points.shape) > _MOST_PROJECTED_AXES:
+        points = (points - points.mean(0)) @ torch.pca_lowrank(points, _MOST_PROJECTED_AXES)[2]
     digits = 4 - int(np.log10(float((points - points.mean(0)).abs().median()) or 1))
     return Embedding(points.numpy().round(digits), metadata, header, sprites)
 
@@ -224,7 +239,7 @@ def of_field(
         shown["belief"] = state.u.exp()
     else:
         shown |= {"potential": state.u, "rate": cell.output_of(state)}
-    panels = len(shown) + (image is not None)
+    panels = len(shown) if image is None else len(shown) + 1
     size = 5.4, 2.5 * math.ceil(panels / 2)
     tiles = math.prod(state.u.shape[1 : -cell.ndim])  # channels, and sublayers if it has any
     stride = min(state.u.shape[1], math.ceil(tiles / _MOST_CHANNELS))
@@ -232,7 +247,8 @@ def of_field(
     axes = [figure.add_subplot(math.ceil(panels / 2), 2, 1 + panel) for panel in range(panels)]
     if image is not None:
         picture = as_images(image[None], image.shape, None)[0].permute(1, 2, 0)
-        (ax := axes.pop(0)).imshow(picture.expand(-1, -1, 3).numpy())
+        ax = axes.pop(0)
+        ax.imshow(picture.expand(-1, -1, 3).numpy())
         ax.set(xticks=[], yticks=[], title="the model's input")
     if stride > 1:
         figure.suptitle(f"one channel in {stride}")
@@ -252,14 +268,15 @@ def of_kernels(kernels: dict[str, Tensor], scales: Scales, across: Sequence[str]
         draw = partial(tiles, taps, round(radius), scales.norm(name, taps, True))
         size = (5.4, 5) if taps.shape[0] * taps.shape[1] > 16 else (5, 4)
         has_ticks = name in across or taps.ndim != 4
-        yield name, (_drawn if has_ticks else _tiled)(draw, scales, size, name)
+        yield name, _drawn(draw, scales, size, name, right=None if has_ticks else _BAR)
 
 
 def of_sequence(module: nn.Module, name: str, outputs: Tensor, scales: Scales) -> Figure:
     outputs = outputs.exp() if isinstance(module, NormalizedFieldCell) else outputs
     norm = _output_norm(module, outputs, scales, name)
     draw = partial(plot.activity_over_time, outputs, title=name, norm=norm)
-    return _drawn(draw, scales, (5.6, 1.3 + min(0.7 * outputs.shape[1] + (outputs.ndim == 3), 6)))
+    height = 0.7 * outputs.shape[1] + (1 if outputs.ndim == 3 else 0)
+    return _drawn(draw, scales, (5.6, 1.3 + min(height, 6)))
 
 
 def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales) -> Figure:
@@ -269,7 +286,8 @@ def of_input_fields(root: str, units: list[Unit], fields: Tensor, scales: Scales
 
 def of_measured_fields(fields: metrics.MeasuredFields, scales: Scales) -> Items:
     yield "measured_fields", _drawn(partial(plot.measured_fields, fields), scales, (4.8, 4.8))
-    if not (radius := fields.radii.nanmean()).isnan():
+    radius = fields.radii.nanmean()
+    if not radius.isnan():
         yield "measured_radius", float(radius)
 
 
@@ -286,7 +304,8 @@ def of_parameters(module: nn.Module) -> Items:
 
 def of_weights(learned: Tensor, scales: Scales) -> Figure:
     """``(receivers, senders)``, of the first trial and channel."""
-    ax = (figure := _figure(5.4, 4.4)).add_subplot()
+    figure = _figure(5.4, 4.4)
+    ax = figure.add_subplot()
     learned = learned.float().cpu()
     image = ax.imshow(learned, "RdBu_r", scales.norm("weights", learned, True), aspect="auto")
     color_bar(ax, image)
@@ -352,7 +371,7 @@ def of_keypoints(beliefs: Tensor, found: Tensor, labels: Tensor) -> Figure:
 
 def of_views(pictures: Tensor, belief: Tensor, truth: Tensor, boxes: Tensor) -> Figure:
     """Up to four views of a video, with the true box and ours, above the belief in each."""
-    rows = range(0, len(pictures), -(-len(pictures) // 4))
+    rows = range(0, len(pictures), math.ceil(len(pictures) / 4))
     figure = _figure(5.6, 3.0)
     edge = belief.shape[1] - 0.5
     grid = figure.subplots(2, len(rows), squeeze=False, subplot_kw={"xticks": [], "yticks": []})
@@ -404,24 +423,16 @@ def _output_norm(
 
 
 def _drawn(
-    draw: Callable[..., Any], scales: Scales, size: tuple[float, float], title: str = ""
-) -> Figure:
-    ax = draw(ax=(figure := _figure(*size)).add_subplot())
-    ax.set_title(title or ax.get_title())
-    return _noted(figure, scales)
-
-
-def _tiled(
     draw: Callable[..., Any],
     scales: Scales,
     size: tuple[float, float],
     title: str = "",
-    right: float = 0.7,
+    right: float | None = None,
 ) -> Figure:
-    """``_drawn`` for a picture with no ticks, whose margins are known."""
-    figure = _laid_out(size, right)
+    """``right`` is the margin of a picture with no ticks, whose layout needs no search."""
+    figure = _figure(*size) if right is None else _laid_out(size, right)
     ax = draw(ax=figure.add_subplot())
-    ax.set_title(title or ax.get_title(), y=1)  # a title with a place is not searched one for
+    ax.set_title(title or ax.get_title(), y=None if right is None else 1)
     return _noted(figure, scales)
 
 

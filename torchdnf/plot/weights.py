@@ -1,5 +1,6 @@
 """Pictures of what fields have learned."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -44,7 +45,9 @@ def kernel(
     if isinstance(kernel, Kernel):
         taps = kernel.taps(shape, boundary)
         taps = taps if connects_channels(kernel) else taps[:, None]
-    elif (taps := kernel.kernel_taps(shape).get("kernel", torch.empty(0))).numel() == 0:
+    else:
+        taps = kernel.kernel_taps(shape).get("kernel", torch.empty(0))
+    if taps.numel() == 0:
         raise ValueError(f"this {type(kernel).__name__} has no lateral kernel")
     if connects_channels(getattr(kernel, "kernel", kernel)):
         return draw_cross_taps(taps, radius_of(taps), norm, axes(ax))
@@ -135,7 +138,8 @@ def _cropped(fields: Tensor) -> Tensor:
 
 def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Axes:
     """``(C, sublayers, *offsets)``. Tiles reach ``radius`` cells either way, and at least 2."""
-    taps, (channels, sublayers, *sizes) = taps.detach().cpu().double(), taps.shape
+    taps = taps.detach().cpu().double()
+    channels, sublayers, *sizes = taps.shape
     ax.set_title("lateral kernel")
     if len(sizes) == 1:
         ax.axhline(0, color="0.7", linewidth=0.8)
@@ -149,7 +153,7 @@ def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Ax
     height, width = taps.shape[-2:]
     if len(sizes) == 3:
         depths = torch.arange(taps.shape[2]) - center(taps.shape[2])
-        kept = depths % -(-len(depths) // _MOST_SLICES) == 0
+        kept = depths % math.ceil(len(depths) / _MOST_SLICES) == 0
         slices = taps[:, :, kept].flatten(0, 1)
         rows = tiles.wrapped(slices).flatten(1, 2) if len(slices) > 16 else slices
         tiles.draw(ax, rows, norm)
@@ -160,7 +164,8 @@ def draw_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes) -> Ax
     grid = taps if many and channels <= 16 else tiles.wrapped(taps.flatten(0, 1))
     tiles.draw(ax, grid, norm)
     each = "channel and sublayer" if many else each
-    ax.set_xlabel(f"{height} x {width} cells" + f" for each {each}" * (channels * sublayers > 1))
+    size = f"{height} x {width} cells"
+    ax.set_xlabel(f"{size} for each {each}" if channels * sublayers > 1 else size)
     return ax
 
 
@@ -176,7 +181,7 @@ def draw_cross_taps(taps: Tensor, radius: int, norm: Normalize | None, ax: Axes)
         taps = taps[:, :, center(sizes[0])]
         each = f"the middle {each}"
     tiles.draw(ax, taps, norm)
-    ticks = range(0, len(taps), -(-len(taps) // 16))
+    ticks = range(0, len(taps), math.ceil(len(taps) / 16))
     ax.set(xticks=ticks, yticks=ticks, title="lateral kernel", ylabel="receiving channel")
     ax.set_xlabel(f"sending channel; a tile is {each} cells")
     return ax

@@ -30,11 +30,8 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
             if source in nodes:
                 yield source, sign
             elif source not in passed:
-                yield from senders(
-                    source,
-                    sign * _sign(model[source], wires[source].input_shape),
-                    passed | {source},
-                )
+                onward = sign * _sign(model[source], wires[source].input_shape)
+                yield from senders(source, onward, passed | {source})
 
     angles = np.pi / 2 + 2 * np.pi * np.arange(len(nodes)) / max(1, len(nodes))
     places = dict(zip(nodes, np.c_[np.cos(angles), np.sin(angles)], strict=True))
@@ -46,16 +43,8 @@ def wiring(model: Architecture, *, ax: Axes | None = None) -> Axes:
         }
         text = f"{literal(name)}\n{' x '.join(map(str, wires[name].output_shape))}"
         size = 9 if len(nodes) < 16 else 5
-        boxes[name] = ax.text(
-            places[name][0],
-            places[name][1],
-            text,
-            ha="center",
-            va="center",
-            size=size,
-            bbox=style,
-            zorder=4,
-        )
+        x, y = places[name]
+        boxes[name] = ax.text(x, y, text, ha="center", va="center", size=size, bbox=style, zorder=4)
     for name in nodes:
         for source, sign in dict.fromkeys(senders(name, 1, frozenset())):
             arrow = {

@@ -77,7 +77,8 @@ class Explorer:
         self.build, self.steps = MODELS[str(model)]
         shape = self.build().shape
         assert shape is not None
-        self.shape, self.centers = shape, [0.27 * torch.tensor(shape), 0.7 * torch.tensor(shape)]
+        self.shape = shape
+        self.centers = [0.27 * torch.tensor(shape), 0.7 * torch.tensor(shape)]
         self.views = [self._view(self.input_ax, "input"), self._view(self.field_ax, "potential")]
         (self.handles,) = self.input_ax.plot([], [], "o", color="tab:green", markersize=9)
         for slider in self.sliders.values():
@@ -87,16 +88,17 @@ class Explorer:
 
     def retune(self, _: object = None) -> None:
         """The preset afresh, with the sliders applied. The activity carries on."""
-        self.cell = cell = self.build()
+        cell = self.build()
+        self.cell = cell
         excitation, inhibition, width, resting, *_rest = (s.val for s in self.sliders.values())
         cell.resting.add_(resting)
-        for name in ("kernel", "inhibition")[: 1 + isinstance(cell, BINPCell)]:
+        names = ["kernel", "inhibition"] if isinstance(cell, BINPCell) else ["kernel"]
+        for name in names:
             kernel = KernelSum([getattr(cell, name)])
             terms: list[Any] = list(kernel.terms)
             for term, sign in zip(terms, kernel.signs, strict=True):
-                term.amplitude *= (
-                    excitation if name == "kernel" and sign * term.amplitude > 0 else inhibition
-                )
+                excites = name == "kernel" and sign * term.amplitude > 0
+                term.amplitude *= excitation if excites else inhibition
                 if isinstance(term, Gaussian):
                     term.log_sigma.add_(math.log(width))
         assert cell.kernel is not None
@@ -122,9 +124,8 @@ class Explorer:
                 boundary=self.cell.boundary,
             )
         x = stimuli.add_noise(x, self.sliders["input noise"].val ** 2)
-        self.state = Recurrent(self.cell, self.steps, check_finite=False)(
-            x[None, None, None], self.state
-        )[1]
+        field = Recurrent(self.cell, self.steps, check_finite=False)
+        _, self.state = field(x[None, None, None], self.state)
         if not self.state.u.abs().max() < 1e6:
             self.restart()
             self.message.set_text(
@@ -180,7 +181,8 @@ def show(model: str, page: bool) -> None:
         matplotlib.rcParams["webagg.address"] = "127.0.0.1"
         matplotlib.rcParams["webagg.open_in_browser"] = False  # so that it prints the address
         plt.switch_backend("webagg")
-    explorer = Explorer(figure := plt.figure("torchdnf", figsize=(11, 6)), model)
+    figure = plt.figure("torchdnf", figsize=(11, 6))
+    explorer = Explorer(figure, model)
     print("Starting. The very first time, compiling the field takes half a minute.", flush=True)
     explorer.advance()
     timer = figure.canvas.new_timer(interval=80)

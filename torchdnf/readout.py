@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdnf.core import checks, guards
 from torchdnf.core.dtypes import promoted
-from torchdnf.core.grid import Boundary, circular_axes, wrap
+from torchdnf.core.grid import Boundary, circular_axes, with_axes, wrap
 
 _ROUNDING = 1e-4  # what a silent field may sum to
 
@@ -160,7 +160,8 @@ def _near_the_peak(rate: Tensor, circular: tuple[bool, ...], radius: int) -> Ten
     ndim = len(circular)
     lowest = rate.flatten(-ndim).amin(-1)
     highest, index = rate.flatten(-ndim).max(-1)
-    has_peak, index = (value[(..., *[None] * ndim)] for value in (highest > lowest, index))
+    has_peak = with_axes(highest > lowest, ndim)
+    index = with_axes(index, ndim)
     for axis in range(-1, -ndim - 1, -1):
         size = rate.shape[axis]
         cells = torch.arange(size, device=rate.device).view(-1, *[1] * (-1 - axis))

@@ -155,7 +155,8 @@ class SelfOrganizingMap(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             if in_order:
                 warm_up.learn_sequence(self.map_, X, samples, generator)
             else:
-                sum(fitting.train(self.map_, X, updates, generator, samples))
+                for _ in fitting.train(self.map_, X, updates, generator, samples):
+                    pass  # it learns as it is iterated
             self.labels_ = self.map_.nearest_units(given)[0][:, 0].numpy()
         except BaseException:  # the earlier fit, if any, stays whole
             self.__dict__ = before

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.core import checks
-from torchdnf.core.grid import Boundary, circular_axes, wrap
+from torchdnf.core.grid import Boundary, circular_axes, with_axes, wrap
 from torchdnf.core.parameters import MIN_LOG_WIDTH
 from torchdnf.core.random import drawn
 from torchdnf.core.weights import outer
@@ -50,7 +50,7 @@ def blob(
     center = center if center.is_floating_point() else center.to(torch.get_default_dtype())
     blobs = outer(_profiles(center, shape, sigma, boundary)).view(*center.shape[:-1], *shape)
     if isinstance(amplitude, Tensor):
-        amplitude = amplitude[(..., *[None] * len(shape))]
+        amplitude = with_axes(amplitude, len(shape))
     return amplitude * blobs
 
 
@@ -101,7 +101,8 @@ def circular_path(
         degrees: the advance per frame.
         phase: the first angle of each path, in degrees.
     """
-    if len(shape := checks.sizes("shape", shape)) != 2:
+    shape = checks.sizes("shape", shape)
+    if len(shape) != 2:
         raise ValueError(f"a circular path needs a 2-D field, got shape {shape}")
     phase = torch.as_tensor(phase) * 1.0
     time = torch.arange(length, dtype=phase.dtype, device=phase.device)
@@ -213,7 +214,8 @@ def bars(
         count: the bars in an image. By default one for each 24 x 24 pixels.
         length, width: a bar's standard deviations along and across it, in pixels.
     """
-    if len(shape := checks.sizes("shape", shape)) != 2:
+    shape = checks.sizes("shape", shape)
+    if len(shape) != 2:
         raise ValueError(f"bars need a height and a width, got shape {shape}")
     if count is None:
         count = max(1, round(math.prod(shape) / 24**2))

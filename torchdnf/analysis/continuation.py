@@ -95,14 +95,18 @@ def branch(
     if len(state.u) != 1:
         raise ValueError(f"a branch is for a batch of one, got {len(state.u)}")
     system = System(twin, given, torch.stack(list(state), 2), slice(None))
-    curve = _Curve(system, name, low, high)
-    if (first := curve.at(system.vector(), min(max(_value_of(twin, name), low), high))) is None:
+    curve = _Continuation(system, name, low, high)
+    first = curve.at(system.vector(), min(max(_value_of(twin, name), low), high))
+    if first is None:
         raise RuntimeError(
             f"the search for the first steady state did not converge, at {name}={curve.value:.4g}. "
             f"Give the cell a value at which the guess is nearly steady"
         )
     points, is_loop = curve.follow(first, -1, checks.whole("limit", limit))
-    points = points[::-1] + ([] if is_loop else curve.follow(first, 1, limit)[0][1:])
+    points.reverse()
+    if not is_loop:
+        onward, _ = curve.follow(first, 1, limit)
+        points += onward[1:]
     like = cell.checked_state(x, guess).u
     table = np.stack(points)
     states = system.whole(torch.from_numpy(table[:, :-1].copy())).to(like)
@@ -132,7 +136,7 @@ def _value_of(cell: Cell, name: str) -> float:
     return float(torch.as_tensor(value, dtype=torch.float64).mean())
 
 
-class _Curve:
+class _Continuation:
     """A point is the state with the parameter after it, stretched so that the two weigh alike."""
 
     def __init__(self, system: System, name: str, low: float, high: float) -> None:
@@ -160,7 +164,8 @@ class _Curve:
         while len(points) < limit and length > _SHORTEST:
             last = points[-1]
             goal = last + self.size * length * heading
-            if is_end := not self.low <= goal[-1] / self.stretch <= self.high:
+            is_end = not self._is_in_range(goal)
+            if is_end:
                 end = self.low if heading[-1] < 0 else self.high
                 if abs(last[-1] - self.stretch * end) < _NUDGE * self.size:
                     return points, False
@@ -227,7 +232,8 @@ class _Curve:
 
     def _set(self, value: float) -> None:
         """A trial step may overshoot the range, beyond which the cell may refuse a value."""
-        if (value := min(max(float(value), self.low), self.high)) != self.value:
+        value = min(max(float(value), self.low), self.high)
+        if value != self.value:
             self.system.set(self.name, value)
             self.value = value
 
@@ -237,11 +243,8 @@ class _Curve:
 
     def _corrected(self, goal: Vector, heading: Vector) -> Vector | None:
         def jacobian(point: Vector) -> Any:
-            nudge = (
-                _NUDGE
-                * self.size
-                * np.sign((self.low + self.high) * self.stretch / 2 - point[-1] or 1)
-            )
+            middle = (self.low + self.high) * self.stretch / 2
+            nudge = _NUDGE * self.size * (1 if point[-1] <= middle else -1)  # into the range
             column = self._slopes(np.append(point[:-1], point[-1] + nudge))
             column = (column - self._slopes(point)) / nudge
             inner = self.system.jacobian(point[:-1], self.scales)
@@ -259,11 +262,10 @@ class _Curve:
         found = solvers.root(
             lambda p: np.append(self._slopes(p), heading @ (p - goal)), jacobian, goal, 12
         )
-        return (
-            found
-            if found is not None and self.low <= found[-1] / self.stretch <= self.high
-            else None
-        )
+        return found if found is not None and self._is_in_range(found) else None
+
+    def _is_in_range(self, point: Vector) -> bool:
+        return self.low <= point[-1] / self.stretch <= self.high
 
 
 def _turns(points: Vector) -> list[float]:

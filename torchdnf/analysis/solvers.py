@@ -9,8 +9,12 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, lsmr
 
 from torchdnf.analysis.system import Vector
 
-_AIM, _ENOUGH = 1e-10, 1e-6  # residuals, as a share of the unknowns' size
-_FINEST, _FIRM = 1e-7, 0.03  # dampings, for a Jacobian whose usual entries are about 1
+# Residuals, as a share of the unknowns' size.
+_AIM = 1e-10
+_ENOUGH = 1e-6
+# Dampings, for a Jacobian whose usual entries are about 1.
+_FINEST = 1e-7
+_FIRM = 0.03
 _MOST_DENSE_AT_NEED = 2500  # unknowns, up to which a failed search gives way to a whole matrix
 _RESTARTS = 50
 _ROUGH = 1e-3  # a tolerance that may do to show that an eigenvalue is not among the first
@@ -47,8 +51,9 @@ def root(
         size = max(1.0, float(np.linalg.norm(z)))
         damping = max(damping, min(0.1, float(np.linalg.norm(r)) / (0.05 * size)))
         new, left = stepped(z, r, slopes, damping)
-        for _ in range(2 * (damping < _FIRM)):
-            if np.isfinite(left).all() and np.linalg.norm(left) >= np.linalg.norm(r):
+        for _ in range(2):
+            has_failed = np.isfinite(left).all() and np.linalg.norm(left) >= np.linalg.norm(r)
+            if has_failed and damping < _FIRM:
                 new, left = stepped(new, left, jacobian(new), _FIRM)
         if not np.linalg.norm(left) < np.linalg.norm(r):
             damping *= 10

@@ -42,7 +42,8 @@ def steady_state(cell: Cell, x: Tensor | None = None, guess: State | None = None
     twin, given, state = started(cell, x, guess)
     found = torch.stack(list(state), 2)
     for item, system in systems(twin, given, state):
-        if (z := searched(system, must_be_near=guess is not None)) is None:
+        z = searched(system, must_be_near=guess is not None)
+        if z is None:
             raise RuntimeError(
                 f"the search for a steady state did not converge, in item {item} and channel "
                 f"{system.channels.start or 0}. There may be none near the guess, as beyond a fold "
@@ -101,7 +102,8 @@ def searched(system: System, must_be_near: bool) -> Vector | None:
 
     Meanwhile all variables move at the same pace, so a slow one takes no more steps than a fast.
     """
-    z = guess = system.vector()
+    guess = system.vector()
+    z = guess
     found = solved(system, z)
     scales = system.time_scales(z)
     for duration in _DURATIONS:

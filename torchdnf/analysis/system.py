@@ -51,7 +51,8 @@ class System:
     def _prepare(self) -> None:
         clip = Clip(self.x, {})
         field, _ = self.cell.describe_run(clip, self.variables(self.state))
-        self._equation = equation = field.whole_equation()
+        equation = field.whole_equation()
+        self._equation = equation
         if equation.integrator is None:
             raise TypeError(f"{type(self.cell).__name__} has no derivative to analyze")
         self._steps = Steps(equation, field.grid, "sync", "auto")
@@ -150,7 +151,8 @@ def systems(cell: Cell, x: Tensor | None, state: State) -> Iterator[tuple[int, S
     stacked = torch.stack(list(state), 2)
     for item, own in enumerate(stacked[:, None]):
         given = None if x is None else x[item % len(x), None]
-        if _couples_channels(whole := System(cell, given, own, slice(None))):
+        whole = System(cell, given, own, slice(None))
+        if _couples_channels(whole):
             yield item, whole
             continue
         for channel in range(own.shape[1]):

@@ -44,16 +44,9 @@ def _boundary(flags: list[float]) -> list[str]:
 def _field(record: Record, dt: float) -> Chain:
     rate = Sigmoid(record.number("beta"), dtype=EXACT)
     shape = shape_of(record.size)
-    return [
-        parts.LeakyCell(
-            shape,
-            tau=record.number("tau"),
-            resting=record.number("h"),
-            rate=rate,
-            dt=dt,
-            dtype=EXACT,
-        )
-    ]
+    tau = record.number("tau")
+    resting = record.number("h")
+    return [parts.LeakyCell(shape, tau=tau, resting=resting, rate=rate, dt=dt, dtype=EXACT)]
 
 
 def _stimulus(record: Record, dt: float) -> Chain:
@@ -83,10 +76,8 @@ def _gaussian(record: Record, part: str, alone: bool = True) -> Kernel:
         bool(record.number("normalized")),
         dtype=EXACT,
     )
-    kernel.cut_at(
-        checks.positive("cutoffFactor", min(record.number("cutoffFactor"), 1e12), or_zero=True),
-        alone,
-    )
+    cutoff = checks.positive("cutoffFactor", min(record.number("cutoffFactor"), 1e12), or_zero=True)
+    kernel.cut_at(cutoff, alone)
     return kernel
 
 
@@ -177,11 +168,11 @@ def _expand_dimension(record: Record, dt: float) -> Chain:
     given = record.input_size
     wanted = record.size
     mapping = record.whole("dimensionMapping")
-    given = (math.prod(given),) if len(mapping) == 1 and sorted(given)[-2] == 1 else given
+    if len(mapping) == 1 and sorted(given)[-2] == 1:  # a row or a column
+        given = (math.prod(given),)
     axes = {at - 1: n for at, n in zip(mapping, given, strict=False) if n > 1}
-    if math.prod(axes.values()) != math.prod(given) or any(
-        wanted[a : a + 1] != (n,) for a, n in axes.items()
-    ):
+    fits = all(axis < len(wanted) and wanted[axis] == n for axis, n in axes.items())
+    if not fits or math.prod(axes.values()) != math.prod(given):
         raise ValueError(f"{list(mapping)} does not map {list(given)} into {list(wanted)}")
     spread = tuple(axes.get(axis, 1) for axis in range(len(wanted)))
     order = [list(axes).index(axis) for axis in sorted(axes)] or [0]

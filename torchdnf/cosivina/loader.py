@@ -19,14 +19,16 @@ _OFFER_SUMS = ("SumAllDimensions", "LateralInteractions1D", "LateralInteractions
 _OF_A_FIELD = {"activation": "u", "h": "resting"}
 _MANY_INPUTS = ("NeuralField", "SumInputs", "PointwiseProduct")
 # These give their input another shape, so it must not be broadcast to theirs.
-_RESHAPING: tuple[str, ...] = (
+_RESHAPING = (
     "SumDimension",
     "ExpandDimension2D",
     "ExpandDimension",
     "Transpose",
     "RunningHistory",
+    "WeightMatrix",
+    "DiagonalSum",
+    "DiagonalExpansion",
 )
-_RESHAPING += ("WeightMatrix", "DiagonalSum", "DiagonalExpansion")
 
 
 def load(
@@ -41,7 +43,8 @@ def load(
     It comes frozen; ``requires_grad_()`` makes it, or any element, trainable. A size of ``[1, N]``
     becomes a line of ``N``, and positions count from 0. The file is only read, never run.
     """
-    settings, records = read_records(path := Path(path))
+    path = Path(path)
+    settings, records = read_records(path)
     by_label = {record.label: record for record in records}
     record = settings
     try:
@@ -53,7 +56,8 @@ def load(
         units = 0
         for record in records:
             _require_known(record)
-            if (units := units + math.prod(record.size)) > MOST_IN_ALL:
+            units += math.prod(record.size)
+            if units > MOST_IN_ALL:
                 raise ValueError(f"with it the model is past the limit of {MOST_IN_ALL:,} units")
         for record in records:
             _add(model, record, by_label, wanted, dt)
@@ -66,13 +70,13 @@ def load(
     if histories := [record.label for record in records if record.kind == "RunningHistory"]:
         stateful = [r.label for r in records if r.kind in ("NeuralField", "MemoryTrace")]
         model.outputs = [*stateful, *histories]
-    return model.to(
-        device or torch.get_default_device(), dtype or torch.get_default_dtype()
-    ).requires_grad_(False)
+    model.to(device or torch.get_default_device(), dtype or torch.get_default_dtype())
+    return model.requires_grad_(False)
 
 
 def _require_known(record: Record) -> None:
-    if record.kind not in (known := sorted([*BUILDERS, "SumDimension"])):
+    known = sorted([*BUILDERS, "SumDimension"])
+    if record.kind not in known:
         raise ValueError(f"the class {record.kind!r} is not supported, only {', '.join(known)}")
 
 
@@ -92,8 +96,10 @@ def _add(
     sizes = []
     for index, (sender, component) in enumerate(record.inputs, 1):
         source, size = _source(sender, component, by_label)
-        if len(shape) == 2 and len(shape_of(size)) == 1 < size[1] and kind not in _RESHAPING:
-            model.add(row := f"{label} (input {index})", Expand(0), [source])  # a row repeats
+        is_row = len(shape_of(size)) == 1 and size[1] > 1
+        if is_row and len(shape) == 2 and kind not in _RESHAPING:  # it repeats down the sheet
+            row = f"{label} (input {index})"
+            model.add(row, Expand(0), [source])
             source = (row, "output")
         sources.append(source)
         sizes.append(size)
@@ -101,13 +107,18 @@ def _add(
         raise ValueError(f"a {kind} needs an input")
     for component, axis in _SUMS.items():
         if kind in _OFFER_SUMS and (label, component) in wanted:
-            axes = axis if len(shape) == 2 or axis is None else [0] * axis
+            axes: int | list[int] | None = axis
+            if len(shape) != 2 and axis is not None:  # a row has nothing to sum vertically
+                axes = [] if axis == 0 else [0]
             model.add(f"{label} ({component})", Sum(axes), sources, shape=shape)
-    *steps, last = (
-        sum_dimension(record, sizes[0]) if kind == "SumDimension" else BUILDERS[kind](record, dt)
-    )
+    if kind == "SumDimension":
+        chain = sum_dimension(record, sizes[0])
+    else:
+        chain = BUILDERS[kind](record, dt)
+    *steps, last = chain
     for number, step in enumerate(steps, 1):
-        model.add(name := f"{label} (step {number})", step, sources)
+        name = f"{label} (step {number})"
+        model.add(name, step, sources)
         sources = [(name, "output")]
     shape = shape_of(record.size[::-1]) if kind == "Transpose" else shape
     if kind in ("WeightMatrix", "DiagonalExpansion", "RunningHistory"):

@@ -12,7 +12,8 @@ import numpy as np
 from torchdnf.core import checks
 from torchdnf.readers.text import read_text
 
-MOST_UNITS, MOST_IN_ALL = 2**22, 2**26  # of an element, and of a model
+MOST_UNITS = 2**22  # of an element
+MOST_IN_ALL = 2**26  # of a model
 # What cosivina takes for a parameter that a file leaves out. A name's axis and part are dropped.
 _BELL = {"sigma": 1, "amplitude": 0, "circular": 1}
 _DEFAULTS: dict[str, dict[str, float]] = {
@@ -42,7 +43,8 @@ class Record(NamedTuple):
         """A parameter as a flat list. With ``count``, a single value is repeated."""
         if key not in self.parameters:
             defaults = _DEFAULTS.get(re.sub("[12]D$", "", self.kind), {})
-            if (stem := re.sub("(Exc|Inh|Global)?[XY]?$", "", key)) not in defaults:
+            stem = re.sub("(Exc|Inh|Global)?[XY]?$", "", key)
+            if stem not in defaults:
                 raise ValueError(f"the parameter {key} is missing")
             as_in_cosivina(f"the missing {key} of {self.label!r} is {defaults[stem]}")
             self.parameters[key] = defaults[stem]
@@ -80,11 +82,9 @@ class Record(NamedTuple):
             return (1, 2 * max(self.input_size) - 1)
         if self.kind == "DiagonalExpansion":
             return self._limited(((max(self.input_size) + 1) // 2,) * 2)
-        return (
-            self._limited(self.whole("outputSize"))
-            if "outputSize" in self.parameters
-            else self.given_size
-        )
+        if "outputSize" in self.parameters:
+            return self._limited(self.whole("outputSize"))
+        return self.given_size
 
     @property
     def given_size(self) -> tuple[int, ...]:
@@ -120,7 +120,8 @@ def read_records(path: Path) -> tuple[Record, list[Record]]:
     records = []
     labels = set[str]()
     for number, element in enumerate(elements, 1):
-        if (record := _record(path, number, element)).label in labels:
+        record = _record(path, number, element)
+        if record.label in labels:
             as_in_cosivina(
                 f"of the elements that are named {record.label!r}, only the first is read by others"
             )
@@ -132,7 +133,8 @@ def read_records(path: Path) -> tuple[Record, list[Record]]:
 
 def _first(items: list[Any], count: Any, what: str, owner: object) -> list[Any]:
     """As many as the file says that there are."""
-    if not 0 <= (count := int(count)) <= len(items):
+    count = int(count)
+    if not 0 <= count <= len(items):
         raise ValueError(f"it lists {len(items)} of its {count} {what}")
     if count < len(items):
         as_in_cosivina(f"only the first {count} of the {len(items)} {what} of {owner} count")

@@ -54,13 +54,14 @@ def find_bumps(
     total, label = _regions(above, circular)
     owner, *cells = np.nonzero(above)
     mass = values[above] - min(threshold, 0)
+    # A row for each bump, with its height, its position and its widths.
     table = np.full((total, 1 + 2 * ndim), -np.inf)
     np.maximum.at(table[:, 0], label, values[above])
     for axis, (cell, size) in enumerate(zip(cells, space, strict=True)):
         covered = np.zeros((total, size), bool)
         covered[label, cell] = True
         # Counting from a free cell takes a bump off the seam.
-        origin = covered.argmin(1) * circular[axis]
+        origin = covered.argmin(1) if circular[axis] else np.zeros(total, int)
         moment = np.bincount(label, mass * ((cell - origin[label]) % size), total)
         table[:, 1 + axis] = (origin + moment / np.bincount(label, mass, total)) % size
         table[:, 1 + ndim + axis] = covered.sum(1)
@@ -87,7 +88,8 @@ def _regions(above: np.ndarray, circular: tuple[bool, ...]) -> tuple[int, np.nda
     space = tuple(range(1, above.ndim))
     index = np.full(above.shape, -1)
     index[above] = np.arange(cells)
-    index = np.pad(index, [(0, 0), *[(0, int(not ring)) for ring in circular]], constant_values=-1)
+    gaps = [(0, 0 if ring else 1) for ring in circular]  # so that an edge joins nothing
+    index = np.pad(index, [(0, 0), *gaps], constant_values=-1)
     pairs = []
     for shift in itertools.product((-1, 0, 1), repeat=len(space)):
         other = np.roll(index, shift, space)

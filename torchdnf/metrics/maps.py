@@ -66,10 +66,14 @@ def u_matrix(som: Map) -> Tensor:
     flat = require_map(som).flat_prototypes
     alive = som.alive.flatten()
     a, b = _living_edges(som)
-    a, b, size = a[a < b], b[a < b], max(1, 2**18 // som.in_features)  # which stays in the cache
+    once = a < b
+    a = a[once]
+    b = b[once]
+    size = max(1, 2**18 // som.in_features)  # which stays in the cache
     pieces = zip(a.split(size), b.split(size), strict=True)
     lengths = torch.cat([som.sample_space.between(flat[i], flat[j]) for i, j in pieces])
-    means = flat.new_zeros(len(flat)).index_add(0, ends := torch.cat([a, b]), lengths.repeat(2))
+    ends = torch.cat([a, b])
+    means = flat.new_zeros(len(flat)).index_add(0, ends, lengths.repeat(2))
     means /= ends.bincount(minlength=len(flat)).clamp(min=1)
     return means.masked_fill(~alive, math.nan).view(som.shape)
 

@@ -51,9 +51,10 @@ def orientation_map(
     prototypes = som.flat_prototypes.detach().cpu()
     if som.period and som.in_features == 1:
         z = torch.exp(2j * math.pi / som.period * prototypes[:, 0].double())
-    elif min((shape := shape_of_images(som, image_shape))[1:]) < 2:
-        raise ValueError(f"{som.in_features} features make no square image: pass image_shape")
     else:
+        shape = shape_of_images(som, image_shape)
+        if min(shape[1:]) < 2:
+            raise ValueError(f"{som.in_features} features make no square image: pass image_shape")
         z = tunings(prototypes.view(-1, *shape))
     z = (z * som.alive.flatten().cpu()).view(som.shape)
     angle = z.angle() / 2 % math.pi

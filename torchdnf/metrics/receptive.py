@@ -57,11 +57,9 @@ def receptive_fields(
         fields = []
         for unit in units:
             chosen = _chosen(response, unit, layer).sum()
-            (gradient,) = (
-                torch.autograd.grad(chosen, x, retain_graph=True, allow_unused=True)
-                if chosen.requires_grad
-                else [None]
-            )
+            gradient = None
+            if chosen.requires_grad:
+                (gradient,) = torch.autograd.grad(chosen, x, retain_graph=True, allow_unused=True)
             if gradient is None:
                 raise ValueError(f"no gradient leads from this {type(layer).__name__} back to x")
             fields.append(gradient.mean(batch_axis(layer, given, x)))
@@ -70,7 +68,8 @@ def receptive_fields(
 
 def batch_axis(layer: nn.Module, given: Sequence[int], x: Tensor) -> int:
     """Of a model's input ``x``, which reaches ``layer`` in the shape ``given``."""
-    return int(_is_sequence(layer) and not layer.batch_first and tuple(given[:2]) == x.shape[:2])
+    is_time_first = _is_sequence(layer) and not layer.batch_first
+    return 1 if is_time_first and tuple(given[:2]) == x.shape[:2] else 0
 
 
 def _is_sequence(layer: nn.Module) -> bool:
@@ -88,10 +87,10 @@ def last_call(model: nn.Module, layer: nn.Module, x: Tensor) -> tuple[Tensor, Te
         model(x.clone())
     if not calls:
         raise ValueError(f"model(x) does not call this {type(layer).__name__}")
-    given, *_ = calls[0][0] or [x]
-    output = calls[0][1]
+    arguments, output = calls[0]
+    given = arguments[0] if arguments else x
     if _is_sequence(layer) and getattr(layer, "record", None) != "last":
-        output = output.select(int(bool(layer.batch_first)), -1)
+        output = output.select(1 if layer.batch_first else 0, -1)
     return given, output
 
 

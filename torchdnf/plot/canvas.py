@@ -24,12 +24,11 @@ def color_bar(ax: Axes, colors: ScalarMappable) -> None:
     values: np.ndarray = np.ma.asarray(colors.get_array()).filled(np.nan)
     norm = colors.norm
     low, high = colors.get_clim()
-    is_below = (values < low).any()
-    is_above = (values > high).any()
-    if is_below:
-        ends = "both" if is_above else "min"
-    else:
-        ends = "max" if is_above else "neither"
+    ends = "neither"
+    if (values < low).any():
+        ends = "min"
+    if (values > high).any():
+        ends = "both" if ends == "min" else "max"
     bar = ax.figure.colorbar(colors, ax=ax, fraction=0.046, pad=0.02, extend=ends)
     if isinstance(norm, AsinhNorm):
         bar.set_ticks(round_ticks(norm), labels=[f"{tick:g}" for tick in round_ticks(norm)])

@@ -92,12 +92,9 @@ def _fault(error: Exception, ours: bool) -> str:
 
 def allowing_numpy() -> AbstractContextManager[Any]:
     """Callbacks often keep numpy's numbers, which hold no code, but which torch does not expect."""
-    builders: list[Any] = [
-        np.float64(0).__reduce__()[0],
-        np.empty(0).__reduce__()[0],
-        np.ndarray,
-        np.dtype,
-    ]
+    scalar_builder = np.float64(0).__reduce__()[0]
+    array_builder = np.empty(0).__reduce__()[0]
+    builders: list[Any] = [scalar_builder, array_builder, np.ndarray, np.dtype]
     kinds: set[Any] = {type(np.dtype(code)) for code in "?" + np.typecodes["AllInteger"] + "efd"}
     known = torch.serialization.get_safe_globals()  # which leaving the block must not take away
     return torch.serialization.safe_globals([e for e in (*builders, *kinds) if e not in known])

@@ -53,10 +53,12 @@ class EvidenceCache:
 
     def _runs(self, name: str, key: object, source: Source) -> list[Path]:
         digest = hashlib.sha256(repr((_REVISION, self._name, key)).encode()).hexdigest()[:16]
-        if not (folder := self._folder / f"{name}-{digest}").exists():
+        folder = self._folder / f"{name}-{digest}"
+        if not folder.exists():
             folder.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(".partial", ".", folder.parent) as temporary:
-                (partial := Path(temporary, "runs")).mkdir()
+                partial = Path(temporary, "runs")
+                partial.mkdir()
                 self._record(*source(), partial)
                 try:
                     partial.rename(folder)
@@ -74,9 +76,8 @@ class EvidenceCache:
             parts = zip(*runs.pop(start), strict=True)
             torch.save([torch.stack(part) for part in parts], folder / f"{start:08}.pt")
 
-        for start, sighting in sightings(
-            frames, boxes, self._backbone.to(self._device), self._device
-        ):
+        backbone = self._backbone.to(self._device)
+        for start, sighting in sightings(frames, boxes, backbone, self._device):
             runs.setdefault(start, []).append(sighting)
             if len(runs[start]) == LONGEST:
                 write(start)
@@ -97,4 +98,5 @@ def _counted(frames: Frames, clip: LabeledClip, boxes: np.ndarray) -> Iterator[n
     for frame in frames:
         count += 1
         yield frame
+    # This is reached only if the frames end before the labels do.
     warnings.warn(f"{clip.labels} has {len(boxes)} lines for {count} frames", stacklevel=2)

@@ -22,7 +22,8 @@ def find_clips(paths: Iterable[Path]) -> list[LabeledClip]:
     for path in paths:
         if not path.exists():
             raise FileNotFoundError(f"{path} does not exist")
-        if not (clips := list(_below(path.resolve()))):
+        clips = list(_below(path.resolve()))
+        if not clips:
             raise ValueError(
                 f"{path} holds no labeled clip: put NAME.txt beside NAME.mp4, or groundtruth.txt "
                 f"in a folder of frames"

@@ -29,21 +29,23 @@ class Cues:
     def __call__(self, image: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
         """``(8, SIDE, SIDE)``: two maps from each model, and the edges along each axis."""
         small = F.avg_pool2d(image, 2)
-        a, b, c = (m(x) for m, x in zip(self._models, (coarse, fine, small), strict=True))
+        of_coarse, of_fine, of_colors = self._models
         padded = F.pad(small, (1, 1, 1, 1), "replicate")[0]
         down = padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
         across = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]
         edges = torch.stack([down, across]).abs().sum(1)
         edges = edges / (3 * edges.mean() + 0.03)
-        coarse = F.interpolate(a[None], SIDE, mode="bicubic")[0]
-        return torch.cat([coarse, b, F.avg_pool2d(torch.cat([c, edges]), 2)])
+        enlarged = F.interpolate(of_coarse(coarse)[None], SIDE, mode="bicubic")[0]
+        shrunk = F.avg_pool2d(torch.cat([of_colors(small), edges]), 2)
+        return torch.cat([enlarged, of_fine(fine), shrunk])
 
     def learn(self, image: Tensor, coarse: Tensor, fine: Tensor, box: Tensor) -> None:
         self._learn(image, coarse, fine, box, first=False)
 
     def _learn(self, image: Tensor, coarse: Tensor, fine: Tensor, box: Tensor, first: bool) -> None:
         # Later boxes say nothing of the band round their edge, which is what is in question.
-        inner, outer = (1.0, 1.0) if first else (0.7, 1.35)
+        inner = 1.0 if first else 0.7
+        outer = 1.0 if first else 1.35
         for model, x in zip(self._models, (coarse, fine, F.avg_pool2d(image, 2)), strict=True):
             cells = x.shape[2]
             inside = coverage(box, inner, cells)

@@ -95,14 +95,11 @@ def _without_normalization(model: nn.Module) -> nn.Module:
 def feature_maps(backbone: nn.Module, images: Tensor) -> list[Tensor]:
     mean, spread = images.new_tensor(_IMAGENET)[..., None, None]
     like = next(backbone.parameters(), images)
-    maps = backbone(
-        ((images - mean) / spread).to(like.dtype).contiguous(memory_format=torch.channels_last)
-    )
-    maps = (
-        [maps]
-        if isinstance(maps, Tensor)
-        else list(maps.values() if isinstance(maps, dict) else maps)
-    )
+    images = ((images - mean) / spread).to(like.dtype)
+    given = backbone(images.contiguous(memory_format=torch.channels_last))
+    if isinstance(given, Tensor):
+        given = [given]
+    maps = list(given.values() if isinstance(given, dict) else given)
     if any(m.ndim != 4 for m in maps):
         raise ValueError(
             "the backbone must return one or more (batch, channels, height, width) maps"
@@ -119,9 +116,8 @@ def joined(maps: list[Tensor], cells: int) -> Tensor:
         for m in maps
     ]
     unit = [F.normalize(m.permute(0, 2, 3, 1).float(), dim=3) for m in resized]
-    return torch.cat(unit, 3).to(
-        torch.bfloat16 if maps[0].dtype == torch.bfloat16 else torch.float32
-    )
+    dtype = torch.bfloat16 if maps[0].dtype == torch.bfloat16 else torch.float32
+    return torch.cat(unit, 3).to(dtype)
 
 
 class OnlineFilter:

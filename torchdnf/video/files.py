@@ -37,7 +37,8 @@ class Frames:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = path = Path(path)
+        path = Path(path)
+        self.path = path
         self.rate = Fraction(25)
         self._images = []
         if path.is_dir():
@@ -103,7 +104,8 @@ class Frames:
                     pixels = frame.to_ndarray(format="rgb24")
                     pixels = (pixels.swapaxes(0, 1) if swap else pixels)[::down, ::across]
                     yield TimedFrame(pixels, start, end - start, 1 / aspect if swap else aspect)
-            if (whole := _duration(stream)) and not in_slots:
+            whole = _duration(stream)
+            if whole and not in_slots:
                 if end + 2 / self.rate < 0.95 * whole and reached < (stream.frames or math.inf):
                     raise ValueError(
                         f"{self.path} ends after {float(end):.1f} of its {float(whole):.1f} seconds"
@@ -150,11 +152,15 @@ def _orientation(frame: Any) -> tuple[bool, int, int]:
     except ValueError:  # those versions cannot list side data that includes EXIF
         matrix = None
     if matrix is None:
-        a = d = math.cos(math.radians(frame.rotation))
-        b = -(c := math.sin(math.radians(frame.rotation)))
-    else:  # it takes (x, y) to (a x + c y, b x + d y)
-        (a, b, _), (c, d, _), _ = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3).tolist()
-    down, across = (b, c) if (swap := abs(a) < abs(b)) else (d, a)
+        cos = math.cos(math.radians(frame.rotation))
+        sin = math.sin(math.radians(frame.rotation))
+        turn = [[cos, -sin], [sin, cos]]
+    else:
+        turn = np.frombuffer(bytes(matrix), np.int32).reshape(3, 3)[:2, :2].tolist()
+    (a, b), (c, d) = turn  # it takes (x, y) to (a x + c y, b x + d y)
+    swap = abs(a) < abs(b)
+    down = b if swap else d
+    across = c if swap else a
     return swap, -1 if down < 0 else 1, -1 if across < 0 else 1
 
 
@@ -169,7 +175,8 @@ def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
         codec = "libx264" if "libx264" in av.codecs_available else "mpeg4"
         options = {"preset": "veryfast", "bf": "0"}
         stream = container.add_stream(codec, rate.limit_denominator(1001), options)
-        stream.time_base = stream.codec_context.time_base = _TICK
+        stream.codec_context.time_base = _TICK
+        stream.time_base = _TICK
         durations = dict[int, int]()
         last = -1
         end = Fraction(0)
@@ -190,7 +197,9 @@ def video_writer(path: Path, rate: Fraction) -> Iterator[Callable[..., None]]:
             start = end if start is None else start
             last = max(last + 1, round(start / _TICK))
             end = start + duration
-            frame.pts, frame.time_base, durations[last] = last, _TICK, round(duration / _TICK)
+            frame.pts = last
+            frame.time_base = _TICK
+            durations[last] = round(duration / _TICK)
             mux(frame)
 
         try:

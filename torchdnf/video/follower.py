@@ -60,7 +60,7 @@ class Follower(nn.Module):
     def step(self, logits: Tensor, state: FieldState, carry: Tensor) -> tuple[Tensor, FieldState]:
         """The ``(B, SIDE, SIDE)`` log belief, once the last has been carried into this view."""
         state = _normalized(carried(state.u.exp(), carry, "zeros") + 1e-12)
-        time = int(self.filter.batch_first)
+        time = 1 if self.filter.batch_first else 0
         log_p, state = self.filter(logits.unsqueeze(time), state)
         return log_p.squeeze(time)[:, 0], state
 
@@ -122,7 +122,8 @@ def overlap(a: Tensor, b: Tensor) -> Tensor:
 def load(path: str | os.PathLike[str] | nn.Module) -> tuple[Follower, str | None]:
     """From a ``VideoModule`` or its checkpoint, with the backbone that it learned on."""
     if isinstance(path, nn.Module):
-        if not isinstance(trained := getattr(path, "follower", None), Follower):
+        trained = getattr(path, "follower", None)
+        if not isinstance(trained, Follower):
             raise TypeError(
                 f"checkpoint must be a file or a VideoModule, got {type(path).__name__}"
             )
@@ -132,7 +133,8 @@ def load(path: str | os.PathLike[str] | nn.Module) -> tuple[Follower, str | None
     weights = content.get("state_dict", {})
     if f"{prefix}log_gain" not in weights:
         raise ValueError(f"{path} is not a checkpoint of torchdnf.training.VideoModule")
-    if "encoder" not in (parts := content.get("arguments", {})):
+    parts = content.get("arguments", {})
+    if "encoder" not in parts:
         raise ValueError(
             f"{path} holds only the weights of its encoder, and no code: give Tracker the module "
             f"from VideoModule.load_from_checkpoint(path, encoder=...) as its checkpoint"

@@ -106,7 +106,8 @@ def from_text(text: str, size: Size | None = None) -> Reading:
         rows = rows[1:]
     columns = _columns(headings)
     is_polygon = "x3" in map(_plain, headings)
-    if not is_polygon and (form := _form(columns)):
+    form = _form(columns)
+    if form and not is_polygon:
         named = ", ".join(headings[columns[role]] for role in form)
         labels = _by_columns(rows, columns, form, len(headings))
         return Reading(labels, f"{_FORMS[form]}, by the headings {named}")
@@ -117,11 +118,13 @@ def _by_position(rows: Rows, headings: list[str], is_polygon: bool, size: Size |
     """For a file whose headings, if it has any, do not name a whole box."""
     columns = _columns(headings)
     numbered = columns.get("frame") == 0
-    usual = {role: place for place, role in enumerate(("frame",) * numbered + _SIZES)}
+    roles = ("frame", *_SIZES) if numbered else _SIZES
+    usual = {role: place for place, role in enumerate(roles)}
     if not is_polygon and len(headings) > 3 and columns.items() - usual.items():
         raise ValueError(f"the headings {', '.join(headings)} name no box: {_HEAD_THEM}")
     filled = [(line, cells) for line, cells in rows if any(cells)]
-    if not (numbered or is_polygon) and _is_mot(table := _without_empty_columns(filled)):
+    table = [] if numbered or is_polygon else _without_empty_columns(filled)
+    if _is_mot(table):
         places = {role: place for place, role in enumerate(("frame", "id", *_SIZES))}
         first = min(1, int(min(values[0] for values in table)))
         mot = [(line, [*map(str, row)]) for (line, _), row in zip(filled, table, strict=True)]
@@ -130,7 +133,8 @@ def _by_position(rows: Rows, headings: list[str], is_polygon: bool, size: Size |
     table = [[_number(line, cell) for cell in cells] for line, cells in rows]
     labels = []
     for (line, cells), values in zip(rows, table, strict=True):
-        values = values[1 : None if is_polygon else 5] if numbered else values
+        if numbered:
+            values = values[1:] if is_polygon else values[1:5]
         if len(values) <= 1 or any(map(math.isnan, values)):  # how benchmarks mark a hidden target
             box = NO_BOX
         elif len(values) == 4 or (len(values) >= 6 and len(values) % 2 == 0):
@@ -175,7 +179,8 @@ def _by_columns(
 
 
 def _require_every_file(names: list[str]) -> None:
-    counts = [int(["0", *re.findall(r"\d+", name.rsplit(".", 1)[0])][-1]) for name in names]
+    digits = [re.findall(r"\d+", name.rsplit(".", 1)[0]) for name in names]
+    counts = [int(found[-1]) if found else 0 for found in digits]
     if len(set(np.diff(counts))) > 1 or (np.diff(counts) <= 0).any():
         raise ValueError("its rows do not name one image after another: add a column headed frame")
 
@@ -195,7 +200,8 @@ def _is_mot(table: list[list[float]]) -> bool:
     if (values[:, :2] % 1 != 0).any() or (values[:, 0] < 0).any():
         return False
     # A row may be cut short, so the decision rests on the whole ones.
-    if not len(values := values[~np.isnan(values).any(1)]):
+    values = values[~np.isnan(values).any(1)]
+    if len(values) == 0:
         return False
     has_confidence = values.shape[1] > 6 and (abs(values[:, 6]) <= 1).all()
     if values.shape[1] % 2 or has_confidence or (values[:, 1] == -1).all():
@@ -224,7 +230,8 @@ def _look_like_corners(boxes: np.ndarray) -> bool:
 
 def _cells(line: str) -> list[str]:
     line = line.replace("\u200b", "")
-    if len(parts := re.split(r"[;\t|]", line)) >= 4:  # the commas that are left are decimal ones
+    parts = re.split(r"[;\t|]", line)
+    if len(parts) >= 4:  # the commas that are left are decimal ones
         return [part.strip(' "').replace(",", ".") for part in parts]
     if line.count(",") >= 3:
         return [part.strip() for part in next(csv.reader([line], skipinitialspace=True))]
@@ -277,11 +284,12 @@ def _number(line: int, cell: str) -> float:
 
 def _frame(line: int, cell: str) -> int:
     """The cell may be a file's name too, such as ``img012.png``."""
-    if not (found := re.fullmatch(r"[^\d.-]*(\d+)\.[a-zA-Z]\w+|[a-zA-Z_ ]+(\d+)", cell)):
-        if not ((value := _number(line, cell)) >= 0 and value % 1 == 0):
-            raise ValueError(f"line {line}: {cell!r} is not the number of a frame")
-        return int(value)
-    return int(found[1] or found[2])
+    if found := re.fullmatch(r"[^\d.-]*(\d+)\.[a-zA-Z]\w+|[a-zA-Z_ ]+(\d+)", cell):
+        return int(found[1] or found[2])
+    value = _number(line, cell)
+    if not (value >= 0 and value % 1 == 0):
+        raise ValueError(f"line {line}: {cell!r} is not the number of a frame")
+    return int(value)
 
 
 def _box(form: tuple[str, ...], values: list[float]) -> list[float]:

@@ -56,7 +56,8 @@ class _Run:
             target.move_to(self.window, activity)
         # It makes its own mistakes, from which the filter learns, while the truth stays in view.
         if (target.in_cells(self.window, box.tolist())[:2] - _MIDDLE).abs().max() > _STRAYED:
-            target.center = last = place_of(box.tolist())[0].clip(0, target.shape)
+            target.center = place_of(box.tolist())[0].clip(0, target.shape)
+            last = target.center
             activity = 0 * activity
         target.came_from(last)
         if activity.max() > SAFE:
@@ -65,7 +66,8 @@ class _Run:
 
     def sighting(self, view: View, box: np.ndarray, carry: Tensor) -> Sighting:
         assert view.evidence is not None
-        truth, guess = (self.target.in_cells(view.window, each) for each in (box.tolist(), None))
+        truth = self.target.in_cells(view.window, box.tolist())
+        guess = self.target.in_cells(view.window)
         side = PICTURE * CELLS // SIDE
         rim = PICTURE * (CELLS - SIDE) // SIDE // 2
         picture = F.adaptive_avg_pool2d(view.image[0].cpu(), side)[:, rim:-rim, rim:-rim]
@@ -85,5 +87,6 @@ def sightings(
         center = place_of(box.tolist())[0]
         inside = (center >= 0).all() and (center <= pixels.shape[:2]).all()  # and so not NaN
         if inside and (not runs or number >= runs[-1].start + _APART):
-            runs.append(run := _Run(number, Target(backbone, device, pixels, box.tolist(), True)))
+            run = _Run(number, Target(backbone, device, pixels, box.tolist(), cues=True))
+            runs.append(run)
             yield number, run.sighting(run.target.first, box, torch.tensor([1.0, 0, 0]))

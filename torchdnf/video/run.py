@@ -42,7 +42,8 @@ def track(
             raise ValueError("give the target's first --box, or a --truth")
         start = int(np.isfinite(annotated).all(1).argmax())
         box = annotated[start].tolist()
-    first = next(stream := itertools.islice(frames.timed(), start, None), None)
+    stream = itertools.islice(frames.timed(), start, None)
+    first = next(stream, None)
     if first is None:
         raise ValueError(f"{source} has no frame {start}" if start else f"{source} has no frames")
     if start:
@@ -69,8 +70,8 @@ def track(
                 file.write(f"{done},{','.join(values)}\n")
                 picture = _annotated(frame, estimate, tracker)
                 write(picture, frame.start - first.start, frame.duration)
-                done = done + 1
-                lost = lost + estimate.lost
+                done += 1
+                lost += int(estimate.lost)
                 stop_if_asked()
     except (ValueError, OSError, KeyboardInterrupt) as error:
         error.add_note(f"The first {done} frames are kept in {out}.")
@@ -83,7 +84,8 @@ def track(
 
 
 def _print_scores(boxes: np.ndarray, truth: np.ndarray) -> None:
-    if not (count := np.isfinite(truth).all(1).sum()):
+    count = np.isfinite(truth).all(1).sum()
+    if count == 0:
         print("There is no score, since no frame after the given box has a label.")
         return
     precision, overlap = box_scores(boxes, truth)

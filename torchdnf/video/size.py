@@ -27,7 +27,8 @@ class SizeFilter:
         self.grid = F.affine_grid(F.pad(zoom, (0, 1)), [_SCALES, 1, rows + 2, columns + 2], False)
         self.taper = torch.hann_window(_SCALES + 2, False, device=device)[1:-1, None]
         self.rungs = rungs
-        self.numerator = self.denominator = torch.zeros((), device=device)
+        self.numerator = torch.zeros((), device=device)
+        self.denominator = torch.zeros((), device=device)
 
     def measure(self, image: Tensor, center: tuple[float, float]) -> Tensor:
         """The spectrum of oriented gradients across scales. ``center`` runs from -1 to 1."""

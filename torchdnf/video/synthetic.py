@@ -93,7 +93,7 @@ class _Figure:
         pace = draw.between(0.2, 1.2)
         limbs = max(0, int(draw.between(-2, 7)))
         body = draw.between(0.4, 0.8) if limbs else 0.9
-        self._parts = [_Part(draw, pace, body, index > 0) for index in range(1 + limbs)]
+        self._parts = [_BodyPart(draw, pace, body, index > 0) for index in range(1 + limbs)]
         tall = draw.between(0, 1) < 0.5
         aspect = draw.between(1.2, 1.8) if tall else math.exp(draw.between(-0.4, 0.3))
         changes = (pace * (0.2 * draw.walk(1) + 0.22 * draw.walk(2))).clamp(-0.7, 0.7)
@@ -114,19 +114,22 @@ class _Figure:
         return image.masked_scatter(near, paint), near.masked_scatter(near, cover > 0.5)
 
 
-class _Part:
+class _BodyPart:
     """A body, or a limb that swings round a joint on it."""
 
     def __init__(self, draw: _Draws, pace: float, body: float, is_limb: bool) -> None:
         self._texture = draw.texture(0.25)
         self._slide = 0.6 * pace * draw.walk(2)
         self._power = draw.between(1.6, 4)
-        start = is_limb * draw.between(0, 2 * math.pi)
-        self._angle = start + is_limb * 0.7 * pace * draw.walk(1)[:, 0]
-        self._joint = is_limb * 0.6 * body * torch.tensor([math.cos(start), -math.sin(start)])
+        # A body draws as many numbers as a limb, on which cached clips depend.
+        start = draw.between(0, 2 * math.pi)
+        swing = 0.7 * pace * draw.walk(1)[:, 0]
         limb = [draw.between(0.3, 0.6), draw.between(0.1, 0.4)]
+        toward = torch.tensor([math.cos(start), -math.sin(start)])
+        self._angle = start + swing if is_limb else torch.zeros_like(swing)
+        self._joint = 0.6 * body * toward if is_limb else torch.zeros(2)
         self._axes = torch.tensor(limb if is_limb else [body, body])
-        self._middle = torch.tensor([0.7 * is_limb, 0])
+        self._middle = torch.tensor([0.7 if is_limb else 0.0, 0.0])
 
     def drawn(self, points: Tensor, time: int) -> tuple[Tensor, Tensor]:
         own = _turned(points - self._joint, self._angle[time]) / self._axes - self._middle

@@ -90,9 +90,8 @@ class Tracker:
         else:
             trained, learned_on = follower.load(checkpoint)
             self._attention = TrainedAttention(trained)
-            backbone = (
-                learned_on if learned_on and backbone == evidence.DEFAULT_BACKBONE else backbone
-            )
+            if learned_on and backbone == evidence.DEFAULT_BACKBONE:
+                backbone = learned_on
         if isinstance(backbone, str):
             backbone = evidence.pretrained(backbone, self._device)
         self._backbone = backbone.eval().to(self._device)
@@ -101,24 +100,21 @@ class Tracker:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_attention" not in state:  # an older pickle, which holds all its parts side by side
-            state["_attention"] = attention = object.__new__(FieldAttention)
-            attention._field, attention._gain = state.pop("_field"), state.pop("_gain")
+            attention = object.__new__(FieldAttention)
+            attention._field = state.pop("_field")
+            attention._gain = state.pop("_gain")
+            state["_attention"] = attention
             if state["window"] is not None:
-                state["_target"] = target = object.__new__(Target)
-                for name in (
-                    "shape",
-                    "size",
-                    "center",
-                    "velocity",
-                    "_adapted",
-                    "_filter",
-                    "_sizer",
-                ):
-                    setattr(target, name, state.pop("_" + name.lstrip("_")))
+                target = object.__new__(Target)
+                for name in ("shape", "size", "center", "velocity"):
+                    setattr(target, name, state.pop(f"_{name}"))
+                for name in ("_adapted", "_filter", "_sizer"):
+                    setattr(target, name, state.pop(name))
                 target._backbone = state["_backbone"]
                 target._device = state["_device"]
                 target._change = np.zeros(4)
                 target._cues = None
+                state["_target"] = target
         self.__dict__.update(state)
 
     @torch.inference_mode()
@@ -128,7 +124,8 @@ class Tracker:
         A frame is an RGB or gray image: an array or a tensor, of bytes or in [0, 1], or Pillow's.
         """
         cues = self._attention.needs_cues
-        self._target = target = Target(self._backbone, self._device, as_rgb(frame), box, cues)
+        target = Target(self._backbone, self._device, as_rgb(frame), box, cues)
+        self._target = target
         self.window = target.first.window
         self._searched = 0
         self.activity, self._state = self._attention.start(target.first)
@@ -146,8 +143,10 @@ class Tracker:
         window, before = target.windows_after(self.window)
         view = target.look(pixels, window)
         self.activity, self._state = self._attention.step(view, self._state, before)
-        self.window, height = window, float(self.activity.max())
-        if seen := height > max(_SEEN, _FADED * usual):
+        self.window = window
+        height = float(self.activity.max())
+        seen = height > max(_SEEN, _FADED * usual)
+        if seen:
             target.move_to(window, self.activity)
         target.came_from(last)
         if seen and height > SAFE:
@@ -176,9 +175,11 @@ class Tracker:
         place, score = target.best_within(pixels, wide)
         if score < SAFE:
             return None
-        activity, state = self._attention.start(target.look(pixels, window := target.window(place)))
+        window = target.window(place)
+        activity, state = self._attention.start(target.look(pixels, window))
         share = max(_FOUND_LATE, _FOUND_AT_ONCE - _FALL * self._searched)
-        if (height := float(activity.max())) < max(SAFE, share * self._usual_height):
+        height = float(activity.max())
+        if height < max(SAFE, share * self._usual_height):
             return None
         self.activity = activity
         self._state = state

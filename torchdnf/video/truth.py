@@ -39,10 +39,12 @@ def read_labels(
         if not any(np.isfinite(label.box).all() for label in labels):
             raise ValueError("it holds no boxes")
         if given := [label.frame for label in labels if label.frame is not None]:
-            first = int(min(given) == 1) if first is None else first
+            if first is None:
+                first = 1 if min(given) == 1 else 0
             how += f", with frames counted from {first}"
         labels = _of_target(labels, target)
-        how += f", for target {labels[0].names[0]}" if labels[0].names else ""
+        if labels[0].names:
+            how += f", for target {labels[0].names[0]}"
         if given:
             places = [(label.frame or 0) - (first or 0) for label in labels]
         elif labels[-1].line - labels[0].line + 1 == frames:
@@ -60,13 +62,14 @@ def read_labels(
 def box_scores(boxes: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
     """The share of annotated frames with the center within 20 pixels, and the mean overlap."""
     count = min(len(boxes), len(truth))
-    a, b = (part[:count][np.isfinite(truth[:count]).all(1)] for part in (boxes, truth))
+    known = np.isfinite(truth[:count]).all(1)
+    a = boxes[:count][known]
+    b = truth[:count][known]
     gaps = np.linalg.norm(a[:, :2] + a[:, 2:] / 2 - b[:, :2] - b[:, 2:] / 2, axis=1)
     corner = np.minimum(a[:, :2] + a[:, 2:], b[:, :2] + b[:, 2:])
     shared = (corner - np.maximum(a[:, :2], b[:, :2])).clip(0).prod(1)
-    return float((gaps <= 20).mean()), float(
-        (shared / (a[:, 2:].prod(1) + b[:, 2:].prod(1) - shared)).mean()
-    )
+    overlaps = shared / (a[:, 2:].prod(1) + b[:, 2:].prod(1) - shared)
+    return float((gaps <= 20).mean()), float(overlaps.mean())
 
 
 def _of_target(labels: list[Label], target: str | int | None) -> list[Label]:

@@ -17,6 +17,8 @@ from torchdnf.engine.cpu.runtime import threads
 def test_the_number_of_threads_changes_no_bit(watched, options):
     layer, xs = dnf.Recurrent(dnf.FieldCell(channels=2, **options)), torch.rand(40, 5, 2, 20, 21)
 
+    layer(xs.requires_grad_())  # the first call has a further launch, which looks for overshoot
+
     def results(count):
         torch.manual_seed(1)
         with (

@@ -89,7 +89,7 @@ def _conv(weights: Weights, grid: Grid) -> Operator:
     support = weights.support
     # torch correlates, so the taps are mirrored.
     taps = weights.local_taps(support).flip(tuple(range(1, grid.ndim + 1)))[:, None]
-    correlate = cross_sums.CORRELATIONS[grid.ndim]
+    correlate = cross_sums.correlation(grid.ndim)
 
     def apply(x: Tensor) -> Tensor:
         channels = x.shape[1]

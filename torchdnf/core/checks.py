@@ -102,3 +102,9 @@ def is_finite(values: Iterable[Tensor]) -> bool:
     real = (t.detach() for t in values if t.is_floating_point() and t.numel())
     # A finite sum settles it in the fastest pass; one that is not may only have overflowed.
     return all(math.isfinite(t.sum()) or bool(t.isfinite().all()) for t in real)
+
+
+def can_be_stuck(cell: torch.nn.Module) -> bool:
+    """Whether it is a field with a clamp, at which no gradient passes."""
+    has_clamp = cell._buffers.get("clamp") is not None and hasattr(cell, "derivative")
+    return has_clamp and not torch.compiler.is_compiling()

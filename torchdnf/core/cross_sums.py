@@ -16,7 +16,10 @@ from torchdnf.core.padding import fft_periods, least_periods, padded
 from torchdnf.core.weights import resize
 
 Operator = Callable[[Tensor], Tensor]
-CORRELATIONS: dict[int, Callable[..., Tensor]] = {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}
+
+
+def correlation(ndim: int) -> Callable[..., Tensor]:
+    return {1: F.conv1d, 2: F.conv2d, 3: F.conv3d}[ndim]
 
 
 def choose(taps: Tensor, grid: Grid) -> str:
@@ -31,7 +34,7 @@ def choose(taps: Tensor, grid: Grid) -> str:
 
 def _conv(taps: Tensor, grid: Grid) -> Operator:
     mirrored = taps.flip(tuple(range(2, taps.ndim)))  # since torch correlates
-    correlate = CORRELATIONS[grid.ndim]
+    correlate = correlation(grid.ndim)
     return lambda x: correlate(padded(x, tuple(taps.shape[2:]), grid), mirrored)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchdnf.core import guards
 from torchdnf.core.backends import full_precision
-from torchdnf.core.checks import is_eager, is_finite
+from torchdnf.core.checks import can_be_stuck, is_eager, is_finite
 from torchdnf.core.modules import tensors
 from torchdnf.core.resetting import FIRST
 from torchdnf.engine.cache import cache_of
@@ -97,7 +97,7 @@ def warn_if_stuck(cell: Any, *states: Any, outputs: Any = None) -> None:
         outputs: those of the frames up to the last state. If they still changed in their second
             half, the field has only just got there.
     """
-    if not _can_be_stuck(cell) or not isinstance(states[-1], tuple):
+    if not can_be_stuck(cell) or not isinstance(states[-1], tuple):
         return
     if not states[-1][0].requires_grad:
         return
@@ -128,15 +128,8 @@ def warn_if_stuck(cell: Any, *states: Any, outputs: Any = None) -> None:
 
 def is_step_due(cell: nn.Module) -> bool:
     """Whether to call ``warn_if_stuck``. A single step is too short to pay for that each time."""
-    if not _can_be_stuck(cell):
-        return False
     _steps[cell] = _steps.get(cell, 0) + 1
     return _steps[cell] % PROBE_STEPS == 0
-
-
-def _can_be_stuck(cell: nn.Module) -> bool:
-    has_clamp = cell._buffers.get("clamp") is not None and hasattr(cell, "derivative")
-    return has_clamp and not torch.compiler.is_compiling()
 
 
 def is_probe_due(cell: nn.Module, state: State) -> bool:

@@ -127,7 +127,7 @@ def single_step(
             raise ValueError(f"{type(cell).__name__} has no time step that dt could set")
     _, runner, state = prepare(cell, frame, state, single=True)
     output, after = runner.run(state, frame, ONE_STEP, generator)
-    if torch.is_grad_enabled() and health.is_step_due(cell):
+    if torch.is_grad_enabled() and checks.can_be_stuck(cell) and health.is_step_due(cell):
         health.warn_if_stuck(cell, state, after)
     return output, after
 

@@ -47,7 +47,7 @@ class CellLayer(Resettable):
         generator: torch.Generator | None,
     ) -> tuple[Any, Any]:
         outputs, state = roll_out(cell, clip, state, request, generator, self.check_finite)
-        if self._minds_clamps and self.check_finite:
+        if self._minds_clamps and self.check_finite and checks.can_be_stuck(cell):
             health.warn_if_stuck(cell, state, outputs=None if request.last else outputs)
         return outputs, state
 
@@ -97,7 +97,8 @@ def roll_out(
     is_wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if is_wiped else state
     if check_finite != "auto" or checks.is_eager_cpu(*tensors(state)):
-        health.require_finite(cell, results, clip, start)
+        if not checks.is_finite(tensors(results)):
+            health.require_finite(cell, results, clip, start)  # which names the cause
         if call.has_pace:
             _warn_of_lost_bump(cell, call, runner, clip, state, request.steps)
     elif not (isinstance(runner, HostRunner) and runner.is_healthy):

@@ -2,8 +2,6 @@
 
 import math
 from array import array
-from collections.abc import Sequence
-from operator import itemgetter
 from typing import NamedTuple
 
 from torchdnf.engine.cpu.field.backward import BackwardJob
@@ -14,11 +12,6 @@ from torchdnf.engine.cpu.runtime.layout import Geometry
 from torchdnf.engine.cpu.runtime.packing import Packed
 
 _WORD = 8  # bytes
-# The members of either job from these on differ from call to call.
-_FIRST_WRITTEN = ForwardJob._fields.index("x")
-_FIRST_WRITTEN_BACK = BackwardJob._fields.index("of_x")
-_IN_ORDER = itemgetter(*ForwardJob._fields[_FIRST_WRITTEN:])
-_IN_ORDER_BACK = itemgetter(*BackwardJob._fields[_FIRST_WRITTEN_BACK:])
 
 
 class LoopProgram(NamedTuple):
@@ -107,6 +100,7 @@ class PackedJob:
 
     Attributes:
         address: of the struct that the loop takes.
+        words, words_back: the two structs, each with the lists that it points to.
         works: the address of each of the ``spaces``.
         key: says what it is ready for.
         work: of one launch, as ``threads`` counts it.
@@ -141,7 +135,7 @@ class PackedJob:
             kept=sizes.kept_shape[0],
             recorded=sizes.recorded,
         )
-        self._written = memoryview(job)[_FIRST_WRITTEN:]
+        self.words = memoryview(job)
         self.counters = memoryview(job)[len(ForwardJob._fields) :][:3]
         self.address = _address_of(job)
         if program.model.step_back is None:
@@ -159,21 +153,8 @@ class PackedJob:
             of_number_strides=_address_of(sizes.of_number_strides),
             of_plane_strides=_address_of(sizes.of_plane_strides),
         )
-        self._written_back = memoryview(back)[_FIRST_WRITTEN_BACK:]
+        self.words_back = memoryview(back)
         self.address = _address_of(back)
-
-    def write(self, lists: Sequence[int], **members: int) -> None:
-        """Fill in the ``ForwardJob`` of a call, and set its counters to 0.
-
-        ``lists`` holds the addresses of the state, the fresh state, the outputs and the last state.
-        """
-        words = array("q", [*_IN_ORDER(members), 0, 0, 0, *lists])
-        self._written[: len(words)] = words
-
-    def write_back(self, lists: Sequence[int], **members: int) -> None:
-        """The same for the ``BackwardJob``. ``lists`` is in the order that ``__init__`` gives."""
-        words = array("q", [*_IN_ORDER_BACK(members), *lists])
-        self._written_back[: len(words)] = words
 
 
 def _in_memory(

@@ -9,6 +9,7 @@ import math
 import mmap
 from array import array
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,11 @@ Variables = Sequence[Tensor]  # those of a state
 _MOST_UNITS_KEPT = 2**13  # a larger field's workspace is not worth keeping between runs
 _FEW_NUMBERS = 2**21
 _LARGE_PAGE = 2**21
+# The members of either job from these on differ from call to call.
+_FIRST = forward.ForwardJob._fields.index("x")
+_FIRST_BACK = backward.BackwardJob._fields.index("of_x")
+_IN_ORDER = itemgetter(*forward.ForwardJob._fields[_FIRST:])
+_IN_ORDER_BACK = itemgetter(*backward.BackwardJob._fields[_FIRST_BACK:])
 _NO_STRIDES = array("q", [0] * 4)
 _NO_DRAWS = None, None
 # The work of each loop, as a multiple of the forward one's.
@@ -160,7 +166,8 @@ def run_backward(
         listed.append(None if gradient is None else _plain(gradient, sizes))
     listed += of_states
     job = _take_job(backward.roll_back, rollout, program, sizes.span - 1)
-    job.write_back(
+    _write_back(
+        job,
         [*[strides.buffer_info()[0] for strides in kept_strides], *map(_address, listed)],
         of_x=_address(of_x),
         of_x_strides=of_x_strides.buffer_info()[0],
@@ -312,7 +319,8 @@ def _point_to(
     after_reset = [_plain(variable, sizes) for variable in fresh] if fresh else first
     listed = [*first, *after_reset, *results]
     numbers, planes = rollout.tables.addresses
-    job.write(
+    _write(
+        job,
         [*map(Tensor.data_ptr, listed)],
         x=_address(x),
         x_strides=x_strides.buffer_info()[0],
@@ -325,6 +333,21 @@ def _point_to(
         resets=_address(rollout.resets),
     )
     return rollout, x, x_strides, listed, tape, draws
+
+
+def _write(job: PackedJob, lists: Sequence[int], **members: int) -> None:
+    """Fill in the ``ForwardJob`` of a call, and set its counters to 0.
+
+    ``lists`` holds the addresses of the state, the fresh state, the outputs and the last state.
+    """
+    words = array("q", [*_IN_ORDER(members), 0, 0, 0, *lists])
+    job.words[_FIRST : _FIRST + len(words)] = words
+
+
+def _write_back(job: PackedJob, lists: Sequence[int], **members: int) -> None:
+    """The same for the ``BackwardJob``. ``lists`` is in the order that ``PackedJob`` gives."""
+    words = array("q", [*_IN_ORDER_BACK(members), *lists])
+    job.words_back[_FIRST_BACK : _FIRST_BACK + len(words)] = words
 
 
 def _address(tensor: Tensor | None) -> int:

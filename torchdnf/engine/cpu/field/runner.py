@@ -41,7 +41,10 @@ class CompiledRunner(PlanRunner[CpuPlan]):
         if plan.tables.stamp is not stamp:
             plan.kernels = Kernels(plan.kernels.layout, stamp)
             plan.tables = Tables(plan.tables.layout, stamp)
-        super().__init__(plan, module, dtype, describe)
+        self.plan = plan
+        self._module = module
+        self._dtype = dtype
+        self._describe = describe
         self.kernels = plan.kernels
         self.tables = plan.tables
         self.noisy = plan.is_noisy
@@ -110,7 +113,9 @@ class CompiledRunner(PlanRunner[CpuPlan]):
         state = kind(*results[-len(state) :])
         if observers.OBSERVERS.get():
             observers.notify(self._module, clip.frame(-1).x, state)
-        return recorded(request, outputs), state
+        if request.record is not None:
+            outputs = recorded(request, outputs)
+        return outputs, state
 
     def _described_rollout(
         self, state: State, clip: Clip, request: Request

@@ -29,7 +29,10 @@ gc.set_threshold(100_000)
 
 @pytest.fixture(autouse=True)
 def _seeded(request):
-    torch.manual_seed(0)
+    if DEVICE == "cpu":  # torch.manual_seed would note a traceback for each kind of absent device
+        torch.default_generator.manual_seed(0)
+    else:
+        torch.manual_seed(0)
     if isinstance(request.node, pytest.DoctestItem):
         import lightning
 
@@ -55,6 +58,18 @@ def pytest_configure(config):
     hypothesis.settings.load_profile("seeded")
     if config.getoption("--quick"):
         config.option.markexpr = "not slow"
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Each of two workers starts on one half, and the second half starts with the slow tests.
+
+    Otherwise both would wait for numba to compile the same loops.
+    """
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    quick = [item for item in items if not item.get_closest_marker("slow")]
+    half = len(items) // 2
+    items[:] = quick[:half] + slow + quick[half:]
 
 
 @pytest.fixture

@@ -113,6 +113,7 @@ def breathing(units, slope, resting=0.0):
     return cell, x, dnf.AdaptiveState(*[(x + 0.55 + resting) / 3.5] * 2)
 
 
+@pytest.mark.slow
 def test_a_pulse_starts_to_breathe_where_the_closed_form_says():
     def excess(a):
         far = math.exp(-2 * a)

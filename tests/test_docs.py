@@ -108,9 +108,12 @@ def run_command(page, program, *arguments):
 
 
 @pytest.mark.parametrize("page", [*filter(blocks, TEXTS)], ids=name)
+@pytest.mark.slow
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, request):
     if page.stem == "organize":  # test_organize draws the same reports
         request.getfixturevalue("no_report")
+    if "tensorboard --logdir" not in TEXTS[page]:  # test_inspector draws the same pictures
+        request.getfixturevalue("no_pictures")
     assert all(block.language in ("python", "sh") or block.title for block in blocks(page))
     monkeypatch.chdir(tmp_path)
     lay_out_the_files_of(page, monkeypatch)

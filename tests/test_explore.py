@@ -8,6 +8,8 @@ import torchdnf as dnf
 from tests.support.reference import close
 from torchdnf.explore import MODELS, Explorer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def view(monkeypatch):

@@ -19,6 +19,8 @@ from torchdnf.training.log_filters import quiet_lightning
 HERE = Path(__file__).parent
 MODULES = "analysis architecture cosivina maps metrics plot presets sklearn stimuli training video"
 TORCHS = {"extra_repr", "named_parameters", "register_buffer", "register_parameter"}
+HOOKS = {*dir(L.LightningModule), *dir(L.LightningDataModule), *dir(L.Callback)}
+HOOKS |= {*dir(L.pytorch.plugins.TorchCheckpointIO)}
 
 
 def signature(function):
@@ -39,9 +41,12 @@ def public_api():
             if callable(value):
                 yield path + signature(value)
             ours = [k for k in getattr(value, "__mro__", ()) if k.__module__.startswith("torchdnf")]
-            if space.__name__ == "torchdnf.training":  # their methods are Lightning's hooks
-                continue
-            for member in sorted({key for kind in ours for key in vars(kind)} - TORCHS):
+            members = {key for kind in ours for key in vars(kind)} - TORCHS
+            if space.__name__ == "torchdnf.training":  # only the methods that Lightning lacks
+                members = {
+                    key for key in members - HOOKS if inspect.isfunction(getattr(value, key))
+                }
+            for member in sorted(members):
                 if not member.startswith("_") and not is_internal(ours, member):
                     found = getattr(value, member)
                     yield f"{path}.{member}" + (

@@ -14,6 +14,8 @@ import torch
 import torchdnf as dnf
 from tests.support.reference import close
 
+pytestmark = pytest.mark.slow
+
 
 def python(code, **options):
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)

@@ -15,6 +15,7 @@ IRIS = load_iris().data
 
 
 @pytest.mark.parametrize("options", [{"method": m} for m in METHODS] + [{"missing": True}], ids=str)
+@pytest.mark.slow
 def test_scikit_learns_own_checks(options):
     order = {"check_sample_weight_equivalence_on_dense_data": "it learns online, so order matters"}
     estimator = SelfOrganizingMap((2, 3), updates=100, **options)

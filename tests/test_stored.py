@@ -48,6 +48,7 @@ def others(folder):
 
 
 @pytest.mark.parametrize(("folder", "name"), MODULES)
+@pytest.mark.slow
 def test_a_stored_module_gives_the_same_outputs(folder, name):
     kind, x, expected = stored(folder, "outputs")[name]
     modules, state = [stored(folder, "pickled")[name]], stored(folder, "state_dicts")[name]
@@ -69,6 +70,7 @@ def test_a_stored_module_goes_back_to_its_first_values(file, name):
     close(module.state_dict(), SUBJECTS[name].build().state_dict(), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_before_torchdnf_is_imported_and_trains():
     code = (
         "import sys, torch; model = torch.load(sys.argv[1], weights_only=False)['network']; "
@@ -103,6 +105,7 @@ def test_a_pickled_tracker_goes_on_tracking(folder, name):
 
 
 @pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+@pytest.mark.slow
 def test_pickled_data_modules_callbacks_and_results_still_work(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with record_others.files(), quiet_lightning():
@@ -150,6 +153,7 @@ def test_every_public_class_of_a_release_is_among_its_pickles(folder, tmp_path, 
 
 
 @pytest.mark.parametrize("config", RUNS, ids=lambda path: f"{path.parent.name}, {path.stem}")
+@pytest.mark.slow
 def test_a_run_resumes_from_its_config_and_checkpoint(config, tmp_path, monkeypatch, no_pictures):
     checkpoint, outputs = config.with_suffix(".ckpt"), stored(config.parent, "outputs")
     trained = dnf.load(checkpoint).eval()

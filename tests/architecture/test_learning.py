@@ -54,6 +54,7 @@ def test_a_checkpoint_keeps_less_and_changes_nothing():
     assert kept[1] < kept[0] / 5
 
 
+@pytest.mark.slow
 def test_three_parameters_are_recovered_from_noisy_response_times():
     assert max(map(abs, response_times.recovery_errors(seed=0).values())) < 0.1
 

@@ -15,6 +15,8 @@ from torchdnf.cli import main
 from torchdnf.maps import fitting
 from torchdnf.organize import exports
 
+pytestmark = pytest.mark.slow
+
 
 def organize(data, out, *options):
     main(["organize", str(data), "--out", str(out), *map(str, options)])

@@ -13,6 +13,8 @@ from tests.support.configs import CONFIGS, OFFLINE
 from tests.support.videos import backbone, labeled_clips
 from torchdnf.cli import main
 
+pytestmark = pytest.mark.slow
+
 # Other tests run the inspector on the other kinds of model.
 DRAWN_HERE = "local_inhibition", "velocity", "skin"
 
@@ -37,7 +39,16 @@ def test_a_config_trains_and_its_checkpoint_validates(config, tmp_path, monkeypa
     assert torch.load(checkpoint, weights_only=True)["global_step"] == 2
     (saved,) = tmp_path.rglob("config.yaml")
     capsys.readouterr()
-    main(["validate", "--config", str(saved), "--ckpt_path", str(checkpoint)])
+    main(
+        [
+            "validate",
+            "--config",
+            str(saved),
+            "--ckpt_path",
+            str(checkpoint),
+            "--trainer.callbacks=[]",
+        ]
+    )
     assert "val/" in capsys.readouterr().out
 
 

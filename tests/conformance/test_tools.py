@@ -19,6 +19,8 @@ from tests.conformance.subjects import SUBJECTS, each, make, run
 from tests.support.reference import close
 from torchdnf.core.modules import COMPILES
 
+pytestmark = pytest.mark.slow
+
 # Exporting takes seconds, so only --thorough exports the others.
 TYPICAL = {
     "Settle",

@@ -22,12 +22,14 @@ def test_a_sheet_is_summed_one_axis_after_the_other(name):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_a_random_equation_gives_the_references_outputs_and_gradients(seed):
     cell, shape, options = random_cell(seed)
     agree(cell, from_state(**options), *inputs_for(cell, shape))
 
 
 @pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - {"hardsigmoid"}))  # torch has none
+@pytest.mark.slow
 def test_a_function_has_torchs_second_derivative_at_its_kinks_and_ties(name):
     curvatures = []
     for backend in ("auto", "conv"):
@@ -39,6 +41,7 @@ def test_a_function_has_torchs_second_derivative_at_its_kinks_and_ties(name):
 
 
 @pytest.mark.parametrize("seed", range(40, 44))
+@pytest.mark.slow
 def test_a_random_equation_has_the_references_second_derivatives(seed):
     cell, shape, options = random_cell(seed)
 

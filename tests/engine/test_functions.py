@@ -14,6 +14,8 @@ from tests.support.spies import launches
 from torchdnf.core.modules import COMPILES
 from torchdnf.engine.codegen.functions import FUNCTIONS
 
+pytestmark = pytest.mark.slow
+
 SIZES = [1e-30, 1e-10, 1e-4, 0.1, 0.3, 0.5, 0.9, 1, 2, 2.5, 3, 5, 6, 9, 25, 80, 200, 1e4, 1e9, 1e30]
 VALUES = [0.0, math.nan, math.inf, -math.inf, *SIZES, *[-size for size in SIZES]]
 # A form gives the arguments of `f`, from two traced fields. Its first form must be traced.
@@ -221,8 +223,10 @@ def test_the_table_has_every_traceable_function():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("name", FORMS)
 def test_a_function_and_its_gradient_are_torchs_or_it_is_not_traced(name, dtype):
+    # All spellings of a function lead to one graph, so one dtype shows whether they are right.
+    functions = spellings(name) if dtype == torch.float32 else spellings(name)[:1]
     outcomes = [
-        [is_traced_and_equal(name, form, function, dtype) for function in spellings(name)]
+        [is_traced_and_equal(name, form, function, dtype) for function in functions]
         for form in FORMS[name]
     ]
     assert True in outcomes[0]

@@ -79,29 +79,34 @@ def test_results_and_gradients_equal_those_of_conv(
         agree(varied(cell), from_state(**layer), *inputs_for(cell, shape, frames))
 
 
-@pytest.mark.parametrize("method", list(METHODS))
+@pytest.mark.parametrize("is_free", [False, True])
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
-def test_each_method_on_a_larger_sheet(method, boundary, dtype, tolerance):
+def test_each_method_on_a_larger_sheet(is_free, boundary, dtype, tolerance):
     kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64)
-    kernel = kernel if method in ("tiles", "bells") else kernel + free(2)
+    kernel = kernel + free(2) if is_free else kernel
     cell = varied(dnf.FieldCell(kernel, boundary=boundary, channels=2)).to(dtype)
-    with only(method) as taken:
-        agree(cell, from_state(), *inputs_for(cell, (47, 36), 2, dtype), tolerance=tolerance)
-    assert taken == {method}
+    inputs = inputs_for(cell, (47, 36), 2, dtype)
+    expected = None
+    for method in [name for name in METHODS if is_free != (name in ("tiles", "bells"))]:
+        with only(method) as taken:
+            fresh = copy.deepcopy(cell)
+            expected = agree(fresh, from_state(), *inputs, tolerance=tolerance, expected=expected)
+        assert taken == {method}
 
 
-@pytest.mark.parametrize("method", list(METHODS))
 @pytest.mark.parametrize("shape", [(32,), (64,), (128,), (256,), (16, 16), (32, 64)], ids=str)
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
-def test_a_field_of_whole_tiles_has_no_padding_to_write_into(
-    method, shape, boundary, dtype, tolerance
-):
+def test_a_field_of_whole_tiles_has_no_padding_to_write_into(shape, boundary, dtype, tolerance):
     kernel = KERNELS["bell"](len(shape))
     cell = varied(dnf.AdaptiveFieldCell(kernel, ndim=len(shape), boundary=boundary)).to(dtype)
-    with only(method):
-        agree(cell, from_state(), *inputs_for(cell, shape, 2, dtype), tolerance=tolerance)
+    inputs = inputs_for(cell, shape, 2, dtype)
+    expected = None
+    for method in METHODS:
+        with only(method):
+            fresh = copy.deepcopy(cell)  # which has chosen no method yet
+            expected = agree(fresh, from_state(), *inputs, tolerance=tolerance, expected=expected)
 
 
 @pytest.mark.parametrize("method", list(METHODS))
@@ -122,6 +127,7 @@ def test_a_field_that_is_one_unit_thick(method, shape):
     given=st.sampled_from(["none", "plain", "layered"]),
     sigmoid=st.booleans(),
 )
+@pytest.mark.slow
 def test_a_velocity_field(shape, sublayers, options, dt, layer, given, sigmoid):
     clamp, rate = options.pop("clamp", None), dnf.Sigmoid(8.0, 0.6) if sigmoid else None
     cell = dnf.VelocityFieldCell(shape, sublayers, dt=dt, **options, **F64)

@@ -16,7 +16,10 @@ from tests.support.reference import close
 from tests.support.spies import launches
 from torchdnf.core.modules import COMPILES, tensors
 
-pytestmark = pytest.mark.skipif(not COMPILES, reason="an older torch breaks its graph at a field")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not COMPILES, reason="an older torch breaks its graph at a field"),
+]
 GAIN = 1.0
 
 

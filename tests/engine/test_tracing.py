@@ -322,5 +322,6 @@ assert len(said) == 1 and "torch takes all steps" in str(said[0].message), said
 @pytest.mark.parametrize(
     "damage", ["import sys; sys.modules['numba'] = None", "import numba; numba.cfunc = None"]
 )
+@pytest.mark.slow
 def test_if_numba_fails_there_is_one_warning_and_torch_takes_the_steps(damage):
     subprocess.run([sys.executable, "-c", damage + WITHOUT_NUMBA], check=True)

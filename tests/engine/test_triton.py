@@ -20,7 +20,7 @@ from tests.support.reference import close, seeded, tries
 pytest.importorskip("triton")
 from torchdnf.engine.gpu import choice, launch
 
-pytestmark = pytest.mark.filterwarnings("error:the Triton kernel")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:the Triton kernel")]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 ONE_LAUNCH, EACH_STEP = choice.WAYS
 

@@ -20,7 +20,10 @@ from torchdnf.engine.eager.steps import TorchRunner
 pytest.importorskip("triton")
 from torchdnf.engine.gpu import card, choice, launch, trial
 
-pytestmark = pytest.mark.skipif(not launch.INTERPRETED, reason="it needs Triton's interpreter")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not launch.INTERPRETED, reason="it needs Triton's interpreter"),
+]
 ONE_LAUNCH, EACH_STEP = choice.WAYS
 NAMES = {ONE_LAUNCH: ONE_LAUNCH.name, EACH_STEP: EACH_STEP.name, TorchRunner: "steps in torch"}
 

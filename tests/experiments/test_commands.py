@@ -12,6 +12,8 @@ from experiments.manual.pages import publish
 from experiments.tables import Table, percent, two_digits
 from torchdnf import cli
 
+pytestmark = pytest.mark.slow
+
 RELEASED = """attention local_inhibition self_organization binp velocity switching path_integration
 mnist small_data lifelong tracker comparison digit_tracking video"""
 PAGE = "<!-- table one/a -->\n| old |\n\n<!-- table two/a -->\n\n| kept |\n![](images/a.png)\n"

@@ -22,6 +22,8 @@ from experiments.studies import (
 )
 from experiments.studies import spike_decoders as decoders
 
+pytestmark = pytest.mark.slow
+
 
 def tables(study, *arguments):
     study.run(report := Report(quick=True), *arguments)

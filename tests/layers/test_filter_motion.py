@@ -158,6 +158,7 @@ def test_masks_and_resets_cut_a_sequence_into_episodes(backend, two_way, monkeyp
 
 @pytest.mark.parametrize("boundary", ["zeros", "circular"])
 @pytest.mark.parametrize("backend", ["auto", "conv"])
+@pytest.mark.slow
 def test_a_long_dt_equals_that_many_empty_frames(boundary, backend):
     layer = dnf.FieldFilter(1, boundary=boundary, backend=backend, **F64)
     two_way = dnf.FieldFilter(1, bidirectional=True, boundary=boundary, backend=backend, **F64)

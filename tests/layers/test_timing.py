@@ -125,6 +125,7 @@ def alone(cell, xs, first, steps, mask, reset, dt):
     started=st.booleans(),
     gradient=st.booleans(),
 )
+@pytest.mark.slow
 def test_a_sequence_equals_its_pieces(
     name, backend, mask, reset, paced, steps, checkpoint, started, gradient
 ):

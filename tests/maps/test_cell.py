@@ -43,6 +43,7 @@ def samples(*shape):
 @each_map
 @either_path
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.slow
 def test_each_stream_learns_as_learn_sequence_does(name, gradient, options):
     som, x = started(name, **OPTIONS[options]), samples(6, 3)
     x[2, 1, 3] = torch.nan if som.missing else 0

@@ -124,6 +124,7 @@ def test_bars_have_their_widths_and_any_angle():
 
 
 @pytest.mark.parametrize("batch_size", [16, 256])
+@pytest.mark.slow
 def test_bars_grow_a_smooth_map_whose_angles_gratings_confirm(batch_size):
     front, sheet = dnf.OnOff(), dnf.HebbianSheet((16, 22), 2, 13, generator=seeded(0))
     inputs = front(dnf.stimuli.bars(8192, (32, 35), generator=seeded(1)))[..., 6:-6, 6:-6]

@@ -179,6 +179,7 @@ def test_a_bad_batch_leaves_the_map_unchanged(build):
 
 
 @each_layer
+@pytest.mark.slow
 def test_a_compiled_model_learns_as_a_plain_one(build):
     plain, results = nn.Sequential(nn.Tanh(), build(dnf.DSOM)), []
     torch.compiler.reset()

@@ -58,6 +58,7 @@ def test_a_long_tail_leaves_few_units_empty(method):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("start", ["pca", None])
+@pytest.mark.slow
 def test_one_wild_row_costs_the_other_rows_little(kind, start):
     clean = torch.randn(2000, 6, generator=seeded(0))
     errors = []

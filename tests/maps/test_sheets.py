@@ -19,7 +19,7 @@ from torchdnf.maps import warm_up
 from torchdnf.sklearn import SelfOrganizingMap
 from torchdnf.training import ArrayData, MapModule, TouchData
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning:lightning")]
 SQUARE = torch.rand(8000, 2, generator=seeded(0))
 
 

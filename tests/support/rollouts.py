@@ -44,16 +44,19 @@ def gradients(cell, run, *inputs):
     return *results, *torch.autograd.grad(loss, leaves, materialize_grads=True)
 
 
-def agree(cell, run, *inputs, tolerance=1e-8):
+def agree(cell, run, *inputs, tolerance=1e-8, expected=None):
+    """Returns the reference's results, which a further call may be given as ``expected``."""
     inputs = [value.requires_grad_() for value in inputs]
     reference = copy.deepcopy(cell)
     reference.backend = "conv"
     with launches() as loops:
         fused = gradients(cell, run, *inputs)
     assert "roll_back" in loops
-    for ours, theirs in zip(fused, gradients(reference, run, *inputs), strict=True):
+    expected = expected or gradients(reference, run, *inputs)
+    for ours, theirs in zip(fused, expected, strict=True):
         scale = 1 if tolerance < 1e-6 else max(1, float(theirs.detach().abs().max()))
         torch.testing.assert_close(ours, theirs, atol=tolerance * scale, rtol=1e-12)
+    return expected
 
 
 def varied(cell):

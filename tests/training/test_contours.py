@@ -58,6 +58,7 @@ def test_wrong_labels_are_named(labels, message):
         validated(torch.rand(2, 1, 5, 6), labels)
 
 
+@pytest.mark.slow
 def test_the_config_learns_to_find_the_curve():
     _, precision = contours.trial("Field", 4096, (0.01, 120), seed=0)
     assert precision > 0.6  # chance is 0.08

@@ -85,6 +85,7 @@ def test_a_file_is_read_by_rows(dtype, order, tmp_path):
     assert x.tolist() == [[3 * n, 3 * n + 1, 3 * n + 2] for n in labels.tolist()] and len(x) == 20
 
 
+@pytest.mark.slow
 def test_every_data_module_serves_a_worker_that_is_not_forked(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("animals.npz", heat_maps=MAPS, positions=LABELS)

@@ -35,6 +35,7 @@ def score(model, batch):
     return model._score(model._labelled(batch, draw=False))
 
 
+@pytest.mark.slow
 def test_it_learns_to_beat_single_frames_and_draws_its_belief(tmp_path, trainer):
     inputs, positions = recording()
     model, fit = module(), trainer(15, callbacks=[FieldInspector(15)])

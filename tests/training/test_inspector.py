@@ -16,6 +16,8 @@ import torchdnf as dnf
 from tests.support.reference import close
 from torchdnf.training import DigitsData, FieldInspector, MapModule, SequentialModule
 
+pytestmark = pytest.mark.slow
+
 
 def events(run):
     return EventAccumulator(run.logger.log_dir, size_guidance={"images": 0}).Reload()

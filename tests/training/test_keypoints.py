@@ -114,6 +114,7 @@ def test_the_module_names_another_number_of_keypoints_and_takes_blank_maps():
     assert KeypointModule(3)(maps).isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_config_trains_draws_and_predicts_a_video_with_no_labels(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("keypoints.npz", heat_maps=MAPS[:, 0], positions=LABELS[:, 0])

@@ -14,6 +14,8 @@ import torchdnf as dnf
 from torchdnf import training
 from torchdnf.training import DigitsData, FieldInspector, MapModule
 
+pytestmark = pytest.mark.slow
+
 
 def fit_a_map(trainer, logger):
     run = trainer(logger=logger, callbacks=[FieldInspector()], num_sanity_val_steps=0)

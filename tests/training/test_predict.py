@@ -19,6 +19,8 @@ from tests.support.reference import close, seeded
 from torchdnf import training
 from torchdnf.cli import main
 
+pytestmark = pytest.mark.slow
+
 BARE = {"logger": False, "enable_checkpointing": False}
 
 

@@ -9,6 +9,8 @@ from tests.support.reference import close
 from tests.training import processes
 from torchdnf.training.log_filters import quiet_lightning
 
+pytestmark = pytest.mark.slow
+
 
 def start(task, folder):
     return subprocess.run(

@@ -82,6 +82,7 @@ def test_a_config_builds_the_default_local_inhibition_layer():
     + [(name, (16, 16), 2) for name in ("amari", "pinto_ermentrout", "binp")]
     + [("input_fitting", (16, 16), 60)],
 )
+@pytest.mark.slow
 def test_the_default_recipe_does_not_destroy_a_preset(name, size, steps):
     cell = getattr(dnf.presets, name)(*[size] * bool(size))
     tracker = TrackerModule(cell.requires_grad_(), steps)

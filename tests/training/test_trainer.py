@@ -30,7 +30,7 @@ from torchdnf.training import (
     VideoModule,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 BARE = {"logger": False, "enable_checkpointing": False, "num_sanity_val_steps": 0}
 

@@ -17,6 +17,8 @@ from torchdnf.video.follower import Outline, overlap
 from torchdnf.video.synthetic import puppet_clip
 from torchdnf.video.window import carried
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def data(tmp_path, monkeypatch):

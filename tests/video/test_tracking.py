@@ -24,6 +24,8 @@ from torchdnf.video import Tracker, evidence
 from torchdnf.video.files import Frames
 from torchdnf.video.truth import box_scores, read_boxes
 
+pytestmark = pytest.mark.slow
+
 
 def follow(frames, box):
     (tracker := Tracker(backbone())).init(frames[0], box)

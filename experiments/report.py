@@ -79,12 +79,13 @@ class Report:
         seeds: Iterable[int] = (),
         retuned: Any = False,
         subject: str = "",
+        otherwise: str = "**no**",
     ) -> None:
         """``retuned`` says that it holds with other parameters. Subjects stand side by side."""
         name = f"{subject.lower()} {name}".strip()
         value = None if measure.value is None else float(measure.value)
         self.claims[name] = Claim(name, statement, value, list(seeds), bool(holds), bool(retuned))
-        verdict = "yes" if holds else "with other parameters" if retuned else "**no**"
+        verdict = "yes" if holds else "with other parameters" if retuned else otherwise
         reproduces = f"{subject} reproduces".strip().capitalize()
         cells = {"Measure": measure.name, subject or "Value": value, reproduces: verdict}
         self.table("claims", "The paper says").row(statement, cells, measure.style)

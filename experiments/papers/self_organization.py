@@ -98,9 +98,10 @@ def continuous(report: Report, preset: Preset, axes: list[Any]) -> None:
             narrower = (each[:, -1] < each[:, 0]).sum()
             table.put(row, "Runs in which it narrows", narrower, ".0f")
     text = "Unit 50's response goes from weak and random to sharp and local (Fig. 4)"
-    peak, spread = (table[row, TIMES[-1]] - table[row, TIMES[0]] for row in ("Peak", "Spread"))
-    holds = peak > 0 and spread < 0
-    report.claim("receptive field", text, holds, Measure("Its spread; see below"), seeds)
+    sharper = share((peaks[:, -1] > peaks[:, 0]) & (spreads[:, -1] < spreads[:, 0]))
+    measure = Measure(f"Runs in which it rises and narrows, of {len(seeds)}", sharper, percent)
+    verdict = "in half the runs" if sharper == 0.5 else "**no**"
+    report.claim("receptive field", text, sharper > 0.5, measure, seeds, otherwise=verdict)
     axes[0].plot(w[:3].T)
     axes[0].set(xlabel="unit", ylabel="prototype", title="uniform samples, three seeds")
     axes[1].plot(probes, responses[0].T, label=TIMES)

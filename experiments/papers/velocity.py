@@ -1,4 +1,4 @@
-"""The velocity-integrating field of Sauser & Billard (2007), in six protocols.
+"""The velocity-integrating field of Sauser & Billard (2007), protocol by protocol.
 
 Positions are in radians and speeds in radians a second, so that the top speed is 1.
 """
@@ -33,6 +33,9 @@ def run(report: Report, fields: dict[str, Field] = FIELDS) -> None:
                 protocol(report, name, partial(field, dt=DT), ax)
                 ax.set_title(f"{name}: {protocol.__name__.replace('_', ' ')}")
     report.save("velocity", figure)
+    for name, field in fields.items():
+        if not report.quick or name == "Ring":
+            imagery(report, name, field(dt=DT))
     if "Ring" in fields:
         selection_in_time(report, partial(fields["Ring"], dt=DT))
     if "Torus" in fields and not report.quick:
@@ -239,6 +242,29 @@ def locking(report: Report, name: str, field: Field, ax: Any) -> None:
     count = torch.stack(list(locked.values())).sum(0).view(len(commands), -1)
     ax.pcolormesh(speeds, commands, count, cmap="Blues", vmin=0, vmax=3)
     ax.set(xlabel="stimulus speed (darker: weaker ones lock)", ylabel="command")
+
+
+def imagery(report: Report, name: str, cell: dnf.VelocityFieldCell) -> None:
+    """The stimulus moves against the command, while the resting level rises and falls again."""
+    cells = cell.shape[0] / (2 * math.pi)
+    command = cells * along(cell, [0.5])
+    stimulus = cells * along(cell, [-0.25])
+    clock = times(12)
+    phases = {"h₀ = 1": 1.0, "Raised to 20": 20.0, "Lowered to 1 again": 1.0}
+    state = None
+    speeds = {}
+    for (phase, resting), part in zip(phases.items(), clock.chunk(3), strict=True):
+        cell.resting.fill_(resting)
+        frames = cell.stimulus((part - DT / 2) * stimulus, stimulus)
+        rates, state = dnf.Recurrent(cell)(
+            frames, state, velocity=command.expand(len(part), -1, -1)
+        )
+        path = dnf.decode(rates[:, :, 0], cell.ndim) / cells
+        speeds[phase] = velocities(path)[-200:, 0, 0].mean()
+    report.table("imagery", "The bump's speed").column(name, speeds, ".2f")
+    gaps = torch.stack(list(speeds.values())) - torch.tensor([-0.25, 0.5, -0.25])
+    text = "A raised resting level frees the bump from its input (section 4.3)"
+    report.claim("imagery", text, gaps.abs().max() < 0.1, Measure("See below"), subject=name)
 
 
 def discrimination(report: Report, name: str, field: Field, ax: Any) -> None:

@@ -44,6 +44,7 @@ nav:
       - filter-results.md
       - map-results.md
       - speed.md
+      - speed-results.md
   - Papers:
       - papers/index.md
       - papers/symbols.md

@@ -68,7 +68,8 @@ def served(logs: Path) -> str:
 
 def demo(report: Report, out: Path, work: Path, page: Any) -> None:
     main(["demo", f"--out={work}", *report.size([], ["--quick"])])
-    shutil.copy(work / "run-1" / "demo.png", out)
+    for name in ("demo.png", "cortex.png"):
+        shutil.copy(work / "run-1" / name, out)
     page.set_viewport_size({"width": 1200, "height": 740})
     page.goto(served(work / "run-1" / "map") + "#projector")
     page.wait_for_timeout(15_000)

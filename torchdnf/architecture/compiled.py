@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdnf.architecture.circuit import CLOCK, Circuit, State
+from torchdnf.architecture.projections import MANY_LINES
 from torchdnf.architecture.wiring import as_source
 from torchdnf.core import checks, observers
 from torchdnf.core.modules import tensors
@@ -15,9 +16,7 @@ from torchdnf.engine.cache import cache_of
 from torchdnf.engine.protocol import Clip, Unsupported
 from torchdnf.engine.spec import Hold
 
-# With this many trials, and more taps than this on a line, torch's steps are faster.
-_MANY_TRIALS = 32
-_WIDE = 200
+_WIDE = 200  # taps on a line, from which many trials are faster through torch, with transforms
 Inputs = dict[Any, Tensor]  # by the name of an element, or by a pair for a command
 
 
@@ -46,7 +45,7 @@ class Machine:
             return None
         batch = clock.shape[0]
         found = []
-        if batch >= _MANY_TRIALS and self._program.most_taps > _WIDE:
+        if batch >= MANY_LINES and self._program.most_taps > _WIDE:
             return None
         for name, kind, shape in self._held:
             if type(state[name]) is not kind:

@@ -10,14 +10,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchdnf.core import checks, hooks, observers
-from torchdnf.core.backends import convolution
+from torchdnf.core.backends import Operator, convolution
 from torchdnf.core.contained import is_replaced, self_contained
 from torchdnf.core.grid import Boundary, Grid, boundaries, circular_axes
 from torchdnf.core.internals import has_hooks
 from torchdnf.core.kernels import Kernel, calling, count_channels, weights_of
 from torchdnf.core.modules import internal
 from torchdnf.core.parameters import Channelwise, Device, PerChannel, per_channel, stored
+from torchdnf.core.weights import Weights
+from torchdnf.engine import dispatch
 from torchdnf.fields.element import ANY_NUMBER, Context, Element, Shape, Step, spread
+
+# From this many lines up, the compiled transform takes a line in each lane of a vector.
+MANY_LINES = 32
 
 
 @self_contained
@@ -41,7 +46,7 @@ class Convolve(Element):
 
     def make_step(self, context: Context) -> Step:
         like = context.dt
-        _, channels, *space = context.full
+        batch, channels, *space = context.full
         grid = Grid(tuple(space), circular_axes(self.boundary, len(space)), like.dtype, like.device)
         observers.notify(self.kernel, None, grid)
         if has_hooks(self) or is_replaced(self, "forward"):
@@ -49,14 +54,26 @@ class Convolve(Element):
         if hooks.is_listened_to(self.kernel):
             call = calling(self.kernel, grid, context.backend)
             return lambda inputs, state, clock: (call(inputs[0].expand(context.full)), None)
-        convolve = convolution(weights_of(self.kernel, grid), grid, context.backend)
+        weights = weights_of(self.kernel, grid)
+        plain = convolution(weights, grid, context.backend)
+        fast = plain
+        compiles = context.backend == "auto" and not context.gradient and checks.is_eager_cpu(like)
+        if compiles and grid.ndim == 1 and batch * channels >= MANY_LINES and weights.support:
+            fast = dispatch.compiled(self, lambda: _by_transforms(weights, grid)) or plain
 
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
             x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
-            return convolve(x), None
+            is_shared = batch > 1 and len(x) == 1  # by all trials, so it is too few lines
+            return plain(x) if is_shared else fast(x), None
 
         return step
+
+
+def _by_transforms(weights: Weights, grid: Grid) -> Operator:
+    from torchdnf.engine.cpu.lateral.fft.lines import line_convolution
+
+    return line_convolution(weights, grid)
 
 
 @self_contained

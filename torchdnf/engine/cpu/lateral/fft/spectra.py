@@ -32,8 +32,8 @@ class Spectra:
         factors = taps_.factors(weights._replace(dense=()), geometry, channels, math.inf)
         assert factors is not None
         self._terms = factors.terms
-        self._down = _transform(factors.down, self._lengths[0], self._reach[0], halved=True)
-        self._across = _transform(factors.across, self._lengths[1], self._reach[1], halved=False)
+        self._down = transform(factors.down, self._lengths[0], self._reach[0], halved=True)
+        self._across = transform(factors.across, self._lengths[1], self._reach[1], halved=False)
         down, across = self._lengths
         self.sums = 2 * across * padded(down // 2 + 1, geometry.precision)
 
@@ -59,7 +59,7 @@ class Spectra:
             strips=strips,
             dense=self._dense_spectrum(backward),
             pitch=pair * (down.length + 1),  # so that they do not all fall on the same cache sets
-            spare_size=pair * max(pair, 16),  # two transposed squares, or the largest radix
+            spare_size=spare_size(pair),
             line_size=pair * max(strips * pair, across.length),
         )
         transformed = 2 if backward else 1  # planes at a time
@@ -137,19 +137,19 @@ def _sizes(extents: tuple[Extent, ...], geometry: Geometry) -> tuple[list[int], 
         reach = max(max(-start, stop - 1) for start, stop in windows)
         # By plain index difference, a kernel on a ring also joins the two ends.
         reaches.append(size - 1 if reach and geometry.circular[axis] else reach)
-    return reaches, [*map(_length_for, geometry.shape, geometry.circular, reaches)]
+    return reaches, [*map(length_for, geometry.shape, geometry.circular, reaches)]
 
 
 def _strips(geometry: Geometry) -> int:
     return math.ceil(geometry.stride / (2 * geometry.lanes))
 
 
-def _length_for(size: int, circular: bool, reach: int) -> int:
+def length_for(size: int, circular: bool, reach: int) -> int:
     """Where it is longer than the field, the zeros after the field keep it from wrapping."""
     return size if circular and _factors(size) is not None else _cheapest_length(size + reach)
 
 
-def _transform(lines: Array, length: int, reach: int, halved: bool) -> Transform:
+def transform(lines: Array, length: int, reach: int, halved: bool) -> Transform:
     """For one axis, given ``(C, terms, 2 size - 1)`` weights by plain index difference.
 
     The axis that is transformed first is real, so only half of its spectrum is kept.
@@ -190,6 +190,11 @@ def _mirrored(axis: Transform) -> Transform:
     spectra = axis.spectra.copy()
     spectra[:, :, 1] *= -1
     return axis._replace(spectra=spectra)
+
+
+def spare_size(pair: int) -> int:
+    """Room for two transposed squares, or for the elements of the largest radix."""
+    return pair * max(pair, 16)
 
 
 @functools.lru_cache(64)

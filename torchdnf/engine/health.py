@@ -37,11 +37,17 @@ class _Verdict:
     warned: bool = False
 
 
+@dataclass
+class _Rollouts:
+    count: int = 0
+    probed_values: bytes | None = None
+
+
 _at_rest: WeakKeyDictionary[nn.Module, dict[tuple[int, ...], _Verdict]] = WeakKeyDictionary()
 _warned_presets: WeakSet[nn.Module] = WeakSet()
 _warned_stuck: WeakSet[nn.Module] = WeakSet()
 _steps: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()
-_rollouts: WeakKeyDictionary[nn.Module, int] = WeakKeyDictionary()
+_rollouts: WeakKeyDictionary[nn.Module, _Rollouts] = WeakKeyDictionary()
 
 
 def guard(module: nn.Module, state: object, given: object, start: object = None) -> None:
@@ -132,22 +138,22 @@ def is_step_due(cell: nn.Module) -> bool:
     return _steps[cell] % PROBE_STEPS == 0
 
 
-def is_probe_due(cell: nn.Module, state: State) -> bool:
+def is_probe_due(cell: nn.Module, state: State, values: bytes | None) -> bool:
     """Whether to look for steps that overshoot, which can take a third of a rollout's time.
 
     That is done in a cell's first rollout and in every 64th. Outside training it is also done
-    whenever the cell has been given other numbers.
+    whenever the cell has been given other numbers. ``values`` are its cache's, if they are at hand.
     """
     if torch.compiler.is_compiling():
         return True
-    count = _rollouts.get(cell, 0)
-    _rollouts[cell] = count + 1
-    is_due = count % _CALLS_BETWEEN_PROBES == 0
+    rollouts = _rollouts.get(cell) or _rollouts.setdefault(cell, _Rollouts())
+    is_due = rollouts.count % _CALLS_BETWEEN_PROBES == 0
+    rollouts.count += 1
     if state.u.requires_grad:
         return is_due
-    cache = cache_of(cell)
-    is_new = cache.find("probed") is None
-    cache.recall("probed", lambda: True)
+    values = values or cache_of(cell).values
+    is_new = values is None or values is not rollouts.probed_values
+    rollouts.probed_values = values
     return is_due or is_new
 
 

@@ -33,11 +33,13 @@ class PreparedCall:
     Attributes:
         has_pace: whether the model is a field with a time step.
         may_be_silent: whether ``health`` may still have to warn that the field stays silent.
+        values: the ``Cache.values`` that it was last bound to, if it has been.
     """
 
     def __init__(self, model: Field | Stepper) -> None:
         self.has_pace = isinstance(model, Field) and model.pace is not None
         self.may_be_silent = self.has_pace
+        self.values: bytes | None = None
 
     def keep_from(self, field: Field, runner: Runner, clip: Clip, start: Any, state: State) -> bool:
         """Remember what this call has worked out. ``False`` if the next must do so again."""
@@ -63,6 +65,7 @@ class PreparedCall:
         def describe() -> Field:
             return module.describe_run(clip, start)[0]
 
+        self.values = cache.values
         formula = self._plan.formula
         if formula.is_fixed:
             formula.values = cache.values

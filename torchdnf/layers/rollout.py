@@ -114,7 +114,7 @@ def _warn_of_lost_bump(
     cell: Any, call: PreparedCall, runner: Runner, clip: Clip, state: Any, hold: int
 ) -> None:
     steps = clip.length * hold
-    is_probed = steps >= health.PROBE_STEPS and health.is_probe_due(cell, state)
+    is_probed = steps >= health.PROBE_STEPS and health.is_probe_due(cell, state, call.values)
     if not (is_probed or call.may_be_silent):
         return
     field = _field(cell, clip, state)

@@ -57,11 +57,11 @@ def test_the_loops_come_to_the_verdict_of_torchs_steps(
         assert quick == verdict(build("fft"), x, steps)
 
 
-@pytest.mark.parametrize("is_training", [True, False])
-def test_overshoots_are_looked_for_in_the_first_rollout_and_every_64th(is_training):
+@pytest.mark.parametrize(("is_training", "every"), [(True, 64), (False, 256)])
+def test_overshoots_are_looked_for_in_the_first_rollout_and_then_at_intervals(is_training, every):
     layer = dnf.Settle(dnf.FieldCell(), 32).requires_grad_(is_training)
     with mock.patch.object(health, "warn_if_stiff") as search:
-        for _ in range(129):
+        for _ in range(2 * every + 1):
             layer(torch.rand(1, 1, 8, 9))
     assert search.call_count == 3
 

@@ -19,7 +19,8 @@ from torchdnf.engine.protocol import Clip, FieldRunner, Request, State, Timing
 from torchdnf.engine.spec import Field
 
 PROBE_STEPS = 32  # a shorter run does not repay the search for steps that overshoot
-_CALLS_BETWEEN_PROBES = 64
+_PROBE_EVERY_IN_TRAINING = 64  # rollouts
+_PROBE_EVERY = 256  # outside training, where a rollout is cheaper and the numbers stand still
 _POTENTIALS = Request(keep="u")
 # The default field, which works, reaches 5.5 on a ring of 100.
 _DEEP = 8
@@ -139,22 +140,22 @@ def is_step_due(cell: nn.Module) -> bool:
 
 
 def is_probe_due(cell: nn.Module, state: State, values: bytes | None) -> bool:
-    """Whether to look for steps that overshoot, which can take a third of a rollout's time.
+    """Whether to look for steps that overshoot, which can take longer than a small rollout.
 
-    That is done in a cell's first rollout and in every 64th. Outside training it is also done
+    That is done in a cell's first rollout, and then now and again. Outside training it is also done
     whenever the cell has been given other numbers. ``values`` are its cache's, if they are at hand.
     """
     if torch.compiler.is_compiling():
         return True
     rollouts = _rollouts.get(cell) or _rollouts.setdefault(cell, _Rollouts())
-    is_due = rollouts.count % _CALLS_BETWEEN_PROBES == 0
+    count = rollouts.count
     rollouts.count += 1
     if state.u.requires_grad:
-        return is_due
+        return count % _PROBE_EVERY_IN_TRAINING == 0
     values = values or cache_of(cell).values
     is_new = values is None or values is not rollouts.probed_values
     rollouts.probed_values = values
-    return is_due or is_new
+    return is_new or count % _PROBE_EVERY == 0
 
 
 def may_be_silenced(field: Field) -> bool:

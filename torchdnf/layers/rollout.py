@@ -96,8 +96,9 @@ def roll_out(
     # A reset wipes out a divergence, which then shows in the outputs alone.
     is_wiped = clip.timing is not None and clip.timing.reset is not None and not request.record
     results = (state, outputs) if is_wiped else state
-    if check_finite != "auto" or checks.is_eager_cpu(*tensors(state)):
-        if not checks.is_finite(tensors(results)):
+    values = tensors(results)
+    if check_finite != "auto" or checks.is_eager_cpu(*values):
+        if not checks.is_finite(values):
             health.require_finite(cell, results, clip, start)  # which names the cause
         if call.has_pace:
             _warn_of_lost_bump(cell, call, runner, clip, state, request.steps)

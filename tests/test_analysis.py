@@ -13,6 +13,8 @@ import torchdnf as dnf
 from tests.support.reference import F64, close, seeded
 from torchdnf.analysis import branch, eigenvalues, steady_state, system
 
+pytestmark = pytest.mark.slow
+
 
 def bump(size, half_width, height=4.0, center=None):
     apart = torch.arange(size, **F64) - (size // 2 if center is None else center)
@@ -113,7 +115,6 @@ def breathing(units, slope, resting=0.0):
     return cell, x, dnf.AdaptiveState(*[(x + 0.55 + resting) / 3.5] * 2)
 
 
-@pytest.mark.slow
 def test_a_pulse_starts_to_breathe_where_the_closed_form_says():
     def excess(a):
         far = math.exp(-2 * a)

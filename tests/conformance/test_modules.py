@@ -15,6 +15,8 @@ from tests.conformance.subjects import BASE_CLASSES, SUBJECTS, Call, each, make,
 from tests.support.reference import close
 from torchdnf.core.modules import COMPILES
 
+pytestmark = pytest.mark.slow
+
 # They are built from tensors, which have no values there.
 NOT_ON_META = {"Dense", "Learned", "Sigmoid", "Stimulus", "VelocityProjection"}
 NOT_ON_META |= {name for name in SUBJECTS if "channel" in name.lower() or name == "FieldBlock"}
@@ -40,7 +42,6 @@ def test_no_public_module_or_preset_is_left_out():
 
 
 @each()
-@pytest.mark.slow
 def test_it_runs_in_float64(name, either_path):
     call, x = make(name)
     single, double = run(call, x), run(call.double(), x.double())
@@ -70,7 +71,6 @@ def test_a_half_precision_model_keeps_its_dtype(name, dtype):
 
 
 @each()
-@pytest.mark.slow
 def test_copies_give_equal_outputs(name, tmp_path):
     call, x = make(name)
     dnf.save(call.module, tmp_path / "saved.pt")
@@ -158,7 +158,6 @@ def test_a_velocity_field_commutes_with_shifts_of_its_bump(name):
 
 
 @each()
-@pytest.mark.slow
 def test_it_runs_on_a_device_whose_values_cannot_be_read(name):
     """Meta tensors refuse a wait for the host, and fake ones a tensor from another device."""
     call, x = make(name)
@@ -174,7 +173,6 @@ def test_it_runs_on_a_device_whose_values_cannot_be_read(name):
 
 
 @each(unless="traced")
-@pytest.mark.slow
 def test_vmap_and_grad(name):
     call, x = make(name)
     close(torch.func.vmap(call)(x[:, None])[:, 0], call(x), 2e-5)

@@ -82,6 +82,7 @@ def test_results_and_gradients_equal_those_of_conv(
 @pytest.mark.parametrize("is_free", [False, True])
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
+@pytest.mark.slow
 def test_each_method_on_a_larger_sheet(is_free, boundary, dtype, tolerance):
     kernel = KERNELS["bell"](2) - dnf.Gaussian(0.002, 9.0, **F64)
     kernel = kernel + free(2) if is_free else kernel
@@ -98,6 +99,7 @@ def test_each_method_on_a_larger_sheet(is_free, boundary, dtype, tolerance):
 @pytest.mark.parametrize("shape", [(32,), (64,), (128,), (256,), (16, 16), (32, 64)], ids=str)
 @pytest.mark.parametrize("boundary", ["circular", "zeros"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-4)])
+@pytest.mark.slow
 def test_a_field_of_whole_tiles_has_no_padding_to_write_into(shape, boundary, dtype, tolerance):
     kernel = KERNELS["bell"](len(shape))
     cell = varied(dnf.AdaptiveFieldCell(kernel, ndim=len(shape), boundary=boundary)).to(dtype)

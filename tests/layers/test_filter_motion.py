@@ -131,6 +131,7 @@ def episodes(backend="auto", two_way=True):
 
 @BOTH_WAYS
 @pytest.mark.parametrize("backend", ["auto", "separable"])
+@pytest.mark.slow
 def test_masks_and_resets_cut_a_sequence_into_episodes(backend, two_way, monkeypatch):
     layer, xs, inputs = episodes(backend, two_way)
     leaves = [inputs["velocity"].requires_grad_(), inputs["dt"].requires_grad_(), layer.cell.shift]

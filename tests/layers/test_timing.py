@@ -185,6 +185,7 @@ def test_a_chunk_that_starts_masked_repeats_the_last_one(name):
 @pytest.mark.parametrize("name", FUSED)
 @pytest.mark.parametrize("checkpoint", [False, True])
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.slow
 def test_backends_agree_on_skipped_outputs_and_on_noise(name, checkpoint, order):
     def results(backend):
         cell.backend, leaves = backend, [xs, *cell.parameters()]

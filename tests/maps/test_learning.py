@@ -194,6 +194,7 @@ class TestEveryMap:
         close(online(som, torch.full((5, 6), value), how), torch.full((12, 6), value), 1e-6)
 
     @pytest.mark.parametrize(("scale", "shift"), [(255, 0), (1e-4, 0), (1, 10_000)])
+    @pytest.mark.slow
     def test_the_units_of_the_data_do_not_matter(self, kind, scale, shift):
         x, errors = torch.rand(6000, 2) @ torch.rand(2, 6), []
         for data in (x, scale * x + shift):

@@ -43,6 +43,7 @@ def test_a_velocity_field_gets_the_command_in_cells_per_frame():
     close((path[-1] - path[-7]) / 6, command[0, -1], 0.1)
 
 
+@pytest.mark.slow
 def test_the_velocity_config_trains_and_needs_its_command(tmp_path):
     tracker, data, _ = configured("velocity", 0, length=8, batch_size=4)
     before = [parameter.clone() for parameter in tracker.parameters()]

@@ -30,6 +30,7 @@ def paper_weights(cell, height, level):
 
 @pytest.mark.parametrize("backend", ["conv", "separable", "fft", "auto"])
 @pytest.mark.parametrize(("shape", "sublayers"), [((33,), 2), ((32,), 5), ((8, 8), 8), ((9, 9), 3)])
+@pytest.mark.slow
 def test_the_lateral_sum_matches_a_dense_matrix(shape, sublayers, backend):
     options = {"encoding": "linear", "integrator": "euler", "dt": 0.001, "backend": backend}
     cell = dnf.VelocityFieldCell(shape, sublayers, **options, **F64).requires_grad_(False)
@@ -68,6 +69,7 @@ def test_an_evaluation_takes_one_convolution_per_axis_and_one_more(sublayers, mo
     assert shapes == [(1, 1)] * 3
 
 
+@pytest.mark.slow
 def test_gamma_matches_first_order_perturbation_theory():
     cell = dnf.VelocityFieldCell((512,), sigma=50.0, shift=5.0)
     u = cell.bump[0].roll(256).double()
@@ -107,6 +109,7 @@ def test_a_torus_that_is_not_square_moves_along_its_command():
 
 @pytest.mark.parametrize("integrator", ["euler", "exponential", "rk4"])
 @pytest.mark.parametrize("preset", [ring, torus])
+@pytest.mark.slow
 def test_a_long_step_is_subdivided(preset, integrator):
     cell = preset(dt=0.3, integrator=integrator)
     start = dnf.FieldState(0.01 * torch.rand_like(cell.initial_state().u))

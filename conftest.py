@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchdnf
+from torchdnf.core.modules import COMPILES
 
 # Tests use the CPU, and so do the processes that they start, unless ``scripts/gpu`` names a device.
 DEVICE = os.environ.get("TORCHDNF_DEVICE", "cpu")
@@ -20,6 +21,8 @@ if not DEVICE.startswith("cuda"):
 torch.backends.cudnn.allow_tf32 = False  # a device's results are compared with the CPU's
 # These have no examples, and import Triton, which exists for Linux only.
 collect_ignore = ["torchdnf/engine/gpu", "torchdnf/maps/card"]
+if not COMPILES:  # nothing imports these with such a torch
+    collect_ignore.append("torchdnf/engine/compiled")
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ.setdefault("OMP_NUM_THREADS", "1")

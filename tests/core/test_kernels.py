@@ -100,7 +100,7 @@ def test_bad_arguments_are_named(build, message):
 @pytest.mark.parametrize("backend", ["conv", "separable", "fft"])
 def test_a_gradient_needs_no_operation_that_cuda_cannot_repeat(backend):
     """These add atomically, in an order that differs from run to run."""
-    loss = dnf.Gaussian(1.0, 2.0)(torch.rand(1, 1, 5, 6), backend=backend).sum()
+    loss = dnf.Gaussian(1.0, 2.0)(torch.rand(1, 1, 5, 6), backend=backend).square().sum()
     with torch.profiler.profile() as record:
         loss.backward()
     names = {event.name for event in record.events()}

@@ -77,7 +77,7 @@ EACH_UNIT = {
         *given(-0.5, 1),
         *given(max=0),
         *given(2, 1),
-        *given(math.nan),
+        *(given(math.nan) if COMPILES else []),  # an older torch ignores such a bound
         lambda f, u, v: f(u, v),
         lambda f, u, v: f(u, v, torch.tensor(1.0)),
     ],
@@ -125,6 +125,8 @@ FORMS = {
 # In torch too these are differences of nearly equal numbers.
 CANCELLING = {"gelu", "tanhshrink", "lerp", "addcmul", "addcdiv", "log_softmax", "logit"}
 CANCELLING |= {"special_logit", "logaddexp"}
+if not COMPILES:  # an older torch has exp(x) - 1 in these, and not expm1(x)
+    CANCELLING |= {"elu", "celu", "selu"}
 
 
 class Pair(NamedTuple):
@@ -210,6 +212,8 @@ def is_traced_and_equal(name, form, function, dtype):
         is_usual = (both.abs() < 1e20).all(0) & expected.isfinite() & sum(theirs).isfinite()
         if name == "hardswish" and not COMPILES:  # an older torch takes the other side of its kinks
             is_usual &= both[0].abs() != 3
+        if name in ("clamp", "clip") and not COMPILES:  # or has no gradient for equal bounds
+            is_usual &= both[1] != 1
         is_rounded = name == "hardsigmoid" and dtype == torch.float64  # torch's slope is a float32
         for mine, other in zip(ours, theirs, strict=True):
             require_close(mine, other, is_usual, both, 1e5 if is_rounded else 0.1)
@@ -223,8 +227,7 @@ def test_the_table_has_every_traceable_function():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("name", FORMS)
 def test_a_function_and_its_gradient_are_torchs_or_it_is_not_traced(name, dtype):
-    # All spellings of a function lead to one graph, so one dtype shows whether they are right.
-    functions = spellings(name) if dtype == torch.float32 else spellings(name)[:1]
+    functions = spellings(name)
     outcomes = [
         [is_traced_and_equal(name, form, function, dtype) for function in functions]
         for form in FORMS[name]

@@ -35,7 +35,6 @@ def on_host(features):
 def first_use(tmp_path_factory):
     """With the target that numba advises for a cache that several machines share."""
     settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": tmp_path_factory.mktemp("cache")}
-    settings["NUMBA_OPT"] = 0  # which compiles sooner. The other tests run optimized code.
     return settings, python(on_host("+avx512f") + SETTLE, **settings)
 
 

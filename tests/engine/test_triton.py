@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from torch import nn
 
@@ -18,11 +18,12 @@ from tests.support.equations import FUNCTIONS, Applied, random_cell
 from tests.support.reference import close, seeded, tries
 
 pytest.importorskip("triton")
-from torchdnf.engine.gpu import choice, launch
+from torchdnf.engine.gpu import choice, lateral, launch
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error:the Triton kernel")]
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 ONE_LAUNCH, EACH_STEP = choice.WAYS
+WITH_TAPS = ("LocalInhibitionCell", "Local inhibition", "Velocity torus", "Filter")
 
 
 @pytest.fixture(params=choice.WAYS, ids=lambda way: way.__name__)
@@ -34,6 +35,11 @@ def way(request, monkeypatch):
 def take(way, monkeypatch):
     """With no check of its own, after which torch could stand in for a wrong kernel."""
     monkeypatch.setattr(choice, "choose", lambda *_: choice.WayChoice(way, ""))
+
+
+def needs_gather(is_needed=True):
+    if is_needed and not lateral.CAN_LEARN_TERMS:
+        pytest.skip("one launch needs Triton 3.3 to train a kernel that is not a bell")
 
 
 def agree(layer, shape, seeded_run=False, **inputs):
@@ -73,6 +79,7 @@ def timing(frames, batch):
 
 @pytest.mark.parametrize("name", models.CELLS)
 def test_a_model_equals_conv_at_a_small_and_at_a_large_size(name, way):
+    needs_gather(name in WITH_TAPS and way is ONE_LAUNCH)
     side = 9 if way is ONE_LAUNCH else 66
     training = not (name == "Filter" and way is EACH_STEP)
     layer, reference = models.layer_of(name, side, "triton"), models.layer_of(name, side, "conv")
@@ -122,6 +129,7 @@ def test_frames_may_take_unequal_numbers_of_substeps(way):
     seed=st.integers(0, 99),
 )
 def test_a_sheet_in_registers_takes_any_mix_of_bells_and_taps(shape, boundary, channels, seed):
+    needs_gather()
     taps = 0.1 * torch.randn(3, 4, generator=seeded(seed))
     parts = [
         dnf.Gaussian(0.8, (1.0, 2.0), normalize=True, radius=(2, 30)),
@@ -139,6 +147,7 @@ def test_a_sheet_in_registers_takes_any_mix_of_bells_and_taps(shape, boundary, c
 
 
 def test_the_papers_local_inhibition_runs_in_one_launch():
+    needs_gather()
     layer = dnf.Recurrent(dnf.presets.local_inhibition(update="blocks").requires_grad_())
     agree(layer, (1, 1, 1, 18, 9), seeded_run=True)
     layer.cell.backend = "triton"
@@ -148,6 +157,7 @@ def test_the_papers_local_inhibition_runs_in_one_launch():
 @pytest.mark.parametrize("kind", [dnf.FieldCell, dnf.LocalInhibitionCell])
 def test_a_prepared_call_follows_the_parameters(kind, way):
     """A cell in a loop of the user's, who changes its state in place and takes optimizer steps."""
+    needs_gather(kind is dnf.LocalInhibitionCell and way is ONE_LAUNCH)
     results = []
     for backend in ("conv", "triton"):
         cell = kind(backend=backend, device=DEVICE)
@@ -181,6 +191,7 @@ def test_a_field_may_be_many_tiles(way, monkeypatch):
     timed=st.booleans(),
 )
 def test_a_filter_equals_conv(shape, boundary, two_way, channels, layered, timed):
+    assume(len(shape) == 1 or lateral.CAN_LEARN_TERMS)
     layer = dnf.FieldFilter(len(shape), 1.2, 2, two_way, boundary[: len(shape)], channels)
     full = (3, 1 if channels else 2, channels or 1, *[2] * layered, *shape)
     agree(layer, full, **(timing(*full[:2]) if timed else {}))
@@ -258,6 +269,8 @@ def test_the_kernels_build_and_fit_the_registers_and_the_shared_memory(thorough)
     if thorough:
         names = [*models.CELLS, *models.MAPS]
         cases += zip(itertools.cycle(builds.CARDS), names, itertools.cycle([32, 16, 16]))
+    if not lateral.CAN_LEARN_TERMS:
+        cases = [case for case in cases if case[1] not in WITH_TAPS]
     for (card, _, _), kernels in zip(cases, builds.needs(cases), strict=True):
         assert kernels and not any(launch.is_starved(k["registers"], k["spills"]) for k in kernels)
         assert 0 < max(k["shared"] for k in kernels) <= 1024 * builds.CARDS[card]

@@ -14,11 +14,12 @@ import torchdnf as dnf
 from experiments.gpu import models
 from tests.support.reference import close, seeded
 from torchdnf.core import observers
+from torchdnf.core.modules import COMPILES
 from torchdnf.engine import dispatch
 from torchdnf.engine.eager.steps import TorchRunner
 
 pytest.importorskip("triton")
-from torchdnf.engine.gpu import card, choice, launch, trial
+from torchdnf.engine.gpu import card, choice, lateral, launch, trial
 
 pytestmark = [
     pytest.mark.slow,
@@ -133,7 +134,8 @@ def test_the_trial_leaves_no_trace(clock):
         layer.zero_grad()
         x = x_of().requires_grad_()
         with observers.observing(lambda *_: seen.append("state")):
-            output = checkpoint(layer, x, use_reentrant=False)
+            # Under a checkpoint, torch 2.6 drops the hooks of a parameter that a function saves.
+            output = checkpoint(layer, x, use_reentrant=False) if COMPILES else layer(x)
         output.sum().backward()
         results.append([output.detach(), x.grad, layer.cell.log_tau.grad, torch.rand(1)])
         assert torch.equal(x, x_of())
@@ -171,6 +173,7 @@ def test_a_lack_of_memory_is_no_verdict(failing_run, clock, monkeypatch):
         assert ONE_LAUNCH.name + ", the fastest" in dnf.explain(settle(), x_of())
 
 
+@pytest.mark.skipif(not lateral.CAN_LEARN_TERMS, reason="this cell needs Triton 3.3 for one launch")
 def test_autocast_does_not_reach_the_trial(clock):
     clock.costs[ONE_LAUNCH] = 0.5
     layer = dnf.Settle(dnf.presets.local_inhibition(update="sync").requires_grad_(), 3)

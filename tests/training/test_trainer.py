@@ -80,7 +80,8 @@ RUNS = {
 
 
 @pytest.fixture(params=RUNS)
-def build(request, tmp_path):
+def build(request, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchdnf.video.evidence.pretrained", backbone)
     return lambda: RUNS[request.param](tmp_path)
 
 

@@ -136,8 +136,14 @@ class Tile(Source):
         width = self.held["bells", bell.widths[axis]]
         length = 2 * self._tiling.shape[axis]
         options = f"{size}, first_tap_{axis}, {bell.normalize}, {length}"
-        pair = self.assign(f"bell({exponents}, {width}, {options})").real
-        return f"{pair}[0]", f"{pair}[1]"
+        line, slope = self._unpack(f"bell({exponents}, {width}, {options})", 2)
+        return line, slope
+
+    def _unpack(self, call: str, count: int) -> list[str]:
+        """A variable for each of a call's results. Triton 3.2 cannot index a tuple."""
+        names = [f"v{len(self.lines)}_{index}" for index in range(count)]
+        self.write(f"{', '.join(names)} = {call}")
+        return names
 
     def _add_to_bell(self, bell: BellForm, of_scale: str, of_widths: Iterable[str]) -> None:
         """From the gradients that it would have with a height of 1."""
@@ -208,9 +214,8 @@ class SheetTile(Tile):
             if source and self._learns and bell.is_trained:
                 matrices = self._loaded(matrices)
                 text = f"bell_learn({given}, {source}, {', '.join(matrices)}, {precision})"
-                found = self.assign(text).real
-                self._add_to_bell(bell, f"{found}[1]", [f"{found}[2]", f"{found}[3]"])
-                unscaled = f"{found}[0]"
+                unscaled, of_scale, *of_widths = self._unpack(text, 4)
+                self._add_to_bell(bell, of_scale, of_widths)
             else:
                 matrices = self._loaded(matrices[:2])
                 unscaled = f"term_sum({given}, {', '.join(matrices)}, {precision})"

@@ -91,7 +91,7 @@ class ByWinner(InBlocks):
 def distances_now(table, shares, apart, sample, count, units, is_online, unit, is_alive):
     """One sample's distances. Online, ``record`` has been called for those before it."""
     now = tl.load(table + sample * units + unit, is_alive, 0.0)
-    if is_online:
+    if is_online != 0:
         for earlier in range(sample):
             share = tl.load(shares + earlier * units + unit, is_alive, 0.0)
             then = tl.load(table + earlier * units + unit, is_alive, 0.0)
@@ -104,7 +104,7 @@ def distances_now(table, shares, apart, sample, count, units, is_online, unit, i
 @triton.jit
 def record(table, pulls, sample, units, is_online, unit, inside, distance, pull):
     tl.store(pulls + sample * units + unit, pull, inside)
-    if is_online:
+    if is_online != 0:
         tl.debug_barrier()  # all threads have read this row
         tl.store(table + sample * units + unit, distance * distance, inside)
         tl.debug_barrier()
@@ -190,7 +190,7 @@ def _by_winner(
             far = setting_4
             outlier = setting_5
             nearest = _distance_of(best)
-            if is_online:
+            if is_online != 0:
                 largest = tl.maximum(largest, tl.max(distance))
                 counted = tl.where(usual > 0, tl.minimum(nearest, outlier * usual), nearest)
                 usual += (counted - usual) / (tl.minimum(seen, memory) + 1)
@@ -207,7 +207,7 @@ def _by_winner(
         pull = tl.where(is_alive & (exponent < 36), rate * tl.exp(-exponent), 0.0)
         pull = tl.where(is_online != 0, tl.minimum(pull, 1.0), pull)
         record(table, pulls, sample, units, is_online, unit, inside, distance, pull)
-    if IS_DSOM and is_online:
+    if IS_DSOM and is_online != 0:
         tl.store(running, largest)
         tl.store(running + 1, usual)
 

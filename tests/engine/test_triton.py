@@ -91,6 +91,11 @@ def test_a_model_equals_conv_at_a_small_and_at_a_large_size(name, way):
     assert models.largest_gap(ours, right) < 1e-4
 
 
+def test_an_afferent_kernel_that_is_only_uniform_equals_conv(way):
+    cell = dnf.FieldCell(dnf.Gaussian(0.3, 1.0), ndim=1, afferent=dnf.Uniform(0.2))
+    agree(dnf.Recurrent(cell), (2, 1, 1, 9))
+
+
 def test_random_equations_equal_conv(way, thorough):
     """With noise, clamps, rk4, afferent and learned kernels, and parameters for each unit."""
     for seed in range(40) if thorough else (0, 1, 2, 6):

@@ -64,6 +64,8 @@ class Convolve(Element):
         def step(inputs: list[Tensor], state: Any, clock: Tensor) -> tuple[Tensor, None]:
             (x,) = inputs
             x = x if x.shape[1] == channels else x.expand(-1, channels, *space)
+            if fast is plain:  # as in an export, whose batch must stay free
+                return plain(x), None
             is_shared = batch > 1 and len(x) == 1  # by all trials, so it is too few lines
             return plain(x) if is_shared else fast(x), None
 

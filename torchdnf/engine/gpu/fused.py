@@ -110,7 +110,8 @@ class FusedRunner(PlanRunner[GpuPlan]):
         grid = plan.grid
         x = _kept(x) if x.dtype is grid.dtype else x.to(grid.dtype)
         kernel = plan.formula.terms.kernels.get("afferent")
-        if kernel is None or self.way.structure.afferent is not None:
+        # No way lists a kernel that is only uniform, so torch applies that one.
+        if kernel is None or "afferent" in self.way.structure.kernels():
             return x
         afferent = convolution(plan.history.evaluated(kernel), grid, "auto")
         return afferent(x.flatten(0, -grid.ndim - 2)).unflatten(0, x.shape[: -grid.ndim - 1])
